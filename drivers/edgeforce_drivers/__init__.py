@@ -1,0 +1,1 @@
+"""Instrument drivers behind one small interface (see `base`)."""

@@ -1,0 +1,82 @@
+"""What every driver offers, and how it fails."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class DeviceError(Exception):
+    """The device cannot deliver now. The message names the cause and the remedy; reopening may help."""
+
+
+class DriverMissingError(DeviceError):
+    """The vendor's software is not installed. Retrying cannot help."""
+
+
+class SettingError(DeviceError):
+    """The device refuses a setting. Retrying cannot help."""
+
+
+class DeviceMissingError(DeviceError):
+    """Nothing answers under that name or address."""
+
+
+class DeviceBusyError(DeviceError):
+    """Another task or program holds the device."""
+
+
+class StreamError(DeviceError):
+    """An open stream broke: closed, overflowed, stalled or corrupt."""
+
+
+@dataclass(frozen=True)
+class StreamInfo:
+    """What an opened device really does."""
+
+    rate: float
+    """Samples a second by the device's own clock, after any coercion."""
+    delay: float = 0.0
+    """Seconds by which the device's filter makes a sample older than its count says."""
+    block: int = 1
+    """Samples in a usual read."""
+    limits: tuple[tuple[float, float] | None, ...] = ()
+    """For each channel, the values at or beyond which it is clipped. Empty where none is known."""
+    details: Mapping[str, str | float] = field(default_factory=dict)
+    """Facts to keep in the log, such as a serial number or a tare."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive samples."""
+
+    values: NDArray[np.float64]
+    """(samples, channels), NaN where missing. The next read may overwrite it."""
+    first: int
+    """Count of the first sample since `open`, unwrapped. A jump forward means lost samples."""
+    arrived: float
+    """`time.perf_counter()` as soon as the last sample was in hand. Clocks are tracked from it."""
+
+
+class Driver(ABC):
+    """One instrument. Constructing it touches no hardware; one thread then opens, reads and closes it.
+
+    After a `DeviceError` the caller closes the driver, and may open it again.
+    """
+
+    @abstractmethod
+    def open(self) -> StreamInfo:
+        """Connect, configure and start. Returns or raises within seconds, whatever the device does."""
+
+    @abstractmethod
+    def read(self) -> Block | None:
+        """Wait for the next samples; None if about half a second passes without any.
+
+        A source with an end, such as a file, raises `EOFError` there.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Stop and release the device. Never raises, and is safe in any state."""

@@ -1,0 +1,1 @@
+"""Work on whole rigs and records: observability, tuning, calibration, error measures."""

@@ -1,0 +1,1 @@
+"""The edgeforce command, one subcommand a file."""

@@ -1,0 +1,1 @@
+"""Force estimators, one method a file. They do no I/O."""

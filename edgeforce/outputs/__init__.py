@@ -1,0 +1,1 @@
+"""Where live results go: the log, the serial port, the browser."""

@@ -1,0 +1,1 @@
+"""The rig file: schema, units and validation."""

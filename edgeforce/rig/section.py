@@ -1,0 +1,38 @@
+"""The base of every table in a rig file, and the value types that they share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+
+class Section(BaseModel):
+    """A table that refuses unknown keys, wrong types and non-finite numbers.
+
+    A validator raises `ValueError` with the cause and the remedy; the loader adds the table's name.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
+
+
+def _printable(name: str) -> str:
+    if not name or name != name.strip() or not name.isprintable() or len(name) > 64:
+        raise ValueError("a name is 1 to 64 printable characters, with no space at either end")
+    return name
+
+
+def _beside_rig(path: str, info: ValidationInfo) -> str:
+    if not path or "\0" in path:
+        raise ValueError("this is not a path; give one relative to the rig file")
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return str(folder / path)
+
+
+# The bounds keep squares and products of rig values far from overflow.
+Number = Annotated[float, Field(ge=-1e30, le=1e30)]
+Positive = Annotated[float, Field(gt=0, ge=1e-30, le=1e30)]
+NonNegative = Annotated[float, Field(ge=0, le=1e30)]
+Count = Annotated[int, Field(ge=1)]
+Name = Annotated[str, AfterValidator(_printable)]
+RigPath = Annotated[str, AfterValidator(_beside_rig)]
+"""A path, made absolute against the rig file's folder."""

@@ -1,0 +1,1 @@
+"""The live pipeline: sources, one timeline, ring buffers, the estimator thread, health."""

@@ -1,0 +1,1 @@
+"""True responses and load shapes. Shares no discretisation with the estimators."""

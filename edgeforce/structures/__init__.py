@@ -1,0 +1,1 @@
+"""Models of the structure, from the rig's description to discrete state space."""

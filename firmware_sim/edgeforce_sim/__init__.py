@@ -1,0 +1,1 @@
+"""Emulators of the instruments, at their wire protocol or API."""
