@@ -1,0 +1,131 @@
+"""The whole rig, and the checks that span its tables."""
+
+from collections import Counter
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from edgeforce.errors import suggest
+from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
+from edgeforce.rig.devices import Source, SourceBase
+from edgeforce.rig.imported import Matrices, Measured
+from edgeforce.rig.methods import EstimatorSettings
+from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
+from edgeforce.rig.section import Section
+from edgeforce.rig.simulation import Simulation
+from edgeforce.rig.structures import Beam, Chain, Truss
+
+RIG_FORMAT = 1
+MAX_DELAY_SAMPLES = 8192
+Structure = Annotated[Chain | Beam | Truss | Matrices | Measured, Field(discriminator="kind")]
+
+
+class Rig(Section):
+    """One installation. Lists keep the file's order."""
+
+    format: int = RIG_FORMAT
+    sample_rate: Annotated[float, Field(ge=0.1, le=1e6)]
+    structure: Structure
+    forces: Annotated[list[Force], Field(alias="force", min_length=1, max_length=64)]
+    sensors: Annotated[list[Sensor], Field(alias="sensor", min_length=1, max_length=256)]
+    virtuals: list[Virtual] = Field(default=[], alias="virtual", max_length=256)
+    load_cells: list[LoadCell] = Field(default=[], alias="load_cell")
+    estimator: EstimatorSettings = Field(default_factory=EstimatorSettings)
+    sources: list[Source] = Field(default=[], alias="source", max_length=16)
+    simulation: Simulation = Field(default_factory=Simulation)
+    log: LogSettings = Field(default_factory=LogSettings)
+    serial: SerialSettings | None = None
+    realtime: RealtimeSettings = Field(default_factory=RealtimeSettings)
+
+    @property
+    def delay_samples(self) -> int:
+        return round(self.estimator.delay * self.sample_rate)
+
+    def source_of(self, wired: Sensor | LoadCell) -> SourceBase | None:
+        """The source that delivers a sensor or load cell; None in a rig with no sources."""
+        return next((source for source in self.sources if wired.source in (None, source.name)), None)
+
+    def inputs_of(self, source: SourceBase) -> list[Sensor | LoadCell]:
+        """A source's sensors, then its load cells."""
+        inputs: list[Sensor | LoadCell] = [*self.sensors, *self.load_cells]
+        return [wired for wired in inputs if self.source_of(wired) is source]
+
+    def highpass_of(self, sensor: Sensor) -> float:
+        """Corner of the sensor's AC coupling, Hz; 0 for DC."""
+        if sensor.highpass is not None:
+            return sensor.highpass
+        source = self.source_of(sensor)
+        return source.highpass(sensor) if source else 0.0
+
+    @model_validator(mode="after")
+    def _places_exist(self) -> Self:
+        placed = [("force", force.name, force.at, "force") for force in self.forces]
+        placed += [("sensor", sensor.name, sensor.at, sensor.kind) for sensor in self.sensors]
+        placed += [("virtual", virtual.name, virtual.at, virtual.kind) for virtual in self.virtuals]
+        for table, name, at, quantity in placed:
+            try:
+                self.structure.check_place(at, quantity)
+            except ValueError as error:
+                raise ValueError(f"[[{table}]] {name!r}: {error}") from None
+        return self
+
+    @model_validator(mode="after")
+    def _names_are_distinct(self) -> Self:
+        outputs = [force.name + ending for force in self.forces for ending in ("", "_std")]
+        groups = {
+            "force or virtual channel": [*outputs, *(virtual.name for virtual in self.virtuals)],
+            "sensor or load cell": [wired.name for wired in (*self.sensors, *self.load_cells)],
+            "source": [source.name for source in self.sources],
+        }
+        for noun, names in groups.items():
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise ValueError(f"more than one {noun} is called {name!r}; rename one")
+        for force in self.forces:
+            if any(force.measured in (sensor.name, sensor.column) for sensor in self.sensors):
+                raise ValueError(
+                    f"[[force]] {force.name!r}: measured = {force.measured!r} is a sensor; name the load cell"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _references_resolve(self) -> Self:
+        sources = [source.name for source in self.sources]
+        for wired in (*self.sensors, *self.load_cells):
+            if sources and wired.source is not None and wired.source not in sources:
+                raise ValueError(
+                    f"{wired.name!r}: no source is called {wired.source!r}; {suggest(wired.source, sources)}"
+                )
+            if wired.source is None and len(sources) > 1:
+                raise ValueError(
+                    f'{wired.name!r} does not say which source it is on; add source = "{sources[0]}"'
+                )
+        forces = [force.name for force in self.forces]
+        for load in self.simulation.load:
+            if load.force not in forces:
+                raise ValueError(
+                    f"[[simulation.load]]: no force is called {load.force!r}; {suggest(load.force, forces)}"
+                )
+            if load.frequency is None and load.shape not in ("impulse", "ramp"):
+                raise ValueError(f"[[simulation.load]]: a {load.shape} load needs frequency, in Hz")
+            if (load.frequency or 0) > self.sample_rate / 2:
+                raise ValueError(
+                    f"[[simulation.load]]: frequency = {load.frequency:g} is above half the sample_rate; lower it"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _rates_fit(self) -> Self:
+        if self.delay_samples > MAX_DELAY_SAMPLES:
+            raise ValueError(
+                f"[estimator]: delay = {self.estimator.delay:g} s is {self.delay_samples} samples, and the limit is "
+                f"{MAX_DELAY_SAMPLES}; delay is in seconds: shorten it, or lower sample_rate"
+            )
+        for sensor in self.sensors:
+            if self.highpass_of(sensor) > self.sample_rate / 10:
+                raise ValueError(
+                    f"[[sensor]] {sensor.name!r}: highpass is above a tenth of sample_rate; lower it"
+                )
+        if self.serial and (self.serial.rate or 0) > self.sample_rate:
+            raise ValueError(f"[serial]: rate = {self.serial.rate:g} is above sample_rate; lower it")
+        return self

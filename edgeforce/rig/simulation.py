@@ -1,0 +1,34 @@
+"""The rig's `[simulation]` table: the truth behind `simulated` sources and emulators."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
+
+
+class Load(Section):
+    """One load on a force. Several on the same force add up."""
+
+    force: Name
+    shape: Literal["sine", "random", "impulse", "ramp", "triangle", "rectangle"]
+    amplitude: Number
+    """N: the peak, or the rms of a random load."""
+    frequency: Positive | None = None
+    """Hz: of a periodic load, the upper edge of a random one, the repeat rate of an impulse."""
+    start: NonNegative = 0.0
+    duration: Positive | None = None
+    """Seconds: the width of an impulse, the rise time of a ramp, the life of any other load."""
+    phase: Number = 0.0
+    """Degrees, for periodic loads."""
+
+
+class Simulation(Section):
+    seed: Annotated[int, Field(ge=0)] = 0
+    load: list[Load] = []
+    stiffness_factor: Annotated[float, Field(ge=0.01, le=100)] = 1.0
+    """The true structure's stiffness over the model's."""
+    noise_factor: NonNegative = 1.0
+    """The true noise over the sensors' `noise`."""
+    mesh_factor: Annotated[int, Field(ge=1, le=8)] = 1
+    """A true beam has this many times the model's elements."""

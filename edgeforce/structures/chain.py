@@ -1,0 +1,29 @@
+"""Masses in a row, joined by links."""
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.structures import Chain, Place
+from edgeforce.structures.assembly import Assembly, unit_row
+
+
+class ChainAssembly(Assembly):
+    """A link counts as one metre long, so its strain is its extension in metres."""
+
+    def __init__(self, chain: Chain) -> None:
+        shape = (len(chain.springs), len(chain.masses))
+        self.extension = np.eye(*shape) - np.eye(*shape, k=-1)
+        """(links, masses): each link's extension from the displacements."""
+        self.mass = np.diag(chain.masses)
+        self.stiffness = self._across_links(chain.springs)
+        if chain.dampers:
+            self.damping = self._across_links(chain.dampers)
+
+    def _across_links(self, coefficients: list[float]) -> Array:
+        return self.extension.T * coefficients @ self.extension
+
+    def motion(self, at: Place) -> Array:
+        return unit_row(len(self.mass), at)
+
+    def strain(self, at: Place) -> Array:
+        return self.extension[int(at) - 1]

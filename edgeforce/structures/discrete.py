@@ -1,0 +1,136 @@
+"""Exact discretisation: the model that the linear estimators work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.building import modal_model
+from edgeforce.structures.modal import ModalModel
+
+MAX_MODES = 300
+
+
+@dataclass(frozen=True)
+class DiscreteModel:
+    """`x[k+1] = a x[k] + b f[k]`, `y[k] = c x[k] + d f[k]`, in SI units at the rig's sample rate.
+
+    The outputs are the sensors and then the virtual channels. The number of states is even, and `a` has
+    2 by 2 blocks on its diagonal wherever that is possible, which makes a step cheap.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    disturbance: Array
+    """(states, r): each column is the change of state in one step that an independent disturbance causes."""
+    disturbance_omega: Array
+    """(r,), rad/s: a disturbance's variance follows the forces' spectral density at this frequency..."""
+    disturbance_reach: Array
+    """(r, forces): ...times this weight, and times the square of the rig's `model_error`."""
+
+
+def discrete_model(rig: Rig) -> DiscreteModel:
+    """The rig's structure as its sensors see it, AC coupling included."""
+    interval = 1 / rig.sample_rate
+    model = discretise(modal_model(rig), interval, [force.hold == "linear" for force in rig.forces])
+    return with_highpass(model, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)
+
+
+def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) -> DiscreteModel:
+    """Exact for forces that are linear, or else constant, between samples `interval` seconds apart."""
+    modes = len(modal.omega)
+    if modes > MAX_MODES:
+        raise InputError(
+            f"[structure] has {modes} modes, and the limit is {MAX_MODES}; set modes to keep those below half the "
+            f"sample rate ({int(np.sum(modal.omega < np.pi / interval))} here)"
+        )
+    a, b, c, d = modal.state_space()
+    kicks = np.eye(2 * modes)[:, 1::2]
+    transition, constant, rising = hold_integrals(a, kicks, interval)
+    rising_b = rising @ modal.participation * np.array(linear_hold)
+    # The next sample's force already acts within this step. Taking that part out of the state makes the
+    # model causal, and moves it to the feedthrough.
+    b = constant @ modal.participation - rising_b + transition @ rising_b
+    # Model error mixes the modes, so it reaches even one that has a node at the force.
+    reach = (modal.participation**2 + np.mean(modal.participation**2, axis=0)) / 2
+    # A white load gives a mode that rings within one step energy in both of its states.
+    slow = np.sinc(modal.omega * interval / (2 * np.pi)) ** 2
+    spread = np.sqrt(interval * (1 - slow) / (1 + np.diag(modal.damping) * interval))
+    fast = np.flatnonzero(modal.omega * interval > 0.5)
+    disturbance = np.hstack([constant / np.sqrt(interval), (kicks * spread)[:, fast]])
+    origin = np.concatenate([np.arange(modes), fast])
+    model = DiscreteModel(transition, b, c, d + c @ rising_b, disturbance, modal.omega[origin], reach[origin])
+    return model if is_block_diagonal(a) else _decoupled(model, a)
+
+
+def hold_integrals(a: Array, b: Array, interval: float) -> tuple[Array, Array, Array]:
+    """One step of `x' = a x + b u`: the transition, and the states that a unit step and a unit ramp leave."""
+    states, inputs = b.shape
+    if states > 2 and is_block_diagonal(a):
+        # Mode by mode: quicker, and a very stiff mode cannot spoil the accuracy of a slow one.
+        pairs = [
+            hold_integrals(a[at : at + 2, at : at + 2], np.eye(2), interval) for at in range(0, states, 2)
+        ]
+        transition, constant, rising = (
+            scipy.linalg.block_diag(*blocks) for blocks in zip(*pairs, strict=True)
+        )
+        return transition, constant @ b, rising @ b
+    joint = np.zeros((states + 2 * inputs, states + 2 * inputs))
+    joint[:states, :states] = a * interval
+    joint[:states, states : states + inputs] = b
+    joint[states : states + inputs, states + inputs :] = np.eye(inputs)
+    top = scipy.linalg.expm(joint)[:states]
+    return top[:, :states], top[:, states : states + inputs] * interval, top[:, states + inputs :] * interval
+
+
+def block_pattern(states: int) -> Array:
+    """Ones in the 2 by 2 blocks along the diagonal."""
+    return np.kron(np.eye(states // 2), np.ones((2, 2)))
+
+
+def is_block_diagonal(matrix: Array) -> bool:
+    return len(matrix) % 2 == 0 and not np.any(matrix * (1 - block_pattern(len(matrix))))
+
+
+def _decoupled(model: DiscreteModel, continuous: Array) -> DiscreteModel:
+    """Change to the complex modes of a structure whose dampers couple its real ones."""
+    poles, vectors = np.linalg.eig(continuous)
+    ringing = vectors[:, poles.imag > 0]
+    pairs = np.stack([ringing.real, ringing.imag], axis=2).reshape(len(continuous), -1)
+    basis = np.hstack([pairs, vectors[:, poles.imag == 0].real])
+    if np.linalg.cond(basis) > 1e4:
+        return model  # near critical damping: the dense model is slower, but stays accurate
+    inverse = np.linalg.inv(basis)
+    a = inverse @ model.a @ basis * block_pattern(len(basis))
+    return replace(
+        model, a=a, b=inverse @ model.b, c=model.c @ basis, disturbance=inverse @ model.disturbance
+    )
+
+
+def with_highpass(model: DiscreteModel, corners: Sequence[float], interval: float) -> DiscreteModel:
+    """Pass the first outputs through first-order high-pass filters with these corners in Hz (0 for none)."""
+    coupled = np.flatnonzero(corners)
+    if not len(coupled):
+        return model
+    states, added = len(model.a), len(coupled) + len(coupled) % 2
+    a = scipy.linalg.block_diag(model.a, np.zeros((added, added)))
+    b, disturbance = (np.pad(matrix, ((0, added), (0, 0))) for matrix in (model.b, model.disturbance))
+    c, d = np.pad(model.c, ((0, 0), (0, added))), model.d.copy()
+    for state, output in enumerate(coupled, states):
+        half_angle = np.pi * corners[output] * interval
+        gain, pole = 1 / (1 + half_angle), (1 - half_angle) / (1 + half_angle)
+        # The filter is s[k+1] = pole s[k] + (1 - pole) y[k], giving gain (y - s). Keeping s - lag x as its
+        # state instead of s leaves the transition block diagonal.
+        lag = np.linalg.solve((model.a - pole * np.eye(states)).T, (1 - pole) * model.c[output])
+        a[state, state] = pole
+        b[state] = (1 - pole) * model.d[output] - lag @ model.b
+        disturbance[state] = -lag @ model.disturbance
+        c[output, :states], c[output, state] = gain * (model.c[output] - lag), -gain
+        d[output] *= gain
+    return replace(model, a=a, b=b, c=c, d=d, disturbance=disturbance)

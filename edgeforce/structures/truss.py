@@ -1,0 +1,35 @@
+"""A planar pin-jointed truss with consistent mass."""
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.structures import Place, Truss
+from edgeforce.structures.assembly import Assembly, unit_row
+
+_BAR_MASS = np.kron([[2.0, 1.0], [1.0, 2.0]], np.eye(2)) / 6
+
+
+class TrussAssembly(Assembly):
+    def __init__(self, truss: Truss) -> None:
+        self._truss = truss
+        nodes = np.array(truss.nodes)
+        self.free = np.setdiff1d(np.arange(nodes.size), [truss.direction(place) for place in truss.fixed])
+        areas = np.broadcast_to(truss.areas, len(truss.members))
+        strain = np.zeros((len(areas), nodes.size))
+        mass = np.zeros((nodes.size, nodes.size))
+        self.volumes = np.zeros(len(areas))
+        for member, (first, second) in enumerate(np.array(truss.members) - 1):
+            span = nodes[second] - nodes[first]
+            ends = [2 * first, 2 * first + 1, 2 * second, 2 * second + 1]
+            strain[member, ends] = np.concatenate([-span, span]) / (span @ span)
+            self.volumes[member] = areas[member] * np.linalg.norm(span)
+            mass[np.ix_(ends, ends)] += truss.density * self.volumes[member] * _BAR_MASS
+        self.member_strain = strain[:, self.free]
+        self.mass = mass[np.ix_(self.free, self.free)]
+        self.stiffness = self.member_strain.T * (truss.youngs_modulus * self.volumes) @ self.member_strain
+
+    def motion(self, at: Place) -> Array:
+        return unit_row(2 * len(self._truss.nodes), self._truss.direction(at) + 1)[self.free]
+
+    def strain(self, at: Place) -> Array:
+        return self.member_strain[int(at) - 1]
