@@ -1,4 +1,8 @@
-"""How kernels are compiled, and how a command learns that it is happening."""
+"""How kernels are compiled, and how a command learns that it is happening.
+
+numba keys its cache on the kernel's own file: after editing an `inner` function that another file's kernel
+calls, delete the `*.nbi` files.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -12,6 +16,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run without the GIL. Division by zero gives inf or NaN."""
     return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that allocates nothing, and so can take views of arrays without counting references."""
+    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
 
 
 def inner(function: Function) -> Function:

@@ -38,8 +38,21 @@ class DiscreteModel:
 def discrete_model(rig: Rig) -> DiscreteModel:
     """The rig's structure as its sensors see it, AC coupling included."""
     interval = 1 / rig.sample_rate
-    model = discretise(modal_model(rig), interval, [force.hold == "linear" for force in rig.forces])
+    model = discretise(sampled_modes(rig), interval, [force.hold == "linear" for force in rig.forces])
     return with_highpass(model, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)
+
+
+def sampled_modes(rig: Rig) -> ModalModel:
+    """The modes that the estimator keeps: `modes` of them, or by default those that the samples can show.
+
+    A mode far above the Nyquist frequency would be rung by the corners of the linear hold, which a real force
+    lacks, and alias into the band. A force declared white or stepwise does ring it, so then all are kept.
+    """
+    modal = modal_model(rig)
+    if rig.structure.modes or any(force.prior == "white" or force.hold == "zero" for force in rig.forces):
+        return modal
+    shown = int(np.sum(modal.omega < 1.25 * np.pi * rig.sample_rate))
+    return modal.lowest(max(shown, len(rig.forces)))
 
 
 def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) -> DiscreteModel:
@@ -47,8 +60,7 @@ def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) 
     modes = len(modal.omega)
     if modes > MAX_MODES:
         raise InputError(
-            f"[structure] has {modes} modes, and the limit is {MAX_MODES}; set modes to keep those below half the "
-            f"sample rate ({int(np.sum(modal.omega < np.pi / interval))} here)"
+            f"[structure] has {modes} modes, and the limit is {MAX_MODES}; set modes to keep the lowest"
         )
     a, b, c, d = modal.state_space()
     kicks = np.eye(2 * modes)[:, 1::2]

@@ -32,6 +32,13 @@ class ModalModel:
     residual: Array
     """(outputs, forces): static response that the kept modes lack; zero for velocity and acceleration."""
 
+    def lowest(self, count: int) -> "ModalModel":
+        """The first `count` modes, with the others following the force statically."""
+        static = self.output_shapes[:, count:] / self.omega[count:] ** 2 @ self.participation[count:]
+        static[np.isin(self.quantities, ("velocity", "acceleration"))] = 0.0
+        kept = self.omega[:count], self.damping[:count, :count], self.participation[:count]
+        return ModalModel(*kept, self.quantities, self.output_shapes[:, :count], self.residual + static)
+
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Continuous `a, b, c, d` over the pairs `(omega q, q')`, in which every mode is equally scaled."""
         modes = len(self.omega)

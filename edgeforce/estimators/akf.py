@@ -1,0 +1,217 @@
+"""The default method: an augmented Kalman filter with a force prior and a fixed-lag smoother.
+
+It runs on constant gains, whose cost is linear in the number of modes. At the start, and whenever the set of
+missing sensors changes, it runs the exact covariance recursion, whose cost is quadratic. A lightly damped
+structure can take 1e5 samples to settle, so once the covariance moves slowly the gains are held for ever longer
+stages, and the covariance that results from holding them is carried across each stage in closed form.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.estimators import akf_kernels as kernels
+from edgeforce.estimators import guard
+from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.gains import Gains, gains_at, is_settled, longest_hold, steady_gains
+from edgeforce.estimators.glitches import Surprise
+from edgeforce.estimators.problem import Problem, linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.lanes import LANES, padded, padded_zeros, whole_lanes
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import block_pattern
+
+_MAX_SMOOTHER_VALUES = 2_000_000
+_SETTLED_WITHIN = 0.01
+_EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
+_FOR_EVER = 1 << 62
+
+
+@dataclass(frozen=True)
+class _PackedGains:
+    """`Gains`, and the same in the layout of the steady kernel."""
+
+    gains: Gains
+    drive: Array
+    taps: Array
+    constants: Array
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A run of samples with the same sensors missing and the same treatment."""
+
+    length: int
+    age: int = 0
+    """Samples between the last change of the missing sensors and the stage's start."""
+    held: _PackedGains | None = None
+    """None for the exact recursion."""
+    final_covariance: Array | None = None
+    since_start: bool = False
+    """No sensor has been missing yet, so the stage is the same in every run."""
+
+
+class AugmentedKalman(Estimator):
+    def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
+        """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
+        self._problem = problem = problem or linear_problem(rig)
+        super().__init__(rig, rig.delay_samples, problem.sensor_factors)
+        self._from_rest = rig.estimator.start == "rest"
+        self._outputs, self._states = outputs, states = problem.outputs.shape
+        self._pending = (self.delay + 1) * outputs
+        if self._pending * max(states, self._sensors) > _MAX_SMOOTHER_VALUES:
+            raise InputError(
+                f"a delay of {self.delay} samples is too much for {states} states and {outputs} outputs; "
+                "shorten delay, or use fewer modes or virtual channels"
+            )
+        self._rows = padded(np.vstack([problem.observation, problem.outputs]))
+        self._observe = padded(self._rows[:, :states].T)
+        self._noise = padded(problem.noise)
+        outside_blocks = problem.transition * (1 - block_pattern(states))
+        coupled = np.flatnonzero(outside_blocks.any(axis=0))
+        self._coupling = padded(outside_blocks[:, coupled].T)
+        self._constants = self._model_constants(coupled)
+        self._pending_at = whole_lanes(states)
+        self._joint = padded_zeros(states, self._pending_at + self._pending)
+        self._seen = padded_zeros(max(self._sensors, len(coupled)), self._joint.shape[1])
+        self._eliminated = padded_zeros(self._sensors, self._observe.shape[1])
+        width = self._joint.shape[1] + self._observe.shape[1] + outputs + LANES
+        self._work = padded_zeros(len(kernels.WORK_ROWS), width)
+        affordable = int(np.clip(_EXACT_WORK / (states**2 * (self._sensors + 4)), 64, 1024))
+        self._exact_samples = exact_samples or self.delay + affordable
+        self._steady = _Stage(_FOR_EVER, held=self._pack(steady_gains(problem, self.delay)))
+        self._opening_stages: dict[int, _Stage] = {}
+        if not exact_samples:
+            self._plan_opening()
+        self.reset()
+
+    def _model_constants(self, coupled: Array) -> Array:
+        transition, index = self._problem.transition, np.arange(self._states)
+        constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(self._states, self._sensors, self._outputs))
+        for row, values in (
+            (kernels.DIAGONAL, transition[index, index]),
+            (kernels.BESIDE, transition[index, index ^ 1]),
+            (kernels.COUPLED, coupled),
+            (kernels.FACTOR, self._problem.sensor_factors),
+            (kernels.OFFSET, self._problem.sensor_offsets),
+            (kernels.SIZES, np.array([len(coupled), self._pending])),
+        ):
+            constants[row, : len(values)] = values
+        return constants
+
+    def _pack(self, gains: Gains) -> _PackedGains:
+        sensors, weighted_at = self._sensors, self._pending_at
+        drive = padded_zeros(sensors + len(self._coupling), weighted_at + sensors)
+        drive[:sensors, : self._states] = gains.predictor.T
+        drive[:sensors, weighted_at : weighted_at + sensors] = gains.precision
+        drive[sensors:, :weighted_at] = self._coupling
+        constants = padded(self._constants)
+        constants[kernels.STD, : self._outputs] = np.sqrt(gains.variance[-1])
+        return _PackedGains(gains, drive, padded(gains.taps[::-1].reshape(-1, sensors).T), constants)
+
+    def _start(self) -> None:
+        problem = self._problem
+        self._work[:] = self._joint[:] = 0.0
+        self._joint[:, : self._states] = problem.start
+        unseen = np.sum(problem.outputs @ problem.start * problem.outputs, axis=1)
+        self._work[kernels.VARIANCE, : self._pending] = np.tile(unseen, self.delay + 1)
+        self._work[kernels.MASK, : self._sensors] = 1.0
+        self._enter(self._steady if self._from_rest else _Stage(self._exact_samples, since_start=True))
+
+    def _plan_opening(self) -> None:
+        """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""
+        self.reset()
+        while self._left < _FOR_EVER and len(self._opening_stages) < 20:
+            if self._stage.held:
+                self._review()
+            elif self._left <= 4 * self._exact_samples:
+                self.process(np.tile(self._problem.sensor_offsets, (self._left, 1)))
+            else:
+                break
+
+    def _enter(self, stage: _Stage) -> None:
+        self._stage, self._left = stage, stage.length
+
+    def _advance(self, samples: Array, table: Array) -> int:
+        if len(samples) > self._left:
+            samples = samples[: self._left]
+        held = self._stage.held
+        if held is not None:
+            done = kernels.run_steady(
+                self._observe, held.drive, held.taps, held.constants, self._work, self._guard, samples, table
+            )
+        else:
+            model = self._observe, self._rows, self._coupling, self._noise, self._constants
+            scratch = self._seen, self._eliminated
+            done = kernels.run_covariance(
+                *model, self._joint, *scratch, self._work, self._guard, samples, table
+            )
+        self._left -= done
+        if not self._left:
+            if self._guard[guard.EVENT] != guard.DIVERGED:
+                self._review()
+        elif done < len(samples) and self._guard[guard.EVENT] == guard.NO_EVENT:
+            if held is not None:
+                self._resume_recursion(held.gains)
+            self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < guard.LARGEST_READING
+            self._enter(_Stage(self._exact_samples))
+        return done
+
+    def _review(self) -> None:
+        """Choose what follows a stage that has run its length."""
+        ended = self._stage
+        age = ended.age + ended.length
+        stage = self._opening_stages.get(age) if ended.since_start else None
+        if stage is None:
+            covariance = ended.final_covariance if ended.held else self._joint[:, : self._states].copy()
+            assert covariance is not None and self._steady.held
+            gains = gains_at(self._problem, covariance, self._present(), self.delay)
+            if is_settled(gains, self._steady.held.gains, _SETTLED_WITHIN):
+                stage = self._steady
+            else:
+                length, final = longest_hold(self._problem, gains, age)
+                stage = _Stage(
+                    length or age // 2, age, self._pack(gains) if length else None, final, ended.since_start
+                )
+            if ended.since_start and len(self._opening_stages) < 20:
+                self._opening_stages[age] = stage
+        if ended.held and not stage.held:
+            assert ended.final_covariance is not None
+            self._resume_recursion(
+                gains_at(self._problem, ended.final_covariance, self._present(), self.delay)
+            )
+        self._enter(stage)
+
+    def _resume_recursion(self, gains: Gains) -> None:
+        waiting = self._pending - self._outputs
+        self._joint[:] = 0.0
+        self._joint[:, : self._states] = gains.covariance
+        cross = gains.cross[self.delay : 0 : -1].reshape(waiting, self._states)
+        self._joint[:, self._pending_at : self._pending_at + waiting] = cross.T
+        self._work[kernels.VARIANCE, :waiting] = gains.variance[:-1][::-1].ravel()
+
+    def _present(self) -> Array:
+        return self._work[kernels.MASK, : self._sensors].copy()
+
+    def _arrays(self) -> Sequence[Array]:
+        return (self._work,) if self._stage.held else (self._work, self._joint)
+
+    def _save(self) -> Any:
+        return self._stage, self._left, super()._save()
+
+    def _restore(self, saved: Any) -> None:
+        self._stage, self._left, arrays = saved
+        super()._restore(arrays)
+
+    def _surprise(self) -> Surprise:
+        held = self._stage.held
+        gains = (
+            held.gains
+            if held
+            else gains_at(self._problem, self._joint[:, : self._states], self._present(), 0)
+        )
+        signature = self._problem.observation[:, self._problem.force_states] * gains.present[:, None]
+        return Surprise(self._work[kernels.INNOVATION, : self._sensors].copy(), gains.precision, signature)

@@ -1,0 +1,171 @@
+"""The interface of every method, and the handling of rare events that they share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgeforce.errors import InputError
+from edgeforce.estimators import guard
+from edgeforce.estimators.glitches import TRIAL_SAMPLES, Surprise, Trial
+from edgeforce.estimators.result import Layout, Result
+from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+
+
+class Estimator(ABC):
+    """Estimates forces sample by sample in fixed memory. The result never depends on how samples are blocked.
+
+    Samples are at the rig's `sample_rate`, a column for each sensor in the rig's order, as recorded (in the
+    sensor's `unit`, before `offset` and `scale`). NaN is a missing value. Use an estimator from one thread.
+
+    A method supplies `_advance`, `_start`, `_arrays` and `_surprise`, and ends its constructor with `reset`.
+    """
+
+    delay: int
+    """Samples by which the results lag the input."""
+
+    def __init__(self, rig: Rig, delay: int, sensor_factors: Array, parameters: int = 0) -> None:
+        """`sensor_factors` turn recorded values into the scaling of the method's innovations."""
+        self.delay = delay
+        self._sensors = len(rig.sensors)
+        self._sensor_factors = sensor_factors
+        self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
+        rms = np.array([force.rms for force in rig.forces], dtype=float)
+        self._new_guard = guard.new_guard(rig.estimator.outlier_gate, rms, delay, rig.sample_rate)
+        self._guard = self._new_guard.copy()
+        self._trial: Trial | None = None
+        self._sample, self._row = np.zeros((1, self._sensors)), np.zeros((1, self._layout.width))
+        self._row_forces = self._row[0, : self._layout.forces]
+
+    def process(self, block: ArrayLike) -> Result:
+        """Estimate from `(samples, sensors)`. The first `delay` rows of a run lie before its start."""
+        try:
+            samples = np.require(block, dtype=np.float64, requirements="CWE")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"a block must be an array of numbers: {error}") from error
+        if samples.ndim == 1 and self._sensors == 1:
+            samples = samples[:, None]
+        if samples.ndim != 2 or samples.shape[1] != self._sensors:
+            raise InputError(
+                f"the block's shape is {samples.shape}; give (samples, {self._sensors}), a column for each sensor"
+            )
+        table = np.empty((len(samples), self._layout.width))
+        self._fill(samples, table)
+        return Result(table, self._layout)
+
+    def step(self, sample: ArrayLike) -> Array:
+        """Estimate from one sample `(sensors,)`; returns the forces `(forces,)` in N, `delay` samples behind."""
+        values = np.asarray(sample)
+        if values.size != self._sensors:
+            raise InputError(
+                f"the sample has {values.size} values; give {self._sensors}, one for each sensor"
+            )
+        self._sample[...] = values
+        self._fill(self._sample, self._row)
+        return self._row_forces.copy()
+
+    def finish(self) -> Result:
+        """The last `delay` rows of a record, from the samples that there are. The estimator can go on."""
+        saved, trial, self._trial = self._save(), self._trial, None
+        tail = self.process(np.full((self.delay, self._sensors), np.nan))
+        self._restore(saved)
+        self._trial = trial
+        return tail
+
+    def reset(self) -> None:
+        """Forget every sample."""
+        self._guard[:] = self._new_guard
+        self._trial = None
+        self._start()
+
+    @abstractmethod
+    def _advance(self, samples: Array, table: Array) -> int:
+        """Run the kernel, writing a row of `table` for each sample; return how many it took.
+
+        It stops early when the guard says so, and may for its own reasons. It is then called again.
+        """
+
+    @abstractmethod
+    def _start(self) -> None:
+        """Put the filter in its initial state."""
+
+    @abstractmethod
+    def _arrays(self) -> Sequence[Array]:
+        """Every array that carries something from one sample to the next."""
+
+    @abstractmethod
+    def _surprise(self) -> Surprise:
+        """The sample at which the kernel has just stopped as suspect."""
+
+    def _save(self) -> Any:
+        return [array.copy() for array in (self._guard, *self._arrays())]
+
+    def _restore(self, saved: Any) -> None:
+        for array, copy in zip((self._guard, *self._arrays()), saved, strict=True):
+            array[...] = copy
+
+    def _fill(self, samples: Array, table: Array) -> None:
+        while len(samples):
+            if self._trial is not None:
+                self._continue_trial(self._trial, samples[:1], table[:1])
+                done = 1
+            else:
+                done = self._advance(samples, table)
+                event = self._guard[guard.EVENT]
+                if event == guard.SUSPECT:
+                    self._open_trial(samples[done : done + 1], table[done : done + 1])
+                    done += 1
+                elif event == guard.DIVERGED:
+                    self._restart(table[done - 1])
+            if done == len(samples):
+                return
+            samples, table = samples[done:], table[done:]
+
+    def _restart(self, row: Array) -> None:
+        self.reset()
+        guard.flag_waiting_rows(self._guard, Status.RESTARTED | Status.SETTLING)
+        row[:-1], row[-1] = np.nan, Status.RESTARTED
+
+    def _take(self, sample: Array, row: Array, flags: int = 0) -> None:
+        """Take one sample with the gate open."""
+        self._guard[guard.GATE_OPEN], self._guard[guard.EXTRA_FLAGS] = 1.0, flags
+        while not self._advance(sample, row):
+            pass
+        self._guard[guard.GATE_OPEN] = self._guard[guard.EXTRA_FLAGS] = 0.0
+        if self._guard[guard.EVENT] == guard.DIVERGED:
+            self._restart(row[0])
+
+    def _open_trial(self, sample: Array, row: Array) -> None:
+        self._guard[guard.EVENT] = guard.NO_EVENT
+        present = int(np.sum(np.abs(sample) < guard.LARGEST_READING))
+        threshold = guard.threshold(self._guard, present)
+        surprise = self._surprise()
+        repaired = sample - surprise.glitch(threshold) / self._sensor_factors
+        # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
+        trust = self.delay == 0 and surprise.could_be_force(threshold)
+        before, real_row = self._save(), np.empty_like(row)
+        self._take(sample, real_row, Status.SURPRISE)
+        as_real = self._save()
+        self._restore(before)
+        self._take(repaired, row, Status.OUTLIER)
+        self._trial = Trial(as_real, self._save(), limit=threshold / present)
+        if trust:
+            row[:] = real_row
+
+    def _continue_trial(self, trial: Trial, sample: Array, row: Array) -> None:
+        real_row = np.empty_like(row)
+        self._restore(trial.as_real)
+        self._take(sample, real_row)
+        trial.as_real = self._save()
+        self._restore(trial.as_glitch)
+        self._take(sample, row)
+        if trial.is_real(real_row[0, -2], row[0, -2]):
+            self._restore(trial.as_real)
+            row[:], self._trial = real_row, None
+        else:
+            trial.as_glitch = self._save()
+            self._trial = trial if trial.samples < TRIAL_SAMPLES else None

@@ -1,0 +1,94 @@
+"""The watch that every method's kernel keeps on each sample: glitches, misfit, divergence, status.
+
+A kernel calls `is_suspect` before it changes its state, and `close_row` after it has written a row. When
+either is true it returns at once, and `Estimator` deals with the rare event in Python.
+"""
+
+import math
+
+import numpy as np
+
+from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import inner
+
+# The guard is one flat array, so that passing and saving it is cheap.
+EVENT, GATE, GATE_OPEN, EXTRA_FLAGS, RECENT, SUSTAINED, SUSTAINED_WEIGHT, MISFITTING, HEAD, FORCES = range(10)
+_LIMITS = 10  # one for each force; the ring that delays the status follows them
+NO_EVENT, SUSPECT, DIVERGED = 0.0, 1.0, 2.0
+
+LARGEST_READING = 1e30
+"""Anything larger, like NaN, is a missing value."""
+_RECENT_WEIGHT = 1 / 32
+_MISFIT_ON, _MISFIT_OFF = 3.0, 2.0
+_IMPACT_CAP = 25.0  # so that one hard hit does not read as a lasting misfit
+_DIVERGED_RATIO = 1e6
+_MISSING, _BLIND, _MISFIT = int(Status.MISSING), int(Status.BLIND), int(Status.MISFIT)
+
+
+def new_guard(gate: float, force_rms: Array, delay: int, sample_rate: float) -> Array:
+    guard = np.concatenate(
+        [np.zeros(_LIMITS), _DIVERGED_RATIO * force_rms, np.full(delay + 1, Status.SETTLING)]
+    )
+    guard[[GATE, FORCES, RECENT, SUSTAINED]] = gate or math.inf, len(force_rms), 1.0, 1.0
+    guard[SUSTAINED_WEIGHT] = 1 / max(200.0, 0.5 * sample_rate)
+    return guard
+
+
+def flag_waiting_rows(guard: Array, flags: Status) -> None:
+    """Set the status of the rows that the delay still holds back."""
+    guard[_LIMITS + int(guard[FORCES]) :] = flags
+
+
+def threshold(guard: Array, present: int) -> float:
+    """The innovation that `present` sensors exceed by chance as rarely as one exceeds the gate.
+
+    It rises with the recent innovations, so a poor model or a ringing impact is not tried sample by sample.
+    """
+    gate = guard[GATE]
+    return max(1.0, guard[RECENT]) * (present + gate * (math.sqrt(2.0 * present) + gate))
+
+
+_threshold = inner(threshold)
+
+
+@inner
+def is_suspect(guard: Array, innovation: float, present: int) -> bool:
+    """`innovation` is the sample's `e' S^-1 e` over the `present` sensors."""
+    if (
+        innovation > guard[GATE] * guard[GATE]
+        and not guard[GATE_OPEN]
+        and innovation > _threshold(guard, present)
+    ):
+        guard[EVENT] = SUSPECT
+        return True
+    return False
+
+
+@inner
+def close_row(guard: Array, table: Array, row: int, innovation: float, present: int, sensors: int) -> bool:
+    """Write the row's last two columns. True if the filter has diverged."""
+    flags = int(guard[EXTRA_FLAGS])
+    level = np.nan
+    if present < sensors:
+        flags |= _MISSING if present else _MISSING | _BLIND
+    if present:
+        level = innovation / present
+        guard[RECENT] += _RECENT_WEIGHT * (level + 1e-30 - guard[RECENT])
+        guard[SUSTAINED] += guard[SUSTAINED_WEIGHT] * (min(level, _IMPACT_CAP) + 1e-30 - guard[SUSTAINED])
+        guard[MISFITTING] = guard[SUSTAINED] > (_MISFIT_OFF if guard[MISFITTING] else _MISFIT_ON)
+    if guard[MISFITTING]:
+        flags |= _MISFIT
+    forces = int(guard[FORCES])
+    ring, head = _LIMITS + forces, int(guard[HEAD])
+    guard[np.uintp(ring + head)] = flags
+    head = head + 1 if ring + head + 1 < guard.size else 0
+    guard[HEAD] = head
+    table[row, table.shape[1] - 2] = level
+    table[row, table.shape[1] - 1] = guard[np.uintp(ring + head)]
+    sound = abs(innovation) < math.inf
+    for force in range(forces):
+        sound &= abs(table[row, force]) < guard[_LIMITS + force]
+    if not sound:
+        guard[EVENT] = DIVERGED
+    return not sound

@@ -1,0 +1,41 @@
+"""What a force is expected to do: a small linear system whose first state is the force over its `rms`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
+
+
+@dataclass(frozen=True)
+class Prior:
+    """`s[k+1] = transition s[k] + w`. Always two states, to fit the 2 by 2 blocks; some use only the first."""
+
+    transition: Array
+    noise: Array
+    start: Array
+
+
+def force_prior(force: Force, interval: float, bounded: bool = False) -> Prior:
+    """The force's prior at this sample interval. With `bounded`, a random walk is held to its `rms`."""
+    first = np.diag([1.0, 0.0])
+    if force.prior == "white":
+        return Prior(0 * first, first, first)
+    step = 2 * np.pi * (force.bandwidth or 0.0) * interval
+    if force.prior == "smooth":
+        # Matern 3/2 over (force, slope / lambda), in which its stationary covariance is the identity.
+        transition = np.exp(-step) * np.array([[1 + step, step], [-step, 1 - step]])
+        return Prior(transition, np.eye(2) - transition @ transition.T, np.eye(2))
+    if bounded:
+        return Prior(np.exp(-step) * first, -np.expm1(-2 * step) * first, first)
+    # Steps of the size that a sine of this rms and frequency takes.
+    return Prior(first, step**2 * first, first)
+
+
+def spectral_density(force: Force, omega: Array, interval: float) -> Array:
+    """The intensity, in N^2 s, of the white noise that matches the force at these angular frequencies."""
+    corner = 2 * np.pi * (force.bandwidth or 0.0)
+    shape = interval if force.prior == "white" else 4 * corner**3 / (corner**2 + omega**2) ** 2
+    beyond_nyquist = 1 / (1 + (omega * interval / np.pi) ** 4)
+    return (force.rms or 0.0) ** 2 * shape * beyond_nyquist

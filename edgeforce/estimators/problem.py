@@ -1,0 +1,114 @@
+"""A rig as a well-scaled linear estimation problem, from which every linear method takes its defaults."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from edgeforce.errors import InputError
+from edgeforce.estimators.priors import Prior, force_prior, spectral_density
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.riccati import open_loop_covariance
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel, discrete_model
+
+_FLOOR_PER_MODEL_ERROR = 0.02
+_LARGEST_SIGNAL_TO_NOISE = 1e6  # beyond it the covariance update would lose all its digits
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`x[k+1] = transition x[k] + w`, `y[k] = observation x[k] + v`, with `v` of unit covariance.
+
+    The structure's states come first, each scaled to about unit size. Two states follow for each force, of
+    which the first is the force over its `rms`.
+    """
+
+    transition: Array
+    noise: Array
+    """Covariance of `w`: the model error and the forces' priors."""
+    start: Array
+    """Covariance of a structure that its forces have been shaking for a long time."""
+    observation: Array
+    outputs: Array
+    """Rows that give the forces in N, then the virtual channels in their units."""
+    sensor_factors: Array
+    """`y = (recorded - sensor_offsets) * sensor_factors`."""
+    sensor_offsets: Array
+    structure_states: int
+
+    @property
+    def force_states(self) -> slice:
+        return slice(self.structure_states, None, 2)
+
+
+def require_levels(rig: Rig) -> None:
+    """Refuse a rig that does not say how large its forces and its noise are."""
+    remedy = "give it, or fit it to a recording with `edgeforce tune RIG RECORDING -o NEW_RIG`"
+    for force in rig.forces:
+        if not force.has_prior:
+            key = (
+                "rms (its expected size, N)" if force.rms is None else "bandwidth (its expected content, Hz)"
+            )
+            raise InputError(f"[[force]] {force.name!r} has no {key}; {remedy}")
+    for sensor in rig.sensors:
+        if sensor.noise is None:
+            raise InputError(f"[[sensor]] {sensor.name!r} has no noise (its standard deviation); {remedy}")
+
+
+def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
+    """Join the structure to its forces' priors. `model` spares rebuilding the rig's discrete model."""
+    require_levels(rig)
+    model = model or discrete_model(rig)
+    interval, sensors, states = 1 / rig.sample_rate, len(rig.sensors), len(model.a)
+    to_force = np.kron(np.diag([force.rms or 0.0 for force in rig.forces]), [1.0, 0.0])
+    density = np.array([spectral_density(force, model.disturbance_omega, interval) for force in rig.forces]).T
+    intensity = rig.estimator.model_error**2 * np.sum(model.disturbance_reach * density, axis=1)
+    model_noise = model.disturbance * intensity @ model.disturbance.T
+
+    def joined(priors: list[Prior]) -> tuple[Array, Array]:
+        transition = scipy.linalg.block_diag(model.a, *(prior.transition for prior in priors))
+        transition[:states, states:] = model.b @ to_force
+        return transition, scipy.linalg.block_diag(model_noise, *(prior.noise for prior in priors))
+
+    bounded = [force_prior(force, interval, bounded=True) for force in rig.forces]
+    at_rest = scipy.linalg.block_diag(np.zeros((states, states)), *(prior.start for prior in bounded))
+    slowest = max(model.disturbance_omega.min(), 1e-7 / interval)
+    start = open_loop_covariance(*joined(bounded), at_rest, steps=100 * 2 * np.pi / (slowest * interval))
+    transition, noise = joined([force_prior(force, interval) for force in rig.forces])
+
+    responses = np.hstack([model.c, model.d @ to_force])
+    sensor_noise = _sensor_noise(
+        rig, np.sqrt(np.abs(np.sum(responses @ start * responses, axis=1)))[:sensors]
+    )
+    virtual_units = np.array([virtual.to_si for virtual in rig.virtuals]).reshape(-1, 1)
+    outputs = np.vstack([np.pad(to_force, ((0, 0), (states, 0))), responses[sensors:] / virtual_units])
+
+    size = np.sqrt(np.abs(np.diag(start)))
+    size = np.repeat(np.maximum(size[0::2], size[1::2]), 2)
+    size[:states] = np.maximum(size[:states], 1e-12 * size[:states].max() + 1e-100)
+    return Problem(
+        transition=transition * size / size[:, None],
+        noise=noise / np.outer(size, size),
+        start=start / np.outer(size, size),
+        observation=responses[:sensors] * size / sensor_noise[:, None],
+        outputs=outputs * size,
+        sensor_factors=np.array([sensor.scale * sensor.to_si for sensor in rig.sensors]) / sensor_noise,
+        sensor_offsets=np.array([sensor.offset for sensor in rig.sensors]),
+        structure_states=states,
+    )
+
+
+def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
+    """Each sensor's noise in SI, over a floor for model error.
+
+    The floor follows the loudest sensor of the same kind: a gauge with a tiny signal, near a free end say,
+    is not trusted beyond what the model can deliver.
+    """
+    floor = rig.estimator.noise_floor
+    if floor is None:
+        floor = _FLOOR_PER_MODEL_ERROR * min(rig.estimator.model_error, 1.0)
+    kinds = np.array([sensor.kind for sensor in rig.sensors])
+    loudest = np.array([expected_signal[kinds == kind].max() for kind in kinds])
+    stated = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in rig.sensors])
+    return np.maximum(np.hypot(stated, floor * loudest), expected_signal / _LARGEST_SIGNAL_TO_NOISE)

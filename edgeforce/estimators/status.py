@@ -1,0 +1,30 @@
+"""What can be wrong with an estimate. The values are part of the log and serial formats."""
+
+from enum import IntFlag
+
+
+class Status(IntFlag):
+    MISSING = 1
+    """A sensor had no value; the others carried on."""
+    BLIND = 2
+    """No sensor had a value: the estimate is only a guess."""
+    SETTLING = 4
+    """The method has not seen enough samples yet."""
+    OUTLIER = 8
+    """A glitch was set aside."""
+    SURPRISE = 16
+    """A jump far beyond the force's prior was taken as real; the error band is too narrow."""
+    MISFIT = 32
+    """The sensors disagree with the model, the priors or the stated noise."""
+    RESTARTED = 64
+    """The filter diverged and was started again."""
+    CLIPPED = 128
+    """A sensor was at the end of its range, and was left out."""
+    STUCK = 256
+    """A sensor's value had stopped changing, and was left out."""
+    SKIPPED = 512
+    """The machine fell behind, and this sample was not estimated."""
+
+
+def status_words(status: int) -> list[str]:
+    return [str(flag.name).lower() for flag in Status if status & flag]
