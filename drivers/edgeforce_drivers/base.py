@@ -1,11 +1,26 @@
 """What every driver offers, and how it fails."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+
+READ_TIMEOUT = 0.5
+"""Seconds that `Driver.read` waits."""
+
+
+def block_size(rate: float) -> int:
+    """Samples in about 10 ms: short for latency, yet within NI's advice of 100 reads a second."""
+    return math.ceil(rate / 100)
+
+
+def clipping_limits(low: float, high: float) -> tuple[float, float]:
+    """Limits just inside a converter's range, whose last code and calibration fall a little short of it."""
+    margin = 0.001 * (high - low)
+    return low + margin, high - margin
 
 
 class DeviceError(Exception):

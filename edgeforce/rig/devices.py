@@ -1,24 +1,34 @@
-"""The rig's `[[source]]` tables, and the keys that wire a sensor to one."""
+"""The rig's `[[source]]` tables, and what each kind asks of its inputs."""
 
-from collections.abc import Sequence
-from typing import Annotated, Literal
+import re
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import pairwise
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from edgeforce.rig.section import Name, Number, Positive, RigPath, Section
+from edgeforce.rig.wiring import Wiring
+
+DEFAULT_WINDOW = 2.0
+"""nm, about 1650 microstrain."""
+DEFAULT_PE = 0.22
+MAX_HAT_THROUGHPUT = 307_200.0
+"""Samples a second that a stack of MCC 172 boards can deliver in all."""
+
+GratingKey = tuple[int, float]
+"""Channel and wavelength."""
 
 
-class Wiring(Section):
-    """Where a sensor or load cell comes from."""
+def _host(host: str) -> str:
+    if not re.fullmatch(r"[\w.-]{1,253}|[0-9a-fA-F]*:[0-9a-fA-F]*:[\w:.%]*", host, re.ASCII):
+        raise ValueError('give only a name or an address, such as "10.0.0.55"; the port has its own key')
+    return host
 
-    name: Name
-    source: Name | None = None
-    channel: Name | int | None = None
 
-    @property
-    def column(self) -> str:
-        """The column to look for first in a recording."""
-        return self.channel if isinstance(self.channel, str) else self.name
+Host = Annotated[str, AfterValidator(_host)]
+Port = Annotated[int, Field(ge=1, le=65534)]
+Rate = Annotated[float, Field(ge=2, le=250_000)]
 
 
 class SourceBase(Section):
@@ -48,4 +58,201 @@ class ReplaySource(PacedSource):
     file: RigPath
 
 
-Source = Annotated[SimulatedSource | ReplaySource, Field(discriminator="kind")]
+class NiSource(SourceBase):
+    kind: Literal["ni"]
+    host: Host | None = None
+    """Of NI's gRPC device server; without one, the local driver is used."""
+    port: Port = 31763
+    rate: Rate | None = None
+    """To ask for; by default the rig's `sample_rate`."""
+    filter_delay: Annotated[float, Field(ge=0, le=10)] | None = None
+
+    def check_wiring(self, inputs: Sequence[Wiring]) -> None:
+        for wired in inputs:
+            what = f"on NI hardware as {_CIRCUITS[wired.circuit]}"
+            if wired.circuit == "gauge":
+                keys = ("range", "excitation", "resistance", "gauge_factor", "poisson_ratio")
+                wired.check_keys(("channel", "bridge"), keys, what)
+            else:
+                own = "resistance" if wired.circuit == "bridge" else "coupling"
+                wired.check_keys(("channel", "sensitivity"), ("range", "excitation", own), what)
+            if not re.fullmatch(r"[\w-]+/ai\d+", str(wired.channel), re.ASCII | re.IGNORECASE):
+                raise _bad_channel(wired, 'one NI input, such as "cDAQ1Mod1/ai0"')
+            if wired.circuit == "iepe" and (wired.excitation or 0) > 0.02:
+                raise ValueError(f"{wired.name!r}: an IEPE excitation is in amperes; for 2 mA write 0.002")
+            if (
+                wired.circuit in ("gauge", "bridge")
+                and wired.excitation is not None
+                and wired.excitation < 0.1
+            ):
+                raise ValueError(f"{wired.name!r}: a bridge's excitation is in volts, such as 2.5")
+        _check_distinct(inputs, (str(wired.channel).casefold() for wired in inputs))
+
+    def highpass(self, wiring: Wiring) -> float:
+        # A sensor that is not wired is read from recordings, whose coupling is unknown.
+        iepe = wiring.sensitivity is not None and wiring.circuit == "iepe"
+        return 0.5 if wiring.coupling == "ac" or (iepe and wiring.coupling is None) else 0.0
+
+
+class Mcc172Source(SourceBase):
+    kind: Literal["mcc172"]
+    address: Annotated[int, Field(ge=0, le=7)] = 0
+    rate: Annotated[float, Field(ge=200, le=51_200)] = 10_240.0
+    """By default the lowest with complete alias protection."""
+    emulator_port: Port | None = None
+    """Read `edgeforce emulate` on this computer, and not a board."""
+
+    def check_wiring(self, inputs: Sequence[Wiring]) -> None:
+        for wired in inputs:
+            wired.check_keys(("channel", "sensitivity"), ("excitation", "coupling"), "on an MCC 172")
+            if wired.channel not in (0, 1):
+                raise _bad_channel(wired, "0 or 1, as printed on the board")
+            if wired.circuit == "bridge" or wired.coupling == "dc":
+                raise ValueError(
+                    f"{wired.name!r}: the MCC 172 reads only AC-coupled volts; use another source"
+                )
+            if wired.excitation and not 0.004 <= wired.excitation <= 0.0042:
+                raise ValueError(
+                    f"{wired.name!r}: the MCC 172 gives 4 mA or none; use excitation = 0.004 or 0"
+                )
+        _check_distinct(inputs, (wired.channel for wired in inputs))
+
+    def highpass(self, wiring: Wiring) -> float:
+        return 0.78
+
+
+class InterrogatorSource(SourceBase):
+    CHANNELS: ClassVar[int]
+
+    host: Host
+    port: Port
+    rate: Annotated[float, Field(ge=2, le=10_000)] | None = None
+    """Scans a second, before the divider; by default as the instrument is set."""
+    divider: Annotated[int, Field(ge=1, le=2500)] = 1
+    tare: bool = False
+    capture: RigPath | None = None
+
+    def check_wiring(self, inputs: Sequence[Wiring]) -> None:
+        for wired in inputs:
+            if wired.kind != "strain":
+                raise ValueError(f'{wired.name!r}: an interrogator measures strain; use kind = "strain"')
+            wired.check_keys(("channel", "wavelength"), ("window", "Pe", "compensation"), "a grating")
+            if any(not 1 <= channel <= self.CHANNELS for channel, _ in gratings_of(wired)):
+                raise _bad_channel(wired, f"a number from 1 to {self.CHANNELS}, as must its compensation's")
+        own = [gratings_of(wired)[0] for wired in inputs]
+        _check_distinct(inputs, own)
+        for wired in inputs:
+            if set(own).intersection(gratings_of(wired)[1:]):
+                raise ValueError(f"{wired.name!r}: its compensation is a strain sensor; name a free grating")
+        grating_windows(inputs)
+
+
+class Sm130Source(InterrogatorSource):
+    CHANNELS = 4
+
+    kind: Literal["sm130"]
+    port: Port = 1852
+
+
+class HyperionSource(InterrogatorSource):
+    CHANNELS = 16
+
+    kind: Literal["hyperion"]
+    port: Port = 51971
+    """For commands. Peaks stream from the next one."""
+
+
+class SerialSource(SourceBase):
+    kind: Literal["serial"]
+    port: Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$")]
+    baud: Annotated[int, Field(ge=300, le=12_000_000)] = 115200
+    rate: Annotated[float, Field(ge=2, le=10_000)]
+    """Lines a second."""
+    counter: Annotated[int, Field(ge=1, le=256)] | None = None
+    """Place in the line of a sample counter."""
+    counter_wrap: Annotated[int, Field(ge=16)] = 2**16
+    """The default also serves a 32-bit counter."""
+    capture: RigPath | None = None
+
+    def places(self, inputs: Sequence[Wiring]) -> list[int]:
+        """Each input's place in the line, from 1. By default they follow the rig's order."""
+        free = [place for place in range(1, len(inputs) + 2) if place != self.counter]
+        return [w.channel if isinstance(w.channel, int) else free[i] for i, w in enumerate(inputs)]
+
+    def check_wiring(self, inputs: Sequence[Wiring]) -> None:
+        numbered = any(wired.channel is not None for wired in inputs)
+        for wired, place in zip(inputs, self.places(inputs), strict=True):
+            wired.check_keys(("channel",) if numbered else (), ("range",), "on a serial line")
+            if isinstance(wired.channel, str) or not 1 <= place <= 512 or place == self.counter:
+                raise _bad_channel(wired, "its place in the line, from 1, and not the counter's")
+        _check_distinct(inputs, self.places(inputs))
+
+
+Source = Annotated[
+    SimulatedSource | ReplaySource | NiSource | Sm130Source | HyperionSource | Mcc172Source | SerialSource,
+    Field(discriminator="kind"),
+]
+
+_CIRCUITS = {
+    "gauge": "a strain gauge",
+    "bridge": "a bridge",
+    "iepe": "an IEPE sensor",
+    "voltage": "a voltage",
+}
+
+
+def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:
+    """Raise `ValueError` if the MCC 172 boards among these sources and their inputs cannot work together."""
+    boards = [(source, inputs) for source, inputs in sources if isinstance(source, Mcc172Source)]
+    if len({source.address for source, _ in boards}) < len(boards):
+        raise ValueError("two mcc172 sources have the same address; give each board one source")
+    total = sum(source.rate * len(inputs) for source, inputs in boards)
+    if total > MAX_HAT_THROUGHPUT:
+        raise ValueError(
+            f"the MCC 172 boards would deliver {total:.0f} samples a second, and a stack's limit is "
+            f"{MAX_HAT_THROUGHPUT:.0f}; lower their rate"
+        )
+
+
+def gratings_of(wired: Wiring) -> list[GratingKey]:
+    """A sensor's grating, then any that compensates it. A channel that is not a number is 0."""
+    channel = wired.channel if isinstance(wired.channel, int) else 0
+    free = wired.compensation
+    return [
+        (channel, wired.wavelength or 0.0),
+        *([(free.channel or channel, free.wavelength)] if free else []),
+    ]
+
+
+def grating_windows(inputs: Sequence[Wiring]) -> dict[GratingKey, float]:
+    """Each grating's window in nm: as stated, or else the default narrowed to keep clear of its neighbours."""
+    stated: dict[GratingKey, float | None] = {}
+    for wired in inputs:
+        windows = (wired.window, wired.compensation.window if wired.compensation else None)
+        for key, window in zip(gratings_of(wired), windows, strict=False):
+            stated[key] = window or stated.get(key)
+    result = {key: window or DEFAULT_WINDOW for key, window in stated.items()}
+    for low, high in pairwise(sorted(stated)):
+        if low[0] != high[0]:
+            continue
+        unstated = [key for key in (low, high) if stated[key] is None]
+        room = high[1] - low[1] - (stated[low] or 0.0) - (stated[high] or 0.0)
+        if room < (0.002 if unstated else -1e-9):
+            raise ValueError(
+                f"the windows of the gratings at {low[1]:g} and {high[1]:g} nm on channel {low[0]} overlap, "
+                "so their peaks could be confused; narrow them"
+            )
+        for key in unstated:
+            result[key] = min(result[key], room / len(unstated))
+    return result
+
+
+def _bad_channel(wired: Wiring, remedy: str) -> ValueError:
+    return ValueError(f"{wired.name!r}: channel = {wired.channel!r} must be {remedy}")
+
+
+def _check_distinct(inputs: Sequence[Wiring], places: Iterable[Hashable]) -> None:
+    seen: dict[Hashable, str] = {}
+    for wired, place in zip(inputs, places, strict=True):
+        if seen.setdefault(place, wired.name) != wired.name:
+            raise ValueError(f"{seen[place]!r} and {wired.name!r} are wired to the same input; move one")
