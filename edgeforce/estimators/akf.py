@@ -71,7 +71,7 @@ class AugmentedKalman(Estimator):
         self._observe = padded(self._rows[:, :states].T)
         self._noise = padded(problem.noise)
         outside_blocks = problem.transition * (1 - block_pattern(states))
-        coupled = np.flatnonzero(outside_blocks.any(axis=0))
+        coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
         self._coupling = padded(outside_blocks[:, coupled].T)
         self._constants = self._model_constants(coupled)
         self._pending_at = whole_lanes(states)
@@ -88,7 +88,7 @@ class AugmentedKalman(Estimator):
             self._plan_opening()
         self.reset()
 
-    def _model_constants(self, coupled: Array) -> Array:
+    def _model_constants(self, coupled: list[int]) -> Array:
         transition, index = self._problem.transition, np.arange(self._states)
         constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(self._states, self._sensors, self._outputs))
         for row, values in (

@@ -44,7 +44,7 @@ class Estimator(ABC):
     def process(self, block: ArrayLike) -> Result:
         """Estimate from `(samples, sensors)`. The first `delay` rows of a run lie before its start."""
         try:
-            samples = np.require(block, dtype=np.float64, requirements="CWE")
+            samples = np.require(block, dtype=np.float64, requirements=("C", "W", "E"))
         except (TypeError, ValueError) as error:
             raise InputError(f"a block must be an array of numbers: {error}") from error
         if samples.ndim == 1 and self._sensors == 1:

@@ -1,6 +1,9 @@
 """The array type that samples and matrices share."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
+"""Always float64; NumPy's own annotations lose the width in most of linear algebra."""

@@ -127,7 +127,7 @@ def _decoupled(model: DiscreteModel, continuous: Array) -> DiscreteModel:
 
 def with_highpass(model: DiscreteModel, corners: Sequence[float], interval: float) -> DiscreteModel:
     """Pass the first outputs through first-order high-pass filters with these corners in Hz (0 for none)."""
-    coupled = np.flatnonzero(corners)
+    coupled = np.flatnonzero(corners).tolist()
     if not len(coupled):
         return model
     states, added = len(model.a), len(coupled) + len(coupled) % 2
