@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
@@ -13,6 +13,14 @@ from edgeforce.numerics.arrays import Array
 class Channel:
     name: str
     unit: str | None = None
+    aliases: tuple[str, ...] = field(default=(), compare=False)
+    """Other names that a rig may use for it, such as `group/name`."""
+    peak: tuple[int, float] | None = field(default=None, compare=False)
+    """For an unnamed FBG peak: its interrogator channel, and its first wavelength in nm."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name, *self.aliases)
 
     @property
     def heading(self) -> str:
@@ -26,10 +34,14 @@ class Recording(ABC):
     channels: Sequence[Channel]
     rate: float | None = None
     """Samples a second; None if the file does not say."""
+    rate_tolerance: float = 0.0
+    """Relative uncertainty of `rate`, from rounding in the file."""
     first_time: float = 0.0
     """Seconds on the file's own time axis at the first sample."""
     start_time: datetime | None = None
     """Wall clock at the first sample, if the file says."""
+    cut_off: bool = False
+    """Whether another program's binary file ends part way through a write."""
     progress: float = 0.0
     """Share of the file that `blocks` has passed, 0 to 1."""
     log_properties: Mapping[str, object] | None = None

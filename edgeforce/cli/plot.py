@@ -1,0 +1,21 @@
+"""`edgeforce plot`: a picture of any recording."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.cli.export import ChannelOption, RateOption, RecordingArgument
+
+
+def plot(
+    recording: RecordingArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The picture to write: .png, .svg or .pdf.")],
+    channel: ChannelOption = None,
+    rate: RateOption = None,
+) -> None:
+    """Draw a recording: forces with their error band and the measured force, then the other channels."""
+    from edgeforce.recordings.plotting import plot_recording
+
+    plot_recording(recording, output, channel or (), rate)
+    print(output)

@@ -1,0 +1,51 @@
+"""Writing evenly spaced samples as CSV."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.recording import Channel
+
+FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
+_CELLS_AT_ONCE = 100_000
+
+
+class CsvWriter:
+    """One header row, then `time [s]` and ten significant digits of each channel. A missing value is `nan`."""
+
+    def __init__(self, path: Path, channels: Sequence[Channel], rate: float, first_time: float = 0.0) -> None:
+        self._rate = rate
+        self._first_time = first_time
+        self.rows = 0
+        # Fifteen digits hide binary round-off, but are too few for seconds since 1970.
+        time_format = "%.15g" if abs(first_time) < 1e8 else "%r"
+        self._row_format = time_format + ",%.10g" * len(channels) + "\n"
+        self._file = Path(path).open("w", encoding="utf-8", newline="")  # noqa: SIM115
+        headings = [channel.heading for channel in channels]
+        csv.writer(self._file, lineterminator="\n").writerow(
+            ["time [s]", *("'" + text if text.startswith(FORMULA_MARKS) else text for text in headings)]
+        )
+
+    def write(self, block: Array) -> None:
+        """Append `(samples, channels)`."""
+        step = max(1, _CELLS_AT_ONCE // (block.shape[1] + 1))
+        for start in range(0, len(block), step):
+            part = block[start : start + step]
+            times = self._first_time + (self.rows + np.arange(len(part))) / self._rate
+            cells = np.column_stack([times, part]).ravel().tolist()
+            self._file.write(self._row_format * len(part) % tuple(cells))
+            self.rows += len(part)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

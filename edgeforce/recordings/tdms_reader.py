@@ -1,0 +1,158 @@
+"""TDMS files from LabVIEW, DAQmx, FlexLogger and DIAdem, streamed through npTDMS."""
+
+import copy
+import logging
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nptdms import TdmsFile
+from nptdms.log import log_manager
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.headings import clean_unit, parse_heading, time_factor
+from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.time_axis import rate_of_interval
+from edgeforce.recordings.traces import Reader, Trace, TraceRecording
+
+_PIECE_BYTES = 1 << 22
+_INTERLEAVED, _DAQMX = 1 << 5, 1 << 7
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """npTDMS meets damage with whatever exception comes, and with warnings that we word ourselves."""
+    level = log_manager.log_level
+    log_manager.set_level(logging.ERROR)
+    try:
+        yield
+    except (InputError, OSError):
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is a damaged TDMS file ({error}); copy it again") from error
+    finally:
+        log_manager.set_level(level)
+
+
+def open_tdms(path: Path, wanted: Sequence[str]) -> Recording:
+    stream = path.open("rb")  # given a path, npTDMS would trust an index file that may be stale
+    try:
+        if stream.read(4) != b"TDSm":
+            raise InputError(f"{path} is only the index of a TDMS file; give the .tdms file itself")
+        stream.seek(0)
+        with _reading(path):
+            file = TdmsFile.open(stream)
+            segments = file._reader._segments
+            if not segments:
+                raise InputError(f"{path} is cut off before its first sample; copy it again")
+            cut_off = segments[-1].segment_incomplete or segments[-1].next_segment_pos < path.stat().st_size
+            segments[:] = [piece for segment in segments for piece in _pieces(segment)]
+            traces = [trace for group in file.groups() for trace in _traces(path, file, group)]
+        recording = TraceRecording(path, traces, wanted)
+    except BaseException:
+        stream.close()
+        raise
+    recording.cut_off = cut_off
+    weakref.finalize(recording, stream.close)
+    return recording
+
+
+def _pieces(segment: Any) -> Iterator[Any]:
+    """A large segment as several small ones.
+
+    npTDMS loads a whole chunk to give any part of it, and a file saved in one call is one chunk.
+    """
+    size = segment.next_segment_pos - segment.data_position
+    objects = [each for each in segment.ordered_objects if each.has_data] if size > 2 * _PIECE_BYTES else []
+    if not objects or segment.final_chunk_lengths_override or not segment.num_chunks:
+        yield segment
+        return
+    if segment.toc_mask & (_INTERLEAVED | _DAQMX):
+        if segment.toc_mask & _DAQMX and any(len(o.daqmx_metadata.raw_data_widths) > 1 for o in objects):
+            yield segment
+            return
+        rows = objects[0].number_values * segment.num_chunks
+        runs = [(objects, rows, size)]
+    elif size > 2 * _PIECE_BYTES * segment.num_chunks:
+        runs = [([each], each.number_values, each.data_size) for each in objects] * segment.num_chunks
+    else:
+        yield segment
+        return
+    position = segment.data_position
+    for members, rows, run_bytes in runs:
+        is_text = not segment.toc_mask & _DAQMX and members[0].data_type.size is None
+        step = max(1, rows if is_text else _PIECE_BYTES * rows // max(1, run_bytes))
+        for start in range(0, rows, step):
+            count = min(step, rows - start)
+            piece = copy.copy(segment)
+            piece.ordered_objects = [copy.copy(member) for member in members]
+            for member in piece.ordered_objects:
+                member.data_size = member.data_size * count // member.number_values
+                member.number_values = count
+            piece.object_index = {member.path: at for at, member in enumerate(members)}
+            piece.data_position, piece.num_chunks = position + run_bytes * start // rows, 1
+            piece.chunk_size_cached = piece.data_objects_cached = None
+            yield piece
+        position += run_bytes
+
+
+def _reader(path: Path, channel: Any, factor: float = 1.0) -> Reader:
+    origin = channel.read_data(0, 1)[0] if channel.dtype.kind == "M" else None
+
+    def read(start: int, stop: int) -> Array:
+        with _reading(path):
+            values = channel.read_data(start, stop - start)
+        if origin is not None:
+            return (values - origin) / np.timedelta64(1, "s")
+        return values if factor == 1 else values * factor
+
+    return read
+
+
+def _number(value: object) -> float:
+    return float(value) if isinstance(value, int | float) and math.isfinite(value) else 0.0
+
+
+def _clock(stamp: object) -> datetime | None:
+    moment = stamp.astype("datetime64[us]").item() if isinstance(stamp, np.datetime64) else None
+    # LabVIEW writes its epoch, 1904, for a time that is relative.
+    return moment.replace(tzinfo=UTC) if isinstance(moment, datetime) and moment.year > 1905 else None
+
+
+def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
+    signals, times, time_length, first_stamp = [], None, 0, None
+    for channel in group.channels():
+        if not len(channel) or channel.dtype.kind not in "fiubM":
+            continue
+        heading = parse_heading(channel.name)
+        unit = channel.properties.get("unit_string") or channel.properties.get("NI_UnitDescription")
+        aliases = (f"{group.name}/{heading.name}", channel.name)
+        named = Channel(heading.name, clean_unit(str(unit or "")) or heading.unit, aliases)
+        factor = 1.0 if channel.dtype.kind == "M" else time_factor(named)
+        if factor is None or math.isnan(factor):
+            signals.append((channel, named))
+        elif times is None:
+            times, time_length = _reader(path, channel, factor), len(channel)
+            first_stamp = _clock(channel.read_data(0, 1)[0])
+    for channel, named in signals:
+        properties = {**file.properties, **group.properties, **channel.properties}
+        if time_factor(Channel(str(properties.get("wf_xname") or "time"))) is None:
+            continue  # a spectrum
+        interval = _number(properties.get("wf_increment"))
+        interval *= time_factor(Channel("time", str(properties.get("wf_xunit_string") or "s"))) or 1.0
+        timed = len(channel) == time_length
+        yield Trace(
+            named,
+            len(channel),
+            _reader(path, channel),
+            rate_of_interval(interval) if 1e-9 <= interval <= 1e6 else None,
+            _number(properties.get("wf_start_offset")),
+            (first_stamp if timed else None) or _clock(properties.get("wf_start_time")),
+            times if timed else None,
+        )

@@ -1,0 +1,234 @@
+"""From a column of times to a rate, and to each row's place on an even grid.
+
+Times in files are rounded, sometimes to many intervals. So the rows at which the time changes are
+compared with the number of rows between them, and the excess is judged against what rounding explains.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+
+log = logging.getLogger(__name__)
+Indices = NDArray[np.int64]
+
+LONGEST_GAP = 1_000_000
+"""Samples. All gaps together may exceed this only by ten times the rows read."""
+_JITTER = 0.3
+_JITTER_WORTH_A_WORD = 0.1
+_DRIFT = 1e-3
+_DRIFT_WINDOW = 10_000
+_UNEVEN_REMEDY = "resample the file, or delete its time column if the samples are in fact evenly spaced"
+
+
+def round_rate(rate: float, tolerance: float) -> float:
+    """The rate within the relative `tolerance` that takes the fewest digits, as a rate or an interval."""
+    for digits in range(12):
+        for candidate in (float(f"{rate:.{digits}e}"), 1 / float(f"{1 / rate:.{digits}e}")):
+            if abs(candidate / rate - 1) <= tolerance + 1e-12:
+                return candidate
+    return rate
+
+
+def rate_of_interval(interval: float) -> float:
+    """The rate behind an interval that a header gives to six or seven digits, or in single precision."""
+    for digits, tolerance in ((5, 0.5e-5), (6, 0.5e-6)):
+        if float(f"{interval:.{digits}e}") == interval:
+            return round_rate(1 / interval, tolerance)
+    return round_rate(1 / interval, 1e-7 if float(np.float32(interval)) == interval else 0.0)
+
+
+def _resolution(times: Array) -> Array:
+    """The last decimal place in use at each time; a format of so many digits coarsens with each decade."""
+    decades = np.floor(np.log10(np.maximum(np.abs(times), 1e-12)))
+    resolution = np.zeros(len(times))
+    for decade in np.unique(decades):
+        inside = decades == decade
+        # A few values can be round by chance, so they are judged with all the rest.
+        values = times[inside] if inside.sum() >= 20 else times
+        for place in 10.0 ** -np.arange(13):
+            if place < 20 * np.spacing(np.abs(values).max()):
+                break
+            if 0 < np.ptp(values) < place / 2:
+                continue
+            if all(np.abs(v / place - np.rint(v / place)).max() < 0.06 for v in (values[-50:], values)):
+                resolution[inside] = place
+                break
+    return resolution
+
+
+@dataclass(frozen=True)
+class Timing:
+    rate: float
+    tolerance: float
+
+
+class TimeGrid:
+    """Gives each row its sample index, batch after batch. Backward or uneven time is refused."""
+
+    def __init__(self, path: Path, rate: float, tolerance: float = 0.0, quiet: bool = False) -> None:
+        self._path, self._rate, self._tolerance, self._quiet = path, rate, tolerance, quiet
+        self._edge: tuple[float, int] | None = None  # the latest change of time, and the count there
+        self._first_time = 0.0
+        self._count = -1
+        self._rows = self._inserted = 0
+        self._drift = self._drift_span = 0.0
+        self._said: set[str] = set()
+
+    def place(self, times: Array, where: Callable[[int], str], counted: Indices | None = None) -> Indices:
+        """`where` names a row for messages. `counted` is each row's step by the file's own sample counter."""
+        counts = self._count + np.cumsum(np.ones(len(times), np.int64) if counted is None else counted)
+        if self._edge is None:
+            self._first_time = float(times[0])
+            self._edge = (self._first_time, int(counts[0]))
+        rows = np.flatnonzero(np.diff(times, prepend=self._edge[0]))
+        stamps = np.concatenate([[self._edge[0]], times[rows]])
+        steps = np.diff(counts[rows], prepend=self._edge[1])
+        gaps = np.zeros(len(times), np.int64)
+        if len(rows):
+            gaps[rows] = self._gaps(stamps, steps, lambda edge: where(int(rows[edge])), counted is not None)
+            self._edge = (float(stamps[-1]), int(counts[rows[-1]]))
+        tick = max(1.0, _resolution(stamps).max() * self._rate)
+        if counts[-1] - self._edge[1] >= tick * 1.02 + (tick > 1):
+            raise InputError(f"{self._path}, {where(len(times) - 1)}: the time repeats; {_UNEVEN_REMEDY}")
+        indices = counts + self._inserted + np.cumsum(gaps)
+        self._check_size(indices, times, where)
+        self._count, self._inserted = int(counts[-1]), self._inserted + int(gaps.sum())
+        self._rows += len(times)
+        return indices
+
+    def _gaps(self, stamps: Array, steps: Indices, where: Callable[[int], str], counted: bool) -> Indices:
+        def refuse(faulty: NDArray[np.bool_], cause: str, remedy: str) -> None:
+            if faulty.any():
+                at = int(faulty.argmax())
+                raise InputError(
+                    f"{self._path}, {where(at)}: {cause} (from {stamps[at]:.12g} s to {stamps[at + 1]:.12g} s, "
+                    f"at {self._rate:.7g} Hz); {remedy}"
+                )
+
+        refuse(np.diff(stamps) < 0, "the time goes backwards", "sort the rows, or split the file there")
+        excess = np.minimum(np.diff(stamps) * self._rate - steps, 1e15)
+        resolution = _resolution(stamps)
+        tick = np.maximum(resolution[1:], resolution[:-1]) * self._rate  # in samples
+        coarse = tick > 1.001
+        ticks_a_sample = 1 / np.maximum(tick, 1e-9)
+        exact = np.abs(ticks_a_sample - np.rint(ticks_a_sample)) < 1e-3
+        rounding = np.where(coarse, 1 + 0.02 * tick, np.where(exact & (tick > 0.4), 0.0, tick))
+        # The first stamp, and a power of ten where the format coarsens, stand for only part of a tick.
+        powers = np.log10(np.maximum(np.abs(stamps[:-1]), 1e-12))
+        partial = coarse & ((stamps[:-1] == self._first_time) | (powers == np.rint(powers)))
+        excess[partial & (excess > 0) & (excess < tick + 1)] = 0.0
+        gaps = np.where(excess > np.maximum(0.5, rounding + 0.05), np.rint(excess), 0.0)
+        left = excess - gaps
+        refuse((steps > 1) & (left < -rounding - _JITTER), "the time repeats", _UNEVEN_REMEDY)
+        # After a long pause the clock need not return to its old grid.
+        left[gaps > 3] = 0.0
+        refuse(np.abs(left) > rounding + _JITTER, "the time steps are uneven", _UNEVEN_REMEDY)
+        drift, span = self._drift + np.cumsum(left), self._drift_span + np.cumsum(steps)
+        allowed = 1 + 2 * rounding.max() + (_DRIFT + self._tolerance) * span
+        refuse(np.abs(drift) > allowed, "the rate is not steady", _UNEVEN_REMEDY)
+        self._drift, self._drift_span = (drift[-1], span[-1]) if span[-1] < _DRIFT_WINDOW else (0.0, 0.0)
+        if (np.abs(left) > rounding + _JITTER_WORTH_A_WORD).any():
+            self._say("its times jitter; the rows are taken as evenly spaced")
+        if (tick > 2).any() and not counted:
+            self._say("its times are coarser than its samples, so a gap is placed only roughly, or missed")
+        # Rows resume part way through a tick: what that tick lacks belongs to the gap before it.
+        for at in np.flatnonzero(coarse[1:] & (gaps[:-1] >= tick[:-1]) & (gaps[1:] < tick[1:])):
+            gaps[at], gaps[at + 1] = gaps[at] + gaps[at + 1], 0
+        return gaps.astype(np.int64)
+
+    def _check_size(self, indices: Indices, times: Array, where: Callable[[int], str]) -> None:
+        jumps = np.diff(indices, prepend=self._count + self._inserted) - 1
+        rows = self._rows + np.arange(len(indices))
+        too_long = (jumps > LONGEST_GAP) | (indices - rows > LONGEST_GAP + 10 * rows)
+        if too_long.any():
+            at = int(too_long.argmax())
+            raise InputError(
+                f"{self._path}, {where(at)}: the time jumps by {jumps[at] / self._rate:.6g} s, and gaps of "
+                f"over {LONGEST_GAP} samples are not filled; correct the time, or split the file there"
+            )
+        if jumps.any() and "gap" not in self._said:
+            at = int(np.flatnonzero(jumps)[0])
+            self._say(
+                f"{jumps[at]} samples are missing before {where(at)}; every gap is kept as a gap", "gap"
+            )
+
+    def _say(self, message: str, topic: str = "") -> None:
+        if not self._quiet and (topic or message) not in self._said:
+            log.warning("%s: %s", self._path, message)
+        self._said.add(topic or message)
+
+
+def _usual_interval(spans: Array, steps: Indices, resolution: Array) -> float:
+    """The mean interval over the steps that hold no gap."""
+    typical = float(np.quantile(spans / steps, 0.5, method="lower"))
+    slack = np.minimum(resolution, 1.3 * typical)
+    # With times rounded to about one interval, a rare double step is a gap and a frequent one is rounding.
+    doubled = np.abs(spans / typical - 2) < 0.01
+    if (steps == 1).all() and (doubled.mean() < 0.1 or doubled.sum() < 5):
+        slack = np.minimum(slack, 0.5 * typical)
+    regular = np.abs(spans - steps * typical) <= 2 * _JITTER * typical + 0.6 * slack
+    return float(spans[regular].sum() / steps[regular].sum())
+
+
+def fit_timing(
+    path: Path,
+    times: Array,
+    where: Callable[[int], str],
+    counted: Indices | None = None,
+    stated_rate: float | None = None,
+) -> Timing | None:
+    """The rate of a file's first rows; None if one row, or one stamp, is all there is to go by."""
+    edges = np.flatnonzero(np.diff(times, prepend=np.nan))
+    if len(edges) > 2 and edges[1] > 1:
+        edges = edges[1:]  # the first stamp may cover only part of a tick
+    if len(edges) < 2:
+        if len(times) > 1 and not stated_rate:
+            raise InputError(
+                f"{path}: the time never changes; save it with more digits, or delete its column"
+            )
+        return Timing(stated_rate, 0.0) if stated_rate else None
+    counts = np.arange(len(times)) if counted is None else np.cumsum(counted)
+    spans, resolution = np.diff(times[edges]), _resolution(times[edges])
+    interval = _usual_interval(np.abs(spans), np.diff(counts[edges]), resolution[1:])
+    if not 1e-9 <= interval <= 1e6:
+        raise InputError(f"{path}: a time step of {interval:g} s is not plausible; check the time column")
+    indices = TimeGrid(path, 1 / interval, 0.01, quiet=True).place(times, where, counted)[edges]
+    # Each run between gaps has its own offset, so that a pause of no whole number of samples does no harm.
+    run = np.cumsum(np.diff(indices - counts[edges], prepend=0) != 0)
+    run = np.unique(run, return_inverse=True)[1]
+    x, y = (v - (np.bincount(run, v) / np.bincount(run))[run] for v in (indices, times[edges] - times[0]))
+    interval = float(x @ y / (x @ x))
+    tolerance = float(np.ptp(y - interval * x) / (interval * np.ptp(x)))
+    rate = round_rate(1 / interval, tolerance)
+    if stated_rate:
+        unseen = min(resolution.max(), interval) / (interval * np.ptp(x)) if len(edges) < 1000 else 0.0
+        if abs(stated_rate / rate - 1) <= tolerance + min(unseen, 0.05) + 1e-4:
+            return Timing(stated_rate, tolerance)
+        log.warning(
+            "%s: its header says %.7g Hz but its times say %.7g Hz; the times are used",
+            path,
+            stated_rate,
+            rate,
+        )
+    return Timing(rate, tolerance)
+
+
+def with_gaps(values: Array, indices: Indices, start: int) -> Iterator[Array]:
+    """Yield samples `start` to `indices[-1]`: `values` at their indices and NaN between, in bounded blocks."""
+    stop = int(indices[-1]) + 1
+    if stop - start == len(values):
+        yield values
+        return
+    step = max(1, 500_000 // max(1, values.shape[1]))
+    for first in range(start, stop, step):
+        block = np.full((min(step, stop - first), values.shape[1]), np.nan)
+        low, high = np.searchsorted(indices, [first, first + step])
+        block[indices[low:high] - first] = values[low:high]
+        yield block

@@ -1,0 +1,54 @@
+"""The numeric variables of a MATLAB file, of any version."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from edgeforce.tables.whole import LARGEST_BYTES, reading_whole
+
+_NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
+
+
+def read_variables(path: Path) -> dict[str, Any]:
+    """Arrays and sparse matrices by name. A structure's fields are named `structure.field`."""
+    with reading_whole(path, "a MATLAB file"):
+        with path.open("rb") as stream:
+            if scipy.io.matlab.matfile_version(stream)[0] < 2:
+                return dict(_fields(scipy.io.loadmat(stream, simplify_cells=True), ""))
+        import h5py
+
+        with h5py.File(path, "r") as file:
+            return dict(_members(file, ""))
+
+
+def _fields(structure: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in structure.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{name}.")
+        elif scipy.sparse.issparse(value):
+            yield prefix + name, value
+        elif isinstance(value, np.ndarray | int | float | np.number):
+            yield prefix + name, np.asarray(value)
+
+
+def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Version 7.3 is HDF5, with each array's axes reversed."""
+    for name, member in group.items():
+        if name.startswith("#") or member.attrs.get("MATLAB_empty"):
+            continue
+        if "MATLAB_sparse" in member.attrs:
+            parts = [member[key][()] if key in member else np.zeros(0, int) for key in ("data", "ir", "jc")]
+            shape = (int(member.attrs["MATLAB_sparse"]), len(parts[2]) - 1)
+            yield prefix + name, scipy.sparse.csc_array(tuple(parts), shape=shape)
+        elif not hasattr(member, "dtype"):
+            yield from _members(member, f"{prefix}{name}.")
+        elif member.dtype.kind in "fiu" and member.attrs.get("MATLAB_class", b"double").startswith(
+            _NUMERIC_CLASSES
+        ):
+            if member.nbytes > 4 * LARGEST_BYTES:
+                raise ValueError(f"{name} unpacks to over 2 GB")
+            yield prefix + name, np.asarray(member[()]).T

@@ -1,0 +1,93 @@
+"""The lines of a text file, whatever its encoding, line ends or gzip compression."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, cast
+
+from edgeforce.errors import InputError
+
+_CHUNK = 1 << 20
+_LONGEST_LINE = 4 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+LEGACY_ENCODINGS = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk")
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start[1::2].count(0) > len(start) // 4 > start[0::2].count(0):
+        return "utf-16-le"
+    if start[0::2].count(0) > len(start) // 4 > start[1::2].count(0):
+        return "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        # Digits are the same in every code page. Names are not, so `headings.spellings` tries the others.
+        return "latin-1"
+    return "utf-8"
+
+
+class TextSource:
+    """Streams a file's lines in batches of about a megabyte."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.progress = 0.0
+        self.ends_with_newline = True
+        """Known once the last batch has been yielded."""
+        self.legacy = False
+        """Whether the file is in some 8-bit code page; its text is then given as Latin-1."""
+
+    def batches(self) -> Iterator[tuple[list[str], bool]]:
+        """Yield lines without their ends, and whether they are the file's last."""
+        try:
+            yield from self._batches()
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"{self.path} is a cut-off or damaged gzip file; copy it again") from error
+
+    def _batches(self) -> Iterator[tuple[list[str], bool]]:
+        size = max(1, self.path.stat().st_size)
+        with self.path.open("rb") as raw:
+            zipped = raw.read(2) == b"\x1f\x8b"
+            raw.seek(0)
+            stream = cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if zipped else raw
+            encoding = _encoding(stream.read(1 << 16))
+            stream.seek(0)
+            self.legacy = encoding == "latin-1"
+            with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+                rest, ahead = "", text.read(_CHUNK)
+                while ahead:
+                    chunk, ahead = rest + ahead, text.read(_CHUNK)
+                    while ahead and len(ahead) < _CHUNK:  # so that the last batch is never a scrap
+                        chunk, ahead = chunk + ahead, text.read(_CHUNK)
+                    self.progress = raw.tell() / size
+                    # Ctrl-Z ends a file from DOS, and a power cut leaves zeros.
+                    lines = (chunk if ahead else chunk.rstrip("\x1a\0")).split("\n")
+                    rest = lines.pop()
+                    if len(rest) > _LONGEST_LINE:
+                        raise InputError(f"{self.path} has a line of over 4 MB; save one sample to a row")
+                    if not ahead and rest:
+                        lines.append(rest)
+                    self.ends_with_newline = bool(ahead) or not rest
+                    if lines:
+                        yield lines, not ahead
+
+    def head(self) -> list[str]:
+        """The first batch. A file with no text is refused."""
+        lines = next(self.batches(), ([], True))[0]
+        if not any(line.strip() for line in lines):
+            raise InputError(f"{self.path} is empty; give a file that holds data")
+        if any("\0" in line for line in lines[:20]):
+            raise InputError(f"{self.path} is not text, nor in another format that is read; save it as CSV")
+        return lines
