@@ -10,6 +10,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Beam, Chain, Truss
+from edgeforce.simulation.cubic_chain import cubic_chain_plant
 from edgeforce.simulation.linear import LinearPlant
 from edgeforce.simulation.loads import Loads
 from edgeforce.structures.building import modal_model
@@ -95,6 +96,11 @@ def true_rig(rig: Rig) -> Rig:
 
 
 def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:
+    structure = rig.structure
+    if isinstance(structure, Chain) and any(
+        [*(structure.cubic_springs or ()), *(structure.cubic_dampers or ())]
+    ):
+        return cubic_chain_plant(rig, structure, interval, substeps, ac_coupled)
     modal = modal_model(true_rig(rig))
     factor = rig.simulation.stiffness_factor
     modal = replace(modal, omega=modal.omega * factor**0.5, residual=modal.residual / factor)

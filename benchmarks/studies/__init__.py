@@ -1,0 +1,1 @@
+"""The papers' studies, with their figures beside ours: `python -m benchmarks.studies [NAME...]`."""
