@@ -79,14 +79,19 @@ class GaugeChannel(BridgeChannel):
     gauge_factor: float = 2.0
     poisson_ratio: float = 0.3
 
+    @property
+    def configuration(self) -> str:
+        """DAQmx's name for `bridge`."""
+        arms, variant = self.bridge.split("-")
+        return f"{arms.upper()}_BRIDGE_{'I' * int(variant)}"
+
     def add_to(self, channels: Any) -> Any:
         from nidaqmx.constants import StrainGageBridgeType
 
-        arms, variant = self.bridge.split("-")
         return channels.add_ai_strain_gage_chan(
             self.physical,
             **self._bridge_keys(),
-            strain_config=StrainGageBridgeType[f"{arms.upper()}_BRIDGE_{'I' * int(variant)}"],
+            strain_config=StrainGageBridgeType[self.configuration],
             gage_factor=self.gauge_factor,
             nominal_gage_resistance=self.resistance,
             poisson_ratio=self.poisson_ratio,

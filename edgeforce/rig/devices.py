@@ -36,6 +36,10 @@ class SourceBase(Section):
     time_offset: Annotated[Number, Field(ge=-10, le=10)] = 0.0
     """Seconds by which this source's samples are late, beyond the delay that its driver knows."""
 
+    @property
+    def is_hardware(self) -> bool:
+        return not isinstance(self, PacedSource)
+
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         """Raise `ValueError` if this source cannot deliver one of its `inputs` as wired."""
 
@@ -201,8 +205,12 @@ _CIRCUITS = {
 }
 
 
-def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:
-    """Raise `ValueError` if the MCC 172 boards among these sources and their inputs cannot work together."""
+def check_sources(sources: Sequence[tuple[SourceBase, Sequence[Wiring]]]) -> None:
+    """Raise `ValueError` unless each source can deliver its inputs, alone and beside the others."""
+    for source, inputs in sources:
+        if not inputs:
+            raise ValueError(f"no sensor is on source {source.name!r}; remove the source, or wire one to it")
+        source.check_wiring(inputs)
     boards = [(source, inputs) for source, inputs in sources if isinstance(source, Mcc172Source)]
     if len({source.address for source, _ in boards}) < len(boards):
         raise ValueError("two mcc172 sources have the same address; give each board one source")

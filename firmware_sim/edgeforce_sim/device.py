@@ -13,12 +13,12 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce_sim.faults import Fault, Schedule
+from edgeforce_sim.faults import INPUT_FAULTS, Fault, Schedule
 
 logger = logging.getLogger(__name__)
 
 Array = NDArray[np.float64]
-Signal = Callable[[Array], Array]
+Signal = Callable[[Array], NDArray[np.floating]]
 """Times (n,), in seconds from the epoch, to what the device's inputs carry then, (n, inputs)."""
 
 HISTORY = 8.0
@@ -113,7 +113,7 @@ class Emulator(ABC):
 
     def spoil(self, times: Array, values: Array) -> Array:
         """Apply the faults of single inputs, in place."""
-        for kind in ("stuck", "vanish", "clip"):
+        for kind in INPUT_FAULTS:
             for begin, end, fault in self.schedule.spans(kind):
                 rows = (times >= begin) & (times < end)
                 if not rows.any():

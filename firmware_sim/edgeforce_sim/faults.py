@@ -20,6 +20,7 @@ FAULT_KINDS = {
     "drift": "the clock runs fast by VALUE ppm, throughout",
     "delay": "samples are VALUE seconds later than the device admits, throughout",
 }
+INPUT_FAULTS = ("stuck", "vanish", "clip")
 VALUE_LIMITS = {"step": (-1e8, 1e8), "drift": (-20_000.0, 20_000.0), "delay": (0.0, 1.0)}
 
 

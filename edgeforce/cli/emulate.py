@@ -1,0 +1,62 @@
+"""`edgeforce emulate`."""
+
+import logging
+import signal
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.errors import InputError
+from edgeforce.files import replacing
+
+
+def emulate(
+    rig: Annotated[Path, typer.Argument(help="The rig file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="Use free ports, and write a copy of the rig that reads them."),
+    ] = None,
+    seconds: Annotated[float | None, typer.Option(help="Stop after this long; by default at Ctrl-C.")] = None,
+    fault: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Inject a fault, as TARGET:KIND=VALUE@START+SECONDS, such as fbg:stall@5+2. Repeatable. "
+            "Of a source: split, corrupt, close, stall, overflow, drop, wrap, busy, step=S, drift=PPM, delay=S. "
+            "Of a sensor: vanish, clip, stuck."
+        ),
+    ] = None,
+    truth: Annotated[Path | None, typer.Option(help="Save the true readings and forces to this CSV.")] = None,
+) -> None:
+    """Emulate the rig's instruments on this computer, all reading one simulated structure."""
+    if seconds is not None and not seconds > 0:
+        raise InputError(f"--seconds {seconds:g} is not a duration; give a number above 0")
+    if truth and (truth.suffix.lower() != ".csv" or truth == output):
+        raise InputError(f"--truth {truth} must be a .csv file of its own")
+    if output and output.suffix.lower() != ".toml":
+        raise InputError(f"-o {output} is for a copy of the rig; give a name that ends in .toml")
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda caught, _: signals.append(caught))
+
+    from edgeforce.rig.loading import load_rig
+    from edgeforce.rig.rewrite import rewrite_rig
+    from edgeforce.runtime.rehearsal import Rehearsal
+
+    logging.getLogger("edgeforce_sim").setLevel(logging.INFO)
+    sys.setswitchinterval(0.0005)  # one device's thread must not make another's samples late
+    with ExitStack() as stack:
+        draft = stack.enter_context(replacing(truth, [rig])) if truth else None
+        rehearsal = Rehearsal(load_rig(rig), fault or [], output, stack)
+        writer = stack.enter_context(rehearsal.truth_writer(draft)) if draft else None
+        if output:
+            rewrite_rig(rig, output, rehearsal.redirect, [rig])
+        for name, keys in rehearsal.addresses.items():
+            print(f"{name}: emulated at {':'.join(map(str, keys.values()))}")
+        print(f"Ready. In another terminal: edgeforce run {output or rig}", flush=True)
+        while not signals and (seconds is None or rehearsal.elapsed() < seconds):
+            if not rehearsal.advance(writer):
+                time.sleep(0.05)

@@ -1,0 +1,95 @@
+"""Running a rig's emulators, and keeping the truth behind them."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.signal import butter, lfilter
+
+from edgeforce.errors import InputError, RunError
+from edgeforce.recordings.csv_writer import CsvWriter
+from edgeforce.recordings.recording import Channel
+from edgeforce.rig.devices import SourceBase, check_sources
+from edgeforce.rig.schema import Rig
+from edgeforce.runtime.emulation import make_emulator, parse_faults, rehearsal_keys
+from edgeforce.simulation.signal import ContinuousResponse
+from edgeforce_sim.device import Setup
+
+_LEAD = 0.3
+"""Seconds by which the simulation is kept ahead, so that no emulator waits for it."""
+_LOG_FOLDER = "rehearsal-logs"
+
+
+class Rehearsal:
+    def __init__(self, rig: Rig, faults: Sequence[str], copy: Path | None, stack: ExitStack) -> None:
+        """Start the emulators, until `stack` closes: at the rig's addresses, or for a `copy` at free ones."""
+        sources: list[SourceBase] = [source for source in rig.sources if source.is_hardware]
+        if not sources:
+            raise InputError(
+                "the rig has no hardware source to emulate; `edgeforce init ni` writes one that has"
+            )
+        try:
+            check_sources([(source, rig.inputs_of(source)) for source in sources])
+        except ValueError as error:
+            raise InputError(str(error)) from error
+        schedule = parse_faults(rig, faults)
+        self._rig, self._response = rig, ContinuousResponse(rig)
+        self._epoch, self._calendar = time.perf_counter(), time.time()
+        self._made = 0
+        self._couplings = [
+            (index, rig.highpass_of(sensor), np.zeros(1)) for index, sensor in enumerate(rig.sensors)
+        ]
+        self.addresses: dict[str, dict[str, Any]] = {}
+        """For each source, the keys that lead to its emulator."""
+        for number, source in enumerate(sources, 1):
+            keys = rehearsal_keys(source, (copy or Path("unused")).absolute().with_suffix(f".port{number}"))
+            placed = source.model_copy(update=keys) if copy else source
+            setup = Setup(self._response, schedule[source.name], self._epoch, source.name)
+            try:
+                emulator = stack.enter_context(make_emulator(rig, placed, rig.inputs_of(source), setup))
+            except ValueError as error:
+                raise InputError(str(error)) from error
+            except OSError as error:
+                raise RunError(
+                    f"cannot emulate {source.name!r} at {error.strerror}; stop or remove what is there"
+                ) from error
+            self.addresses[source.name] = {
+                key: getattr(placed, key) or vars(emulator)["port"] for key in keys
+            }
+
+    def redirect(self, document: Any) -> None:
+        """Edit a rig file's tables so that a run reads the emulators, and reaches nothing real."""
+        for source in document["source"]:
+            source.update(self.addresses.get(source["name"], {}))
+            source.pop("capture", None)
+        document.pop("serial", None)
+        document.setdefault("log", {})["directory"] = _LOG_FOLDER
+
+    def truth_writer(self, path: Path) -> CsvWriter:
+        """Times are seconds since 1970, by which a run's log can be laid over the truth."""
+        rig = self._rig
+        channels = [Channel(sensor.name, sensor.unit) for sensor in rig.sensors]
+        channels += [Channel(force.measured or f"{force.name}_true", "N") for force in rig.forces]
+        return CsvWriter(path, channels, rig.sample_rate, self._calendar)
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._epoch
+
+    def advance(self, truth: CsvWriter | None) -> bool:
+        """Simulate up to a second more, if it is due. Returns whether more is."""
+        rate = self._rig.sample_rate
+        due = int((self.elapsed() + _LEAD) * rate) - self._made
+        count = min(due, int(rate) + 1)
+        if count > 0:
+            rows = self._response((self._made + np.arange(count)) / rate)
+            self._made += count
+            if truth:
+                for index, corner, state in self._couplings:
+                    if corner:
+                        coupling = butter(1, corner, "highpass", fs=rate)
+                        rows[:, index], state[:] = lfilter(*coupling, rows[:, index], zi=state)
+                truth.write(rows)
+        return due > count
