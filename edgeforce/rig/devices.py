@@ -205,12 +205,8 @@ _CIRCUITS = {
 }
 
 
-def check_sources(sources: Sequence[tuple[SourceBase, Sequence[Wiring]]]) -> None:
-    """Raise `ValueError` unless each source can deliver its inputs, alone and beside the others."""
-    for source, inputs in sources:
-        if not inputs:
-            raise ValueError(f"no sensor is on source {source.name!r}; remove the source, or wire one to it")
-        source.check_wiring(inputs)
+def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:
+    """Raise `ValueError` if the MCC 172 boards among these sources and their inputs cannot work together."""
     boards = [(source, inputs) for source, inputs in sources if isinstance(source, Mcc172Source)]
     if len({source.address for source, _ in boards}) < len(boards):
         raise ValueError("two mcc172 sources have the same address; give each board one source")

@@ -3,7 +3,7 @@
 import pytest
 
 from edgeforce.errors import InputError
-from edgeforce.rig.devices import check_sources, grating_windows
+from edgeforce.rig.devices import check_hat_stack, grating_windows
 from tests.bench import wired_rig
 
 NI, HAT = {"kind": "ni"}, {"kind": "mcc172"}
@@ -71,8 +71,8 @@ def test_a_stack_of_hats_has_a_limit():
     pair = [ACCEL | {"channel": channel} for channel in (0, 1)]
     rigs = [wired_rig(HAT | {"address": n, "rate": 51200.0}, *pair) for n in range(4)]
     stack = [(rig.sources[0], rig.sensors) for rig in rigs]
-    check_sources(stack[:3])
+    check_hat_stack(stack[:3])
     with pytest.raises(ValueError, match="307200"):
-        check_sources(stack)
+        check_hat_stack(stack)
     with pytest.raises(ValueError, match="same address"):
-        check_sources(stack[:1] * 2)
+        check_hat_stack(stack[:1] * 2)
