@@ -15,6 +15,22 @@ def replacing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
 
     `inputs` are the files that the command reads: writing over one of them is refused.
     """
+    draft = _new_draft(path, inputs)
+    try:
+        yield draft
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+        draft.replace(path.resolve())
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse now what `replacing` would refuse at the end of a long job."""
+    _new_draft(path, inputs).unlink()
+
+
+def _new_draft(path: Path, inputs: Iterable[Path]) -> Path:
     if path.is_dir():
         raise InputError(f"the output {path} is a folder; give a file name")
     if path.exists() and not path.is_file():
@@ -27,10 +43,4 @@ def replacing(path: Path, inputs: Iterable[Path] = ()) -> Iterator[Path]:
         draft.touch(exist_ok=False)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose a folder that exists") from error
-    try:
-        yield draft
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    return draft

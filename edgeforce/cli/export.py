@@ -40,7 +40,7 @@ def export(
     channels = [source.channels[column] for column in columns]
     with (
         replacing(output, [recording]) as draft,
-        CsvWriter(draft, channels, source.rate, source.first_time) as writer,
+        CsvWriter(draft, channels, source.rate, source.first_time, source.jumps) as writer,
     ):
         for block in source.blocks(columns):
             writer.write(block)

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.recording import Channel
+from edgeforce.recordings.recording import Channel, Jumps, with_jumps
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
@@ -18,9 +18,12 @@ _CELLS_AT_ONCE = 100_000
 class CsvWriter:
     """One header row, then `time [s]` and ten significant digits of each channel. A missing value is `nan`."""
 
-    def __init__(self, path: Path, channels: Sequence[Channel], rate: float, first_time: float = 0.0) -> None:
+    def __init__(
+        self, path: Path, channels: Sequence[Channel], rate: float, first_time: float = 0.0, jumps: Jumps = ()
+    ) -> None:
         self._rate = rate
         self._first_time = first_time
+        self._jumps = jumps
         self.rows = 0
         # Fifteen digits hide binary round-off, but are too few for seconds since 1970.
         time_format = "%.15g" if abs(first_time) < 1e8 else "%r"
@@ -36,7 +39,9 @@ class CsvWriter:
         step = max(1, _CELLS_AT_ONCE // (block.shape[1] + 1))
         for start in range(0, len(block), step):
             part = block[start : start + step]
-            times = self._first_time + (self.rows + np.arange(len(part))) / self._rate
+            times = self._first_time + with_jumps(
+                (self.rows + np.arange(len(part))) / self._rate, self._jumps
+            )
             cells = np.column_stack([times, part]).ravel().tolist()
             self._file.write(self._row_format * len(part) % tuple(cells))
             self.rows += len(part)

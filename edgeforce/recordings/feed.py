@@ -126,7 +126,11 @@ class RigFeed:
         return (nearest, "nm") if nearest is not None and distances[nearest] <= _PEAK_REACH_NM else None
 
     def _sensor_tap(self, sensor: Sensor) -> _Tap:
-        names = (sensor.name, sensor.column) if self._own_log else (sensor.column, sensor.name)
+        names = (
+            (f"sensors/{sensor.name}", f"sensors/{sensor.column}")
+            if self._own_log
+            else (sensor.column, sensor.name)
+        )
         found = self._find(*names) or self._nearest_peak(sensor)
         if found is None:
             remedy = suggest(sensor.column, (channel.name for channel in self.recording.channels))

@@ -3,13 +3,12 @@
 import logging
 import math
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 from edgeforce.errors import InputError, suggest
 from edgeforce.recordings.enlight_reader import is_enlight, open_enlight
 from edgeforce.recordings.headings import matches
+from edgeforce.recordings.log_reader import LogRecording, is_log
 from edgeforce.recordings.lvm_reader import LvmRecording, is_lvm
 from edgeforce.recordings.recording import Recording
 from edgeforce.recordings.text_layout import sniff_layout
@@ -36,10 +35,8 @@ def open_recording(path: Path, wanted: Sequence[str] = ()) -> Recording:
 
 def _open(path: Path, wanted: Sequence[str]) -> Recording:
     path.stat()
-    if find_spec("edgeforce.recordings.log_reader"):
-        logs = import_module("edgeforce.recordings.log_reader")
-        if logs.is_log(path):
-            return logs.LogRecording(path)
+    if is_log(path):
+        return LogRecording(path)
     if not path.is_file():
         raise InputError(f"{path} is neither a file nor a folder of edgeforce logs; give a recording")
     with path.open("rb") as file:

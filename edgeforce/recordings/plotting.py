@@ -14,7 +14,7 @@ from edgeforce.files import replacing
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.envelope import Envelope, LiveliestWindow
 from edgeforce.recordings.opening import open_selection
-from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.recording import Channel, Recording, with_jumps
 
 log = logging.getLogger(__name__)
 
@@ -128,7 +128,7 @@ def _figure(recording: Recording, panels: Sequence[_Panel]) -> Any:
     interval = 1 / (recording.rate or 1.0)
     for axes_column, (first, envelope) in zip(grid.T, views, strict=True):
         starts, low, high, gaps = envelope.finish()
-        times = recording.first_time + (first + starts) * interval
+        times = recording.first_time + with_jumps((first + starts) * interval, recording.jumps)
         for axes, panel in zip(axes_column, panels, strict=True):
             places = [3 * lines.index(line) for line in panel.lines]
             _draw(axes, panel, places, times, low, high, gaps, envelope.width * interval)
@@ -174,7 +174,7 @@ def _draw(
     missing = gaps[:, [at + 1 for at in places]].any(axis=1)
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
     if len(edges):
-        spans = [(times[first], (stop - first) * step) for first, stop in edges]
+        spans = [(times[first], times[stop - 1] - times[first] + step) for first, stop in edges]
         shade = {"color": _GAP, "alpha": 0.2, "linewidth": 1, "label": "gap"}
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **shade)
     axes.set_xlim(times[0], max(times[-1], times[0] + step))

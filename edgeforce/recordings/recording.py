@@ -6,7 +6,20 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
+
 from edgeforce.numerics.arrays import Array
+
+Jumps = Sequence[tuple[float, float]]
+"""Seconds into the streamed samples, and the seconds that are left out there."""
+
+
+def with_jumps(elapsed: Array, jumps: Jumps) -> Array:
+    """True seconds since the first sample, from seconds into the streamed samples."""
+    if not jumps:
+        return elapsed
+    places, lengths = np.array(jumps).T
+    return elapsed + np.append(0.0, np.cumsum(lengths))[np.searchsorted(places, elapsed)]
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,8 @@ class Recording(ABC):
     """Whether another program's binary file ends part way through a write."""
     progress: float = 0.0
     """Share of the file that `blocks` has passed, 0 to 1."""
+    jumps: Jumps = ()
+    """Gaps too long to stream whole, added as `blocks` passes them."""
     log_properties: Mapping[str, object] | None = None
     """Set only for edgeforce's own logs, whose channels carry the sensors' names."""
 

@@ -11,6 +11,7 @@ from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.imported import Matrices, Measured
 from edgeforce.rig.methods import EstimatorSettings
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
+from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.section import Section
 from edgeforce.rig.simulation import Simulation
 from edgeforce.rig.structures import Beam, Chain, Truss
@@ -29,6 +30,7 @@ class Rig(Section):
     forces: Annotated[list[Force], Field(alias="force", min_length=1, max_length=64)]
     sensors: Annotated[list[Sensor], Field(alias="sensor", min_length=1, max_length=256)]
     virtuals: list[Virtual] = Field(default=[], alias="virtual", max_length=256)
+    parameters: list[Parameter] = Field(default=[], alias="parameter", max_length=64)
     load_cells: list[LoadCell] = Field(default=[], alias="load_cell")
     estimator: EstimatorSettings = Field(default_factory=EstimatorSettings)
     sources: list[Source] = Field(default=[], alias="source", max_length=16)
@@ -71,9 +73,10 @@ class Rig(Section):
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
-        outputs = [force.name + ending for force in self.forces for ending in ("", "_std")]
+        names = [force.name for force in self.forces] + [parameter.name for parameter in self.parameters]
+        outputs = [name + ending for name in names for ending in ("", "_std")]
         groups = {
-            "force or virtual channel": [*outputs, *(virtual.name for virtual in self.virtuals)],
+            "force, parameter or virtual channel": [*outputs, *(virtual.name for virtual in self.virtuals)],
             "sensor or load cell": [wired.name for wired in (*self.sensors, *self.load_cells)],
             "source": [source.name for source in self.sources],
         }

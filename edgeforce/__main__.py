@@ -1,0 +1,3 @@
+from edgeforce.cli.main import main
+
+main()

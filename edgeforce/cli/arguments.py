@@ -1,0 +1,20 @@
+"""Arguments that several commands share."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.errors import InputError
+
+RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.")]
+ViewOption = Annotated[
+    str | None,
+    typer.Option(metavar="PORT", help="Serve a live view on this computer's PORT, or on ADDRESS:PORT."),
+]
+
+
+def check_seconds(seconds: float | None) -> None:
+    if seconds is not None and not (math.isfinite(seconds) and 0 < seconds < 1e12):
+        raise InputError(f"--seconds {seconds:g} is not a duration; give a number above 0")

@@ -1,0 +1,39 @@
+"""`edgeforce demo`: the live pipeline on a simulated cantilever."""
+
+import logging
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.cli.arguments import ViewOption, check_seconds
+from edgeforce.cli.init import example_texts
+
+
+def demo(
+    seconds: Annotated[float, typer.Option(help="How long to run.")] = 5.0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the log and the picture.")] = Path(
+        "edgeforce-demo"
+    ),
+    view: ViewOption = None,
+) -> None:
+    """Run live on a built-in simulated rig; ends with errors, timing and a plot."""
+    check_seconds(seconds)
+
+    from edgeforce.cli.live import LiveRun
+    from edgeforce.cli.report import summary_lines
+    from edgeforce.recordings.plotting import plot_recording
+    from edgeforce.rig.loading import parse_rig
+
+    logging.getLogger(__name__).info(
+        "A simulated cantilever: finding the force on its tip from one accelerometer and two gauges near its root."
+    )
+    live = LiveRun(parse_rig(tomllib.loads(example_texts()["beam"])), out, view)
+    live.run(seconds)
+    print("\n".join(summary_lines(live.pipeline.health())))
+    if live.log.latest:
+        picture = live.log.latest.with_suffix(".png")
+        plot_recording(live.log.latest, picture)
+        print(f"picture: {picture}")
+    print("Next: `edgeforce init` writes this rig as a file that you can change.")

@@ -1,0 +1,41 @@
+"""`edgeforce init`: a commented rig file to start from."""
+
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.errors import InputError, suggest
+
+
+def example_texts() -> dict[str, str]:
+    files = sorted(resources.files("edgeforce").joinpath("examples").iterdir(), key=lambda file: file.name)
+    return {
+        file.name.removesuffix(".toml"): file.read_text("utf-8")
+        for file in files
+        if file.name.endswith(".toml")
+    }
+
+
+def init(
+    example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help="Which example; see --list.")] = "beam",
+    output: Annotated[Path, typer.Option("--output", "-o", help="The rig file to write.")] = Path("rig.toml"),
+    show_list: Annotated[bool, typer.Option("--list", help="List the examples, and write nothing.")] = False,
+) -> None:
+    """Write a commented rig file to start from."""
+    examples = example_texts()
+    if show_list:
+        for name, text in examples.items():
+            print(f"{name:<12}{text.splitlines()[0].lstrip('# ')}")
+        return
+    if example not in examples:
+        raise InputError(f"there is no example {example!r}; {suggest(example, examples)}")
+    try:
+        with output.open("x", encoding="utf-8") as file:
+            file.write(examples[example])
+    except FileExistsError:
+        raise InputError(f"{output} exists already; choose another name with -o, or delete it") from None
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}; choose a folder that exists") from error
+    print(f"Wrote {output}. Edit it, then try: edgeforce check {output}")

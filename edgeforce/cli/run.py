@@ -1,0 +1,46 @@
+"""`edgeforce run`: acquire, estimate, log and publish."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edgeforce.cli.arguments import RigArgument, ViewOption, check_seconds
+from edgeforce.files import check_writable, replacing
+
+
+def run(
+    rig: RigArgument,
+    seconds: Annotated[float | None, typer.Option(help="Stop after this long; by default at Ctrl-C.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Overrides the rig's log directory.")
+    ] = None,
+    summary: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="Write a summary at the end.")
+    ] = None,
+    view: ViewOption = None,
+) -> None:
+    """Read the rig's sources, estimate the forces, log them and publish them."""
+    check_seconds(seconds)
+
+    from edgeforce.rig.loading import load_rig
+
+    settings = load_rig(rig)
+
+    from edgeforce.cli.live import LiveRun
+    from edgeforce.cli.report import summary_lines
+
+    live = LiveRun(settings, out or Path(settings.log.directory), view)
+    inputs = [rig, *(Path(source.file) for source in settings.sources if source.kind == "replay")]
+    if summary:
+        check_writable(summary, inputs)
+    try:
+        live.run(seconds)
+    finally:
+        health = live.pipeline.health()
+        if health["samples"]:
+            if summary:
+                with replacing(summary, inputs) as draft:
+                    draft.write_text(json.dumps(health, indent=2) + "\n", encoding="utf-8")
+            print("\n".join(summary_lines(health)))

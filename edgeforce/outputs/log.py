@@ -1,0 +1,180 @@
+"""The live log: TDMS files that are synced twice a second, rotated, capped and never overwritten."""
+
+import contextlib
+import errno
+import json
+import logging
+import os
+import shutil
+import time
+import uuid
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.outputs.log_folder import LogFolder
+from edgeforce.recordings.log_format import LogEncoder
+from edgeforce.rig.operation import LogSettings
+from edgeforce.runtime.pipeline import Pipeline
+from edgeforce.runtime.ring import Reader
+
+log = logging.getLogger(__name__)
+
+_SYNC_SECONDS = 0.5
+_HEALTH_SECONDS = 10.0
+_RETRY_SECONDS = 1.0
+_SEGMENT_BYTES = 4_000_000
+_ROOM_TO_RESUME = 200_000  # or a full disk would fill with stubs of files
+
+
+class LogOutput:
+    name = "log"
+
+    def __init__(self, settings: LogSettings, directory: Path, pipeline: Pipeline) -> None:
+        self._pipeline, self._directory = pipeline, directory
+        self._cap = None if settings.max_megabytes is None else round(settings.max_megabytes * 1e6)
+        try:
+            self._folder = LogFolder(directory)
+        except OSError as error:
+            raise InputError(
+                f"cannot write logs to {directory}: {error.strerror}; change [log] directory, or use --out"
+            ) from error
+        # Under a cap, files are small enough that deleting one leaves most of the history.
+        self._file_bytes = round(min(settings.rotate_megabytes * 1e6, (self._cap or float("inf")) / 4))
+        self._file_rows = max(1, round(settings.rotate_seconds * pipeline.rig.sample_rate))
+        self._row_bytes = 8 * pipeline.stream.width
+        self._run = uuid.uuid4().hex
+        self._open: tuple[Path, BinaryIO, LogEncoder] | None = None
+        self._first = self._next = self._written = self._files = 0
+        self._health_due = self._retry_at = 0.0
+        self._problem = ""
+        self._reader: Reader | None = None
+        self._dropped = 0
+        self.latest: Path | None = None
+        """The file that was started last."""
+
+    def run(self, reader: Reader) -> None:
+        self._reader = reader
+        limit = max(1, min(_SEGMENT_BYTES, self._file_bytes // 4) // self._row_bytes)
+        due = time.monotonic()
+        try:
+            while not reader.finished:
+                due = max(due + _SYNC_SECONDS, time.monotonic())
+                # Polling, because being woken by each block would compete with the estimator.
+                while (
+                    time.monotonic() < due
+                    and not reader.ring.closed
+                    and reader.waiting < reader.ring.capacity // 4
+                ):
+                    time.sleep(0.02)
+                due = min(due, time.monotonic())
+                until = reader.ring.written
+                while reader.position < until:
+                    self._store(*reader.take(limit), sync=reader.position >= until)
+        finally:
+            with contextlib.suppress(OSError):
+                self._close(complete=True)
+
+    def _store(self, first: int, rows: Array, sync: bool) -> None:
+        if time.monotonic() < self._retry_at:
+            self._dropped += len(rows)
+            return
+        try:
+            while len(rows):
+                encoder = self._encoder_for(first, len(rows))
+                part = rows[: self._first + self._file_rows - first]
+                encoder.append(part)
+                first, rows = first + len(part), rows[len(part) :]
+                self._next, self._written = first, self._written + len(part)
+            if sync:
+                self._sync()
+        except OSError as error:
+            self._dropped += len(rows)
+            self._failed(error)
+        else:
+            if self._problem:
+                log.warning("logging has resumed; %d samples in all are missing from the log", self._dropped)
+                self._problem = ""
+
+    def _encoder_for(self, first: int, count: int) -> LogEncoder:
+        """A file's rows are consecutive, so a gap starts a new file, as does a full one."""
+        if self._open:
+            encoder = self._open[2]
+            full = (
+                encoder.size + count * self._row_bytes > self._file_bytes
+                or first - self._first >= self._file_rows
+            )
+            if first == self._next and not full:
+                return encoder
+            if first != self._next:
+                log.warning("the disk is too slow: %d samples are missing from the log", first - self._next)
+            self._close(complete=True)
+        if self._cap is not None:
+            self._folder.trim(self._cap - self._file_bytes)
+        self._directory.mkdir(parents=True, exist_ok=True)
+        if (
+            self._problem
+            and shutil.disk_usage(self._directory).free < _ROOM_TO_RESUME + count * self._row_bytes
+        ):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        start = datetime.fromtimestamp(self._pipeline.wall_time_of(first), UTC)
+        path, number, file = self._folder.create(start)
+        sources = {name: source["details"] for name, source in self._pipeline.health()["sources"].items()}
+        properties = {
+            "run": self._run,
+            "file_number": number,
+            "first_sample": first,
+            "sources": json.dumps(sources),
+        }
+        try:
+            encoder = LogEncoder(file, self._pipeline.stream.header, start, properties)
+        except OSError:
+            file.close()
+            path.unlink()
+            raise
+        self._open, self.latest = (path, file, encoder), path
+        self._first = self._next = first
+        self._files += 1
+        return encoder
+
+    def _sync(self, with_health: bool = False) -> None:
+        assert self._open
+        path, file, encoder = self._open
+        if with_health or time.monotonic() >= self._health_due:
+            self._health_due = time.monotonic() + _HEALTH_SECONDS
+            encoder.annotate({"health": json.dumps(self._pipeline.health())})
+        os.fsync(file.fileno())
+        if not os.fstat(file.fileno()).st_nlink and not path.exists():
+            raise OSError(errno.ENOENT, f"{path.name} was deleted while it was being written")
+
+    def _close(self, complete: bool) -> None:
+        if not self._open:
+            return
+        path, file, encoder = self._open
+        if complete:
+            self._sync(with_health=True)
+        self._open = None
+        with file:
+            file.truncate(encoder.size)  # drops half a segment that a full disk left
+        if self._next == self._first:
+            path.unlink(missing_ok=True)
+            self._files -= 1
+
+    def _failed(self, error: OSError) -> None:
+        if not self._problem:
+            log.warning("cannot write the log, and will keep trying; estimation goes on: %s", error.strerror)
+        self._problem, self._retry_at = str(error.strerror), time.monotonic() + _RETRY_SECONDS
+        with contextlib.suppress(OSError):
+            self._close(complete=False)
+
+    def health(self) -> dict[str, Any]:
+        return {
+            "state": "failing" if self._problem else "ok",
+            "problem": self._problem,
+            "directory": str(self._directory),
+            "files": self._files,
+            "samples": self._written,
+            "lost_samples": self._dropped + (self._reader.lost if self._reader else 0),
+        }

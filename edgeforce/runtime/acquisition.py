@@ -1,0 +1,178 @@
+"""One source's thread: open, read, align, and open again when the device fails."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
+
+from edgeforce.errors import InputError, RunError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+from edgeforce.runtime.ring import Ring
+from edgeforce.runtime.sources import Connection
+from edgeforce.runtime.timeline import Aligner
+from edgeforce_drivers.base import DeviceError, DriverMissingError, SettingError, StreamError
+
+log = logging.getLogger(__name__)
+
+State = Literal["connecting", "streaming", "down", "ended"]
+_FIRST_RETRY, _LONGEST_RETRY = 0.25, 10.0
+_SILENCE_SECONDS = 3.0
+_WRONG_RATE = 0.002
+
+
+class Acquisition:
+    """Fills `ring`, by timeline index, with rows of [channels, gap, clipped, time of arrival]."""
+
+    def __init__(
+        self, rig: Rig, connection: Connection, origin: float | None, delivered: threading.Event
+    ) -> None:
+        self.connection, self.name = connection, connection.settings.name
+        self._rate, self._delivered, self._alone = rig.sample_rate, delivered, origin is None
+        self.aligner = Aligner(rig.sample_rate, connection.channels, connection.settings.time_offset, origin)
+        offsets = max(abs(source.time_offset) for source in rig.sources)
+        seconds = rig.realtime.max_backlog + rig.realtime.source_timeout + 2 * offsets + 2
+        self.ring = Ring(max(32768, round(seconds * rig.sample_rate)), connection.channels + 3)
+        self.state: State = "connecting"
+        self.problem = ""
+        self.first_index: int | None = None
+        self.last_delivery = (0.0, 0)
+        """When a block last arrived, and the timeline index that it reached."""
+        self.consumed: int | None = None
+        """How far the estimator has read; a source that is faster than real time waits for it."""
+        self._lost, self._gaps, self._reconnects, self._in_gap = 0.0, 0, 0, False
+        self._placing = threading.Lock()
+
+    def run(self, stop: threading.Event) -> None:
+        pause = _FIRST_RETRY
+        while not stop.is_set():
+            opened = time.perf_counter()
+            try:
+                self._stream(stop)
+            except EOFError:
+                break
+            except DeviceError as error:
+                self._failed(error)
+                pause = _FIRST_RETRY if self.last_delivery[0] > opened + 1 else min(2 * pause, _LONGEST_RETRY)
+            finally:
+                self.connection.driver.close()
+            self._store(self.aligner.flush(), time.perf_counter())
+            stop.wait(pause)
+        self._store(self.aligner.flush(), time.perf_counter())
+        if not stop.is_set():
+            self.state = "ended"
+        self._delivered.set()
+
+    def _failed(self, error: DeviceError) -> None:
+        if self.first_index is None and isinstance(error, SettingError | DriverMissingError):
+            raise (InputError if isinstance(error, SettingError) else RunError)(
+                f"source {self.name!r}: {error}"
+            )
+        if self.consumed is not None and (self.state, self.problem) != ("down", str(error)):
+            log.warning("source %r is down, and will be tried again: %s", self.name, error)
+        self.state, self.problem = "down", str(error)
+
+    def _stream(self, stop: threading.Event) -> None:
+        info = self.connection.driver.open()
+        self.aligner.opened(info)
+        heard, expected, rate_checked = time.perf_counter(), 0, self.connection.speed is not None
+        while not stop.is_set():
+            self._wait_for_estimator(stop)
+            block = self.connection.driver.read()
+            if block is None or not len(block.values):
+                silence = time.perf_counter() - heard
+                if self.connection.speed is None and silence > _SILENCE_SECONDS + 2 * info.block / info.rate:
+                    raise StreamError(
+                        f"it has sent nothing for {silence:.0f} s; check its cable and its trigger"
+                    )
+                continue
+            if 0 < block.first - expected <= info.rate and self.state == "streaming":
+                self._lost, self._gaps = self._lost + block.first - expected, self._gaps + 1
+                log.warning("source %r lost %d samples", self.name, block.first - expected)
+            heard, expected = block.arrived, block.first + len(block.values)
+            self._store(self.aligner.place(block), block.arrived, live=True)
+            if not rate_checked and self.aligner.clock.span > 10:
+                rate_checked = True
+                self._check_rate()
+
+    def _wait_for_estimator(self, stop: threading.Event) -> None:
+        while (self.connection.speed or 1) > 1 and self.ring.written - (
+            self.consumed or 0
+        ) > self.ring.capacity // 2:
+            if stop.wait(0.001):
+                return
+
+    def _check_rate(self) -> None:
+        stated, skew = self.aligner.info.rate, self.aligner.clock.skew
+        if abs(skew) > _WRONG_RATE:
+            harm = "every frequency is wrong by as much" if self._alone else "alignment may suffer"
+            log.warning(
+                "source %r delivers %.6g samples a second, not %.6g, so %s; correct its rate",
+                *(self.name, stated / (1 + skew), stated, harm),
+            )
+
+    def _store(self, placed: Iterable[tuple[int, Array]], arrived: float, live: bool = False) -> None:
+        for index, rows in placed:
+            if not len(rows):
+                continue
+            stamped = np.empty((len(rows), rows.shape[1] + 1))
+            stamped[:, :-1], stamped[:, -1] = rows, arrived
+            self.pad_to(index, arrived)
+            with self._placing:
+                # What comes after its place has been given up as a gap is too late.
+                if len(fresh := stamped[self.ring.written - index :]):
+                    self.ring.write(fresh)
+                    self._in_gap = False
+            if live:
+                self.last_delivery = arrived, index + len(rows)
+                self._now_streaming(index)
+            self._delivered.set()
+
+    def _now_streaming(self, index: int) -> None:
+        if self.state == "down" and self.consumed is not None:
+            self._reconnects += 1
+            log.warning("source %r is back", self.name)
+        if self.first_index is None:
+            self.first_index = index
+        self.state, self.problem = "streaming", ""
+
+    def pad_to(self, index: int, now: float) -> None:
+        """Give up on the samples before `index`: they become a gap."""
+        with self._placing:
+            count = index - self.ring.written
+            if count <= 0:
+                return
+            if self.consumed is not None:
+                self._lost += (
+                    (index - max(self.ring.written, self.consumed)) * self.aligner.info.rate / self._rate
+                )
+                self._gaps += not self._in_gap
+                self._in_gap = True
+            self.ring.repeat(np.append(np.full(self.connection.channels + 2, np.nan), now), count)
+
+    def delays(self) -> dict[str, float]:
+        """Seconds from the sensor to the timeline, by part."""
+        info = self.aligner.info
+        return {
+            "device_filter": info.delay + max(self.connection.settings.time_offset, 0.0),
+            "block": info.block / info.rate,
+            "resampling": self.aligner.look_ahead,
+        }
+
+    def health(self) -> dict[str, Any]:
+        clock = self.aligner.clock
+        return {
+            "state": self.state,
+            "problem": self.problem,
+            "rate": self.aligner.info.rate,
+            "clock_ppm": round(-1e6 * clock.skew, 1)
+            if self.connection.speed is None and clock.span > 5
+            else None,
+            "lost_samples": round(self._lost),
+            "gaps": self._gaps,
+            "reconnects": self._reconnects,
+            "details": dict(self.aligner.info.details),
+        }

@@ -1,0 +1,84 @@
+"""Tracks a device's sample clock against the computer's, from when its samples arrive.
+
+Samples can arrive late but never early, so the clock is the line that lies under all the arrivals and closest
+to them. Unlike a least-squares fit it is unmoved by a busy computer.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import pairwise
+
+Point = tuple[float, float]
+"""Seconds by the device's clock, and the computer's time less that."""
+
+_BUCKET = 0.5
+_BUCKETS = 120
+_MAX_SKEW = 0.03  # a microcontroller on its RC oscillator
+_SPAN_FOR_SKEW = 2.0
+_EARLY_STEP = 0.02
+_LATE_STEP = 0.005
+_LATE_BUCKETS = 10
+
+
+class DeviceClock:
+    def __init__(self, rate: float, skew: float = 0.0) -> None:
+        self._rate = rate
+        self.skew = skew
+        """By how much the computer counts more than a second in one of the device's."""
+        self._earliest: deque[Point] = deque(maxlen=_BUCKETS)
+        self._bucket = -1
+        self._anchor: Point = (0.0, 0.0)
+
+    @property
+    def span(self) -> float:
+        """Seconds over which the clock has been watched."""
+        return self._earliest[-1][0] - self._earliest[0][0] if self._earliest else 0.0
+
+    def observe(self, count: int, arrived: float) -> None:
+        """The sample with this count was in hand at this time of the computer's."""
+        elapsed = count / self._rate
+        point = (elapsed, arrived - elapsed)
+        if self._earliest and self._lateness(point) < -_EARLY_STEP:
+            self._earliest.clear()  # the computer slept, or all so far came out of a backlog
+        if not self._earliest or int(elapsed / _BUCKET) != self._bucket:
+            self._refit()
+            self._earliest.append(point)
+            self._bucket = int(elapsed / _BUCKET)
+        elif self._lateness(point) < self._lateness(self._earliest[-1]):
+            self._earliest[-1] = point
+        if len(self._earliest) == 1 or self._lateness(point) < 0:
+            self._anchor = self._earliest[-1]
+
+    def time_of(self, count: float) -> float:
+        elapsed = count / self._rate
+        return elapsed + self._anchor[1] + self.skew * (elapsed - self._anchor[0])
+
+    def _lateness(self, point: Point) -> float:
+        return point[1] - self._anchor[1] - self.skew * (point[0] - self._anchor[0])
+
+    def _refit(self) -> None:
+        recent = [self._lateness(point) for point in list(self._earliest)[-_LATE_BUCKETS:]]
+        if len(self._earliest) > 2 * _LATE_BUCKETS and min(recent) > max(
+            _LATE_STEP, 2 * (max(recent) - min(recent))
+        ):
+            # Late by the same amount for seconds: samples were lost and nothing counted them.
+            self._earliest = deque(list(self._earliest)[-_LATE_BUCKETS:], maxlen=_BUCKETS)
+        elif self.span >= _SPAN_FOR_SKEW:
+            self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, _slope_under(self._earliest)))
+        if self._earliest:
+            self._anchor = min(self._earliest, key=self._lateness)
+
+
+def _slope_under(points: Sequence[Point]) -> float:
+    """The slope, halfway along, of the points' lower convex hull."""
+    hull: list[Point] = []
+    for point in points:
+        while len(hull) > 1 and _slope(hull[-2], hull[-1]) >= _slope(hull[-1], point):
+            hull.pop()
+        hull.append(point)
+    middle = (hull[0][0] + hull[-1][0]) / 2
+    return next(_slope(left, right) for left, right in pairwise(hull) if right[0] >= middle)
+
+
+def _slope(left: Point, right: Point) -> float:
+    return (right[1] - left[1]) / (right[0] - left[0])

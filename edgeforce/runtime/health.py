@@ -1,0 +1,68 @@
+"""What the sensors and the estimates are doing now, in words, with a warning when that turns bad."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from edgeforce.estimators.status import Status, status_words
+from edgeforce.runtime.ring import Ring
+from edgeforce.runtime.stream import EstimateStream
+
+log = logging.getLogger(__name__)
+
+MEANINGS = {
+    Status.MISSING: "a sensor had no value, so the error band is wider",
+    Status.BLIND: "no sensor had a value, so the force is unknown",
+    Status.SETTLING: "the method was still settling",
+    Status.OUTLIER: "a glitch was set aside",
+    Status.SURPRISE: "a jump went far beyond the force's prior, so the error band is too narrow there",
+    Status.MISFIT: "the sensors disagree with the rig; check units, places, scales, rms and noise",
+    Status.RESTARTED: "the filter diverged and was started again",
+    Status.CLIPPED: "a sensor was at the end of its range",
+    Status.STUCK: "a sensor's value had stopped changing",
+    Status.SKIPPED: "the machine fell behind and samples were not estimated",
+}
+_ROUTINE = Status.SETTLING | Status.SURPRISE
+
+
+class HealthWatch:
+    """Looks at the latest rows a few times a second, from outside the estimator's thread."""
+
+    def __init__(self, stream: EstimateStream, results: Ring) -> None:
+        self._stream, self._results = stream, results
+        self._window = int(np.clip(0.25 * stream.rig.sample_rate, 1, 1024))
+        self._counts = dict(stream.flag_counts)
+        self._raised = Status(0)
+        self.now: dict[str, Any] = {"status": [], "sensors": {}, "forces_now": {}}
+
+    def update(self) -> None:
+        stream, counts = self._stream, dict(self._stream.flag_counts)
+        _, rows = self._results.read(max(0, self._results.written - self._window), self._window)
+        if not len(rows):
+            return
+        raised = Status(sum(flag for flag in Status if counts[flag] > self._counts[flag]) | int(rows[-1, -1]))
+        absent = np.isnan(rows[:, : len(stream.rig.sensors)]).any(axis=0)
+        sensors = {
+            sensor.name: "stuck" if stuck else "missing" if missing else "ok"
+            for sensor, stuck, missing in zip(stream.rig.sensors, stream.stuck.stuck, absent, strict=True)
+        }
+        for flag in raised & ~self._raised & ~_ROUTINE:
+            state = {Status.STUCK: "stuck", Status.MISSING: "missing", Status.CLIPPED: "missing"}.get(flag)
+            names = ", ".join(name for name, found in sensors.items() if found == state)
+            log.warning(
+                "%s near %.1f s: %s%s",
+                *(status_words(flag)[0], self._results.written / stream.rig.sample_rate, MEANINGS[flag]),
+                f" ({names})" if names else "",
+            )
+        forces = {
+            column.channel.name: rows[-1, column.index] for column in stream.columns if column.role == "force"
+        }
+        self._counts, self._raised = counts, raised
+        self.now = {
+            "status": status_words(raised),
+            "sensors": sensors,
+            "forces_now": {
+                name: float(value) if np.isfinite(value) else None for name, value in forces.items()
+            },
+        }

@@ -1,0 +1,87 @@
+"""Sources with no device: a simulation or a recording, delivered at the pace of the clock."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+from edgeforce_drivers.base import READ_TIMEOUT, Block, Driver, StreamInfo
+
+
+class PacedDriver(Driver):
+    """Cuts `chunks`, which are at `rate`, into blocks and hands each over when its last sample is due."""
+
+    def __init__(self, chunks: Iterator[Array], rate: float, block_seconds: float, speed: float) -> None:
+        self._chunks, self._rate, self._speed = chunks, rate, speed
+        self._size = int(np.clip(round(block_seconds * rate * max(speed, 1.0)), 1, 8192))
+        self._rest = next(chunks)  # whatever is slow or wrong at the start shows before the run
+        self._count, self._started = 0, 0.0
+
+    def open(self) -> StreamInfo:
+        self._started = time.perf_counter()
+        return StreamInfo(self._rate, block=self._size)
+
+    def read(self) -> Block | None:
+        period = self._size / (self._rate * self._speed)
+        due = self._started + (self._count + self._size) / (self._rate * self._speed)
+        # Make the block halfway through its period, when the estimator is done with the one before.
+        if not _sleep_until(due - period / 2):
+            return None
+        while len(self._rest) < self._size and (chunk := next(self._chunks, None)) is not None:
+            self._rest = np.concatenate([self._rest, chunk])
+        if not len(self._rest):
+            raise EOFError
+        if not _sleep_until(due):
+            return None
+        values, self._rest = self._rest[: self._size], self._rest[self._size :]
+        self._count += len(values)
+        # A device's block would have come when it was due, so waking late counts as latency.
+        return Block(values, self._count - len(values), due if self._speed <= 1 else time.perf_counter())
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+def _sleep_until(moment: float) -> bool:
+    """False if the moment is further off than a read may wait."""
+    left = moment - time.perf_counter()
+    if left > 0:
+        time.sleep(min(left, READ_TIMEOUT))
+    return left <= READ_TIMEOUT
+
+
+Chunks = Callable[[Sequence[int]], Iterator[Array]]
+"""From the wanted columns of [sensors, measured forces] to a stream of them."""
+
+
+def simulated(rig: Rig) -> tuple[Chunks, list[bool]]:
+    """The rig's simulation, and which forces it gives a truth for: those with a `measured` name."""
+    from edgeforce.simulation.simulator import Simulator
+
+    simulator = Simulator(rig)
+
+    def chunks(columns: Sequence[int]) -> Iterator[Array]:
+        while True:
+            truth = simulator.take(256)
+            yield np.hstack([truth.readings, truth.forces])[:, columns]
+
+    return chunks, [force.measured is not None for force in rig.forces]
+
+
+def replayed(rig: Rig, file: Path, sensors: Sequence[int]) -> tuple[Chunks, list[bool]]:
+    """A recording that holds these of the rig's sensors, and which forces it has a measurement of."""
+    from edgeforce.recordings.feed import RigFeed
+
+    feed = RigFeed(rig.model_copy(update={"sensors": [rig.sensors[index] for index in sensors]}), file)
+    place = {
+        column: index
+        for index, column in enumerate(
+            [*sensors, *range(len(rig.sensors), len(rig.sensors) + len(rig.forces))]
+        )
+    }
+    return lambda columns: (block[:, [place[c] for c in columns]] for block in feed.blocks()), list(
+        feed.has_measured
+    )

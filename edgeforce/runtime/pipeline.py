@@ -1,0 +1,215 @@
+"""A live run: a thread for each source, one for the estimator, and one for each output."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from edgeforce.errors import RunError
+from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.status import Status, status_words
+from edgeforce.rig.schema import Rig
+from edgeforce.runtime.acquisition import Acquisition
+from edgeforce.runtime.health import HealthWatch
+from edgeforce.runtime.host import Notifier, favour_this_thread, low_latency
+from edgeforce.runtime.latency import LatencyHistogram
+from edgeforce.runtime.merge import Batch, Merger
+from edgeforce.runtime.ring import Reader, Ring
+from edgeforce.runtime.sources import Connection, measured_forces
+from edgeforce.runtime.stream import EstimateStream
+from edgeforce.runtime.workers import Workers
+
+log = logging.getLogger(__name__)
+
+SUMMARY_FORMAT = 1
+_RESULT_SECONDS = 8.0  # how long an output may stall and lose nothing
+_RETRY_AT_START = 3.0
+_LONGEST_START = 30.0
+_LONGEST_STOP = 15.0
+_TICK = 0.2
+
+
+class Output(Protocol):
+    name: str
+
+    def run(self, reader: Reader) -> None:
+        """Consume rows until the reader has finished. Faults of the disk or the port are handled inside."""
+
+    def health(self) -> dict[str, Any]: ...
+
+
+class Pipeline:
+    def __init__(self, rig: Rig, estimator: Estimator, connections: list[Connection]) -> None:
+        self.rig = rig
+        self.stream = EstimateStream(rig, estimator, measured_forces(rig, connections))
+        self.results = Ring(max(65536, round(_RESULT_SECONDS * rig.sample_rate)), self.stream.width)
+        self.stop = threading.Event()
+        """Set it, from any thread, to drain and close."""
+        self._look_ahead = estimator.delay / rig.sample_rate
+        self._delivered = threading.Event()
+        shared_clock = len(connections) > 1 and any(connection.speed is None for connection in connections)
+        # Early enough that no delay or offset can put a sample before index 0.
+        origin = time.perf_counter() - 30 if shared_clock else None
+        self._sources = [Acquisition(rig, connection, origin, self._delivered) for connection in connections]
+        self._merger = Merger(rig, self._sources)
+        self._latency = LatencyHistogram(rig.realtime.budget)
+        self._watch = HealthWatch(self.stream, self.results)
+        self._notifier = Notifier()
+        self._outputs: Sequence[Output] = ()
+        self._lost = self._taken = 0
+        self._busy = 0.0
+        self._newest = (0, time.time())
+
+    def run(self, outputs: Sequence[Output], seconds: float | None, tick: Callable[[], str]) -> None:
+        """Run until `stop`, the end of a replay, or `seconds` of samples. `tick` gives a line of status."""
+        self._outputs = outputs
+        workers = Workers(self.stop)
+        with low_latency():
+            sinks = [
+                workers.start(output.name, partial(output.run, Reader(self.results))) for output in outputs
+            ]
+            sources = [workers.start(f"source {s.name!r}", partial(self._acquire, s)) for s in self._sources]
+            limit = None if seconds is None else max(1, round(seconds * self.rig.sample_rate))
+            estimating = workers.start("estimator", partial(self._estimate, limit, sources))
+            try:
+                while not self.stop.wait(_TICK):
+                    self._watch.update()
+                    self._notifier.send("STATUS", tick())
+            finally:
+                self.stop.set()
+                self._notifier.send("STOPPING")
+                workers.join([*sources, estimating], _LONGEST_STOP)
+                self._watch.update()
+                self.results.close()
+                workers.join(sinks, _LONGEST_STOP)
+        workers.raise_failure()
+
+    def _acquire(self, source: Acquisition) -> None:
+        favour_this_thread(self.rig.realtime, warn=False)
+        source.run(self.stop)
+
+    def _estimate(self, limit: int | None, source_threads: list[threading.Thread]) -> None:
+        favour_this_thread(self.rig.realtime, warn=True)
+        if not self._await_sources():
+            return
+        self._merger.begin()
+        self._notifier.send("READY")
+        while not self.stop.is_set():
+            self._notifier.alive()
+            self._delivered.clear()
+            ended = [source for source in self._sources if source.state == "ended"]
+            if not self._work(limit):
+                if self._taken == limit or any(s.ring.written <= self._merger.position for s in ended):
+                    self.stop.set()
+                self._delivered.wait(0.05)
+        for thread in source_threads:
+            thread.join(1.0)
+        while self._work(limit):
+            pass
+        self.results.write(self.stream.finish())
+
+    def _await_sources(self) -> bool:
+        """Wait until each source has delivered or failed. False if the run was stopped first."""
+        started = time.perf_counter()
+        while not self.stop.wait(0.002):
+            waited, states = time.perf_counter() - started, {source.state for source in self._sources}
+            working = bool(states & {"streaming", "ended"})
+            if waited > _LONGEST_START or (
+                "connecting" not in states and (working or waited > _RETRY_AT_START)
+            ):
+                absent = [
+                    (s.name, s.problem or "it sends nothing") for s in self._sources if s.first_index is None
+                ]
+                if not working:
+                    raise RunError("; ".join(f"source {name!r}: {problem}" for name, problem in absent))
+                for name, problem in absent:
+                    log.warning("starting without source %r, which will be tried again: %s", name, problem)
+                return True
+        return False
+
+    def _work(self, limit: int | None) -> bool:
+        """Estimate one batch. False if there was none."""
+        started, rate = time.perf_counter(), self.rig.sample_rate
+        backlog = self._merger.available(started)
+        if limit is not None:
+            backlog = min(backlog, limit - self._taken)
+        if not backlog:
+            return False
+        # Short enough that results keep coming, and the watchdog is fed, while a backlog is worked off.
+        batch = self._take(min(backlog, max(1, min(8192, round(0.1 * rate)))))
+        allowed = self.rig.realtime.max_backlog
+        if started - batch.arrived[0] > allowed and backlog > allowed * rate / 2:
+            self._skip(batch, backlog - len(batch.values))
+        else:
+            self._lost += batch.lost
+            self.results.write(self.stream.push(batch.values, batch.flags))
+            self._time(batch)
+        self._newest = self._taken, time.time() - (time.perf_counter() - batch.arrived[-1])
+        self._busy += time.perf_counter() - started
+        return True
+
+    def _take(self, count: int) -> Batch:
+        self._taken += count
+        return self._merger.take(count)
+
+    def _skip(self, batch: Batch, more: int) -> None:
+        self._latency.misses += 1
+        while True:
+            self.results.write(self.stream.skip(batch.values, batch.flags))
+            if not more:
+                return
+            batch = self._take(min(more, 8192))
+            more -= len(batch.values)
+            self._notifier.alive()
+
+    def _time(self, batch: Batch) -> None:
+        now, arrived = time.perf_counter(), batch.arrived
+        for moment in (arrived[0],) if arrived[0] == arrived[-1] else np.unique(arrived):
+            if moment:
+                self._latency.add(now - float(moment))
+
+    def wall_time_of(self, index: int) -> float:
+        """Seconds since 1970, by the wall clock as it now stands, at which a row's instant was."""
+        newest, arrived = self._newest
+        delays = self._source_delays()
+        return (
+            arrived
+            - delays["device_filter"]
+            - delays["resampling"]
+            - (newest - 1 - index) / self.rig.sample_rate
+        )
+
+    def _source_delays(self) -> dict[str, float]:
+        return max((source.delays() for source in self._sources), key=lambda parts: sum(parts.values()))
+
+    def health(self) -> dict[str, Any]:
+        """The run so far, as plain data: the summary, the status line, the log and the live view all show this."""
+        computing, counts = self._latency.milliseconds(), self.stream.flag_counts
+        parts = self._source_delays() | {"look_ahead": self._look_ahead}
+        fixed = {name: round(1000 * seconds, 4) for name, seconds in parts.items()}
+        seconds = self.results.written / self.rig.sample_rate
+        return {
+            "format": SUMMARY_FORMAT,
+            "method": self.rig.estimator.method,
+            "samples": self.results.written,
+            "seconds": seconds,
+            "lost_samples": self._lost + counts[Status.SKIPPED],
+            "skipped_samples": counts[Status.SKIPPED],
+            "budget_ms": 1000 * self.rig.realtime.budget,
+            "deadline_misses": self._latency.misses,
+            "latency_ms": computing,
+            "delay_parts_ms": fixed,
+            "total_delay_ms": {
+                name: round(sum(fixed.values()) + value, 4) for name, value in computing.items()
+            },
+            "estimator_load": round(self._busy / seconds, 4) if seconds else 0.0,
+            "flagged_samples": {status_words(flag)[0]: count for flag, count in counts.items() if count},
+            "errors": self.stream.errors(),
+            **self._watch.now,
+            "sources": {source.name: source.health() for source in self._sources},
+            "outputs": {output.name: output.health() for output in self._outputs},
+        }

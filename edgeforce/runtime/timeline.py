@@ -1,0 +1,134 @@
+"""Puts one source's samples at their places on the run's timeline.
+
+A lone source's own clock is the timeline. With several, the computer's clock is, and each is resampled to follow
+it: then any of them can drop out and come back while the others keep their alignment.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.resampler import Resampler
+from edgeforce.runtime.clock import DeviceClock
+from edgeforce_drivers.base import Block, StreamInfo
+
+GAP, CLIPPED = -2, -1
+"""Two columns after a source's channels. Each is NaN where it applies, so resampling spreads it with the loss."""
+
+_SAME_RATE = 2e-5
+_LEARNING_SECONDS = 0.25  # of watching a clock before its samples are placed
+_STEERING_SECONDS = 0.5
+_MAX_STEERING = 0.005
+_MAX_SLIP_SECONDS = 0.02  # beyond it, start again at the right place
+
+
+class Aligner:
+    """`origin` is the computer's time at the timeline's index 0, or None to keep to the source's own clock."""
+
+    def __init__(self, rate: float, channels: int, time_offset: float, origin: float | None) -> None:
+        self._rate, self._channels, self._time_offset, self._origin = rate, channels, time_offset, origin
+        self.info = StreamInfo(rate)
+        self.clock = DeviceClock(rate)
+        self._resampler: Resampler | None = None
+        self._next_count: int | None = None  # None between unbroken stretches
+        self._next_index = 0
+        self._stretch_start = 0
+        self._index_of_first: float | None = 0.0  # on the source's own clock; None until known again
+        self._last_seen: tuple[float, float] | None = None  # the computer's time and the index
+
+    @property
+    def resamples(self) -> bool:
+        return self._origin is not None or abs(self.info.rate / self._rate - 1) > _SAME_RATE
+
+    @property
+    def look_ahead(self) -> float:
+        """Seconds that resampling holds samples back."""
+        return self._resampler.reach / self.info.rate if self._resampler else 0.0
+
+    @property
+    def _ratio(self) -> float:
+        return self.info.rate / self._rate if self.resamples else 1.0
+
+    def opened(self, info: StreamInfo) -> None:
+        """The device has been opened, and counts from 0 again."""
+        self.info, self.clock = info, DeviceClock(info.rate, self.clock.skew)
+        self._next_count = None
+        self._index_of_first = None if self._last_seen else 0.0
+        limits = [limit or (-math.inf, math.inf) for limit in info.limits]
+        self._limits = np.array(limits).T if np.isfinite(limits).any() else None
+        if self.resamples:  # refuses an impossible ratio, and compiles, before samples wait
+            Resampler(self._channels + 2, self._ratio).push(np.zeros((1, self._channels + 2)))
+
+    def place(self, block: Block) -> Iterator[tuple[int, Array]]:
+        """Yield the timeline index and the rows `(samples, channels + 2)` of what this block completes."""
+        last = block.first + len(block.values) - 1
+        self.clock.observe(last, block.arrived)
+        if self._origin is not None and last < _LEARNING_SECONDS * self.info.rate:
+            return
+        rows = self._marked(block.values)
+        if self._next_count is not None:
+            lost = block.first - self._next_count
+            if not (0 <= lost <= self.info.rate and self._steer()):
+                yield from self.flush()
+            elif lost:
+                missing = np.full((lost, rows.shape[1]), np.nan)
+                missing[:, CLIPPED] = 0.0
+                rows = np.vstack([missing, rows])
+        if self._next_count is None:
+            self._begin_stretch(block.first)
+        self._next_count = last + 1
+        self._last_seen = self.clock.time_of(last), self._index_of(last)
+        yield self._numbered(self._resampler.push(rows) if self._resampler else rows)
+
+    def flush(self) -> Iterator[tuple[int, Array]]:
+        """End the unbroken stretch, yielding what resampling still held."""
+        if self._resampler and self._next_count is not None:
+            yield self._numbered(self._resampler.finish())
+        self._next_count = None
+
+    def _numbered(self, rows: Array) -> tuple[int, Array]:
+        self._next_index += len(rows)
+        return self._next_index - len(rows), rows
+
+    def _marked(self, values: Array) -> Array:
+        rows = np.zeros((len(values), self._channels + 2))
+        rows[:, :GAP] = values
+        if self._limits is not None:
+            clipped = (values <= self._limits[0]) | (values >= self._limits[1])
+            if clipped.any():
+                rows[:, :GAP][clipped] = rows[clipped.any(axis=1), CLIPPED] = np.nan
+        return rows
+
+    def _index_of(self, count: float) -> float:
+        if self._origin is not None:
+            return (
+                self.clock.time_of(count) - self.info.delay - self._time_offset - self._origin
+            ) * self._rate
+        if self._index_of_first is None:
+            assert self._last_seen is not None
+            # The count began again, so only the computer's clock can say how long the gap was.
+            time, index = self._last_seen
+            self._index_of_first = max(
+                round(index + (self.clock.time_of(0) - time) * self._rate), self._next_index + 1
+            )
+        return self._index_of_first + count / self._ratio
+
+    def _begin_stretch(self, first: int) -> None:
+        index = self._index_of(first)
+        self._stretch_start, self._next_index = first, math.ceil(index - 1e-9)
+        start = max(0.0, self._next_index - index) * self._ratio
+        self._resampler = Resampler(self._channels + 2, self._ratio, start) if self.resamples else None
+
+    def _steer(self) -> bool:
+        """Bend the resampling ratio towards the tracked clock. False if it is too far off for that."""
+        if self._origin is None or self._resampler is None:
+            return True
+        behind = (
+            self._next_index - self._index_of(self._stretch_start + self._resampler.position)
+        ) / self._rate
+        patience = max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
+        steering = max(-_MAX_STEERING, min(_MAX_STEERING, behind / patience))
+        self._resampler.ratio = self._ratio / (1 + self.clock.skew) * (1 + steering)
+        return abs(behind) < _MAX_SLIP_SECONDS
