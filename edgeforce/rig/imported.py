@@ -1,55 +1,184 @@
-"""The rig's `[structure]` table for models made elsewhere."""
+"""The rig's `[structure]` table for models made elsewhere: matrices, mode shapes, or a calibration."""
 
-from typing import Literal, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_serializer, model_validator
 
-from edgeforce.rig.section import Number
+from edgeforce.errors import suggest
+from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, Section
 from edgeforce.rig.structures import Place, StructureBase, check_number
 
+MAX_IMPORTED_DOF = 50_000
+MAX_MEASURED_MODES = 300
+MODEL_FORMAT = 1
+
 Matrix = list[list[Number]]
+Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
-class Matrices(StructureBase):
+class Variable(Section):
+    """One of several matrices in a file."""
+
+    file: RigPath
+    variable: str
+
+
+def _form(source: object) -> str:
+    return (
+        "as a path"
+        if isinstance(source, str)
+        else "in a file"
+        if isinstance(source, dict | Variable)
+        else "inline"
+    )
+
+
+MatrixSource = Annotated[
+    Annotated[Matrix, Tag("inline")]
+    | Annotated[RigPath, Tag("as a path")]
+    | Annotated[Variable, Tag("in a file")],
+    Discriminator(_form),
+]
+
+
+class Imported(StructureBase):
+    """The factors convert other units, and let `calibrate` update a model without touching its files."""
+
+    mass_scale: Positive = 1.0
+    stiffness_scale: Positive = 1.0
+    damping_scale: Positive = 1.0
+
+
+class Matrices(Imported):
     kind: Literal["matrices"]
-    mass: Matrix
-    stiffness: Matrix
-    damping_matrix: Matrix | None = None
-    strain: Matrix | None = None
+    mass: MatrixSource
+    stiffness: MatrixSource
+    damping_matrix: MatrixSource | None = None
+    strain: MatrixSource | None = None
+    _damping_key: str = PrivateAttr("damping_matrix")
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _damping_may_be_a_matrix(cls, table: object) -> object:
-        if (
-            isinstance(table, dict)
-            and isinstance(table.get("damping"), list)
-            and "damping_matrix" not in table
-        ):
-            return {("damping_matrix" if key == "damping" else key): value for key, value in table.items()}
+    def _damping_may_be_a_matrix(cls, table: Any, validate: Any) -> Any:
+        damping = table.get("damping") if isinstance(table, dict) and "damping_matrix" not in table else None
+        if not (isinstance(damping, list | str) or (isinstance(damping, dict) and "file" in damping)):
+            return validate(table)
+        matrices = validate({("damping_matrix" if key == "damping" else key): table[key] for key in table})
+        matrices._damping_key = "damping"
+        return matrices
+
+    @model_serializer(mode="wrap")
+    def _under_the_users_key(self, serialise: Any) -> dict[str, Any]:
+        table = serialise(self)
+        if "damping_matrix" in table:
+            table[self._damping_key] = table.pop("damping_matrix")
         return table
 
     @model_validator(mode="after")
     def _same_size(self) -> Self:
-        size = len(self.mass)
-        for key in ("mass", "stiffness", "damping_matrix", "strain"):
-            rows = getattr(self, key)
-            if rows is None:
-                continue
+        inline = {
+            key: rows
+            for key in ("mass", "stiffness", "damping_matrix", "strain")
+            if isinstance(rows := getattr(self, key), list)
+        }
+        size = next((len(rows) for key, rows in inline.items() if key != "strain"), None)
+        for key, rows in inline.items():
+            size = len(rows[0]) if size is None and rows else size
             if not rows or any(len(row) != size for row in rows) or (key != "strain" and len(rows) != size):
                 raise ValueError(f"{key} does not fit a model of {size} rows; give {size} values in each row")
         return self
 
     def check_place(self, at: Place | None, quantity: str) -> None:
-        if quantity != "strain":
-            check_number(at, len(self.mass), "row")
-        elif self.strain is None:
+        """The size of a matrix in a file is known, and checked, only when it is read."""
+        if quantity == "strain" and self.strain is None:
             raise ValueError("strain needs a strain matrix; add strain = [[...]] to [structure]")
-        else:
-            check_number(at, len(self.strain), "strain row")
+        rows, noun = (self.strain, "strain row") if quantity == "strain" else (self.mass, "row")
+        check_number(at, len(rows) if isinstance(rows, list) else 10 * MAX_IMPORTED_DOF, noun)
+
+
+class Modes(Imported):
+    kind: Literal["modes"]
+    file: RigPath
+
+    def check_place(self, at: Place | None, quantity: str) -> None:
+        if at is None:
+            raise ValueError('at is missing; give a point of the mode shapes, such as "12z"')
+
+
+class MeasuredMode(Section):
+    frequency: Positive
+    damping: Annotated[float, Field(gt=0, le=1)]
+    participation: list[Pair]
+    """Real and imaginary part for each force."""
+    shape: list[Pair]
+    """Real and imaginary part for each sensor."""
+
+
+class MeasuredModel(Section):
+    """A modal model in discrete time, from newtons to sensors in SI units. `calibrate` writes it."""
+
+    format: int
+    sample_rate: Positive
+    band: Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
+    forces: list[Name]
+    sensors: list[Name]
+    feedthrough: Matrix
+    modes: Annotated[list[MeasuredMode], Field(min_length=1, max_length=MAX_MEASURED_MODES)]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_format(cls, table: Any) -> Any:
+        if isinstance(table, dict) and table.get("format", MODEL_FORMAT) != MODEL_FORMAT:
+            raise ValueError(
+                f"format = {table['format']!r} is not one that this release reads; upgrade edgeforce"
+            )
+        return table
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        sizes = {(len(mode.shape), len(mode.participation)) for mode in self.modes}
+        sizes |= {(len(self.feedthrough), len(row)) for row in self.feedthrough or [[]]}
+        if sizes != {(len(self.sensors), len(self.forces))}:
+            raise ValueError("its numbers do not fit its forces and sensors; run `edgeforce calibrate` again")
+        return self
 
 
 class Measured(StructureBase):
     kind: Literal["measured"]
+    model: MeasuredModel | None = None
+
+    @model_validator(mode="after")
+    def _nothing_to_set(self) -> Self:
+        if self.damping is not None or self.modes is not None:
+            raise ValueError(
+                "a measured structure takes its modes and damping from the test; remove these keys"
+            )
+        return self
 
     def check_place(self, at: Place | None, quantity: str) -> None:
         """A measured model needs no places."""
+
+    def check_rig(self, rate: float, forces: Sequence[str], sensors: Sequence[str], virtuals: int) -> None:
+        """Raise `ValueError` unless the model covers the rig. Channels may be dropped or reordered."""
+        if virtuals:
+            raise ValueError(
+                "[[virtual]]: a measured structure knows only the places of its sensors; remove it"
+            )
+        if self.model is None:
+            return
+        if abs(rate / self.model.sample_rate - 1) > 1e-9:
+            raise ValueError(
+                f"sample_rate = {rate:.10g}, but the model was fitted at {self.model.sample_rate:.10g}; "
+                f"restore that, or run `edgeforce calibrate` again with --sample-rate {rate:.10g}"
+            )
+        for table, names, known in (
+            ("force", forces, self.model.forces),
+            ("sensor", sensors, self.model.sensors),
+        ):
+            for name in names:
+                if name not in known:
+                    raise ValueError(
+                        f"[[{table}]] {name!r} is not in the measured model; run `edgeforce calibrate` again, "
+                        f"or {suggest(name, known)}"
+                    )

@@ -1,14 +1,14 @@
 """The whole rig, and the checks that span its tables."""
 
 from collections import Counter
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from edgeforce.errors import suggest
 from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
-from edgeforce.rig.imported import Matrices, Measured
+from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.methods import EstimatorSettings
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
 from edgeforce.rig.parameters import Parameter
@@ -18,7 +18,7 @@ from edgeforce.rig.structures import Beam, Chain, Truss
 
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
-Structure = Annotated[Chain | Beam | Truss | Matrices | Measured, Field(discriminator="kind")]
+Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
 class Rig(Section):
@@ -58,6 +58,19 @@ class Rig(Section):
             return sensor.highpass
         source = self.source_of(sensor)
         return source.highpass(sensor) if source else 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _calibrate_will_choose_the_rate(cls, document: Any) -> Any:
+        uncalibrated = isinstance(document, dict) and document.get("structure") == {"kind": "measured"}
+        return {"sample_rate": 1000.0, **document} if uncalibrated else document
+
+    @model_validator(mode="after")
+    def _measured_model_fits(self) -> Self:
+        if isinstance(self.structure, Measured):
+            forces, sensors = [f.name for f in self.forces], [s.name for s in self.sensors]
+            self.structure.check_rig(self.sample_rate, forces, sensors, len(self.virtuals))
+        return self
 
     @model_validator(mode="after")
     def _places_exist(self) -> Self:

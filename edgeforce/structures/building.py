@@ -1,7 +1,9 @@
 """From a rig to its models."""
 
+import math
+
 from edgeforce.errors import InputError
-from edgeforce.rig.imported import Matrices, Measured
+from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.schema import Rig, Structure
 from edgeforce.rig.structures import Beam, Chain, Truss
 from edgeforce.structures.assembly import Assembly
@@ -9,11 +11,12 @@ from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.matrices import MatrixAssembly
 from edgeforce.structures.modal import ModalModel, reduce
+from edgeforce.structures.mode_shapes import ModeAssembly
 from edgeforce.structures.truss import TrussAssembly
 
 
-def assemble(structure: Structure) -> Assembly:
-    """The linear part of a physical structure."""
+def assemble(structure: Structure, highest_omega: float = math.inf) -> Assembly:
+    """The linear part of a physical structure. A large imported one needs no modes above `highest_omega`."""
     match structure:
         case Chain():
             return ChainAssembly(structure)
@@ -22,7 +25,9 @@ def assemble(structure: Structure) -> Assembly:
         case Truss():
             return TrussAssembly(structure)
         case Matrices():
-            return MatrixAssembly(structure)
+            return MatrixAssembly(structure, highest_omega)
+        case Modes():
+            return ModeAssembly(structure)
         case Measured():
             raise InputError(
                 '[structure] kind = "measured" has no physical model; run `edgeforce calibrate` first'
@@ -34,6 +39,5 @@ def modal_model(rig: Rig) -> ModalModel:
     outputs = [(str(sensor.kind), sensor.at) for sensor in rig.sensors]
     outputs += [(virtual.kind, virtual.at) for virtual in rig.virtuals]
     structure = rig.structure
-    return reduce(
-        assemble(structure), [force.at for force in rig.forces], outputs, structure.damping, structure.modes
-    )
+    assembly = assemble(structure, math.pi * rig.sample_rate)
+    return reduce(assembly, [force.at for force in rig.forces], outputs, structure.damping, structure.modes)

@@ -8,8 +8,10 @@ import scipy.linalg
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import modal_model
+from edgeforce.structures.measured import measured_matrices
 from edgeforce.structures.modal import ModalModel
 
 MAX_MODES = 300
@@ -37,6 +39,8 @@ class DiscreteModel:
 
 def discrete_model(rig: Rig) -> DiscreteModel:
     """The rig's structure as its sensors see it, AC coupling included."""
+    if isinstance(rig.structure, Measured):
+        return DiscreteModel(*measured_matrices(rig, rig.structure))
     interval = 1 / rig.sample_rate
     model = discretise(sampled_modes(rig), interval, [force.hold == "linear" for force in rig.forces])
     return with_highpass(model, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)

@@ -1,0 +1,98 @@
+"""Matrices from Matrix Market, MATLAB, NumPy and CSV files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from edgeforce.errors import InputError, suggest
+from edgeforce.rig.imported import MAX_IMPORTED_DOF
+from edgeforce.tables.grid import read_grid
+from edgeforce.tables.matlab import read_variables
+from edgeforce.tables.text_cells import is_number
+from edgeforce.tables.whole import reading_whole
+
+_USUAL_NAMES = {"mass": ("m",), "stiffness": ("k",), "damping": ("c", "d"), "strain": ("s", "b")}
+
+
+def read_matrix(path: Path, role: str, variable: str | None = None) -> scipy.sparse.csr_array:
+    """`role` is mass, stiffness, damping or strain; it picks a variable by its usual name."""
+    with reading_whole(path, "a matrix file"):
+        with path.open("rb") as stream:
+            start = stream.read(16)
+        if start.startswith(b"%%MatrixMarket") or ".mtx" in path.suffixes:
+            _check_size(path, scipy.io.mminfo(path)[:2])
+            matrix = scipy.io.mmread(path)
+        elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+            matrix = _choose(path, read_variables(path), role, variable)
+        elif start.startswith(b"\x93NUMPY"):
+            matrix = np.load(path)
+        elif start.startswith(b"PK"):
+            with np.load(path) as archive:
+                is_sparse = {"format", "shape", "data"} <= set(archive)
+                matrix = scipy.sparse.load_npz(path) if is_sparse else _choose(path, archive, role, variable)
+        else:
+            matrix = _from_text(path, role)
+        if matrix.dtype.kind not in "fiu":
+            raise InputError(f"{path}: the {role} matrix is not real; save its real part")
+        _check_size(path, matrix.shape)
+        if role != "strain" and np.prod(matrix.shape) == max(matrix.shape, default=1):
+            matrix = scipy.sparse.diags_array(
+                scipy.sparse.coo_array(matrix.reshape(1, -1)).toarray()[0] * 1.0
+            )
+        matrix = scipy.sparse.csr_array(matrix.reshape(1, -1) if matrix.ndim == 1 else matrix, dtype=float)
+    if not np.all(np.abs(matrix.data) < 1e60):
+        raise InputError(f"{path}: the {role} matrix has missing or infinite values; fill them in")
+    return matrix
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    if shape and (shape[-1] > MAX_IMPORTED_DOF or shape[0] > 10 * MAX_IMPORTED_DOF):
+        raise InputError(
+            f"{path} is {' by '.join(map(str, shape))}, and the limit is {MAX_IMPORTED_DOF} degrees of freedom; "
+            'export its mode shapes instead, for kind = "modes"'
+        )
+
+
+def _choose(path: Path, variables: Any, role: str, variable: str | None) -> Any:
+    names = list(variables)
+    if variable is not None:
+        if variable not in names:
+            raise InputError(f"{path} has no variable {variable!r}; {suggest(variable, names)}")
+        return variables[variable]
+    meant = {
+        name: each
+        for name in names
+        for each, letters in _USUAL_NAMES.items()
+        if name.rpartition(".")[2].lower() in (each, *letters)
+    }
+    found = [name for name in names if meant.get(name) == role] or (names if not meant else [])
+    if len(found) != 1:
+        raise InputError(
+            f"{path} holds {', '.join(names[:20]) or 'nothing'}, and which is the {role} matrix is not clear; "
+            f'write {role} = {{ file = "{path.name}", variable = "NAME" }}'
+        )
+    return variables[found[0]]
+
+
+def _from_text(path: Path, role: str) -> Any:
+    """A full table; or, for a square matrix, one `row, column, value` to a line, counted from 1."""
+    rows, numbers = read_grid(path)
+    titled = not any(map(is_number, rows[0]))
+    try:
+        table = np.array([[numbers.parse(cell) for cell in row] for row in rows[titled:]])
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    if table.shape[1] != 3:
+        return table
+    places = table[:, :2]
+    listed = titled and rows[0][0].lower() in ("row", "i")
+    if role == "strain" or np.any(places != np.rint(places)) or (len(table) == 3 and not listed):
+        return table
+    if places.min() < 1:
+        raise InputError(f"{path} has a row or column number below 1; count from 1")
+    shape = (int(places.max()),) * 2
+    _check_size(path, shape)
+    return scipy.sparse.coo_array((table[:, 2], tuple(places.T.astype(int) - 1)), shape=shape)

@@ -1,0 +1,162 @@
+"""A structure given by its modes, from a universal file (dataset 55) or a table."""
+
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgeforce.errors import InputError, suggest
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Modes
+from edgeforce.rig.structures import MAX_DENSE_DOF, Place
+from edgeforce.structures.assembly import Assembly
+from edgeforce.tables.grid import read_grid
+from edgeforce.tables.text_cells import is_number
+from edgeforce.tables.universal import is_universal, read_datasets
+from edgeforce.tables.whole import reading_whole
+
+log = logging.getLogger(__name__)
+
+_NORMAL_MODE, _COMPLEX_MODE = 2, 3
+_TRANSLATIONS = (2, 3)
+_MOST_IMAGINARY = 0.3
+_FACTORS = {
+    "frequency": {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 1 / (2 * np.pi)},
+    "damping": {"": 1.0, "-": 1.0, "%": 0.01},
+    "mass": {"": 1.0, "kg": 1.0, "t": 1e3},
+}
+
+
+@dataclass(frozen=True)
+class _ModeSet:
+    frequency: Array
+    """(modes,), Hz."""
+    ratio: Array
+    shapes: dict[str, Array]
+    """By place, (modes,), for unit modal mass in SI."""
+
+
+class ModeAssembly(Assembly):
+    """The coordinates are the modes. Nothing is known of those left out, so there is no static correction."""
+
+    def __init__(self, structure: Modes) -> None:
+        self._path = path = Path(structure.file)
+        with reading_whole(path, "a file of mode shapes"), path.open("rb") as stream:
+            modes = _from_universal(path) if is_universal(stream.read(256)) else _from_table(path)
+        if len(modes.frequency) > MAX_DENSE_DOF:
+            raise InputError(f"{path} has over {MAX_DENSE_DOF} modes; keep only the lowest")
+        if not np.all((modes.frequency > 1e-6 * modes.frequency.max()) & (modes.frequency < 1e9)):
+            raise InputError(
+                f"{path} has a mode with no frequency; give a rigid-body mode that of its suspension"
+            )
+        if not np.all((modes.ratio >= 0) & (modes.ratio < 1)):
+            raise InputError(
+                f"{path} has damping outside 0 to 1; give ratios, or head the column `damping [%]`"
+            )
+        omega = 2 * np.pi * modes.frequency
+        self._shapes = modes.shapes
+        self.mass = structure.mass_scale * np.eye(len(omega))
+        self.stiffness = structure.stiffness_scale * np.diag(omega**2)
+        if structure.damping is None:
+            self.damping = structure.damping_scale * np.diag(2 * modes.ratio * omega)
+
+    def _shape(self, at: Place, *keys: str) -> Array:
+        shape = next((self._shapes[key] for key in keys if key in self._shapes), None)
+        if shape is None:
+            raise InputError(
+                f"at = {at!r}: {self._path} has no {keys[0]!r}; {suggest(keys[0], self._shapes)}"
+            )
+        if not np.isfinite(shape).all():
+            raise InputError(f"at = {at!r}: {self._path} lacks this point in some of its modes; fill it in")
+        return shape
+
+    def motion(self, at: Place) -> Array:
+        return self._shape(at, _key(at), _key(at).replace(" ", ""))
+
+    def strain(self, at: Place) -> Array:
+        return self._shape(at, f"{_key(at).removesuffix(' strain')} strain")
+
+
+def _key(place: Place) -> str:
+    return " ".join((place if isinstance(place, str) else f"{place:.10g}").casefold().split())
+
+
+def _from_table(path: Path) -> _ModeSet:
+    """Headed `frequency`, `damping`, `mass` and the places; the headings run across or down."""
+    rows, numbers = read_grid(path)
+    across = any(cell.casefold().startswith("freq") for cell in rows[0]) and all(map(is_number, rows[-1][:2]))
+    lines = list(zip(*rows, strict=True)) if across else rows
+    known: dict[str, Array] = {}
+    shapes: dict[str, Array] = {}
+    for heading, *cells in lines:
+        name, unit, *_ = (part.strip() for part in re.split(r"[\[\]()]", _key(heading) + "[]"))
+        if name in ("", "mode", "place", "point") or not any(map(is_number, cells)):
+            continue
+        try:
+            values = np.array([numbers.parse(cell) for cell in cells])
+        except ValueError as error:
+            raise InputError(f"{path}, under {heading!r}: {error}") from None
+        role = {"freq": "frequency", "damping ratio": "damping", "modal mass": "mass"}.get(name, name)
+        factors = _FACTORS.get(role)
+        if factors and unit not in factors:
+            raise InputError(
+                f"{path}: {heading!r} is in an unknown unit; {suggest(unit, filter(None, factors))}"
+            )
+        key = role if factors else _key(heading)
+        if key in known or key in shapes:
+            raise InputError(f"{path} has {heading!r} twice; rename one")
+        (known if factors else shapes)[key] = values * (factors[unit] if factors else 1.0)
+    if "frequency" not in known or not shapes:
+        raise InputError(
+            f"{path} is no table of modes; give a row a mode, headed `frequency [Hz]` and the places"
+        )
+    mass = known.get("mass", np.ones(1))
+    if not np.all(mass > 0):
+        raise InputError(f"{path} has a modal mass that is not positive; correct it")
+    ratio = known.get("damping", np.zeros_like(known["frequency"]))
+    return _ModeSet(known["frequency"], ratio, {key: shape / np.sqrt(mass) for key, shape in shapes.items()})
+
+
+def _from_universal(path: Path) -> _ModeSet:
+    datasets = [
+        dataset
+        for dataset in read_datasets(path, 55)
+        if dataset["analysis_type"] in (_NORMAL_MODE, _COMPLEX_MODE) and dataset["data_ch"] in _TRANSLATIONS
+    ]
+    if not datasets:
+        raise InputError(f"{path} holds no mode shapes; export them as dataset 55")
+    if any(dataset["analysis_type"] == _NORMAL_MODE and not dataset["modal_m"] for dataset in datasets):
+        log.warning("%s gives no modal mass; its shapes are taken to be mass-normalised", path)
+    # Dataset 164 gives the file's units per SI unit.
+    kilogram = next((units["force"] / units["length"] for units in read_datasets(path, 164)), 1.0)
+    frequency, ratio = np.empty((2, len(datasets)))
+    nodes = np.unique(np.concatenate([dataset["node_nums"] for dataset in datasets])).astype(int)
+    table = np.full((3, len(nodes), len(datasets)), np.nan)
+    for mode, dataset in enumerate(datasets):
+        frequency[mode], ratio[mode], shape = _normalised(path, dataset)
+        table[:, np.searchsorted(nodes, dataset["node_nums"]), mode] = shape * np.sqrt(kilogram)
+    shapes = {f"{node}{axis}": table[a, n] for n, node in enumerate(nodes) for a, axis in enumerate("xyz")}
+    return _ModeSet(frequency, ratio, shapes)
+
+
+def _normalised(path: Path, dataset: dict[str, Any]) -> tuple[float, float, Array]:
+    """Frequency, damping ratio, and the real shape (3, nodes) for unit modal mass."""
+    shape = np.array([dataset[key] for key in ("r1", "r2", "r3")])
+    if dataset["analysis_type"] == _NORMAL_MODE:
+        frequency, ratio = dataset["freq"], dataset["modal_damp_vis"]
+        shape = shape / np.sqrt(complex(dataset["modal_m"] or 1.0))
+    else:
+        pole = complex(dataset["eig"])
+        if not dataset["modal_a"] or not pole:
+            raise InputError(f"{path} gives complex modes with no scaling (modal A); export scaled modes")
+        frequency, ratio = abs(pole) / (2 * np.pi), -pole.real / abs(pole)
+        shape = shape * np.sqrt(2j * pole.imag / dataset["modal_a"])
+    if np.linalg.norm(shape.imag) > _MOST_IMAGINARY * np.linalg.norm(shape):
+        raise InputError(
+            f"{path}: the mode at {frequency:.4g} Hz is far from real; export normal modes, or calibrate "
+            'kind = "measured" on the test\'s records'
+        )
+    return frequency, ratio, shape.real
