@@ -3,6 +3,7 @@
 import numpy as np
 
 import edgeforce
+from edgeforce.analysis.error import relative_error
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.simulation.simulator import Simulator
 
@@ -88,3 +89,11 @@ def estimate(rig, readings, estimator=None):
     estimator = estimator or edgeforce.make_estimator(rig)
     body, tail = estimator.process(readings), estimator.finish()
     return type(body)(np.vstack([body._table, tail._table])[estimator.delay :], body._layout)
+
+
+def has_recovered(rig, truth, result, by=2000):
+    """Whether, from sample `by` on, `result` is about as good as if nothing had disturbed the readings."""
+    disturbed, calm = (
+        relative_error(run.forces[by:], truth.forces[by:]) for run in (result, estimate(rig, truth.readings))
+    )
+    return bool(np.all(disturbed < 1.1 * calm))

@@ -31,7 +31,7 @@ class Estimator(ABC):
     def __init__(self, rig: Rig, delay: int, sensor_factors: Array, parameters: int = 0) -> None:
         """`sensor_factors` turn recorded values into the scaling of the method's innovations."""
         self.delay = delay
-        self._sensors = len(rig.sensors)
+        self._sensors = self._inputs = len(rig.sensors)
         self._sensor_factors = sensor_factors
         self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
         rms = np.array([force.rms for force in rig.forces], dtype=float)
@@ -47,12 +47,14 @@ class Estimator(ABC):
             samples = np.require(block, dtype=np.float64, requirements=("C", "W", "E"))
         except (TypeError, ValueError) as error:
             raise InputError(f"a block must be an array of numbers: {error}") from error
-        if samples.ndim == 1 and self._sensors == 1:
+        if samples.ndim == 1 and self._inputs == 1:
             samples = samples[:, None]
-        if samples.ndim != 2 or samples.shape[1] != self._sensors:
+        if samples.ndim != 2 or samples.shape[1] != self._inputs:
             raise InputError(
-                f"the block's shape is {samples.shape}; give (samples, {self._sensors}), a column for each sensor"
+                f"the block's shape is {samples.shape}; give (samples, {self._inputs}), a column for each sensor"
             )
+        if self._inputs < self._sensors:
+            samples = self._with_dummies(samples)
         table = np.empty((len(samples), self._layout.width))
         self._fill(samples, table)
         return Result(table, self._layout)
@@ -60,18 +62,18 @@ class Estimator(ABC):
     def step(self, sample: ArrayLike) -> Array:
         """Estimate from one sample `(sensors,)`; returns the forces `(forces,)` in N, `delay` samples behind."""
         values = np.asarray(sample)
-        if values.size != self._sensors:
-            raise InputError(
-                f"the sample has {values.size} values; give {self._sensors}, one for each sensor"
-            )
-        self._sample[...] = values
+        if values.size != self._inputs:
+            raise InputError(f"the sample has {values.size} values; give {self._inputs}, one for each sensor")
+        self._sample[...] = (
+            values if self._inputs == self._sensors else self._with_dummies(values.reshape(1, -1))
+        )
         self._fill(self._sample, self._row)
         return self._row_forces.copy()
 
     def finish(self) -> Result:
         """The last `delay` rows of a record, from the samples that there are. The estimator can go on."""
         saved, trial, self._trial = self._save(), self._trial, None
-        tail = self.process(np.full((self.delay, self._sensors), np.nan))
+        tail = self.process(np.full((self.delay, self._inputs), np.nan))
         self._restore(saved)
         self._trial = trial
         return tail
@@ -100,6 +102,17 @@ class Estimator(ABC):
     @abstractmethod
     def _surprise(self) -> Surprise:
         """The sample at which the kernel has just stopped as suspect."""
+
+    def _read_zeros(self, dummies: int) -> None:
+        """From now on the last `dummies` sensors take no input, and read zero."""
+        self._inputs = self._sensors - dummies
+        self._new_guard[guard.DUMMIES] = self._guard[guard.DUMMIES] = dummies
+
+    def _with_dummies(self, samples: Array) -> Array:
+        whole = np.zeros((len(samples), self._sensors))
+        whole[:, : self._inputs] = samples
+        whole[~np.any(np.abs(samples) < guard.LARGEST_READING, axis=1)] = np.nan  # still blind
+        return whole
 
     def _save(self) -> Any:
         return [array.copy() for array in (self._guard, *self._arrays())]

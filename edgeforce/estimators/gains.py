@@ -1,6 +1,6 @@
 """Constant gains of a Kalman filter with a fixed-lag smoother."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,15 +35,26 @@ class Gains:
 
 def steady_gains(problem: Problem, lag: int) -> Gains:
     """The gains that the filter settles to with every sensor present."""
-    covariance = steady_covariance(problem.transition, problem.observation, problem.noise)
-    return gains_at(problem, covariance, np.ones(len(problem.observation)), lag)
+    present = np.ones(len(problem.observation))
+    if problem.rule is None:
+        return gains_at(
+            problem, steady_covariance(problem.transition, problem.observation, problem.noise), present, lag
+        )
+    covariance = problem.rule.steady_covariance(problem)
+    if covariance is not None:
+        return gains_at(problem, covariance, present, lag)
+    never_reached = gains_at(problem, problem.start, present, lag)
+    return replace(never_reached, variance=np.full_like(never_reached.variance, np.inf))
 
 
 def gains_at(problem: Problem, covariance: Array, present: Array, lag: int) -> Gains:
     """The gains of a filter whose predicted covariance stays at `covariance`."""
     observation = problem.observation * present[:, None]
     precision = np.linalg.inv(observation @ covariance @ observation.T + np.eye(len(present)))
-    predictor = problem.transition @ covariance @ observation.T @ precision
+    gain = covariance @ observation.T @ precision
+    if problem.rule is not None and present.all():
+        return _by_rule(problem, covariance, precision, problem.rule.gain(problem, gain, precision))
+    predictor = problem.transition @ gain
     closed_loop = (problem.transition - predictor @ observation).T
     cross = np.empty((lag + 2, *problem.outputs.shape))
     cross[0] = problem.outputs @ covariance
@@ -56,14 +67,24 @@ def gains_at(problem: Problem, covariance: Array, present: Array, lag: int) -> G
     return Gains(present, covariance, precision, predictor, taps, cross, np.maximum(variance, 0.0))
 
 
+def _by_rule(problem: Problem, covariance: Array, precision: Array, gain: Array) -> Gains:
+    """There is no look-ahead: the smoother holds only for Kalman's gain."""
+    taps = problem.outputs @ gain
+    left = problem.outputs - taps @ problem.observation
+    variance = np.maximum(np.sum(left @ covariance * left, axis=1), 0.0) + np.sum(taps**2, axis=1)
+    cross = np.zeros((2, *problem.outputs.shape))
+    present = np.ones(len(precision))
+    return Gains(present, covariance, precision, problem.transition @ gain, taps[None], cross, variance[None])
+
+
 def longest_hold(problem: Problem, gains: Gains, limit: int) -> tuple[int, Array]:
     """How many samples, up to `limit`, constant `gains` may stand in for the covariance recursion.
 
     They may while no error variance grows by more than a tenth. Also returns the true covariance of the error
     after that many samples, from which the next gains follow. Zero samples means that they may not.
     """
-    power = problem.transition - gains.predictor @ (problem.observation * gains.present[:, None])
-    gathered = problem.noise + gains.predictor @ gains.predictor.T
+    power: Array = problem.transition - gains.predictor @ (problem.observation * gains.present[:, None])
+    gathered: Array = problem.noise + gains.predictor @ gains.predictor.T
     allowed = _GROWTH_IN_A_HOLD * _variances(problem, gains.covariance) + 1e-100
     held, span = (0, gains.covariance), 1
     while 2 * span <= limit:
@@ -83,9 +104,10 @@ def _variances(problem: Problem, covariance: Array) -> Array:
 
 
 def is_settled(gains: Gains, steady: Gains, within: float) -> bool:
-    """Whether the outputs' and the innovations' variances exceed their steady values by at most a share."""
+    """Whether the outputs' and the innovations' variances are within a share of their steady values."""
     return bool(
         gains.present.all()
         and np.all(gains.variance[-1] <= (1 + within) * steady.variance[-1] + 1e-200)
+        and np.all(gains.variance[-1] >= (1 - within) * steady.variance[-1])
         and np.all((1 + within) * np.diag(gains.precision) >= np.diag(steady.precision))
     )

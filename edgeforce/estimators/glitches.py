@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
 
 TRIAL_SAMPLES = 8
@@ -47,6 +49,17 @@ class Surprise:
     def _explained_by(self, directions: Array) -> Array:
         weighted = directions.T @ self.precision
         return directions @ np.linalg.lstsq(weighted @ directions, weighted @ self.innovation)[0]
+
+
+def surprise_of(
+    problem: Problem, sample: Array, state: Array, covariance: Array, noise: Array | float = 1.0
+) -> Surprise:
+    """From a recorded sample, and the predicted state and covariance that it surprised."""
+    present = np.abs(sample) < LARGEST_READING
+    observation = problem.observation * present[:, None]
+    reading = np.where(present, sample - problem.sensor_offsets, 0.0) * problem.sensor_factors
+    precision = np.linalg.inv(observation @ covariance @ observation.T + noise * np.eye(len(sample)))
+    return Surprise(reading - observation @ state, precision, observation[:, problem.force_states])
 
 
 @dataclass

@@ -14,7 +14,8 @@ from edgeforce.numerics.compiled import inner
 
 # The guard is one flat array, so that passing and saving it is cheap.
 EVENT, GATE, GATE_OPEN, EXTRA_FLAGS, RECENT, SUSTAINED, SUSTAINED_WEIGHT, MISFITTING, HEAD, FORCES = range(10)
-_LIMITS = 10  # one for each force; the ring that delays the status follows them
+DUMMIES, SIZE = 10, 11
+_PER_RMS = 12  # one for each force; the ring that delays the status follows them
 NO_EVENT, SUSPECT, DIVERGED = 0.0, 1.0, 2.0
 
 LARGEST_READING = 1e30
@@ -22,14 +23,15 @@ LARGEST_READING = 1e30
 _RECENT_WEIGHT = 1 / 32
 _MISFIT_ON, _MISFIT_OFF = 3.0, 2.0
 _IMPACT_CAP = 25.0  # so that one hard hit does not read as a lasting misfit
+# The rest are multiples of a force's rms. A drift fits the sensors perfectly, so only these can show it.
+_OVERSIZE, _OVERSIZE_CAP = 5.0, 10.0
+_USELESS_STD, _DIVERGED_STD = 1.2, 1e3
 _DIVERGED_RATIO = 1e6
 _MISSING, _BLIND, _MISFIT = int(Status.MISSING), int(Status.BLIND), int(Status.MISFIT)
 
 
 def new_guard(gate: float, force_rms: Array, delay: int, sample_rate: float) -> Array:
-    guard = np.concatenate(
-        [np.zeros(_LIMITS), _DIVERGED_RATIO * force_rms, np.full(delay + 1, Status.SETTLING)]
-    )
+    guard = np.concatenate([np.zeros(_PER_RMS), 1 / force_rms, np.full(delay + 1, Status.SETTLING)])
     guard[[GATE, FORCES, RECENT, SUSTAINED]] = gate or math.inf, len(force_rms), 1.0, 1.0
     guard[SUSTAINED_WEIGHT] = 1 / max(200.0, 0.5 * sample_rate)
     return guard
@@ -37,7 +39,7 @@ def new_guard(gate: float, force_rms: Array, delay: int, sample_rate: float) -> 
 
 def flag_waiting_rows(guard: Array, flags: Status) -> None:
     """Set the status of the rows that the delay still holds back."""
-    guard[_LIMITS + int(guard[FORCES]) :] = flags
+    guard[_PER_RMS + int(guard[FORCES]) :] = flags
 
 
 def threshold(guard: Array, present: int) -> float:
@@ -73,22 +75,31 @@ def close_row(guard: Array, table: Array, row: int, innovation: float, present: 
     if present < sensors:
         flags |= _MISSING if present else _MISSING | _BLIND
     if present:
-        level = innovation / present
+        level = innovation / (present - guard[DUMMIES])
         guard[RECENT] += _RECENT_WEIGHT * (level + 1e-30 - guard[RECENT])
         guard[SUSTAINED] += guard[SUSTAINED_WEIGHT] * (min(level, _IMPACT_CAP) + 1e-30 - guard[SUSTAINED])
         guard[MISFITTING] = guard[SUSTAINED] > (_MISFIT_OFF if guard[MISFITTING] else _MISFIT_ON)
     if guard[MISFITTING]:
         flags |= _MISFIT
     forces = int(guard[FORCES])
-    ring, head = _LIMITS + forces, int(guard[HEAD])
+    ring, head = _PER_RMS + forces, int(guard[HEAD])
     guard[np.uintp(ring + head)] = flags
     head = head + 1 if ring + head + 1 < guard.size else 0
     guard[HEAD] = head
-    table[row, table.shape[1] - 2] = level
-    table[row, table.shape[1] - 1] = guard[np.uintp(ring + head)]
     sound = abs(innovation) < math.inf
+    largest = widest = 0.0
     for force in range(forces):
-        sound &= abs(table[row, force]) < guard[_LIMITS + force]
+        per_rms = guard[np.uintp(_PER_RMS + force)]
+        size = abs(table[row, force]) * per_rms
+        std = table[row, np.uintp(table.shape[1] // 2 - 1 + force)] * per_rms
+        sound &= (size < _DIVERGED_RATIO) & (std < _DIVERGED_STD)
+        largest, widest = max(largest, size), max(widest, std)
+    guard[SIZE] += guard[SUSTAINED_WEIGHT] * (min(largest, _OVERSIZE_CAP) ** 2 + 1e-30 - guard[SIZE])
+    status = guard[np.uintp(ring + head)]
+    if guard[SIZE] > _OVERSIZE**2 or widest > _USELESS_STD:
+        status = int(status) | _MISFIT
+    table[row, table.shape[1] - 2] = level
+    table[row, table.shape[1] - 1] = status
     if not sound:
         guard[EVENT] = DIVERGED
     return not sound

@@ -1,5 +1,6 @@
 """What a force is expected to do: a small linear system whose first state is the force over its `rms`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +32,12 @@ def force_prior(force: Force, interval: float, bounded: bool = False) -> Prior:
         return Prior(np.exp(-step) * first, -np.expm1(-2 * step) * first, first)
     # Steps of the size that a sine of this rms and frequency takes.
     return Prior(first, step**2 * first, first)
+
+
+def step_variance(forces: Sequence[Force], interval: float) -> Array:
+    """The variance of each force's change from one sample to the next, over its `rms` squared."""
+    priors = [force_prior(force, interval) for force in forces]
+    return np.array([np.sum((prior.transition[0] - [1.0, 0.0]) ** 2) + prior.noise[0, 0] for prior in priors])
 
 
 def spectral_density(force: Force, omega: Array, interval: float) -> Array:

@@ -1,6 +1,8 @@
 """A rig as a well-scaled linear estimation problem, from which every linear method takes its defaults."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg
@@ -8,12 +10,23 @@ import scipy.linalg
 from edgeforce.errors import InputError
 from edgeforce.estimators.priors import Prior, force_prior, spectral_density
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.riccati import open_loop_covariance
+from edgeforce.numerics.riccati import open_loop_covariance, steady_covariance
+from edgeforce.rig.channels import Force
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 _FLOOR_PER_MODEL_ERROR = 0.02
 _LARGEST_SIGNAL_TO_NOISE = 1e6  # beyond it the covariance update would lose all its digits
+
+
+class GainRule(Protocol):
+    """A method's own gain, in place of Kalman's while every sensor is present."""
+
+    def gain(self, problem: "Problem", kalman_gain: Array, precision: Array) -> Array:
+        """(states, sensors): from the innovation to the filtered state."""
+
+    def steady_covariance(self, problem: "Problem") -> Array | None:
+        """The true covariance of the predicted state in the long run; None if it grows for ever."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,9 @@ class Problem:
     """`y = (recorded - sensor_offsets) * sensor_factors`."""
     sensor_offsets: Array
     structure_states: int
+    state_sizes: Array
+    """Each of the structure's states is that of the `DiscreteModel` over this."""
+    rule: GainRule | None = None
 
     @property
     def force_states(self) -> slice:
@@ -62,8 +78,7 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
     model = model or discrete_model(rig)
     interval, sensors, states = 1 / rig.sample_rate, len(rig.sensors), len(model.a)
     to_force = np.kron(np.diag([force.rms or 0.0 for force in rig.forces]), [1.0, 0.0])
-    density = np.array([spectral_density(force, model.disturbance_omega, interval) for force in rig.forces]).T
-    intensity = rig.estimator.model_error**2 * np.sum(model.disturbance_reach * density, axis=1)
+    intensity = disturbance_intensity(model, rig.forces, rig.estimator.model_error, interval)
     model_noise = model.disturbance * intensity @ model.disturbance.T
 
     def joined(priors: list[Prior]) -> tuple[Array, Array]:
@@ -96,7 +111,23 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
         sensor_factors=np.array([sensor.scale * sensor.to_si for sensor in rig.sensors]) / sensor_noise,
         sensor_offsets=np.array([sensor.offset for sensor in rig.sensors]),
         structure_states=states,
+        state_sizes=size[:states],
     )
+
+
+def first_covariance(rig: Rig, problem: Problem) -> Array:
+    """Of the state before the first sample. A structure at rest is known as well as a settled filter knows it."""
+    if rig.estimator.start == "rest":
+        return steady_covariance(problem.transition, problem.observation, problem.noise)
+    return problem.start
+
+
+def disturbance_intensity(
+    model: DiscreteModel, forces: Sequence[Force], model_error: float, interval: float
+) -> Array:
+    """The variance of each of the model's disturbances."""
+    density = np.array([spectral_density(force, model.disturbance_omega, interval) for force in forces]).T
+    return model_error**2 * np.sum(model.disturbance_reach * density, axis=1)
 
 
 def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:

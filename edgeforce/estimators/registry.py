@@ -1,17 +1,38 @@
 """Chooses and builds a method. Each is imported only when it is used."""
 
 import importlib
+import logging
 
 from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.dummies import with_dummy_sensors
 from edgeforce.rig.schema import Rig
+
+log = logging.getLogger(__name__)
 
 _CLASSES = {
     "akf": "akf.AugmentedKalman",
+    "mvu": "mvu.MinimumVarianceUnbiased",
+    "gdf": "gdf.GillijnsDeMoor",
+    "dkf": "dkf.DualKalman",
+    "enakf": "enakf.EnsembleKalman",
+    "bayes": "bayes.LearningKalman",
 }
 
 
 def build_estimator(rig: Rig) -> Estimator:
     """The method that the rig's `[estimator]` table names."""
     module, name = _CLASSES[rig.estimator.method].split(".")
-    estimator: Estimator = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)(rig)
+    method = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
+    dummies = rig.estimator.dummy_displacements
+    estimator: Estimator = method(with_dummy_sensors(rig) if dummies else rig)
+    if dummies:
+        estimator._read_zeros(len(rig.forces))
+        log.warning(
+            "dummy displacements are on: they stop drift, and remove any real static or very slow load"
+        )
+    if rig.delay_samples and not estimator.delay:
+        log.warning(
+            'method "%s" cannot look ahead, so delay = %g is not used; each estimate is for its own instant',
+            *(rig.estimator.method, rig.estimator.delay),
+        )
     return estimator

@@ -68,7 +68,7 @@ def test_goes_on_without_a_sensor_and_says_so(method):
     assert np.isfinite(result.forces).all()
     assert result.force_std[1200] > 1.5 * result.force_std[900]
     assert np.flatnonzero(result.status & Status.MISSING).tolist() == list(range(1000, 1400))
-    assert relative_error(result.forces[2000:], truth.forces[2000:]) < 10
+    assert rigs.has_recovered(rig, truth, result)
 
 
 def test_a_gap_is_flagged_and_recovered_from(method):
@@ -79,7 +79,7 @@ def test_a_gap_is_flagged_and_recovered_from(method):
     result = rigs.estimate(rig, readings)
     assert np.flatnonzero(result.status & Status.BLIND).tolist() == list(range(1000, 1200))
     assert result.force_std[1100] > 0.5 * rig.forces[0].rms
-    assert relative_error(result.forces[2000:], truth.forces[2000:]) < 10
+    assert rigs.has_recovered(rig, truth, result)
 
 
 def test_input_is_left_alone_and_may_be_any_array(method):
@@ -101,6 +101,8 @@ def test_wrong_shapes_are_refused(method):
 def test_nothing_accumulates(method):
     rig, truth = case(method)
     estimator = edgeforce.make_estimator(rig)
+    estimator.process(truth.readings)  # loads every kernel, some of which serve only later samples
+    estimator.reset()
     estimator.process(truth.readings[:1000])
     tracemalloc.start()
     for block in np.split(truth.readings[1000:], 200):

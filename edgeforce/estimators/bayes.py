@@ -1,0 +1,241 @@
+"""A filter that learns its noise covariances online, after Teymouri, Sedehi, Katafygiotis and Papadimitriou.
+
+As in their paper, the force has a zero-mean prior of unknown variance, which removes drift, and each noise has
+a conjugate posterior that the residuals update. Their recursion updates force and state apart, and counts a
+residual as if it were the noise itself; it collapses or diverges unless its starting values suit the structure.
+Here force and state are updated together, and each variance is scaled by the ratio of the squared smoothed
+residuals to what the filter expected of them. That ratio is 1 exactly where the likelihood is greatest.
+
+The levels that it learns, as multiples of the rig's variances, are each sensor's noise, the model error, and
+each force's prior.
+"""
+
+import numpy as np
+
+from edgeforce.estimators import rows
+from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.glitches import Surprise, surprise_of
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.problem import first_covariance, linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.numerics.lanes import padded, padded_zeros
+from edgeforce.rig.schema import Rig
+
+_WINDOW = 32  # samples that are smoothed together between two updates of the levels
+_DEFAULT_MEMORY = 20_000  # samples
+_LARGEST_RATIO = 8.0  # in one window, so that an impact is not learnt as noise
+_JUMP = 16.0
+_LOWEST_LEVEL, _LOWEST_FORCE_LEVEL, _HIGHEST_LEVEL = 1e-3, 1e-2, 1e6
+_STATE, _LEVEL, _EVIDENCE, _WEIGHT, _CLOCK = _CARRIED = range(5)
+_FILTERED, _ZERO, _SCRATCH, _ADJOINT, _FOUND, _EXPECTED = _VECTORS = range(6)
+
+
+class LearningKalman(Estimator):
+    def __init__(self, rig: Rig) -> None:
+        self._problem = problem = linear_problem(rig)
+        super().__init__(rig, 0, problem.sensor_factors)
+        states, sensors, first = len(problem.transition), self._sensors, problem.structure_states
+        self._levels = sensors + 1 + len(rig.forces)
+        memory = rig.estimator.memory * rig.sample_rate if rig.estimator.memory else _DEFAULT_MEMORY
+        self._first = first_covariance(rig, problem)
+        level_of_state = sensors + np.maximum(0, (np.arange(states) - first) // 2 + 1)
+        self._model = (
+            rows.sparse(problem.transition),
+            rows.sparse(problem.transition.T),
+            rows.sparse(problem.noise),
+            level_of_state,
+            padded(problem.observation),
+            padded(problem.outputs),
+            np.array([problem.sensor_offsets, problem.sensor_factors]),
+            max(2.0, memory / _WINDOW),
+        )
+        self._covariance = padded_zeros(states, states)
+        self._carried = padded_zeros(len(_CARRIED), max(states, self._levels))
+        self._gains = padded_zeros(_WINDOW * sensors, states)
+        self._residuals = np.zeros((_WINDOW * sensors, 2))
+        vectors = padded_zeros(len(_VECTORS), max(states, self._levels))
+        self._scratch = padded_zeros(states, states), padded_zeros(states, states), vectors
+        self._sample_seen = np.zeros(sensors)
+        self.reset()
+
+    @property
+    def levels(self) -> Array:
+        """Standard deviations as multiples of the rig's: each sensor's noise, the model error, each force."""
+        return np.sqrt(self._carried[_LEVEL, : self._levels])
+
+    def _start(self) -> None:
+        self._covariance[:, : len(self._first)] = self._first
+        self._carried[:] = 0.0
+        self._carried[_LEVEL] = 1.0
+
+    def _advance(self, samples: Array, table: Array) -> int:
+        done = _run(*self._model, *self._arrays(), *self._scratch, self._guard, samples, table)
+        if done < len(samples):
+            self._sample_seen[:] = samples[done]
+        return done
+
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self._covariance, self._carried, self._gains, self._residuals
+
+    def _surprise(self) -> Surprise:
+        states, noise = len(self._first), self._carried[_LEVEL, : self._sensors]
+        state, covariance = self._carried[_STATE, :states], self._covariance[:, :states]
+        return surprise_of(self._problem, self._sample_seen, state, covariance, noise)
+
+
+@lean_kernel
+def _smooth_window(
+    backward: rows.Sparse,
+    noise: rows.Sparse,
+    level_of_state: Array,
+    observation: Array,
+    gains: Array,
+    residuals: Array,
+    information: Array,
+    spare: Array,
+    vectors: Array,
+) -> None:
+    """Durbin and Koopman's disturbance smoother. For each level, sum the squared scores in FOUND and their
+    expected values in EXPECTED. `residuals` holds each innovation over its variance, and one over that variance."""
+    sensors, states = observation.shape[0], information.shape[0]
+    adjoint, scratch, found, expected = (
+        vectors[_ADJOINT],
+        vectors[_SCRATCH],
+        vectors[_FOUND],
+        vectors[_EXPECTED],
+    )
+    for index in range(adjoint.size):
+        adjoint[index] = found[index] = expected[index] = 0.0
+    for index in range(states):
+        for other in range(states):
+            information[index, other] = 0.0
+    for slot in range(gains.shape[0] - 1, -1, -1):
+        sensor = slot % sensors
+        if residuals[slot, 1]:
+            gain, seen = gains[slot], observation[sensor]
+            score = residuals[slot, 0] - rows.dot(gain, adjoint, states)
+            rows.combine(information, states, gain, vectors[_ZERO], scratch)
+            variance = residuals[slot, 1] + rows.dot(gain, scratch, states)
+            found[sensor] += score * score
+            expected[sensor] += variance
+            for index in range(states):
+                adjoint[index] += seen[index] * score
+                scratch[index] -= 0.5 * variance * seen[index]
+            rows.add_outer(information, -1.0, seen, scratch)
+            rows.add_outer(information, -1.0, scratch, seen)
+        if not sensor:
+            starts, columns, values = noise
+            for index in range(states):
+                for entry in range(starts[index], starts[index + 1]):
+                    found[level_of_state[index]] += values[entry] * adjoint[index] * adjoint[columns[entry]]
+                    expected[level_of_state[index]] += values[entry] * information[index, columns[entry]]
+                scratch[index] = adjoint[index]
+            rows.apply(backward, scratch, adjoint)
+            rows.copy(information, spare)
+            rows.transform(backward, spare, information)
+
+
+@lean_kernel
+def _learn(carried: Array, vectors: Array, sensors: int, levels: int, memory: float) -> None:
+    """Update each level's inverse-gamma posterior, in which the rig's own value counts as one observation."""
+    carried[_CLOCK, 1] += 1.0
+    kept = 1.0 - 1.0 / min(
+        memory, 2.0 + carried[_CLOCK, 1] / 8.0
+    )  # early windows had poor levels: forget them
+    for index in range(levels):
+        level, expected = carried[_LEVEL, index], max(vectors[_EXPECTED, index], 0.0)
+        if expected:  # a missing sensor keeps what was learnt of it
+            found = min(vectors[_FOUND, index], _LARGEST_RATIO * expected)
+            carried[_EVIDENCE, index] = kept * carried[_EVIDENCE, index] + level * level * found
+            carried[_WEIGHT, index] = kept * carried[_WEIGHT, index] + level * expected
+            level = (1.0 + carried[_EVIDENCE, index]) / (1.0 + carried[_WEIGHT, index])
+            lowest = _LOWEST_FORCE_LEVEL if index > sensors else _LOWEST_LEVEL
+            carried[_LEVEL, index] = min(max(level, lowest), _HIGHEST_LEVEL)
+
+
+@lean_kernel
+def _update(
+    observation: Array,
+    scaling: Array,
+    covariance: Array,
+    carried: Array,
+    gains: Array,
+    residuals: Array,
+    updated: Array,
+    vectors: Array,
+    sample: Array,
+) -> tuple[int, float]:
+    """Filter one sample into `updated` and FILTERED. Returns how many sensors it had, and `e' S^-1 e`."""
+    rows.copy(covariance, updated)
+    rows.copy(carried[_STATE], vectors[_FILTERED])
+    present, surprise = 0, 0.0
+    for sensor in range(sample.size):
+        slot = int(carried[_CLOCK, 0]) * sample.size + sensor
+        residuals[slot, 1] = 0.0
+        if abs(sample[sensor]) < LARGEST_READING:
+            reading, noise = (
+                (sample[sensor] - scaling[0, sensor]) * scaling[1, sensor],
+                carried[_LEVEL, sensor],
+            )
+            error, variance = rows.absorb(
+                updated, vectors[_FILTERED], observation[sensor], reading, noise, vectors[_ZERO], gains[slot]
+            )
+            residuals[slot, 0], residuals[slot, 1] = error / variance, 1.0 / variance
+            present, surprise = present + 1, surprise + error * error / variance
+    return present, surprise
+
+
+@lean_kernel
+def _run(
+    transition: rows.Sparse,
+    backward: rows.Sparse,
+    noise: rows.Sparse,
+    level_of_state: Array,
+    observation: Array,
+    outputs: Array,
+    scaling: Array,
+    memory: float,
+    covariance: Array,
+    carried: Array,
+    gains: Array,
+    residuals: Array,
+    updated: Array,
+    spare: Array,
+    vectors: Array,
+    watch: Array,
+    samples: Array,
+    table: Array,
+) -> int:
+    sensors, states = samples.shape[1], covariance.shape[0]
+    state, level, filtered, zero = carried[_STATE], carried[_LEVEL], vectors[_FILTERED], vectors[_ZERO]
+    starts, columns, values = noise
+    for row in range(samples.shape[0]):
+        update = observation, scaling, covariance, carried, gains, residuals, updated, vectors, samples[row]
+        present, surprise = _update(*update)
+        if is_suspect(watch, surprise, present):
+            return row
+        if surprise > _JUMP + 3.0 * present:
+            # A window is too slow for an impact: the force's variance takes the size of this jump at once.
+            for index in range(states - 2, -1, -2):
+                if level_of_state[index] > sensors:
+                    covariance[index, index] += (filtered[index] - state[index]) ** 2
+            _update(*update)
+        rows.report(outputs, filtered, updated, zero, vectors[_SCRATCH], table[row])
+        rows.apply(transition, filtered, state)
+        rows.transform(transition, updated, covariance)
+        for index in range(states):
+            scale = level[level_of_state[index]]
+            if not present:
+                scale = max(scale, 1.0)  # unwatched, a force may do all that the rig says
+            for entry in range(starts[index], starts[index + 1]):
+                covariance[index, columns[entry]] += scale * values[entry]
+        carried[_CLOCK, 0] = (carried[_CLOCK, 0] + 1.0) % _WINDOW
+        if not carried[_CLOCK, 0]:
+            _smooth_window(
+                backward, noise, level_of_state, observation, gains, residuals, updated, spare, vectors
+            )
+            _learn(carried, vectors, sensors, level_of_state[states - 1] + 1, memory)
+        if close_row(watch, table, row, surprise, present, sensors):
+            return row + 1
+    return samples.shape[0]

@@ -1,0 +1,41 @@
+"""Dummy displacements (Naets, Cuadrado and Desmet, 2015): sensors that always read zero, against drift."""
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.estimators.priors import spectral_density
+from edgeforce.estimators.problem import linear_problem
+from edgeforce.rig.channels import Sensor, Virtual
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+
+_OVER_THE_MOTION = 3.0
+
+
+def with_dummy_sensors(rig: Rig) -> Rig:
+    """`rig` with a displacement sensor after its own for each force, where that acts.
+
+    A dummy's noise must cover the real motion, which it denies: both its size, and its spectral density at
+    the low frequencies where the dummy takes over.
+    """
+    if isinstance(rig.structure, Measured):
+        raise InputError(
+            '[estimator]: dummy_displacements needs a physical model, and a "measured" structure has none; '
+            'remove it, and use method = "akf", which does not drift'
+        )
+    virtuals = [Virtual(name="dummy", kind="displacement", at=force.at, unit="m") for force in rig.forces]
+    problem = linear_problem(rig.model_copy(update={"virtuals": virtuals}))
+    motion, states = problem.outputs[len(rig.forces) :], problem.structure_states
+    size = np.sqrt(np.sum(motion @ problem.start * motion, axis=1))
+    loading, interval = problem.transition[:states, problem.force_states], 1 / rig.sample_rate
+    static = motion[:, :states] @ np.linalg.solve(
+        np.eye(states) - problem.transition[:states, :states], loading
+    )
+    static += motion[:, problem.force_states]
+    density = [spectral_density(f, np.zeros(1), interval)[0] / (f.rms or 1.0) ** 2 for f in rig.forces]
+    noises = np.maximum(_OVER_THE_MOTION * size, np.sqrt(static**2 @ density / interval))
+    dummies = [
+        Sensor(name="dummy", kind="displacement", at=force.at, unit="m", noise=float(noise), highpass=0.0)
+        for force, noise in zip(rig.forces, noises, strict=True)
+    ]
+    return rig.model_copy(update={"sensors": [*rig.sensors, *dummies]})
