@@ -19,12 +19,12 @@ _CLASSES = {
 }
 
 
-def build_estimator(rig: Rig) -> Estimator:
-    """The method that the rig's `[estimator]` table names."""
+def build_estimator(rig: Rig, **extras: object) -> Estimator:
+    """The method that the rig's `[estimator]` table names; `extras` go to its constructor."""
     module, name = _CLASSES[rig.estimator.method].split(".")
     method = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
     dummies = rig.estimator.dummy_displacements
-    estimator: Estimator = method(with_dummy_sensors(rig) if dummies else rig)
+    estimator: Estimator = method(with_dummy_sensors(rig) if dummies else rig, **extras)
     if dummies:
         estimator._read_zeros(len(rig.forces))
         log.warning(

@@ -7,6 +7,11 @@ from pydantic import Field, model_validator
 from edgeforce.rig.section import NonNegative, Positive, Section
 
 Method = Literal["akf", "mvu", "gdf", "dkf", "enakf", "bayes"]
+HARMONIC_COLUMNS = {"_amplitude": "N", "_frequency": "Hz", "_phase": "deg"}
+"""What `[harmonics]` adds to each force's name, and the unit."""
+HARMONIC_EDGE_BINS = 4
+"""Nearer than this to 0 Hz or to half the sample rate, a peak overlaps its mirror image."""
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _MOST_OVERLAP = 32, 1 << 18, 32
 
 
 class EstimatorSettings(Section):
@@ -29,6 +34,10 @@ class EstimatorSettings(Section):
     """Of the random numbers of "enakf"."""
     memory: Positive | None = None
     """Seconds over which "bayes" learns its noise levels; by default 20 000 samples."""
+    substeps: Annotated[int, Field(ge=1, le=64)] | None = None
+    """Steps in each sample over which "srckf", "srckf-rls" and "ekf" follow nonlinear forces; by default 4."""
+    fading: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The share of its memory that "srckf-rls" keeps at each sample; by default the best for the priors."""
 
 
 class HarmonicsSettings(Section):
@@ -44,3 +53,28 @@ class HarmonicsSettings(Section):
         if self.band and self.band[0] >= self.band[1]:
             raise ValueError(f"band = {self.band} is empty; give [low, high] in Hz")
         return self
+
+    def samples(self, rate: float) -> tuple[int, int]:
+        """The window and the interval, in samples."""
+        window = round(self.window * rate) if self.window else 512
+        return window, round(self.interval * rate) if self.interval else window // 4
+
+    def check_rate(self, rate: float) -> None:
+        """Raise `ValueError` unless the tracker can work at this sample rate."""
+        window, interval = self.samples(rate)
+        if not _SHORTEST_WINDOW <= window <= _LONGEST_WINDOW:
+            raise ValueError(
+                f"[harmonics]: window = {self.window:g} s is {window} samples; "
+                f"give {_SHORTEST_WINDOW / rate:g} to {_LONGEST_WINDOW / rate:g} s"
+            )
+        if not window // _MOST_OVERLAP <= interval <= _LONGEST_WINDOW:
+            raise ValueError(
+                f"[harmonics]: interval = {self.interval:g} s is {interval} samples; "
+                f"give {window // _MOST_OVERLAP / rate:g} to {_LONGEST_WINDOW / rate:g} s"
+            )
+        edge = HARMONIC_EDGE_BINS * rate / window
+        if self.band and (self.band[1] < edge or self.band[0] > rate / 2 - edge):
+            raise ValueError(
+                f"[harmonics]: band = {self.band} is outside the {edge:.4g} to {rate / 2 - edge:.4g} Hz that this "
+                "window resolves; move the band, or lengthen window"
+            )

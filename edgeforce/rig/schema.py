@@ -9,9 +9,9 @@ from edgeforce.errors import suggest
 from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.imported import Matrices, Measured, Modes
-from edgeforce.rig.methods import EstimatorSettings
+from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, HarmonicsSettings
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
-from edgeforce.rig.parameters import Parameter
+from edgeforce.rig.parameters import Parameter, check_parameters
 from edgeforce.rig.section import Section
 from edgeforce.rig.simulation import Simulation
 from edgeforce.rig.structures import Beam, Chain, Truss
@@ -33,6 +33,7 @@ class Rig(Section):
     parameters: list[Parameter] = Field(default=[], alias="parameter", max_length=64)
     load_cells: list[LoadCell] = Field(default=[], alias="load_cell")
     estimator: EstimatorSettings = Field(default_factory=EstimatorSettings)
+    harmonics: HarmonicsSettings | None = None
     sources: list[Source] = Field(default=[], alias="source", max_length=16)
     simulation: Simulation = Field(default_factory=Simulation)
     log: LogSettings = Field(default_factory=LogSettings)
@@ -85,9 +86,16 @@ class Rig(Section):
         return self
 
     @model_validator(mode="after")
+    def _parameters_exist(self) -> Self:
+        check_parameters(self.structure, self.parameters, self.simulation.change)
+        return self
+
+    @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
         names = [force.name for force in self.forces] + [parameter.name for parameter in self.parameters]
         outputs = [name + ending for name in names for ending in ("", "_std")]
+        if self.harmonics:
+            outputs += [force.name + ending for force in self.forces for ending in HARMONIC_COLUMNS]
         groups = {
             "force, parameter or virtual channel": [*outputs, *(virtual.name for virtual in self.virtuals)],
             "sensor or load cell": [wired.name for wired in (*self.sensors, *self.load_cells)],
@@ -142,6 +150,8 @@ class Rig(Section):
                 raise ValueError(
                     f"[[sensor]] {sensor.name!r}: highpass is above a tenth of sample_rate; lower it"
                 )
+        if self.harmonics:
+            self.harmonics.check_rate(self.sample_rate)
         if self.serial and (self.serial.rate or 0) > self.sample_rate:
             raise ValueError(f"[serial]: rate = {self.serial.rate:g} is above sample_rate; lower it")
         return self

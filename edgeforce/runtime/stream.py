@@ -7,12 +7,14 @@ from typing import Literal
 import numpy as np
 
 from edgeforce.analysis.error import ErrorTally
+from edgeforce.analysis.harmonics import HarmonicTracker
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.log_format import LogHeader
 from edgeforce.recordings.recording import Channel
+from edgeforce.rig.methods import HARMONIC_COLUMNS
 from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.stuck import StuckSensors
@@ -63,7 +65,8 @@ class EstimateStream:
         self.stuck.leave_out(np.empty((0, self._sensors)), np.empty(0))  # compiles now
         self.flag_counts = dict.fromkeys(Status, 0)
         self._errors = ErrorTally(len(self._measured_forces))
-        self._waiting = np.empty((0, self.width))
+        self._waiting: Array = np.empty((0, self.width))
+        self._tracker = rig.harmonics and HarmonicTracker(rig.harmonics, rig.sample_rate, len(rig.forces))
 
     def _describe(self, tracks_parameters: bool) -> list[tuple[Channel, Role]]:
         rig = self.rig
@@ -75,6 +78,9 @@ class EstimateStream:
             units = [(parameter.name, parameter.unit_in(rig.structure)) for parameter in rig.parameters]
             columns += [(Channel(name, unit), "tracked") for name, unit in units]
             columns += [(Channel(f"{name}_std", unit), "std") for name, unit in units]
+        if rig.harmonics:
+            endings = HARMONIC_COLUMNS.items()
+            columns += [(Channel(f.name + end, unit), "tracked") for f in rig.forces for end, unit in endings]
         return columns
 
     def push(self, block: Array, flags: Array | None = None) -> Array:
@@ -103,6 +109,8 @@ class EstimateStream:
         rows[:, len(self.inputs) : -1] = np.nan
         self._waiting = rows[:0]
         self._estimator.reset()
+        if self._tracker:
+            self._tracker.reset()
         self._add_flags(rows, np.uint16(Status.SKIPPED))
         return rows
 
@@ -127,11 +135,13 @@ class EstimateStream:
         forces, std = result.forces[late], result.force_std[late]
         start, after_forces = len(self.inputs), len(self.inputs) + 2 * forces.shape[1]
         done[:, start:after_forces:2], done[:, start + 1 : after_forces : 2] = forces, std
-        if after_forces < self.width - 1:
-            done[:, after_forces:-1] = np.hstack([result.virtuals, result.parameters, result.parameter_std])[
-                late
-            ]
         self._add_flags(done, result.status[late])
+        if after_forces < self.width - 1:
+            others = [part[late] for part in (result.virtuals, result.parameters, result.parameter_std)]
+            if self._tracker:
+                guessed = result.status[late, None] & int(Status.BLIND)
+                others += list(self._tracker.push(np.where(guessed, np.nan, forces)).transpose(1, 0, 2))
+            done[:, after_forces:-1] = np.hstack(others)
         if known := self._measured_forces:
             self._errors.add(forces[:, known], std[:, known], done[:, list(self.measured_columns.values())])
         return done
