@@ -67,7 +67,7 @@ class StreamInfo:
 class Block:
     """Consecutive samples."""
 
-    values: NDArray[np.float64]
+    values: NDArray[np.floating]
     """(samples, channels), NaN where missing. The next read may overwrite it."""
     first: int
     """Count of the first sample since `open`, unwrapped. A jump forward means lost samples."""

@@ -1,7 +1,6 @@
 """`edgeforce emulate`."""
 
 import logging
-import signal
 import sys
 import time
 from contextlib import ExitStack
@@ -10,12 +9,14 @@ from typing import Annotated
 
 import typer
 
+from edgeforce.cli.arguments import RigArgument, check_seconds
+from edgeforce.cli.stopping import stop_signals
 from edgeforce.errors import InputError
 from edgeforce.files import replacing
 
 
 def emulate(
-    rig: Annotated[Path, typer.Argument(help="The rig file.")],
+    rig: RigArgument,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="Use free ports, and write a copy of the rig that reads them."),
@@ -32,15 +33,11 @@ def emulate(
     truth: Annotated[Path | None, typer.Option(help="Save the true readings and forces to this CSV.")] = None,
 ) -> None:
     """Emulate the rig's instruments on this computer, all reading one simulated structure."""
-    if seconds is not None and not seconds > 0:
-        raise InputError(f"--seconds {seconds:g} is not a duration; give a number above 0")
+    check_seconds(seconds)
     if truth and (truth.suffix.lower() != ".csv" or truth == output):
         raise InputError(f"--truth {truth} must be a .csv file of its own")
     if output and output.suffix.lower() != ".toml":
         raise InputError(f"-o {output} is for a copy of the rig; give a name that ends in .toml")
-    signals: list[int] = []
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda caught, _: signals.append(caught))
 
     from edgeforce.rig.loading import load_rig
     from edgeforce.rig.rewrite import rewrite_rig
@@ -48,7 +45,7 @@ def emulate(
 
     logging.getLogger("edgeforce_sim").setLevel(logging.INFO)
     sys.setswitchinterval(0.0005)  # one device's thread must not make another's samples late
-    with ExitStack() as stack:
+    with stop_signals() as signals, ExitStack() as stack:
         draft = stack.enter_context(replacing(truth, [rig])) if truth else None
         rehearsal = Rehearsal(load_rig(rig), fault or [], output, stack)
         writer = stack.enter_context(rehearsal.truth_writer(draft)) if draft else None

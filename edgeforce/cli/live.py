@@ -1,16 +1,14 @@
 """Puts a live run together, for `run` and `demo`."""
 
-import contextlib
 import logging
-import signal
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from edgeforce.analysis.headroom import measure_headroom, refuse_overload
 from edgeforce.cli import messages, report
 from edgeforce.cli.preparing import prepare
+from edgeforce.cli.stopping import stop_signals
 from edgeforce.outputs.log import LogOutput
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.pipeline import Output, Pipeline
@@ -36,7 +34,7 @@ class LiveRun:
         self.pipeline = Pipeline(rig, estimator, connections)
         self._outputs: list[Output] = []
         if rig.serial:
-            from edgeforce.outputs.serial_output import SerialOutput
+            from edgeforce.outputs.serial.output import SerialOutput
 
             self._outputs.append(SerialOutput(rig.serial, self.pipeline.stream))
         self.log = LogOutput(rig.log, directory, self.pipeline)
@@ -49,19 +47,13 @@ class LiveRun:
 
     def run(self, seconds: float | None) -> None:
         """SIGTERM and Ctrl-C drain and close."""
-        caught: list[int] = []  # a handler may not take the lock that setting an event needs
+        with stop_signals() as caught, messages.deferred():
 
-        def tick() -> str:
-            if caught:
-                self.pipeline.stop.set()
-            return self._show_status()
+            def tick() -> str:
+                if caught:
+                    self.pipeline.stop.set()
+                return self._show_status()
 
-        with contextlib.ExitStack() as stack:
-            for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-                number = getattr(signal, name, None)
-                if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # nohup
-                    stack.callback(signal.signal, number, signal.signal(number, _noting(caught)))
-            stack.enter_context(messages.deferred())
             self.pipeline.run(self._outputs, seconds, tick)
 
     def _show_status(self) -> str:
@@ -71,7 +63,3 @@ class LiveRun:
             log.info("%s", line)
         messages.show_status(line if sys.stderr.isatty() else "")
         return line
-
-
-def _noting(caught: list[int]) -> Callable[[int, object], None]:
-    return lambda number, _: caught.append(number)

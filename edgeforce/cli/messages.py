@@ -54,7 +54,7 @@ class _Console(logging.Handler):
         label = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
         journal = "JOURNAL_STREAM" in os.environ and not sys.stderr.isatty()
         priority = _JOURNAL_PRIORITY.get(record.levelno, "") if journal else ""
-        self._waiting.append(priority + label + _printable(record.getMessage()))
+        self._waiting.append(priority + label + printable(record.getMessage()))
         if not self.deferred:
             self.show()
 
@@ -69,7 +69,7 @@ class _Console(logging.Handler):
             print(text + status, end="", file=sys.stderr, flush=True)
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A name from a file must not be able to steer the terminal or forge a line."""
     return "".join(character if character.isprintable() else " " for character in text)
 

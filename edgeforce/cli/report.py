@@ -102,17 +102,22 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
         *error_lines(health["errors"]),
         f"latency from arrival to result: p50 {latency['p50']:.2f} ms, p99 {latency['p99']:.2f} ms, max "
         f"{latency['max']:.2f} ms; {health['deadline_misses']} over the budget of {health['budget_ms']:g} ms",
-        f"delay from sensor to output: {health['total_delay_ms']['p50']:.1f} ms ({parts}, computing {latency['p50']:.2f})",
+        f"delay from sensor to output: {health['total_delay_ms']['p50']:.1f} ms "
+        f"({parts}, computing {latency['p50']:.2f})",
     ]
     if flagged := health["flagged_samples"]:
         lines.append("flagged samples: " + ", ".join(f"{count} {word}" for word, count in flagged.items()))
     lines += [
-        f"source {name}: {source['gaps']} gaps, {source['lost_samples']} samples lost, {source['reconnects']} reconnections"
+        f"source {name}: {source['gaps']} gaps, {source['lost_samples']} samples lost, "
+        f"{source['reconnects']} reconnections"
         for name, source in health["sources"].items()
         if source["gaps"]
     ]
     if serial := health["outputs"].get("serial"):
-        lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped")
+        lag = f"; decimation adds {serial['decimation_delay_ms']:.3g} ms" * bool(
+            serial["decimation_delay_ms"]
+        )
+        lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped{lag}")
     missing = f", without {log_health['lost_samples']} samples" if log_health["lost_samples"] else ""
     files = f"{log_health['files']} file" + "s" * (log_health["files"] != 1)
     return [*lines, f"log: {files} in {log_health['directory']}{missing}"]

@@ -100,7 +100,7 @@ def _readings(rig: Rig, inputs: Inputs, structure: Signal) -> Signal:
         if isinstance(wired, Sensor):
             weights[rig.sensors.index(wired), column] = 1.0
         else:
-            measures = [force.measured in (wired.name, wired.column) for force in rig.forces]
+            measures = [force.measured == wired.name for force in rig.forces]
             weights[len(rig.sensors) :, column] = np.array(measures) / wired.to_si
     return lambda times: structure(times) @ weights
 

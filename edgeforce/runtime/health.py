@@ -42,7 +42,7 @@ class HealthWatch:
         if not len(rows):
             return
         raised = Status(sum(flag for flag in Status if counts[flag] > self._counts[flag]) | int(rows[-1, -1]))
-        absent = np.isnan(rows[:, : len(stream.rig.sensors)]).any(axis=0)
+        absent = np.isnan(rows[:, : len(stream.rig.sensors)]).sum(axis=0)
         sensors = {
             sensor.name: "stuck" if stuck else "missing" if missing else "ok"
             for sensor, stuck, missing in zip(stream.rig.sensors, stream.stuck.stuck, absent, strict=True)

@@ -12,9 +12,10 @@ from scipy.signal import butter, lfilter
 from edgeforce.errors import InputError, RunError
 from edgeforce.recordings.csv_writer import CsvWriter
 from edgeforce.recordings.recording import Channel
-from edgeforce.rig.devices import SourceBase, check_sources
+from edgeforce.rig.devices import SourceBase
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.emulation import make_emulator, parse_faults, rehearsal_keys
+from edgeforce.runtime.sources import connect_sources
 from edgeforce.simulation.signal import ContinuousResponse
 from edgeforce_sim.device import Setup
 
@@ -31,10 +32,7 @@ class Rehearsal:
             raise InputError(
                 "the rig has no hardware source to emulate; `edgeforce init ni` writes one that has"
             )
-        try:
-            check_sources([(source, rig.inputs_of(source)) for source in sources])
-        except ValueError as error:
-            raise InputError(str(error)) from error
+        connect_sources(rig)  # refuses the wiring that a run would
         schedule = parse_faults(rig, faults)
         self._rig, self._response = rig, ContinuousResponse(rig)
         self._epoch, self._calendar = time.perf_counter(), time.time()

@@ -1,0 +1,1 @@
+"""The serial output, and a receiver for it."""

@@ -1,0 +1,169 @@
+"""Publishes the estimates on a serial port. What the port cannot take is dropped and counted."""
+
+import logging
+import math
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.outputs.serial.decimation import LOOK_AHEAD, Decimator, MessageLayout
+from edgeforce.outputs.serial.frames import FORMATS, SEQUENCE_WRAP, Announcement, Data, longest_data_frame
+from edgeforce.outputs.serial.port import Port
+from edgeforce.rig.devices import SerialSource
+from edgeforce.rig.operation import SerialSettings
+from edgeforce.runtime.ring import Reader
+from edgeforce.runtime.stream import EstimateStream
+
+log = logging.getLogger(__name__)
+
+MAX_MESSAGE_RATE = 10_000
+MAX_DECIMATION = 30_000
+_BITS_PER_BYTE = 10  # 8N1
+_ANNOUNCING_SHARE, _ANNOUNCING_SECONDS = 0.05, 2.0
+_QUEUE_SECONDS = 0.5
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+class SerialOutput:
+    name = "serial"
+
+    def __init__(self, settings: SerialSettings, stream: EstimateStream) -> None:
+        sample_rate = stream.rig.sample_rate
+        self._rate = settings.rate or sample_rate
+        self._ratio = sample_rate / self._rate
+        self._format, self._layout = FORMATS[settings.format], MessageLayout(settings, stream.columns)
+        self._refuse_what_cannot_work(settings, stream)
+        count = len(self._layout.channels)
+        self._announcements = [
+            self._format.encode(Announcement(number, count, sample_rate, self._rate, c.name, c.unit or ""))
+            for number, c in enumerate(self._layout.channels, 1)
+        ]
+        capacity = settings.baud / _BITS_PER_BYTE
+        announcing = sum(map(len, self._announcements))
+        self._announcing_interval = (
+            max(_ANNOUNCING_SECONDS, announcing / (_ANNOUNCING_SHARE * capacity)) / count
+        )
+        self._queue_limit = _QUEUE_SECONDS * capacity + announcing
+        self._port = Port(settings.port, settings.baud)
+        self._queue: deque[tuple[bytes, bool]] = deque()  # bytes to send, and whether they end a message
+        self._queued_bytes = self._sequence = self._announced = self._sent = self._dropped = 0
+        self._announcement_due = self._refused_at = -math.inf
+        self._problem = ""
+        Decimator(self._layout, min(self._ratio, 2.0), 0).push(np.zeros((64, stream.width)))  # compiles now
+
+    def _refuse_what_cannot_work(self, settings: SerialSettings, stream: EstimateStream) -> None:
+        if any(isinstance(s, SerialSource) and s.port == settings.port for s in stream.rig.sources):
+            raise InputError(
+                f"[serial]: port = {settings.port!r} is also a source's; give the output its own"
+            )
+        size = longest_data_frame(self._format, len(self._layout.channels))
+        room = settings.baud / _BITS_PER_BYTE * (1 - _ANNOUNCING_SHARE)
+        if size * self._rate > room:
+            binary = ', use format = "binary"' if settings.format == "text" else ""
+            raise InputError(
+                f"[serial]: {self._rate:g} messages a second of up to {size} bytes are {size * self._rate:.0f} "
+                f"bytes a second, and {settings.baud} baud has room for {room:.0f}; set rate = "
+                f"{math.floor(100 * room / size) / 100:g} or less{binary}, or raise baud to "
+                f"{math.ceil(settings.baud * size * self._rate / room)} or more"
+            )
+        if self._rate > MAX_MESSAGE_RATE or self._ratio > MAX_DECIMATION:
+            lowest = stream.rig.sample_rate / MAX_DECIMATION
+            raise InputError(
+                f"[serial]: {self._rate:g} messages a second is outside the limits; "
+                f"set rate between {lowest:.3g} and {MAX_MESSAGE_RATE}"
+            )
+
+    def run(self, reader: Reader) -> None:
+        decimator = Decimator(self._layout, self._ratio, 0)
+        try:
+            while not reader.finished:
+                self._announce()
+                reader.ring.wait(reader.position, 0.005 if self._queue and not self._problem else 0.05)
+                expected = reader.position
+                first, rows = reader.take(2048)
+                if first != expected:
+                    missed = round((first - expected) / self._ratio) + LOOK_AHEAD * (self._ratio > 1)
+                    self._sequence, self._dropped = self._sequence + missed, self._dropped + missed
+                    decimator = Decimator(self._layout, self._ratio, first)
+                if len(rows):
+                    self._publish(*decimator.push(rows))
+                self._flush()
+            self._publish(*decimator.finish())
+            deadline = time.monotonic() + 2 * _QUEUE_SECONDS
+            while self._flush() and not self._problem and time.monotonic() < deadline:
+                time.sleep(0.01)
+        finally:
+            self._drop_queue()
+            self._port.close()
+
+    def _announce(self) -> None:
+        """Every channel when the port opens, and then one at a time."""
+        now = time.monotonic()
+        if self._port.reopen():
+            # The leading end mark closes any frame that an unplugging cut.
+            self._enqueue(self._format.end + b"".join(self._announcements), is_message=False)
+        elif now >= self._announcement_due:
+            self._enqueue(self._announcements[self._announced], is_message=False)
+            self._announced = (self._announced + 1) % len(self._announcements)
+        else:
+            return
+        self._announcement_due = now + self._announcing_interval
+
+    def _publish(self, samples: np.ndarray, statuses: np.ndarray, values: Array) -> None:
+        singles = np.clip(values, -_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32).tolist()
+        for sample, status, row in zip(samples.tolist(), statuses.tolist(), singles, strict=True):
+            frame = self._format.encode(Data(self._sequence % SEQUENCE_WRAP, sample, status, row))
+            self._sequence += 1
+            self._enqueue(frame, is_message=True)
+
+    def _enqueue(self, frame: bytes, is_message: bool) -> None:
+        if self._queued_bytes > self._queue_limit and time.monotonic() - self._refused_at > 0.05:
+            self._flush()  # a burst is no reason to drop what the port has room for
+            if self._queued_bytes > self._queue_limit:
+                self._refused_at = time.monotonic()
+        if self._port.is_open and self._queued_bytes <= self._queue_limit:
+            self._queue.append((frame, is_message))
+            self._queued_bytes += len(frame)
+        else:
+            self._dropped += is_message
+
+    def _flush(self) -> bool:
+        """Hand the port what it will take now. True if more waits."""
+        taken = self._port.write(b"".join(frame for frame, _ in self._queue)) if self._queue else 0
+        self._queued_bytes -= taken
+        while taken:
+            frame, is_message = self._queue.popleft()
+            if taken < len(frame):
+                self._queue.appendleft((frame[taken:], is_message))
+                break
+            taken, self._sent = taken - len(frame), self._sent + is_message
+        if not self._port.is_open:
+            self._drop_queue()
+        stalled = time.monotonic() - self._refused_at < 1.0
+        problem = self._port.problem or ("it takes no more bytes; check the receiver" if stalled else "")
+        if problem and not self._problem:
+            log.warning(
+                "serial port %s is dropping messages, and estimation goes on: %s", self._port.name, problem
+            )
+        elif self._problem and not problem:
+            log.warning("serial port %s works again", self._port.name)
+        self._problem = problem
+        return bool(self._queue)
+
+    def _drop_queue(self) -> None:
+        self._dropped += sum(is_message for _, is_message in self._queue)
+        self._queue.clear()
+        self._queued_bytes = 0
+
+    def health(self) -> dict[str, Any]:
+        return {
+            "state": "down" if self._port.problem else "stalled" if self._problem else "ok",
+            "problem": self._problem,
+            "messages": self._sent,
+            "dropped_messages": self._dropped,
+            "decimation_delay_ms": 1000 * LOOK_AHEAD / self._rate if self._ratio > 1 else 0.0,
+        }

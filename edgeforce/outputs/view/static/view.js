@@ -1,0 +1,146 @@
+// Polls the run and redraws. Every name from the rig goes in through textContent, so it stays text.
+"use strict";
+
+const BLUE = "#1f5fbf";
+const ORANGE = "#e07b00";
+const COLOURS = [BLUE, ORANGE, "#1a7f4b", "#8e44ad", "#b3261e", "#55616e"];
+const HEIGHT = 200;
+const byId = (id) => document.getElementById(id);
+const figure = (value) => (value == null ? "?" : String(Number(value.toPrecision(4))));
+
+let layout = "";
+let panels = [];
+let spectrum = null;
+let flagged = [];
+
+function element(tag, parent, text = "") {
+  const made = parent.appendChild(document.createElement(tag));
+  made.textContent = text;
+  return made;
+}
+
+function panel(title, options) {
+  const section = element("section", byId("plots"));
+  const note = element("span", element("h2", section, title));
+  const holder = element("div", section);
+  const size = () => ({ width: holder.clientWidth, height: HEIGHT });
+  const chart = new uPlot({ ...size(), cursor: { drag: { x: false } }, ...options }, [], holder);
+  return { chart, note, section, fit: () => chart.width === holder.clientWidth || chart.setSize(size()) };
+}
+
+function shadeFlagged(chart) {
+  const { left, top, width, height } = chart.bbox;
+  const step = width / flagged.length;
+  chart.ctx.fillStyle = "#fbdcd9";
+  flagged.forEach((bad, at) => bad && chart.ctx.fillRect(left + at * step, top, Math.max(step, 2) + 1, height));
+}
+
+const axis = (unit) => ({ size: 64, values: (_, ticks) => ticks.map((t) => (t == null ? "" : `${Number(t.toPrecision(7))}${unit}`)) });
+const curvesOf = (plot) => ["band", "measured", "value"].filter((name) => plot[name]);
+
+// Each curve is the area between the lowest and highest sample of each point, so no peak is lost.
+function timePanel(plot) {
+  const looks = { band: ["transparent", "#1f5fbf33"], measured: [ORANGE, ORANGE], value: [BLUE, BLUE] };
+  const series = [{}];
+  const bands = [];
+  for (const name of curvesOf(plot)) {
+    const [stroke, fill] = looks[name];
+    const edge = { stroke, width: name === "measured" ? 2 : 1, points: { show: false } };
+    bands.push({ series: [series.length + 1, series.length], fill });
+    series.push({ ...edge }, { ...edge });
+  }
+  const made = panel(plot.unit ? `${plot.name} [${plot.unit}]` : plot.name, {
+    series, bands,
+    legend: { show: false },
+    scales: { x: { time: false } },
+    axes: [{ ...axis(" s"), size: 30 }, axis("")],
+    hooks: { drawClear: [shadeFlagged] },
+  });
+  const key = ["Blue: estimate", plot.band && "pale blue: two standard deviations", plot.measured && "orange: load cell"];
+  element("div", made.section, [...key.filter(Boolean), "red ground: flagged"].join("; ")).className = "key";
+  return made;
+}
+
+function build(data) {
+  [...panels, spectrum].forEach((old) => old?.chart.destroy());
+  byId("plots").replaceChildren();
+  panels = data.plots.map(timePanel);
+  spectrum = panel("Force spectrum [N]", {
+    series: [{ label: "Hz" }, ...data.spectrum.forces.map((force, at) => (
+      { label: force.name, stroke: COLOURS[at % COLOURS.length], value: (_, value) => (value == null ? "" : figure(value)) }
+    ))],
+    scales: { x: { time: false }, y: { distr: 3 } },
+    axes: [{ ...axis(" Hz"), size: 30 }, axis("")],
+  });
+  if (data.omitted) element("p", byId("plots"), `${data.omitted} more channels are in the log.`);
+}
+
+function drawPlots(data) {
+  const wanted = JSON.stringify(data.plots.map((plot) => [plot.name, plot.unit, curvesOf(plot)]));
+  if (wanted !== layout) build(data);
+  layout = wanted;
+  flagged = data.flagged;
+  data.plots.forEach((plot, at) => {
+    const [low, high] = plot.value.map((edge) => edge.filter((value) => value != null));
+    const now = data.health.forces_now[plot.name];
+    const range = low.length ? `lowest ${figure(Math.min(...low))}, highest ${figure(Math.max(...high))}` : "";
+    panels[at].note.textContent = `now ${figure(now === undefined ? plot.value[1].at(-1) : now)}, ${range}`;
+    panels[at].fit();
+    panels[at].chart.setData([data.time, ...curvesOf(plot).flatMap((name) => plot[name])]);
+  });
+  spectrum.fit();
+  spectrum.chart.setData([data.spectrum.frequency, ...data.spectrum.forces.map((force) => force.amplitude)]);
+}
+
+function fillTable(id, rows) {
+  byId(id).replaceChildren();
+  for (const [name, value, bad] of rows) {
+    const row = element("tr", byId(id));
+    row.className = bad ? "bad" : "";
+    element("td", row, name);
+    element("td", row, value);
+  }
+}
+
+function showState(text, bad) {
+  byId("state").textContent = text;
+  byId("state").classList.toggle("bad", bad);
+}
+
+function drawHealth(health) {
+  const parts = (group) => Object.entries(health[group]);
+  const trouble = [...parts("sources"), ...parts("outputs")].filter(([, part]) => part.problem);
+  const words = [...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
+  showState(words.join(", ") || "ok", words.length > 0);
+  byId("run").textContent = `${health.method}, ${health.seconds.toFixed(1)} s, ${health.lost_samples} samples lost`;
+  byId("budget").value = health.latency_ms.p99 / health.budget_ms;
+  fillTable("latency", [
+    ["budget", `${figure(health.budget_ms)} ms`],
+    ...parts("latency_ms").map(([name, value]) => [name, `${value.toFixed(2)} ms`, value > health.budget_ms]),
+    ["misses", health.deadline_misses, health.deadline_misses > 0],
+    ["sensor to output", `${health.total_delay_ms.p50.toFixed(1)} ms`],
+  ]);
+  fillTable("sensors", parts("sensors").map(([name, state]) => [name, state, state !== "ok"]));
+  const described = (part) => (part.problem ? `${part.state}: ${part.problem}` : part.state);
+  fillTable("sources", parts("sources").map(([name, part]) => (
+    [name, `${described(part)}, ${part.gaps} gaps`, Boolean(part.problem)]
+  )));
+  fillTable("outputs", parts("outputs").map(([name, part]) => [name, described(part), Boolean(part.problem)]));
+  fillTable("flags", parts("flagged_samples").length ? parts("flagged_samples") : [["none", ""]]);
+}
+
+async function poll() {
+  try {
+    const reply = await fetch(`plots.json?span=${byId("span").value}`, { signal: AbortSignal.timeout(3000) });
+    const data = await reply.json();
+    if (!byId("hold").checked) drawPlots(data);
+    drawHealth(data.health);
+    document.body.classList.remove("stale");
+  } catch {
+    showState("no contact with the run; what is shown is old", true);
+    document.body.classList.add("stale");
+  }
+  setTimeout(poll, 200);
+}
+
+poll();
