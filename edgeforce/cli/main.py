@@ -23,6 +23,7 @@ _COMMANDS = (
     "plot",
     "tune",
     "calibrate",
+    "locate",
     "emulate",
     "devices",
     "listen",

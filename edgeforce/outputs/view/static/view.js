@@ -143,4 +143,6 @@ async function poll() {
   setTimeout(poll, 200);
 }
 
+// A bookmark such as /#1 opens at that span.
+if (["1", "10", "100"].includes(location.hash.slice(1))) byId("span").value = location.hash.slice(1);
 poll();
