@@ -1,16 +1,71 @@
 """The rig's `[[parameter]]` tables."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
-from edgeforce.rig.section import Count, Name, Positive, Section
-from edgeforce.rig.structures import StructureBase
+from pydantic import Field
+
+from edgeforce.errors import suggest
+from edgeforce.rig.section import Name, Positive, Section
+from edgeforce.rig.simulation import Change
+from edgeforce.rig.structures import Beam, Chain, StructureBase, Truss, check_number
+
+_LUMPED_UNITS = {"stiffness": "N/m", "damping": "N s/m", "mass": "kg"}
+_BEAM_UNITS = {"stiffness": "N m^2", "damping": "N s/m^2", "mass": "kg/m"}
 
 
 class Parameter(Section):
     name: Name
     kind: Literal["stiffness", "damping", "mass"]
-    at: Count
+    at: int
     initial: Positive | None = None
+    """By default the value in `[structure]`."""
+    uncertainty: Annotated[float, Field(ge=1e-6, le=2)] = 0.3
+    """The standard deviation of `initial`, as a share of it."""
+    drift: Annotated[float, Field(ge=0, le=10)] = 0.03
+    """The standard deviation of its change in one second, as a share of it; 0 for a constant."""
 
     def unit_in(self, structure: StructureBase) -> str:
-        return {"stiffness": "N/m", "damping": "N s/m", "mass": "kg"}[self.kind]
+        return (_BEAM_UNITS if isinstance(structure, Beam) else _LUMPED_UNITS)[self.kind]
+
+
+def check_parameters(
+    structure: StructureBase, parameters: Sequence[Parameter], changes: Sequence[Change]
+) -> None:
+    """Raise `ValueError` unless each parameter is a part of the structure, and each change names one."""
+    taken: dict[tuple[str, int], str] = {}
+    for parameter in parameters:
+        try:
+            _check_part(structure, parameter)
+        except ValueError as error:
+            raise ValueError(f"[[parameter]] {parameter.name!r}: {error}") from None
+        other = taken.setdefault((parameter.kind, parameter.at), parameter.name)
+        if other != parameter.name:
+            raise ValueError(f"[[parameter]] {parameter.name!r} has the kind and at of {other!r}; remove one")
+    names = [parameter.name for parameter in parameters]
+    for change in changes:
+        if change.parameter not in names:
+            remedy = suggest(change.parameter, names) if names else "add a [[parameter]] of that name"
+            raise ValueError(f"[[simulation.change]]: no parameter is called {change.parameter!r}; {remedy}")
+
+
+def _check_part(structure: StructureBase, parameter: Parameter) -> None:
+    is_zero = parameter.kind == "damping"
+    match structure:
+        case Chain() if parameter.kind == "mass":
+            check_number(parameter.at, len(structure.masses), "mass")
+        case Chain():
+            link = check_number(parameter.at, len(structure.springs), "link")
+            values = structure.springs if parameter.kind == "stiffness" else structure.dampers
+            is_zero = not values or not values[link - 1]
+        case Beam():
+            check_number(parameter.at, structure.elements, "element")
+        case Truss():
+            check_number(parameter.at, len(structure.members), "member")
+        case _:
+            raise ValueError("only a chain, a beam or a truss has parts that can be tracked; remove it")
+    if is_zero and parameter.initial is None:
+        raise ValueError(
+            f"[structure] has no {parameter.kind} there to start from; "
+            f"give initial, in {parameter.unit_in(structure)}"
+        )

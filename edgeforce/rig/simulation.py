@@ -23,9 +23,20 @@ class Load(Section):
     """Degrees, for periodic loads."""
 
 
+class Change(Section):
+    """A `[[parameter]]`'s true value moves in a straight line, at first from the value in `[structure]`."""
+
+    parameter: Name
+    to: Positive
+    start: NonNegative = 0.0
+    duration: NonNegative = 0.0
+    """Seconds; 0 for a sudden change."""
+
+
 class Simulation(Section):
     seed: Annotated[int, Field(ge=0)] = 0
     load: list[Load] = []
+    change: Annotated[list[Change], Field(max_length=256)] = []
     stiffness_factor: Annotated[float, Field(ge=0.01, le=100)] = 1.0
     """The true structure's stiffness over the model's."""
     noise_factor: NonNegative = 1.0

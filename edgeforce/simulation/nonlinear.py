@@ -1,7 +1,4 @@
-"""The true response of a banded structure with a restoring force of its own."""
-
-from collections.abc import Callable
-from typing import Any
+"""The true response of a structure that is nonlinear or changes, in its physical coordinates."""
 
 import numpy as np
 
@@ -9,48 +6,39 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.simulation import implicit
+from edgeforce.simulation.changes import Changes
 from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.building import assemble
 from edgeforce.structures.modal import modal_damping, natural_modes
+from edgeforce.structures.terms import Terms
 
 _DERIVATIVE = {"displacement": 0, "strain": 0, "velocity": 1, "acceleration": 2}
+_SLOWEST_CONVERGENCE = 0.01
 
 
 class NonlinearPlant:
-    """Starts from rest. `advance(terms, ...)` is a kernel that calls `implicit.integrate` with the structure's
-    restoring force, whose tangent lies within `width` diagonals on and above the main one."""
+    """Starts from rest. `rig` has the true structure."""
 
-    def __init__(
-        self,
-        rig: Rig,
-        assembly: Assembly,
-        advance: Callable[..., bool],
-        terms: Any,
-        width: int,
-        interval: float,
-        substeps: int,
-        ac_coupled: bool,
-    ) -> None:
-        self._advance, self._terms, self._substeps, self._step = advance, terms, substeps, interval / substeps
+    def __init__(self, rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> None:
+        self._substeps, self._step = substeps, interval / substeps
+        assembly, factor = assemble(rig.structure), rig.simulation.stiffness_factor
+        terms = Terms(assembly)
+        terms.add_nonlinearities(rig.structure, factor)
+        self._terms = implicit.banded_terms(terms)
+        self._changes = Changes(rig, assembly, self._step)
         size, damping = len(assembly.mass), _damping_matrix(rig, assembly)
-        if rig.structure.damping and (rig.structure.damping.ratio or 0.0) > 0.2:
-            width = size  # too strong to leave out of Newton's matrix
-        stiffness = assembly.stiffness * rig.simulation.stiffness_factor
-        self._bands = np.array(
-            [implicit.banded(m, width) for m in (assembly.mass, damping, stiffness, damping)]
-        )
-        far = np.triu(damping, width) + np.tril(damping, -width)
+        matrices = np.array([assembly.mass, damping, assembly.stiffness * factor])
+        width = max(self._terms.rows.shape[1], _band_width(matrices, self._changes.parts, self._step))
+        self._bands = np.array([implicit.banded(matrix, width) for matrix in (*matrices, damping)])
+        self._parts = np.array(
+            [implicit.banded(matrix, width) for part in self._changes.parts for matrix in part]
+        ).reshape(-1, 3, size, width)
+        far = _outside_band(damping, width)
         self._far_damping = far if far.any() else np.zeros((0, size))
         self._work = np.zeros((len(implicit.ROWS), size))
         self._loads = np.array([assembly.motion(force.at) for force in rig.forces])
-        self._inverse_mass_loads: Array | None = np.linalg.solve(assembly.mass, self._loads.T)
-        outputs = [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
-        self._rows = np.zeros((len(outputs), 3, size))
-        self._feedthrough = np.zeros((len(outputs), len(rig.forces)))
-        for index, (kind, at) in enumerate(outputs):
-            self._rows[index, _DERIVATIVE[kind]] = assembly.row(kind, at)
-            if not _DERIVATIVE[kind]:
-                self._feedthrough[index] = [assembly.local_response(kind, at, f.at) for f in rig.forces]
-        self._feedthrough /= rig.simulation.stiffness_factor
+        self._inverse_mass_loads: Array | None = np.linalg.lstsq(assembly.mass, self._loads.T)[0]
+        self._rows, self._feedthrough = _outputs(rig, terms)
         self._corners = [2 * np.pi * rig.highpass_of(sensor) * ac_coupled for sensor in rig.sensors]
         self._coupling_memory = np.zeros((len(rig.sensors), 1))
 
@@ -58,14 +46,15 @@ class NonlinearPlant:
         """From `(samples * substeps + 1, forces)` in N, the outputs `(samples, outputs)` at each sample's start."""
         if self._inverse_mass_loads is not None:
             self._work[implicit.A], self._inverse_mass_loads = self._inverse_mass_loads @ forces[0], None
-        history = np.empty((len(forces) - 1, *self._rows.shape[1:]))
-        model = self._terms, self._bands, self._far_damping, self._work
-        if not self._advance(*model, forces @ self._loads, self._step, history):
+        motion, rows = np.empty((len(forces) - 1, self._rows.shape[1])), self._rows
+        model = self._terms, self._bands, self._far_damping, self._parts, self._work
+        if not implicit.integrate(
+            *model, forces @ self._loads, self._changes.take(len(motion)), self._step, motion
+        ):
             raise InputError(
                 "the simulated structure has run away, as a softening spring does past its peak; "
                 "lower the load in [simulation], or weaken the negative cubic stiffness"
             )
-        motion, rows = history.reshape(len(history), -1), self._rows.reshape(len(self._rows), -1)
         outputs = motion[:: self._substeps] @ rows.T + forces[: -1 : self._substeps] @ self._feedthrough.T
         for sensor in np.flatnonzero(self._corners):
             response = motion @ rows[sensor] + forces[:-1] @ self._feedthrough[sensor]
@@ -93,3 +82,37 @@ def _damping_matrix(rig: Rig, assembly: Assembly) -> Array:
     omega, shapes = natural_modes(assembly)
     momenta = assembly.mass @ shapes
     return total + momenta * modal_damping(omega, stated) @ momenta.T
+
+
+def _outputs(rig: Rig, terms: Terms) -> tuple[Array, Array]:
+    """The sensors and virtual channels, from a row of the integrator's history and from the forces."""
+    assembly, factor = terms.assembly, rig.simulation.stiffness_factor
+    outputs = [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
+    rows = np.zeros((len(outputs), 3, len(assembly.mass)))
+    stretching, feedthrough = np.zeros((len(outputs), len(terms))), np.zeros((len(outputs), len(rig.forces)))
+    for index, (kind, at) in enumerate(outputs):
+        rows[index, _DERIVATIVE[kind]] = assembly.row(kind, at)
+        if not _DERIVATIVE[kind]:
+            feedthrough[index] = [assembly.local_response(kind, at, force.at) for force in rig.forces]
+        if kind == "strain":
+            stretching[index] = terms.strain(at)
+    motion = rows.reshape(len(outputs), -1)
+    return np.hstack([motion, stretching / factor]) if stretching.any() else motion, feedthrough / factor
+
+
+def _outside_band(matrix: Array, width: int) -> Array:
+    return np.triu(matrix, width) + np.tril(matrix, -width)
+
+
+def _band_width(matrices: Array, parts: Array, step: float) -> int:
+    """Wide enough for mass and stiffness. A damping ratio fills its matrix, but Newton's method can do without
+    the weak far entries."""
+    mass, damping, stiffness = matrices
+    rows, columns = np.nonzero(np.abs(mass) + np.abs(stiffness) + np.abs(parts).sum(axis=(0, 1)))
+    width, short = int(np.max(columns - rows)) + 1, implicit.GAMMA * step
+    while (far := short * _outside_band(damping, width)).any():
+        newton = mass + short * (damping + short * stiffness) - far
+        if np.abs(np.linalg.eigvals(np.linalg.solve(newton, far))).max() < _SLOWEST_CONVERGENCE:
+            break
+        width = min(2 * width, len(mass))
+    return width

@@ -10,7 +10,6 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Beam, Chain, Truss
-from edgeforce.simulation.cubic_chain import cubic_chain_plant
 from edgeforce.simulation.linear import LinearPlant
 from edgeforce.simulation.loads import Loads
 from edgeforce.structures.building import modal_model
@@ -54,7 +53,7 @@ class Simulator:
         self._offsets = np.array([sensor.offset for sensor in rig.sensors])
         self._noise = recorded_noise(rig) * as_recorded
         self._last_force = self._loads.take(1)
-        self._ready = np.empty((0, len(self._from_si) + self._forces))
+        self._ready: Array = np.empty((0, len(self._from_si) + self._forces))
 
     def take(self, count: int) -> Truth:
         """The next `count` samples."""
@@ -96,11 +95,10 @@ def true_rig(rig: Rig) -> Rig:
 
 
 def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:
-    structure = rig.structure
-    if isinstance(structure, Chain) and any(
-        [*(structure.cubic_springs or ()), *(structure.cubic_dampers or ())]
-    ):
-        return cubic_chain_plant(rig, structure, interval, substeps, ac_coupled)
+    if rig.structure.is_nonlinear or rig.simulation.change:
+        from edgeforce.simulation.nonlinear import NonlinearPlant  # most rigs never need its kernels
+
+        return NonlinearPlant(true_rig(rig), interval, substeps, ac_coupled)
     modal = modal_model(true_rig(rig))
     factor = rig.simulation.stiffness_factor
     modal = replace(modal, omega=modal.omega * factor**0.5, residual=modal.residual / factor)

@@ -28,6 +28,11 @@ class Assembly(ABC):
         """Static displacement or strain per newton that the coordinates cannot express."""
         return 0.0
 
+    def part(self, kind: str, number: int) -> tuple[float, Array]:
+        """A link's, mass's or element's value, and `rows` such that it adds `value * rows.T @ rows` to the
+        matrix of this kind: "stiffness", "damping" or "mass"."""
+        raise NotImplementedError
+
     def row(self, quantity: str, at: Place) -> Array:
         return self.strain(at) if quantity == "strain" else self.motion(at)
 

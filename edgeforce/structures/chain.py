@@ -11,6 +11,7 @@ class ChainAssembly(Assembly):
     """A link counts as one metre long, so its strain is its extension in metres."""
 
     def __init__(self, chain: Chain) -> None:
+        self._chain = chain
         shape = (len(chain.springs), len(chain.masses))
         self.extension = np.eye(*shape) - np.eye(*shape, k=-1)
         """(links, masses): each link's extension from the displacements."""
@@ -21,6 +22,12 @@ class ChainAssembly(Assembly):
 
     def _across_links(self, coefficients: list[float]) -> Array:
         return self.extension.T * coefficients @ self.extension
+
+    def part(self, kind: str, number: int) -> tuple[float, Array]:
+        if kind == "mass":
+            return self._chain.masses[number - 1], self.motion(number)[None]
+        values = self._chain.springs if kind == "stiffness" else self._chain.dampers
+        return values[number - 1] if values else 0.0, self.strain(number)[None]
 
     def motion(self, at: Place) -> Array:
         return unit_row(len(self.mass), at)

@@ -17,16 +17,25 @@ class TrussAssembly(Assembly):
         areas = np.broadcast_to(truss.areas, len(truss.members))
         strain = np.zeros((len(areas), nodes.size))
         mass = np.zeros((nodes.size, nodes.size))
-        self.volumes = np.zeros(len(areas))
+        self.volumes, self._lengths = np.zeros((2, len(areas)))
         for member, (first, second) in enumerate(np.array(truss.members) - 1):
             span = nodes[second] - nodes[first]
             ends = [2 * first, 2 * first + 1, 2 * second, 2 * second + 1]
             strain[member, ends] = np.concatenate([-span, span]) / (span @ span)
-            self.volumes[member] = areas[member] * np.linalg.norm(span)
+            self._lengths[member] = np.linalg.norm(span)
+            self.volumes[member] = areas[member] * self._lengths[member]
             mass[np.ix_(ends, ends)] += truss.density * self.volumes[member] * _BAR_MASS
         self.member_strain = strain[:, self.free]
         self.mass = mass[np.ix_(self.free, self.free)]
         self.stiffness = self.member_strain.T * (truss.youngs_modulus * self.volumes) @ self.member_strain
+
+    def part(self, kind: str, number: int) -> tuple[float, Array]:
+        truss, volume, length = self._truss, self.volumes[number - 1], self._lengths[number - 1]
+        if kind == "mass":
+            ends = [self.motion(f"{node}{axis}") for node in truss.members[number - 1] for axis in "xy"]
+            return truss.density * volume, np.linalg.cholesky(_BAR_MASS).T @ ends
+        value = truss.youngs_modulus * volume / length**2 if kind == "stiffness" else 0.0
+        return value, length * self.strain(number)[None]
 
     def motion(self, at: Place) -> Array:
         return unit_row(2 * len(self._truss.nodes), self._truss.direction(at) + 1)[self.free]

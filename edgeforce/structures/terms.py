@@ -1,0 +1,137 @@
+"""Everything that is not in a structure's linear part, as forces fed back into that part.
+
+A term takes one reading, `row @ (a u + b u' + c u'')`, and pushes back along the same row with a force that
+depends on its own reading and on up to three others. Cubic and tabulated springs, the stretching of a beam and
+the gap between a tracked parameter and its value in the linear part all take this form. The linear part can
+then be reduced and stepped exactly, however stiff it is.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.parameters import Parameter
+from edgeforce.rig.structures import Beam, Chain, Damping, Place, StructureBase
+from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.restoring import RestoringForce
+
+CUBIC, TABLE, AXIAL, SLOPE, PARAMETER, LOGARITHM, OWN_SPRING, OWN_DAMPER = range(8)
+KIND, FIRST, LAST, PARTNERS = 0, 1, 2, 4
+MOST_PARTNERS = 4
+WIDEST_LOG = math.log(1000.0)
+"""A parameter stays within this factor of its initial value."""
+DISPLACEMENT, VELOCITY = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
+
+Laws = tuple[NDArray[np.int64], Array, Array]
+"""For `apply_laws`: each term's wiring and values, and the points of all the tables."""
+
+
+@dataclass(frozen=True)
+class Term:
+    kind: int
+    row: Array
+    partners: Sequence[int]
+    """The terms on whose readings its force depends."""
+    reads: tuple[float, float, float] = DISPLACEMENT
+    """The weights of displacement, velocity and acceleration in its reading."""
+    values: tuple[float, float] = (0.0, 0.0)
+    span: tuple[int, int] = (0, 0)
+    """The first and last points of its table, or the address of a user's law."""
+
+
+def compiled_laws(terms: Sequence[Term], points: Sequence[Sequence[float]]) -> Laws:
+    wiring = np.zeros((len(terms), PARTNERS + MOST_PARTNERS), dtype=np.int64)
+    for index, term in enumerate(terms):
+        wiring[index, [KIND, FIRST, LAST]] = term.kind, *term.span
+        wiring[index, PARTNERS:] = [*term.partners, *[index] * (MOST_PARTNERS - len(term.partners))]
+    values = np.array([term.values for term in terms], dtype=float).reshape(-1, 2)
+    return wiring, values, np.array(points, dtype=float).reshape(-1, 2)
+
+
+@dataclass
+class Terms:
+    assembly: Assembly
+    members: list[Term] = field(default_factory=list)
+    _points: list[list[float]] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def of_kind(self, kind: int) -> list[int]:
+        return [index for index, term in enumerate(self.members) if term.kind == kind]
+
+    def laws(self) -> Laws:
+        return compiled_laws(self.members, self._points)
+
+    def strain(self, at: Place) -> Array:
+        """The strain at a place for each term's unit force: bending stretches a beam's axis."""
+        strain = np.zeros(len(self))
+        if isinstance(beam := self.assembly, BeamAssembly) and (axial := self.of_kind(AXIAL)):
+            sides = [axial[element] for element, _ in beam.elements_at(at)]
+            strain[sides] = 1 / (len(sides) * beam.axial_rigidity)
+        return strain
+
+    def add_nonlinearities(self, structure: StructureBase, stiffness_factor: float = 1.0) -> None:
+        if isinstance(structure, Chain):
+            for link, cubic in enumerate(structure.cubic_springs or (), 1):
+                self._add_cubic(self.assembly.strain(link), DISPLACEMENT, stiffness_factor * cubic)
+            for link, cubic in enumerate(structure.cubic_dampers or (), 1):
+                self._add_cubic(self.assembly.strain(link), VELOCITY, cubic)
+        if isinstance(structure, Beam):
+            for spring in structure.spring:
+                row = self.assembly.motion(spring.at)
+                self._add_cubic(row, DISPLACEMENT, stiffness_factor * spring.cubic)
+                if spring.table:
+                    span = len(self._points), len(self._points) + len(spring.table) - 1
+                    self._points += [
+                        [x, stiffness_factor * (f - spring.table_slope * x)] for x, f in spring.table
+                    ]
+                    self.members.append(Term(TABLE, row, [len(self)], span=span))
+            for element in range(structure.elements * structure.large_deflection):
+                self._add_stretching(element, stiffness_factor)
+
+    def _add_cubic(self, row: Array, reads: tuple[float, float, float], coefficient: float) -> None:
+        if coefficient:
+            self.members.append(Term(CUBIC, row, [len(self)], reads, (coefficient, 0.0)))
+
+    def _add_stretching(self, element: int, stiffness_factor: float) -> None:
+        """Von Karman's strain, averaged over the element so that it cannot lock."""
+        beam, group = self.assembly, range(len(self), len(self) + 4)
+        assert isinstance(beam, BeamAssembly)
+        stiffness = stiffness_factor * beam.axial_rigidity / beam.spacing
+        self.members.append(Term(AXIAL, beam.lengthening(element), group, values=(stiffness, 0.0)))
+        self.members += [Term(SLOPE, row, group) for row in beam.slopes(element)]
+
+    def add_own(self, structure: StructureBase, restoring: RestoringForce) -> None:
+        try:
+            structure.check_place(restoring.at, "displacement")
+            row = self.assembly.motion(restoring.at)
+            if restoring.relative_to is not None:
+                structure.check_place(restoring.relative_to, "displacement")
+                row = row - self.assembly.motion(restoring.relative_to)
+        except ValueError as error:
+            raise InputError(f"RestoringForce: {error}") from None
+        pair = len(self), len(self) + 1
+        self.members.append(Term(OWN_SPRING, row, pair, span=(restoring.address, 0)))
+        self.members.append(Term(OWN_DAMPER, row, pair, VELOCITY))
+
+    def add_parameter(self, parameter: Parameter, damping: Damping | None) -> None:
+        """A term whose reading is the logarithm of the value over `initial`, then the terms that act on it."""
+        nominal, rows = self.assembly.part(parameter.kind, parameter.at)
+        values, logarithm = (parameter.initial or nominal, nominal), len(self)
+        self.members.append(Term(LOGARITHM, 0 * rows[0], [], values=values))
+        for row in rows[rows.any(axis=1)]:
+            reads = parameter_reads(parameter, damping)
+            self.members.append(Term(PARAMETER, row, [len(self), logarithm], reads, values))
+
+
+def parameter_reads(parameter: Parameter, damping: Damping | None) -> tuple[float, float, float]:
+    """Its share in the stiffness, damping and mass matrices. Rayleigh damping follows mass and stiffness."""
+    alpha, beta = (damping and damping.rayleigh) or (0.0, 0.0)
+    return {"stiffness": (1.0, beta, 0.0), "damping": VELOCITY, "mass": (0.0, alpha, 1.0)}[parameter.kind]
