@@ -18,7 +18,7 @@ from edgeforce.estimators import guard
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.gains import Gains, gains_at, is_settled, longest_hold, steady_gains
 from edgeforce.estimators.glitches import Surprise
-from edgeforce.estimators.problem import Problem, linear_problem
+from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.lanes import LANES, padded, padded_zeros, whole_lanes
 from edgeforce.rig.schema import Rig
@@ -54,15 +54,19 @@ class _Stage:
     """No sensor has been missing yet, so the stage is the same in every run."""
 
 
+def longest_delay(problem: Problem) -> int:
+    """The most samples of look-ahead that the smoother has room for."""
+    return _MAX_SMOOTHER_VALUES // (len(problem.outputs) * max(problem.observation.shape)) - 1
+
+
 class AugmentedKalman(Estimator):
     def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
         """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
         self._problem = problem = problem or linear_problem(rig)
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
-        self._from_rest = rig.estimator.start == "rest"
         self._outputs, self._states = outputs, states = problem.outputs.shape
         self._pending = (self.delay + 1) * outputs
-        if self._pending * max(states, self._sensors) > _MAX_SMOOTHER_VALUES:
+        if self.delay > longest_delay(problem):
             raise InputError(
                 f"a delay of {self.delay} samples is too much for {states} states and {outputs} outputs; "
                 "shorten delay, or use fewer modes or virtual channels"
@@ -82,7 +86,11 @@ class AugmentedKalman(Estimator):
         self._work = padded_zeros(len(kernels.WORK_ROWS), width)
         affordable = int(np.clip(_EXACT_WORK / (states**2 * (self._sensors + 4)), 64, 1024))
         self._exact_samples = exact_samples or self.delay + affordable
-        self._steady = _Stage(_FOR_EVER, held=self._pack(steady_gains(problem, self.delay)))
+        steady = steady_gains(problem, self.delay)
+        self._steady = _Stage(_FOR_EVER, held=self._pack(steady))
+        at_rest = rig.estimator.start == "rest"
+        self._starts_settled = at_rest and not problem.rule and not drifts(problem, steady.covariance)
+        self._first = covariance_at_rest(problem) if at_rest else problem.start
         self._opening_stages: dict[int, _Stage] = {}
         if not exact_samples:
             self._plan_opening()
@@ -115,11 +123,17 @@ class AugmentedKalman(Estimator):
     def _start(self) -> None:
         problem = self._problem
         self._work[:] = self._joint[:] = 0.0
-        self._joint[:, : self._states] = problem.start
+        self._joint[:, : self._states] = self._first
         unseen = np.sum(problem.outputs @ problem.start * problem.outputs, axis=1)
         self._work[kernels.VARIANCE, : self._pending] = np.tile(unseen, self.delay + 1)
         self._work[kernels.MASK, : self._sensors] = 1.0
-        self._enter(self._steady if self._from_rest else _Stage(self._exact_samples, since_start=True))
+        self._enter(self._steady if self._starts_settled else _Stage(self._exact_samples, since_start=True))
+
+    def _restart(self, row: Array) -> None:
+        super()._restart(row)
+        if self._first is not self._problem.start:  # it may have been at rest once, but is not now
+            self._joint[:, : self._states] = self._problem.start
+            self._enter(_Stage(self._exact_samples))
 
     def _plan_opening(self) -> None:
         """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""

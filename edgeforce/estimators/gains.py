@@ -10,6 +10,7 @@ from edgeforce.numerics.riccati import doubled, steady_covariance
 
 _SHORTEST_HOLD = 32
 _GROWTH_IN_A_HOLD = 1.1
+_GROWTH_UNDER_A_RULE = 1.5  # its error may grow for ever, in a direction that the gains do not depend on
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,13 @@ def _by_rule(problem: Problem, covariance: Array, precision: Array, gain: Array)
 def longest_hold(problem: Problem, gains: Gains, limit: int) -> tuple[int, Array]:
     """How many samples, up to `limit`, constant `gains` may stand in for the covariance recursion.
 
-    They may while no error variance grows by more than a tenth. Also returns the true covariance of the error
+    They may while no error variance grows by much. Also returns the true covariance of the error
     after that many samples, from which the next gains follow. Zero samples means that they may not.
     """
     power: Array = problem.transition - gains.predictor @ (problem.observation * gains.present[:, None])
     gathered: Array = problem.noise + gains.predictor @ gains.predictor.T
-    allowed = _GROWTH_IN_A_HOLD * _variances(problem, gains.covariance) + 1e-100
+    growth = _GROWTH_UNDER_A_RULE if problem.rule else _GROWTH_IN_A_HOLD
+    allowed = growth * _variances(problem, gains.covariance) + 1e-100
     held, span = (0, gains.covariance), 1
     while 2 * span <= limit:
         (power, gathered), span = doubled(power, gathered), 2 * span

@@ -5,8 +5,6 @@ covariance that they carry is the true one for their gain, which keeps the error
 While a sensor is missing a method's conditions may fail, and the gain is then Kalman's.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from edgeforce.errors import InputError
@@ -22,12 +20,16 @@ from edgeforce.rig.schema import Rig
 _FILTERED, _ZERO, _SCRATCH, _ERRORS, _VARIANCES, _WEIGHTS = _VECTORS = range(6)
 
 
+def feedthrough_rank(problem: Problem) -> int:
+    """How many independent forces, each of the size of its `rms`, show above the noise within one sample."""
+    return int(np.sum(np.linalg.svd(problem.observation[:, problem.force_states], compute_uv=False) >= 1.0))
+
+
 def require_feedthrough(rig: Rig, problem: Problem) -> None:
     """Refuse forces that do not show above the noise, each in its own way, within the sample they act in."""
-    feedthrough = problem.observation[:, problem.force_states]
-    strengths, directions = np.linalg.eigh(feedthrough.T @ feedthrough)
-    if strengths[0] < 1.0:  # in noise variances for a force of the size of its rms
-        force = rig.forces[int(np.argmax(np.abs(directions[:, 0])))]
+    if feedthrough_rank(problem) < len(rig.forces):
+        weakest = np.linalg.svd(problem.observation[:, problem.force_states])[2][-1]
+        force = rig.forces[int(np.argmax(np.abs(weakest)))]
         raise InputError(
             f'method "{rig.estimator.method}" must see each force within one sample, and no sensor sees '
             f"{force.name!r} above its noise that soon; put an accelerometer where that force acts, "
@@ -39,11 +41,6 @@ class PrescribedGain(AugmentedKalman):
     def __init__(self, rig: Rig, problem: Problem, fixed_gain: Array | None = None) -> None:
         """`problem` has a `rule`. Without `fixed_gain` `(states, sensors)`, that is the unbiased gain."""
         states, sensors = len(problem.transition), len(rig.sensors)
-        self._moving = problem.start
-        if rig.estimator.start == "rest":
-            start = problem.start.copy()
-            start[: problem.structure_states] = start[:, : problem.structure_states] = 0.0
-            problem = replace(problem, start=start)
         self._model = (
             rows.sparse(problem.transition),
             padded(problem.noise),
@@ -60,14 +57,13 @@ class PrescribedGain(AugmentedKalman):
             padded_zeros(sensors, len(rig.forces)),
             padded_zeros(len(_VECTORS), max(states, sensors)),
         )
-        settings = rig.estimator.model_copy(update={"delay": 0.0, "start": "moving"})
+        settings = rig.estimator.model_copy(update={"delay": 0.0})
         super().__init__(rig.model_copy(update={"estimator": settings}), problem)
 
-    def _restart(self, row: Array) -> None:
-        super()._restart(row)
-        if self._moving is not self._problem.start:  # it may have been at rest once, but is not now
-            self._joint[:, : self._states] = self._moving
-            self._enter(_Stage(self._exact_samples))
+    @property
+    def problem(self) -> Problem:
+        """As the method sees it, with its rule and any dummy sensors."""
+        return self._problem
 
     def _advance(self, samples: Array, table: Array) -> int:
         if self._stage.held:

@@ -17,6 +17,7 @@ from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 _FLOOR_PER_MODEL_ERROR = 0.02
 _LARGEST_SIGNAL_TO_NOISE = 1e6  # beyond it the covariance update would lose all its digits
+_DRIFTING_VARIANCE = 100.0
 
 
 class GainRule(Protocol):
@@ -117,9 +118,22 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
 
 def first_covariance(rig: Rig, problem: Problem) -> Array:
     """Of the state before the first sample. A structure at rest is known as well as a settled filter knows it."""
-    if rig.estimator.start == "rest":
-        return steady_covariance(problem.transition, problem.observation, problem.noise)
-    return problem.start
+    if rig.estimator.start != "rest":
+        return problem.start
+    settled = steady_covariance(problem.transition, problem.observation, problem.noise)
+    return covariance_at_rest(problem) if drifts(problem, settled) else settled
+
+
+def covariance_at_rest(problem: Problem) -> Array:
+    """Of a structure that is known to be still, whose forces are about to act."""
+    start = problem.start.copy()
+    start[: problem.structure_states] = start[:, : problem.structure_states] = 0.0
+    return start
+
+
+def drifts(problem: Problem, long_run: Array) -> bool:
+    """Whether this covariance has a force's error far beyond its `rms`, as only one that never settles has."""
+    return bool(np.diag(long_run)[problem.force_states].max() > _DRIFTING_VARIANCE)
 
 
 def disturbance_intensity(
@@ -136,10 +150,23 @@ def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
     The floor follows the loudest sensor of the same kind: a gauge with a tiny signal, near a free end say,
     is not trusted beyond what the model can deliver.
     """
-    floor = rig.estimator.noise_floor
-    if floor is None:
-        floor = _FLOOR_PER_MODEL_ERROR * min(rig.estimator.model_error, 1.0)
-    kinds = np.array([sensor.kind for sensor in rig.sensors])
-    loudest = np.array([expected_signal[kinds == kind].max() for kind in kinds])
+    floor = noise_floor(rig) * loudest_of_kind(rig, expected_signal)
     stated = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in rig.sensors])
-    return np.maximum(np.hypot(stated, floor * loudest), expected_signal / _LARGEST_SIGNAL_TO_NOISE)
+    return np.maximum(np.hypot(stated, floor), expected_signal / _LARGEST_SIGNAL_TO_NOISE)
+
+
+def noise_floor(rig: Rig) -> float:
+    floor = rig.estimator.noise_floor
+    return _FLOOR_PER_MODEL_ERROR * min(rig.estimator.model_error, 1.0) if floor is None else floor
+
+
+def loudest_of_kind(rig: Rig, signals: Array) -> Array:
+    """For each sensor, the largest of `signals` among the sensors of its kind."""
+    kinds = np.array([sensor.kind for sensor in rig.sensors])
+    return np.array([signals[kinds == kind].max() for kind in kinds])
+
+
+def expected_signals(rig: Rig, problem: Problem) -> Array:
+    """The rms, in SI units, that each sensor should read under the priors."""
+    in_noises = np.sqrt(np.abs(np.sum(problem.observation @ problem.start * problem.observation, axis=1)))
+    return in_noises / problem.sensor_factors * [sensor.scale * sensor.to_si for sensor in rig.sensors]

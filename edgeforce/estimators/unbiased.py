@@ -37,12 +37,7 @@ def unbiased_problem(rig: Rig, problem: Problem, memory: float, variances: Array
     The `variances` of the unknowns, over `rms` squared, serve the guard and the times when a sensor is missing.
     """
     require_feedthrough(rig, problem)
-    first = problem.structure_states
-    transition, noise, start = problem.transition.copy(), problem.noise.copy(), problem.start.copy()
-    transition[first:, first:] = np.diag(np.tile([memory, 0.0], len(variances)))
-    noise[first:, first:] = np.diag(np.kron(variances, [1.0, 0.0]))
-    start[first + 1 :: 2] = start[:, first + 1 :: 2] = 0.0
-    problem = replace(problem, transition=transition, noise=noise, start=start)
+    problem = _with_unknown_forces(problem, memory, variances)
     radius = largest_zero(problem)
     if radius > 1 + _ON_THE_CIRCLE:
         raise InputError(
@@ -53,9 +48,22 @@ def unbiased_problem(rig: Rig, problem: Problem, memory: float, variances: Array
     return replace(problem, rule=UnbiasedRule(settles=radius < 1 - _ON_THE_CIRCLE))
 
 
+def _with_unknown_forces(problem: Problem, memory: float, variances: Array) -> Problem:
+    first = problem.structure_states
+    transition, noise, start = problem.transition.copy(), problem.noise.copy(), problem.start.copy()
+    transition[first:, first:] = np.diag(np.tile([memory, 0.0], len(variances)))
+    noise[first:, first:] = np.diag(np.kron(variances, [1.0, 0.0]))
+    start[first + 1 :: 2] = start[:, first + 1 :: 2] = 0.0
+    return replace(problem, transition=transition, noise=noise, start=start)
+
+
 def largest_zero(problem: Problem) -> float:
-    """The largest |z| at which some force and initial state give no reading; 0 if there is none."""
-    transition, observation, _ = _inverse_system(problem)
+    """The largest |z| at which some force and initial state give no reading; 0 if there is none.
+
+    The feedthrough must have full rank.
+    """
+    forces = (len(problem.transition) - problem.structure_states) // 2
+    transition, observation, _ = _inverse_system(_with_unknown_forces(problem, 0.0, np.ones(forces)))
     zeros, motions = np.linalg.eig(transition)
     unseen = np.linalg.norm(observation @ motions, axis=0) <= 1e-7 * np.linalg.norm(problem.observation)
     return float(np.abs(zeros[unseen]).max(initial=0.0))

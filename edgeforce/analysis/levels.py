@@ -1,0 +1,100 @@
+"""The sizes that a rig's defaults follow from, as one vector that can be searched or filled in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from edgeforce.estimators.problem import expected_signals, linear_problem, loudest_of_kind, noise_floor
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel
+
+_ASSUMED_BANDWIDTH, _ASSUMED_NOISE = 0.05, 1e-3  # of the sample rate, and of the signal
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Each property is a view of `values`. NaN is a level that is not known."""
+
+    values: Array
+    forces: int
+
+    @classmethod
+    def stated(cls, rig: Rig) -> "Levels":
+        """What the rig file says. A white force needs no bandwidth, and counts as having one."""
+        settings = rig.estimator
+        given = "model_error" in settings.model_fields_set
+        values = [force.rms for force in rig.forces]
+        values += [rig.sample_rate / 2 if f.prior == "white" else f.bandwidth for f in rig.forces]
+        values += [settings.model_error, noise_floor(rig)] if given else [None, settings.noise_floor]
+        values += [sensor.noise and sensor.noise * sensor.to_si for sensor in rig.sensors]
+        return cls(np.array(values, dtype=float), len(rig.forces))
+
+    @property
+    def rms(self) -> Array:
+        return self.values[: self.forces]
+
+    @property
+    def bandwidth(self) -> Array:
+        return self.values[self.forces : 2 * self.forces]
+
+    @property
+    def model_error(self) -> Array:
+        return self.values[2 * self.forces :][:1]
+
+    @property
+    def floor(self) -> Array:
+        return self.values[2 * self.forces + 1 :][:1]
+
+    @property
+    def noise(self) -> Array:
+        """SI units."""
+        return self.values[2 * self.forces + 2 :]
+
+    def filled(
+        self, rms: ArrayLike, bandwidth: ArrayLike, model_error: float, floor: float, noise: ArrayLike
+    ) -> "Levels":
+        """A copy with these values wherever none is known."""
+        new = Levels(np.empty_like(self.values), self.forces)
+        new.rms[:], new.bandwidth[:], new.noise[:] = rms, bandwidth, noise
+        new.model_error[:], new.floor[:] = model_error, floor
+        return Levels(np.where(np.isnan(self.values), new.values, self.values), self.forces)
+
+
+def with_levels(rig: Rig, levels: Levels) -> Rig:
+    """`rig` with these levels and stationary priors, for analysis. A random walk counts as a smooth force: its
+    steps are those of one with the same `rms` and `bandwidth`."""
+    forces = [
+        force.model_copy(
+            update={"rms": rms, "bandwidth": edge, "prior": "white" if force.prior == "white" else "smooth"}
+        )
+        for force, rms, edge in zip(rig.forces, levels.rms.tolist(), levels.bandwidth.tolist(), strict=True)
+    ]
+    sensors = [
+        sensor.model_copy(update={"noise": noise / sensor.to_si})
+        for sensor, noise in zip(rig.sensors, levels.noise.tolist(), strict=True)
+    ]
+    settings = rig.estimator.model_copy(
+        update={"model_error": levels.model_error.item(), "noise_floor": levels.floor.item()}
+    )
+    return rig.model_copy(update={"forces": forces, "sensors": sensors, "estimator": settings})
+
+
+def lacks_levels(rig: Rig) -> bool:
+    """Whether an `rms`, a `bandwidth` or a `noise` is left out."""
+    return not (all(force.has_prior for force in rig.forces) and all(sensor.noise for sensor in rig.sensors))
+
+
+def signals_under(rig: Rig, model: DiscreteModel, levels: Levels) -> Array:
+    """For each sensor, the rms in SI units that the loudest of its kind should read."""
+    trial = with_levels(rig, levels)
+    return loudest_of_kind(rig, expected_signals(trial, linear_problem(trial, model))) + 1e-100
+
+
+def with_assumed_levels(rig: Rig, model: DiscreteModel) -> Rig:
+    """`rig` with ordinary forces and good sensors in place of its own, for asking what the layout alone allows."""
+    blank = Levels(np.full_like(Levels.stated(rig).values, np.nan), len(rig.forces))
+    levels = blank.filled(1.0, _ASSUMED_BANDWIDTH * rig.sample_rate, 0.01, 0.0, 1.0)
+    levels.noise[:] = _ASSUMED_NOISE * signals_under(rig, model, levels)
+    return with_levels(rig, levels)

@@ -1,0 +1,1 @@
+"""Fits a rig's priors and noise levels to a recording of responses, by maximum likelihood."""

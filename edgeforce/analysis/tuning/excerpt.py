@@ -1,0 +1,85 @@
+"""Picks the stretches of a recording that the fit sees, in fixed memory however long the recording is."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from edgeforce.numerics.arrays import Array
+
+SHORTEST, _LONGEST = 128, 2048
+_WINDOW, _WINDOWS = 2 * _LONGEST, 24
+_NEIGHBOURS, _GLITCH = 16, 6.0
+
+
+def sample_of(blocks: Iterable[Array]) -> Array:
+    """A short recording whole; of a long one, evenly spaced windows and the liveliest, with NaN between them."""
+    kept: dict[int, Array] = {}
+    stride, liveliest, most = 1, {}, -np.inf
+    for index, window in enumerate(_windows(blocks)):
+        if (liveliness := _liveliness(window)) > most:
+            liveliest, most = {index: window}, liveliness
+        if index % stride == 0:
+            kept[index] = window
+        if len(kept) > _WINDOWS:
+            stride *= 2
+            kept = {at: held for at, held in kept.items() if at % stride == 0}
+    kept |= liveliest
+    pieces = [
+        kept[index] if index + 1 in kept else np.pad(kept[index], ((0, 1), (0, 0)), constant_values=np.nan)
+        for index in sorted(kept)
+    ]
+    return np.concatenate(pieces) if pieces else np.empty((0, 0))
+
+
+def without_glitches(samples: Array) -> Array:
+    """With NaN for each single value that stands far out from all around it. One would pass for much noise."""
+    cleaned = samples.copy()
+    if len(samples) < SHORTEST:
+        return cleaned
+    for column in cleaned.T:
+        steps = sliding_window_view(np.abs(np.diff(column)), 2 * _NEIGHBOURS + 2)
+        around = np.maximum(steps[:, :_NEIGHBOURS].max(axis=1), steps[:, -_NEIGHBOURS:].max(axis=1))
+        jump = steps[:, _NEIGHBOURS : _NEIGHBOURS + 2].min(axis=1)
+        # A coarse converter's last bit may flicker in a flat signal.
+        column[np.flatnonzero((jump > _GLITCH * around) & (around > 0)) + _NEIGHBOURS + 1] = np.nan
+    return cleaned
+
+
+def segments_of(samples: Array, budget: int) -> Array | None:
+    """`(length, segments, sensors)` with no NaN and about `budget` samples; None if no stretch is long enough."""
+    edges = np.flatnonzero(np.diff(np.isfinite(samples).all(axis=1), prepend=False, append=False)).reshape(
+        -1, 2
+    )
+    spans = edges[:, 1] - edges[:, 0]
+    if not np.any(spans >= SHORTEST):
+        return None
+    length = _LONGEST
+    while spans[spans >= length].sum() < spans[spans >= SHORTEST].sum() / 2:
+        length //= 2
+    # Segments overlap a little, rather than leave the end of a stretch unseen.
+    segments = [
+        samples[start : start + length]
+        for first, end in edges[spans >= length]
+        for start in np.linspace(first, end - length, -((first - end) // length)).astype(int)
+    ]
+    segments.sort(key=_liveliness, reverse=True)
+    chosen = np.linspace(0, len(segments) - 1, min(len(segments), max(2, budget // length))).astype(int)
+    return np.stack([segments[index] for index in chosen], axis=1)
+
+
+def _windows(blocks: Iterable[Array]) -> Iterator[Array]:
+    rest = None
+    for block in blocks:
+        rest = block if rest is None else np.concatenate([rest, block])
+        while len(rest) >= _WINDOW:
+            yield rest[:_WINDOW].copy()
+            rest = rest[_WINDOW:]
+    if rest is not None and len(rest):
+        yield rest
+
+
+def _liveliness(samples: Array) -> float:
+    """Whatever the sensors' units and offsets. A window with gaps ranks below any without."""
+    spread = np.var(samples, axis=0)
+    return float(np.sum(np.log(np.where(spread > 0, spread, 1e-300))))

@@ -1,0 +1,166 @@
+"""The search for the most likely levels."""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from numpy.typing import NDArray
+
+from edgeforce.analysis.levels import Levels, signals_under, with_levels
+from edgeforce.analysis.tuning.likelihood import Evidence, Terms, weigh
+from edgeforce.estimators.priors import force_prior, spectral_density
+from edgeforce.estimators.problem import expected_signals, linear_problem, loudest_of_kind
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel
+
+# The least, the most while the forces' sizes are free, and the most afterwards. A wider first search can put all
+# the motion down to model error, and none to the forces.
+_MODEL_ERRORS, _FLOORS = (1e-4, 1.0, 100.0), (1e-6, 0.002, 0.1)
+_FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate
+_DIFFUSE = 100.0  # variance of a segment's first state, over what the reference levels expect
+_ROUNDS, _EVALUATIONS = 3, 60
+_SLOPE_STEP = 1e-4
+_HOPELESS = 1e6
+
+
+def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels) -> Levels:
+    """Fit every level that `stated` leaves NaN to `(samples, segments, sensors)` in SI units."""
+    free = np.isnan(stated.values)
+    signal = np.sqrt(np.mean(segments**2, axis=(0, 1)))
+    starts = [_first_guess(rig, model, stated, signal, share) for share in _FIRST_BANDWIDTHS]
+    lowest, highest = _bounds(rig, starts[1], signal)
+    costs = [_Objective(rig, model, start, segments)(start)[0] for start in starts]
+    levels = starts[int(np.argmin(costs))]
+    objective = _Objective(rig, model, levels, segments)
+    levels = _descend(objective, levels, free, lowest, highest)
+    # The likelihood fixes mostly the upper part of a force's spectrum, which a large slow force can match as
+    # well as a small quick one. So each rms is now held to the size of the force that the fit itself finds.
+    sized, shaped = np.isnan(stated.rms), np.isnan(stated.bandwidth)
+    free[: len(sized)] = False
+    highest.model_error[:], highest.floor[:] = _MODEL_ERRORS[2], _FLOORS[2]
+    for _ in range(_ROUNDS):
+        change = np.where(sized, objective.force_sizes(levels) / levels.rms, 1.0)
+        levels.rms[:] *= change
+        levels.bandwidth[shaped] *= change[shaped] ** (-2 / 3)  # keeps the upper part
+        objective = _Objective(rig, model, levels, segments)
+        levels = _descend(objective, levels, free, lowest, highest)
+        if np.abs(np.log(change)).max() < 0.15:
+            break
+    return levels
+
+
+def _descend(
+    objective: "_Objective", start: Levels, free: NDArray[np.bool_], low: Levels, high: Levels
+) -> Levels:
+    def at(logs: Array) -> Levels:
+        values = start.values.copy()
+        values[free] = np.exp(logs)
+        return Levels(values, start.forces)
+
+    def cost(logs: Array) -> tuple[float, Array]:
+        value, gradient = objective(at(logs))
+        return value, gradient[free]
+
+    if not free.any():
+        return start
+    options = {"maxfun": _EVALUATIONS, "ftol": 1e-7, "gtol": 5e-5, "maxcor": 30, "maxls": 8}
+    bounds = np.log(np.column_stack([low.values, high.values])[free])
+    first = np.log(start.values[free])
+    return at(
+        scipy.optimize.minimize(cost, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    )
+
+
+def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, share: float) -> Levels:
+    """Forces of one size, which would give signals as large as those recorded."""
+    guess = stated.filled(
+        rms=1.0, bandwidth=share * rig.sample_rate, model_error=0.1, floor=0.001, noise=0.03 * signal
+    )
+    unit = Levels(guess.values.copy(), guess.forces)
+    unit.rms[:] = 1.0
+    ratios = loudest_of_kind(rig, signal) / signals_under(rig, model, unit)
+    guess.rms[np.isnan(stated.rms)] = np.clip(np.median(ratios), 1e-20, 1e20)
+    return guess
+
+
+def _bounds(rig: Rig, guess: Levels, signal: Array) -> tuple[Levels, Levels]:
+    blank = Levels(np.full_like(guess.values, np.nan), guess.forces)
+    rate = rig.sample_rate
+    return (
+        blank.filled(1e-4 * guess.rms, 1e-5 * rate, _MODEL_ERRORS[0], _FLOORS[0], 1e-4 * signal),
+        blank.filled(1e4 * guess.rms, rate / 2, _MODEL_ERRORS[1], _FLOORS[1], 2 * signal),
+    )
+
+
+class _Objective:
+    """The cost for each sample, and its gradient with respect to the logarithms of the levels.
+
+    The `reference` levels scale the problem, and give the signals that the noise floor is a share of.
+    """
+
+    def __init__(self, rig: Rig, model: DiscreteModel, reference: Levels, segments: Array) -> None:
+        self._rig = rig = with_levels(rig, reference)
+        self._problem = problem = linear_problem(rig, model)
+        self._model, self._reference = model, reference
+        self._disturbance = model.disturbance / problem.state_sizes[:, None]
+        self._per_si: Array = problem.sensor_factors / [sensor.scale * sensor.to_si for sensor in rig.sensors]
+        self._loudest = loudest_of_kind(rig, expected_signals(rig, problem)) * self._per_si
+        self._segments = segments * self._per_si
+        # So that costs compare whatever the reference.
+        self._in_signals = -float(np.sum(np.log(np.mean(self._segments**2, axis=(0, 1))))) / 2
+
+    def _force_terms(self, index: int, rms: float, bandwidth: float) -> tuple[Array, Array, Array]:
+        """The transition and noise of a force's prior, and the variance that it gives each disturbance."""
+        force = self._rig.forces[index].model_copy(update={"rms": rms, "bandwidth": bandwidth})
+        interval = 1 / self._rig.sample_rate
+        prior = force_prior(force, interval)
+        density = spectral_density(force, self._model.disturbance_omega, interval)
+        noise = prior.noise * (rms / self._reference.rms[index]) ** 2
+        return prior.transition, noise, self._model.disturbance_reach[:, index] * density
+
+    def _weigh(self, levels: Levels) -> Evidence:
+        problem, first = self._problem, self._problem.structure_states
+        transitions, noises, reaches = zip(
+            *map(self._force_terms, range(levels.forces), levels.rms, levels.bandwidth), strict=True
+        )
+        transition = problem.transition.copy()
+        transition[first:, first:] = scipy.linalg.block_diag(*transitions)
+        model_noise = self._disturbance * (levels.model_error**2 * sum(reaches)) @ self._disturbance.T
+        terms = Terms(
+            transition,
+            scipy.linalg.block_diag(model_noise, *noises),
+            (levels.noise * self._per_si) ** 2 + (levels.floor * self._loudest) ** 2,
+            np.concatenate([np.full(first, _DIFFUSE), np.repeat(levels.rms / self._reference.rms, 2) ** 2]),
+        )
+        with np.errstate(all="ignore"):
+            return weigh(terms, problem.observation, self._segments, problem.force_states)
+
+    def force_sizes(self, levels: Levels) -> Array:
+        """The rms of each force, in N, that the recording shows under these levels."""
+        return np.sqrt(self._weigh(levels).mean_square) * self._reference.rms
+
+    def __call__(self, levels: Levels) -> tuple[float, Array]:
+        try:
+            evidence = self._weigh(levels)
+        except np.linalg.LinAlgError:
+            evidence = None
+        if evidence is None or not np.isfinite(evidence.cost):
+            return _HOPELESS, np.zeros_like(levels.values)
+        by, first = evidence.gradient, self._problem.structure_states
+        gradient = Levels(np.zeros_like(levels.values), levels.forces)
+        by_reach = np.sum(self._disturbance * (by.noise[:first, :first] @ self._disturbance), axis=0)
+        for index, (rms, bandwidth) in enumerate(zip(levels.rms, levels.bandwidth, strict=True)):
+            block = slice(first + 2 * index, first + 2 * index + 2)
+            weights = by.transition[block, block], by.noise[block, block], levels.model_error**2 * by_reach
+            lower, own, upper = (
+                list(map(np.vdot, weights, self._force_terms(index, rms, bandwidth * np.exp(step))))
+                for step in (-_SLOPE_STEP, 0.0, _SLOPE_STEP)
+            )
+            at_first = (rms / self._reference.rms[index]) ** 2 * by.first_variance[block].sum()
+            gradient.rms[index] = 2 * (own[1] + own[2] + at_first)
+            gradient.bandwidth[index] = (sum(upper) - sum(lower)) / (2 * _SLOPE_STEP)
+            gradient.model_error[:] += 2 * own[2]
+        gradient.floor[:] = 2 * by.sensor_variance @ (levels.floor * self._loudest) ** 2
+        gradient.noise[:] = 2 * by.sensor_variance * (levels.noise * self._per_si) ** 2
+        samples = self._segments[:, :, 0].size
+        return evidence.cost / samples + self._in_signals, gradient.values / samples

@@ -1,0 +1,172 @@
+"""From a rig and its sensors' samples to the keys that the fit sets."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
+from edgeforce.analysis.tuning import excerpt
+from edgeforce.analysis.tuning.fitting import most_likely
+from edgeforce.analysis.visibility import faint_forces, layout_problem
+from edgeforce.errors import InputError
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.problem import linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.loading import parse_rig, rig_document
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel, discrete_model
+
+log = logging.getLogger(__name__)
+
+_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
+_LARGE_MODEL_ERROR = 1.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One key of the rig file and its fitted value."""
+
+    table: str
+    index: int | None
+    """Among the tables of that name, if there can be several."""
+    key: str
+    value: float
+
+
+def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> list[Choice]:
+    """Fit what `rig` leaves out to blocks whose first columns are its sensors, as recorded.
+
+    With `refit`, the priors and the model error are fitted even where they are given.
+    """
+    with threadpool_limits(1):
+        model = discrete_model(rig)
+        assumed = with_assumed_levels(rig, model)
+        if refusal := layout_problem(assumed, linear_problem(assumed, model)):
+            raise InputError(refusal)
+        samples = _in_si(rig, excerpt.sample_of(block[:, : len(rig.sensors)] for block in blocks))
+        alive = _alive(rig, samples)
+        working = rig.model_copy(update={"sensors": [rig.sensors[index] for index in alive]})
+        model = model if len(alive) == len(rig.sensors) else discrete_model(working)
+        segments = _segments(working, model, samples[:, alive])
+        stated = _stated(working, refit)
+        levels = most_likely(working, model, segments, stated)
+        _raise_faint_forces(working, model, levels, stated)
+    if np.isnan(stated.model_error) and levels.model_error > _LARGE_MODEL_ERROR:
+        log.warning(
+            "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
+            "signs and places, and compare the frequencies from `edgeforce check` with the recording's"
+        )
+    keys: list[tuple[str, int | None, str]] = [
+        ("force", index, key) for key in ("rms", "bandwidth") for index in range(len(rig.forces))
+    ]
+    keys += [("estimator", None, "model_error"), ("estimator", None, "noise_floor")]
+    keys += [("sensor", index, "noise") for index in alive]
+    levels.noise[:] /= [sensor.to_si for sensor in working.sensors]
+    fitted = np.isnan(stated.values)
+    if np.isnan(stated.model_error) and not stated.floor.any():
+        fitted[2 * levels.forces + 1] = True  # or it would follow the model error
+    return [Choice(*keys[at], float(f"{levels.values[at]:.3g}")) for at in np.flatnonzero(fitted)]
+
+
+def apply_choices(choices: Sequence[Choice], document: Any) -> None:
+    """Set the keys in the tables of a rig file."""
+    for choice in choices:
+        if choice.index is None:
+            document.setdefault(choice.table, {})
+        table = document[choice.table]
+        (table if choice.index is None else table[choice.index])[choice.key] = choice.value
+
+
+def with_choices(rig: Rig, choices: Sequence[Choice]) -> Rig:
+    document = rig_document(rig)
+    apply_choices(choices, document)
+    return parse_rig(document)
+
+
+def _stated(rig: Rig, refit: bool) -> Levels:
+    stated = Levels.stated(rig)
+    if refit:
+        stated.rms[:] = stated.model_error[:] = stated.floor[:] = np.nan
+        stated.bandwidth[[force.prior != "white" for force in rig.forces]] = np.nan
+    if np.isnan(stated.floor) and np.isnan(stated.noise).all():
+        stated.floor[:] = 0.0  # the fitted noises already hold it
+    return stated
+
+
+def _in_si(rig: Rig, samples: Array) -> Array:
+    if not len(samples):
+        raise InputError("the recording holds no samples; give one with data")
+    usable = np.where(np.abs(samples) < LARGEST_READING, samples, np.nan)
+    return (usable - [s.offset for s in rig.sensors]) * [s.scale * s.to_si for s in rig.sensors]
+
+
+def _alive(rig: Rig, samples: Array) -> list[int]:
+    """The sensors that have changing values for most of the time that any has."""
+    present, alive = np.isfinite(samples), []
+    for index, sensor in enumerate(rig.sensors):
+        values = samples[present[:, index], index]
+        if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values):
+            alive.append(index)
+        elif sensor.noise is None:
+            raise InputError(
+                f"sensor {sensor.name!r} is constant or mostly missing in the recording, so its noise cannot be "
+                "fitted; give its noise, or remove it"
+            )
+        else:
+            log.warning("sensor %r is constant or mostly missing, and is left out of the fit", sensor.name)
+    if len(alive) < len(rig.forces):
+        raise InputError(
+            "too few sensors have changing values in the recording; give one with the forces acting"
+        )
+    return alive
+
+
+def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
+    budget = np.clip(_WORK / (len(model.a) + len(rig.sensors)) ** 2, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    segments = excerpt.segments_of(excerpt.without_glitches(samples), int(budget))
+    if segments is None:
+        raise InputError(
+            f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and better thousands; "
+            "give a longer recording, or type rms, bandwidth and noise into the rig file"
+        )
+    for sensor, values in zip(rig.sensors, segments.T, strict=True):
+        if sensor.kind in ("acceleration", "velocity") and abs(values.mean()) > values.std() / 2:
+            log.warning(
+                "sensor %r reads a steady value that no motion explains; give it offset = %.5g, and fit again",
+                *(sensor.name, sensor.offset + values.mean() / (sensor.scale * sensor.to_si)),
+            )
+    return segments
+
+
+def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels) -> None:
+    """A force that did not act would get an rms near zero, and never be seen again."""
+
+    def faint() -> NDArray[np.bool_]:
+        trial = with_levels(rig, levels)
+        return faint_forces(trial, linear_problem(trial, model)) & np.isnan(stated.rms)
+
+    quiet = faint()
+    if quiet.all():
+        raise InputError(
+            "the recording shows no force above the sensors' noise; give one with the forces acting, "
+            "or correct the sensors' noise and unit"
+        )
+    if not quiet.any():
+        return
+    levels.bandwidth[quiet & np.isnan(stated.bandwidth)] = np.median(levels.bandwidth[~quiet])
+    levels.rms[quiet] = 1e-3 * levels.rms[~quiet].max()
+    for _ in range(16):
+        if not (still := faint() & quiet).any():
+            break
+        levels.rms[still] *= 2
+    for index in np.flatnonzero(quiet):
+        log.warning(
+            "force %r does not show in this recording; its rms is set near the least that the sensors see, "
+            "so raise it if the force can be larger",
+            rig.forces[index].name,
+        )

@@ -1,0 +1,111 @@
+"""What the sensors can see of the forces with any method and any delay, measured against their noise."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeforce.estimators.priors import spectral_density
+from edgeforce.estimators.problem import Problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import is_block_diagonal
+
+Spectrum = NDArray[np.complex128]
+# Shares of a force's variance. "White" is also said of a force that is merely unknown, and may be slow.
+_LEAST_SEEN, _LEAST_SEEN_IF_WHITE = 0.1, 1e-3
+_ALIKE = 1e-6
+_FREQUENCIES = 160
+_STATIC_AVERAGE = 100  # samples
+
+
+def layout_problem(rig: Rig, problem: Problem) -> str | None:
+    """Why no method could find these forces, and what to change; None if one can."""
+    forces, sensors = len(rig.forces), len(rig.sensors)
+    if sensors < forces:
+        return (
+            f"{sensors} sensor{'s' * (sensors > 1)} cannot tell {forces} forces apart; "
+            f"add {forces - sensors} or more, best where the forces act, or remove a force"
+        )
+    response, shares = _spectra(rig, problem)
+    power = np.sum(np.abs(response) ** 2, axis=1)
+    alone = np.sum(shares * power / (1 + power), axis=0) / _least_seen(rig)
+    if alone.min() < 1:
+        return (
+            f"no sensor sees force {rig.forces[int(np.argmin(alone))].name!r} above its noise; put a sensor "
+            "nearer to it, or correct the force's at, rms and bandwidth, or the sensors' noise and unit"
+        )
+    strengths, combinations = np.linalg.eigh(_seen(response, shares))
+    weakest = combinations[:, 0]
+    if strengths[0] >= _least_seen(rig)[np.abs(weakest) > 0.1].min():
+        # Different bandwidths would seem to part two forces that the sensors see exactly alike.
+        unit = response / (np.linalg.norm(response, axis=1, keepdims=True) + 1e-300)
+        _, sizes, directions = np.linalg.svd(unit, full_matrices=False)
+        best = int(np.argmax(sizes[:, -1]))
+        if sizes[best, -1] > _ALIKE:
+            return None
+        weakest = directions[best, -1]
+    ranked = np.argsort(-np.abs(weakest))
+    culprits = sorted(ranked[: max(2, int(np.sum(np.abs(weakest) > 0.2 * np.abs(weakest).max())))])
+    return (
+        f"the sensors cannot tell forces {' and '.join(repr(rig.forces[index].name) for index in culprits)} "
+        "apart; add a sensor where one acts or between them, or treat them as one force"
+    )
+
+
+def faint_forces(rig: Rig, problem: Problem) -> NDArray[np.bool_]:
+    """(forces,): those that are hardly seen, with a margin over what `layout_problem` refuses."""
+    return np.diag(_seen(*_spectra(rig, problem))) < 1.5 * _least_seen(rig)
+
+
+def sees_static_load(rig: Rig, problem: Problem) -> list[bool]:
+    """For each force, whether a constant load of the size of its `rms` shows, apart from the others'."""
+    structure = rig.structure
+    in_band = not isinstance(structure, Measured) or (structure.model and structure.model.band[0] == 0)
+    able = [in_band and s.kind in ("displacement", "strain") and not rig.highpass_of(s) for s in rig.sensors]
+    if not any(able):
+        return [False] * len(rig.forces)
+    static = _response(problem, np.zeros(1))[:, np.array(able, dtype=bool)]
+    seen = _seen(static * np.sqrt(_STATIC_AVERAGE), np.ones((1, len(rig.forces))))
+    return [bool(share > 0.9) for share in np.diag(seen)]
+
+
+def _least_seen(rig: Rig) -> Array:
+    return np.array([_LEAST_SEEN_IF_WHITE if force.prior == "white" else _LEAST_SEEN for force in rig.forces])
+
+
+def _spectra(rig: Rig, problem: Problem) -> tuple[Spectrum, Array]:
+    """`(frequencies, sensors, forces)`: each force's part in each sensor's spectrum, over that of its noise;
+    and `(frequencies, forces)`: the share of each force's variance at each frequency."""
+    slowest = min(force.bandwidth or rig.sample_rate for force in rig.forces) / rig.sample_rate
+    angles = np.geomspace(min(0.02 * slowest, 1e-4), np.pi, _FREQUENCIES)
+    interval = 1 / rig.sample_rate
+    density = [spectral_density(f, angles / interval, interval) / (f.rms or 1.0) ** 2 for f in rig.forces]
+    over_white = np.array(density).T / interval
+    shares = over_white * np.gradient(angles)[:, None]
+    return _response(problem, angles) * np.sqrt(over_white)[:, None], shares / shares.sum(axis=0)
+
+
+def _seen(response: Spectrum, shares: Array) -> Array:
+    """(forces, forces): the covariance of the best estimate, with each force of unit variance."""
+    _, sizes, directions = np.linalg.svd(response, full_matrices=False)
+    found = directions * (sizes / np.hypot(1.0, sizes))[:, :, None] * np.sqrt(shares)[:, None]
+    return np.einsum("fki,fkj->ij", found.conj(), found).real
+
+
+def _response(problem: Problem, angles: Array) -> Spectrum:
+    """(angles, sensors, forces): in noises, for forces of the size of their `rms`."""
+    states = problem.structure_states
+    transition, loading = (
+        problem.transition[:states, :states],
+        problem.transition[:states, problem.force_states],
+    )
+    points = np.exp(1j * angles)
+    if is_block_diagonal(transition):
+        blocks = np.array([transition[at : at + 2, at : at + 2] for at in range(0, states, 2)])
+        moved = np.linalg.inv(points[:, None, None, None] * np.eye(2) - blocks) @ loading.reshape(
+            len(blocks), 2, -1
+        )
+    else:
+        moved = np.array([np.linalg.solve(point * np.eye(states) - transition, loading) for point in points])
+    through = problem.observation[:, :states] @ moved.reshape(len(angles), states, -1)
+    return np.asarray(through + problem.observation[:, problem.force_states], dtype=complex)

@@ -1,0 +1,108 @@
+"""`edgeforce check`: what a rig can do, before anything is wired."""
+
+import json
+import logging
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import typer
+
+from edgeforce.cli.arguments import RigArgument
+from edgeforce.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_FREQUENCIES_SHOWN = 12
+_STABILITY = {"stable": "is stable here", "drifts": "drifts here", "refused": "cannot be used here"}
+
+
+def check(
+    rig: RigArgument,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+) -> None:
+    """Say whether these sensors can see these forces, how well, and whether this machine can keep up."""
+    from edgeforce.rig.loading import load_rig
+
+    settings = load_rig(rig)
+
+    from threadpoolctl import threadpool_limits
+
+    from edgeforce.analysis.checking import check_rig
+    from edgeforce.api import make_estimator
+    from edgeforce.cli.preparing import announce_compiling
+
+    announce_compiling()
+    with threadpool_limits(1):
+        report = check_rig(settings, make_estimator)
+    print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)), flush=True)
+    for warning in report["warnings"]:
+        log.warning("%s", warning)
+    if report["problems"]:
+        raise InputError(". Also, ".join(report["problems"]))
+
+
+def _lines(report: dict[str, Any]) -> Iterator[str]:
+    yield _frequencies(report["natural_frequencies_hz"], report["sample_rate"] / 2)
+    static = report["static_load_seen"]
+    task = "see the force" if len(static) == 1 else f"tell the {len(static)} forces apart"
+    yield f"The sensors {'can' if report['forces_distinguishable'] else 'cannot'} {task}."
+    if not report["forces_distinguishable"]:
+        return
+    unseen = ", ".join(repr(name) for name, seen in static.items() if not seen)
+    yield (
+        f"A static load cannot be seen in {unseen}: that takes a strain or displacement sensor for each force."
+        if unseen
+        else "A static load can be seen."
+    )
+    yield f'Method "{report["method"]}" {_STABILITY[report["stability"]]}.'
+    zero = report["largest_zero"]
+    zeros = (
+        ""
+        if zero is None
+        else f"; the largest transmission zero is at |z| = {zero:.4f}"
+        if zero > 1e-4
+        else "; there is no transmission zero"
+    )
+    yield f"Forces seen within one sample: {report['feedthrough_rank']} of {len(static)}{zeros}."
+    yield from _predictions(report)
+    if headroom := report["headroom"]:
+        yield (
+            f"The estimator needs {100 * headroom['load']:.2g} % of one core of this machine "
+            f"({100 * headroom['load_when_changing']:.2g} % while sensors drop out); "
+            f"the limit is {headroom['limit']:.0%}."
+        )
+
+
+def _frequencies(frequencies: list[float], nyquist: float) -> str:
+    shown = ", ".join(f"{float(f'{frequency:.4g}'):g}" for frequency in frequencies[:_FREQUENCIES_SHOWN])
+    more = (
+        f" and {len(frequencies) - _FREQUENCIES_SHOWN} more" if len(frequencies) > _FREQUENCIES_SHOWN else ""
+    )
+    below = sum(frequency < nyquist for frequency in frequencies)
+    return f"Natural frequencies: {shown} Hz{more}; {below} below half the sample rate."
+
+
+def _predictions(report: dict[str, Any]) -> Iterator[str]:
+    if not report["by_delay"]:
+        return
+    predicted = report["predicted"]
+    part = ", linear part only" if report["linear_part_only"] else ""
+    yield f'\nPredicted error of "akf" in % of rms, with an exact model (and with model_error){part}:'
+    names = list(report["static_load_seen"])
+    widths = [max(len(name), 13) for name in names]
+    yield "  delay [s]  " + "  ".join(map(str.rjust, names, widths))
+    for row in report["by_delay"]:
+        notes = ["recommended"] * (row["delay"] == report["recommended_delay"])
+        notes += ["this rig"] * bool(
+            predicted and report["method"] == "akf" and row["delay"] == predicted["delay"]
+        )
+        cells = map(str.rjust, (_cell(row, name) for name in names), widths)
+        yield f"  {row['delay']:9.4g}  {'  '.join(cells)}  {', '.join(notes)}".rstrip()
+    if predicted and report["method"] != "akf":
+        errors = ", ".join(f"{name} {_cell(predicted, name)}" for name in names)
+        yield f'With this rig\'s "{report["method"]}" and a delay of {predicted["delay"]:.4g} s: {errors}'
+    yield ""
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    return f"{row['error_percent'][name]:.1f} ({row['with_model_error_percent'][name]:.1f})"
