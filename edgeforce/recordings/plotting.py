@@ -38,11 +38,15 @@ class _Panel:
     lines: list[_Line]
 
 
+def check_picture_name(path: Path) -> None:
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot draw a picture called {path}; end its name in .png, .svg or .pdf")
+
+
 def plot_recording(path: Path, output: Path, names: Sequence[str] = (), rate: float | None = None) -> None:
     """Draw the channels called `names`, or all. A long record gets a second column that shows its waveform."""
     path, output = Path(path), Path(output)
-    if output.suffix.lower() not in FORMATS:
-        raise InputError(f"cannot draw a picture called {output}; end its name in .png, .svg or .pdf")
+    check_picture_name(output)
     recording, columns = open_selection(path, names, rate)
     panels = _panels(recording, columns, bool(names))
     with replacing(output, [path]) as draft, warnings.catch_warnings():

@@ -18,7 +18,11 @@ MAX_BYTES = 16_000_000
 
 def load_rig(path: str | os.PathLike[str]) -> Rig:
     """Read and validate a rig file. Raises `InputError` with the key, the value and the remedy."""
-    file = Path(path)
+    return rig_from_file(Path(path), read_document(Path(path)))
+
+
+def read_document(file: Path) -> dict[str, Any]:
+    """The tables of a rig file, not yet validated."""
     try:
         document = tomllib.loads(read_rig_text(file))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -28,6 +32,11 @@ def load_rig(path: str | os.PathLike[str]) -> Rig:
         ) from error
     if not document:
         raise InputError(f"{file} is empty; `edgeforce init` writes an example")
+    return document
+
+
+def rig_from_file(file: Path, document: Mapping[str, Any]) -> Rig:
+    """Validate `document` as the content of `file`."""
     try:
         return parse_rig(document, file.absolute().parent)
     except InputError as error:

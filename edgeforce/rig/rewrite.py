@@ -1,14 +1,15 @@
 """Writing rig files: an edited copy with its comments kept, or a rig with every default spelt out."""
 
 import os
-from collections.abc import Callable, Iterable
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomlkit
 
 from edgeforce.files import replacing
-from edgeforce.rig.loading import load_rig, parse_rig, read_rig_text, rig_document
+from edgeforce.rig.loading import parse_rig, read_rig_text, rig_document
 from edgeforce.rig.schema import Rig
 
 
@@ -17,22 +18,43 @@ def resolved_text(rig: Rig) -> str:
     return tomlkit.dumps(rig_document(rig, defaults=True))
 
 
-def rewrite_rig(source: Path, target: Path, edit: Callable[[Any], None], inputs: Iterable[Path] = ()) -> Rig:
+def rewrite_rig(
+    source: Path, target: Path, edit: Callable[[Any], None], inputs: Iterable[Path] = (), appendix: str = ""
+) -> Rig:
     """Copy the rig file `source` to `target`, letting `edit` change its tomlkit document on the way.
 
-    Relative paths are rewritten to lead to the same files. Nothing is written unless the result is a valid
-    rig, or if `target` is one of `inputs`.
+    `appendix` is TOML that goes at the end. Relative paths are rewritten to lead to the same files.
+    Nothing is written unless the result is a valid rig, or if `target` is one of `inputs`.
     """
     document = tomlkit.parse(read_rig_text(source))
     old_folder, new_folder = source.absolute().parent, target.absolute().parent
-    if old_folder.resolve() != new_folder.resolve():
-        _move_paths(document, rig_document(load_rig(source)), old_folder, new_folder)
     edit(document)
-    text = tomlkit.dumps(document)
-    rig = parse_rig(tomlkit.parse(text).unwrap(), new_folder)
+    if old_folder.resolve() != new_folder.resolve():
+        unmoved = parse_rig(tomllib.loads(tomlkit.dumps(document) + appendix), old_folder)
+        _move_paths(document, rig_document(unmoved), old_folder, new_folder)
+    text = tomlkit.dumps(document) + appendix
+    rig = parse_rig(tomllib.loads(text), new_folder)
     with replacing(target, inputs) as draft:
         draft.write_text(text, encoding="utf-8")
     return rig
+
+
+def merge(document: Any, changes: Mapping[str, Any]) -> None:
+    """Set `changes` in a plain or a tomlkit document. Tables, and arrays of tables, are merged key by key."""
+    for key, value in changes.items():
+        if isinstance(value, dict) and key in document:
+            merge(document[key], value)
+        elif isinstance(value, list) and key in document and all(isinstance(item, dict) for item in value):
+            for table, change in zip(document[key], value, strict=True):
+                merge(table, change)
+        else:
+            document[key] = value
+
+
+def with_changes(rig: Rig, changes: Mapping[str, Any]) -> Rig:
+    document = rig_document(rig)
+    merge(document, changes)
+    return parse_rig(document)
 
 
 def _move_paths(written: Any, resolved: Any, old_folder: Path, new_folder: Path) -> None:

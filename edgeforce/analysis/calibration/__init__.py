@@ -1,0 +1,1 @@
+"""Fitting a rig to records in which the forces were measured."""

@@ -1,0 +1,47 @@
+"""Keeping data back from the fit, so that the error that is reported is an honest one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.spectra import Band
+from edgeforce.numerics.arrays import Array
+
+_FITTED_SHARE = 0.7
+_SHORTEST_PART = 1024
+
+
+def split(records: Sequence[Record], band: Band) -> tuple[list[Record], list[Record]]:
+    """Records to fit, and records to test on: each force's last record, or else the end of its only one."""
+    fitted, held = [], []
+    for force in sorted({record.strongest_force for record in records}):
+        *others, last = (record for record in records if record.strongest_force == force)
+        cut = int(_FITTED_SHARE * len(last.forces))
+        choices = [(others, last)] if others else []
+        if len(last.forces) - cut >= _SHORTEST_PART:
+            end = replace(
+                last.part(slice(cut, None)), name=f"the last {1 - _FITTED_SHARE:.0%} of {last.name}"
+            )
+            choices.append(([*others, last.part(slice(cut))], end))
+        fair = next((choice for choice in choices if _is_fair(*choice, band)), None)
+        fitted += fair[0] if fair else [*others, last]
+        held += [fair[1]] if fair else []
+    return fitted, held
+
+
+def _is_fair(fitted: Sequence[Record], held: Record, band: Band) -> bool:
+    """Not the quiet end of a hit, nor the part of a sweep that the rest never reaches."""
+    seen, asked = sum(_force_power(record, band) for record in fitted), _force_power(held, band)
+    return bool(
+        asked.sum() > 0.02 * np.sum(seen) / len(fitted)
+        and asked[seen < 0.02 * asked].sum() < 0.05 * asked.sum()
+    )
+
+
+def _force_power(record: Record, band: Band) -> Array:
+    """(forces, parts of the band)."""
+    power = np.abs(np.fft.rfft(record.forces - record.forces.mean(axis=0), axis=0) / len(record.forces)) ** 2
+    frequency = np.fft.rfftfreq(len(record.forces), 1 / record.rate)
+    return np.array([np.histogram(frequency, 12, band, weights=column)[0] for column in power.T])

@@ -1,0 +1,87 @@
+"""From records to a fitted response: at which rate, and with the load cell on which clock."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.analysis.calibration.order import identify
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.spectra import Band, Complex, Spectra, make_spectra
+from edgeforce.analysis.calibration.vector_fitting import Fit, fit_residues
+from edgeforce.numerics.arrays import Array
+
+log = logging.getLogger(__name__)
+
+_SAMPLES_A_CYCLE = (
+    5,
+    16,
+)  # at the top of the band: the fewest that draw a waveform, and the most worth fitting
+_SHORTEST_PRE_TRIGGER = 8
+_LEADS = (*range(8), *range(8, 65, 2))  # samples
+_UNEXPLAINED = 3.0  # times the error that noise explains
+
+
+@dataclass(frozen=True)
+class Identified:
+    spectra: Spectra
+    fit: Fit
+    lead: float
+    """Seconds by which the forces were moved earlier, so that no sensor moves before them."""
+
+
+def fitting_rate(records: Sequence[Record], band: Band) -> float:
+    """A whole fraction of the records' rate."""
+    rate = min(record.rate for record in records)
+    if not all(record.timed for record in records):
+        return rate  # later files without times will be taken to be at the rig's rate
+    most, fewest = (max(1, int(rate / (samples * band[1]))) for samples in _SAMPLES_A_CYCLE)
+    # The anti-alias filter would spread a hit to before the start of its record.
+    room = (
+        min((record.onset for record in records if record.is_impact), default=np.inf) / _SHORTEST_PRE_TRIGGER
+    )
+    divisors = range(int(np.clip(room, fewest, most)), 0, -1)
+    divisor = next((d for d in divisors if d >= 0.5 * divisors[0] and round(rate, 3) % d == 0), divisors[0])
+    return float(f"{rate / divisor:.10g}")
+
+
+def identify_records(
+    records: Sequence[Record], to_si: Array, rate: float, band: Band, earlier: Identified | None = None
+) -> Identified:
+    """`earlier` is a fit to some of the same records."""
+
+    def with_lead(lead: float, start: Complex | None = None) -> Identified:
+        spectra = make_spectra([record.advanced(lead) for record in records], to_si, rate, band)
+        return Identified(spectra, identify(spectra, start), lead)
+
+    if earlier:
+        return with_lead(earlier.lead, earlier.fit.poles)
+    found = with_lead(0.0)
+    if samples := _likely_lead(found):
+        other = with_lead(samples / rate)
+        if other.fit.cost < found.fit.cost / 2:
+            log.warning(
+                "the sensors move about %.3g ms before the load cell shows a force, so its channel lags; "
+                "the estimates will follow the sensors' clock",
+                1e3 * other.lead,
+            )
+            return other
+    return found
+
+
+def _likely_lead(found: Identified) -> int:
+    """A causal model can hold a late sensor, but not a late load cell."""
+    by_sensor = np.mean(np.abs(found.fit.errors) ** 2 * found.spectra.weights, axis=(0, 1))
+    if by_sensor.max() < _UNEXPLAINED:
+        return 0
+    spectra = found.spectra.of_sensors([int(by_sensor.argmax())])
+    costs = {lead: fit_residues(spectra.advanced(lead), found.fit.poles).cost for lead in _LEADS}
+    best = min(costs, key=costs.__getitem__)
+    return best if costs[best] < 0.9 * costs[0] else 0
+
+
+def misfit(spectra: Spectra, fit: Fit) -> Array:
+    """(sensors,): the median error in the band, as a share of the response."""
+    error = np.mean(np.abs(fit.errors) ** 2, axis=0) / (spectra.power + 1e-300)
+    return np.sqrt(np.median(error[spectra.in_band], axis=0))

@@ -1,0 +1,137 @@
+"""The settings that go with a model: force priors, sensor noise and offsets, model error, start and delay."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.scoring import Score, score
+from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.estimators.priors import spectral_density
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.rewrite import with_changes
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel, discrete_model
+
+_NOISE_FACTORS = (0.3, 1.0, 3.0)
+_MODEL_ERRORS = (0.003, 0.01, 0.03, 0.1)
+_DELAYS = (0, 16, 64, 256, 1024)  # samples
+_TUNING_DELAY = 256
+_TUNING_SAMPLES = 40_000
+_AS_GOOD = 1.05
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What is chosen by trying it."""
+
+    noise_factor: float = 1.0
+    model_error: float = 0.01
+    start: str = "moving"
+    delay: float = 0.0
+
+
+def significant(value: float, digits: int = 3) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+class Levels:
+    """For a rig whose model is final. `errors` are what it leaves of the spectra, in SI."""
+
+    def __init__(self, rig: Rig, records: Sequence[Record], spectra: Spectra, errors: Complex) -> None:
+        self._rig, self._band = rig, spectra.band
+        self._model = discrete_model(rig)
+        self._records = records
+        self._priors = [_prior(rig, force, records, spectra) for force in range(len(rig.forces))]
+        self._offsets = _offsets(rig, self._model, records)
+        # The median passes over the resonances, where errors are large but do the force no harm.
+        variance = (
+            np.median(np.abs(errors[:, spectra.in_band]) ** 2, axis=(0, 1)) / np.log(2) / spectra.samples
+        )
+        self._noise = np.sqrt(variance * rig.sample_rate / spectra.rate) / [s.to_si for s in rig.sensors]
+
+    def changes(self, choice: Choice) -> dict[str, Any]:
+        """For the rig file."""
+        sensors = [
+            {"noise": significant(max(noise * choice.noise_factor, 1e-20)), "offset": significant(offset, 7)}
+            for noise, offset in zip(self._noise, self._offsets, strict=True)
+        ]
+        estimator = {"delay": choice.delay, "model_error": choice.model_error, "start": choice.start}
+        return {"force": self._priors, "sensor": sensors, "estimator": estimator}
+
+    def score(self, choice: Choice, records: Sequence[Record]) -> Score:
+        """`records` are at the rig's rate."""
+        return score(with_changes(self._rig, self.changes(choice)), self._model, records, self._band)
+
+    def tune(self) -> tuple[Choice, Score]:
+        """The settings with the least force error; of those nearly as good, the noise as it was measured and
+        the most model error, because later records will fit worse than these."""
+        rate, records = self._rig.sample_rate, _excerpts(self._records, self._rig.sample_rate)
+        delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
+        start = "rest" if all(record.quiet_samples is not None for record in self._records) else "moving"
+        choices = [Choice(*pair, start, delay) for pair in itertools.product(_NOISE_FACTORS, _MODEL_ERRORS)]
+        scores = {choice: self.score(choice, records) for choice in choices}
+        calm = [choice for choice in choices if scores[choice].misfit < 0.02] or choices
+        least = min(scores[choice].error for choice in calm)
+        good = [choice for choice in calm if scores[choice].error <= _AS_GOOD * least]
+        best = min(good, key=lambda choice: (choice.noise_factor != 1, -choice.model_error))
+        # Assuming rest is a risk for later records, taken only where it pays.
+        moving = replace(best, start="moving")
+        if start == "rest" and self.score(moving, records).error < 1.5 * scores[best].error:
+            return moving, scores[best]
+        return best, scores[best]
+
+    def delays(self) -> list[float]:
+        """Seconds: those worth trying, and the rig's own."""
+        rig = self._rig
+        work = (len(self._model.a) + 2 * len(rig.forces) + len(rig.sensors)) * (
+            len(rig.forces) + len(rig.virtuals)
+        )
+        longest = min(1e6 / work, min(len(r.forces) / r.rate for r in self._records) * rig.sample_rate / 4)
+        usual = {significant(samples / rig.sample_rate, 2) for samples in _DELAYS if samples <= longest}
+        return sorted(usual | {rig.estimator.delay})
+
+
+def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
+    """Enough to tune on: the start of each force's first records."""
+    by_force = [
+        [record for record in records if record.strongest_force == force][:3]
+        for force in sorted({record.strongest_force for record in records})
+    ]
+    chosen = list(itertools.chain(*by_force))
+    seconds = max(_TUNING_SAMPLES / len(chosen), 8192) / rate
+    return [
+        record.part(slice(record.onset + int(seconds * record.rate))).resampled(rate) for record in chosen
+    ]
+
+
+def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) -> dict[str, float]:
+    """The force's rms while it was tested, and the bandwidth under which its spectrum is likeliest."""
+    sizes = np.array([np.sqrt(np.mean((r.forces[:, force] - r.zeros[1][force]) ** 2)) for r in records])
+    rms = float(np.sqrt(np.mean(sizes[sizes > 0.1 * sizes.max()] ** 2)))
+    power = spectra.force_products[:, force, force].real
+    density = (power / power.mean() * rms**2 / spectra.rate)[spectra.in_band]
+    omega = 2 * np.pi * spectra.frequency[spectra.in_band]
+
+    def unlikeliness(bandwidth: float) -> float:
+        trial = rig.forces[force].model_copy(update={"rms": rms, "bandwidth": bandwidth, "prior": "smooth"})
+        expected = spectral_density(trial, omega, 1 / rig.sample_rate)
+        return float(np.sum(np.log(expected) + density / expected))
+
+    bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=unlikeliness)
+    return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
+
+
+def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array:
+    """What each sensor reads under no load. A record that never rests may carry a steady load as well."""
+    sensors = len(rig.sensors)
+    static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
+    per_newton = [(s.kind in ("strain", "displacement")) / (s.scale * s.to_si) for s in rig.sensors]
+    zeros = [
+        record.zeros[0] - (record.quiet_samples is None) * (static @ record.zeros[1]) * per_newton
+        for record in records
+    ]
+    return np.median(zeros, axis=0)

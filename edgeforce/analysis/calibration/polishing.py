@@ -1,0 +1,65 @@
+"""Moving a fit from the least error in the responses to the least error in the forces.
+
+The two agree for a linear structure. For one that is not quite linear, the first leaves its errors in the
+valleys of the response, where inversion magnifies them. A Gauss-Newton step on the force error is the
+ordinary fit with the estimated forces as its inputs, so the same solver serves.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, response
+from edgeforce.numerics.arrays import Array
+
+_STEPS = 4
+_WORTH_TRYING = 0.08  # force error
+_WORTH_KEEPING = 0.9  # of the cost
+
+
+def polished(spectra: Spectra, fit: Fit) -> Fit | None:
+    """A fit that inverts better, or None if there is none. Only its poles and coefficients are meaningful."""
+    band = spectra.in_band
+    steady = _predicted(response(fit, spectra.z), spectra.forces) + fit.errors  # without the transients
+    trust = 1 / (np.median(np.abs(fit.errors[:, band]) ** 2, axis=(0, 1)) + 1e-200)
+    force_power = np.mean(np.abs(spectra.forces[:, band]) ** 2)
+    tolerated = 0.1**2 * force_power
+
+    def linearised(trial: Fit) -> tuple[float, Complex, Complex, Array]:
+        """The cost; and the response, inputs and weights of the next step."""
+        transfer = response(trial, spectra.z)
+        weighted = transfer[band].conj().swapaxes(1, 2) * trust
+        information = weighted @ transfer[band] + 1e-3 / force_power * np.eye(transfer.shape[2])
+        inverse = np.linalg.solve(information, weighted)
+        inputs, weights = spectra.forces.copy(), spectra.weights.copy()
+        inputs[:, band] = _predicted(inverse, steady[:, band])
+        weights[band] = np.sum(np.abs(inverse) ** 2 / trust, axis=(1, 2))[:, None] * trust / tolerated
+        outside = (np.abs(steady - _predicted(transfer, spectra.forces)) ** 2 * weights)[:, ~band].sum()
+        return np.sum(np.abs(inputs - spectra.forces) ** 2) / tolerated + outside, transfer, inputs, weights
+
+    cost, transfer, inputs, weights = linearised(fit)
+    first_cost = cost
+    if np.mean(np.abs(inputs - spectra.forces)[:, band] ** 2) < _WORTH_TRYING**2 * force_power:
+        return None
+    for _ in range(_STEPS):
+        errors = steady - _predicted(transfer, spectra.forces)
+        for share in (1.0, 0.3):
+            step = replace(
+                spectra,
+                forces=inputs,
+                responses=_predicted(transfer, inputs) + share * errors,
+                open=np.zeros_like(spectra.open),
+                given_weights=weights,
+            )
+            trial = fit_poles(step, fit.poles, leaps=0, steps=3)
+            if (after := linearised(trial))[0] < 0.99 * cost:
+                fit, (cost, transfer, inputs, weights) = trial, after
+                break
+        else:
+            break
+    return fit if cost < _WORTH_KEEPING * first_cost else None
+
+
+def _predicted(transfer: Complex, inputs: Complex) -> Complex:
+    return np.einsum("koi,pki->pko", transfer, inputs)

@@ -1,0 +1,155 @@
+"""The calibration as a whole: fit some of the records, test on the rest, then fit them all."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.calibration.holdout import split
+from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identify_records, misfit
+from edgeforce.analysis.calibration.levels import Choice, Levels
+from edgeforce.analysis.calibration.polishing import polished
+from edgeforce.analysis.calibration.quality import review
+from edgeforce.analysis.calibration.realisation import model_table
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.scoring import Score
+from edgeforce.analysis.calibration.spectra import Band, Complex, Spectra, make_spectra
+from edgeforce.analysis.calibration.updating import update
+from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.rewrite import merge, with_changes
+from edgeforce.rig.schema import Rig
+
+log = logging.getLogger(__name__)
+
+_POOR_ERROR = 30.0
+_LONGEST_TEST = 200_000  # samples
+
+
+@dataclass(frozen=True)
+class Calibration:
+    changes: dict[str, Any]
+    """To merge into the rig file."""
+    spectra: Spectra
+    transfer: Complex
+    """(bins, sensors, forces): the model's response, on the scale of `spectra`."""
+    misfit: Array
+    """(sensors,): its median error in the band, as a share of the response."""
+    errors: dict[float, float]
+    """Percent of the force in the band, by delay in seconds."""
+    tested_on: list[str]
+    """The data behind `errors`, which that model had not seen; empty if none could be spared."""
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    changes: dict[str, Any]
+    transfer: Complex
+    fit: Fit
+    levels: Levels
+    choice: Choice
+    score: Score
+
+
+def check_request(rig: Rig, band: Band, rate: float | None) -> None:
+    """What can be refused before any record is read."""
+    if not 0 <= band[0] < band[1] < math.inf:
+        raise InputError(
+            f"--band {band[0]:g} {band[1]:g} is empty; give the lowest and the highest frequency, in Hz"
+        )
+    if rate is not None and not 0.1 <= rate <= 1e6:
+        raise InputError(f"--sample-rate {rate:g} is not a rate; give 0.1 to 1e6 Hz")
+    if len(rig.sensors) < len(rig.forces):
+        raise InputError(
+            f"{len(rig.sensors)} sensors cannot tell {len(rig.forces)} forces apart; add sensors, or remove forces"
+        )
+
+
+def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | None = None) -> Calibration:
+    """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
+    rate, fit_rate = _rates(rig, records, band, rate)
+    rig = with_changes(rig, {"sample_rate": rate})
+    to_si = np.array([sensor.scale * sensor.to_si for sensor in rig.sensors])
+    steady = all(record.quiet_samples is None and not record.is_impact for record in records)
+    review(rig, make_spectra(records, to_si, fit_rate, band), steady)
+    fitted, held = split(records, band)
+    found = identify_records(fitted, to_si, fit_rate, band)
+    records, fitted, held = ([r.advanced(found.lead) for r in group] for group in (records, fitted, held))
+    found = replace(found, lead=0.0)
+
+    candidate = _best_candidate(rig, fitted, found)
+    tests = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in held or fitted]
+    errors = {
+        delay: candidate.levels.score(replace(candidate.choice, delay=delay), tests).error
+        for delay in candidate.levels.delays()
+    }
+    delay = rig.estimator.delay
+    if "delay" not in rig.estimator.model_fields_set:
+        delay = min(delay for delay, error in errors.items() if error <= 1.15 * min(errors.values()))
+    if min(errors.values()) > _POOR_ERROR:
+        log.warning(
+            "the force error is over %g %% at every delay; %s",
+            _POOR_ERROR,
+            "add a sensor near the force, or narrow --band"
+            if isinstance(rig.structure, Measured)
+            else 'check the model\'s places and supports, or use kind = "measured"',
+        )
+
+    if held:
+        found = identify_records(records, to_si, fit_rate, band, found)
+        candidate = _best_candidate(rig, records, found)
+    changes = {"sample_rate": rate, **candidate.changes}
+    merge(changes, candidate.levels.changes(replace(candidate.choice, delay=delay)))
+    shares = misfit(found.spectra, candidate.fit)
+    return Calibration(changes, found.spectra, candidate.transfer, shares, errors, [r.name for r in held])
+
+
+def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None) -> tuple[float, float]:
+    """Of the new rig, and of the identification."""
+    slowest = min(records, key=lambda record: record.rate)
+    if band[1] > slowest.rate / 2 * (1 + 1e-9):
+        raise InputError(
+            f"{slowest.name} is at {slowest.rate:.7g} Hz; keep --band below {slowest.rate / 2:.7g} Hz"
+        )
+    is_measured = isinstance(rig.structure, Measured)
+    rate = asked or (fitting_rate(records, band) if is_measured else rig.sample_rate)
+    if band[1] > rate / 2 * (1 + 1e-9):
+        raise InputError(
+            f"a rig at {rate:.7g} Hz sees nothing above {rate / 2:.7g} Hz; lower --band, or raise --sample-rate"
+        )
+    if is_measured and rate > slowest.rate * (1 + 1e-9):
+        raise InputError(
+            f"--sample-rate {rate:g} is above that of {slowest.name}; give {slowest.rate:.10g} at most"
+        )
+    return rate, rate if is_measured else fitting_rate(records, band)
+
+
+def _best_candidate(rig: Rig, records: Sequence[Record], found: Identified) -> _Candidate:
+    plain = _candidate(rig, records, found)
+    if isinstance(rig.structure, Measured) and (other := polished(found.spectra, found.fit)):
+        rival = _candidate(rig, records, found, other)
+        if rival.score.error < 0.97 * plain.score.error:
+            return rival
+    return plain
+
+
+def _candidate(
+    rig: Rig, records: Sequence[Record], found: Identified, other: Fit | None = None
+) -> _Candidate:
+    """The rig's structure fitted to `found`, or for a measured one perhaps to an `other` fit of the same data."""
+    spectra, fit = found.spectra, found.fit
+    factors: Array
+    if isinstance(rig.structure, Measured):
+        changes = {"structure": {"model": model_table(rig, spectra, other or fit)}}
+        transfer, factors = response(other or fit, spectra.z), np.ones(len(rig.sensors))
+    else:
+        changes, transfer, factors = update(rig, spectra, fit)
+        transfer = transfer / factors[:, None]
+    errors = fit.errors + np.einsum("ksi,pki->pks", response(fit, spectra.z) - transfer, spectra.forces)
+    levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
+    return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune())

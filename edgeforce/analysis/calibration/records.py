@@ -1,0 +1,208 @@
+"""Calibration records: loading them, finding their zero levels, and spotting faults of the test."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.resampler import HALF_WIDTH, resample
+from edgeforce.recordings.feed import RigFeed
+from edgeforce.rig.schema import Rig
+
+log = logging.getLogger(__name__)
+
+MAX_VALUES = 40_000_000
+"""Of all records together."""
+_FEWEST_SAMPLES = 256
+_ONSET = 0.05
+_IMPACT_CREST = 8.0
+
+
+@dataclass(frozen=True)
+class Record:
+    """An unbroken run of samples. Sensors are as recorded, in the rig's units; forces are in N."""
+
+    name: str
+    rate: float
+    sensors: Array
+    forces: Array
+    timed: bool = True
+    """False if the file gave no times, so that `rate` is only the rig's."""
+
+    @cached_property
+    def onset(self) -> int:
+        """The sample at which the forces begin."""
+        push = np.abs(self.forces - np.median(self.forces, axis=0)).max(axis=1)
+        return int(np.argmax(push > _ONSET * push.max()))
+
+    @cached_property
+    def quiet_samples(self) -> int | None:
+        """How long the structure rests before the forces begin; None if it is moving from the start."""
+        if self.onset < 8:  # too little to judge by, but a hit that triggers its own record starts from rest
+            return 0 if self.is_impact else None
+        ranges = np.maximum(np.ptp(self.sensors, axis=0), 1e-300)
+        for quiet in (self.onset * 3 // 4, self.onset // 4):  # the second allows for a late load cell
+            if quiet > 5 and np.median(self.sensors[:quiet].std(axis=0) / ranges) < 0.015:
+                return quiet
+        return None
+
+    @cached_property
+    def is_impact(self) -> bool:
+        push = self.forces - np.median(self.forces, axis=0)
+        return bool(np.abs(push).max() > _IMPACT_CREST * np.sqrt(np.mean(push**2, axis=0)).max())
+
+    @cached_property
+    def zeros(self) -> tuple[Array, Array]:
+        """What the sensors and the load cells read under no load; with no rest to tell, their means."""
+        quiet = self.quiet_samples or 0
+        if quiet >= len(self.forces) / 50:
+            return self.sensors[:quiet].mean(axis=0), self.forces[:quiet].mean(axis=0)
+        if self.is_impact:
+            taper = np.hanning(len(self.sensors))  # so that ringing averages out
+            calm = np.abs(self.forces - np.median(self.forces, axis=0)) <= self.forces.std(axis=0)
+            return taper @ self.sensors / taper.sum(), np.mean(self.forces, axis=0, where=calm)
+        return self.sensors.mean(axis=0), self.forces.mean(axis=0)
+
+    @cached_property
+    def strongest_force(self) -> int:
+        return int(self.forces.std(axis=0).argmax())
+
+    def part(self, samples: slice) -> "Record":
+        return replace(self, sensors=self.sensors[samples], forces=self.forces[samples])
+
+    def advanced(self, seconds: float) -> "Record":
+        """With the forces earlier, to the nearest sample. They are held at the end."""
+        shift = round(seconds * self.rate)
+        later = np.minimum(np.arange(len(self.forces)) + shift, len(self.forces) - 1)
+        return replace(self, forces=self.forces[later]) if shift else self
+
+    def resampled(self, rate: float) -> "Record":
+        """As `estimate` would see it."""
+        if rate == self.rate:
+            return self
+        table = _resample(np.hstack([self.sensors, self.forces]), self.rate, rate)
+        sensors, forces = np.hsplit(table, [self.sensors.shape[1]])
+        return replace(self, rate=rate, sensors=sensors, forces=forces)
+
+    def centred(self, rate: float) -> Array:
+        """Sensors then forces about their zeros at `rate`. Silence goes before a record that starts at rest,
+        so that the anti-alias filter has room to rise before a hit."""
+        table = np.hstack([self.sensors - self.zeros[0], self.forces - self.zeros[1]])
+        if rate == self.rate:
+            return table
+        if self.quiet_samples is None:
+            return _resample(table, self.rate, rate)[HALF_WIDTH:-HALF_WIDTH]
+        silence = round(2 * HALF_WIDTH * self.rate / rate)
+        return _resample(np.pad(table, ((silence, 0), (0, 0))), self.rate, rate)[:-HALF_WIDTH]
+
+
+def _resample(table: Array, rate_in: float, rate_out: float) -> Array:
+    return np.concatenate(list(resample([table], rate_in, rate_out)))
+
+
+def load_records(rig: Rig, paths: list[Path], gives_rate: bool = True) -> list[Record]:
+    """Each file at its own rate, split at gaps. A force that a file lacks was not acting in it.
+
+    `gives_rate` is whether the rig's `sample_rate` is the user's, and so can stand for a file's.
+    """
+    for force in rig.forces:
+        if force.measured is None:
+            raise InputError(
+                f'[[force]] {force.name!r} has no load cell; add measured = "NAME OF ITS COLUMN"'
+            )
+    sensors, records = len(rig.sensors), []
+    limit = MAX_VALUES // (len(paths) * (sensors + len(rig.forces)))
+    for path in paths:
+        feed = RigFeed(rig, path, own_rate=True)
+        if not (feed.recording.rate or gives_rate):
+            raise InputError(
+                f"{path} gives no times; put its rate at the top of the rig, as sample_rate = HZ"
+            )
+        if not any(feed.has_measured):
+            wanted = " or ".join(repr(force.measured) for force in rig.forces)
+            there = ", ".join(channel.heading for channel in feed.recording.channels[:20])
+            raise InputError(f"{path} has no measured force {wanted} in N; set `measured` to one of: {there}")
+        table = feed.read(limit)
+        if len(table) == limit:
+            log.warning("%s: only its first %.4g s are used", path, limit / feed.rate)
+        for at in np.flatnonzero(np.logical_not(feed.has_measured)):
+            table[:, sensors + at] = 0.0
+        for run in _unbroken(path, table):
+            record = Record(
+                path.name, feed.rate, run[:, :sensors], run[:, sensors:], bool(feed.recording.rate)
+            )
+            _check(rig, record)
+            records.append(record)
+    for column, force in enumerate(rig.forces):
+        if not any(np.ptp(record.forces[:, column]) for record in records):
+            raise InputError(f"no record holds the force {force.measured!r}; add one in which it acts")
+    return records
+
+
+def _unbroken(path: Path, table: Array) -> Iterator[Array]:
+    whole = np.isfinite(table).all(axis=1)
+    runs = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
+    longest = int(np.diff(runs).max(initial=0))
+    if longest < _FEWEST_SAMPLES:
+        raise InputError(
+            f"{path} has only {longest} samples in a row with every channel present; record at least "
+            f"{_FEWEST_SAMPLES}, and long enough for the structure to ring down"
+        )
+    if not whole.all():
+        log.warning("%s has gaps; only its long unbroken parts are used", path)
+    for start, stop in runs:
+        if stop - start >= longest / 2:
+            yield table[start:stop]
+
+
+def _check(rig: Rig, record: Record) -> None:
+    for sensor, values in zip(rig.sensors, record.sensors.T, strict=True):
+        if not np.ptp(values):
+            raise InputError(f"{record.name}: sensor {sensor.name!r} never changes; mend it, or remove it")
+    if not np.ptp(record.forces, axis=0).any():
+        raise InputError(
+            f"{record.name}: the measured force never changes; check the load cell, or leave it out"
+        )
+    names = [sensor.name for sensor in rig.sensors] + [force.measured for force in rig.forces]
+    for name, values in zip(names, np.hstack([record.sensors, record.forces]).T, strict=True):
+        if count := _clipped_samples(values):
+            log.warning(
+                "%s: %r looks clipped (%d samples at its limit); widen its range, or excite more gently",
+                *(record.name, name, count),
+            )
+    if record.is_impact and (second := _second_hit(record)):
+        log.warning(
+            "%s: a double hit, %.3g ms apart, leaves holes in the force's spectrum; repeat it if the fit is poor",
+            *(record.name, 1e3 * second),
+        )
+
+
+def _clipped_samples(values: Array) -> int:
+    """Samples piled up at an extreme. A smooth peak, even a sine's, has more samples just below it."""
+    centred = values - np.median(values)
+    for side in (centred, -centred):
+        top = side.max()
+        if top > 0.5 * np.abs(centred).max():
+            levels = np.unique(side[side > 0.8 * top])
+            step = np.diff(levels).min() if len(levels) > 20 else 0.0  # a coarse converter's
+            skin = max(1e-4 * top, 1.01 * step)
+            at_limit = int(np.sum(side >= top - skin))
+            if at_limit >= 3 and at_limit > 2 + np.sum((side < top - skin) & (side >= top - 12 * skin)):
+                return at_limit
+    return 0
+
+
+def _second_hit(record: Record) -> float | None:
+    """Seconds from a hit to a bounce. Deliberate further hits come far later than a hammer bounces."""
+    push = record.forces[:, record.strongest_force]
+    push = push - np.median(push)
+    push = push * np.sign(push[np.abs(push).argmax()])
+    contacts = np.flatnonzero(np.diff(push > 0.1 * push.max(), prepend=False, append=False)).reshape(-1, 2)
+    pauses = contacts[1:, 0] - contacts[:-1, 1]
+    bounces = (pauses > np.diff(contacts).max() / 2 + 1) & (pauses < 0.15 * record.rate)
+    return float(np.diff(contacts[:, 0])[bounces][0] / record.rate) if bounces.any() else None

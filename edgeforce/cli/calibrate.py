@@ -1,0 +1,100 @@
+"""`edgeforce calibrate`: fit a rig to records in which the forces were measured."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from edgeforce.cli.arguments import RigArgument
+from edgeforce.errors import InputError
+from edgeforce.files import check_writable, replacing
+
+if TYPE_CHECKING:
+    from edgeforce.analysis.calibration.procedure import Calibration
+    from edgeforce.rig.schema import Rig
+
+
+def calibrate(
+    rig: RigArgument,
+    recordings: Annotated[
+        list[Path], typer.Argument(metavar="RECORDING...", help="Hammer hits or shaker runs, with the force.")
+    ],
+    band: Annotated[
+        tuple[float, float], typer.Option(metavar="LOW HIGH", help="Hz: where the forces are to be right.")
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The new rig file.")],
+    sample_rate: Annotated[
+        float | None, typer.Option(metavar="HZ", help="Of the new rig; a measured one gets a fitting rate.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The picture of the fit; by default OUTPUT-fit.png.")
+    ] = None,
+) -> None:
+    """Fit the structure, the noise and the force priors to records with a measured force."""
+    from threadpoolctl import threadpool_limits
+
+    from edgeforce.analysis.calibration import procedure
+    from edgeforce.analysis.calibration.picture import draw
+    from edgeforce.analysis.calibration.records import load_records
+    from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
+    from edgeforce.cli.preparing import announce_compiling
+    from edgeforce.recordings.plotting import check_picture_name
+
+    old, gives_rate = load_uncalibrated(rig)
+    procedure.check_request(old, band, sample_rate)
+    check_writable(output, recordings)
+    plot = plot or output.with_name(f"{output.stem}-fit.png")
+    check_picture_name(plot)
+    if plot.resolve() == output.resolve():
+        raise InputError(f"the picture and the rig are both {plot}; give --plot another name")
+    with replacing(plot, [rig, *recordings]) as draft, threadpool_limits(1):
+        announce_compiling()
+        records = load_records(old, recordings, gives_rate)
+        result = procedure.calibrate(old, records, band, sample_rate)
+        draw(old, result, draft)
+        new = write_calibrated(rig, output, result.changes, recordings)
+    print(*_report(old, new, result), sep="\n")
+    print(f"Wrote {output}, and the measured and fitted responses in {plot}.")
+
+
+def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
+    import numpy as np
+
+    low, high = result.spectra.band
+    if model := result.changes["structure"].get("model"):
+        ringing = [m for m in model["modes"] if low <= m["frequency"] <= high and m["damping"] < 0.2]
+        yield f"Model: {len(model['modes'])} terms at {new.sample_rate:.10g} Hz; {len(ringing)} resonate in the band"
+        for row in range(0, len(ringing), 5):
+            yield "  " + ", ".join(
+                f"{m['frequency']:.5g} Hz ({m['damping']:.2%})" for m in ringing[row : row + 5]
+            )
+    else:
+        before = old.structure.model_dump(exclude_none=True)
+        for key, value in result.changes["structure"].items():
+            yield f"Structure: {key} = {_short(value)}, was {_short(before.get(key, 'not given'))}"
+    coherence = np.median(result.spectra.coherence[result.spectra.in_band], axis=0)
+    for was, sensor, misfit, level in zip(old.sensors, new.sensors, result.misfit, coherence, strict=True):
+        scale = f", scale {sensor.scale:.4g}" if sensor.scale != was.scale else ""
+        yield (
+            f"Sensor {sensor.name}: fitted response within {100 * misfit:.1f} % of the measured, coherence "
+            f"{level:.3f} (medians); noise {sensor.noise:.3g} {sensor.unit}{scale}"
+        )
+    for force in new.forces:
+        yield f"Force {force.name}: rms {force.rms:.3g} N, bandwidth {force.bandwidth:.4g} Hz"
+    where = (
+        f"on {', '.join(result.tested_on)}, held back from a first fit"
+        if result.tested_on
+        else "on the fitted data, so optimistic (give one more record for an independent figure)"
+    )
+    yield f"Force error in {low:g}-{high:g} Hz, {where}:"
+    for delay, error in result.errors.items():
+        yield f"  delay {delay:<8g} s {error:6.1f} %" + "  <- in the new rig" * (delay == new.estimator.delay)
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return " ".join(f"{key} {_short(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_short, value[:12])) + ", ..." * (len(value) > 12) + "]"
+    return value if isinstance(value, str) else f"{value:.5g}"
