@@ -4,7 +4,9 @@ import numpy as np
 
 import edgeforce
 from edgeforce.analysis.error import relative_error
+from edgeforce.analysis.tuning.tuner import tune_rig
 from edgeforce.rig.loading import parse_rig, rig_document
+from edgeforce.rig.rewrite import with_changes
 from edgeforce.simulation.simulator import Simulator
 
 UNITS = {"acceleration": "m/s^2", "velocity": "m/s", "displacement": "m", "strain": "microstrain"}
@@ -82,6 +84,57 @@ def chain(seed=0, **estimator):
         "simulation": {"seed": seed},
     }
     return with_noise(parse_rig(document), 0.01)
+
+
+def truss(seed, forces, places, loads=(), samples=8000):
+    """A Pratt truss of 18 nodes and 34 members with Khodabandelloo, Melvin and Jo's sections, at 2 % noise.
+
+    The bays, 2 m square, are ours. The model is 5 % stiffer than the truth. `forces` are vertical, at these nodes.
+    """
+    bottom, top, diagonal = 15e-4, 9.75e-4, 4.75e-4
+    members = [(1, 2, bottom), (1, 3, top), (2, 3, top)]
+    for low in range(2, 16, 2):
+        falling, rising = (low + 1, low + 2, diagonal), (low, low + 3, diagonal)
+        members += [(low + 1, low + 3, top), falling if low <= 8 else rising, (low, low + 2, bottom)]
+        members += [rising] * (low == 8) + [(low + 2, low + 3, top)]
+    members += [(17, 18, top), (16, 18, bottom)]
+    document = {
+        "sample_rate": 4096.0,
+        "structure": {
+            "kind": "truss",
+            "nodes": [[0, 0], *([2 * (n // 2), 2 * (n % 2)] for n in range(2, 19))],
+            "members": [[first, second] for first, second, _ in members],
+            "areas": [area for _, _, area in members],
+            "youngs_modulus": 1.05 * 200e9,
+            "density": 7800.0,
+            "fixed": ["1x", "1y", "18y"],
+            "damping": {"ratio": 0.007},
+        },
+        "force": [
+            {"name": f"f{node}", "at": f"{node}y", "rms": 100.0, "bandwidth": 200.0} for node in forces
+        ],
+        "sensor": sensors(*places),
+        "estimator": {"delay": 32 / 4096},
+        "simulation": {"seed": seed, "stiffness_factor": 1 / 1.05, "load": list(loads)},
+    }
+    return with_noise(parse_rig(document), 0.02, samples)
+
+
+def three_force_truss(seed=0):
+    """Random forces; three accelerometers, of which one is away from them, and seven gauges."""
+    places = [("acceleration", at) for at in ("4y", "8y", "14y")]
+    return truss(seed, (4, 8, 12), places + [("strain", member) for member in (4, 5, 9, 13, 16, 22, 26)])
+
+
+def tuned(rig, readings):
+    """`rig` as `edgeforce tune` would write it."""
+    return with_changes(rig, tune_rig(rig, [readings], refit=True))
+
+
+def textbook(rig, **force):
+    """`rig` with the textbook augmented filter: a random walk, held between samples, and no look-ahead."""
+    settings = {"method": "akf", "delay": 0.0, "model_error": 0.0}
+    return changed(rig, force={"prior": "random-walk", "hold": "zero"} | force, estimator=settings)
 
 
 def estimate(rig, readings, estimator=None):

@@ -56,25 +56,21 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     )
     yield f'Method "{report["method"]}" {_STABILITY[report["stability"]]}.'
     zero = report["largest_zero"]
-    zeros = (
-        ""
-        if zero is None
-        else f"; the largest transmission zero is at |z| = {zero:.4f}"
-        if zero > 1e-4
-        else "; there is no transmission zero"
-    )
+    zeros = ""
+    if zero is not None:
+        zeros = f"; largest transmission zero: |z| = {zero:.4f}" if zero > 1e-4 else "; no transmission zero"
     yield f"Forces seen within one sample: {report['feedthrough_rank']} of {len(static)}{zeros}."
     yield from _predictions(report)
     if headroom := report["headroom"]:
         yield (
-            f"The estimator needs {100 * headroom['load']:.2g} % of one core of this machine "
-            f"({100 * headroom['load_when_changing']:.2g} % while sensors drop out); "
+            f"The estimator needs {_rounded(100 * headroom['load'], 2)} % of one core of this machine "
+            f"({_rounded(100 * headroom['load_when_changing'], 2)} % while sensors drop out); "
             f"the limit is {headroom['limit']:.0%}."
         )
 
 
 def _frequencies(frequencies: list[float], nyquist: float) -> str:
-    shown = ", ".join(f"{float(f'{frequency:.4g}'):g}" for frequency in frequencies[:_FREQUENCIES_SHOWN])
+    shown = ", ".join(_rounded(frequency, 4) for frequency in frequencies[:_FREQUENCIES_SHOWN])
     more = (
         f" and {len(frequencies) - _FREQUENCIES_SHOWN} more" if len(frequencies) > _FREQUENCIES_SHOWN else ""
     )
@@ -106,3 +102,7 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
 
 def _cell(row: dict[str, Any], name: str) -> str:
     return f"{row['error_percent'][name]:.1f} ({row['with_model_error_percent'][name]:.1f})"
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{float(f'{value:.{digits}g}'):g}"

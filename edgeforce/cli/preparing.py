@@ -1,9 +1,9 @@
 """What `run` and `estimate` both do between the rig file and the first sample."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -16,10 +16,9 @@ from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.compiled import on_first_compile
 from edgeforce.rig.schema import Rig
 
-if TYPE_CHECKING:
-    from edgeforce.analysis.tuning.tuner import Choice
-
 log = logging.getLogger(__name__)
+
+_UNITS = {"rms": " N", "bandwidth": " Hz"}
 
 
 def announce_compiling() -> None:
@@ -46,31 +45,32 @@ def prepare(rig: Rig, recording: Path | None = None) -> tuple[Rig, Estimator]:
     return rig, verdict.estimator
 
 
-def choice_lines(rig: Rig, choices: "Sequence[Choice]") -> list[str]:
+def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     """A line for each table that the fit has set keys in."""
-    lines: dict[str, list[str]] = {}
-    for choice in choices:
-        if choice.index is None:
-            title, unit = choice.table, ""
-        elif choice.table == "force":
-            title, unit = f"force {rig.forces[choice.index].name!r}", "N" if choice.key == "rms" else "Hz"
-        else:
-            title, unit = f"sensor {rig.sensors[choice.index].name!r}", rig.sensors[choice.index].unit
-        lines.setdefault(title, []).append(f"{choice.key} = {choice.value:g} {unit}".rstrip())
-    return [f"{title}: {', '.join(keys)}" for title, keys in lines.items()]
+    titles = [f"force {force.name!r}" for force in rig.forces]
+    titles += [f"sensor {sensor.name!r} ({sensor.unit})" for sensor in rig.sensors]
+    tables = zip(
+        [*titles, "estimator"], [*changes["force"], *changes["sensor"], changes["estimator"]], strict=True
+    )
+    return [
+        f"{title}: " + ", ".join(f"{key} = {value:g}{_UNITS.get(key, '')}" for key, value in keys.items())
+        for title, keys in tables
+        if keys
+    ]
 
 
 def _fitted(rig: Rig, recording: Path) -> Rig:
-    from edgeforce.analysis.tuning.tuner import tune_rig, with_choices  # most runs need no optimiser
+    from edgeforce.analysis.tuning.tuner import tune_rig  # most runs need no optimiser
     from edgeforce.recordings.feed import RigFeed
+    from edgeforce.rig.rewrite import with_changes
 
     log.info("Fitting what the rig leaves out; `edgeforce tune` saves the result for later runs.")
     readers = logging.getLogger("edgeforce.recordings")
     readers.setLevel(logging.ERROR)  # the estimate's own pass through the file gives its warnings
     try:
-        choices = tune_rig(rig, RigFeed(rig, recording).blocks(), refit=False)
+        changes = tune_rig(rig, RigFeed(rig, recording).blocks(), refit=False)
     finally:
         readers.setLevel(logging.NOTSET)
-    for line in choice_lines(rig, choices):
+    for line in change_lines(rig, changes):
         print(f"fitted {line}")
-    return with_choices(rig, choices)
+    return with_changes(rig, changes)

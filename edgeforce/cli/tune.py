@@ -1,6 +1,5 @@
 """`edgeforce tune`: priors and noise levels from a recording of responses."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -23,12 +22,12 @@ def tune(
     settings = load_rig(rig)
     check_writable(output, [recording])
 
-    from edgeforce.analysis.tuning.tuner import apply_choices, tune_rig
-    from edgeforce.cli.preparing import choice_lines
+    from edgeforce.analysis.tuning.tuner import tune_rig
+    from edgeforce.cli.preparing import change_lines
     from edgeforce.recordings.feed import RigFeed
-    from edgeforce.rig.rewrite import rewrite_rig
+    from edgeforce.rig.rewrite import merge, rewrite_rig
 
-    choices = tune_rig(settings, RigFeed(settings, recording).blocks(), refit=True)
-    rewrite_rig(rig, output, partial(apply_choices, choices), [recording])
-    print("\n".join(choice_lines(settings, choices)))
+    changes = tune_rig(settings, RigFeed(settings, recording).blocks(), refit=True)
+    rewrite_rig(rig, output, lambda document: merge(document, changes), [recording])
+    print("\n".join(change_lines(settings, changes)))
     print(f"{output}: written; `edgeforce check` gives its expected error and the best delay")

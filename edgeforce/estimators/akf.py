@@ -7,7 +7,7 @@ stages, and the covariance that results from holding them is carried across each
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ _MAX_SMOOTHER_VALUES = 2_000_000
 _SETTLED_WITHIN = 0.01
 _EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
 _FOR_EVER = 1 << 62
+_STILL_IN_NOISES, _STILL_SHARE = 4.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,12 @@ class AugmentedKalman(Estimator):
         self._exact_samples = exact_samples or self.delay + affordable
         steady = steady_gains(problem, self.delay)
         self._steady = _Stage(_FOR_EVER, held=self._pack(steady))
-        at_rest = rig.estimator.start == "rest"
-        self._starts_settled = at_rest and not problem.rule and not drifts(problem, steady.covariance)
-        self._first = covariance_at_rest(problem) if at_rest else problem.start
+        start = rig.estimator.start
+        self._first = covariance_at_rest(problem) if start == "rest" else problem.start
+        self._first_stage = self._moving = _Stage(self._exact_samples, since_start=True)
+        self._undecided = replace(self._moving)
+        if start != "moving" and not problem.rule and not drifts(problem, steady.covariance):
+            self._first_stage = self._steady if start == "rest" else self._undecided
         self._opening_stages: dict[int, _Stage] = {}
         if not exact_samples:
             self._plan_opening()
@@ -127,17 +131,25 @@ class AugmentedKalman(Estimator):
         unseen = np.sum(problem.outputs @ problem.start * problem.outputs, axis=1)
         self._work[kernels.VARIANCE, : self._pending] = np.tile(unseen, self.delay + 1)
         self._work[kernels.MASK, : self._sensors] = 1.0
-        self._enter(self._steady if self._starts_settled else _Stage(self._exact_samples, since_start=True))
+        self._enter(self._first_stage)
 
     def _restart(self, row: Array) -> None:
+        """The structure may have been at rest once, but is not now."""
         super()._restart(row)
-        if self._first is not self._problem.start:  # it may have been at rest once, but is not now
-            self._joint[:, : self._states] = self._problem.start
-            self._enter(_Stage(self._exact_samples))
+        self._joint[:, : self._states] = self._problem.start
+        self._enter(self._moving if self._first is self._problem.start else _Stage(self._exact_samples))
+
+    def _is_still(self, sample: Array) -> bool:
+        problem = self._problem
+        usual = np.sqrt(np.abs(np.sum(problem.observation @ problem.start * problem.observation, axis=1)))
+        reading = np.abs((sample - problem.sensor_offsets) * problem.sensor_factors)
+        return bool(np.all(reading <= _STILL_IN_NOISES + _STILL_SHARE * usual))
 
     def _plan_opening(self) -> None:
         """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""
         self.reset()
+        if self._stage is self._undecided:
+            self._enter(self._moving)
         while self._left < _FOR_EVER and len(self._opening_stages) < 20:
             if self._stage.held:
                 self._review()
@@ -157,6 +169,9 @@ class AugmentedKalman(Estimator):
             done = kernels.run_steady(
                 self._observe, held.drive, held.taps, held.constants, self._work, self._guard, samples, table
             )
+        elif self._stage is self._undecided:
+            self._enter(self._steady if self._is_still(samples[0]) else self._moving)
+            return 0
         else:
             model = self._observe, self._rows, self._coupling, self._noise, self._constants
             scratch = self._seen, self._eliminated

@@ -133,7 +133,10 @@ def covariance_at_rest(problem: Problem) -> Array:
 
 def drifts(problem: Problem, long_run: Array) -> bool:
     """Whether this covariance has a force's error far beyond its `rms`, as only one that never settles has."""
-    return bool(np.diag(long_run)[problem.force_states].max() > _DRIFTING_VARIANCE)
+    variances = np.diag(long_run)[problem.force_states]
+    return not np.all(
+        (variances > 0) & (variances < _DRIFTING_VARIANCE)
+    )  # growth may have used up every digit
 
 
 def disturbance_intensity(

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from edgeforce.rig.section import NonNegative, Positive, Section
 
-Method = Literal["akf", "mvu", "gdf", "dkf", "enakf", "bayes"]
+Method = Literal["akf", "mvu", "gdf", "dkf", "enakf", "bayes", "srckf", "srckf-rls", "ekf"]
 HARMONIC_COLUMNS = {"_amplitude": "N", "_frequency": "Hz", "_phase": "deg"}
 """What `[harmonics]` adds to each force's name, and the unit."""
 HARMONIC_EDGE_BINS = 4
@@ -24,8 +24,8 @@ class EstimatorSettings(Section):
     """Added under each sensor's noise, as a share of the largest expected signal of its kind."""
     outlier_gate: Annotated[float, Field(ge=0, le=1e6)] = 8.0
     """Standard deviations beyond which a sample is tried as a glitch; 0 turns the gate off."""
-    start: Literal["moving", "rest"] = "moving"
-    """What may be assumed of the structure at the first sample."""
+    start: Literal["moving", "rest", "detect"] = "moving"
+    """What may be assumed of the structure at the first sample. With "detect", "akf" lets that sample decide."""
     dummy_displacements: bool = False
     """Pretend that the structure stays near rest where each force acts, which stops drift."""
     members: Annotated[int, Field(ge=8, le=100_000)] = 500

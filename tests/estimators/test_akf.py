@@ -111,10 +111,7 @@ def test_tip_force_from_the_inner_half_of_a_cantilever(seed):
     result = rigs.estimate(rig, truth.readings)
     assert relative_error(result.forces, truth.forces) <= 7
     assert np.mean(np.abs(result.forces - truth.forces) <= 2 * result.force_std) >= 0.9
-    textbook = rigs.changed(
-        rig, force={"prior": "random-walk", "hold": "zero"}, estimator={"delay": 0.0, "model_error": 0.0}
-    )
-    assert relative_error(rigs.estimate(textbook, truth.readings).forces, truth.forces) > 60
+    assert relative_error(rigs.estimate(rigs.textbook(rig), truth.readings).forces, truth.forces) > 60
 
 
 @pytest.mark.skipif(not FRAME.is_dir(), reason="the measured frame data is not beside the project")
@@ -177,3 +174,25 @@ def test_missing_priors_name_tune():
     rig = rigs.changed(rigs.chain(), force=[{"name": "push", "at": 2}])
     with pytest.raises(edgeforce.InputError, match=r"rms.*edgeforce tune"):
         edgeforce.make_estimator(rig)
+
+
+@pytest.mark.parametrize(("first", "like"), [(0, "rest"), (700, "moving")])
+def test_the_first_sample_can_decide_the_start(first, like):
+    readings = Simulator(rigs.chain()).take(first + 1500).readings[first:]
+    runs = {
+        start: rigs.estimate(rigs.chain(start=start), readings).forces
+        for start in ("detect", "rest", "moving")
+    }
+    assert [start for start in ("rest", "moving") if np.array_equal(runs[start], runs["detect"])] == [like]
+
+
+def test_a_drifting_filter_from_rest_starts_with_a_true_band():
+    rig = rigs.changed(
+        rigs.chain(start="rest"),
+        force={"prior": "random-walk"},
+        sensor=rigs.sensors(("acceleration", 2), noise=0.05),
+    )
+    truth = Simulator(rig).take(200)
+    result = rigs.estimate(rig, truth.readings)
+    assert not result.status.any()
+    assert np.all(np.abs(result.forces - truth.forces) < 4 * result.force_std)

@@ -1,8 +1,7 @@
 """From a rig and its sensors' samples to the keys that the fit sets."""
 
 import logging
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
@@ -27,21 +25,11 @@ _WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
 _LARGE_MODEL_ERROR = 1.0
 
 
-@dataclass(frozen=True)
-class Choice:
-    """One key of the rig file and its fitted value."""
-
-    table: str
-    index: int | None
-    """Among the tables of that name, if there can be several."""
-    key: str
-    value: float
-
-
-def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> list[Choice]:
+def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
     """Fit what `rig` leaves out to blocks whose first columns are its sensors, as recorded.
 
     With `refit`, the priors and the model error are fitted even where they are given.
+    Returns the changes to the rig's tables, as `rewrite.merge` takes them.
     """
     with threadpool_limits(1):
         model = discrete_model(rig)
@@ -61,31 +49,29 @@ def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> list[Choice]:
             "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
             "signs and places, and compare the frequencies from `edgeforce check` with the recording's"
         )
-    keys: list[tuple[str, int | None, str]] = [
-        ("force", index, key) for key in ("rms", "bandwidth") for index in range(len(rig.forces))
-    ]
-    keys += [("estimator", None, "model_error"), ("estimator", None, "noise_floor")]
-    keys += [("sensor", index, "noise") for index in alive]
-    levels.noise[:] /= [sensor.to_si for sensor in working.sensors]
-    fitted = np.isnan(stated.values)
-    if np.isnan(stated.model_error) and not stated.floor.any():
-        fitted[2 * levels.forces + 1] = True  # or it would follow the model error
-    return [Choice(*keys[at], float(f"{levels.values[at]:.3g}")) for at in np.flatnonzero(fitted)]
+    return _changes(rig, alive, levels, stated)
 
 
-def apply_choices(choices: Sequence[Choice], document: Any) -> None:
-    """Set the keys in the tables of a rig file."""
-    for choice in choices:
-        if choice.index is None:
-            document.setdefault(choice.table, {})
-        table = document[choice.table]
-        (table if choice.index is None else table[choice.index])[choice.key] = choice.value
+def _changes(rig: Rig, alive: list[int], levels: Levels, stated: Levels) -> dict[str, Any]:
+    rounded = np.array([float(f"{value:.3g}") for value in levels.values])
+    fitted = Levels(np.where(np.isnan(stated.values), rounded, np.nan), levels.forces)
+    if np.isnan(stated.model_error) and stated.floor == 0:
+        fitted.floor[:] = 0.0  # left out, it would follow the model error
+    noises = np.full(len(rig.sensors), np.nan)
+    noises[alive] = fitted.noise
 
+    def table(**keys: float) -> dict[str, float]:
+        return {key: float(value) for key, value in keys.items() if not np.isnan(value)}
 
-def with_choices(rig: Rig, choices: Sequence[Choice]) -> Rig:
-    document = rig_document(rig)
-    apply_choices(choices, document)
-    return parse_rig(document)
+    return {
+        "force": [
+            table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
+        ],
+        "sensor": [
+            table(noise=float(f"{n / s.to_si:.3g}")) for n, s in zip(noises, rig.sensors, strict=True)
+        ],
+        "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]),
+    }
 
 
 def _stated(rig: Rig, refit: bool) -> Levels:
