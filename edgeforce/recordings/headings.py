@@ -72,7 +72,7 @@ def spellings(text: str) -> list[str]:
 def clean_unit(text: str) -> str | None:
     """A unit as a file gives it, without brackets and in the code page that makes sense of it."""
     text = text.strip().strip("[]()").strip()
-    if fold(text) in ("", "none", "n/a", "unknown"):
+    if fold(text) in ("", "-", "none", "n/a", "unknown"):
         return None
     return next((spelling for spelling in (text, *spellings(text)) if is_unit(spelling)), text)
 

@@ -35,8 +35,8 @@ class LvmRecording(TextRecording):
         separator = head[names_at][len("X_Value") :][:1] or "\t"
         # The segment's Date and Time come after the file's, and so replace them.
         header = {cells[0]: cells for line in head[:names_at] if (cells := line.split(separator))}
-        names = head[names_at].rstrip(separator).split(separator)
-        names = names[:-1] if names[-1] == "Comment" else names
+        names = head[names_at].rstrip(separator + " ").split(separator)
+        names = names[:-1] if names[-1].startswith("Comment") else names
         layout = Layout(separator, names_at + 1, len(names), {})
 
         def entry(key: str, column: int = 1) -> str:

@@ -23,13 +23,13 @@ from edgeforce.recordings.time_axis import rate_of_interval
 from edgeforce.tables.text_cells import (
     WHITESPACE,
     NumberStyle,
+    is_comment,
     is_missing,
     is_number,
     number_style,
     split_cells,
 )
 
-COMMENT_MARKS = ("#", "%", "//")
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
 _COUNTER_NAMES = ("linenumber", "line number")
 _STATED = re.compile(
@@ -68,14 +68,21 @@ def _is_value(cell: str) -> bool:
 
 def _separator(lines: Sequence[str]) -> str:
     """The separator that makes values of the largest share of the cells, on lines likely to be data."""
-    sample = [line for line in lines if line.strip(" \t;,") and not line.startswith(COMMENT_MARKS)]
+    sample = [line for line in lines if line.strip(" \t;,") and not is_comment(line)]
     names, sample = sample[0] if sample else "", sample[len(sample) // 2 :][-30:]
 
+    values = {
+        separator: sum(
+            len(cell) for line in sample for cell in split_cells(line, separator) if _is_value(cell)
+        )
+        for separator in _SEPARATORS
+    }
+
     def merit(separator: str) -> tuple[float, bool]:
-        rows = [[cell for cell in split_cells(line, separator) if not is_missing(cell)] for line in sample]
         present = sum(separator in line.strip(" ") for line in sample) > len(sample) / 2
-        values = sum(len(cell) for row in rows for cell in row if _is_value(cell))
-        return present * (values > 0) * (1 + (separator in "\t;|")), separator in names
+        return present * (values[separator] > max(values.values()) / 4) * (
+            1 + (separator in "\t;|")
+        ), separator in names
 
     best = max(_SEPARATORS, key=lambda separator: merit(separator)[0])
     if best == "," and not merit(",")[1]:
@@ -106,13 +113,27 @@ def _data_start(rows: Sequence[list[str]]) -> int | None:
             # Names after a few rows of numbers: those rows were a preamble, unless names came before them.
             named = any(len(r) > max(usual) and not s for r, s in zip(rows[:start], shapes, strict=False))
             start = start if named else None
-    return start
+    return start if start is None else _with_flawed_rows(rows, start, usual)
+
+
+def _with_flawed_rows(rows: Sequence[list[str]], start: int, usual: frozenset[int]) -> int:
+    """Move `start` up over rows that lack or spoil a value, if there are names above them."""
+
+    def is_sample(row: list[str]) -> bool:
+        cells = [row[at] for at in usual if at < len(row)]
+        numeric = all(is_missing(cell) or re.search(r"\d[.,．]\d", cell) or _is_value(cell) for cell in cells)
+        return len(cells) == len(usual) and numeric and any(_is_value(c) or c.lower() == "nan" for c in cells)
+
+    first = start
+    while first and is_sample(rows[first - 1]):
+        first -= 1
+    return first if any(sum(map(bool, row)) >= len(usual) for row in rows[:first][-3:]) else start
 
 
 def _is_units_row(cells: Sequence[str]) -> bool:
     texts = [cell for cell in cells if cell and not is_missing(cell)]
     units = [cell for cell in texts if is_unit(clean_unit(cell) or "") or cell[0] + cell[-1] in ("[]", "()")]
-    return bool(units) and 2 * len(units) >= len(texts)
+    return (bool(units) or set(cells) == {"-"}) and 2 * len(units) >= len(texts)
 
 
 def _headings(above: list[list[str]], width: int, legacy: bool) -> list[Channel] | None:
@@ -148,7 +169,7 @@ def _stated_rate(lines: Sequence[str]) -> float | None:
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
-    line = line.lstrip("#% ") if line.startswith(COMMENT_MARKS) else line
+    line = line.lstrip("#% ") if is_comment(line) else line
     if separator == WHITESPACE:
         line = re.sub(r"(?<=[^\s\])])\s+(?=[\[(])", "", line)  # keep `acc [g]` in one cell
     return split_cells(line, separator)
@@ -159,7 +180,7 @@ def sniff_layout(path: Path, lines: Sequence[str], legacy: bool = False) -> Layo
     while len(lines) > 200 and len("".join(lines)) > 60_000:
         lines = lines[: len(lines) * 3 // 4]
     separator = _separator(lines)
-    rows = [[] if line.startswith(COMMENT_MARKS) else split_cells(line, separator) for line in lines]
+    rows = [[] if is_comment(line) else split_cells(line, separator) for line in lines]
     start = _data_start(rows)
     if start is None:
         raise InputError(f"{path} has no rows of numbers; give a table with one sample to a row")

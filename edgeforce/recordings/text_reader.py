@@ -12,9 +12,9 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Recording
 from edgeforce.recordings.stamps import StampReader
-from edgeforce.recordings.text_layout import COMMENT_MARKS, Layout
+from edgeforce.recordings.text_layout import Layout
 from edgeforce.recordings.time_axis import Indices, TimeGrid, fit_timing, with_gaps
-from edgeforce.tables.text_cells import WHITESPACE, is_missing, is_number, split_cells
+from edgeforce.tables.text_cells import WHITESPACE, is_comment, is_missing, is_number, split_cells
 from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
@@ -206,7 +206,7 @@ class TextRecording(Recording):
                 self._say("blank", f"line {number} is blank and is skipped; write nan for a missing sample")
             # With no time column to tell, a row of empty cells is a missing sample.
             return self._timed or not (len(cells) > 1 or text)
-        if text in self._layout.header_lines or (text.startswith(COMMENT_MARKS) and not is_missing(cells[0])):
+        if text in self._layout.header_lines or is_comment(text):
             return True
         if self._timed and not any(map(is_number, cells)) and not re.search(r"\d:\d\d", cells[0]):
             self._say("text", f"line {number} holds no numbers; such lines are skipped")

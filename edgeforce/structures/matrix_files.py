@@ -1,5 +1,6 @@
 """Matrices from Matrix Market, MATLAB, NumPy and CSV files."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from edgeforce.rig.imported import MAX_IMPORTED_DOF
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.matlab import read_variables
 from edgeforce.tables.text_cells import is_number
+from edgeforce.tables.text_source import TextSource
 from edgeforce.tables.whole import reading_whole
 
 _USUAL_NAMES = {"mass": ("m",), "stiffness": ("k",), "damping": ("c", "d"), "strain": ("s", "b")}
+_LIST_HEADINGS = ("row", "i"), ("column", "col", "j"), ("value",)
 
 
 def read_matrix(path: Path, role: str, variable: str | None = None) -> scipy.sparse.csr_array:
@@ -23,8 +26,7 @@ def read_matrix(path: Path, role: str, variable: str | None = None) -> scipy.spa
         with path.open("rb") as stream:
             start = stream.read(16)
         if start.startswith(b"%%MatrixMarket") or ".mtx" in path.suffixes:
-            _check_size(path, scipy.io.mminfo(path)[:2])
-            matrix = scipy.io.mmread(path)
+            matrix = _from_market(path)
         elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
             matrix = _choose(path, read_variables(path), role, variable)
         elif start.startswith(b"\x93NUMPY"):
@@ -77,10 +79,25 @@ def _choose(path: Path, variables: Any, role: str, variable: str | None) -> Any:
     return variables[found[0]]
 
 
+def _from_market(path: Path) -> Any:
+    text = "".join("\n".join(lines) + "\n" for lines, _ in TextSource(path).batches()).lstrip()
+    _check_size(path, scipy.io.mminfo(io.StringIO(text[:1_000_000]))[:2])
+    return scipy.io.mmread(io.BytesIO(text.encode()))
+
+
 def _from_text(path: Path, role: str) -> Any:
     """A full table; or, for a square matrix, one `row, column, value` to a line, counted from 1."""
     rows, numbers = read_grid(path)
     titled = not any(map(is_number, rows[0]))
+    headings = [cell.casefold() for cell in rows[0]]
+    named = [[at for at, heading in enumerate(headings) if heading in names] for names in _LIST_HEADINGS]
+    if listed := titled and all(len(found) == 1 for found in named[:2]):
+        others = [at for at in range(len(headings)) if [at] not in named[:2]]
+        if len(values := named[2] or others) != 1:
+            raise InputError(f"{path} lists rows and columns; head the column of their numbers `value`")
+        rows = [[row[at] for at in (*named[0], *named[1], *values)] for row in rows]
+    if len(rows) == titled:
+        raise InputError(f"{path} has no rows of numbers; give the {role} matrix")
     try:
         table = np.array([[numbers.parse(cell) for cell in row] for row in rows[titled:]])
     except ValueError as error:
@@ -88,7 +105,6 @@ def _from_text(path: Path, role: str) -> Any:
     if table.shape[1] != 3:
         return table
     places = table[:, :2]
-    listed = titled and rows[0][0].lower() in ("row", "i")
     if role == "strain" or np.any(places != np.rint(places)) or (len(table) == 3 and not listed):
         return table
     if places.min() < 1:

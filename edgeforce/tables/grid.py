@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from edgeforce.errors import InputError
-from edgeforce.tables.text_cells import WHITESPACE, NumberStyle, number_style, split_cells
+from edgeforce.tables.text_cells import WHITESPACE, NumberStyle, is_comment, number_style, split_cells
 from edgeforce.tables.text_source import TextSource
 
 _MOST_CELLS = 20_000_000
@@ -17,7 +17,7 @@ def read_grid(path: Path) -> tuple[list[list[str]], NumberStyle]:
     rows, cells = [], 0
     for lines, _ in source.batches():
         for line in lines:
-            row = [] if line.startswith(("#", "%")) else split_cells(line, separator)
+            row = [] if is_comment(line) else split_cells(line, separator)
             while row and not row[-1]:
                 row.pop()
             rows += [row] if row else []

@@ -29,6 +29,11 @@ def split_cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def is_comment(line: str) -> bool:
+    """A spreadsheet's error, such as #N/A, starts no comment."""
+    return line.startswith(("#", "%", "//")) and not is_missing(re.split(r"[\s,;|]", line, maxsplit=1)[0])
+
+
 def _tidy(cell: str) -> str:
     cell = cell.replace("−", "-").lstrip("'").strip("\u200b\ufeff")
     return re.sub(r"[^\d.,+-]", "", cell) if _SPACED.fullmatch(cell) else cell

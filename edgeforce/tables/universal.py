@@ -1,6 +1,8 @@
 """The datasets of a universal file (UFF), through pyuff."""
 
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from edgeforce.errors import InputError
@@ -18,10 +20,15 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
     """Every dataset of one type, as pyuff names its fields."""
     import pyuff
 
-    with reading_whole(path, "a universal file"):
+    with reading_whole(path, "a universal file"), ExitStack() as stack:
         with path.open("rb") as stream:
             stream.seek(max(0, path.stat().st_size - 1000))
-            if not stream.read().rstrip(b" \r\n\x1a\0").endswith(b"  -1"):
-                raise InputError(f"{path} is cut off: its last dataset has no end; copy the file again")
+            tail = stream.read()
+        if not tail.rstrip(b" \r\n\x1a\0").endswith(b"  -1"):
+            raise InputError(f"{path} is cut off: its last dataset has no end; copy the file again")
+        if not tail.endswith(b"\n"):  # pyuff would pass over the last dataset
+            whole = path.read_bytes().rstrip(b" \r\n\x1a\0") + b"\n"
+            path = Path(stack.enter_context(TemporaryDirectory())) / path.name
+            path.write_bytes(whole)
         file = pyuff.UFF(str(path))
         return [file.read_sets(at) for at, kind in enumerate(file.get_set_types()) if kind == number]

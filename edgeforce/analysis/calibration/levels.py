@@ -30,7 +30,7 @@ class Choice:
 
     noise_factor: float = 1.0
     model_error: float = 0.01
-    start: str = "moving"
+    start: str = "detect"
     delay: float = 0.0
 
 
@@ -71,17 +71,17 @@ class Levels:
         the most model error, because later records will fit worse than these."""
         rate, records = self._rig.sample_rate, _excerpts(self._records, self._rig.sample_rate)
         delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
-        start = "rest" if all(record.quiet_samples is not None for record in self._records) else "moving"
+        start = "rest" if all(record.quiet_samples is not None for record in self._records) else "detect"
         choices = [Choice(*pair, start, delay) for pair in itertools.product(_NOISE_FACTORS, _MODEL_ERRORS)]
         scores = {choice: self.score(choice, records) for choice in choices}
         calm = [choice for choice in choices if scores[choice].misfit < 0.02] or choices
         least = min(scores[choice].error for choice in calm)
         good = [choice for choice in calm if scores[choice].error <= _AS_GOOD * least]
         best = min(good, key=lambda choice: (choice.noise_factor != 1, -choice.model_error))
-        # Assuming rest is a risk for later records, taken only where it pays.
-        moving = replace(best, start="moving")
-        if start == "rest" and self.score(moving, records).error < 1.5 * scores[best].error:
-            return moving, scores[best]
+        # Assuming rest is a risk for later records, taken only where detecting it fails.
+        detecting = replace(best, start="detect")
+        if start == "rest" and self.score(detecting, records).error < 1.2 * scores[best].error:
+            return detecting, scores[best]
         return best, scores[best]
 
     def delays(self) -> list[float]:
