@@ -57,8 +57,9 @@ class LiveRun:
             self.pipeline.run(self._outputs, seconds, tick)
 
     def _show_status(self) -> str:
-        line = report.status_line(self.pipeline.health())
-        if not sys.stderr.isatty() and time.monotonic() >= self._next_line:
+        health = self.pipeline.health()
+        line = report.status_line(health)
+        if health["samples"] and not sys.stderr.isatty() and time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _JOURNAL_STATUS_SECONDS
             log.info("%s", line)
         messages.show_status(line if sys.stderr.isatty() else "")

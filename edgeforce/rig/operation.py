@@ -36,5 +36,7 @@ class RealtimeSettings(Section):
     """Seconds that the estimator may fall behind before it skips to the present."""
     source_timeout: Annotated[float, Field(ge=0.05, le=30)] = 1.0
     """Seconds to wait for a late source before its channels become NaN."""
+    fit_offsets: bool = True
+    """With several sources, refine their alignment from the structure's vibration."""
     priority: Annotated[int, Field(ge=1, le=99)] | None = None
     cpus: Annotated[list[Annotated[int, Field(ge=0, le=4095)]], Field(min_length=1)] | None = None

@@ -43,7 +43,7 @@ class Acquisition:
         """When a block last arrived, and the timeline index that it reached."""
         self.consumed: int | None = None
         """How far the estimator has read; a source that is faster than real time waits for it."""
-        self._lost, self._gaps, self._reconnects, self._in_gap = 0.0, 0, 0, False
+        self._lost, self._gaps, self.reconnects, self._in_gap = 0.0, 0, 0, False
         self._placing = threading.Lock()
 
     def run(self, stop: threading.Event) -> None:
@@ -133,7 +133,7 @@ class Acquisition:
 
     def _now_streaming(self, index: int) -> None:
         if self.state == "down" and self.consumed is not None:
-            self._reconnects += 1
+            self.reconnects += 1
             log.warning("source %r is back", self.name)
         if self.first_index is None:
             self.first_index = index
@@ -171,8 +171,9 @@ class Acquisition:
             "clock_ppm": round(-1e6 * clock.skew, 1)
             if self.connection.speed is None and clock.span > 5
             else None,
+            "fitted_offset_ms": round(1000 * self.aligner.trim, 3),
             "lost_samples": round(self._lost),
             "gaps": self._gaps,
-            "reconnects": self._reconnects,
+            "reconnects": self.reconnects,
             "details": dict(self.aligner.info.details),
         }

@@ -4,6 +4,7 @@ Samples can arrive late but never early, so the clock is the line that lies unde
 to them. Unlike a least-squares fit it is unmoved by a busy computer.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from itertools import pairwise
@@ -15,6 +16,9 @@ _BUCKET = 0.5
 _BUCKETS = 120
 _MAX_SKEW = 0.03  # a microcontroller on its RC oscillator
 _SPAN_FOR_SKEW = 2.0
+_CRYSTAL_SKEW = 5e-5
+_ARRIVAL_DOUBT = 2e-4  # s by which the quickest arrivals of one second and of another may differ
+_EASING_SECONDS, _LARGEST_EASED = 5.0, 1e-3
 _EARLY_STEP = 0.02
 _LATE_STEP = 0.005
 _LATE_BUCKETS = 10
@@ -27,6 +31,8 @@ class DeviceClock:
         """By how much the computer counts more than a second in one of the device's."""
         self._earliest: deque[Point] = deque(maxlen=_BUCKETS)
         self._bucket = -1
+        self._expected_skew = skew
+        self._easing: Point = (0.0, 0.0)
         self._anchor: Point = (0.0, 0.0)
 
     @property
@@ -37,7 +43,15 @@ class DeviceClock:
     def observe(self, count: int, arrived: float) -> None:
         """The sample with this count was in hand at this time of the computer's."""
         elapsed = count / self._rate
-        point = (elapsed, arrived - elapsed)
+        told = self.time_of(count) if self.span else None
+        self._learn((elapsed, arrived - elapsed))
+        # A small revision is eased in, because a jump would misalign this source until it is trimmed again.
+        self._easing = (elapsed, 0.0)
+        if told is not None and abs(revision := told - self.time_of(count)) < _LARGEST_EASED:
+            self._easing = (elapsed, revision)
+
+    def _learn(self, point: Point) -> None:
+        elapsed = point[0]
         if self._earliest and self._lateness(point) < -_EARLY_STEP:
             self._earliest.clear()  # the computer slept, or all so far came out of a backlog
         if not self._earliest or int(elapsed / _BUCKET) != self._bucket:
@@ -51,7 +65,8 @@ class DeviceClock:
 
     def time_of(self, count: float) -> float:
         elapsed = count / self._rate
-        return elapsed + self._anchor[1] + self.skew * (elapsed - self._anchor[0])
+        easing = self._easing[1] * math.exp(min(0.0, self._easing[0] - elapsed) / _EASING_SECONDS)
+        return elapsed + self._anchor[1] + self.skew * (elapsed - self._anchor[0]) + easing
 
     def _lateness(self, point: Point) -> float:
         return point[1] - self._anchor[1] - self.skew * (point[0] - self._anchor[0])
@@ -64,7 +79,10 @@ class DeviceClock:
             # Late by the same amount for seconds: samples were lost and nothing counted them.
             self._earliest = deque(list(self._earliest)[-_LATE_BUCKETS:], maxlen=_BUCKETS)
         elif self.span >= _SPAN_FOR_SKEW:
-            self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, _slope_under(self._earliest)))
+            # Over a few seconds, a slope of a crystal's size is mostly the computer's unevenness.
+            surprise, doubt = _slope_under(self._earliest) - self._expected_skew, _ARRIVAL_DOUBT / self.span
+            belief = 1 / (1 + (doubt / max(_CRYSTAL_SKEW, abs(surprise) - 3 * doubt)) ** 2)
+            self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, self._expected_skew + belief * surprise))
         if self._earliest:
             self._anchor = min(self._earliest, key=self._lateness)
 

@@ -21,6 +21,7 @@ from edgeforce.runtime.merge import Batch, Merger
 from edgeforce.runtime.ring import Reader, Ring
 from edgeforce.runtime.sources import Connection, measured_forces
 from edgeforce.runtime.stream import EstimateStream
+from edgeforce.runtime.trimming import Trimmer
 from edgeforce.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,8 @@ class Pipeline:
         self._merger = Merger(rig, self._sources)
         self._latency = LatencyHistogram(rig.realtime.budget)
         self._watch = HealthWatch(self.stream, self.results)
+        fits_offsets = shared_clock and rig.realtime.fit_offsets
+        self._trimmer = Trimmer(rig, self._sources, self.results) if fits_offsets else None
         self._notifier = Notifier()
         self._outputs: Sequence[Output] = ()
         self._lost = self._taken = 0
@@ -77,6 +80,8 @@ class Pipeline:
             estimating = workers.start("estimator", partial(self._estimate, limit, sources))
             try:
                 while not self.stop.wait(_TICK):
+                    if self._trimmer:
+                        self._trimmer.update()
                     self._watch.update()
                     self._notifier.send("STATUS", tick())
             finally:

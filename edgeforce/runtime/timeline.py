@@ -19,7 +19,7 @@ GAP, CLIPPED = -2, -1
 
 _SAME_RATE = 2e-5
 _LEARNING_SECONDS = 0.25  # of watching a clock before its samples are placed
-_STEERING_SECONDS = 0.5
+_STEERING_SECONDS = 0.08
 _MAX_STEERING = 0.005
 _MAX_SLIP_SECONDS = 0.02  # beyond it, start again at the right place
 
@@ -31,6 +31,8 @@ class Aligner:
         self._rate, self._channels, self._time_offset, self._origin = rate, channels, time_offset, origin
         self.info = StreamInfo(rate)
         self.clock = DeviceClock(rate)
+        self.trim = 0.0
+        """Seconds by which the samples have been found late, besides `time_offset`."""
         self._resampler: Resampler | None = None
         self._next_count: int | None = None  # None between unbroken stretches
         self._next_index = 0
@@ -50,6 +52,14 @@ class Aligner:
     @property
     def _ratio(self) -> float:
         return self.info.rate / self._rate if self.resamples else 1.0
+
+    @property
+    def _patience(self) -> float:
+        return max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
+
+    def settling(self, change: float) -> float:
+        """Seconds until a change of `trim` has taken nearly its whole effect."""
+        return abs(change) / _MAX_STEERING + 2 * self._patience
 
     def opened(self, info: StreamInfo) -> None:
         """The device has been opened, and counts from 0 again."""
@@ -103,9 +113,8 @@ class Aligner:
 
     def _index_of(self, count: float) -> float:
         if self._origin is not None:
-            return (
-                self.clock.time_of(count) - self.info.delay - self._time_offset - self._origin
-            ) * self._rate
+            late = self.info.delay + self._time_offset + self.trim
+            return (self.clock.time_of(count) - late - self._origin) * self._rate
         if self._index_of_first is None:
             assert self._last_seen is not None
             # The count began again, so only the computer's clock can say how long the gap was.
@@ -128,7 +137,6 @@ class Aligner:
         behind = (
             self._next_index - self._index_of(self._stretch_start + self._resampler.position)
         ) / self._rate
-        patience = max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
-        steering = max(-_MAX_STEERING, min(_MAX_STEERING, behind / patience))
+        steering = max(-_MAX_STEERING, min(_MAX_STEERING, behind / self._patience))
         self._resampler.ratio = self._ratio / (1 + self.clock.skew) * (1 + steering)
         return abs(behind) < _MAX_SLIP_SECONDS

@@ -60,6 +60,8 @@ class Emulator(ABC):
                 )
         self.setup = setup
         self.schedule = Schedule(setup.faults)
+        if any(fault.kind == "busy" and not fault.start for fault in setup.faults):
+            self.schedule.arm(self.now())  # no client can stream first
         self.stopping = threading.Event()
         self.in_use = 0
         """Streams that a client has started and not released."""
