@@ -87,9 +87,8 @@ def measure(
     print(
         f"{summary['samples']} samples, {summary['lost_samples']} lost; flagged: {summary['flagged_samples']}"
     )
-    print(
-        f"log: {summary['outputs']['log']['lost_samples']} samples lost; serial: {receiver.messages} messages received, {receiver.lost} lost"
-    )
+    print(f"log: {summary['outputs']['log']['lost_samples']} samples lost")
+    print(f"serial: {receiver.messages} messages received, {receiver.lost} lost")
     print(f"force error {summary['errors']['tip']['error_percent']:.2f} %")
     print(
         f"{(cpu[-1] - cpu[0]) / (times[-1] - times[0]):.1%} of one core, for {len(lateness) / 100:.0f} s or more"

@@ -3,22 +3,36 @@
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
+
+
+@lean_kernel
+def _tally(estimate: Array, std: Array, truth: Array, sums: Array) -> None:
+    for row in range(estimate.shape[0]):
+        for force in range(estimate.shape[1]):
+            error = abs(estimate[row, force] - truth[row, force])
+            if error < np.inf:
+                sums[0, force] += 1
+                sums[1, force] += error**2
+                sums[2, force] += truth[row, force] ** 2
+                sums[3, force] += error <= 2 * std[row, force]
 
 
 class ErrorTally:
     """Sums over blocks, in fixed memory. Samples that either side lacks are left out."""
 
     def __init__(self, forces: int) -> None:
-        self._count, self._error, self._truth, self._covered = np.zeros((4, forces))
+        self._sums = np.zeros((4, forces))
+        self._count, self._error, self._truth, self._covered = self._sums
+        if forces:
+            self.add(*np.empty((3, 0, forces)))  # compiles now
 
     def add(self, estimate: Array, std: Array, truth: Array) -> None:
         """All three are `(samples, forces)`, N."""
-        error = estimate - truth
-        known = np.isfinite(error)
-        self._count += known.sum(axis=0)
-        self._error += np.sum(error**2, axis=0, where=known)
-        self._truth += np.sum(truth**2, axis=0, where=known)
-        self._covered += np.sum(np.abs(error) <= 2 * std, axis=0)
+        # One layout of array, so that there is only one kernel to compile.
+        _tally(
+            np.ascontiguousarray(estimate), np.ascontiguousarray(std), np.ascontiguousarray(truth), self._sums
+        )
 
     def figures(self, force: int) -> dict[str, float] | None:
         """Relative error and the share within two standard deviations, in percent; None with nothing to compare."""

@@ -1,5 +1,6 @@
 """Whether this machine can keep up with a rig. Timing it also warms the estimator's kernels."""
 
+import os
 import time
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from edgeforce.rig.schema import Rig
 MAX_LOAD = 0.7
 """The share of a core that the estimator may need; the rest is for drivers, outputs and catching up."""
 _TIME_PER_PART = 0.1
+# The thread's own time, so that a busy boot cannot get a rig refused. On Windows that is too coarse.
+_clock = time.perf_counter if os.name == "nt" else time.thread_time
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,13 @@ def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     quiet += [sensor.offset for sensor in rig.sensors]
     flickering = quiet.copy()
     flickering[: (size + 1) // 2, 0] = np.nan
+    block_seconds, opening_blocks = size / rig.sample_rate, -(-(estimator.delay + 1100) // size)
     estimator.process(flickering[:2])
-    estimator.reset()
-    block_seconds = size / rig.sample_rate
-    opening = _block_times(estimator, [quiet], -(-(estimator.delay + 1100) // size), 5 * _TIME_PER_PART)
+    for _ in range(3):  # a slow start may only be a kernel's compilation
+        estimator.reset()
+        opening = _block_times(estimator, [quiet], opening_blocks, 5 * _TIME_PER_PART)
+        if opening.max() < _TIME_PER_PART:
+            break
     running = _block_times(estimator, [quiet], 50, _TIME_PER_PART)
     changing = _block_times(estimator, [flickering, quiet], 6, _TIME_PER_PART)
     estimator.reset()
@@ -52,9 +58,9 @@ def _block_times(estimator: Estimator, blocks: list[Array], count: int, limit: f
     times: list[float] = []
     deadline = time.perf_counter() + limit
     while len(times) < count and (not times or time.perf_counter() < deadline):
-        before = time.perf_counter()
+        before = _clock()
         estimator.process(blocks[len(times) % len(blocks)])
-        times.append(time.perf_counter() - before)
+        times.append(_clock() - before)
     return np.array(times)
 
 

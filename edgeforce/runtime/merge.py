@@ -7,9 +7,31 @@ import numpy as np
 
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.acquisition import Acquisition
 from edgeforce.runtime.timeline import CLIPPED, GAP
+
+_FLAGS, _ARRIVED, _ABSENT = range(3)
+_CLIPPED_FLAG = int(Status.CLIPPED)
+
+
+@lean_kernel
+def _gather(rows: Array, overwritten: int, routes: Array, values: Array, marks: Array) -> int:
+    """Add one source's `rows`, which begin `overwritten` samples late. Returns how many samples some source lacks."""
+    absent, arrival = 0, rows.shape[1] - 1
+    for sample in range(values.shape[0]):
+        row = sample - overwritten
+        if row < 0 or np.isnan(rows[row, arrival + GAP]):
+            marks[_ABSENT, sample] = 1.0
+        elif np.isnan(rows[row, arrival + CLIPPED]):
+            marks[_FLAGS, sample] = _CLIPPED_FLAG
+        if row >= 0:
+            marks[_ARRIVED, sample] = max(marks[_ARRIVED, sample], rows[row, arrival])
+            for route in range(routes.shape[0]):
+                values[sample, int(routes[route, 1])] = rows[row, int(routes[route, 0])] * routes[route, 2]
+        absent += int(marks[_ABSENT, sample])
+    return absent
 
 
 @dataclass(frozen=True)
@@ -28,9 +50,10 @@ class Merger:
         self._sources, self._rate = sources, rig.sample_rate
         self._timeout = rig.realtime.source_timeout
         self._width = len(rig.sensors) + len(rig.forces)
-        self._routes = [[np.array(part) for part in zip(*s.connection.routes, strict=True)] for s in sources]
+        self._routes = [np.array(source.connection.routes, dtype=float) for source in sources]
         self.position = 0
         """Timeline index of the next sample."""
+        _gather(np.empty((0, 3)), 0, self._routes[0], np.empty((0, 1)), np.empty((3, 0)))  # compiles now
 
     def begin(self) -> None:
         """Start where every source that has come up has samples."""
@@ -78,17 +101,11 @@ class Merger:
 
     def take(self, count: int) -> Batch:
         """The next `count` samples, which must be available."""
-        values = np.full((count, self._width), np.nan)
-        flags, arrived, absent = np.zeros(count), np.zeros(count), np.zeros(count, dtype=bool)
-        for source, (channels, columns, factors) in zip(self._sources, self._routes, strict=True):
+        values, marks = np.empty((count, self._width)), np.zeros((3, count))
+        values.fill(np.nan)
+        lost = 0
+        for source, routes in zip(self._sources, self._routes, strict=True):
             first, rows = source.ring.read(self.position, count)
-            overwritten = min(first - self.position, count)
-            rows, held = rows[: count - overwritten], slice(overwritten, None)
-            values[held, columns] = rows[:, channels] * factors
-            gap, clipped = np.isnan(rows[:, GAP - 1]), np.isnan(rows[:, CLIPPED - 1])
-            absent[:overwritten] = True
-            absent[held] |= gap
-            flags[held][clipped & ~gap] = Status.CLIPPED
-            np.maximum(arrived[held], rows[:, -1], out=arrived[held])
+            lost = _gather(rows, min(first - self.position, count), routes, values, marks)
         self._move_to(self.position + count)
-        return Batch(values, flags, arrived, int(np.count_nonzero(absent)))
+        return Batch(values, marks[_FLAGS], marks[_ARRIVED], lost)

@@ -32,7 +32,8 @@ class Ring:
             at = (self.written - len(kept)) % self.capacity
             before_wrap = min(len(kept), self.capacity - at)
             self._rows[at : at + before_wrap] = kept[:before_wrap]
-            self._rows[: len(kept) - before_wrap] = kept[before_wrap:]
+            if before_wrap < len(kept):
+                self._rows[: len(kept) - before_wrap] = kept[before_wrap:]
             self._changed.notify_all()
 
     def repeat(self, row: Array, count: int) -> None:
@@ -43,8 +44,9 @@ class Ring:
         with self._changed:
             first = max(start, self.written - self.capacity)
             at, count = first % self.capacity, max(0, min(limit, self.written - first))
-            wrapped = max(0, at + count - self.capacity)
-            return first, np.concatenate([self._rows[at : at + count], self._rows[:wrapped]])
+            if at + count <= self.capacity:
+                return first, self._rows[at : at + count].copy()
+            return first, np.concatenate([self._rows[at:], self._rows[: at + count - self.capacity]])
 
     def wait(self, index: int, timeout: float) -> None:
         """Until the row `index` is written, or the ring is closed."""

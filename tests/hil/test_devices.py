@@ -51,7 +51,10 @@ def with_source(name, **keys):
     return rig
 
 
-PACKETS = "device:split@0+9 device:wrap@0.5 device:step=3600@0.7 device:drop@1+0.05 s1:vanish@1.3+0.1 device:corrupt@1.6"
+PACKETS = (
+    "device:split@0+9 device:wrap@0.5 device:step=3600@0.7 "
+    "device:drop@1+0.05 s1:vanish@1.3+0.1 device:corrupt@1.6"
+)
 CONVERTER = "s1:clip@0.5+0.1 s2:stuck@0.7+0.8 device:overflow@1.8+0.1"
 EVERY_DEVICE = "device:drift=50 device:stall@3+0.4 device:close@3.8+0.5"
 LINES = "device:split@0+9 device:wrap@0.3 s2:stuck@0.7+0.8 device:drop@1.7+0.05 device:corrupt@2"
@@ -78,7 +81,8 @@ def test_every_fault_is_counted_shifts_nothing_and_passes(tmp_path, rig, faults,
     assert (run.log["status"][blind].astype(int) & Status.BLIND).all()
     # The last sensor has no fault of its own while the first has one, and both must end up in their columns.
     for name, rows in ((sensors[-1], run.rows(0.1, 0.6)), *((name, run.rows(7, 7.9)) for name in sensors)):
-        assert run.error(name, name, rows, lag := run.lag(name, rows)) < 15
+        lag = run.lag(name, rows)
+        assert run.error(name, name, rows, lag) < 15
     rows = run.rows(7, 7.9)
     error = run.log["tip"][rows] - run.true("tip_true", rows, lag)
     assert np.mean(np.abs(error) < 3 * run.log["tip_std"][rows]) > 0.9
