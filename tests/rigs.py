@@ -7,7 +7,8 @@ from edgeforce.analysis.error import relative_error
 from edgeforce.analysis.tuning.tuner import tune_rig
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.rewrite import with_changes
-from edgeforce.simulation.simulator import Simulator
+from edgeforce.simulation.simulator import Simulator, Truth
+from edgeforce.structures.building import modal_model
 
 UNITS = {"acceleration": "m/s^2", "velocity": "m/s", "displacement": "m", "strain": "microstrain"}
 BEAM = {
@@ -51,7 +52,7 @@ def with_noise(rig, share, samples=8000):
     )
 
 
-def cantilever(seed=0, **estimator):
+def cantilever(seed=0, places=(0.2, 0.03, 0.15), **estimator):
     """A 150 Hz random tip force; one accelerometer and two gauges on the inner half, at 1 % noise.
 
     The truth has a finer mesh.
@@ -60,7 +61,7 @@ def cantilever(seed=0, **estimator):
         "sample_rate": 2000.0,
         "structure": BEAM,
         "force": [{"name": "tip", "at": 0.48, "rms": 1.0, "bandwidth": 150.0}],
-        "sensor": sensors(("acceleration", 0.2), ("strain", 0.03), ("strain", 0.15)),
+        "sensor": sensors(*zip(("acceleration", "strain", "strain"), places, strict=True)),
         "estimator": {"delay": 0.016} | estimator,
         "simulation": {"seed": seed, "mesh_factor": 3},
     }
@@ -124,6 +125,21 @@ def three_force_truss(seed=0):
     """Random forces; three accelerometers, of which one is away from them, and seven gauges."""
     places = [("acceleration", at) for at in ("4y", "8y", "14y")]
     return truss(seed, (4, 8, 12), places + [("strain", member) for member in (4, 5, 9, 13, 16, 22, 26)])
+
+
+def smooth_truth(rig, samples, substeps=8):
+    """The response to one force that follows the "smooth" prior exactly, integrated by SciPy on a finer step."""
+    import scipy.signal
+
+    random, (force,) = np.random.default_rng(rig.simulation.seed), rig.forces
+    step = 1 / (rig.sample_rate * substeps)
+    pole = np.exp(-2 * np.pi * force.bandwidth * step)
+    gain = force.rms * np.sqrt((1 - pole**2) ** 3 / (1 + pole**2))
+    fine = scipy.signal.lfilter([gain], [1, -2 * pole, pole**2], random.standard_normal(samples * substeps))
+    outputs = scipy.signal.lsim(modal_model(rig).state_space(), fine, step * np.arange(len(fine)))[1]
+    responses, virtuals = np.hsplit(outputs[::substeps], [len(rig.sensors)])
+    readings = random.normal(responses / [s.to_si for s in rig.sensors], [s.noise for s in rig.sensors])
+    return Truth(readings, fine[::substeps, None], virtuals / [virtual.to_si for virtual in rig.virtuals])
 
 
 def tuned(rig, readings):

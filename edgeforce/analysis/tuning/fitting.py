@@ -16,6 +16,8 @@ from edgeforce.structures.discrete import DiscreteModel
 # The least, the most while the forces' sizes are free, and the most afterwards. A wider first search can put all
 # the motion down to model error, and none to the forces.
 _MODEL_ERRORS, _FLOORS = (1e-4, 1.0, 100.0), (1e-6, 0.002, 0.1)
+# With no more sensors than forces, nothing tells model error from a force of another spectrum.
+_MODEL_ERRORS_WITHOUT_SPARE_SENSORS = (1e-4, 0.1, 0.1)
 _FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate
 _DIFFUSE = 100.0  # variance of a segment's first state, over what the reference levels expect
 _ROUNDS, _EVALUATIONS = 3, 60
@@ -28,16 +30,15 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels)
     free = np.isnan(stated.values)
     signal = np.sqrt(np.mean(segments**2, axis=(0, 1)))
     starts = [_first_guess(rig, model, stated, signal, share) for share in _FIRST_BANDWIDTHS]
-    lowest, highest = _bounds(rig, starts[1], signal)
+    lowest, highest_at_first, highest = (_bound(rig, starts[1], signal, which) for which in range(3))
     costs = [_Objective(rig, model, start, segments)(start)[0] for start in starts]
     levels = starts[int(np.argmin(costs))]
     objective = _Objective(rig, model, levels, segments)
-    levels = _descend(objective, levels, free, lowest, highest)
+    levels = _descend(objective, levels, free, lowest, highest_at_first)
     # The likelihood fixes mostly the upper part of a force's spectrum, which a large slow force can match as
     # well as a small quick one. So each rms is now held to the size of the force that the fit itself finds.
     sized, shaped = np.isnan(stated.rms), np.isnan(stated.bandwidth)
     free[: len(sized)] = False
-    highest.model_error[:], highest.floor[:] = _MODEL_ERRORS[2], _FLOORS[2]
     for _ in range(_ROUNDS):
         change = np.where(sized, objective.force_sizes(levels) / levels.rms, 1.0)
         levels.rms[:] *= change
@@ -83,12 +84,14 @@ def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, 
     return guess
 
 
-def _bounds(rig: Rig, guess: Levels, signal: Array) -> tuple[Levels, Levels]:
+def _bound(rig: Rig, guess: Levels, signal: Array, which: int) -> Levels:
+    """The least levels (0), the most in the first search (1), or the most afterwards (2)."""
+    spare = len(rig.sensors) > len(rig.forces)
+    model_error = (_MODEL_ERRORS if spare else _MODEL_ERRORS_WITHOUT_SPARE_SENSORS)[which]
+    rms, bandwidth, noise = (1e4, 0.5, 2.0) if which else (1e-4, 1e-5, 1e-4)
     blank = Levels(np.full_like(guess.values, np.nan), guess.forces)
-    rate = rig.sample_rate
-    return (
-        blank.filled(1e-4 * guess.rms, 1e-5 * rate, _MODEL_ERRORS[0], _FLOORS[0], 1e-4 * signal),
-        blank.filled(1e4 * guess.rms, rate / 2, _MODEL_ERRORS[1], _FLOORS[1], 2 * signal),
+    return blank.filled(
+        rms * guess.rms, bandwidth * rig.sample_rate, model_error, _FLOORS[which], noise * signal
     )
 
 
@@ -103,7 +106,7 @@ class _Objective:
         self._problem = problem = linear_problem(rig, model)
         self._model, self._reference = model, reference
         self._disturbance = model.disturbance / problem.state_sizes[:, None]
-        self._per_si: Array = problem.sensor_factors / [sensor.scale * sensor.to_si for sensor in rig.sensors]
+        self._per_si = problem.sensor_factors / np.array([s.scale * s.to_si for s in rig.sensors])
         self._loudest = loudest_of_kind(rig, expected_signals(rig, problem)) * self._per_si
         self._segments = segments * self._per_si
         # So that costs compare whatever the reference.

@@ -22,7 +22,7 @@ from edgeforce.structures.discrete import DiscreteModel, discrete_model
 log = logging.getLogger(__name__)
 
 _WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
-_LARGE_MODEL_ERROR = 1.0
+_LARGE_MODEL_ERROR, _LEAST_SIGNAL_TO_NOISE = 0.25, 1.15
 
 
 def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
@@ -43,7 +43,8 @@ def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
         segments = _segments(working, model, samples[:, alive])
         stated = _stated(working, refit)
         levels = most_likely(working, model, segments, stated)
-        _raise_faint_forces(working, model, levels, stated)
+        silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
+        _raise_faint_forces(working, model, levels, stated, bool(silent))
     if np.isnan(stated.model_error) and levels.model_error > _LARGE_MODEL_ERROR:
         log.warning(
             "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
@@ -129,14 +130,14 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
     return segments
 
 
-def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels) -> None:
+def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:
     """A force that did not act would get an rms near zero, and never be seen again."""
 
     def faint() -> NDArray[np.bool_]:
         trial = with_levels(rig, levels)
         return faint_forces(trial, linear_problem(trial, model)) & np.isnan(stated.rms)
 
-    quiet = faint()
+    quiet = faint() | (silent & np.isnan(stated.rms))
     if quiet.all():
         raise InputError(
             "the recording shows no force above the sensors' noise; give one with the forces acting, "
