@@ -1,0 +1,27 @@
+"""Timing and tables for the benchmarks."""
+
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+
+def seconds_per_item(*jobs: tuple[Callable[[], object], int], rounds: int = 7) -> list[float]:
+    """The best of several rounds for each (work, items). They take turns, so all meet the same machine."""
+    best = [float("inf")] * len(jobs)
+    for _ in range(rounds):
+        for index, (work, items) in enumerate(jobs):
+            before = time.perf_counter()
+            work()
+            best[index] = min(best[index], (time.perf_counter() - before) / items)
+    return best
+
+
+def figure(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    for row in rows:
+        print(
+            "| " + " | ".join(figure(c) if isinstance(c, float) else str(c) for c in row) + " |", flush=True
+        )
