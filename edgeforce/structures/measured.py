@@ -5,13 +5,14 @@ import scipy.linalg
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.imported import Measured
+from edgeforce.rig.imported import Measured, MeasuredModel
 from edgeforce.rig.schema import Rig
 
+Fields = tuple[Array, Array, Array, Array, Array, Array, Array]
+_DRIFT = 10.0  # at the band's lower edge, times the model error
 
-def measured_matrices(
-    rig: Rig, structure: Measured
-) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+
+def measured_matrices(rig: Rig, structure: Measured) -> Fields:
     """The fields of a `DiscreteModel`, for the rig's forces and sensors in the rig's order.
 
     Each mode is `x[k+1] = pole x[k] + participation f[k]` in complex numbers, and adds the real part of
@@ -38,4 +39,31 @@ def measured_matrices(
     # series, often large and cancelling, so it reaches them less.
     reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / 0.1) ** 4)
     disturbance = np.eye(len(a)) * np.sqrt(model.sample_rate / 2)
-    return a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0)
+    return _with_drift(
+        rig, model, (a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0))
+    )
+
+
+def _with_drift(rig: Rig, model: MeasuredModel, fields: Fields) -> Fields:
+    """Let the zero of each accelerometer and velocity sensor wander, as a model error below the band.
+
+    Their true response falls to nothing there and the fitted one is a guess, so a changed offset would
+    otherwise be read as a large steady force.
+    """
+    a, b, c, d, disturbance, omega, reach = fields
+    drifting = [at for at, sensor in enumerate(rig.sensors) if sensor.kind in ("acceleration", "velocity")]
+    edge = 2 * np.pi * max(model.band[0], model.band[1] / 1000)
+    step, added = edge / model.sample_rate, len(drifting) + len(drifting) % 2
+    below = [
+        c @ np.linalg.solve(np.exp(1j * step * share) * np.eye(len(a)) - a, b) + d for share in (0.5, 0.7, 1)
+    ]
+    states = np.eye(added)[:, : len(drifting)]
+    return (
+        scipy.linalg.block_diag(a, np.exp(-step / 1000) * np.eye(added)),
+        np.pad(b, ((0, added), (0, 0))),
+        np.hstack([c, np.eye(len(c))[:, drifting] @ states.T]),
+        d,
+        scipy.linalg.block_diag(disturbance, states * _DRIFT * edge / np.sqrt(model.sample_rate)),
+        np.append(omega, [edge] * len(drifting)),
+        np.vstack([reach, np.abs(below).min(axis=0)[drifting] ** 2]),
+    )

@@ -18,7 +18,7 @@ from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 _NOISE_FACTORS = (0.3, 1.0, 3.0)
 _MODEL_ERRORS = (0.003, 0.01, 0.03, 0.1)
-_DELAYS = (0, 16, 64, 256, 1024)  # samples
+_DELAYS = (0, 4, 16, 64, 256, 1024)  # samples
 _TUNING_DELAY = 256
 _TUNING_SAMPLES = 40_000
 _AS_GOOD = 1.05

@@ -90,7 +90,7 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     }
     delay = rig.estimator.delay
     if "delay" not in rig.estimator.model_fields_set:
-        delay = min(delay for delay, error in errors.items() if error <= 1.15 * min(errors.values()))
+        delay = min(delay for delay, error in errors.items() if error <= 1.15 * min(errors.values()) + 0.2)
     if min(errors.values()) > _POOR_ERROR:
         log.warning(
             "the force error is over %g %% at every delay; %s",

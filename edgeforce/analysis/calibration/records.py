@@ -65,7 +65,12 @@ class Record:
         if self.is_impact:
             taper = np.hanning(len(self.sensors))  # so that ringing averages out
             calm = np.abs(self.forces - np.median(self.forces, axis=0)) <= self.forces.std(axis=0)
-            return taper @ self.sensors / taper.sum(), np.mean(self.forces, axis=0, where=calm)
+            level = taper @ self.sensors / taper.sum()
+            if quiet:  # a slow mode does not average out, and then even a short rest tells more
+                rest = self.sensors[:quiet].mean(axis=0)
+                doubt = 5 * self.sensors[:quiet].std(axis=0) / np.sqrt(quiet)
+                level = np.where(np.abs(level - rest) > doubt, rest, level)
+            return level, np.mean(self.forces, axis=0, where=calm)
         return self.sensors.mean(axis=0), self.forces.mean(axis=0)
 
     @cached_property
@@ -191,8 +196,10 @@ def _clipped_samples(values: Array) -> int:
             levels = np.unique(side[side > 0.8 * top])
             step = np.diff(levels).min() if len(levels) > 20 else 0.0  # a coarse converter's
             skin = max(1e-4 * top, 1.01 * step)
-            at_limit = int(np.sum(side >= top - skin))
-            if at_limit >= 3 and at_limit > 2 + np.sum((side < top - skin) & (side >= top - 12 * skin)):
+            held = side >= top - skin
+            at_limit = int(held.sum())
+            flat = at_limit >= 20 or np.any(held[2:] & held[1:-1] & held[:-2])  # not just a few equal peaks
+            if flat and at_limit > 2 + np.sum((side < top - skin) & (side >= top - 12 * skin)):
                 return at_limit
     return 0
 
