@@ -16,7 +16,8 @@ from edgeforce.estimators import rows
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Surprise, surprise_of
 from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
-from edgeforce.estimators.problem import first_covariance, linear_problem
+from edgeforce.estimators.problem import first_covariance, largest_learnt_model_error, linear_problem
+from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.lanes import padded, padded_zeros
@@ -26,8 +27,10 @@ _WINDOW = 32  # samples that are smoothed together between two updates of the le
 _DEFAULT_MEMORY = 20_000  # samples
 _LARGEST_RATIO = 8.0  # in one window, so that an impact is not learnt as noise
 _JUMP = 16.0
+_BIAS_SAMPLES, _LARGEST_BIAS = 1024, 0.14  # six standard deviations of such a mean of white innovations
+_MISFIT = int(Status.MISFIT)
 _LOWEST_LEVEL, _LOWEST_FORCE_LEVEL, _HIGHEST_LEVEL = 1e-3, 1e-2, 1e6
-_STATE, _LEVEL, _EVIDENCE, _WEIGHT, _CLOCK = _CARRIED = range(5)
+_STATE, _LEVEL, _EVIDENCE, _WEIGHT, _BIAS, _CLOCK = _CARRIED = range(6)
 _FILTERED, _ZERO, _SCRATCH, _ADJOINT, _FOUND, _EXPECTED = _VECTORS = range(6)
 
 
@@ -49,6 +52,7 @@ class LearningKalman(Estimator):
             padded(problem.outputs),
             np.array([problem.sensor_offsets, problem.sensor_factors]),
             max(2.0, memory / _WINDOW),
+            max(1.0, largest_learnt_model_error(rig) / (rig.estimator.model_error or 1.0)) ** 2,
         )
         self._covariance = padded_zeros(states, states)
         self._carried = padded_zeros(len(_CARRIED), max(states, self._levels))
@@ -137,8 +141,13 @@ def _smooth_window(
 
 
 @lean_kernel
-def _learn(carried: Array, vectors: Array, sensors: int, levels: int, memory: float) -> None:
-    """Update each level's inverse-gamma posterior, in which the rig's own value counts as one observation."""
+def _learn(
+    carried: Array, vectors: Array, sensors: int, levels: int, memory: float, most_error: float
+) -> None:
+    """Update each level's inverse-gamma posterior, in which the rig's own value counts as one observation.
+
+    The level of the model error stays below `most_error` times that of the forces.
+    """
     carried[_CLOCK, 1] += 1.0
     kept = 1.0 - 1.0 / min(
         memory, 2.0 + carried[_CLOCK, 1] / 8.0
@@ -152,6 +161,23 @@ def _learn(carried: Array, vectors: Array, sensors: int, levels: int, memory: fl
             level = (1.0 + carried[_EVIDENCE, index]) / (1.0 + carried[_WEIGHT, index])
             lowest = _LOWEST_FORCE_LEVEL if index > sensors else _LOWEST_LEVEL
             carried[_LEVEL, index] = min(max(level, lowest), _HIGHEST_LEVEL)
+    largest = 0.0
+    for index in range(sensors + 1, levels):
+        largest = max(largest, carried[_LEVEL, index])
+    carried[_LEVEL, sensors] = min(carried[_LEVEL, sensors], most_error * largest)
+
+
+@lean_kernel
+def _is_biased(carried: Array, residuals: Array, sensors: int) -> bool:
+    """Whether a sensor's innovations lean one way. Learnt levels keep their size right whatever is wrong, and
+    a wandering zero under a low learnt noise becomes a large slow force."""
+    bias, largest = carried[_BIAS], 0.0
+    for slot in range(residuals.shape[0]):
+        sensor = slot % sensors
+        standard = residuals[slot, 0] / np.sqrt(residuals[slot, 1]) if residuals[slot, 1] else 0.0
+        bias[sensor] += (min(max(standard, -4.0), 4.0) + 1e-30 - bias[sensor]) / _BIAS_SAMPLES
+        largest = max(largest, abs(bias[sensor]))
+    return largest > _LARGEST_BIAS
 
 
 @lean_kernel
@@ -196,6 +222,7 @@ def _run(
     outputs: Array,
     scaling: Array,
     memory: float,
+    most_error: float,
     covariance: Array,
     carried: Array,
     gains: Array,
@@ -235,7 +262,9 @@ def _run(
             _smooth_window(
                 backward, noise, level_of_state, observation, gains, residuals, updated, spare, vectors
             )
-            _learn(carried, vectors, sensors, level_of_state[states - 1] + 1, memory)
+            _learn(carried, vectors, sensors, level_of_state[states - 1] + 1, memory, most_error)
+            carried[_CLOCK, 2] = _MISFIT * _is_biased(carried, residuals, sensors)
         if close_row(watch, table, row, surprise, present, sensors):
             return row + 1
+        table[row, -1] = int(table[row, -1]) | int(carried[_CLOCK, 2])
     return samples.shape[0]

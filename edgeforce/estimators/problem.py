@@ -158,6 +158,12 @@ def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
     return np.maximum(np.hypot(stated, floor), expected_signal / _LARGEST_SIGNAL_TO_NOISE)
 
 
+def largest_learnt_model_error(rig: Rig) -> float:
+    """Unbounded, a fit can put all the motion down to model error, and none to the forces. With no more sensors
+    than forces, nothing at all tells model error from a force of another spectrum."""
+    return 1.0 if len(rig.sensors) > len(rig.forces) else 0.03
+
+
 def noise_floor(rig: Rig) -> float:
     floor = rig.estimator.noise_floor
     return _FLOOR_PER_MODEL_ERROR * min(rig.estimator.model_error, 1.0) if floor is None else floor

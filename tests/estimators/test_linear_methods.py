@@ -118,6 +118,15 @@ def test_bayes_learns_the_noise(stated_over_true):
     assert learnt < unlearnt
 
 
+def test_bayes_does_not_learn_away_a_shifted_zero():
+    rig = rigs.changed(rigs.chain(method="bayes"), sensor=rigs.sensors(("acceleration", 2), noise=0.05))
+    readings = Simulator(rig).take(8000).readings
+    readings[4000:] += 0.2
+    misfit = rigs.estimate(rig, readings).status & Status.MISFIT > 0
+    assert not misfit[:4000].any()
+    assert misfit[5500:].all()
+
+
 @pytest.mark.parametrize("method", ["gdf", "mvu", "akf"])
 def test_dummy_displacements_stop_drift(method):
     load = {"force": "push", "shape": "sine", "amplitude": 7.0, "frequency": 6.0}

@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 from edgeforce.analysis.levels import Levels, signals_under, with_levels
 from edgeforce.analysis.tuning.likelihood import Evidence, Terms, weigh
 from edgeforce.estimators.priors import force_prior, spectral_density
-from edgeforce.estimators.problem import expected_signals, linear_problem, loudest_of_kind
+from edgeforce.estimators.problem import (
+    expected_signals,
+    largest_learnt_model_error,
+    linear_problem,
+    loudest_of_kind,
+)
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel
 
-# The least, the most while the forces' sizes are free, and the most afterwards. A wider first search can put all
-# the motion down to model error, and none to the forces.
+# The least, the most while the forces' sizes are free, and the most once they are held.
 _MODEL_ERRORS, _FLOORS = (1e-4, 1.0, 100.0), (1e-6, 0.002, 0.1)
-# With no more sensors than forces, nothing tells model error from a force of another spectrum.
-_MODEL_ERRORS_WITHOUT_SPARE_SENSORS = (1e-4, 0.1, 0.1)
 _FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate
 _DIFFUSE = 100.0  # variance of a segment's first state, over what the reference levels expect
 _ROUNDS, _EVALUATIONS = 3, 60
@@ -75,7 +77,11 @@ def _descend(
 def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, share: float) -> Levels:
     """Forces of one size, which would give signals as large as those recorded."""
     guess = stated.filled(
-        rms=1.0, bandwidth=share * rig.sample_rate, model_error=0.1, floor=0.001, noise=0.03 * signal
+        rms=1.0,
+        bandwidth=share * rig.sample_rate,
+        model_error=0.1 * largest_learnt_model_error(rig),
+        floor=0.001,
+        noise=0.03 * signal,
     )
     unit = Levels(guess.values.copy(), guess.forces)
     unit.rms[:] = 1.0
@@ -86,8 +92,9 @@ def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, 
 
 def _bound(rig: Rig, guess: Levels, signal: Array, which: int) -> Levels:
     """The least levels (0), the most in the first search (1), or the most afterwards (2)."""
-    spare = len(rig.sensors) > len(rig.forces)
-    model_error = (_MODEL_ERRORS if spare else _MODEL_ERRORS_WITHOUT_SPARE_SENSORS)[which]
+    model_error, largest = _MODEL_ERRORS[which], largest_learnt_model_error(rig)
+    if largest < _MODEL_ERRORS[1]:
+        model_error = min(model_error, largest)
     rms, bandwidth, noise = (1e4, 0.5, 2.0) if which else (1e-4, 1e-5, 1e-4)
     blank = Levels(np.full_like(guess.values, np.nan), guess.forces)
     return blank.filled(
