@@ -15,9 +15,19 @@ if TYPE_CHECKING:
     from edgeforce.estimators.status import Status
     from edgeforce.rig.loading import load_rig
     from edgeforce.rig.schema import Rig
+    from edgeforce.structures.restoring import RestoringForce
 
 __version__ = "0.1.0"
-__all__ = ["Estimator", "InputError", "Result", "Rig", "Status", "load_rig", "make_estimator"]
+__all__ = [
+    "Estimator",
+    "InputError",
+    "RestoringForce",
+    "Result",
+    "Rig",
+    "Status",
+    "load_rig",
+    "make_estimator",
+]
 
 # Loaded on first use, so that `edgeforce --help` does not wait for the compiler to load.
 _HOMES = {
@@ -27,6 +37,7 @@ _HOMES = {
     "Status": "estimators.status",
     "load_rig": "rig.loading",
     "Rig": "rig.schema",
+    "RestoringForce": "structures.restoring",
 }
 
 

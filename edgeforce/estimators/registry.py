@@ -16,6 +16,9 @@ _CLASSES = {
     "dkf": "dkf.DualKalman",
     "enakf": "enakf.EnsembleKalman",
     "bayes": "bayes.LearningKalman",
+    "srckf": "srckf.CubatureKalman",
+    "srckf-rls": "srckf_rls.CubatureLeastSquares",
+    "ekf": "ekf.ExtendedKalman",
 }
 
 

@@ -5,9 +5,11 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Beam
 from edgeforce.simulation import implicit
 from edgeforce.simulation.changes import Changes
 from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.building import assemble
 from edgeforce.structures.modal import modal_damping, natural_modes
 from edgeforce.structures.terms import Terms
@@ -78,10 +80,20 @@ def _damping_matrix(rig: Rig, assembly: Assembly) -> Array:
     if stated is None:
         return total
     if stated.rayleigh is not None:
-        return total + stated.rayleigh[0] * assembly.mass + stated.rayleigh[1] * assembly.stiffness
+        return total + stated.rayleigh[0] * assembly.mass + _viscous_part(rig, assembly, stated.rayleigh[1])
     omega, shapes = natural_modes(assembly)
     momenta = assembly.mass @ shapes
     return total + momenta * modal_damping(omega, stated) @ momenta.T
+
+
+def _viscous_part(rig: Rig, assembly: Assembly, beta: float) -> Array:
+    """Rayleigh's `beta K`. A bending beam's ends draw together without straining it, and heavy damping of that
+    motion would give a tension that is not there, so the axial modes get at most 1 %."""
+    beam, viscous = rig.structure, beta * assembly.stiffness
+    if isinstance(beam, Beam) and beam.large_deflection and isinstance(assembly, BeamAssembly):
+        lowest_axial = np.pi / 2 * np.sqrt(beam.youngs_modulus / beam.density) / beam.length
+        viscous -= max(beta - 0.02 / lowest_axial, 0.0) * assembly.axial_stiffness()
+    return viscous
 
 
 def _outputs(rig: Rig, terms: Terms) -> tuple[Array, Array]:

@@ -33,8 +33,7 @@ class BeamAssembly(Assembly):
         self._free = np.array([direction not in node for node in held for direction in self._directions])
         self.mass, self.stiffness = self._whole("mass"), self._whole("stiffness")
         if beam.large_deflection:
-            lengthening = np.array([self.lengthening(element) for element in range(beam.elements)])
-            self.stiffness += self.axial_rigidity / self.spacing * lengthening.T @ lengthening
+            self.stiffness += self.axial_stiffness()
         for spring in beam.spring:
             row = self.motion(spring.at)
             self.stiffness += (spring.stiffness + spring.table_slope) * np.outer(row, row)
@@ -63,6 +62,10 @@ class BeamAssembly(Assembly):
     def lengthening(self, element: int) -> Array:
         """The row that gives how far apart an element's ends have moved along the axis. Elements count from 0."""
         return self._along(element, [-1.0, 1.0])
+
+    def axial_stiffness(self) -> Array:
+        rows = np.array([self.lengthening(element) for element in range(self._beam.elements)])
+        return self.axial_rigidity / self.spacing * rows.T @ rows
 
     def slopes(self, element: int) -> Array:
         """Three rows whose squares add up to the integral of the element's slope squared."""

@@ -1,0 +1,166 @@
+"""A structure's linear part in modal coordinates, with its terms' forces as further inputs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.parameters import Parameter
+from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Place
+from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.building import assemble
+from edgeforce.structures.discrete import hold_integrals, sampled_modes
+from edgeforce.structures.modal import ModalModel, reduce
+from edgeforce.structures.restoring import RestoringForce
+from edgeforce.structures.terms import PARAMETER, Term, Terms
+
+MAX_TERMS = 256
+_MAX_STAGED_TERMS = 2048
+_SUBSTEPS, _MOST_SUBSTEPS_UNASKED = 4, 16
+_WIDEST_TURN = 1.5  # radians in a substep
+_DERIVATIVES = ("displacement", "velocity", "acceleration")
+_DAMPER_LEAN = 0.6
+
+
+@dataclass(frozen=True)
+class FeedbackModel:
+    """`x' = a x + b u`, `outputs = c x + d u` and `readings = reading_c x + reading_d u`, in SI units.
+
+    `u` holds the forces and then the terms' forces; the outputs are the sensors and then the virtual channels.
+    Modes that are left out follow all of `u` statically.
+    """
+
+    modal: ModalModel
+    """The linear part alone, over the same modes."""
+    terms: Terms
+    substeps: int
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    reading_c: Array
+    reading_d: Array
+
+    def through_sample(self, interval: float, linear_hold: Sequence[bool]) -> tuple[Array, Array]:
+        """The readings `(substeps + 1, terms, v)` at the ends of the substeps, and the last state `(states, v)`.
+
+        `v` runs over the first state, the forces at the sample's start and at its end, and the terms' forces at
+        the ends of the substeps in turn. The linear part is exact.
+        """
+        states, forces, terms, substeps = len(self.a), len(linear_hold), len(self.terms), self.substeps
+        known = states + 2 * forces
+        state, early, late, pushes = np.split(
+            np.eye(known + (substeps + 1) * terms), [states, states + forces, known]
+        )
+        rise = np.array(linear_hold)[:, None] * (late - early) / substeps
+        transition, constant, rising = hold_integrals(self.a, self.b, interval / substeps)
+        for column, term in enumerate(self.terms.members, forces):
+            if term.kind != PARAMETER:
+                rising[:, column] = _lean(term) * constant[:, column]
+        inputs = [np.vstack([early + k * rise, pushes[k * terms :][:terms]]) for k in range(substeps + 1)]
+        readings = []
+        for k, now in enumerate(inputs):
+            if k:
+                state = transition @ state + (constant - rising) @ inputs[k - 1] + rising @ now
+            readings.append(self.reading_c @ state + self.reading_d @ now)
+        return np.array(readings), state
+
+
+def _lean(term: Term) -> float:
+    """A nonlinear force is held through a substep, this share of the way from its first value to its last.
+
+    One half is the trapezoidal rule, which is stable for any stiffness; a force that rose along the substep would
+    not be. A little more stops a very stiff damper from ringing.
+    """
+    return _DAMPER_LEAN if term.reads[1] else 0.5
+
+
+def feedback_model(
+    rig: Rig, restoring: Sequence[RestoringForce] = (), parameters: Sequence[Parameter] = ()
+) -> FeedbackModel:
+    """With terms for the structure's nonlinearities, for a user's own, and for these parameters."""
+    structure = rig.structure
+    assembly = assemble(structure, math.pi * rig.sample_rate)
+    terms = Terms(assembly)
+    terms.add_nonlinearities(structure)
+    for own in restoring:
+        terms.add_own(structure, own)
+    for parameter in parameters:
+        terms.add_parameter(parameter, structure.damping)
+
+    if len(terms) > MAX_TERMS:
+        raise InputError(
+            f"the structure's nonlinear parts and parameters make {len(terms)} terms, and the limit is {MAX_TERMS}; "
+            'use fewer elements, cubic links or parameters, or method = "akf" on the linear part'
+        )
+
+    responses = [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
+    ports = _Ports(terms, [force.at for force in rig.forces], responses)
+    whole = reduce(ports, ports.inputs, ports.outputs, structure.damping, len(sampled_modes(rig).omega))
+    forces, outputs = len(rig.forces), len(responses)
+    substeps = _substeps(rig, len(terms), whole.omega.max() if parameters else 0.0)
+    whole = _static_in_terms(whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, 1.25 * math.pi))
+    a, b, c, d = whole.state_space()
+    reads = np.array([term.reads for term in terms.members]).reshape(-1, 3, 1)
+    reading_c, reading_d = (np.sum(reads * m[outputs:].reshape(-1, 3, m.shape[1]), axis=1) for m in (c, d))
+    modal = replace(
+        whole,
+        participation=whole.participation[:, :forces],
+        quantities=whole.quantities[:outputs],
+        output_shapes=whole.output_shapes[:outputs],
+        residual=whole.residual[:outputs, :forces],
+    )
+    return FeedbackModel(modal, terms, substeps, a, b, c[:outputs], d[:outputs], reading_c, reading_d)
+
+
+def _substeps(rig: Rig, terms: int, changing_omega: float) -> int:
+    """A parameter moves every mode, so by default none of them may turn more than a radian in a substep."""
+    wanted = min(
+        math.ceil(changing_omega / rig.sample_rate), _MOST_SUBSTEPS_UNASKED, _MAX_STAGED_TERMS // terms
+    )
+    substeps = rig.estimator.substeps or max(_SUBSTEPS, wanted)
+    if terms * substeps > _MAX_STAGED_TERMS:
+        raise InputError(
+            f"[estimator]: substeps = {substeps} is too many for {terms} nonlinear and tracked terms; "
+            f"give at most {_MAX_STAGED_TERMS // terms}"
+        )
+    return substeps
+
+
+def _static_in_terms(modal: ModalModel, forces: int, highest_omega: float) -> ModalModel:
+    """Modes too quick for the substeps follow the terms' forces statically. The forces still ring them."""
+    slow = int(np.sum(modal.omega <= highest_omega))
+    participation, residual = modal.participation.copy(), modal.residual.copy()
+    participation[slow:, forces:], residual[:, forces:] = 0.0, modal.lowest(slow).residual[:, forces:]
+    return replace(modal, participation=participation, residual=residual)
+
+
+class _Ports(Assembly):
+    """The same structure with numbered places: the forces, the terms' forces, the responses, the terms' readings."""
+
+    def __init__(self, terms: Terms, forces: Sequence[Place], responses: Sequence[tuple[str, Place]]) -> None:
+        assembly = terms.assembly
+        self.mass, self.stiffness, self.damping = assembly.mass, assembly.stiffness, assembly.damping
+        loads = [assembly.motion(at) for at in forces] + [-term.row for term in terms.members]
+        seen = [(quantity, assembly.row(quantity, at)) for quantity, at in responses]
+        seen += [(quantity, term.row) for term in terms.members for quantity in _DERIVATIVES]
+        self._rows = loads + [row for _, row in seen]
+        self.inputs = range(len(loads))
+        self.outputs = [(quantity, number) for number, (quantity, _) in enumerate(seen, len(loads))]
+        self._local = np.zeros((len(self._rows), len(loads)))
+        for local, (quantity, at) in zip(self._local[len(loads) :], responses, strict=False):
+            local[: len(forces)] = [assembly.local_response(quantity, at, force_at) for force_at in forces]
+            if quantity == "strain":
+                local[len(forces) :] = terms.strain(at)
+
+    def motion(self, at: Place) -> Array:
+        return self._rows[int(at)]
+
+    strain = motion
+
+    def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
+        return self._local[int(at), int(force_at)]
