@@ -39,7 +39,7 @@ fi
 
 package=$(realpath "$package")
 [ -x /opt/edgeforce/bin/pip ] || "$python" -m venv /opt/edgeforce
-/opt/edgeforce/bin/pip install --quiet "${package}[hat]"
+/opt/edgeforce/bin/pip install --quiet --prefer-binary "${package}[hat]"
 # pip would keep a wheel of the same version number.
 /opt/edgeforce/bin/pip install --quiet --force-reinstall --no-deps "$package"
 [ -e /usr/local/bin/edgeforce ] || ln -sfn /opt/edgeforce/bin/edgeforce /usr/local/bin/edgeforce

@@ -41,7 +41,7 @@ def load_daqhats() -> Any:
         import daqhats
     except ImportError as error:
         raise DriverMissingError(
-            "the daqhats package is not installed; on a Raspberry Pi, run: pip install 'edgeforce[hat]'"
+            "the daqhats package is not installed; on a Raspberry Pi, run: pip install daqhats"
         ) from error
     from ctypes import cdll
 

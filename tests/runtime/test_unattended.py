@@ -113,8 +113,8 @@ def test_overload_skips_flags_and_bounds_the_latency(tmp_path):
 
 
 def test_a_rig_beyond_this_machine_is_refused(tmp_path):
-    rig = example(sample_rate=1e6, estimator={"delay": 0.004})
-    rig["virtual"] = [rig["virtual"][0] | {"name": f"v{number}"} for number in range(8)]
+    rig = example(sample_rate=1e6, estimator={})
+    rig["sensor"] = [rig["sensor"][1] | {"name": f"s{n}", "at": 0.002 * n} for n in range(200)]
     message = refusal("run", write_rig(tmp_path, rig))
     assert "cannot sustain" in message and "lower sample_rate" in message
 
