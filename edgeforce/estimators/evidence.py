@@ -40,6 +40,12 @@ class Evidence:
     def close_window(self, noise_pull: Array | None) -> Array:
         """Keep the evidence that `noise_pull` cannot bias, or with None nothing. Returns the window's whole pull:
         the slope of its log-likelihood at the parameters with which it opened."""
+        try:
+            return self._sift(noise_pull)
+        except np.linalg.LinAlgError:  # the filter is diverging, and its guard will restart it
+            return np.zeros(len(self.free))
+
+    def _sift(self, noise_pull: Array | None) -> Array:
         basis, root = np.linalg.qr(self.factor[:, self.free])
         inverse, known = np.linalg.inv(root), np.linalg.inv(self.opening[1:])
         precision, moved = inverse @ inverse.T, self.mean[self.free] - self.opening[0]

@@ -9,13 +9,17 @@ import scipy.linalg
 from edgeforce.estimators.problem import Problem, first_covariance, linear_problem
 from edgeforce.estimators.restiffening import Springs, no_springs
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import discretise, with_highpass
 from edgeforce.structures.feedback import FeedbackModel, feedback_model
+from edgeforce.structures.laws import apply_laws
 from edgeforce.structures.modal import ModalModel
 from edgeforce.structures.restoring import RestoringForce
-from edgeforce.structures.terms import LOGARITHM, PARAMETER, Laws, compiled_laws
+from edgeforce.structures.terms import LOGARITHM, MOST_PARTNERS, PARAMETER, Laws, compiled_laws
+
+_NONLINEAR_OVER_LINEAR = 3.0
 
 
 @dataclass(frozen=True)
@@ -58,14 +62,11 @@ def nonlinear_problem(
 ) -> NonlinearProblem:
     """With a user's own restoring forces, and these parameters tracked. Its `start` is the first covariance."""
     if not (rig.structure.is_nonlinear or restoring or parameters):
-        return without_terms(_started(rig, linear_problem(rig)))
+        linear = linear_problem(rig)
+        return without_terms(replace(linear, start=first_covariance(rig, linear)))
     model = feedback_model(rig, restoring, parameters)
     problem, to_modal = _with_terms(rig, model)
     return _with_parameters(problem, to_modal, model, parameters, rig.sample_rate) if parameters else problem
-
-
-def _started(rig: Rig, linear: Problem) -> Problem:
-    return replace(linear, start=first_covariance(rig, linear))
 
 
 def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array]:
@@ -98,14 +99,38 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
     feedthrough = pushed.d[:, forces : forces + terms] * np.array(per_si)[:, None]
     rows = np.array([term.row for term in model.terms.members]).T
     problem = NonlinearProblem(
-        linear=_started(rig, linear),
+        linear=linear,
         laws=model.terms.laws(),
         weights=np.sqrt(np.sum(rows * np.linalg.solve(model.terms.assembly.stiffness, rows), axis=0)),
         readings=np.concatenate([from_modal @ to_modal + from_force @ to_force, later], axis=2),
         pushes=np.pad(pushed.b[:, forces:] / sizes[:, None], ((0, 2 * forces), (0, 0))),
         feedthrough=np.insert(feedthrough, [len(rig.sensors)] * forces, 0.0, axis=0),
     )
-    return problem, to_modal
+    start = first_covariance(rig, linear)
+    if (share := _plausible_share(problem, model, to_modal)) < 1:
+        settled = steady_covariance(linear.transition, linear.observation, linear.noise)
+        start = settled + share**2 * (start - settled)
+    return replace(problem, linear=replace(linear, start=start)), to_modal
+
+
+def _plausible_share(problem: NonlinearProblem, model: FeedbackModel, to_modal: Array) -> float:
+    """How much of the linear part's motion the real structure can have.
+
+    A hardening structure moves far less than its linear part would, and a filter that starts by allowing for all of
+    that motion meets absurd forces. This is the share at which the nonlinear forces are a few times the linear ones.
+    """
+    start, terms = problem.linear.start, len(model.terms)
+    reads, weights = problem.readings[0, :, : len(start)], problem.weights.copy()
+    weights[model.terms.of_kind(PARAMETER)] = 0.0
+    peaks = 3 * np.sqrt(np.abs(np.sum(reads @ start * reads, axis=1)))
+    linear_size = 3 * np.sqrt(np.trace(to_modal @ start @ to_modal.T))
+    forces, slopes = np.zeros((2, terms)), np.zeros((terms, MOST_PARTNERS))
+    for share in 0.7 ** np.arange(40):
+        apply_laws(problem.laws, share * peaks, forces[0], slopes)
+        apply_laws(problem.laws, -share * peaks, forces[1], slopes)
+        if np.linalg.norm(forces * weights, axis=1).max() <= _NONLINEAR_OVER_LINEAR * share * linear_size:
+            return float(share)
+    return 0.0
 
 
 def _with_probes(model: FeedbackModel) -> ModalModel:

@@ -20,7 +20,8 @@ class RestoringForce:
 
     `law(displacement, velocity)` takes floats in m and m/s and returns N: `lambda x, v: 1e6 * x**3` is a
     hardening spring. It must be continuous, and have no memory. With `relative_to` it acts between two places.
-    It is compiled if numba can compile it, which fixes the values of any variables that it uses.
+    It is compiled if numba can compile it, which fixes the values of any variables that it uses. If it raises
+    an exception, the sample is flagged and the filter starts again.
     """
 
     law: Callable[[float, float], float]
@@ -46,8 +47,15 @@ class RestoringForce:
         if not math.isfinite(at_rest):
             raise InputError(f"RestoringForce: law(0.0, 0.0) is {at_rest}; it must be finite at rest")
         try:
-            law = getattr(self.law, "py_func", self.law)
-            return numba.cfunc("float64(float64, float64)", error_model="numpy")(law)
+            law = numba.njit(error_model="numpy")(getattr(self.law, "py_func", self.law))
+
+            def guarded(displacement: float, velocity: float) -> float:
+                try:
+                    return law(displacement, velocity)
+                except Exception:
+                    return math.nan
+
+            return numba.cfunc("float64(float64, float64)")(guarded)
         except Exception:  # numba raises many kinds
             log.warning("numba cannot compile the restoring force, so it is called through Python, slowly")
             return _Interpreted(self.law)
@@ -59,7 +67,7 @@ class _Interpreted:
         self.ctypes = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(self._guarded)
 
     def _guarded(self, displacement: float, velocity: float) -> float:
-        """An exception cannot cross a kernel. NaN makes the filter flag the sample and start again."""
+        """An exception cannot cross a kernel; NaN can."""
         try:
             return float(self._law(displacement, velocity))
         except Exception as error:

@@ -1,0 +1,122 @@
+"""Which of several candidate points carries a load.
+
+Each candidate gets a filter of its own, in which only that force acts, and the likeliest explanation of the
+sensors wins. Unlike estimating every force at once, this works with fewer sensors than candidates.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from edgeforce.errors import InputError
+from edgeforce.estimators.ekf import ExtendedKalman
+from edgeforce.estimators.srckf import CubatureKalman
+from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+
+_CLEAR_LEAD = 10.0  # in log-likelihood: odds of 20 000 to one, since a model is never quite right
+_POOR_FIT = 3.0
+_STANDS_OUT = 1.5
+_FEWEST_SAMPLES = 50
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    behind: float
+    """How far its log-likelihood is below the best one's."""
+    misfit: float
+    """Its mean normalised innovation: about 1, or less, if it explains the sensors."""
+    rms: float
+    """N: of the force that it would take."""
+
+
+@dataclass(frozen=True)
+class Location:
+    verdict: Literal["found", "ambiguous", "poor fit", "no load"]
+    candidates: list[Candidate]
+    """The likeliest first."""
+
+    @property
+    def likely(self) -> list[str]:
+        """The best candidate, and those that cannot be told from it."""
+        return [candidate.name for candidate in self.candidates if candidate.behind < _CLEAR_LEAD]
+
+
+def candidate_rigs(rig: Rig) -> list[Rig]:
+    """For each of the rig's forces, the rig in which it alone acts."""
+    if len(rig.forces) < 2:
+        raise InputError("there is only one [[force]]; give one for each point where the load may be")
+    if len(rig.sensors) < 2:
+        raise InputError("one sensor can be explained by a load anywhere; locating needs two or more")
+    if isinstance(rig.structure, Measured):
+        raise InputError('locating needs a physical model, not a "measured" one; `estimate` gives each force')
+    settings = rig.estimator.model_copy(update={"delay": 0.0})
+    parameters = rig.parameters if settings.method == "ekf" else []
+    shared = {"virtuals": [], "estimator": settings, "parameters": parameters}
+    simulation = rig.simulation.model_copy(update={"load": [], "change": []})
+    return [
+        rig.model_copy(update=shared | {"forces": [force], "simulation": simulation}) for force in rig.forces
+    ]
+
+
+class _Trial:
+    def __init__(self, rig: Rig) -> None:
+        # On a linear structure the two filters agree, and the extended one is quicker.
+        is_cubature = rig.structure.is_nonlinear and not rig.parameters
+        self.filter = CubatureKalman(rig) if is_cubature else ExtendedKalman(rig)
+        self.name, self.samples, self.has_diverged = rig.forces[0].name, 0, False
+        self.sums = np.zeros(3)
+
+    def take(self, block: Array) -> None:
+        result = self.filter.process(block)
+        self.has_diverged |= bool(np.any(result.status & Status.RESTARTED))
+        seen = np.isfinite(result.nis)
+        self.samples += int(seen.sum())
+        self.sums += np.column_stack([result.nis, result.forces**2, result.force_std**2])[seen].sum(axis=0)
+
+    @property
+    def log_likelihood(self) -> float:
+        return -math.inf if self.has_diverged else self.filter.log_likelihood
+
+
+def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array]) -> Location:
+    """`rigs` come from `candidate_rigs`. The blocks' first columns are the sensors, as recorded."""
+    with threadpool_limits(1):
+        trials = [_Trial(rig) for rig in rigs]
+    for block in blocks:
+        for trial in trials:
+            if not trial.has_diverged:
+                trial.take(block[:, : len(rigs[0].sensors)])
+    trials.sort(key=lambda trial: -trial.log_likelihood)
+    best = trials[0]
+    if best.has_diverged:
+        raise InputError(
+            "no candidate can explain this recording at all; check the sensors' units and the rms"
+        )
+    if best.samples < _FEWEST_SAMPLES:
+        raise InputError(
+            f"{best.samples} samples are too few to locate a load; give at least {_FEWEST_SAMPLES}"
+        )
+    misfit, size, uncertainty = best.sums / best.samples
+    # Where even the best fits poorly, the noise is larger than stated, and the evidence weaker by as much.
+    candidates = [
+        Candidate(
+            trial.name,
+            behind=(best.log_likelihood - trial.log_likelihood) / max(float(misfit), 1.0),
+            misfit=float(trial.sums[0] / max(trial.samples, 1)),
+            rms=math.sqrt(trial.sums[1] / max(trial.samples, 1)),
+        )
+        for trial in trials
+    ]
+    if misfit > _POOR_FIT:
+        return Location("poor fit", candidates)
+    if size < _STANDS_OUT**2 * uncertainty:
+        return Location("no load", candidates)
+    return Location("ambiguous" if candidates[1].behind < _CLEAR_LEAD else "found", candidates)

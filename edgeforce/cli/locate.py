@@ -1,0 +1,79 @@
+"""`edgeforce locate`: which candidate point carries the load."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from edgeforce.cli.arguments import RigArgument, check_seconds
+
+if TYPE_CHECKING:
+    from edgeforce.analysis.locating import Location
+    from edgeforce.numerics.arrays import Array
+
+
+def locate(
+    rig: RigArgument,
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="A data file, a log, or a folder of logs.")
+    ],
+    seconds: Annotated[
+        float | None, typer.Option(help="Use only this much of the recording's start.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings for a program.")] = False,
+) -> None:
+    """Say which of the rig's forces, taken as candidate points, carries the one load in a recording."""
+    check_seconds(seconds)
+
+    from edgeforce.analysis.locating import candidate_rigs, locate_load
+    from edgeforce.cli import report
+    from edgeforce.cli.preparing import announce_compiling
+    from edgeforce.recordings.feed import RigFeed
+    from edgeforce.rig.loading import load_rig
+
+    settings = load_rig(rig)
+    candidates, feed = candidate_rigs(settings), RigFeed(settings, recording)
+    announce_compiling()
+
+    def blocks() -> "Iterator[Array]":
+        left = math.ceil((seconds or 1e12) * settings.sample_rate)
+        with report.progress_bar() as advance:
+            for block in feed.blocks():
+                yield block[:left]
+                advance(feed.recording.progress)
+                if (left := left - len(block)) <= 0:
+                    return
+
+    location = locate_load(candidates, blocks())
+    print(_as_json(location) if as_json else _as_text(location))
+
+
+def _as_json(location: "Location") -> str:
+    candidates = [
+        vars(candidate) | {"behind": candidate.behind if math.isfinite(candidate.behind) else None}
+        for candidate in location.candidates
+    ]
+    found = location.likely[0] if location.verdict == "found" else None
+    return json.dumps(
+        {"format": 1, "verdict": location.verdict, "force": found, "candidates": candidates}, indent=2
+    )
+
+
+def _as_text(location: "Location") -> str:
+    width = max(len("candidate"), *(len(candidate.name) for candidate in location.candidates))
+    lines = [f"{'candidate':<{width}}  {'behind':>10}  {'misfit':>10}  {'rms [N]':>10}"]
+    lines += [
+        f"{c.name:<{width}}  {c.behind:10.3g}  {c.misfit:10.3g}  {c.rms:10.3g}" for c in location.candidates
+    ]
+    likely = " or ".join(map(repr, location.likely))
+    conclusions = {
+        "found": f"The load is at {likely}.",
+        "ambiguous": f"The load is at {likely}: these sensors cannot tell which. Add a sensor between them.",
+        "poor fit": f"No single candidate explains the recording; the nearest is {likely}. The load may be elsewhere "
+        "or at several points, or the model or the sensors' noise may be wrong.",
+        "no load": "No load stands out from the noise.",
+    }
+    return "\n".join([*lines, conclusions[location.verdict]])
