@@ -1,4 +1,5 @@
 import argparse
+import logging
 
 from threadpoolctl import threadpool_limits
 
@@ -6,6 +7,7 @@ from benchmarks.studies.runner import study_names, table_rows
 
 
 def main() -> None:
+    logging.disable(logging.WARNING)  # the studies use settings that a user would be warned of
     known = study_names()
     parser = argparse.ArgumentParser(
         "python -m benchmarks.studies", description="The papers' figures beside ours."

@@ -40,6 +40,7 @@ def check_rig(rig: Rig, build: Callable[[Rig], Estimator]) -> dict[str, Any]:
         "warnings": verdict.warnings,
         "sample_rate": rig.sample_rate,
         "natural_frequencies_hz": _natural_frequencies(rig),
+        "measured_band_hz": _measured_band(rig),
         "forces_distinguishable": visible,
         "static_load_seen": dict(zip(names, sees_static_load(rig, problem), strict=True)),
         "method": rig.estimator.method,
@@ -78,6 +79,10 @@ def check_rig(rig: Rig, build: Callable[[Rig], Estimator]) -> dict[str, Any]:
             report["problems"].append(str(error))
     report["ok"] = not report["problems"]
     return report
+
+
+def _measured_band(rig: Rig) -> list[float] | None:
+    return rig.structure.model.band if isinstance(rig.structure, Measured) and rig.structure.model else None
 
 
 def _natural_frequencies(rig: Rig) -> list[float]:

@@ -15,6 +15,7 @@ from edgeforce.estimators.problem import Problem
 from edgeforce.rig.schema import Rig
 
 _POOR, _USELESS = 50.0, 100.0  # percent
+_WITH_LOOK_AHEAD = dict.fromkeys(("mvu", "gdf", "dkf", "bayes"), "akf") | {"srckf-rls": "srckf"}
 
 
 @dataclass
@@ -71,5 +72,6 @@ def _remedy(rig: Rig, problem: Problem, error: float) -> str:
     best = ahead.exact[ahead.recommended].max()
     if best > 0.8 * error:
         return "put a sensor nearer to it or a quieter one, or lower its bandwidth if the force is slower"
-    method = "" if rig.estimator.method == "akf" else 'method = "akf" and '
+    other = _WITH_LOOK_AHEAD.get(rig.estimator.method)
+    method = f'method = "{other}" and ' if other else ""
     return f"{method}delay = {ahead.recommended / rig.sample_rate:.4g} in [estimator] would give {best:.2g} %"

@@ -43,6 +43,8 @@ def check(
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield _frequencies(report["natural_frequencies_hz"], report["sample_rate"] / 2)
+    if band := report["measured_band_hz"]:
+        yield f"The measured model holds from {band[0]:g} to {band[1]:g} Hz."
     static = report["static_load_seen"]
     task = "see the force" if len(static) == 1 else f"tell the {len(static)} forces apart"
     yield f"The sensors {'can' if report['forces_distinguishable'] else 'cannot'} {task}."
@@ -50,7 +52,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         return
     unseen = ", ".join(repr(name) for name, seen in static.items() if not seen)
     yield (
-        f"A static load cannot be seen in {unseen}: that takes a strain or displacement sensor for each force."
+        f"A static load cannot be seen in {unseen}: that takes a strain or displacement sensor for each force"
+        + (", and `calibrate --band 0 HIGH`." if band and band[0] else ".")
         if unseen
         else "A static load can be seen."
     )

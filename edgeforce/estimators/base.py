@@ -140,7 +140,7 @@ class Estimator(ABC):
 
     def _restart(self, row: Array) -> None:
         self.reset()
-        guard.flag_waiting_rows(self._guard, Status.RESTARTED | Status.SETTLING)
+        guard.distrust(self._guard)
         row[:-1], row[-1] = np.nan, Status.RESTARTED
 
     def _take(self, sample: Array, row: Array, flags: int = 0) -> None:

@@ -37,9 +37,10 @@ def new_guard(gate: float, force_rms: Array, delay: int, sample_rate: float) -> 
     return guard
 
 
-def flag_waiting_rows(guard: Array, flags: Status) -> None:
-    """Set the status of the rows that the delay still holds back."""
-    guard[_PER_RMS + int(guard[FORCES]) :] = flags
+def distrust(guard: Array) -> None:
+    """After a restart: flag the rows that the delay still holds back, and a misfit until the sensors show none."""
+    guard[_PER_RMS + int(guard[FORCES]) :] = Status.RESTARTED | Status.SETTLING
+    guard[SUSTAINED] = 2 * _MISFIT_ON
 
 
 def threshold(guard: Array, present: int) -> float:

@@ -86,6 +86,14 @@ def test_divergence_is_flagged_and_restarted(method):
     assert not result.status[2500:].any()
 
 
+@every_method
+def test_nonsense_that_outlasts_a_restart_stays_flagged(method):
+    readings = np.random.default_rng(0).standard_normal((1500, 3)) * np.logspace(0, 12, 1500)[:, None]
+    status = rigs.estimate(using(calm()[0], method), readings).status
+    assert np.any(status & Status.RESTARTED)
+    assert status[100:].all()
+
+
 @pytest.mark.parametrize("method", ["mvu", "gdf"])
 def test_drift_is_never_passed_as_sound(method):
     rig = using(
