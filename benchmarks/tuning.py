@@ -1,5 +1,6 @@
 """What `tune` reaches without the truth, and how long it takes: `python -m benchmarks.tuning`."""
 
+import logging
 import time
 
 import numpy as np
@@ -71,6 +72,7 @@ def compare(rig, textbook=True, noise_known=True):
 
 
 def main():
+    logging.disable(logging.WARNING)
     cases = {"Truss, model 5 % too stiff": lambda seed: compare(rigs.three_force_truss(seed))}
     for layout in LAYOUTS:
         name = "Cantilever, accelerometer at {} m, gauges at {} and {} m".format(*layout)

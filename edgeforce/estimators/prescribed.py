@@ -12,12 +12,14 @@ from edgeforce.estimators import akf_kernels, guard, rows
 from edgeforce.estimators.akf import AugmentedKalman, _Stage
 from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.problem import Problem
+from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.lanes import padded, padded_zeros
 from edgeforce.rig.schema import Rig
 
 _FILTERED, _ZERO, _SCRATCH, _ERRORS, _VARIANCES, _WEIGHTS = _VECTORS = range(6)
+_LONGEST_SETTLING = 64  # samples
 
 
 def feedthrough_rank(problem: Problem) -> int:
@@ -58,7 +60,12 @@ class PrescribedGain(AugmentedKalman):
             padded_zeros(len(_VECTORS), max(states, sensors)),
         )
         settings = rig.estimator.model_copy(update={"delay": 0.0})
+        self._settling = 0
         super().__init__(rig.model_copy(update={"estimator": settings}), problem)
+        # With no prior to lean on, the first rows' error bands are useless whatever the sensors read.
+        useless = self.process(np.tile(problem.sensor_offsets, (_LONGEST_SETTLING, 1))).status != 0
+        self._settling = int(np.argmin(useless))
+        self.reset()
 
     @property
     def problem(self) -> Problem:
@@ -73,6 +80,9 @@ class PrescribedGain(AugmentedKalman):
         self._covariance[:, : self._states] = stored
         done = _run(*self._model, self._covariance, *carried, *self._scratch, self._guard, samples, table)
         stored[:] = self._covariance[:, : self._states]
+        if self._stage.since_start and not self._stage.age:
+            early = table[: min(done, max(0, self._settling - self._stage.length + self._left)), -1]
+            early[:] = early.astype(int) & ~int(Status.MISFIT) | int(Status.SETTLING)
         self._left -= done
         if not self._left and self._guard[guard.EVENT] != guard.DIVERGED:
             self._review()

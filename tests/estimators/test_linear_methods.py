@@ -10,9 +10,10 @@ import edgeforce
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
 from edgeforce.estimators.problem import linear_problem
+from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.discrete import discrete_model
-from tests import rigs
+from tests import commands, rigs
 
 
 @cache
@@ -41,6 +42,14 @@ def test_unbiased_filters_equal_an_augmented_filter_with_a_very_wide_white_prior
     assert len(np.unique(result.force_std[2000:], axis=0)) == 1  # constant gains are covered too
     np.testing.assert_allclose(result.forces, forces, atol=1e-5)
     np.testing.assert_allclose(result.force_std, stds, rtol=1e-4)
+
+
+def test_the_first_rows_of_an_unbiased_filter_are_settling_and_no_misfit():
+    rig = parse_rig(commands.example("chain", estimator={"method": "gdf"}))
+    result = rigs.estimate(rig, Simulator(rig).take(600).readings[300:])
+    useless = result.force_std[:, 0] > 1.2 * rig.forces[0].rms
+    assert useless.any()
+    np.testing.assert_array_equal(result.status, useless * Status.SETTLING)
 
 
 def test_unbiased_filters_ignore_the_prior():
