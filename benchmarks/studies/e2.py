@@ -4,8 +4,13 @@ Each mass has an accelerometer. The paper gives no sample rate; we show 1 and 10
 The last case is ours: gauges on the first five links instead.
 """
 
+import numpy as np
+
 from benchmarks.studies.tracking import tracking_figures
-from tests.nonlinear_rigs import five_masses
+from benchmarks.timing import print_table
+from edgeforce.simulation.simulator import Simulator
+from tests import rigs
+from tests.nonlinear_rigs import detrended_error, five_masses
 
 CASES = {
     "1 % noise, 1 kHz": ({"noise": 0.01}, (2.64, 4.98), 0.6, 1.33),
@@ -21,3 +26,28 @@ def run(seed):
         checks = {1.0: ([200.0] * 4, early), 5.0: ([200.0, 120.0, 200.0, 200.0], late)}
         figures += tracking_figures(five_masses(seed, **settings), label, forces, checks)
     return figures
+
+
+def scatter(seeds=range(200, 240)):
+    """The drift differs much between records, so this shows 1 % noise at 1 kHz over many."""
+    rig, rows = five_masses(), []
+    truths = [Simulator(rigs.changed(rig, simulation={"seed": seed})).take(5001) for seed in seeds]
+    for delay in (0.0, 0.5):
+        results = [rigs.estimate(rigs.changed(rig, estimator={"delay": delay}), t.readings) for t in truths]
+        errors = np.array([detrended_error(r.forces, t.forces) for r, t in zip(results, truths, strict=True)])
+        stiffness = max(abs(100 * result.parameters[-1, 1] / 120 - 100) for result in results)
+        rows.append(
+            [delay, stiffness, *np.median(errors, axis=0), 100 * np.mean((errors <= [4, 6]).all(axis=1))]
+        )
+    headings = [
+        "Delay, s",
+        "Worst k4 at 5 s, %",
+        "f1 detrended, median %",
+        "f2",
+        "Records within 4 and 6 %, %",
+    ]
+    print_table(f"Five masses over {len(seeds)} records", headings, rows)
+
+
+if __name__ == "__main__":
+    scatter()

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.studies.runner import Figure
 from benchmarks.studies.tracking import tracking_figures
-from edgeforce.rig.loading import parse_rig
+from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.structures.building import modal_model
 from tests import nonlinear_rigs, rigs
 
@@ -62,4 +62,7 @@ def run(seed):
         rig = rigs.with_noise(steel_beam(seed, shape), 0.01, 2000)
         checks = {1.0: (np.where(np.arange(8) == 5, WITH_SAND, PER_METRE), 17.05), 5.0: (PER_METRE, 14.24)}
         figures += tracking_figures(rig, shape, [force], checks)
-    return figures
+    gauge = {"name": "gauge", "kind": "strain", "at": 0.3, "unit": "microstrain", "noise": 1.0}
+    rig = steel_beam(seed)
+    rig = rigs.with_noise(rigs.changed(rig, sensor=[*rig_document(rig)["sensor"], gauge]), 0.01, 2000)
+    return figures + tracking_figures(rig, "sine, with a strain gauge added", [PAPER_FORCES["sine"]], {})

@@ -57,7 +57,8 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
         raise InputError("one sensor can be explained by a load anywhere; locating needs two or more")
     if isinstance(rig.structure, Measured):
         raise InputError('locating needs a physical model, not a "measured" one; `estimate` gives each force')
-    settings = rig.estimator.model_copy(update={"delay": 0.0})
+    # The model error counts as stated, so that no fit can raise it to excuse a wrong candidate.
+    settings = rig.estimator.model_copy(update={"delay": 0.0, "model_error": rig.estimator.model_error})
     parameters = rig.parameters if settings.method == "ekf" else []
     shared = {"virtuals": [], "estimator": settings, "parameters": parameters}
     simulation = rig.simulation.model_copy(update={"load": [], "change": []})

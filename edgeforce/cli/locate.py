@@ -1,6 +1,7 @@
 """`edgeforce locate`: which candidate point carries the load."""
 
 import json
+import logging
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,8 @@ from edgeforce.cli.arguments import RigArgument, check_seconds
 if TYPE_CHECKING:
     from edgeforce.analysis.locating import Location
     from edgeforce.numerics.arrays import Array
+
+log = logging.getLogger(__name__)
 
 
 def locate(
@@ -28,6 +31,7 @@ def locate(
     """Say which of the rig's forces, taken as candidate points, carries the one load in a recording."""
     check_seconds(seconds)
 
+    from edgeforce.analysis.levels import lacks_levels
     from edgeforce.analysis.locating import candidate_rigs, locate_load
     from edgeforce.cli import report
     from edgeforce.cli.preparing import announce_compiling
@@ -37,6 +41,12 @@ def locate(
     settings = load_rig(rig)
     candidates, feed = candidate_rigs(settings), RigFeed(settings, recording)
     announce_compiling()
+    if lacks_levels(settings):
+        from edgeforce.analysis.tuning.tuner import tune_rig  # most rigs need no optimiser
+        from edgeforce.rig.rewrite import with_changes
+
+        log.info("Fitting what the rig leaves out, for each candidate.")
+        candidates = [with_changes(own, tune_rig(own, feed.blocks(), refit=False)) for own in candidates]
 
     def blocks() -> "Iterator[Array]":
         left = math.ceil((seconds or 1e12) * settings.sample_rate)

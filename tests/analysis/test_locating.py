@@ -71,6 +71,8 @@ def test_the_command(tmp_path):
     assert edgeforce("locate", "rig.toml", "record.csv", cwd=tmp_path).stdout.endswith(
         "The load is at 'at 0.32'.\n"
     )
+    unsized = [{"name": f"at {at}", "at": at} for at in PLACES]
+    write_rig(tmp_path, rig_document(rig) | {"force": unsized})
     found = json.loads(
         edgeforce("locate", "rig.toml", "record.csv", "--json", "--seconds", 0.3, cwd=tmp_path).stdout
     )

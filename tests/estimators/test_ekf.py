@@ -30,7 +30,10 @@ def five():
 
 
 def test_five_masses(five):
-    """The drift of a double integral differs much from one record to the next, so the force's bound is on a median."""
+    """The drift of a double integral differs much from one record to the next, so the force's bound is on a median.
+
+    Over many records that median is close to the bound: see `python -m benchmarks.studies.e2`.
+    """
     errors = []
     for seed in range(100, 109):
         truth = Simulator(rigs.changed(five[0], simulation={"seed": seed})).take(5001)
