@@ -26,7 +26,7 @@ SAMPLES, PEER_SAMPLES = 1000, 40
 def _evaluate(feedback, inputs, values):
     feedback.points[0] = 0.0
     combine(feedback.response, inputs, values, feedback.points[0], feedback.points[0])
-    _feed_back(feedback, inputs, 0, 1)
+    _feed_back(feedback, 0, 0)
 
 
 class Model:

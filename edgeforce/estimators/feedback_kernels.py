@@ -13,7 +13,16 @@ import numpy as np
 from edgeforce.estimators.rows import combine, copy
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
-from edgeforce.numerics.lanes import LANES, load, multiply_add, padded_zeros, spread, store, whole_lanes
+from edgeforce.numerics.lanes import (
+    LANES,
+    load,
+    multiply_add,
+    padded,
+    padded_zeros,
+    spread,
+    store,
+    whole_lanes,
+)
 from edgeforce.structures.laws import apply_laws
 from edgeforce.structures.terms import MOST_PARTNERS, PARTNERS, Laws
 
@@ -27,7 +36,9 @@ _SLOW = 0.1
 
 class FeedbackMap(NamedTuple):
     response: Array
-    """A row for each input and then for each stage's forces. Columns: the results, then each stage's readings."""
+    """A row for each input. Columns: the results, then each stage's readings, the last stage first."""
+    pushes: Array
+    """Flat: for each stage in turn, a row for each term's force, over the columns before that stage's own."""
     loops: Array
     """(stages, terms, terms): from a stage's forces to its own readings."""
     laws: Laws
@@ -41,21 +52,19 @@ class FeedbackMap(NamedTuple):
 def feedback_map(results: Array, readings: Array, laws: Laws, weights: Array) -> FeedbackMap:
     """`results (n, v)` and `readings (stages, terms, v)` are linear in `v`: the inputs, then each stage's forces."""
     stages, terms, _ = readings.shape
-    inputs, first, wide = results.shape[1] - stages * terms, whole_lanes(len(results)), whole_lanes(terms)
-    response, loops = (
-        padded_zeros(results.shape[1], first + stages * wide),
-        padded_zeros(stages * terms, terms),
-    )
-    response[:, : len(results)] = results.T
+    inputs, wide = results.shape[1] - stages * terms, whole_lanes(terms)
+    whole = np.hstack([padded(block.T) for block in (results, *readings[::-1])])
+    pushes: list[Array] = [np.zeros(0)]
+    loops = padded_zeros(stages * terms, terms).reshape(stages, terms, wide)
     for stage in range(stages):
-        columns, own = slice(first + stage * wide, first + stage * wide + terms), slice(stage * terms, None)
-        response[:, columns] = readings[stage].T
-        loops[own][:terms, :terms] = response[inputs:, columns][own][:terms]
+        rows, first = whole[inputs + stage * terms :][:terms], whole.shape[1] - (stage + 1) * wide
+        pushes.append(rows[:, :first].ravel())
+        loops[stage] = rows[:, first : first + wide]
     solver = padded_zeros(len(_SOLVER_ROWS), terms)
     solver[WEIGHTS, :terms] = weights
-    points, slopes = padded_zeros(2 * inputs + 1, response.shape[1]), np.zeros((terms, MOST_PARTNERS))
-    loops = loops.reshape(stages, terms, wide)
-    return FeedbackMap(response, loops, laws, points, solver, slopes, padded_zeros(terms, terms))
+    points, slopes = padded_zeros(2 * inputs + 1, whole.shape[1]), np.zeros((terms, MOST_PARTNERS))
+    matrices = padded(whole[:inputs]), padded(np.concatenate(pushes)[None])[0], loops
+    return FeedbackMap(*matrices, laws, points, solver, slopes, padded_zeros(terms, terms))
 
 
 @lean_kernel
@@ -109,10 +118,20 @@ def _add(solver: Array, target: int, base: int, share: float, row: int) -> None:
 
 @lean_kernel
 def _solve(
-    laws: Laws, loop: Array, free: Array, solver: Array, slopes: Array, inverse: Array, tolerance: float
+    laws: Laws,
+    loop: Array,
+    free: Array,
+    solver: Array,
+    slopes: Array,
+    inverse: Array,
+    tolerance: float,
+    first_step: float,
 ) -> None:
-    """Improve FORCES by Newton's method, keeping `inverse` for as long as it converges quickly."""
-    terms, before, first_step = loop.shape[0], math.inf, 0.0
+    """Improve FORCES by Newton's method, keeping `inverse` for as long as it converges quickly.
+
+    `first_step` is the size of a step that the guess has taken already, or 0.
+    """
+    terms, before = loop.shape[0], math.inf
     fresh = renew = False
     for iteration in range(_MOST_ITERATIONS):
         combine(loop, terms, solver[FORCES], free, solver[READINGS])
@@ -138,6 +157,8 @@ def _solve(
         before, step = misfit, _size(solver, STEP)
         if first_step == 0.0:
             first_step = step
+        elif not iteration:
+            rate = step / first_step
         if not step * rate > tolerance * first_step + rounding:
             return
 
@@ -151,33 +172,40 @@ def _linearise(feedback: FeedbackMap, loop: Array, free: Array) -> None:
 
 
 @inner
-def _feed_back(feedback: FeedbackMap, inputs: int, tangents: int, count: int) -> None:
-    """Add the terms' forces to the first `count` points, of which `tangents` follow the centre."""
-    response, loops, laws, points, solver, slopes, inverse = feedback
+def _feed_back(feedback: FeedbackMap, tangents: int, pairs: int) -> None:
+    """Add the terms' forces to the points: the centre, the tangents, then the pairs' first and second points."""
+    _, all_pushes, loops, laws, points, solver, slopes, inverse = feedback
     stages, terms, wide = loops.shape
-    solver[CENTRE] = 0.0
+    solver[CENTRE], taken = 0.0, 0
     for stage in range(stages):
-        loop, pushes = loops[stage], response[inputs + stage * terms :]
-        first = points.shape[1] - (stages - stage) * wide
-        for point in range(count):
-            free = points[point, first:]
-            if 0 < point <= tangents:
-                for term in range(terms):
-                    total = 0.0
-                    for slot in range(MOST_PARTNERS):
-                        total += slopes[term, slot] * free[np.uintp(laws[0][term, PARTNERS + slot])]
-                    solver[RESIDUAL, term] = total
-                combine(inverse, terms, solver[RESIDUAL], solver[ZERO], solver[FORCES])
-            else:
-                copy(solver[CENTRE], solver[FORCES])
-                if point == 0 and stage < 2:  # every later stage has the same loop
-                    _linearise(feedback, loop, free)
-                _solve(laws, loop, free, solver, slopes, inverse, _AT_POINT if point else _AT_MEAN)
-                if point == 0:
-                    copy(solver[FORCES], solver[CENTRE])
-                    if tangents or stage == 0:
-                        _linearise(feedback, loop, free)
-            combine(pushes, terms, solver[FORCES], points[point], points[point])
+        loop, first = loops[stage], points.shape[1] - (stage + 1) * wide
+        pushes = all_pushes[taken : taken + terms * first].reshape((terms, first))
+        taken += terms * first
+        copy(solver[CENTRE], solver[FORCES])
+        if stage < 2:  # every later stage has the same loop
+            _linearise(feedback, loop, points[0, first:])
+        _solve(laws, loop, points[0, first:], solver, slopes, inverse, _AT_MEAN, 0.0)
+        copy(solver[FORCES], solver[CENTRE])
+        combine(pushes, terms, solver[FORCES], points[0], points[0])
+        if tangents or (pairs and stage == 0):
+            _linearise(feedback, loop, points[0, first:])
+        for index in range(1, 1 + tangents):
+            point = points[index]
+            for term in range(terms):
+                total = 0.0
+                for slot in range(MOST_PARTNERS):
+                    total += slopes[term, slot] * point[np.uintp(first + laws[0][term, PARTNERS + slot])]
+                solver[RESIDUAL, term] = total
+            combine(inverse, terms, solver[RESIDUAL], solver[ZERO], solver[FORCES])
+            combine(pushes, terms, solver[FORCES], point, point)
+        for index in range(2 * pairs):
+            point, reach = points[1 + tangents + index // 2 + index % 2 * pairs], 0.0
+            if index % 2:  # start from the mirror image of the opposite point
+                _add(solver, STEP, FORCES, -1.0, CENTRE)
+                reach = _size(solver, STEP)
+            _add(solver, FORCES, CENTRE, -1.0, STEP if index % 2 else ZERO)
+            _solve(laws, loop, point[first:], solver, slopes, inverse, _AT_POINT, reach)
+            combine(pushes, terms, solver[FORCES], point, point)
 
 
 @lean_kernel
@@ -188,8 +216,8 @@ def carry(feedback: FeedbackMap, mean: Array, factor: Array, tangents: int) -> i
     come from curvature, and are independent of the inputs.
     """
     response, points = feedback.response, feedback.points
-    stages, terms, wide = feedback.loops.shape
-    inputs, width = response.shape[0] - stages * terms, response.shape[1]
+    stages, _, wide = feedback.loops.shape
+    inputs, width = response.shape
     tangents = min(tangents, inputs)
     pairs = inputs - tangents
     radius = math.sqrt(pairs)
@@ -203,7 +231,7 @@ def carry(feedback: FeedbackMap, mean: Array, factor: Array, tangents: int) -> i
             for at in range(0, width, LANES):
                 store(minus, at, multiply_add(spread(-radius), load(plus, at), load(points, at)))
                 store(plus, at, multiply_add(spread(radius), load(plus, at), load(points, at)))
-    _feed_back(feedback, inputs, tangents, 1 + inputs + pairs)
+    _feed_back(feedback, tangents, pairs)
     if pairs:
         # Sums and differences of opposite points: a rotation of the usual centred points.
         results = width - stages * wide
