@@ -35,7 +35,6 @@ def calibrate(
     from threadpoolctl import threadpool_limits
 
     from edgeforce.analysis.calibration import procedure
-    from edgeforce.analysis.calibration.picture import draw
     from edgeforce.analysis.calibration.records import load_records
     from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
     from edgeforce.cli.preparing import announce_compiling
@@ -52,6 +51,9 @@ def calibrate(
         announce_compiling()
         records = load_records(old, recordings, gives_rate)
         result = procedure.calibrate(old, records, band, sample_rate)
+
+        from edgeforce.analysis.calibration.picture import draw
+
         draw(old, result, draft)
         new = write_calibrated(rig, output, result.changes, recordings)
     print(*_report(old, new, result), sep="\n")

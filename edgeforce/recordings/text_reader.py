@@ -229,15 +229,12 @@ class TextRecording(Recording):
         cut = len(cells) < layout.width and len(cells) <= max(layout.channels) and not (complete and above)
         if not complete and len(above) > 2 and all(map(is_number, above)):
             decimals = {len(re.sub(r"^[^.,]*", "", cell)) for cell in above}
-            if len(re.sub(r"^[^.,]*", "", cells[-1])) < min(decimals):
-                cut |= len(decimals) == 1 and len(above) > 20
-                if not cut and len(above) > 20:
-                    self._say("end", f"its last number, {cells[-1]}, is short; the file may be cut off")
+            cut |= len(above) > 20 and len(re.sub(r"^[^.,]*", "", cells[-1])) < min(decimals)
             cut |= not is_number(cells[-1]) and cells[-1].casefold() != "nan"
         if cut:
             raise InputError(
                 f"{self.path} is cut off: its last row, line {first + len(lines) - 1}, is incomplete; "
-                "copy the file again, or delete that line"
+                "copy the file again, or delete that line (or if it is whole, end it with a line break)"
             )
 
     def _stamp_times(self, reader: StampReader, stamps: list[str], rows: _Rows) -> Array:

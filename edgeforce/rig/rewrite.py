@@ -1,12 +1,14 @@
 """Writing rig files: an edited copy with its comments kept, or a rig with every default spelt out."""
 
 import os
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomlkit
+from tomlkit.items import Table
 
 from edgeforce.files import replacing
 from edgeforce.rig.loading import parse_rig, read_rig_text, rig_document
@@ -19,14 +21,20 @@ def resolved_text(rig: Rig) -> str:
 
 
 def rewrite_rig(
-    source: Path, target: Path, edit: Callable[[Any], None], inputs: Iterable[Path] = (), appendix: str = ""
+    source: Path,
+    target: Path,
+    edit: Callable[[Any], None],
+    inputs: Iterable[Path] = (),
+    appendix: str = "",
+    drop: str = "",
 ) -> Rig:
     """Copy the rig file `source` to `target`, letting `edit` change its tomlkit document on the way.
 
-    `appendix` is TOML that goes at the end. Relative paths are rewritten to lead to the same files.
+    `appendix` is TOML that goes at the end, and `drop` a pattern that matches an earlier one.
+    Relative paths are rewritten to lead to the same files.
     Nothing is written unless the result is a valid rig, or if `target` is one of `inputs`.
     """
-    document = tomlkit.parse(read_rig_text(source))
+    document = tomlkit.parse(re.sub(drop, "", read_rig_text(source)))
     old_folder, new_folder = source.absolute().parent, target.absolute().parent
     edit(document)
     if old_folder.resolve() != new_folder.resolve():
@@ -47,6 +55,14 @@ def merge(document: Any, changes: Mapping[str, Any]) -> None:
         elif isinstance(value, list) and key in document and all(isinstance(item, dict) for item in value):
             for table, change in zip(document[key], value, strict=True):
                 merge(table, change)
+        elif isinstance(document, Table) and key not in document:
+            # A table ends with the comments that head the next one; the new key goes above them.
+            body = document.value.body
+            ending: list[Any] = []
+            while body and body[-1][0] is None:
+                ending.insert(0, body.pop())
+            document[key] = value
+            body.extend(ending)
         else:
             document[key] = value
 

@@ -28,7 +28,7 @@ def identify(spectra: Spectra, start: Complex | None = None) -> Fit:
         best = fit_poles(spectra, start, leaps=0, steps=1)
     limit = min(MAX_POLES, len(spectra.z) // 8)
     failures = 0
-    for _ in range(_MOST_ROUNDS if start is None else 2):
+    for _ in range(_MOST_ROUNDS if start is None else 2 if sensors <= _SCOUTS else 1):
         room = min(limit - len(best.poles), max(4, len(best.poles) // 2))
         if room <= 0:
             break
@@ -41,7 +41,7 @@ def identify(spectra: Spectra, start: Complex | None = None) -> Fit:
         best = trial if gain > 0 else best
         if failures == 2:
             break
-    return _pruned(spectra, fit_poles(spectra, best.poles, leaps=0, steps=6))
+    return _pruned(spectra, fit_poles(spectra, best.poles, leaps=0, steps=6 if sensors <= _SCOUTS else 2))
 
 
 def _price(spectra: Spectra, fit: Fit) -> float:

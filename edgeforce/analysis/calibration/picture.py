@@ -38,11 +38,12 @@ def draw(rig: Rig, calibration: Calibration, path: Path) -> None:
             for label, (transfer, colour) in responses.items():
                 curve = transfer[shown, at, force] / sensor.to_si
                 size.semilogy(frequency, np.abs(curve), color=colour, linewidth=0.8, label=label)
-                phase.plot(frequency, np.angle(curve, deg=True), color=colour, linewidth=0.6)
+                degrees = (np.angle(curve, deg=True) + 90) % 360 - 90  # wrapped away from 0 and 180
+                phase.plot(frequency, degrees, color=colour, linewidth=0.6)
             coherence.plot(frequency, spectra.coherence[shown, at], color=_MEASURED, linewidth=0.8)
             size.set_title(f"{sensor.name} / {rig.forces[force].name}", loc="left", parse_math=False)
             size.set_ylabel(f"{sensor.unit} per N", parse_math=False)
-            phase.set(ylabel="phase [°]", yticks=[-180, -90, 0, 90, 180])
+            phase.set(ylabel="phase [°]", yticks=[-90, 0, 90, 180, 270])
             coherence.set(ylabel="coherence", ylim=(0, 1.02))
         for axes in rows.flat:
             for outside in ((0, spectra.band[0]), (spectra.band[1], frequency[-1])):

@@ -27,7 +27,8 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_POOR_ERROR = 30.0
+_POOR_ERROR, _USELESS_ERROR = 30.0, 95.0  # percent; an estimate of zero has 100
+_NEARLY_LINEAR = 10.0
 _LONGEST_TEST = 200_000  # samples
 
 
@@ -90,15 +91,8 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     }
     delay = rig.estimator.delay
     if "delay" not in rig.estimator.model_fields_set:
-        delay = min(delay for delay, error in errors.items() if error <= 1.15 * min(errors.values()) + 0.2)
-    if min(errors.values()) > _POOR_ERROR:
-        log.warning(
-            "the force error is over %g %% at every delay; %s",
-            _POOR_ERROR,
-            "add a sensor near the force, or narrow --band"
-            if isinstance(rig.structure, Measured)
-            else 'check the model\'s places and supports, or use kind = "measured"',
-        )
+        delay = min(delay for delay, error in errors.items() if error <= 1.1 * min(errors.values()) + 0.2)
+    _judge(rig, min(errors.values()))
 
     if held:
         found = identify_records(records, to_si, fit_rate, band, found)
@@ -107,6 +101,24 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     merge(changes, candidate.levels.changes(replace(candidate.choice, delay=delay)))
     shares = misfit(found.spectra, candidate.fit)
     return Calibration(changes, found.spectra, candidate.transfer, shares, errors, [r.name for r in held])
+
+
+def _judge(rig: Rig, error: float) -> None:
+    if rig.structure.is_nonlinear and error > _NEARLY_LINEAR:
+        # The fitted stiffness would hold the nonlinear terms' share, and the rig would then count it twice.
+        raise InputError(
+            f"only the linear part of a structure is calibrated, and it leaves a force error of {error:.0f} %; "
+            "test gently enough for the nonlinear terms not to matter"
+        )
+    verdict = f"the force error is {error:.0f} % at the best delay; " + (
+        "check the columns, add a sensor near the force, or narrow --band"
+        if isinstance(rig.structure, Measured)
+        else 'check the model\'s places and supports, or use kind = "measured"'
+    )
+    if error > _USELESS_ERROR:
+        raise InputError(verdict)
+    if error > _POOR_ERROR:
+        log.warning("%s", verdict)
 
 
 def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None) -> tuple[float, float]:

@@ -41,7 +41,7 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
                 *(force.name, 100 * missing.mean(), *frequency[missing][[0, -1]]),
             )
     excited = ~unexcited.all(axis=1)
-    if np.quantile(coherence[excited], 0.8, axis=0).max() < 0.5:
+    if np.quantile(coherence[excited], 0.7, axis=0).max() < 0.5:
         raise InputError(
             "the sensors do not follow the measured force: the coherence is under 0.5 in most of the band; "
             "check the columns that `measured` and `channel` name, and that both share one clock"
@@ -56,5 +56,6 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
     scaled = products[band] / np.sqrt(power[band, :, None] * power[band, None, :] + 1e-300)
     if np.median(np.linalg.eigvalsh(scaled)[excited, 0]) < 0.01:
         raise InputError(
-            "the forces moved together, so their effects cannot be told apart; add a record of each acting alone"
+            "the forces moved together, so their effects cannot be told apart; "
+            "add a record of each acting alone, with a column name of its own"
         )

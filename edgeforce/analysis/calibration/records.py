@@ -47,9 +47,17 @@ class Record:
             return 0 if self.is_impact else None
         ranges = np.maximum(np.ptp(self.sensors, axis=0), 1e-300)
         for quiet in (self.onset * 3 // 4, self.onset // 4):  # the second allows for a late load cell
-            if quiet > 5 and np.median(self.sensors[:quiet].std(axis=0) / ranges) < 0.015:
+            if (
+                quiet > (5 if self.is_impact else self._long_rest)
+                and np.median(self.sensors[:quiet].std(axis=0) / ranges) < 0.015
+            ):
                 return quiet
         return None
+
+    @property
+    def _long_rest(self) -> float:
+        """Samples: enough to take a zero from, and more than a random force pauses for."""
+        return min(len(self.forces) / 50, 200)
 
     @cached_property
     def is_impact(self) -> bool:
@@ -60,7 +68,7 @@ class Record:
     def zeros(self) -> tuple[Array, Array]:
         """What the sensors and the load cells read under no load; with no rest to tell, their means."""
         quiet = self.quiet_samples or 0
-        if quiet >= len(self.forces) / 50:
+        if quiet > self._long_rest:
             return self.sensors[:quiet].mean(axis=0), self.forces[:quiet].mean(axis=0)
         if self.is_impact:
             taper = np.hanning(len(self.sensors))  # so that ringing averages out
@@ -143,9 +151,12 @@ def load_records(rig: Rig, paths: list[Path], gives_rate: bool = True) -> list[R
             )
             _check(rig, record)
             records.append(record)
-    for column, force in enumerate(rig.forces):
-        if not any(np.ptp(record.forces[:, column]) for record in records):
-            raise InputError(f"no record holds the force {force.measured!r}; add one in which it acts")
+    sizes = np.array([record.forces.std(axis=0) for record in records])
+    for force, share in zip(rig.forces, (sizes / sizes.max(axis=1, keepdims=True)).max(axis=0), strict=True):
+        if share < 0.01:
+            raise InputError(
+                f"force {force.name!r} was not applied in any record; add one in which {force.measured!r} acts"
+            )
     return records
 
 

@@ -11,6 +11,8 @@ from edgeforce.rig.loading import read_document, rig_from_file
 from edgeforce.rig.rewrite import merge, rewrite_rig
 from edgeforce.rig.schema import Rig
 
+_EARLIER_MODEL = r"(?m)^\n?\[structure\.model\].*\n(?:[a-z ].*\n)+\]\n"
+
 
 def load_uncalibrated(path: Path) -> tuple[Rig, bool]:
     """The rig without an earlier measured model, which need not fit it any more; and whether it gives a rate."""
@@ -35,7 +37,7 @@ def write_calibrated(source: Path, target: Path, changes: dict[str, Any], inputs
             document["structure"]["damping"] = tomlkit.inline_table()
         merge(document, changes | {"structure": structure})
 
-    return rewrite_rig(source, target, edit, inputs, _model_text(model) if model else "")
+    return rewrite_rig(source, target, edit, inputs, _model_text(model) if model else "", _EARLIER_MODEL)
 
 
 def _model_text(model: dict[str, Any]) -> str:

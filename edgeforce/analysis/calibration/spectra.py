@@ -138,7 +138,11 @@ def _pieces(table: Array, rested: bool, length: int, sensors: int) -> Iterator[t
     if rested:
         table = np.pad(table, ((max(length - len(table), int(length * _SILENCE / 1.25)), 0), (0, 0)))
     count = -(-len(table) // length)
-    for start in np.linspace(0, len(table) - length, count).astype(int):
+    starts = np.linspace(0, len(table) - length, count).astype(int)
+    # A piece in which no force acts adds much work, and little else.
+    pushes = np.array([table[start : start + length, sensors:].std(axis=0) for start in starts])
+    acting = pushes > np.maximum(0.05 * pushes.max(axis=0), 0.005 * pushes.max())
+    for start in starts[acting.any(axis=1)]:
         piece = table[start : start + length]
         levels = np.array([part.std(axis=0) for part in np.array_split(piece[:, :sensors], 50)])
         yield piece, not (rested and start == 0 and np.all(levels[-1] < 0.01 * levels.max(axis=0)))

@@ -62,6 +62,9 @@ class _Equations:
 
     def _product(self, weights: np.ndarray) -> Array:
         """Re(conj(functions) diag(weights) functions'), as one real product."""
+        if not np.iscomplexobj(weights):  # these are never negative, and a symmetric product is half the work
+            scaled = (self.functions * np.sqrt(weights)).view(float)
+            return scaled @ scaled.T
         return self.functions.view(float) @ (self.functions * weights).view(float).T
 
     def _factor(self, weights: Array) -> tuple[Array, Array]:
@@ -72,7 +75,8 @@ class _Equations:
         products = products + _FORCE_FLOOR * np.eye(forces) * products[spectra.in_band].real.mean(axis=0)
         normal = np.zeros((forces + len(self._opened), size) * 2)
         for first in range(forces):
-            for second in range(first + 1):
+            normal[first, :, first] = self._product(weights * products[:, first, first].real)
+            for second in range(first):
                 normal[first, :, second] = self._product(weights * products[:, first, second])
             for place, piece in enumerate(self._opened, forces):
                 normal[place, :, first] = self._product(weights * spectra.forces[piece, :, first])
