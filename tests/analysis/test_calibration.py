@@ -133,6 +133,13 @@ def test_a_physical_model_is_updated(tmp_path):
     assert force_error(rig, lab, lab.shake(1, 20, 10), (1, 25)) < 2
 
 
+def test_a_steady_load_in_the_test_is_not_taken_for_an_offset(tmp_path):
+    lab = Lab(MODES[:3], ["displacement"], shapes=np.ones((3, 2)))
+    table = lab.shake(0, 900, 2) + 10 * np.array([1, lab.response([0.0]).real.item()])
+    rig = calibrated(tmp_path, lab, [table], (0.0, 300.0))
+    assert abs(rig.sensors[0].offset) < 0.02 * table[:, 1].mean()
+
+
 def test_a_nonlinear_rig_is_not_updated_from_a_poor_linear_fit(tmp_path):
     lab = Lab([5.0], ["displacement"], rate=200.0, shapes=[[1.0, 1.0]])
     table = lab.shake(0.5, 20, 10)
