@@ -51,7 +51,9 @@ def run(seed):
         )
         for method, forces in (("srckf-rls", two_stage.forces[late:]), ("srckf", joint.forces)):
             figures.append(
-                Figure(f"{shape}, {method}, %", relative_error(forces, truth.forces[: len(forces)])[0], paper)
+                Figure(
+                    f"{shape}, {method} [%]", relative_error(forces, truth.forces[: len(forces)])[0], paper
+                )
             )
         location = locate_load(candidate_rigs(beam(seed, shape, FREEDOMS)), [truth.readings[:300]])
         located += location.likely == [LOADED]

@@ -28,6 +28,6 @@ def run(seed):
         truth = Simulator(rig).take(round(3 * rate))
         for name, settings in methods.items():
             forces = rigs.estimate(rigs.changed(rig, estimator=settings), truth.readings).forces
-            label = f"{rate:g} Hz, {'finer true mesh, ' * (mesh > 1)}{name}, %"
+            label = f"{rate:g} Hz, {'finer true mesh, ' * (mesh > 1)}{name} [%]"
             figures.append(Figure(label, relative_error(forces, truth.forces)[0], "a plot"))
     return figures

@@ -52,12 +52,11 @@ def modes(**material):
 
 
 def run(seed):
-    figures = []
-    for label, found in (
-        ("", modes()),
-        (", tabled properties", modes(youngs_modulus=2.09e11, density=7800.0)),
-    ):
-        figures += [Figure(f"mode {k + 1}{label}, Hz", found[k], round(PAPER_MODES[k], 1)) for k in range(4)]
+    figures = [
+        Figure(f"mode {k + 1} [Hz]", found, round(PAPER_MODES[k], 1)) for k, found in enumerate(modes())
+    ]
+    tabled = modes(youngs_modulus=2.09e11, density=7800.0)[0]
+    figures.append(Figure("mode 1 from the tabled properties [Hz]", tabled, 37.8))
     for shape, force in PAPER_FORCES.items():
         rig = rigs.with_noise(steel_beam(seed, shape), 0.01, 2000)
         checks = {1.0: (np.where(np.arange(8) == 5, WITH_SAND, PER_METRE), 17.05), 5.0: (PER_METRE, 14.24)}

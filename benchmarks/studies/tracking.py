@@ -17,9 +17,9 @@ def tracking_figures(rig, label, paper_forces, checks, seconds=5.0):
     detrended = nonlinear_rigs.detrended_error(result.forces, truth.forces)
     figures = []
     for index, (force, paper) in enumerate(zip(rig.forces, paper_forces, strict=True)):
-        figures.append(Figure(f"{label}, {force.name} raw, %", raw[index], paper))
-        figures.append(Figure(f"{label}, {force.name} detrended, %", detrended[index], paper))
+        figures.append(Figure(f"{label}, {force.name} raw [%]", raw[index], paper))
+        figures.append(Figure(f"{label}, {force.name} detrended [%]", detrended[index], paper))
     for time, (true, paper) in checks.items():
         worst = 100 * np.abs(result.parameters[round(time * rig.sample_rate)] / true - 1).max()
-        figures.append(Figure(f"{label}, worst parameter at {time:g} s, %", worst, paper))
+        figures.append(Figure(f"{label}, worst parameter at {time:g} s [%]", worst, paper))
     return figures
