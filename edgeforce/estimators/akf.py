@@ -19,6 +19,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.gains import Gains, gains_at, is_settled, longest_hold, steady_gains
 from edgeforce.estimators.glitches import Surprise
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
+from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.lanes import LANES, padded, padded_zeros, whole_lanes
 from edgeforce.rig.schema import Rig
@@ -28,6 +29,7 @@ _MAX_SMOOTHER_VALUES = 2_000_000
 _SETTLED_WITHIN = 0.01
 _EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
 _FOR_EVER = 1 << 62
+_SHORTEST_LIFE = 64  # samples between restarts
 _STILL_IN_NOISES, _STILL_SHARE = 4.0, 0.02
 
 
@@ -154,7 +156,15 @@ class AugmentedKalman(Estimator):
             if self._stage.held:
                 self._review()
             elif self._left <= 4 * self._exact_samples:
-                self.process(np.tile(self._problem.sensor_offsets, (self._left, 1)))
+                quiet = self.process(np.tile(self._problem.sensor_offsets, (self._left, 1)))
+                restarts = np.flatnonzero(quiet.status & Status.RESTARTED)
+                if len(restarts) and not self._opening_stages and restarts[0] < _SHORTEST_LIFE:
+                    raise InputError(
+                        "this method's error would pass a thousand times a force's rms at once; add an "
+                        'accelerometer and a gauge for each force, or use method = "akf" with prior = "smooth"'
+                    )
+                if len(restarts):
+                    break
             else:
                 break
 

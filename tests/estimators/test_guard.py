@@ -124,3 +124,13 @@ def test_a_gate_of_zero_is_off():
     readings[700, 1] += 1000.0
     result = edgeforce.make_estimator(using(rig, "akf", outlier_gate=0.0)).process(readings)
     assert not np.any(result.status & (Status.OUTLIER | Status.SURPRISE))
+
+
+def test_a_filter_that_would_restart_for_ever_is_refused():
+    rig = rigs.changed(
+        calm()[0],
+        force={"prior": "random-walk", "bandwidth": 1e5},
+        sensor=rigs.sensors(("acceleration", 4), noise=100.0),
+    )
+    with pytest.raises(edgeforce.InputError, match="a thousand times"):
+        edgeforce.make_estimator(rig)

@@ -45,6 +45,9 @@ def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
         levels = most_likely(working, model, segments, stated)
         silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
         _raise_faint_forces(working, model, levels, stated, bool(silent))
+        fitted = with_levels(working, levels)
+        if refusal := layout_problem(fitted, linear_problem(fitted, model)):
+            raise InputError(f"at the levels in this recording, {refusal}")
     if np.isnan(stated.model_error) and levels.model_error > _LARGE_MODEL_ERROR:
         log.warning(
             "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
