@@ -33,12 +33,14 @@ def estimate(
     with replacing(output, [rig, recording]) as draft:
         feed = RigFeed(settings, recording)
 
+        from edgeforce.analysis.steady_readings import SteadyReadings
         from edgeforce.cli import report
         from edgeforce.cli.preparing import prepare
         from edgeforce.outputs.result_file import result_file
         from edgeforce.runtime.stream import EstimateStream
 
         stream = EstimateStream(*prepare(settings, recording), feed.has_measured)
+        steady = SteadyReadings(stream.rig)
         flagged = report.FlaggedSpans(settings.sample_rate, feed.recording.first_time)
         with (
             result_file(draft, stream.header, feed.recording, status) as write,
@@ -47,10 +49,12 @@ def estimate(
             for rows in stream.through(feed.blocks()):
                 write(rows)
                 flagged.add(rows[:, -1])
+                steady.add(rows)
                 advance(feed.recording.progress)
         if not flagged.samples:
             raise InputError(f"{recording} holds no samples; give a recording with data")
     flagged.warn(stream.flag_counts)
+    report.warn_of_offsets(steady.offsets())
     print(f"{output}: {flagged.samples} samples at {settings.sample_rate:.10g} Hz")
     for line in report.error_lines(stream.errors()):
         print(line)

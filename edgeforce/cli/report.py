@@ -59,6 +59,15 @@ class FlaggedSpans:
             log.warning("%s, %s: %s", status_words(flag)[0], when, MEANINGS[flag])
 
 
+def warn_of_offsets(offsets: Mapping[str, float]) -> None:
+    for name, mean in offsets.items():
+        log.warning(
+            "sensor %r reads a steady value that no motion explains, which can pass for a large slow force; "
+            "give it offset = %.5g, or set find_zeros = true in [estimator]",
+            *(name, mean),
+        )
+
+
 def error_lines(errors: Mapping[str, Mapping[str, float]]) -> list[str]:
     return [
         f"{name}: error {figures['error_percent']:.1f} % against the measured force; "

@@ -16,6 +16,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Surprise, surprise_of
 from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.problem import first_covariance, linear_problem
+from edgeforce.estimators.zeros import with_unknown_zeros
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.lanes import LANES, load, multiply_add, padded, padded_zeros, spread, store
@@ -28,7 +29,7 @@ _ZERO, _ONES, _SUMS = _VECTORS = range(3)
 
 class EnsembleKalman(Estimator):
     def __init__(self, rig: Rig) -> None:
-        self._problem = problem = linear_problem(rig)
+        self._problem = problem = with_unknown_zeros(rig, linear_problem(rig))
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
         (outputs, states), sensors, members = problem.outputs.shape, self._sensors, rig.estimator.members
         waiting = (self.delay + 1) * outputs

@@ -53,6 +53,8 @@ class Problem:
     state_sizes: Array
     """Each of the structure's states is that of the `DiscreteModel` over this."""
     rule: GainRule | None = None
+    zero_states: range = range(0)
+    """Those that are sensors' offsets; each has unit variance at the start."""
 
     @property
     def force_states(self) -> slice:

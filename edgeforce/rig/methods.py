@@ -26,6 +26,8 @@ class EstimatorSettings(Section):
     """Standard deviations beyond which a sample is tried as a glitch; 0 turns the gate off."""
     start: Literal["moving", "rest", "detect"] = "moving"
     """What may be assumed of the structure at the first sample. With "detect", "akf" lets that sample decide."""
+    find_zeros: bool | None = None
+    """Let "akf" and "enakf" find each accelerometer's zero; by default for those on instruments."""
     dummy_displacements: bool = False
     """Pretend that the structure stays near rest where each force acts, which stops drift."""
     members: Annotated[int, Field(ge=8, le=100_000)] = 500

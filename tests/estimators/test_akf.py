@@ -196,3 +196,19 @@ def test_a_drifting_filter_from_rest_starts_with_a_true_band():
     result = rigs.estimate(rig, truth.readings)
     assert not result.status.any()
     assert np.all(np.abs(result.forces - truth.forces) < 4 * result.force_std)
+
+
+@pytest.mark.parametrize("kinds", [("acceleration", "acceleration"), ("acceleration", "displacement")])
+def test_an_accelerometers_offset_is_found(kinds):
+    rig = rigs.with_noise(
+        rigs.changed(rigs.chain(delay=0.1), sensor=rigs.sensors(*zip(kinds, (2, 4), strict=True))), 0.01
+    )
+    truth = Simulator(rig).take(8000)
+    shifted = truth.readings + np.array([10 * rig.sensors[0].noise, 0.0])
+
+    def error(readings, **settings):
+        result = rigs.estimate(rigs.changed(rig, estimator=settings), readings)
+        return relative_error(result.forces[2000:], truth.forces[2000:])
+
+    clean = error(truth.readings)
+    assert error(shifted, find_zeros=True) < 1.1 * clean and error(shifted) > 3 * clean

@@ -1,5 +1,6 @@
 """What every method promises. A new method joins by being registered."""
 
+import sys
 import tracemalloc
 from functools import cache
 from itertools import pairwise
@@ -107,6 +108,7 @@ def test_nothing_accumulates(method):
     tracemalloc.start()
     for block in np.split(truth.readings[1000:], 200):
         estimator.process(block)
+    sys._clear_type_cache()  # it holds on to a bounded number of names that numba looks up
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert kept < 16_000  # one number for each of these samples would take that
