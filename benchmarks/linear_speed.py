@@ -162,7 +162,7 @@ def _delay_rows() -> Iterator[list]:
 
 
 def _method_rows() -> Iterator[list]:
-    for size in SIZES[:4:2]:
+    for size in (SIZES[0], SIZES[2], SIZES[3]):
         case = Case(*size)
         settled = {"filterpy, steady state": case.filterpy(True), "statsmodels": case.statsmodels()}
         changing = {"filterpy": case.filterpy(), "statsmodels, never settling": case.statsmodels(False)}

@@ -4,9 +4,14 @@ import argparse
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import linear_speed, startup
+from benchmarks import linear_speed, nonlinear_speed, startup
 
-PARTS = {"startup": startup.report, "akf": linear_speed.report_akf, "linear": linear_speed.report_methods}
+PARTS = {
+    "startup": startup.report,
+    "akf": linear_speed.report_akf,
+    "linear": linear_speed.report_methods,
+    "nonlinear": nonlinear_speed.report,
+}
 
 
 def main() -> None:

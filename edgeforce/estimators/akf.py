@@ -6,6 +6,7 @@ structure can take 1e5 samples to settle, so once the covariance moves slowly th
 stages, and the covariance that results from holding them is carried across each stage in closed form.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,12 +21,14 @@ from edgeforce.estimators.gains import Gains, gains_at, is_settled, longest_hold
 from edgeforce.estimators.glitches import Surprise
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
 from edgeforce.estimators.status import Status
+from edgeforce.estimators.zeros import with_unknown_zeros
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.lanes import LANES, padded, padded_zeros, whole_lanes
+from edgeforce.numerics.lanes import LANES, in_panels, padded, padded_zeros, whole_lanes
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import block_pattern
 
 _MAX_SMOOTHER_VALUES = 2_000_000
+_MAX_OPENING_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
 _SETTLED_WITHIN = 0.01
 _EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
 _FOR_EVER = 1 << 62
@@ -59,23 +62,27 @@ class _Stage:
 
 def longest_delay(problem: Problem) -> int:
     """The most samples of look-ahead that the smoother has room for."""
-    return _MAX_SMOOTHER_VALUES // (len(problem.outputs) * max(problem.observation.shape)) - 1
+    outputs, states = problem.outputs.shape
+    by_memory = _MAX_SMOOTHER_VALUES // (outputs * max(problem.observation.shape)) - 1
+    return min(by_memory, math.isqrt(_MAX_OPENING_WORK // (outputs * states)))
 
 
 class AugmentedKalman(Estimator):
     def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
         """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
-        self._problem = problem = problem or linear_problem(rig)
+        self._problem = problem = problem or with_unknown_zeros(rig, linear_problem(rig))
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
         self._outputs, self._states = outputs, states = problem.outputs.shape
         self._pending = (self.delay + 1) * outputs
         if self.delay > longest_delay(problem):
             raise InputError(
                 f"a delay of {self.delay} samples is too much for {states} states and {outputs} outputs; "
-                "shorten delay, or use fewer modes or virtual channels"
+                f"shorten delay to {longest_delay(problem) / rig.sample_rate:.3g} s, "
+                "or use fewer modes or virtual channels"
             )
         self._rows = padded(np.vstack([problem.observation, problem.outputs]))
         self._observe = padded(self._rows[:, :states].T)
+        self._observe_panels = in_panels(self._observe)
         self._noise = padded(problem.noise)
         outside_blocks = problem.transition * (1 - block_pattern(states))
         coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
@@ -124,7 +131,9 @@ class AugmentedKalman(Estimator):
         drive[sensors:, :weighted_at] = self._coupling
         constants = padded(self._constants)
         constants[kernels.STD, : self._outputs] = np.sqrt(gains.variance[-1])
-        return _PackedGains(gains, drive, padded(gains.taps[::-1].reshape(-1, sensors).T), constants)
+        return _PackedGains(
+            gains, in_panels(drive), in_panels(gains.taps[::-1].reshape(-1, sensors).T), constants
+        )
 
     def _start(self) -> None:
         problem = self._problem
@@ -177,7 +186,14 @@ class AugmentedKalman(Estimator):
         held = self._stage.held
         if held is not None:
             done = kernels.run_steady(
-                self._observe, held.drive, held.taps, held.constants, self._work, self._guard, samples, table
+                self._observe_panels,
+                held.drive,
+                held.taps,
+                held.constants,
+                self._work,
+                self._guard,
+                samples,
+                table,
             )
         elif self._stage is self._undecided:
             self._enter(self._steady if self._is_still(samples[0]) else self._moving)
@@ -195,6 +211,10 @@ class AugmentedKalman(Estimator):
         elif done < len(samples) and self._guard[guard.EVENT] == guard.NO_EVENT:
             if held is not None:
                 self._resume_recursion(held.gains)
+            if self._guard[guard.MISFITTING]:
+                # A sensor has come or gone in a time of misfit, so what it taught of the zeros may be false.
+                for state in self._problem.zero_states:
+                    self._joint[state, state] += 1.0
             self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < guard.LARGEST_READING
             self._enter(_Stage(self._exact_samples))
         return done

@@ -12,7 +12,17 @@ import numpy as np
 from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
-from edgeforce.numerics.lanes import LANES, add, combine_rows, load, multiply_add, spread, store, swap_pairs
+from edgeforce.numerics.lanes import (
+    LANES,
+    add,
+    combine_panels,
+    combine_rows,
+    load,
+    multiply_add,
+    spread,
+    store,
+    swap_pairs,
+)
 
 # Rows of `constants`, of `work`, and the entries of the SIZES row.
 DIAGONAL, BESIDE, COUPLED, FACTOR, OFFSET, SIZES, STD = CONSTANT_ROWS = range(7)
@@ -44,7 +54,7 @@ def run_steady(
     """Constant gains. Stops before a sample whose missing sensors differ from MASK.
 
     `observe` maps the state to [sensors, outputs]; `drive` maps [innovation, coupled states] to
-    [next state, precision times innovation]; `taps` maps the innovation to PENDING.
+    [next state, precision times innovation]; `taps` maps the innovation to PENDING. All are in panels.
     """
     states, sensors, outputs = observe.shape[0], samples.shape[1], table.shape[1] // 2 - 1
     coupled, pending_count = int(constants[SIZES, COUPLED_COUNT]), int(constants[SIZES, PENDING_COUNT])
@@ -52,7 +62,7 @@ def run_steady(
     state, pending, innovation = work[STATE], work[PENDING], work[INNOVATION]
     predicted, driven, zero = work[WEIGHTS], work[SCRATCH], work[ZERO]
     for row in range(samples.shape[0]):
-        combine_rows(observe, states, state, zero, 0, predicted)
+        combine_panels(observe, state, zero, 0, predicted)
         present = 0
         for sensor in range(sensors):
             reading = samples[row, sensor]
@@ -64,7 +74,7 @@ def run_steady(
             present += usable
         for column in range(coupled):
             innovation[np.uintp(sensors + column)] = state[np.uintp(constants[COUPLED, column])]
-        combine_rows(drive, sensors + coupled, innovation, zero, 0, driven)
+        combine_panels(drive, innovation, zero, 0, driven)
         surprise = 0.0
         for sensor in range(sensors):
             surprise += innovation[sensor] * driven[np.uintp(weighted_at + sensor)]
@@ -75,7 +85,7 @@ def run_steady(
             store(state, at, add(load(driven, at), load(state, at)))
         for output in range(outputs):
             pending[np.uintp(pending_count + output)] = predicted[np.uintp(sensors + output)]
-        combine_rows(taps, sensors, innovation, pending, outputs, pending)
+        combine_panels(taps, innovation, pending, outputs, pending)
         for output in range(outputs):
             table[row, output] = pending[output]
             table[row, np.uintp(outputs + output)] = constants[STD, output]

@@ -38,6 +38,15 @@ def padded(matrix: Array) -> Array:
     return copy
 
 
+def in_panels(matrix: Array) -> Array:
+    """A padded copy of the same shape, stored in the order in which `combine_panels` reads it."""
+    whole, packed = padded(matrix), padded_zeros(*matrix.shape)
+    wide = whole.shape[1] // (4 * LANES) * 4 * LANES
+    edges = [*range(4 * LANES, wide, 4 * LANES), *range(wide, whole.shape[1], LANES)]
+    packed.ravel()[:] = np.concatenate([panel.ravel() for panel in np.hsplit(whole, edges)])
+    return packed
+
+
 class _VectorType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="edgeforce_lanes")
@@ -117,41 +126,56 @@ def multiply_add(_: Any, left: Any, right: Any, base: Any) -> Any:
 
 
 @inner
-def combine_rows(matrix: Array, rows: int, weights: Array, base: Array, shift: int, out: Array) -> None:
-    """`out[:w] = base[shift : shift + w] + weights[:rows] @ matrix[:rows]`, for a padded matrix `w` wide.
-
-    `out` may be `base`, or a row of `matrix`; it may not be `weights`.
-    """
+def _combine(
+    matrix: Array, panels: bool, rows: int, weights: Array, base: Array, shift: int, out: Array
+) -> None:
     width = matrix.shape[1]
     column = 0
     while column < width:
         first = second = third = fourth = spread(0.0)
-        at = column
+        at = column * rows if panels else column
         if column + 4 * LANES <= width:
+            stride = 4 * LANES if panels else width
             for row in range(rows):
                 weight = spread(weights[row])
                 first = multiply_add(weight, load(matrix, at), first)
                 second = multiply_add(weight, load(matrix, at + LANES), second)
                 third = multiply_add(weight, load(matrix, at + 2 * LANES), third)
                 fourth = multiply_add(weight, load(matrix, at + 3 * LANES), fourth)
-                at += width
+                at += stride
             store(out, column, add(first, load(base, column + shift)))
             store(out, column + LANES, add(second, load(base, column + shift + LANES)))
             store(out, column + 2 * LANES, add(third, load(base, column + shift + 2 * LANES)))
             store(out, column + 3 * LANES, add(fourth, load(base, column + shift + 3 * LANES)))
             column += 4 * LANES
         else:
+            stride = LANES if panels else width
             # Four partial sums, so that no multiply-add waits for the one before it.
             for row in range(0, rows - 3, 4):
                 first = multiply_add(spread(weights[np.uintp(row)]), load(matrix, at), first)
-                second = multiply_add(spread(weights[np.uintp(row + 1)]), load(matrix, at + width), second)
-                third = multiply_add(spread(weights[np.uintp(row + 2)]), load(matrix, at + 2 * width), third)
+                second = multiply_add(spread(weights[np.uintp(row + 1)]), load(matrix, at + stride), second)
+                third = multiply_add(spread(weights[np.uintp(row + 2)]), load(matrix, at + 2 * stride), third)
                 fourth = multiply_add(
-                    spread(weights[np.uintp(row + 3)]), load(matrix, at + 3 * width), fourth
+                    spread(weights[np.uintp(row + 3)]), load(matrix, at + 3 * stride), fourth
                 )
-                at += 4 * width
+                at += 4 * stride
             for row in range(rows & ~3, rows):
                 first = multiply_add(spread(weights[np.uintp(row)]), load(matrix, at), first)
-                at += width
+                at += stride
             store(out, column, add(add(first, second), add(add(third, fourth), load(base, column + shift))))
             column += LANES
+
+
+@inner
+def combine_rows(matrix: Array, rows: int, weights: Array, base: Array, shift: int, out: Array) -> None:
+    """`out[:w] = base[shift : shift + w] + weights[:rows] @ matrix[:rows]`, for a padded matrix `w` wide.
+
+    `out` may be `base`, or a row of `matrix`; it may not be `weights`.
+    """
+    _combine(matrix, False, rows, weights, base, shift, out)
+
+
+@inner
+def combine_panels(matrix: Array, weights: Array, base: Array, shift: int, out: Array) -> None:
+    """The same for every row of a matrix from `in_panels`, which a large one streams from the cache faster."""
+    _combine(matrix, True, matrix.shape[0], weights, base, shift, out)

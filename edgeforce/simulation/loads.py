@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.simulation import Load
 
@@ -15,22 +16,36 @@ _PERIODIC: dict[str, Callable[[Array], Array]] = {
 }
 
 
+@lean_kernel
+def _low_pass(sections: Array, memory: Array, signal: Array) -> None:
+    """In place, through second-order sections with two zeros at -1; a row of `sections` is (gain, a1, a2)."""
+    for at in range(signal.size):
+        for section in range(sections.shape[0]):
+            scaled = sections[section, 0] * signal[at]
+            signal[at] = scaled + memory[section, 0]
+            memory[section, 0] = 2 * scaled - sections[section, 1] * signal[at] + memory[section, 1]
+            memory[section, 1] = scaled - sections[section, 2] * signal[at]
+
+
 class _BandLimitedNoise:
-    """Gaussian noise of unit rms through a fourth-order Butterworth low-pass, for consecutive times."""
+    """Gaussian noise of unit rms through a fourth-order Butterworth low-pass, for consecutive times.
+
+    Importing SciPy's filters would add half a second and 50 MB to every simulated run.
+    """
 
     def __init__(self, edge: float, rate: float, random: np.random.Generator) -> None:
-        import scipy.signal  # slow to import, and only random loads need it
-
-        self._random, self._filter = random, scipy.signal.sosfilt
-        self._sections = scipy.signal.butter(4, edge, fs=rate, output="sos")
-        self._memory = np.zeros((2, 2))
+        self._random, self._memory = random, np.zeros((2, 2))
+        warped, damping = np.tan(np.pi * edge / rate), 2 * np.sin(np.pi / 8 * np.array([[3], [1]]))
+        terms = np.hstack(
+            np.broadcast_arrays(warped**2, 2 * (warped**2 - 1), 1 - damping * warped + warped**2)
+        )
+        self._sections = terms / (1 + damping * warped + warped**2)
         noise_bandwidth = edge * (np.pi / 8) / np.sin(np.pi / 8)
         self._gain = np.sqrt(rate / (2 * noise_bandwidth))
 
     def __call__(self, count: int) -> Array:
-        noise, self._memory = self._filter(
-            self._sections, self._random.standard_normal(count), zi=self._memory
-        )
+        noise = self._random.standard_normal(count)
+        _low_pass(self._sections, self._memory, noise)
         return self._gain * noise
 
 

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.signal import butter, sosfilt
 
 from edgeforce.rig.loading import parse_rig
+from edgeforce.simulation.loads import _BandLimitedNoise
 from edgeforce.simulation.simulator import Simulator
 from tests import rigs
 
@@ -58,3 +60,9 @@ def test_the_stream_does_not_depend_on_how_it_is_taken():
     simulator = Simulator(rig)
     pieces = np.concatenate([simulator.take(count).readings for count in (1, 0, 300, 699)])
     np.testing.assert_array_equal(pieces, Simulator(rig).take(1000).readings)
+
+
+def test_a_random_load_is_scipys_butterworth_noise():
+    ours = _BandLimitedNoise(30.0, 3200.0, np.random.default_rng(0))
+    theirs = sosfilt(butter(4, 30.0, fs=3200.0, output="sos"), np.random.default_rng(0).standard_normal(900))
+    np.testing.assert_allclose(np.append(ours(400), ours(500)) / ours._gain, theirs, atol=1e-12)

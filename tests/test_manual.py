@@ -1,0 +1,39 @@
+"""The manual's links lead somewhere, it names every rig key, and its first steps work."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from edgeforce import Rig
+from tests.commands import edgeforce
+
+ROOT = Path(__file__).parents[1]
+PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        path = (page.parent / target).resolve() if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_every_rig_key_is_in_the_manual():
+    schema, words = Rig.model_json_schema(), set(re.findall(r"\w+", " ".join(PAGES.values())))
+    keys = {key for table in [schema, *schema["$defs"].values()] for key in table.get("properties", ())}
+    assert len(keys) > 100 and sorted(keys - words) == []
+
+
+def test_getting_started_works_as_written(tmp_path, monkeypatch, capsys):
+    page = PAGES[ROOT / "docs" / "getting-started.md"]
+    for line in re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines():
+        said = edgeforce(*shlex.split(line)[1:], cwd=tmp_path).stdout
+    assert float(said.split("error ")[1].split()[0]) < 5
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    assert float(capsys.readouterr().out[1:].split("]")[0]) == pytest.approx(0)
