@@ -1,6 +1,6 @@
 """The whole live pipeline, through the real command, on Linux.
 
-    python -m benchmarks.pipeline latency [--seconds 600] [--viewers N]
+    python -m benchmarks.pipeline latency [--seconds 600] [--viewers N] [--priority P]
     python -m benchmarks.pipeline soak [--samples 100000000]
 
 Sixteen channels at 25.6 kS/s from a simulated beam, with the log on and 1000 serial messages a second read from a
@@ -28,7 +28,7 @@ from tests.commands import columns_of, started, summary_of, write_rig
 RATE = 25_600.0
 
 
-def sixteen_channels(port: str, speed: float, log: dict) -> dict:
+def sixteen_channels(port: str, speed: float, tables: dict) -> dict:
     places = [(kind, 0.03 * n) for n, kind in enumerate(["strain", "acceleration"] * 8, 1)]
     document = {
         "sample_rate": RATE,
@@ -40,8 +40,7 @@ def sixteen_channels(port: str, speed: float, log: dict) -> dict:
     return rig_document(rigs.with_noise(parse_rig(document), 0.01, 25_600)) | {
         "source": [{"name": "beam", "kind": "simulated", "speed": speed}],
         "serial": {"port": port, "baud": 921_600, "format": "binary", "rate": 1000.0, "peaks": True},
-        "realtime": {"budget": 0.001},
-        "log": log,
+        **tables,
     }
 
 
@@ -59,11 +58,11 @@ def keep_viewing(url: str, done: threading.Event) -> None:
 
 
 def measure(
-    folder: Path, seconds: float, speed: float, log: dict, viewers: int = 0, watch=lambda: None
+    folder: Path, seconds: float, speed: float, tables: dict, viewers: int = 0, watch=lambda: None
 ) -> dict:
     """Run, while this process sleeps in steps of 10 ms to see how late the machine wakes it."""
     far_end, near_end = os.openpty()
-    write_rig(folder, sixteen_channels(os.ttyname(near_end), speed, log))
+    write_rig(folder, sixteen_channels(os.ttyname(near_end), speed, tables))
     receiver, readings, lateness, done = Receiver(), [], [], threading.Event()
     options = ("--seconds", seconds, "--summary", "summary.json", *(("--view", 0) if viewers else ()))
     with started("run", "rig.toml", *options, cwd=folder) as run:
@@ -90,9 +89,7 @@ def measure(
     print(f"log: {summary['outputs']['log']['lost_samples']} samples lost")
     print(f"serial: {receiver.messages} messages received, {receiver.lost} lost")
     print(f"force error {summary['errors']['tip']['error_percent']:.2f} %")
-    print(
-        f"{(cpu[-1] - cpu[0]) / (times[-1] - times[0]):.1%} of one core, for {len(lateness) / 100:.0f} s or more"
-    )
+    print(f"{(cpu[-1] - cpu[0]) / (times[-1] - times[0]):.1%} of one core")
     tenths = ", ".join(f"{part.max():.1f}" for part in np.array_split(memory, min(10, len(memory))))
     print(f"resident MB in each tenth of the run: {tenths}")
     return summary | {
@@ -101,8 +98,9 @@ def measure(
     }
 
 
-def latency(folder: Path, seconds: float, viewers: int) -> None:
-    summary = measure(folder, seconds, 1.0, {"max_megabytes": 500.0}, viewers)
+def latency(folder: Path, seconds: float, viewers: int, priority: int | None) -> None:
+    realtime = {"budget": 0.001} | ({"priority": priority} if priority else {})
+    summary = measure(folder, seconds, 1.0, {"log": {"max_megabytes": 500.0}, "realtime": realtime}, viewers)
     print(
         "arrival to result, ms: p50 {p50:.2f}, p99 {p99:.2f}, max {max:.1f}".format(**summary["latency_ms"])
     )
@@ -122,7 +120,7 @@ def soak(folder: Path, samples: int) -> None:
             first.hardlink_to(path)
 
     log = {"max_megabytes": 1000.0, "rotate_megabytes": 100.0}
-    summary = measure(folder, samples / RATE, 100.0, log, watch=keep_an_early_file)
+    summary = measure(folder, samples / RATE, 100.0, {"log": log}, watch=keep_an_early_file)
     print(f"{summary['seconds'] / summary['elapsed']:.1f} times faster than real time")
     for when, path in (("early", first), ("at the end", sorted((folder / "logs").iterdir())[-2])):
         columns = columns_of(path)
@@ -138,10 +136,11 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=600)
     parser.add_argument("--samples", type=int, default=100_000_000)
     parser.add_argument("--viewers", type=int, default=0, help="serve the live view to this many")
+    parser.add_argument("--priority", type=int, help="real-time priority, where that is permitted")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if arguments.which == "latency":
-            latency(Path(folder), arguments.seconds, arguments.viewers)
+            latency(Path(folder), arguments.seconds, arguments.viewers, arguments.priority)
         else:
             soak(Path(folder), arguments.samples)
 

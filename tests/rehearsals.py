@@ -62,7 +62,7 @@ class Rehearsed:
         def misfit(lag):
             return np.sum((self.log[name][rows] - curve(rows + (self.began - lag) * self.rate)) ** 2)
 
-        near = min(np.arange(-0.2, 0.2, 0.5 / self.rate), key=misfit)
+        near = min(np.arange(-0.5, 0.5, 1 / self.rate), key=misfit)
         bounds = near - 1 / self.rate, near + 1 / self.rate
         return minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-7}).x
 

@@ -70,6 +70,7 @@ class LogOutput:
                 ):
                     time.sleep(0.02)
                 due = min(due, time.monotonic())
+                reader.ring.wait_for_lull()
                 until = reader.ring.written
                 while reader.position < until:
                     self._store(*reader.take(limit), sync=reader.position >= until)

@@ -80,6 +80,7 @@ class Pipeline:
             estimating = workers.start("estimator", partial(self._estimate, limit, sources))
             try:
                 while not self.stop.wait(_TICK):
+                    self.results.wait_for_lull()
                     if self._trimmer:
                         self._trimmer.update()
                     self._watch.update()

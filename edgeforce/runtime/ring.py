@@ -53,6 +53,10 @@ class Ring:
         with self._changed:
             self._changed.wait_for(lambda: self.written > index or self.closed, timeout)
 
+    def wait_for_lull(self) -> None:
+        """Until just after the next write: slow work that starts then is least likely to hold up the writer."""
+        self.wait(self.written, 0.02)
+
     def close(self) -> None:
         with self._changed:
             self.closed = True

@@ -2,7 +2,6 @@
 
 import json
 import tomllib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,9 @@ from edgeforce import load_rig
 from edgeforce.analysis.error import relative_error
 from edgeforce.simulation.simulator import Simulator
 from tests.commands import columns_of, edgeforce, example, refusal, summary_of, write_rig
+from tests.recordings.reading import DATA
 
-FRAME = Path(__file__).parents[3] / "shared" / "data" / "frame"
+FRAME = DATA / "frame"
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from filterpy.kalman import KalmanFilter
@@ -13,8 +11,6 @@ from edgeforce.estimators.akf import AugmentedKalman
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.simulation.simulator import Simulator
 from tests import rigs
-
-FRAME = Path(__file__).parents[3] / "shared" / "data" / "frame"
 
 
 def plain_smoother(problem, readings, lag):
@@ -112,13 +108,6 @@ def test_tip_force_from_the_inner_half_of_a_cantilever(seed):
     assert relative_error(result.forces, truth.forces) <= 7
     assert np.mean(np.abs(result.forces - truth.forces) <= 2 * result.force_std) >= 0.9
     assert relative_error(rigs.estimate(rigs.textbook(rig), truth.readings).forces, truth.forces) > 60
-
-
-@pytest.mark.skipif(not FRAME.is_dir(), reason="the measured frame data is not beside the project")
-def test_real_shaker_force():
-    record = np.loadtxt(FRAME / "floor1.csv", delimiter=",", skiprows=1)
-    result = rigs.estimate(edgeforce.load_rig(FRAME / "rig.toml"), record[:, 2:])
-    assert relative_error(result.forces, record[:, 1:2]) <= 35
 
 
 def test_units_scale_and_offset_change_nothing():

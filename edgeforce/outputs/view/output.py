@@ -117,6 +117,7 @@ class ViewOutput:
         while not reader.ring.closed:
             if reader.waiting < limit:
                 time.sleep(_INTERVAL)
+                reader.ring.wait_for_lull()
             if not self._send((*reader.take(limit), self._pipeline.health())) and not reader.ring.closed:
                 if not self._problem:
                     log.warning("the live view has stopped, and will be started again; estimation goes on")
