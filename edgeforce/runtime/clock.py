@@ -15,10 +15,10 @@ Point = tuple[float, float]
 _BUCKET = 0.5
 _BUCKETS = 120
 _MAX_SKEW = 0.03  # a microcontroller on its RC oscillator
-_SPAN_FOR_SKEW = 2.0
+_SPAN_FOR_SKEW = 1.4
 _CRYSTAL_SKEW = 5e-5
-_ARRIVAL_DOUBT = 2e-4  # s by which the quickest arrivals of one second and of another may differ
-_EASING_SECONDS, _LARGEST_EASED = 5.0, 1e-3
+_LEAST_SCATTER = 1e-5
+_EASING_SECONDS, _LARGEST_EASED = 1.0, 1e-3
 _EARLY_STEP = 0.02
 _LATE_STEP = 0.005
 _LATE_BUCKETS = 10
@@ -80,7 +80,10 @@ class DeviceClock:
             self._earliest = deque(list(self._earliest)[-_LATE_BUCKETS:], maxlen=_BUCKETS)
         elif self.span >= _SPAN_FOR_SKEW:
             # Over a few seconds, a slope of a crystal's size is mostly the computer's unevenness.
-            surprise, doubt = _slope_under(self._earliest) - self._expected_skew, _ARRIVAL_DOUBT / self.span
+            slope = _slope_under(self._earliest)
+            heights = [late - slope * elapsed for elapsed, late in self._earliest]
+            scatter = max(_LEAST_SCATTER, sum(heights) / len(heights) - min(heights))
+            surprise, doubt = slope - self._expected_skew, 4 * scatter / self.span
             belief = 1 / (1 + (doubt / max(_CRYSTAL_SKEW, abs(surprise) - 3 * doubt)) ** 2)
             self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, self._expected_skew + belief * surprise))
         if self._earliest:

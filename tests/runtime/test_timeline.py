@@ -11,7 +11,7 @@ def test_two_clocks_stay_within_a_tenth_of_a_sample_for_an_hour():
     # Blocks five times the usual length make this quick, and give the tracking a fifth of the evidence.
     apart = misalignment(3600, seed=0, block_seconds=0.05)
     assert np.isfinite(apart).all()
-    assert np.abs(apart[20_000:]).max() < 0.1
+    assert np.abs(apart[3_000:]).max() < 0.1
 
 
 @pytest.mark.parametrize("ppm", [-50, 0, 3000])
