@@ -28,6 +28,8 @@ def make_estimator(
 
     `restoring` adds forces of your own to the structure, for the methods "srckf", "srckf-rls" and "ekf".
     """
+    if not isinstance(rig, Rig):
+        raise InputError(f"the rig is a {type(rig).__name__}; give what edgeforce.load_rig(path) returns")
     rig = with_estimator(rig, method=method, delay=delay)
     method = rig.estimator.method
     if not isinstance(restoring, Sequence) or not all(isinstance(own, RestoringForce) for own in restoring):

@@ -64,6 +64,7 @@ def check_rig(rig: Rig, build: Callable[[Rig], Estimator]) -> dict[str, Any]:
         report |= _delays(rig, problem, drifts=verdict.stability == "drifts")
         if verdict.prediction:
             report["predicted"] = _errors(rig, verdict.prediction, len(verdict.prediction.exact) - 1)
+    report["warnings"] += _unlikely_values(rig, report["natural_frequencies_hz"])
     if rig.estimator.method == "ekf":
         report["problems"] += report["untrackable_parameters"].values()
     if verdict.estimator:
@@ -79,6 +80,20 @@ def check_rig(rig: Rig, build: Callable[[Rig], Estimator]) -> dict[str, Any]:
             report["problems"].append(str(error))
     report["ok"] = not report["problems"]
     return report
+
+
+def _unlikely_values(rig: Rig, frequencies: list[float]) -> list[str]:
+    """Models that are possible, but more often a slip of units."""
+    warnings, damping = [], rig.structure.damping
+    if frequencies and frequencies[0] < 0.01:
+        warnings.append(
+            f"the lowest natural frequency is only {frequencies[0]:.2g} Hz; check that [structure] is in m, kg and Pa"
+        )
+    if damping and (damping.ratio or 0.0) >= 0.5:
+        warnings.append(
+            f"damping ratio = {damping.ratio:g} is {damping.ratio:.0%} of critical; for 1 % write 0.01"
+        )
+    return warnings
 
 
 def _measured_band(rig: Rig) -> list[float] | None:

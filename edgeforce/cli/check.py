@@ -3,12 +3,15 @@
 import json
 import logging
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from edgeforce.cli.arguments import RigArgument
 from edgeforce.errors import InputError
+
+if TYPE_CHECKING:
+    from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +37,25 @@ def check(
     announce_compiling()
     with threadpool_limits(1):
         report = check_rig(settings, make_estimator)
+    if settings.serial and (problem := _serial_problem(settings)):
+        report |= {"ok": False, "problems": [*report["problems"], problem]}
     print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)), flush=True)
     for warning in report["warnings"]:
         log.warning("%s", warning)
     if report["problems"]:
         raise InputError(". Also, ".join(report["problems"]))
+
+
+def _serial_problem(rig: "Rig") -> str | None:
+    """Why `run` would refuse the rig's serial output. The port is not opened."""
+    from edgeforce.outputs.serial.output import refuse_what_cannot_be_sent
+    from edgeforce.runtime.stream import describe_estimates
+
+    try:
+        refuse_what_cannot_be_sent(rig, describe_estimates(rig))
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

@@ -27,7 +27,7 @@ def init(
     examples = example_texts()
     if show_list:
         for name, text in examples.items():
-            print(f"{name:<12}{text.splitlines()[0].lstrip('# ')}")
+            print(f"{name:<16}{text.splitlines()[0].lstrip('# ')}")
         return
     if example not in examples:
         raise InputError(f"there is no example {example!r}; {suggest(example, examples)}")

@@ -22,6 +22,8 @@ LARGEST_READING = 1e30
 """Anything larger, like NaN, is a missing value."""
 _RECENT_WEIGHT = 1 / 32
 _MISFIT_ON, _MISFIT_OFF = 3.0, 2.0
+_SHAKEN = 10.0  # recent innovations above this leave the error band meaningless
+_SURPRISE = int(Status.SURPRISE)
 _IMPACT_CAP = 25.0  # so that one hard hit does not read as a lasting misfit
 # The rest are multiples of a force's rms. A drift fits the sensors perfectly, so only these can show it.
 _OVERSIZE, _OVERSIZE_CAP = 5.0, 10.0
@@ -80,8 +82,11 @@ def close_row(guard: Array, table: Array, row: int, innovation: float, present: 
         guard[RECENT] += _RECENT_WEIGHT * (level + 1e-30 - guard[RECENT])
         guard[SUSTAINED] += guard[SUSTAINED_WEIGHT] * (min(level, _IMPACT_CAP) + 1e-30 - guard[SUSTAINED])
         guard[MISFITTING] = guard[SUSTAINED] > (_MISFIT_OFF if guard[MISFITTING] else _MISFIT_ON)
+    shaken = guard[RECENT] > _SHAKEN
     if guard[MISFITTING]:
         flags |= _MISFIT
+    elif shaken:
+        flags |= _SURPRISE
     forces = int(guard[FORCES])
     ring, head = _PER_RMS + forces, int(guard[HEAD])
     guard[np.uintp(ring + head)] = flags
@@ -97,6 +102,8 @@ def close_row(guard: Array, table: Array, row: int, innovation: float, present: 
         largest, widest = max(largest, size), max(widest, std)
     guard[SIZE] += guard[SUSTAINED_WEIGHT] * (min(largest, _OVERSIZE_CAP) ** 2 + 1e-30 - guard[SIZE])
     status = guard[np.uintp(ring + head)]
+    if shaken and not int(status) & _MISFIT:
+        status = int(status) | _SURPRISE  # the look-ahead carries the jump back into this row
     if guard[SIZE] > _OVERSIZE**2 or widest > _USELESS_STD:
         status = int(status) | _MISFIT
     table[row, table.shape[1] - 2] = level

@@ -82,6 +82,7 @@ class LiveliestWindow:
         start, window, peak = self._best
         values = np.nan_to_num(window[:, self._column] - np.median(np.nan_to_num(window[:, self._column])))
         # Rice's formula for the mean frequency, in cycles a sample.
+        values = values / max(np.abs(values).max(initial=0.0), 1e-300)  # or the squares may overflow
         frequency = np.sqrt(np.sum(np.diff(values) ** 2) / max(np.sum(values**2), 1e-300)) / (2 * np.pi)
         length = int(np.clip(10 / max(frequency, 1e-9), 120, len(window)))
         if total < max(4 * length, 1000):

@@ -48,6 +48,7 @@ class RigFeed:
             )
         self._path = path
         self._own_log = self.recording.log_properties is not None
+        self._estimates = {force.name for force in rig.forces} | {virtual.name for virtual in rig.virtuals}
         self._names = [sensor.name for sensor in rig.sensors]
         self._taps: list[_Tap | None] = [self._sensor_tap(sensor) for sensor in rig.sensors]
         self._taps += [self._force_tap(force) for force in rig.forces]
@@ -63,8 +64,10 @@ class RigFeed:
             self.rate = self._file_rate
         elif self._file_rate < self.rate:
             log.warning(
-                "%s is at %.7g Hz, below the rig's %.7g Hz; it holds nothing above %.4g Hz",
+                "%s is at %.7g Hz, below the rig's %.7g Hz; it holds nothing above %.4g Hz%s",
                 *(path, self._file_rate, self.rate, self._file_rate / 2),
+                '; if its times are in ms, head their column "time [ms]"'
+                * (self.rate > 100 * self._file_rate),
             )
 
     def blocks(self) -> Iterator[Array]:
@@ -126,11 +129,13 @@ class RigFeed:
         return (nearest, "nm") if nearest is not None and distances[nearest] <= _PEAK_REACH_NM else None
 
     def _sensor_tap(self, sensor: Sensor) -> _Tap:
-        names = (
+        names: tuple[str, ...] = (
             (f"sensors/{sensor.name}", f"sensors/{sensor.column}")
             if self._own_log
             else (sensor.column, sensor.name)
         )
+        if sensor.name in self._estimates:  # an exported log tells the two apart so
+            names = (f"sensors/{sensor.name}", *names)
         found = self._find(*names) or self._nearest_peak(sensor)
         if found is None:
             remedy = suggest(sensor.column, (channel.name for channel in self.recording.channels))

@@ -116,7 +116,7 @@ def matches(channels: Sequence[Channel], name: str) -> dict[int, Channel]:
     """The columns that fit `name` best, by index, each with its unit. More than one is an ambiguity."""
     wanted = fold(name)
     numbered = list(enumerate(channels))
-    exact = {index: each for index, each in numbered if name in (each.name, each.heading)}
+    exact = {index: each for index, each in numbered if name in (*each.names, each.heading)}
     return (
         exact
         or {

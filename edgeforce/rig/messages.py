@@ -45,7 +45,10 @@ def describe(error: ValidationError, document: Mapping[str, Any]) -> str:
     if kind == "literal_error":
         return f"{where}{setting} is unknown; use {context['expected']}"
     if kind == "greater_than_equal" and 0 < context["ge"] < 1e-20:
-        return f"{where}{setting} is not allowed; it should be greater than 0"
+        least = f"at least {context['ge']:g}" if finding["input"] > 0 else "greater than 0"
+        return f"{where}{setting} is not allowed; it should be {least}"
+    if kind == "list_type" and key.endswith(")"):
+        return f"{where}{setting} is not allowed; give a list of rows, such as [[1, 0], [0, 1]]"
     remedy = _EXPECTED.get(kind) or finding["msg"].replace("Input", "it").replace("List", "it")
     return f"{where}{setting if key else shown} is not allowed; {remedy.replace(' after validation', '')}"
 

@@ -32,6 +32,22 @@ class Column:
     index: int
 
 
+def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
+    """The estimates in a row, from the place `first` on."""
+    columns: list[tuple[Channel, Role]] = []
+    for force in rig.forces:
+        columns += [(Channel(force.name, "N"), "force"), (Channel(f"{force.name}_std", "N"), "std")]
+    columns += [(Channel(virtual.name, virtual.unit), "virtual") for virtual in rig.virtuals]
+    if rig.estimator.method == "ekf":
+        units = [(parameter.name, parameter.unit_in(rig.structure)) for parameter in rig.parameters]
+        columns += [(Channel(name, unit), "tracked") for name, unit in units]
+        columns += [(Channel(f"{name}_std", unit), "std") for name, unit in units]
+    if rig.harmonics:
+        endings = HARMONIC_COLUMNS.items()
+        columns += [(Channel(f.name + end, unit), "tracked") for f in rig.forces for end, unit in endings]
+    return [Column(*column, index) for index, column in enumerate(columns, first)]
+
+
 class EstimateStream:
     """Rows hold the inputs (sensors, then load cells), the estimates and the status, all of one instant.
 
@@ -55,9 +71,7 @@ class EstimateStream:
             measured[rig.forces[index].name]: index for index in reversed(self._measured_forces)
         }
         self._kept = [*range(self._sensors), *(self._sensors + first_force_of[cell] for cell in cells)]
-        nothing = estimator.process(np.empty((0, self._sensors)))
-        described = self._describe(tracks_parameters=nothing.parameters.shape[1] > 0)
-        self.columns = [Column(*column, index) for index, column in enumerate(described, len(self.inputs))]
+        self.columns = describe_estimates(rig, len(self.inputs))
         self.width = len(self.inputs) + len(self.columns) + 1
         estimates = [column.channel for column in self.columns]
         self.header = LogHeader(rig.sample_rate, self.inputs, estimates, measured, resolved_text(rig))
@@ -67,21 +81,6 @@ class EstimateStream:
         self._errors = ErrorTally(len(self._measured_forces))
         self._waiting: Array = np.empty((0, self.width))
         self._tracker = rig.harmonics and HarmonicTracker(rig.harmonics, rig.sample_rate, len(rig.forces))
-
-    def _describe(self, tracks_parameters: bool) -> list[tuple[Channel, Role]]:
-        rig = self.rig
-        columns: list[tuple[Channel, Role]] = []
-        for force in rig.forces:
-            columns += [(Channel(force.name, "N"), "force"), (Channel(f"{force.name}_std", "N"), "std")]
-        columns += [(Channel(virtual.name, virtual.unit), "virtual") for virtual in rig.virtuals]
-        if tracks_parameters:
-            units = [(parameter.name, parameter.unit_in(rig.structure)) for parameter in rig.parameters]
-            columns += [(Channel(name, unit), "tracked") for name, unit in units]
-            columns += [(Channel(f"{name}_std", unit), "std") for name, unit in units]
-        if rig.harmonics:
-            endings = HARMONIC_COLUMNS.items()
-            columns += [(Channel(f.name + end, unit), "tracked") for f in rig.forces for end, unit in endings]
-        return columns
 
     def push(self, block: Array, flags: Array | None = None) -> Array:
         """Take `(samples, sensors + forces)`, the last columns being measured forces; return the finished rows."""

@@ -123,7 +123,8 @@ def test_a_gate_of_zero_is_off():
     readings = truth.readings[:1000].copy()
     readings[700, 1] += 1000.0
     result = edgeforce.make_estimator(using(rig, "akf", outlier_gate=0.0)).process(readings)
-    assert not np.any(result.status & (Status.OUTLIER | Status.SURPRISE))
+    assert not np.any(result.status & Status.OUTLIER)
+    assert np.any(result.status & Status.SURPRISE)  # it is let in, but not in silence
 
 
 def test_a_filter_that_would_restart_for_ever_is_refused():

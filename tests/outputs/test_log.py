@@ -116,9 +116,11 @@ def test_logging_resumes_when_its_folder_is_deleted(tmp_path):
     pipeline = pipeline_with()
     output = LogOutput(pipeline.rig.log, tmp_path / "logs", pipeline)
 
+    deleted = []
+
     def tick():
-        if output.health()["files"] == 1 and output.health()["samples"]:
-            shutil.rmtree(tmp_path / "logs", ignore_errors=True)
+        if output.health()["samples"] and not deleted:
+            deleted.append(shutil.rmtree(tmp_path / "logs"))
         if output.health()["files"] == 2:
             pipeline.stop.set()
         return ""

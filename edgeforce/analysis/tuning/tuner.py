@@ -53,7 +53,22 @@ def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
             "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
             "signs and places, and compare the frequencies from `edgeforce check` with the recording's"
         )
+    _warn_of_discarded_sensors(working, segments, levels, stated)
     return _changes(rig, alive, levels, stated)
+
+
+def _warn_of_discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels) -> None:
+    """Where sensors contradict each other, the likeliest story may be that a good one is all noise."""
+    taper = np.hanning(len(segments))[:, None, None]
+    power = np.mean(np.abs(np.fft.rfft(segments * taper, axis=0)) ** 2, axis=1) / np.sum(taper**2)
+    white = np.sqrt(np.median(power, axis=0))  # real noise cannot be far above most of the spectrum
+    discarded = (levels.noise > 0.5 * segments.std(axis=(0, 1))) & (levels.noise > 3 * white)
+    for index in np.flatnonzero(discarded & np.isnan(stated.noise)):
+        log.warning(
+            "sensor %r contradicts the model or the other sensors, and the fit takes its signal for noise, so "
+            "the forces may be far off, even in sign; check every sensor's sign, unit and place",
+            rig.sensors[index].name,
+        )
 
 
 def _changes(rig: Rig, alive: list[int], levels: Levels, stated: Levels) -> dict[str, Any]:
@@ -100,7 +115,7 @@ def _alive(rig: Rig, samples: Array) -> list[int]:
     present, alive = np.isfinite(samples), []
     for index, sensor in enumerate(rig.sensors):
         values = samples[present[:, index], index]
-        if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values):
+        if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values) > 1e-30:
             alive.append(index)
         elif sensor.noise is None:
             raise InputError(

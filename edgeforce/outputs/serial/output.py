@@ -15,8 +15,9 @@ from edgeforce.outputs.serial.frames import FORMATS, SEQUENCE_WRAP, Announcement
 from edgeforce.outputs.serial.port import Port
 from edgeforce.rig.devices import SerialSource
 from edgeforce.rig.operation import SerialSettings
+from edgeforce.rig.schema import Rig
 from edgeforce.runtime.ring import Reader
-from edgeforce.runtime.stream import EstimateStream
+from edgeforce.runtime.stream import Column, EstimateStream
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,30 @@ _QUEUE_SECONDS = 0.5
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
+def refuse_what_cannot_be_sent(rig: Rig, columns: list[Column]) -> None:
+    settings = rig.serial
+    assert settings
+    rate = settings.rate or rig.sample_rate
+    if any(isinstance(s, SerialSource) and s.port == settings.port for s in rig.sources):
+        raise InputError(f"[serial]: port = {settings.port!r} is also a source's; give the output its own")
+    size = longest_data_frame(FORMATS[settings.format], len(MessageLayout(settings, columns).channels))
+    room = settings.baud / _BITS_PER_BYTE * (1 - _ANNOUNCING_SHARE)
+    if size * rate > room:
+        binary = ', use format = "binary"' if settings.format == "text" else ""
+        raise InputError(
+            f"[serial]: {rate:g} messages a second of up to {size} bytes are {size * rate:.0f} "
+            f"bytes a second, and {settings.baud} baud has room for {room:.0f}; set rate = "
+            f"{math.floor(100 * room / size) / 100:g} or less{binary}, or raise baud to "
+            f"{math.ceil(settings.baud * size * rate / room)} or more"
+        )
+    if rate > MAX_MESSAGE_RATE or rig.sample_rate / rate > MAX_DECIMATION:
+        lowest = rig.sample_rate / MAX_DECIMATION
+        raise InputError(
+            f"[serial]: {rate:g} messages a second is outside the limits; "
+            f"set rate between {lowest:.3g} and {MAX_MESSAGE_RATE}"
+        )
+
+
 class SerialOutput:
     name = "serial"
 
@@ -36,7 +61,7 @@ class SerialOutput:
         self._rate = settings.rate or sample_rate
         self._ratio = sample_rate / self._rate
         self._format, self._layout = FORMATS[settings.format], MessageLayout(settings, stream.columns)
-        self._refuse_what_cannot_work(settings, stream)
+        refuse_what_cannot_be_sent(stream.rig, stream.columns)
         count = len(self._layout.channels)
         self._announcements = [
             self._format.encode(Announcement(number, count, sample_rate, self._rate, c.name, c.unit or ""))
@@ -54,28 +79,6 @@ class SerialOutput:
         self._announcement_due = self._refused_at = -math.inf
         self._problem = ""
         Decimator(self._layout, min(self._ratio, 2.0), 0).push(np.zeros((64, stream.width)))  # compiles now
-
-    def _refuse_what_cannot_work(self, settings: SerialSettings, stream: EstimateStream) -> None:
-        if any(isinstance(s, SerialSource) and s.port == settings.port for s in stream.rig.sources):
-            raise InputError(
-                f"[serial]: port = {settings.port!r} is also a source's; give the output its own"
-            )
-        size = longest_data_frame(self._format, len(self._layout.channels))
-        room = settings.baud / _BITS_PER_BYTE * (1 - _ANNOUNCING_SHARE)
-        if size * self._rate > room:
-            binary = ', use format = "binary"' if settings.format == "text" else ""
-            raise InputError(
-                f"[serial]: {self._rate:g} messages a second of up to {size} bytes are {size * self._rate:.0f} "
-                f"bytes a second, and {settings.baud} baud has room for {room:.0f}; set rate = "
-                f"{math.floor(100 * room / size) / 100:g} or less{binary}, or raise baud to "
-                f"{math.ceil(settings.baud * size * self._rate / room)} or more"
-            )
-        if self._rate > MAX_MESSAGE_RATE or self._ratio > MAX_DECIMATION:
-            lowest = stream.rig.sample_rate / MAX_DECIMATION
-            raise InputError(
-                f"[serial]: {self._rate:g} messages a second is outside the limits; "
-                f"set rate between {lowest:.3g} and {MAX_MESSAGE_RATE}"
-            )
 
     def run(self, reader: Reader) -> None:
         decimator = Decimator(self._layout, self._ratio, 0)
