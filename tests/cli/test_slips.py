@@ -18,9 +18,20 @@ def without_levels(rig):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_fit_that_takes_a_sensor_for_noise_says_so(caplog, sign):
-    rig = rigs.chain()
-    tune_rig(without_levels(rig), [Simulator(rig).take(6000).readings * [1, 1, sign]], refit=True)
+    pair = rigs.sensors(("acceleration", 2), ("displacement", 1))
+    rig = rigs.with_noise(rigs.changed(rigs.chain(), sensor=pair), 0.01)
+    tune_rig(without_levels(rig), [Simulator(rig).take(6000).readings * [1, sign]], refit=True)
     assert ("takes its signal for noise" in caplog.text) == (sign < 0)
+
+
+def test_an_accelerometers_offset_is_not_fitted_as_a_slow_force():
+    rig = rigs.with_noise(rigs.changed(rigs.chain(), sensor=rigs.sensors(("acceleration", 2))), 0.01)
+    readings = Simulator(rig).take(6000).readings
+    clean, shifted = (
+        tune_rig(without_levels(rig), [readings + shift], refit=True)["force"][0]["rms"]
+        for shift in (0.0, 5 * rig.sensors[0].noise)
+    )
+    assert shifted == pytest.approx(clean, rel=0.1) and 2 < clean < 10
 
 
 def test_vanishing_values_are_refused():

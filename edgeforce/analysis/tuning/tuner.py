@@ -145,7 +145,14 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
                 "sensor %r reads a steady value that no motion explains; give it offset = %.5g, and fit again",
                 *(sensor.name, sensor.offset + values.mean() / (sensor.scale * sensor.to_si)),
             )
-    return segments
+    return segments - _wandering_zeros(rig, segments)
+
+
+def _wandering_zeros(rig: Rig, segments: Array) -> Array:
+    """Each accelerometer's own zero in each segment, which the fit would take for a huge slow force."""
+    taper = np.blackman(len(segments))  # keeps the vibration out of the mean
+    means = np.tensordot(taper / taper.sum(), segments, 1)
+    return means * [sensor.kind == "acceleration" for sensor in rig.sensors]
 
 
 def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:
