@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from edgeforce import InputError, make_estimator
-from edgeforce.analysis.tuning.tuner import tune_rig
+from edgeforce.analysis.levels import Levels
+from edgeforce.analysis.tuning.tuner import _warn_of_discarded_sensors, tune_rig
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
 from tests import rigs
@@ -13,15 +14,38 @@ from tests.commands import columns_of, edgeforce, example, write_rig
 
 def without_levels(rig):
     sensors = [{k: v for k, v in sensor.items() if k != "noise"} for sensor in rig_document(rig)["sensor"]]
-    return rigs.changed(rig, force=[{"name": "push", "at": 2}], sensor=sensors)
+    return rigs.changed(rig, force=[{"name": "push", "at": rig.forces[0].at}], sensor=sensors)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_a_fit_that_takes_a_sensor_for_noise_says_so(caplog, sign):
-    pair = rigs.sensors(("acceleration", 2), ("displacement", 1))
-    rig = rigs.with_noise(rigs.changed(rigs.chain(), sensor=pair), 0.01)
+def test_a_fit_to_a_reversed_sensor_warns(caplog, sign):
+    frame = {"masses": [2.0, 2.0, 1.5], "springs": [9e4, 7e4, 5e4], "dampers": [20.0, 15.0, 10.0]}
+    pair = rigs.sensors(("acceleration", 3), ("displacement", 2))
+    rig = rigs.changed(
+        rigs.chain(),
+        sample_rate=1000.0,
+        structure=frame,
+        force={"at": 3, "bandwidth": 30.0},
+        sensor=pair,
+        virtual=[],
+    )
+    rig = rigs.with_noise(rig, 0.002)
     tune_rig(without_levels(rig), [Simulator(rig).take(6000).readings * [1, sign]], refit=True)
-    assert ("takes its signal for noise" in caplog.text) == (sign < 0)
+    assert ("may be far off" in caplog.text) == (sign < 0)
+
+
+@pytest.mark.parametrize("is_white", [False, True])
+def test_a_fit_that_takes_a_signal_for_noise_says_so(caplog, is_white):
+    rig = without_levels(rigs.chain())
+    readings = (
+        np.random.default_rng(0).normal(size=(4096, 3))
+        if is_white
+        else Simulator(rigs.chain()).take(4096).readings
+    )
+    stated = Levels.stated(rig)
+    fitted = stated.filled(1.0, 1.0, 0.01, 0.0, readings.std(axis=0) * [0.01, 1.0, 0.01])
+    _warn_of_discarded_sensors(rig, readings.reshape(4, 1024, 3).swapaxes(0, 1), fitted, stated)
+    assert [record.args for record in caplog.records] == ([] if is_white else [("s2",)])
 
 
 def test_an_accelerometers_offset_is_not_fitted_as_a_slow_force():
