@@ -138,6 +138,8 @@ def main() -> None:
     parser.add_argument("--viewers", type=int, default=0, help="serve the live view to this many")
     parser.add_argument("--priority", type=int, help="real-time priority, where that is permitted")
     arguments = parser.parse_args()
+    if arguments.seconds < 10 or arguments.samples < 10_000_000:
+        parser.error("too short to measure: give at least 10 seconds, or 10000000 samples")
     with tempfile.TemporaryDirectory() as folder:
         if arguments.which == "latency":
             latency(Path(folder), arguments.seconds, arguments.viewers, arguments.priority)
