@@ -1,5 +1,6 @@
 """The datasets of a universal file (UFF), through pyuff."""
 
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,9 +10,18 @@ from edgeforce.errors import InputError
 from edgeforce.tables.whole import reading_whole
 
 DIRECTIONS = ("x", "y", "z", "rx", "ry", "rz")
+_PADDING = b" \r\n\x1a\0"
+
+
+def _narrowed(content: bytes) -> bytes:
+    """UTF-16, as an editor may save it, in the format's one byte a character."""
+    if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+        return content.decode("utf-16", "ignore").encode("latin-1", "replace")
+    return content
 
 
 def is_universal(start: bytes) -> bool:
+    start = _narrowed(start)
     words = start.removeprefix(b"\xef\xbb\xbf").split()[:2]
     return b"    -1" in start[:16] and words[0] == b"-1" and words[-1].rstrip(b"bB").isdigit()
 
@@ -21,14 +31,14 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
     import pyuff
 
     with reading_whole(path, "a universal file"), ExitStack() as stack:
-        with path.open("rb") as stream:
-            stream.seek(max(0, path.stat().st_size - 1000))
-            tail = stream.read()
-        if not tail.rstrip(b" \r\n\x1a\0").endswith(b"  -1"):
+        original = path.read_bytes()
+        content = _narrowed(original)
+        if not content[-1000:].rstrip(_PADDING).endswith(b"  -1"):
             raise InputError(f"{path} is cut off: its last dataset has no end; copy the file again")
-        if not tail.endswith(b"\n"):  # pyuff would pass over the last dataset
-            whole = path.read_bytes().rstrip(b" \r\n\x1a\0") + b"\n"
+        # Without the line end, pyuff would pass over the last dataset.
+        if content is not original or not content.endswith(b"\n"):
             path = Path(stack.enter_context(TemporaryDirectory())) / path.name
-            path.write_bytes(whole)
+            path.write_bytes(content.rstrip(_PADDING) + b"\n")
+        del original, content
         file = pyuff.UFF(str(path))
         return [file.read_sets(at) for at, kind in enumerate(file.get_set_types()) if kind == number]

@@ -119,6 +119,15 @@ def test_universal_files(tmp_path, binary, line_end):
     np.testing.assert_allclose(table, VALUES)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+def test_a_universal_file_that_an_editor_saved(tmp_path, encoding):
+    path = universal(tmp_path / "a.uff", binary=False)
+    path.write_text("\ufeff" + path.read_text(), encoding, newline="\r\n")
+    recording, table = read(path)
+    assert (recording.rate, headings(recording)) == (500, ["acc [g]", "cell [N]"])
+    np.testing.assert_allclose(table, VALUES)
+
+
 @pytest.mark.parametrize(
     "variables",
     [
