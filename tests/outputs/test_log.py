@@ -2,14 +2,13 @@ import errno
 import os
 import shutil
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from edgeforce import load_rig, make_estimator
+from edgeforce import make_estimator
 from edgeforce.errors import InputError
 from edgeforce.outputs.log import LogOutput
 from edgeforce.recordings.log_format import LogEncoder
@@ -18,8 +17,6 @@ from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.sources import connect_sources
 from tests.commands import columns_of, edgeforce, example
-
-RELEASED = Path(__file__).parents[1] / "released"
 
 
 def pipeline_with(**log):
@@ -135,20 +132,3 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
         InputError, match=os.strerror(errno.ENOTDIR) if os.name == "posix" else "cannot write"
     ):
         logged(tmp_path / "file" / "logs", 10)
-
-
-def test_files_of_format_1_still_open():
-    columns = columns_of(RELEASED / "log-1")
-    assert list(columns) == [
-        "tip",
-        "tip_std",
-        "tip travel",
-        "accelerometer",
-        "root",
-        "inner",
-        "load cell",
-        "status",
-    ]
-    expected = np.loadtxt(RELEASED / "log-1.csv", delimiter=",", skiprows=1)[:, 1:]
-    np.testing.assert_allclose(np.column_stack(list(columns.values())), expected, rtol=1e-9)
-    assert load_rig(RELEASED / "rig-1.toml").sensors[0].name == "accelerometer"

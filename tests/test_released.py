@@ -1,0 +1,36 @@
+"""Files that a release wrote. They are never made again: every later release must open them as they are."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edgeforce import load_rig
+from edgeforce.analysis.error import relative_error
+from tests.commands import columns_of, edgeforce
+
+RELEASED = Path(__file__).parent / "released"
+
+
+def test_files_of_format_1_still_open():
+    columns = columns_of(RELEASED / "log-1")
+    assert list(columns) == [
+        "tip",
+        "tip_std",
+        "tip travel",
+        "accelerometer",
+        "root",
+        "inner",
+        "load cell",
+        "status",
+    ]
+    expected = np.loadtxt(RELEASED / "log-1.csv", delimiter=",", skiprows=1)[:, 1:]
+    np.testing.assert_allclose(np.column_stack(list(columns.values())), expected, rtol=1e-9)
+    assert load_rig(RELEASED / "rig-1.toml").sensors[0].name == "accelerometer"
+
+
+def test_a_calibrated_model_of_format_1_still_finds_the_force(tmp_path):
+    """The hammer tutorial's model and recording, held to the error that the tutorial promises."""
+    rig, recording = RELEASED / "model-1" / "calibrated.toml", RELEASED / "model-1" / "service.csv"
+    edgeforce("estimate", rig, recording, "-o", "forces.csv", cwd=tmp_path)
+    estimate, truth = columns_of(tmp_path / "forces.csv")["push"], columns_of(recording)["cell"][::2]
+    assert relative_error(estimate, truth) < 5
