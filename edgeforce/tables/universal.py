@@ -10,12 +10,13 @@ from edgeforce.errors import InputError
 from edgeforce.tables.whole import reading_whole
 
 DIRECTIONS = ("x", "y", "z", "rx", "ry", "rz")
+_WIDE_MARKS = BOM_UTF16_LE, BOM_UTF16_BE
 _PADDING = b" \r\n\x1a\0"
 
 
 def _narrowed(content: bytes) -> bytes:
     """UTF-16, as an editor may save it, in the format's one byte a character."""
-    if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)):
+    if content.startswith(_WIDE_MARKS):
         return content.decode("utf-16", "ignore").encode("latin-1", "replace")
     return content
 
@@ -31,14 +32,17 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
     import pyuff
 
     with reading_whole(path, "a universal file"), ExitStack() as stack:
-        original = path.read_bytes()
-        content = _narrowed(original)
-        if not content[-1000:].rstrip(_PADDING).endswith(b"  -1"):
+        with path.open("rb") as stream:
+            is_wide = stream.read(2) in _WIDE_MARKS
+            stream.seek(0 if is_wide else max(0, path.stat().st_size - 1000))
+            tail = _narrowed(stream.read())[-1000:] if is_wide else stream.read()
+        if not tail.rstrip(_PADDING).endswith(b"  -1"):
             raise InputError(f"{path} is cut off: its last dataset has no end; copy the file again")
-        # Without the line end, pyuff would pass over the last dataset.
-        if content is not original or not content.endswith(b"\n"):
-            path = Path(stack.enter_context(TemporaryDirectory())) / path.name
-            path.write_bytes(content.rstrip(_PADDING) + b"\n")
-        del original, content
+        if is_wide or not tail.endswith(
+            b"\n"
+        ):  # without the line end, pyuff would pass over the last dataset
+            copy = Path(stack.enter_context(TemporaryDirectory())) / path.name
+            copy.write_bytes(_narrowed(path.read_bytes()).rstrip(_PADDING) + b"\n")
+            path = copy
         file = pyuff.UFF(str(path))
         return [file.read_sets(at) for at, kind in enumerate(file.get_set_types()) if kind == number]
