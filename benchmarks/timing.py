@@ -3,6 +3,8 @@
 import time
 from collections.abc import Callable, Iterable, Sequence
 
+from edgeforce.numerics.rounding import significant
+
 
 def seconds_per_item(*jobs: tuple[Callable[[], object], int], rounds: int = 7) -> list[float]:
     """The best of several rounds for each (work, items). They take turns, so all meet the same machine."""
@@ -16,7 +18,7 @@ def seconds_per_item(*jobs: tuple[Callable[[], object], int], rounds: int = 7) -
 
 
 def figure(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"
+    return f"{significant(value):g}"
 
 
 def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -13,6 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.timing import figure
+
 
 @dataclass(frozen=True)
 class Figure:
@@ -31,9 +33,5 @@ def table_rows(name: str, seeds: int) -> Iterator[str]:
     """A row for each figure: the median over the seeds, and their range."""
     study = importlib.import_module(f"benchmarks.studies.{name.lower()}")
     for figures in zip(*(study.run(seed) for seed in range(seeds)), strict=True):
-        low, median, high = (_rounded(value) for value in np.quantile([f.ours for f in figures], [0, 0.5, 1]))
+        low, median, high = (figure(value) for value in np.quantile([f.ours for f in figures], [0, 0.5, 1]))
         yield f"| {name} | {figures[0].name} | {figures[0].paper} | {median} | {low} to {high} |"
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"

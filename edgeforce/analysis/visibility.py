@@ -5,12 +5,11 @@ from numpy.typing import NDArray
 
 from edgeforce.estimators.priors import spectral_density
 from edgeforce.estimators.problem import Problem
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import is_block_diagonal
 
-Spectrum = NDArray[np.complex128]
 # Shares of a force's variance. "White" is also said of a force that is merely unknown, and may be slow.
 _LEAST_SEEN, _LEAST_SEEN_IF_WHITE = 0.1, 1e-3
 _ALIKE = 1e-6
@@ -73,7 +72,7 @@ def _least_seen(rig: Rig) -> Array:
     return np.array([_LEAST_SEEN_IF_WHITE if force.prior == "white" else _LEAST_SEEN for force in rig.forces])
 
 
-def _spectra(rig: Rig, problem: Problem) -> tuple[Spectrum, Array]:
+def _spectra(rig: Rig, problem: Problem) -> tuple[Complex, Array]:
     """`(frequencies, sensors, forces)`: each force's part in each sensor's spectrum, over that of its noise;
     and `(frequencies, forces)`: the share of each force's variance at each frequency."""
     slowest = min(force.bandwidth or rig.sample_rate for force in rig.forces) / rig.sample_rate
@@ -85,14 +84,14 @@ def _spectra(rig: Rig, problem: Problem) -> tuple[Spectrum, Array]:
     return _response(problem, angles) * np.sqrt(over_white)[:, None], shares / shares.sum(axis=0)
 
 
-def _seen(response: Spectrum, shares: Array) -> Array:
+def _seen(response: Complex, shares: Array) -> Array:
     """(forces, forces): the covariance of the best estimate, with each force of unit variance."""
     _, sizes, directions = np.linalg.svd(response, full_matrices=False)
     found = directions * (sizes / np.hypot(1.0, sizes))[:, :, None] * np.sqrt(shares)[:, None]
     return np.einsum("fki,fkj->ij", found.conj(), found).real
 
 
-def _response(problem: Problem, angles: Array) -> Spectrum:
+def _response(problem: Problem, angles: Array) -> Complex:
     """(angles, sensors, forces): in noises, for forces of the size of their `rms`."""
     states = problem.structure_states
     transition, loading = (

@@ -9,6 +9,7 @@ import typer
 
 from edgeforce.cli.arguments import RigArgument
 from edgeforce.errors import InputError
+from edgeforce.numerics.rounding import significant
 
 if TYPE_CHECKING:
     from edgeforce.rig.schema import Rig
@@ -125,4 +126,4 @@ def _cell(row: dict[str, Any], name: str) -> str:
 
 
 def _rounded(value: float, digits: int) -> str:
-    return f"{float(f'{value:.{digits}g}'):g}"
+    return f"{significant(value, digits):g}"

@@ -152,9 +152,8 @@ class AugmentedKalman(Estimator):
 
     def _is_still(self, sample: Array) -> bool:
         problem = self._problem
-        usual = np.sqrt(np.abs(np.sum(problem.observation @ problem.start * problem.observation, axis=1)))
         reading = np.abs((sample - problem.sensor_offsets) * problem.sensor_factors)
-        return bool(np.all(reading <= _STILL_IN_NOISES + _STILL_SHARE * usual))
+        return bool(np.all(reading <= _STILL_IN_NOISES + _STILL_SHARE * problem.expected_readings))
 
     def _plan_opening(self) -> None:
         """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""

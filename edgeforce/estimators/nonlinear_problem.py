@@ -92,9 +92,7 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
     sizes, to_force = linear.state_sizes, linear.outputs[:forces]
     to_modal = shift @ to_force
     to_modal[:, :modal_states] = basis * sizes[:modal_states]
-    per_si = [
-        factor / (s.scale * s.to_si) for factor, s in zip(linear.sensor_factors, rig.sensors, strict=True)
-    ]
+    per_si = [factor / s.recorded_to_si for factor, s in zip(linear.sensor_factors, rig.sensors, strict=True)]
     per_si += [1 / virtual.to_si for virtual in rig.virtuals]
     feedthrough = pushed.d[:, forces : forces + terms] * np.array(per_si)[:, None]
     rows = np.array([term.row for term in model.terms.members]).T

@@ -60,6 +60,11 @@ class Problem:
     def force_states(self) -> slice:
         return slice(self.structure_states, None, 2)
 
+    @property
+    def expected_readings(self) -> Array:
+        """(sensors,): the rms that each should read under the priors, in its own noises."""
+        return np.sqrt(np.abs(np.sum(self.observation @ self.start * self.observation, axis=1)))
+
 
 def require_levels(rig: Rig) -> None:
     """Refuse a rig that does not say how large its forces and its noise are."""
@@ -111,7 +116,7 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
         start=start / np.outer(size, size),
         observation=responses[:sensors] * size / sensor_noise[:, None],
         outputs=outputs * size,
-        sensor_factors=np.array([sensor.scale * sensor.to_si for sensor in rig.sensors]) / sensor_noise,
+        sensor_factors=np.array([sensor.recorded_to_si for sensor in rig.sensors]) / sensor_noise,
         sensor_offsets=np.array([sensor.offset for sensor in rig.sensors]),
         structure_states=states,
         state_sizes=size[:states],
@@ -179,5 +184,6 @@ def loudest_of_kind(rig: Rig, signals: Array) -> Array:
 
 def expected_signals(rig: Rig, problem: Problem) -> Array:
     """The rms, in SI units, that each sensor should read under the priors."""
-    in_noises = np.sqrt(np.abs(np.sum(problem.observation @ problem.start * problem.observation, axis=1)))
-    return in_noises / problem.sensor_factors * [sensor.scale * sensor.to_si for sensor in rig.sensors]
+    return (
+        problem.expected_readings / problem.sensor_factors * [sensor.recorded_to_si for sensor in rig.sensors]
+    )

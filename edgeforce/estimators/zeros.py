@@ -40,8 +40,7 @@ def with_unknown_zeros(rig: Rig, problem: Problem) -> Problem:
         return problem
     added, first = len(sensors) + len(sensors) % 2, problem.structure_states  # states come in pairs
     order = np.argsort(np.append(np.arange(len(problem.transition)), [first - 0.5] * added), kind="stable")
-    rows = problem.observation[sensors]
-    doubt = np.maximum(1.0, _FIRST_DOUBT * np.sqrt(np.abs(np.sum(rows @ problem.start * rows, axis=1))))
+    doubt = np.maximum(1.0, _FIRST_DOUBT * problem.expected_readings[sensors])
     seen = np.zeros((len(problem.observation), added))
     seen[sensors, range(len(sensors))] = doubt
 

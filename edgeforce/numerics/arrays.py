@@ -1,9 +1,15 @@
-"""The array type that samples and matrices share."""
+"""The array types that samples and matrices share, and runs within a mask."""
 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.floating[Any]]
 """Always float64; NumPy's own annotations lose the width in most of linear algebra."""
+Complex = NDArray[np.complex128]
+
+
+def true_runs(mask: ArrayLike) -> NDArray[np.intp]:
+    """`(runs, 2)`: where each unbroken run of True starts, and the index just after its end."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.files import replacing
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.recordings.envelope import Envelope, LiveliestWindow
 from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import Channel, Recording, with_jumps
@@ -176,7 +176,7 @@ def _draw(
             axes.fill_between(times, low[:, at], high[:, at + 2], **band)
             axes.set_ylim(bottom - 0.08 * (top - bottom), top + 0.08 * (top - bottom))
     missing = gaps[:, [at + 1 for at in places]].any(axis=1)
-    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2)
+    edges = true_runs(missing)
     if len(edges):
         spans = [(times[first], times[stop - 1] - times[first] + step) for first, stop in edges]
         shade = {"color": _GAP, "alpha": 0.2, "linewidth": 1, "label": "gap"}

@@ -61,6 +61,11 @@ class Sensor(Wiring, _InUnit):
     highpass: NonNegative | None = None
     """Corner of an AC coupling, Hz. By default that of the sensor's source."""
 
+    @property
+    def recorded_to_si(self) -> float:
+        """The factor on `recorded - offset` that gives the response in SI units."""
+        return self.scale * self.to_si
+
     @model_validator(mode="after")
     def _scale_keeps_the_signal(self) -> Self:
         if abs(self.scale) < 1e-30:

@@ -7,14 +7,13 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag, model_serializer, m
 
 from edgeforce.errors import suggest
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, Section
-from edgeforce.rig.structures import Place, StructureBase, check_number
+from edgeforce.rig.structures import Pair, Place, StructureBase, check_number
 
 MAX_IMPORTED_DOF = 50_000
 MAX_MEASURED_MODES = 300
 MODEL_FORMAT = 1
 
 Matrix = list[list[Number]]
-Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class Variable(Section):

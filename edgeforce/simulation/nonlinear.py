@@ -8,13 +8,12 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Beam
 from edgeforce.simulation import implicit
 from edgeforce.simulation.changes import Changes
-from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
 from edgeforce.structures.beam import BeamAssembly
-from edgeforce.structures.building import assemble
+from edgeforce.structures.building import assemble, outputs_of
 from edgeforce.structures.modal import modal_damping, natural_modes
 from edgeforce.structures.terms import Terms
 
-_DERIVATIVE = {"displacement": 0, "strain": 0, "velocity": 1, "acceleration": 2}
 _SLOWEST_CONVERGENCE = 0.01
 
 
@@ -99,12 +98,12 @@ def _viscous_part(rig: Rig, assembly: Assembly, beta: float) -> Array:
 def _outputs(rig: Rig, terms: Terms) -> tuple[Array, Array]:
     """The sensors and virtual channels, from a row of the integrator's history and from the forces."""
     assembly, factor = terms.assembly, rig.simulation.stiffness_factor
-    outputs = [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
+    outputs = outputs_of(rig)
     rows = np.zeros((len(outputs), 3, len(assembly.mass)))
     stretching, feedthrough = np.zeros((len(outputs), len(terms))), np.zeros((len(outputs), len(rig.forces)))
     for index, (kind, at) in enumerate(outputs):
-        rows[index, _DERIVATIVE[kind]] = assembly.row(kind, at)
-        if not _DERIVATIVE[kind]:
+        rows[index, DERIVATIVE_ORDER[kind]] = assembly.row(kind, at)
+        if not DERIVATIVE_ORDER[kind]:
             feedthrough[index] = [assembly.local_response(kind, at, force.at) for force in rig.forces]
         if kind == "strain":
             stretching[index] = terms.strain(at)

@@ -48,7 +48,7 @@ class Simulator:
         self._random = np.random.default_rng(noise_seed)
         self._sensors, self._forces = len(rig.sensors), len(rig.forces)
         self._from_si = np.array(
-            [1 / (s.to_si * s.scale) for s in rig.sensors] + [1 / v.to_si for v in rig.virtuals]
+            [1 / s.recorded_to_si for s in rig.sensors] + [1 / v.to_si for v in rig.virtuals]
         )
         self._offsets = np.array([sensor.offset for sensor in rig.sensors])
         self._noise = recorded_noise(rig) * as_recorded

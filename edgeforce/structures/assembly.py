@@ -7,6 +7,9 @@ import numpy as np
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.structures import Place
 
+DERIVATIVE_ORDER = {"displacement": 0, "strain": 0, "velocity": 1, "acceleration": 2}
+"""How many times each quantity differentiates the coordinates in time."""
+
 
 class Assembly(ABC):
     """`mass u'' + damping u' + stiffness u = load`, in SI units, over the coordinates that are free to move."""

@@ -5,7 +5,7 @@ import math
 from edgeforce.errors import InputError
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.schema import Rig, Structure
-from edgeforce.rig.structures import Beam, Chain, Truss
+from edgeforce.rig.structures import Beam, Chain, Place, Truss
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
@@ -34,10 +34,13 @@ def assemble(structure: Structure, highest_omega: float = math.inf) -> Assembly:
             )
 
 
+def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
+    """The quantity and the place of each sensor, then of each virtual channel."""
+    return [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
+
+
 def modal_model(rig: Rig) -> ModalModel:
     """The rig's structure in modal coordinates; its outputs are the sensors, then the virtual channels."""
-    outputs = [(str(sensor.kind), sensor.at) for sensor in rig.sensors]
-    outputs += [(virtual.kind, virtual.at) for virtual in rig.virtuals]
-    structure = rig.structure
+    structure, outputs = rig.structure, outputs_of(rig)
     assembly = assemble(structure, math.pi * rig.sample_rate)
     return reduce(assembly, [force.at for force in rig.forces], outputs, structure.damping, structure.modes)

@@ -12,7 +12,7 @@ from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place
 from edgeforce.structures.assembly import Assembly
-from edgeforce.structures.building import assemble
+from edgeforce.structures.building import assemble, outputs_of
 from edgeforce.structures.discrete import hold_integrals, sampled_modes
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.restoring import RestoringForce
@@ -98,7 +98,7 @@ def feedback_model(
             'use fewer elements, cubic links or parameters, or method = "akf" on the linear part'
         )
 
-    responses = [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
+    responses = outputs_of(rig)
     ports = _Ports(terms, [force.at for force in rig.forces], responses)
     whole = reduce(ports, ports.inputs, ports.outputs, structure.damping, len(sampled_modes(rig).omega))
     forces, outputs = len(rig.forces), len(responses)

@@ -8,9 +8,10 @@ import numpy as np
 
 from edgeforce.analysis.calibration.order import identify
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.spectra import Band, Complex, Spectra, make_spectra
+from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra
 from edgeforce.analysis.calibration.vector_fitting import Fit, fit_residues
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.rounding import significant
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +44,20 @@ def fitting_rate(records: Sequence[Record], band: Band) -> float:
     )
     divisors = range(int(np.clip(room, fewest, most)), 0, -1)
     divisor = next((d for d in divisors if d >= 0.5 * divisors[0] and round(rate, 3) % d == 0), divisors[0])
-    return float(f"{rate / divisor:.10g}")
+    return significant(rate / divisor, 10)
 
 
 def identify_records(
-    records: Sequence[Record], to_si: Array, rate: float, band: Band, earlier: Identified | None = None
+    records: Sequence[Record], to_si: Array, rate: float, band: Band, poles: Complex | None = None
 ) -> Identified:
-    """`earlier` is a fit to some of the same records."""
+    """`poles` are from a fit to some of the same records, whose lead has been taken out of them all."""
 
     def with_lead(lead: float, start: Complex | None = None) -> Identified:
         spectra = make_spectra([record.advanced(lead) for record in records], to_si, rate, band)
         return Identified(spectra, identify(spectra, start), lead)
 
-    if earlier:
-        return with_lead(earlier.lead, earlier.fit.poles)
+    if poles is not None:
+        return with_lead(0.0, poles)
     found = with_lead(0.0)
     if samples := _likely_lead(found):
         other = with_lead(samples / rate)

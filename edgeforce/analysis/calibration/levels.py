@@ -9,9 +9,10 @@ import numpy as np
 
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.scoring import Score, score
-from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.estimators.priors import spectral_density
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.rounding import significant
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
@@ -32,10 +33,6 @@ class Choice:
     model_error: float = 0.01
     start: str = "detect"
     delay: float = 0.0
-
-
-def significant(value: float, digits: int = 3) -> float:
-    return float(f"{value:.{digits}g}")
 
 
 class Levels:
@@ -129,7 +126,7 @@ def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array
     """What each sensor reads under no load. A record that never rests may carry a steady load as well."""
     sensors = len(rig.sensors)
     static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
-    per_newton = [(s.kind in ("strain", "displacement")) / (s.scale * s.to_si) for s in rig.sensors]
+    per_newton = [(s.kind in ("strain", "displacement")) / s.recorded_to_si for s in rig.sensors]
     zeros = [
         record.zeros[0] - (record.quiet_samples is None) * (static @ record.zeros[1]) * per_newton
         for record in records

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.signal import fftconvolve
 
-from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, fit_residues, stable
+from edgeforce.numerics.arrays import Complex
 
 MAX_POLES = 60
 _FIRST_POLES = 4

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.analysis.calibration.spectra import Spectra, through
 from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, response
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 
 _STEPS = 4
 _WORTH_TRYING = 0.08  # force error
@@ -21,7 +21,7 @@ _WORTH_KEEPING = 0.9  # of the cost
 def polished(spectra: Spectra, fit: Fit) -> Fit | None:
     """A fit that inverts better, or None if there is none. Only its poles and coefficients are meaningful."""
     band = spectra.in_band
-    steady = _predicted(response(fit, spectra.z), spectra.forces) + fit.errors  # without the transients
+    steady = through(response(fit, spectra.z), spectra.forces) + fit.errors  # without the transients
     trust = 1 / (np.median(np.abs(fit.errors[:, band]) ** 2, axis=(0, 1)) + 1e-200)
     force_power = np.mean(np.abs(spectra.forces[:, band]) ** 2)
     tolerated = 0.1**2 * force_power
@@ -33,9 +33,9 @@ def polished(spectra: Spectra, fit: Fit) -> Fit | None:
         information = weighted @ transfer[band] + 1e-3 / force_power * np.eye(transfer.shape[2])
         inverse = np.linalg.solve(information, weighted)
         inputs, weights = spectra.forces.copy(), spectra.weights.copy()
-        inputs[:, band] = _predicted(inverse, steady[:, band])
+        inputs[:, band] = through(inverse, steady[:, band])
         weights[band] = np.sum(np.abs(inverse) ** 2 / trust, axis=(1, 2))[:, None] * trust / tolerated
-        outside = (np.abs(steady - _predicted(transfer, spectra.forces)) ** 2 * weights)[:, ~band].sum()
+        outside = (np.abs(steady - through(transfer, spectra.forces)) ** 2 * weights)[:, ~band].sum()
         return np.sum(np.abs(inputs - spectra.forces) ** 2) / tolerated + outside, transfer, inputs, weights
 
     cost, transfer, inputs, weights = linearised(fit)
@@ -43,12 +43,12 @@ def polished(spectra: Spectra, fit: Fit) -> Fit | None:
     if np.mean(np.abs(inputs - spectra.forces)[:, band] ** 2) < _WORTH_TRYING**2 * force_power:
         return None
     for _ in range(_STEPS):
-        errors = steady - _predicted(transfer, spectra.forces)
+        errors = steady - through(transfer, spectra.forces)
         for share in (1.0, 0.3):
             step = replace(
                 spectra,
                 forces=inputs,
-                responses=_predicted(transfer, inputs) + share * errors,
+                responses=through(transfer, inputs) + share * errors,
                 open=np.zeros_like(spectra.open),
                 given_weights=weights,
             )
@@ -59,7 +59,3 @@ def polished(spectra: Spectra, fit: Fit) -> Fit | None:
         else:
             break
     return fit if cost < _WORTH_KEEPING * first_cost else None
-
-
-def _predicted(transfer: Complex, inputs: Complex) -> Complex:
-    return np.einsum("koi,pki->pko", transfer, inputs)

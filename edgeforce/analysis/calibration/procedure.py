@@ -16,11 +16,11 @@ from edgeforce.analysis.calibration.quality import review
 from edgeforce.analysis.calibration.realisation import model_table
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.scoring import Score
-from edgeforce.analysis.calibration.spectra import Band, Complex, Spectra, make_spectra
+from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra, through
 from edgeforce.analysis.calibration.updating import update
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
 from edgeforce.errors import InputError
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.rewrite import merge, with_changes
 from edgeforce.rig.schema import Rig
@@ -75,13 +75,12 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
     rate, fit_rate = _rates(rig, records, band, rate)
     rig = with_changes(rig, {"sample_rate": rate})
-    to_si = np.array([sensor.scale * sensor.to_si for sensor in rig.sensors])
+    to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
     review(rig, make_spectra(records, to_si, fit_rate, band), steady)
     fitted, held = split(records, band)
     found = identify_records(fitted, to_si, fit_rate, band)
     records, fitted, held = ([r.advanced(found.lead) for r in group] for group in (records, fitted, held))
-    found = replace(found, lead=0.0)
 
     candidate = _best_candidate(rig, fitted, found)
     tests = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in held or fitted]
@@ -95,7 +94,7 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     _judge(rig, min(errors.values()))
 
     if held:
-        found = identify_records(records, to_si, fit_rate, band, found)
+        found = identify_records(records, to_si, fit_rate, band, found.fit.poles)
         candidate = _best_candidate(rig, records, found)
     changes = {"sample_rate": rate, **candidate.changes}
     merge(changes, candidate.levels.changes(replace(candidate.choice, delay=delay)))
@@ -162,6 +161,6 @@ def _candidate(
     else:
         changes, transfer, factors = update(rig, spectra, fit)
         transfer = transfer / factors[:, None]
-    errors = fit.errors + np.einsum("ksi,pki->pks", response(fit, spectra.z) - transfer, spectra.forces)
+    errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
     levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
     return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune())

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.spectra import Complex, Spectra
+from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.calibration.vector_fitting import Fit, owners
 from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Complex
+from edgeforce.numerics.rounding import significant
 from edgeforce.rig.imported import MAX_MEASURED_MODES, MODEL_FORMAT
 from edgeforce.rig.schema import Rig
 
@@ -32,8 +34,8 @@ def model_table(rig: Rig, spectra: Spectra, fit: Fit) -> dict[str, Any]:
                 root = np.log(complex(pole.real, abs(pole.imag))) * spectra.rate
                 modes.append(
                     {
-                        "frequency": float(f"{abs(root) / (2 * np.pi):.12g}"),
-                        "damping": float(f"{-root.real / abs(root):.12g}"),
+                        "frequency": significant(abs(root) / (2 * np.pi), 12),
+                        "damping": significant(-root.real / abs(root), 12),
                         "participation": _pairs(participation / lead),
                         "shape": _pairs(shapes[:, rank] * size / by_sensor[:, 0] * lead),
                     }
@@ -54,4 +56,4 @@ def model_table(rig: Rig, spectra: Spectra, fit: Fit) -> dict[str, Any]:
 
 
 def _pairs(values: Complex) -> list[list[float]]:
-    return [[float(f"{value.real:.10g}"), float(f"{value.imag:.10g}")] for value in values]
+    return [[significant(value.real, 10), significant(value.imag, 10)] for value in values]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.resampler import HALF_WIDTH, resample
 from edgeforce.recordings.feed import RigFeed
 from edgeforce.rig.schema import Rig
@@ -162,7 +162,7 @@ def load_records(rig: Rig, paths: list[Path], gives_rate: bool = True) -> list[R
 
 def _unbroken(path: Path, table: Array) -> Iterator[Array]:
     whole = np.isfinite(table).all(axis=1)
-    runs = np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2)
+    runs = true_runs(whole)
     longest = int(np.diff(runs).max(initial=0))
     if longest < _FEWEST_SAMPLES:
         raise InputError(
@@ -220,7 +220,7 @@ def _second_hit(record: Record) -> float | None:
     push = record.forces[:, record.strongest_force]
     push = push - np.median(push)
     push = push * np.sign(push[np.abs(push).argmax()])
-    contacts = np.flatnonzero(np.diff(push > 0.1 * push.max(), prepend=False, append=False)).reshape(-1, 2)
+    contacts = true_runs(push > 0.1 * push.max())
     pauses = contacts[1:, 0] - contacts[:-1, 1]
     bounces = (pauses > np.diff(contacts).max() / 2 + 1) & (pauses < 0.15 * record.rate)
     return float(np.diff(contacts[:, 0])[bounces][0] / record.rate) if bounces.any() else None

@@ -11,9 +11,8 @@ from scipy.ndimage import convolve1d, median_filter
 
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.errors import InputError
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 
-Complex = NDArray[np.complex128]
 Band = tuple[float, float]
 
 _LONGEST_PIECE = 32_768
@@ -90,6 +89,11 @@ class Spectra:
         products = smoothed(self.force_products, width)
         cross = smoothed(np.einsum("pki,pks->kis", self.forces.conj(), self.responses), width)
         return (np.linalg.pinv(products, hermitian=True) @ cross).transpose(0, 2, 1)
+
+
+def through(transfer: Complex, inputs: Complex) -> Complex:
+    """From `(bins, outputs, inputs)` and `(pieces, bins, inputs)`, the outputs `(pieces, bins, outputs)`."""
+    return np.einsum("koi,pki->pko", transfer, inputs)
 
 
 def smoothed(values: np.ndarray, width: int) -> np.ndarray:

@@ -13,15 +13,16 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from edgeforce.analysis.calibration.levels import significant
-from edgeforce.analysis.calibration.spectra import Complex, Spectra, smoothed
+from edgeforce.analysis.calibration.spectra import Spectra, smoothed
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.rounding import significant
 from edgeforce.rig.imported import MAX_MEASURED_MODES, Imported, Modes
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Beam, Chain
+from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
 from edgeforce.structures.modal import ModalModel
 
@@ -31,7 +32,6 @@ _MOST_LINKS = 12
 _MOST_BINS = 600
 _BLURS = (0.1, 0.03, 0.01, 0.0)  # added damping ratios
 _STIFFNESS_RANGE = 5.0
-_DERIVATIVE = {"velocity": 1, "acceleration": 2}
 
 
 def physical_response(rig: Rig, modal: ModalModel, s: Complex) -> Complex:
@@ -50,7 +50,7 @@ def physical_response(rig: Rig, modal: ModalModel, s: Complex) -> Complex:
         )
     flexibility = np.tensordot(terms, shapes.T[:, :, None] * loads[:, None], 1) + modal.residual[:sensors]
     corners = 2 * np.pi * np.array([rig.highpass_of(sensor) for sensor in rig.sensors])
-    orders = np.array([_DERIVATIVE.get(sensor.kind, 0) for sensor in rig.sensors])
+    orders = np.array([DERIVATIVE_ORDER[sensor.kind] for sensor in rig.sensors])
     return flexibility * (s[:, None] ** (orders + 1) / (s[:, None] + corners))[..., None]
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from edgeforce.analysis.calibration.spectra import Complex, Spectra
-from edgeforce.numerics.arrays import Array
+from edgeforce.analysis.calibration.spectra import Spectra
+from edgeforce.numerics.arrays import Array, Complex
 
 _RIDGE = 1e-10
 _FORCE_FLOOR = 1e-7  # of the power in the band: where there is no force, the response is drawn to zero

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, true_runs
 
 SHORTEST, _LONGEST = 128, 2048
 _WINDOW, _WINDOWS = 2 * _LONGEST, 24
@@ -48,9 +48,7 @@ def without_glitches(samples: Array) -> Array:
 
 def segments_of(samples: Array, budget: int) -> Array | None:
     """`(length, segments, sensors)` with no NaN and about `budget` samples; None if no stretch is long enough."""
-    edges = np.flatnonzero(np.diff(np.isfinite(samples).all(axis=1), prepend=False, append=False)).reshape(
-        -1, 2
-    )
+    edges = true_runs(np.isfinite(samples).all(axis=1))
     spans = edges[:, 1] - edges[:, 0]
     if not np.any(spans >= SHORTEST):
         return None

@@ -113,7 +113,7 @@ class _Objective:
         self._problem = problem = linear_problem(rig, model)
         self._model, self._reference = model, reference
         self._disturbance = model.disturbance / problem.state_sizes[:, None]
-        self._per_si = problem.sensor_factors / np.array([s.scale * s.to_si for s in rig.sensors])
+        self._per_si = problem.sensor_factors / np.array([s.recorded_to_si for s in rig.sensors])
         self._loudest = loudest_of_kind(rig, expected_signals(rig, problem)) * self._per_si
         self._segments = segments * self._per_si
         # So that costs compare whatever the reference.

@@ -16,6 +16,7 @@ from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
@@ -72,7 +73,7 @@ def _warn_of_discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated
 
 
 def _changes(rig: Rig, alive: list[int], levels: Levels, stated: Levels) -> dict[str, Any]:
-    rounded = np.array([float(f"{value:.3g}") for value in levels.values])
+    rounded = np.array([significant(value) for value in levels.values])
     fitted = Levels(np.where(np.isnan(stated.values), rounded, np.nan), levels.forces)
     if np.isnan(stated.model_error) and stated.floor == 0:
         fitted.floor[:] = 0.0  # left out, it would follow the model error
@@ -86,9 +87,7 @@ def _changes(rig: Rig, alive: list[int], levels: Levels, stated: Levels) -> dict
         "force": [
             table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
         ],
-        "sensor": [
-            table(noise=float(f"{n / s.to_si:.3g}")) for n, s in zip(noises, rig.sensors, strict=True)
-        ],
+        "sensor": [table(noise=significant(n / s.to_si)) for n, s in zip(noises, rig.sensors, strict=True)],
         "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]),
     }
 
@@ -107,7 +106,7 @@ def _in_si(rig: Rig, samples: Array) -> Array:
     if not len(samples):
         raise InputError("the recording holds no samples; give one with data")
     usable = np.where(np.abs(samples) < LARGEST_READING, samples, np.nan)
-    return (usable - [s.offset for s in rig.sensors]) * [s.scale * s.to_si for s in rig.sensors]
+    return (usable - [s.offset for s in rig.sensors]) * [s.recorded_to_si for s in rig.sensors]
 
 
 def _alive(rig: Rig, samples: Array) -> list[int]:
@@ -143,7 +142,7 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
         if sensor.kind in ("acceleration", "velocity") and abs(values.mean()) > values.std() / 2:
             log.warning(
                 "sensor %r reads a steady value that no motion explains; give it offset = %.5g, and fit again",
-                *(sensor.name, sensor.offset + values.mean() / (sensor.scale * sensor.to_si)),
+                *(sensor.name, sensor.offset + values.mean() / sensor.recorded_to_si),
             )
     return segments - _wandering_zeros(rig, segments)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
 
 SPANS = (1, 10, 100)
 """Seconds that a viewer can choose to see."""
@@ -126,4 +127,4 @@ class Scope:
 
 
 def _listed(values: Array) -> list[float | None]:
-    return [float(f"{value:.6g}") if math.isfinite(value) else None for value in values.tolist()]
+    return [significant(value, 6) if math.isfinite(value) else None for value in values.tolist()]
