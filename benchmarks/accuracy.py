@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support import rigs
+from benchmarks.support.clocks import misalignment
+from benchmarks.support.commands import columns_of, edgeforce, example
+from benchmarks.support.rehearsals import rehearse
 from benchmarks.timing import figure, print_table
 from edgeforce.analysis.error import relative_error
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.clocks import misalignment
-from tests.commands import columns_of, edgeforce, example
-from tests.rehearsals import rehearse
 
 SEEDS = range(5)
 

@@ -6,10 +6,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import edgeforce
+from benchmarks.support import rigs
 from benchmarks.tuning import error_of
-from edgeforce.cli.preparing import prepare
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
+from edgeforce.workflows.preparing import prepare
 
 METHODS = ("akf", "bayes", "enakf", "gdf", "mvu", "dkf")
 SAMPLES, SEEDS = 12000, 3

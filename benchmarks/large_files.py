@@ -15,10 +15,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from nptdms import ChannelObject, TdmsFile, TdmsWriter
 
+from benchmarks.support import rigs
+from benchmarks.support.commands import COMMAND, write_rig
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.commands import COMMAND, write_rig
 
 RATE = 2000
 RIG = {

@@ -8,14 +8,14 @@ from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter as CompiledFilter
 
 import edgeforce
+from benchmarks.support import rigs
 from benchmarks.timing import print_table, seconds_per_item
-from edgeforce.estimators.gains import steady_gains
+from edgeforce.estimators.linear.gains import steady_gains
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.compiled import kernel
-from edgeforce.numerics.lanes import LANES, add, multiply_add, spread, store
+from edgeforce.numerics.simd import LANES, add, multiply_add, spread, store
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 SIZES = [(4, 2), (10, 10), (33, 9), (100, 8), (100, 100)]
 SAMPLES = 8192

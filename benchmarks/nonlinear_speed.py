@@ -11,13 +11,13 @@ from threadpoolctl import threadpool_limits
 
 import edgeforce
 from benchmarks.studies import d1
+from benchmarks.support import nonlinear_rigs, rigs
 from benchmarks.timing import print_table, seconds_per_item
 from edgeforce.analysis.error import relative_error
-from edgeforce.estimators.feedback_kernels import _feed_back, carry
-from edgeforce.estimators.rows import combine
+from edgeforce.estimators.nonlinear.feedback_kernels import _feed_back, carry
 from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.numerics.linalg import combine
 from edgeforce.simulation.simulator import Simulator
-from tests import nonlinear_rigs, rigs
 
 SAMPLES, PEER_SAMPLES = 1000, 40
 

@@ -19,11 +19,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support import rigs
+from benchmarks.support.commands import columns_of, started, summary_of, write_rig
 from edgeforce.analysis.error import relative_error
 from edgeforce.outputs.serial.receiver import Receiver
 from edgeforce.rig.loading import parse_rig, rig_document
-from tests import rigs
-from tests.commands import columns_of, started, summary_of, write_rig
 
 RATE = 25_600.0
 

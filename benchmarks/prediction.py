@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks.choosing import accelerometers
-from edgeforce.analysis.prediction import predict
+from benchmarks.support import rigs
+from edgeforce.analysis.check.prediction import predict
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 SAMPLES = 30000
 

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from scipy.signal import resample_poly
 
-from tests.commands import edgeforce, write_rig
+from benchmarks.support.commands import edgeforce, write_rig
 
 RIG = {
     "structure": {"kind": "measured"},

@@ -6,8 +6,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.support.commands import COMMAND, edgeforce
 from benchmarks.timing import print_table
-from tests.commands import COMMAND, edgeforce
 
 
 def _timed(folder: Path, *arguments: str) -> tuple[float, float]:

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.optimize
 from threadpoolctl import threadpool_limits
 
+from benchmarks.support import rigs
 from edgeforce.analysis.error import relative_error
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 SAMPLES, SEEDS = 16384, 3
 LAYOUTS = [(0.24, 0.04, 0.2), (0.16, 0.04, 0.2), (0.2, 0.03, 0.15), (0.12, 0.04, 0.24), (0.08, 0.04, 0.12)]

@@ -6,16 +6,24 @@ The names in `__all__` are the public interface; the modules behind them may cha
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from edgeforce.errors import InputError
+from edgeforce.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from edgeforce.api import make_estimator
     from edgeforce.estimators.base import Estimator
     from edgeforce.estimators.result import Result
     from edgeforce.estimators.status import Status
     from edgeforce.rig.loading import load_rig
+    from edgeforce.rig.rewrite import save_rig
     from edgeforce.rig.schema import Rig
     from edgeforce.structures.restoring import RestoringForce
+    from edgeforce.workflows.calibrate import calibrate
+    from edgeforce.workflows.check import Verdict, check
+    from edgeforce.workflows.estimate import estimate
+    from edgeforce.workflows.make_estimator import make_estimator
+    from edgeforce.workflows.read import read
+    from edgeforce.workflows.run import run
+    from edgeforce.workflows.signals import Signals
+    from edgeforce.workflows.tune import tune
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,20 +32,39 @@ __all__ = [
     "RestoringForce",
     "Result",
     "Rig",
+    "RunError",
+    "Signals",
     "Status",
+    "Verdict",
+    "calibrate",
+    "check",
+    "estimate",
     "load_rig",
     "make_estimator",
+    "read",
+    "run",
+    "save_rig",
+    "tune",
 ]
 
 # Loaded on first use, so that `edgeforce --help` does not wait for the compiler to load.
 _HOMES = {
-    "make_estimator": "api",
     "Estimator": "estimators.base",
     "Result": "estimators.result",
     "Status": "estimators.status",
     "load_rig": "rig.loading",
+    "save_rig": "rig.rewrite",
     "Rig": "rig.schema",
     "RestoringForce": "structures.restoring",
+    "calibrate": "workflows.calibrate",
+    "check": "workflows.check",
+    "Verdict": "workflows.check",
+    "estimate": "workflows.estimate",
+    "make_estimator": "workflows.make_estimator",
+    "read": "workflows.read",
+    "run": "workflows.run",
+    "Signals": "workflows.signals",
+    "tune": "workflows.tune",
 }
 
 

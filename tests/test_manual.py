@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.support.commands import edgeforce
 from edgeforce import Rig
-from tests.commands import edgeforce
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.support.commands import columns_of, edgeforce
 from edgeforce import load_rig
 from edgeforce.analysis.error import relative_error
-from tests.commands import columns_of, edgeforce
 
 RELEASED = Path(__file__).parent / "released"
 

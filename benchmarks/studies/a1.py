@@ -5,7 +5,7 @@ On accelerometers alone the force drifts until the filter is restarted, so dummy
 
 from benchmarks.studies.hardening_chain import AMPLITUDE, measure, simulate
 from benchmarks.studies.runner import Figure
-from tests import rigs
+from benchmarks.support import rigs
 
 
 def run(seed, seconds=500):

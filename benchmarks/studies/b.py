@@ -9,11 +9,11 @@ import numpy as np
 import scipy.signal
 
 from benchmarks.studies.runner import Figure
+from benchmarks.support import rigs
+from edgeforce.analysis.check.prediction import predict
 from edgeforce.analysis.error import relative_error
-from edgeforce.analysis.prediction import predict
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.rig.loading import parse_rig
-from tests import rigs
 
 RATE = 1000
 

@@ -8,8 +8,8 @@ Errors are over the four forces together, below and above 5 Hz. The paper's Tabl
 import numpy as np
 
 from benchmarks.studies.runner import Figure
+from benchmarks.support import rigs
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 SAMPLES, SPLIT = 8 * 4096, 5.0
 LOADS = [

@@ -10,11 +10,11 @@ found one sample later, as in the paper's equation A14, and its `bandwidth` is 1
 """
 
 from benchmarks.studies.runner import Figure
+from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.analysis.error import relative_error
 from edgeforce.analysis.locating import candidate_rigs, locate_load
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import nonlinear_rigs, rigs
 
 FREEDOMS = [f"{node / 5}{direction}" for node in range(1, 6) for direction in "xyr"]
 LOADED = FREEDOMS[5]

@@ -5,9 +5,9 @@ spring of 50 N/m and 1.5e6 N/m^3, 2.5 N at 3 Hz plus 1 N at 7 Hz for 3 s, and no
 """
 
 from benchmarks.studies.runner import Figure
+from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.analysis.error import relative_error
 from edgeforce.simulation.simulator import Simulator
-from tests import nonlinear_rigs, rigs
 
 CASES = {
     (1000.0, 1): {

@@ -5,9 +5,9 @@ told from the force; we leave that one out. The other two start at 3 and 4 kg, a
 """
 
 from benchmarks.studies.tracking import tracking_figures
+from benchmarks.support import rigs
+from benchmarks.support.nonlinear_rigs import sine
 from edgeforce.rig.loading import parse_rig
-from tests import rigs
-from tests.nonlinear_rigs import sine
 
 PAPER = {0.05: (9.55, 8.7, 0.7), 0.1: (17.75, 5.1, 13.9)}
 

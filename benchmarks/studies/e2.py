@@ -7,10 +7,10 @@ The last case is ours: gauges on the first five links instead.
 import numpy as np
 
 from benchmarks.studies.tracking import tracking_figures
+from benchmarks.support import rigs
+from benchmarks.support.nonlinear_rigs import detrended_error, five_masses
 from benchmarks.timing import print_table
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.nonlinear_rigs import detrended_error, five_masses
 
 CASES = {
     "1 % noise, 1 kHz": ({"noise": 0.01}, (2.64, 4.98), 0.6, 1.33),

@@ -7,8 +7,8 @@ It gives no sample rate; we chose 10 kHz. (Its Euler steps would need more than 
 import numpy as np
 
 from benchmarks.studies.tracking import tracking_figures
+from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.rig.loading import parse_rig
-from tests import nonlinear_rigs, rigs
 
 PER_METRE = 2.77
 PAPER = {0.01: (2.74, 3.61, 9.53), 0.05: (13.66, 17.51, 15.2)}

@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.studies.runner import Figure
 from benchmarks.studies.tracking import tracking_figures
+from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.structures.building import modal_model
-from tests import nonlinear_rigs, rigs
 
 PER_METRE, WITH_SAND = 2.528, 5.385
 PAPER_MODES = (37.8051, 151.264, 340.8637, 609.2473)

@@ -11,11 +11,11 @@ from functools import cache
 import numpy as np
 
 import edgeforce
-from edgeforce.analysis.harmonics import HarmonicTracker
+from benchmarks.support import rigs
+from edgeforce.monitoring.harmonics import HarmonicTracker
 from edgeforce.rig.loading import parse_rig
 from edgeforce.rig.methods import HarmonicsSettings
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 RATE, AMPLITUDE, FREQUENCY = 256.0, 2.5e5, 400 / (2 * np.pi)
 

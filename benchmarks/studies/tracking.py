@@ -4,9 +4,9 @@ record starts from rest."""
 import numpy as np
 
 from benchmarks.studies.runner import Figure
+from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.analysis.error import relative_error
 from edgeforce.simulation.simulator import Simulator
-from tests import nonlinear_rigs, rigs
 
 
 def tracking_figures(rig, label, paper_forces, checks, seconds=5.0):

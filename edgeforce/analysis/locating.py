@@ -13,8 +13,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edgeforce.errors import InputError
-from edgeforce.estimators.ekf import ExtendedKalman
-from edgeforce.estimators.srckf import CubatureKalman
+from edgeforce.estimators.nonlinear.ekf import ExtendedKalman
+from edgeforce.estimators.nonlinear.srckf import CubatureKalman
+from edgeforce.estimators.registry import method_of
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
@@ -59,7 +60,7 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
         raise InputError('locating needs a physical model, not a "measured" one; `estimate` gives each force')
     # The model error counts as stated, so that no fit can raise it to excuse a wrong candidate.
     settings = rig.estimator.model_copy(update={"delay": 0.0, "model_error": rig.estimator.model_error})
-    parameters = rig.parameters if settings.method == "ekf" else []
+    parameters = rig.parameters if method_of(rig).tracks_parameters else []
     shared = {"virtuals": [], "estimator": settings, "parameters": parameters}
     simulation = rig.simulation.model_copy(update={"load": [], "change": []})
     return [

@@ -32,25 +32,18 @@ def calibrate(
     ] = None,
 ) -> None:
     """Fit the structure, the noise and the force priors to records with a measured force."""
-    from threadpoolctl import threadpool_limits
-
-    from edgeforce.analysis.calibration import procedure
-    from edgeforce.analysis.calibration.records import load_records
     from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
-    from edgeforce.cli.preparing import announce_compiling
     from edgeforce.recordings.plotting import check_picture_name
+    from edgeforce.workflows.calibrate import calibration_of
 
-    old, gives_rate = load_uncalibrated(rig)
-    procedure.check_request(old, band, sample_rate)
+    old = load_uncalibrated(rig)
     check_writable(output, recordings)
     plot = plot or output.with_name(f"{output.stem}-fit.png")
     check_picture_name(plot)
     if plot.resolve() == output.resolve():
         raise InputError(f"the picture and the rig are both {plot}; give --plot another name")
-    with replacing(plot, [rig, *recordings]) as draft, threadpool_limits(1):
-        announce_compiling()
-        records = load_records(old, recordings, gives_rate)
-        result = procedure.calibrate(old, records, band, sample_rate)
+    with replacing(plot, [rig, *recordings]) as draft:
+        result = calibration_of(old, recordings, band, sample_rate)
 
         from edgeforce.analysis.calibration.picture import draw
 

@@ -3,16 +3,13 @@
 import json
 import logging
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from edgeforce.cli.arguments import RigArgument
 from edgeforce.errors import InputError
 from edgeforce.numerics.rounding import significant
-
-if TYPE_CHECKING:
-    from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
@@ -29,34 +26,14 @@ def check(
 
     settings = load_rig(rig)
 
-    from threadpoolctl import threadpool_limits
+    from edgeforce.workflows.check import check as check_rig
 
-    from edgeforce.analysis.checking import check_rig
-    from edgeforce.api import make_estimator
-    from edgeforce.cli.preparing import announce_compiling
-
-    announce_compiling()
-    with threadpool_limits(1):
-        report = check_rig(settings, make_estimator)
-    if settings.serial and (problem := _serial_problem(settings)):
-        report |= {"ok": False, "problems": [*report["problems"], problem]}
+    report = dict(check_rig(settings))
     print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)), flush=True)
     for warning in report["warnings"]:
         log.warning("%s", warning)
     if report["problems"]:
         raise InputError(". Also, ".join(report["problems"]))
-
-
-def _serial_problem(rig: "Rig") -> str | None:
-    """Why `run` would refuse the rig's serial output. The port is not opened."""
-    from edgeforce.outputs.serial.output import refuse_what_cannot_be_sent
-    from edgeforce.runtime.stream import describe_estimates
-
-    try:
-        refuse_what_cannot_be_sent(rig, describe_estimates(rig))
-    except InputError as error:
-        return str(error)
-    return None
 
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:

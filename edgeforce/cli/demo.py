@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from edgeforce.cli.arguments import ViewOption, check_seconds
-from edgeforce.cli.init import example_texts
+from edgeforce.examples import example_texts
 
 
 def demo(
@@ -21,16 +21,17 @@ def demo(
     """Run live on a built-in simulated rig; ends with errors, timing and a plot."""
     check_seconds(seconds)
 
-    from edgeforce.cli.live import LiveRun
-    from edgeforce.cli.report import summary_lines
+    from edgeforce.cli.live import attend
+    from edgeforce.cli.screen import summary_lines
     from edgeforce.recordings.plotting import plot_recording
     from edgeforce.rig.loading import parse_rig
+    from edgeforce.workflows.run import LiveRun
 
     logging.getLogger(__name__).info(
         "A simulated cantilever: finding the force on its tip from one accelerometer and two gauges near its root."
     )
     live = LiveRun(parse_rig(tomllib.loads(example_texts()["beam"])), out, view)
-    live.run(seconds)
+    attend(live, seconds)
     print("\n".join(summary_lines(live.pipeline.health())))
     if live.log.latest:
         picture = live.log.latest.with_suffix(".png")

@@ -26,35 +26,18 @@ def estimate(
     if output.suffix.lower() not in (".csv", ".tdms"):
         raise InputError(f"cannot tell the format of the output {output}; end its name in .csv or .tdms")
 
-    from edgeforce.recordings.feed import RigFeed
     from edgeforce.rig.loading import load_rig, with_estimator
 
     settings = with_estimator(load_rig(rig), method=method, delay=delay)
     with replacing(output, [rig, recording]) as draft:
-        feed = RigFeed(settings, recording)
+        from edgeforce.cli import screen
+        from edgeforce.workflows.estimate import Estimation
 
-        from edgeforce.analysis.steady_readings import SteadyReadings
-        from edgeforce.cli import report
-        from edgeforce.cli.preparing import prepare
-        from edgeforce.outputs.result_file import result_file
-        from edgeforce.runtime.stream import EstimateStream
-
-        stream = EstimateStream(*prepare(settings, recording), feed.has_measured)
-        steady = SteadyReadings(stream.rig)
-        flagged = report.FlaggedSpans(settings.sample_rate, feed.recording.first_time)
-        with (
-            result_file(draft, stream.header, feed.recording, status) as write,
-            report.progress_bar() as advance,
-        ):
-            for rows in stream.through(feed.blocks()):
-                write(rows)
-                flagged.add(rows[:, -1])
-                steady.add(rows)
-                advance(feed.recording.progress)
-        if not flagged.samples:
-            raise InputError(f"{recording} holds no samples; give a recording with data")
-    flagged.warn(stream.flag_counts)
-    report.warn_of_offsets(steady.offsets())
-    print(f"{output}: {flagged.samples} samples at {settings.sample_rate:.10g} Hz")
-    for line in report.error_lines(stream.errors()):
+        job = Estimation(settings, recording)
+        for line in screen.change_lines(settings, job.fitted) if job.fitted else []:
+            print(f"fitted {line}")
+        with screen.progress_bar() as advance:
+            job.write(draft, status, advance)
+    print(f"{output}: {job.samples} samples at {settings.sample_rate:.10g} Hz")
+    for line in screen.error_lines(job.stream.errors()):
         print(line)

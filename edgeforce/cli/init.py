@@ -1,21 +1,12 @@
 """`edgeforce init`: a commented rig file to start from."""
 
-from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from edgeforce.errors import InputError, suggest
-
-
-def example_texts() -> dict[str, str]:
-    files = sorted(resources.files("edgeforce").joinpath("examples").iterdir(), key=lambda file: file.name)
-    return {
-        file.name.removesuffix(".toml"): file.read_text("utf-8")
-        for file in files
-        if file.name.endswith(".toml")
-    }
+from edgeforce.examples import example_texts
 
 
 def init(

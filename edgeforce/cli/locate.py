@@ -1,9 +1,7 @@
 """`edgeforce locate`: which candidate point carries the load."""
 
 import json
-import logging
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,9 +11,6 @@ from edgeforce.cli.arguments import RigArgument, check_seconds
 
 if TYPE_CHECKING:
     from edgeforce.analysis.locating import Location
-    from edgeforce.numerics.arrays import Array
-
-log = logging.getLogger(__name__)
 
 
 def locate(
@@ -31,33 +26,12 @@ def locate(
     """Say which of the rig's forces, taken as candidate points, carries the one load in a recording."""
     check_seconds(seconds)
 
-    from edgeforce.analysis.levels import lacks_levels
-    from edgeforce.analysis.locating import candidate_rigs, locate_load
-    from edgeforce.cli import report
-    from edgeforce.cli.preparing import announce_compiling
-    from edgeforce.recordings.feed import RigFeed
+    from edgeforce.cli import screen
     from edgeforce.rig.loading import load_rig
+    from edgeforce.workflows.locate import locate as locate_in
 
-    settings = load_rig(rig)
-    candidates, feed = candidate_rigs(settings), RigFeed(settings, recording)
-    announce_compiling()
-    if lacks_levels(settings):
-        from edgeforce.analysis.tuning.tuner import tune_rig  # most rigs need no optimiser
-        from edgeforce.rig.rewrite import with_changes
-
-        log.info("Fitting what the rig leaves out, for each candidate.")
-        candidates = [with_changes(own, tune_rig(own, feed.blocks(), refit=False)) for own in candidates]
-
-    def blocks() -> "Iterator[Array]":
-        left = math.ceil((seconds or 1e12) * settings.sample_rate)
-        with report.progress_bar() as advance:
-            for block in feed.blocks():
-                yield block[:left]
-                advance(feed.recording.progress)
-                if (left := left - len(block)) <= 0:
-                    return
-
-    location = locate_load(candidates, blocks())
+    with screen.progress_bar() as advance:
+        location = locate_in(load_rig(rig), recording, seconds, advance)
     print(_as_json(location) if as_json else _as_text(location))
 
 

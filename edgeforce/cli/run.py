@@ -28,15 +28,16 @@ def run(
 
     settings = load_rig(rig)
 
-    from edgeforce.cli.live import LiveRun
-    from edgeforce.cli.report import summary_lines
+    from edgeforce.cli.live import attend
+    from edgeforce.cli.screen import summary_lines
+    from edgeforce.workflows.run import LiveRun
 
     live = LiveRun(settings, out or Path(settings.log.directory), view)
     inputs = [rig, *(Path(source.file) for source in settings.sources if source.kind == "replay")]
     if summary:
         check_writable(summary, inputs)
     try:
-        live.run(seconds)
+        attend(live, seconds)
     finally:
         health = live.pipeline.health()
         if health["samples"]:

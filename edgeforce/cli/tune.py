@@ -22,12 +22,11 @@ def tune(
     settings = load_rig(rig)
     check_writable(output, [recording])
 
-    from edgeforce.analysis.tuning.tuner import tune_rig
-    from edgeforce.cli.preparing import change_lines
-    from edgeforce.recordings.feed import RigFeed
+    from edgeforce.cli.screen import change_lines
     from edgeforce.rig.rewrite import merge, rewrite_rig
+    from edgeforce.workflows.tune import tuning_of
 
-    changes = tune_rig(settings, RigFeed(settings, recording).blocks(), refit=True)
+    changes = tuning_of(settings, recording)
     rewrite_rig(rig, output, lambda document: merge(document, changes), [recording])
     print("\n".join(change_lines(settings, changes)))
     print(f"{output}: written; `edgeforce check` gives its expected error and the best delay")

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from edgeforce.errors import InputError
 from edgeforce.estimators import guard
-from edgeforce.estimators.glitches import TRIAL_SAMPLES, Surprise, Trial
+from edgeforce.estimators.glitches import TRIAL_SAMPLES, Innovation, Trial
+from edgeforce.estimators.inputs import InputOrder
 from edgeforce.estimators.result import Layout, Result
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
@@ -20,9 +21,10 @@ class Estimator(ABC):
     """Estimates forces sample by sample in fixed memory. The result never depends on how samples are blocked.
 
     Samples are at the rig's `sample_rate`, a column for each sensor in the rig's order, as recorded (in the
-    sensor's `unit`, before `offset` and `scale`). NaN is a missing value. Use an estimator from one thread.
+    sensor's `unit`, before `offset` and `scale`). NaN or a masked value is missing. A DataFrame or a dict is read
+    by name. Use an estimator from one thread.
 
-    A method supplies `_advance`, `_start`, `_arrays` and `_surprise`, and ends its constructor with `reset`.
+    A method supplies `_advance`, `_start`, `_arrays` and `_suspect_innovation`, and ends its constructor with `reset`.
     """
 
     delay: int
@@ -35,18 +37,18 @@ class Estimator(ABC):
         self._sensor_factors = sensor_factors
         self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
         rms = np.array([force.rms for force in rig.forces], dtype=float)
-        self._new_guard = guard.new_guard(rig.estimator.outlier_gate, rms, delay, rig.sample_rate)
+        self._new_guard = guard.new_guard(
+            self._layout, rig.estimator.outlier_gate, rms, delay, rig.sample_rate
+        )
         self._guard = self._new_guard.copy()
         self._trial: Trial | None = None
+        self._order = InputOrder([(sensor.name, sensor.column) for sensor in rig.sensors])
         self._sample, self._row = np.zeros((1, self._sensors)), np.zeros((1, self._layout.width))
         self._row_forces = self._row[0, : self._layout.forces]
 
     def process(self, block: ArrayLike) -> Result:
         """Estimate from `(samples, sensors)`. The first `delay` rows of a run lie before its start."""
-        try:
-            samples = np.require(block, dtype=np.float64, requirements=("C", "W", "E"))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"a block must be an array of numbers: {error}") from error
+        samples = self._order.array(block)
         if samples.ndim == 1 and self._inputs == 1:
             samples = samples[:, None]
         if samples.ndim != 2 or samples.shape[1] != self._inputs:
@@ -61,7 +63,9 @@ class Estimator(ABC):
 
     def step(self, sample: ArrayLike) -> Array:
         """Estimate from one sample `(sensors,)`; returns the forces `(forces,)` in N, `delay` samples behind."""
-        values = np.asarray(sample)
+        values = (
+            sample if type(sample) is np.ndarray and sample.dtype.names is None else self._order.array(sample)
+        )
         if values.size != self._inputs:
             raise InputError(f"the sample has {values.size} values; give {self._inputs}, one for each sensor")
         self._sample[...] = (
@@ -100,19 +104,25 @@ class Estimator(ABC):
         """Every array that carries something from one sample to the next."""
 
     @abstractmethod
-    def _surprise(self) -> Surprise:
+    def _suspect_innovation(self) -> Innovation:
         """The sample at which the kernel has just stopped as suspect."""
 
-    def _read_zeros(self, dummies: int) -> None:
+    def _flag_every_row(self, flags: Status) -> None:
+        """For a fault of the rig that no sample can mend."""
+        lasting = int(self._new_guard[guard.LASTING_FLAGS]) | flags
+        self._new_guard[guard.LASTING_FLAGS] = self._guard[guard.LASTING_FLAGS] = lasting
+
+    def _feed_dummies(self, dummies: int) -> None:
         """From now on the last `dummies` sensors take no input, and read zero."""
         self._inputs = self._sensors - dummies
+        self._order = self._order.first(self._inputs)
         self._new_guard[guard.DUMMIES] = self._guard[guard.DUMMIES] = dummies
 
     def _with_dummies(self, samples: Array) -> Array:
-        whole = np.zeros((len(samples), self._sensors))
-        whole[:, : self._inputs] = samples
-        whole[~np.any(np.abs(samples) < guard.LARGEST_READING, axis=1)] = np.nan  # still blind
-        return whole
+        extended = np.zeros((len(samples), self._sensors))
+        extended[:, : self._inputs] = samples
+        extended[~np.any(np.abs(samples) < guard.LARGEST_READING, axis=1)] = np.nan  # still blind
+        return extended
 
     def _save(self) -> Any:
         return [array.copy() for array in (self._guard, *self._arrays())]
@@ -156,10 +166,10 @@ class Estimator(ABC):
         self._guard[guard.EVENT] = guard.NO_EVENT
         present = int(np.sum(np.abs(sample) < guard.LARGEST_READING))
         threshold = guard.threshold(self._guard, present)
-        surprise = self._surprise()
-        repaired = sample - surprise.glitch(threshold) / self._sensor_factors
+        innovation = self._suspect_innovation()
+        repaired = sample - innovation.glitch(threshold) / self._sensor_factors
         # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
-        trust = self.delay == 0 and surprise.could_be_force(threshold)
+        trust = self.delay == 0 and innovation.could_be_force(threshold)
         before, real_row = self._save(), np.empty_like(row)
         self._take(sample, real_row, Status.SURPRISE)
         as_real = self._save()

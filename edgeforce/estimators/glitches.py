@@ -17,7 +17,7 @@ TRIAL_SAMPLES = 8
 
 
 @dataclass(frozen=True)
-class Surprise:
+class Innovation:
     """A suspect sample, in any consistent scaling of the sensors."""
 
     innovation: Array
@@ -51,15 +51,15 @@ class Surprise:
         return directions @ np.linalg.lstsq(weighted @ directions, weighted @ self.innovation)[0]
 
 
-def surprise_of(
+def innovation_of(
     problem: Problem, sample: Array, state: Array, covariance: Array, noise: Array | float = 1.0
-) -> Surprise:
+) -> Innovation:
     """From a recorded sample, and the predicted state and covariance that it surprised."""
     present = np.abs(sample) < LARGEST_READING
     observation = problem.observation * present[:, None]
     reading = np.where(present, sample - problem.sensor_offsets, 0.0) * problem.sensor_factors
     precision = np.linalg.inv(observation @ covariance @ observation.T + noise * np.eye(len(sample)))
-    return Surprise(reading - observation @ state, precision, observation[:, problem.force_states])
+    return Innovation(reading - observation @ state, precision, observation[:, problem.force_states])
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The watch that every method's kernel keeps on each sample: glitches, misfit, divergence, status.
+"""What every method's kernel checks on each sample: glitches, misfit, divergence, status.
 
 A kernel calls `is_suspect` before it changes its state, and `close_row` after it has written a row. When
 either is true it returns at once, and `Estimator` deals with the rare event in Python.
@@ -8,14 +8,15 @@ import math
 
 import numpy as np
 
+from edgeforce.estimators.result import Layout
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
 
 # The guard is one flat array, so that passing and saving it is cheap.
 EVENT, GATE, GATE_OPEN, EXTRA_FLAGS, RECENT, SUSTAINED, SUSTAINED_WEIGHT, MISFITTING, HEAD, FORCES = range(10)
-DUMMIES, SIZE = 10, 11
-_PER_RMS = 12  # one for each force; the ring that delays the status follows them
+DUMMIES, SIZE, STD_COLUMN, NIS_COLUMN, LASTING_FLAGS = range(10, 15)
+_PER_RMS = 15  # one for each force; the ring that delays the status follows them
 NO_EVENT, SUSPECT, DIVERGED = 0.0, 1.0, 2.0
 
 LARGEST_READING = 1e30
@@ -32,9 +33,10 @@ _DIVERGED_RATIO = 1e6
 _MISSING, _BLIND, _MISFIT = int(Status.MISSING), int(Status.BLIND), int(Status.MISFIT)
 
 
-def new_guard(gate: float, force_rms: Array, delay: int, sample_rate: float) -> Array:
+def new_guard(layout: Layout, gate: float, force_rms: Array, delay: int, sample_rate: float) -> Array:
     guard = np.concatenate([np.zeros(_PER_RMS), 1 / force_rms, np.full(delay + 1, Status.SETTLING)])
     guard[[GATE, FORCES, RECENT, SUSTAINED]] = gate or math.inf, len(force_rms), 1.0, 1.0
+    guard[[STD_COLUMN, NIS_COLUMN]] = layout.values, layout.width - 2
     guard[SUSTAINED_WEIGHT] = 1 / max(200.0, 0.5 * sample_rate)
     return guard
 
@@ -58,27 +60,23 @@ _threshold = inner(threshold)
 
 
 @inner
-def is_suspect(guard: Array, innovation: float, present: int) -> bool:
-    """`innovation` is the sample's `e' S^-1 e` over the `present` sensors."""
-    if (
-        innovation > guard[GATE] * guard[GATE]
-        and not guard[GATE_OPEN]
-        and innovation > _threshold(guard, present)
-    ):
+def is_suspect(guard: Array, nis: float, present: int) -> bool:
+    """`nis` is the sample's `e' S^-1 e` over the `present` sensors."""
+    if nis > guard[GATE] * guard[GATE] and not guard[GATE_OPEN] and nis > _threshold(guard, present):
         guard[EVENT] = SUSPECT
         return True
     return False
 
 
 @inner
-def close_row(guard: Array, table: Array, row: int, innovation: float, present: int, sensors: int) -> bool:
+def close_row(guard: Array, table: Array, row: int, nis: float, present: int, sensors: int) -> bool:
     """Write the row's last two columns. True if the filter has diverged."""
     flags = int(guard[EXTRA_FLAGS])
     level = np.nan
     if present < sensors:
         flags |= _MISSING if present else _MISSING | _BLIND
     if present:
-        level = innovation / (present - guard[DUMMIES])
+        level = nis / (present - guard[DUMMIES])
         guard[RECENT] += _RECENT_WEIGHT * (level + 1e-30 - guard[RECENT])
         guard[SUSTAINED] += guard[SUSTAINED_WEIGHT] * (min(level, _IMPACT_CAP) + 1e-30 - guard[SUSTAINED])
         guard[MISFITTING] = guard[SUSTAINED] > (_MISFIT_OFF if guard[MISFITTING] else _MISFIT_ON)
@@ -92,12 +90,12 @@ def close_row(guard: Array, table: Array, row: int, innovation: float, present: 
     guard[np.uintp(ring + head)] = flags
     head = head + 1 if ring + head + 1 < guard.size else 0
     guard[HEAD] = head
-    sound = abs(innovation) < math.inf
+    sound = abs(nis) < math.inf
     largest = widest = 0.0
     for force in range(forces):
         per_rms = guard[np.uintp(_PER_RMS + force)]
         size = abs(table[row, force]) * per_rms
-        std = table[row, np.uintp(table.shape[1] // 2 - 1 + force)] * per_rms
+        std = table[row, np.uintp(int(guard[STD_COLUMN]) + force)] * per_rms
         sound &= (size < _DIVERGED_RATIO) & (std < _DIVERGED_STD)
         largest, widest = max(largest, size), max(widest, std)
     guard[SIZE] += guard[SUSTAINED_WEIGHT] * (min(largest, _OVERSIZE_CAP) ** 2 + 1e-30 - guard[SIZE])
@@ -106,8 +104,8 @@ def close_row(guard: Array, table: Array, row: int, innovation: float, present: 
         status = int(status) | _SURPRISE  # the look-ahead carries the jump back into this row
     if guard[SIZE] > _OVERSIZE**2 or widest > _USELESS_STD:
         status = int(status) | _MISFIT
-    table[row, table.shape[1] - 2] = level
-    table[row, table.shape[1] - 1] = status
+    table[row, np.uintp(guard[NIS_COLUMN])] = level
+    table[row, np.uintp(guard[NIS_COLUMN] + 1)] = int(status) | int(guard[LASTING_FLAGS])
     if not sound:
         guard[EVENT] = DIVERGED
     return not sound

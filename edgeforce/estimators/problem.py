@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -53,12 +54,17 @@ class Problem:
     state_sizes: Array
     """Each of the structure's states is that of the `DiscreteModel` over this."""
     rule: GainRule | None = None
-    zero_states: range = range(0)
-    """Those that are sensors' offsets; each has unit variance at the start."""
+    bias_states: range = range(0)
+    """Those that are sensors' biases; each has unit variance at the start."""
 
     @property
     def force_states(self) -> slice:
         return slice(self.structure_states, None, 2)
+
+    @cached_property
+    def settled(self) -> Array:
+        """The predicted covariance that Kalman's filter tends to with every sensor present."""
+        return steady_covariance(self.transition, self.observation, self.noise)
 
     @property
     def expected_readings(self) -> Array:
@@ -127,8 +133,7 @@ def first_covariance(rig: Rig, problem: Problem) -> Array:
     """Of the state before the first sample. A structure at rest is known as well as a settled filter knows it."""
     if rig.estimator.start != "rest":
         return problem.start
-    settled = steady_covariance(problem.transition, problem.observation, problem.noise)
-    return covariance_at_rest(problem) if drifts(problem, settled) else settled
+    return covariance_at_rest(problem) if drifts(problem, problem.settled) else problem.settled
 
 
 def covariance_at_rest(problem: Problem) -> Array:

@@ -1,35 +1,72 @@
-"""Chooses and builds a method. Each is imported only when it is used."""
+"""The methods and their traits. Each is imported only when it is used."""
 
 import importlib
 import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+from threadpoolctl import threadpool_limits
+
+from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
-from edgeforce.estimators.dummies import with_dummy_sensors
+from edgeforce.estimators.linear.dummies import with_dummy_sensors
+from edgeforce.estimators.problem import Problem
 from edgeforce.rig.schema import Rig
+from edgeforce.structures.restoring import RestoringForce
 
 log = logging.getLogger(__name__)
 
-_CLASSES = {
-    "akf": "akf.AugmentedKalman",
-    "mvu": "mvu.MinimumVarianceUnbiased",
-    "gdf": "gdf.GillijnsDeMoor",
-    "dkf": "dkf.DualKalman",
-    "enakf": "enakf.EnsembleKalman",
-    "bayes": "bayes.LearningKalman",
-    "srckf": "srckf.CubatureKalman",
-    "srckf-rls": "srckf_rls.CubatureLeastSquares",
-    "ekf": "ekf.ExtendedKalman",
+
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of the package knows of a method."""
+
+    home: str
+    """Its class, below `edgeforce.estimators`. The constructor takes the rig, and perhaps its linear problem."""
+    nonlinear: bool = False
+    """Uses a structure's nonlinear terms, and takes `restoring`."""
+    tracks_parameters: bool = False
+    finds_bias: bool = False
+    """Can estimate each sensor's bias."""
+    with_look_ahead: str | None = None
+    """For a method that cannot look ahead, its nearest relative that can."""
+    is_fastest: bool = False
+
+
+METHODS = {
+    "akf": Method("linear.akf.AugmentedKalman", finds_bias=True, is_fastest=True),
+    "mvu": Method("linear.mvu.MinimumVarianceUnbiased", with_look_ahead="akf"),
+    "gdf": Method("linear.gdf.GillijnsDeMoor", with_look_ahead="akf"),
+    "dkf": Method("linear.dkf.DualKalman", with_look_ahead="akf"),
+    "enakf": Method("linear.enakf.EnsembleKalman", finds_bias=True),
+    "bayes": Method("linear.bayes.LearningKalman", with_look_ahead="akf"),
+    "srckf": Method("nonlinear.srckf.CubatureKalman", nonlinear=True),
+    "srckf-rls": Method("nonlinear.srckf_rls.CubatureLeastSquares", nonlinear=True, with_look_ahead="srckf"),
+    "ekf": Method("nonlinear.ekf.ExtendedKalman", nonlinear=True, tracks_parameters=True),
 }
 
 
-def build_estimator(rig: Rig, **extras: object) -> Estimator:
-    """The method that the rig's `[estimator]` table names; `extras` go to its constructor."""
-    module, name = _CLASSES[rig.estimator.method].split(".")
-    method = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
+def method_of(rig: Rig) -> Method:
+    return METHODS[rig.estimator.method]
+
+
+def build_estimator(
+    rig: Rig, problem: Problem | None = None, restoring: Sequence[RestoringForce] = ()
+) -> Estimator:
+    """The method that the rig's `[estimator]` table names. `problem` spares building the rig's again."""
+    method = method_of(rig)
+    _review_request(rig, method, restoring)
+    module, name = method.home.rsplit(".", 1)
+    make = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
+    extras = {"restoring": restoring} if restoring else {}
     dummies = rig.estimator.dummy_displacements
-    estimator: Estimator = method(with_dummy_sensors(rig) if dummies else rig, **extras)
+    # One thread is quicker on matrices this small, and gives the same gains whatever the number of cores.
+    with threadpool_limits(1):
+        estimator: Estimator = (
+            make(with_dummy_sensors(rig), **extras) if dummies else make(rig, problem, **extras)
+        )
     if dummies:
-        estimator._read_zeros(len(rig.forces))
+        estimator._feed_dummies(len(rig.forces))
         log.warning(
             "dummy displacements are on: they stop drift, and remove any real static or very slow load"
         )
@@ -39,3 +76,18 @@ def build_estimator(rig: Rig, **extras: object) -> Estimator:
             *(rig.estimator.method, rig.estimator.delay),
         )
     return estimator
+
+
+def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce]) -> None:
+    name = rig.estimator.method
+    if restoring and not method.nonlinear:
+        raise InputError(f'method "{name}" is linear, and cannot use a restoring force; use method="srckf"')
+    if rig.structure.is_nonlinear and not method.nonlinear:
+        log.warning(
+            'the structure is nonlinear, and method "%s" uses only its linear part; "srckf" uses all of it',
+            name,
+        )
+    if rig.parameters and not method.tracks_parameters:
+        log.warning(
+            'method "%s" tracks no [[parameter]], and uses the values in [structure]; "ekf" tracks them', name
+        )

@@ -1,26 +1,64 @@
 """How kernels are compiled, and how a command learns that it is happening.
 
-numba keys its cache on the kernel's own file: after editing an `inner` function that another file's kernel
-calls, delete the `*.nbi` files.
+numba keys its cache on a kernel's own file, and so would miss an edit to a function that the kernel inlines.
+Here the key is a digest of the kernel's file and of every file of the package that it can draw on.
 """
 
+import hashlib
+import inspect
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(rb"^from edgeforce\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def _imports(source: Path) -> list[Path]:
+    """The files that a file of kernels may take compiled code or constants from. The rig's schema has neither."""
+    text, paths = source.read_bytes(), []
+    for module, names in _IMPORT.findall(text) if b"edgeforce.numerics.compiled" in text else []:
+        stem = _PACKAGE.joinpath(*module.decode().split("."))
+        paths += [
+            stem.with_suffix(".py"),
+            *(stem / f"{name}.py" for name in re.findall(r"\w+", names.decode())),
+        ]
+    return [path for path in paths if path.is_file() and path.parent.name != "rig"]
+
+
+@cache
+def source_digest(source: Path) -> str:
+    """Of a kernel's file, and all that it draws on, however indirectly."""
+    reached, waiting = {source}, [source]
+    while waiting:
+        new = set(_imports(waiting.pop())) - reached
+        reached |= new
+        waiting += new
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(reached))).hexdigest()
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it was
+        compiled._cache._cache_file._source_stamp = source_digest(Path(inspect.getfile(function)))
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and run without the GIL. Division by zero gives inf or NaN."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _cached(function)
 
 
 def lean_kernel(function: Function) -> Function:
     """A `kernel` that allocates nothing, and so can take views of arrays without counting references."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)(function))
+    return _cached(function, _nrt=False)
 
 
 def inner(function: Function) -> Function:

@@ -11,6 +11,7 @@ from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.headings import fold, is_unit, matches
 from edgeforce.recordings.opening import open_recording
+from edgeforce.recordings.recording import Recording
 from edgeforce.rig.channels import Force, Sensor
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.units import find_unit, unit_of
@@ -32,6 +33,12 @@ class _Tap:
     zero: float = 0.0
 
 
+def wanted_names(rig: Rig) -> list[str]:
+    """Every name by which the rig may know a column."""
+    sensors = [name for sensor in rig.sensors for name in dict.fromkeys((sensor.column, sensor.name))]
+    return sensors + [force.measured for force in rig.forces if force.measured]
+
+
 class RigFeed:
     """Columns are the rig's sensors in order, then one measured force for each force (NaN if there is none).
 
@@ -39,9 +46,11 @@ class RigFeed:
     With `own_rate` the samples stay at the file's rate.
     """
 
-    def __init__(self, rig: Rig, path: Path, own_rate: bool = False) -> None:
-        wanted = [name for sensor in rig.sensors for name in dict.fromkeys((sensor.column, sensor.name))]
-        self.recording = open_recording(path, wanted + [f.measured for f in rig.forces if f.measured])
+    def __init__(self, rig: Rig, source: Path | Recording, own_rate: bool = False) -> None:
+        self.recording = (
+            source if isinstance(source, Recording) else open_recording(source, wanted_names(rig))
+        )
+        path = self.recording.path if isinstance(source, Recording) else source
         if self.recording.cut_off:
             raise InputError(
                 f"{path} is cut off; copy it again, or rescue its samples with `edgeforce export`"

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from edgeforce.errors import InputError, suggest
-from edgeforce.recordings.enlight_reader import is_enlight, open_enlight
+from edgeforce.recordings.formats.enlight import is_enlight, open_enlight
+from edgeforce.recordings.formats.log import LogRecording, is_log
+from edgeforce.recordings.formats.lvm import LvmRecording, is_lvm
+from edgeforce.recordings.formats.text import TextRecording
+from edgeforce.recordings.formats.text_layout import sniff_layout
 from edgeforce.recordings.headings import matches
-from edgeforce.recordings.log_reader import LogRecording, is_log
-from edgeforce.recordings.lvm_reader import LvmRecording, is_lvm
 from edgeforce.recordings.recording import Recording
-from edgeforce.recordings.text_layout import sniff_layout
-from edgeforce.recordings.text_reader import TextRecording
 from edgeforce.tables.text_source import TextSource
 from edgeforce.tables.universal import is_universal
 
@@ -43,15 +43,15 @@ def _open(path: Path, wanted: Sequence[str]) -> Recording:
         start = file.read(256)
     # Each binary format's library is imported only for a file that needs it.
     if start.startswith(b"TDS"):
-        from edgeforce.recordings.tdms_reader import open_tdms
+        from edgeforce.recordings.formats.tdms import open_tdms
 
         return open_tdms(path, wanted)
     if start.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in start):
-        from edgeforce.recordings.mat_reader import open_mat
+        from edgeforce.recordings.formats.mat import open_mat
 
         return open_mat(path, wanted)
     if is_universal(start):
-        from edgeforce.recordings.uff_reader import open_uff
+        from edgeforce.recordings.formats.uff import open_uff
 
         return open_uff(path, wanted)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

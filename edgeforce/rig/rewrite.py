@@ -10,14 +10,43 @@ from typing import Any
 import tomlkit
 from tomlkit.items import Table
 
+from edgeforce.errors import InputError
 from edgeforce.files import replacing
 from edgeforce.rig.loading import parse_rig, read_rig_text, rig_document
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.section import Section, is_path
 
 
 def resolved_text(rig: Rig) -> str:
     """A rig file that gives `rig` whatever a later release's defaults are."""
     return tomlkit.dumps(rig_document(rig, defaults=True))
+
+
+def save_rig(rig: Rig, path: str | os.PathLike[str]) -> None:
+    """Write a rig file that gives `rig`. Files that it names are given relative to the new one."""
+    if not isinstance(rig, Rig):
+        raise InputError(f"the rig is a {type(rig).__name__}; call save_rig(rig, path)")
+    document = {"format": rig.format} | rig_document(rig)
+    _relative_paths(rig, document, Path(path).absolute().parent)
+    with replacing(Path(path)) as draft:
+        draft.write_text(tomlkit.dumps(document), encoding="utf-8")
+
+
+def _relative_paths(model: Any, written: Any, folder: Path) -> None:
+    if isinstance(model, list):
+        for item, table in zip(model, written, strict=True):
+            _relative_paths(item, table, folder)
+    elif isinstance(model, Section):
+        for name, field in type(model).model_fields.items():
+            value, key = getattr(model, name), field.alias or name
+            if key in written and isinstance(value, str) and is_path(field):
+                written[key] = _relative(value, folder)
+            elif key in written:
+                _relative_paths(value, written[key], folder)
+
+
+def _relative(path: str, folder: Path) -> str:
+    return Path(os.path.relpath(path, folder) if Path(path).drive == folder.drive else path).as_posix()
 
 
 def rewrite_rig(
@@ -82,7 +111,4 @@ def _move_paths(written: Any, resolved: Any, old_folder: Path, new_folder: Path)
         if isinstance(value, dict | list) and isinstance(resolved[key], dict | list):
             _move_paths(value, resolved[key], old_folder, new_folder)
         elif isinstance(value, str) and value != resolved[key] == str(old_folder / value):
-            same_drive = old_folder.drive == new_folder.drive
-            written[key] = Path(
-                os.path.relpath(resolved[key], new_folder) if same_drive else resolved[key]
-            ).as_posix()
+            written[key] = _relative(resolved[key], new_folder)

@@ -18,6 +18,7 @@ from edgeforce.rig.structures import Beam, Chain, Truss
 
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
+_RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as not given
 Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
@@ -39,6 +40,11 @@ class Rig(Section):
     log: LogSettings = Field(default_factory=LogSettings)
     serial: SerialSettings | None = None
     realtime: RealtimeSettings = Field(default_factory=RealtimeSettings)
+
+    @property
+    def gives_rate(self) -> bool:
+        """False for a measured structure whose rate `calibrate` is yet to choose."""
+        return self.sample_rate != _RATE_TO_CHOOSE
 
     @property
     def delay_samples(self) -> int:
@@ -64,7 +70,7 @@ class Rig(Section):
     @classmethod
     def _calibrate_will_choose_the_rate(cls, document: Any) -> Any:
         uncalibrated = isinstance(document, dict) and document.get("structure") == {"kind": "measured"}
-        return {"sample_rate": 1000.0, **document} if uncalibrated else document
+        return {"sample_rate": _RATE_TO_CHOOSE, **document} if uncalibrated else document
 
     @model_validator(mode="after")
     def _measured_model_fits(self) -> Self:

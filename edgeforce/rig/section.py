@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic.fields import FieldInfo
 
 
 class Section(BaseModel):
@@ -36,3 +37,8 @@ Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, AfterValidator(_printable)]
 RigPath = Annotated[str, AfterValidator(_beside_rig)]
 """A path, made absolute against the rig file's folder."""
+
+
+def is_path(field: FieldInfo) -> bool:
+    """Whether a key's text is a `RigPath`, alone or as one of its forms."""
+    return _beside_rig.__name__ in repr((field.annotation, field.metadata))

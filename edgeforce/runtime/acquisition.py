@@ -171,7 +171,7 @@ class Acquisition:
             "clock_ppm": round(-1e6 * clock.skew, 1)
             if self.connection.speed is None and clock.span > 5
             else None,
-            "fitted_offset_ms": round(1000 * self.aligner.trim, 3),
+            "fitted_offset_ms": round(1000 * self.aligner.clock_offset, 3),
             "lost_samples": round(self._lost),
             "gaps": self._gaps,
             "reconnects": self.reconnects,

@@ -45,7 +45,7 @@ class DeviceClock:
         elapsed = count / self._rate
         told = self.time_of(count) if self.span else None
         self._learn((elapsed, arrived - elapsed))
-        # A small revision is eased in, because a jump would misalign this source until it is trimmed again.
+        # A small revision is eased in, because a jump would misalign this source until its offset is fitted again.
         self._easing = (elapsed, 0.0)
         if told is not None and abs(revision := told - self.time_of(count)) < _LARGEST_EASED:
             self._easing = (elapsed, revision)

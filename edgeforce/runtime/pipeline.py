@@ -14,6 +14,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.acquisition import Acquisition
+from edgeforce.runtime.clock_offsets import ClockOffsetTracker
 from edgeforce.runtime.health import HealthWatch
 from edgeforce.runtime.host import Notifier, favour_this_thread, low_latency
 from edgeforce.runtime.latency import LatencyHistogram
@@ -21,7 +22,6 @@ from edgeforce.runtime.merge import Batch, Merger
 from edgeforce.runtime.ring import Reader, Ring
 from edgeforce.runtime.sources import Connection, measured_forces
 from edgeforce.runtime.stream import EstimateStream
-from edgeforce.runtime.trimming import Trimmer
 from edgeforce.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -60,7 +60,7 @@ class Pipeline:
         self._latency = LatencyHistogram(rig.realtime.budget)
         self._watch = HealthWatch(self.stream, self.results)
         fits_offsets = shared_clock and rig.realtime.fit_offsets
-        self._trimmer = Trimmer(rig, self._sources, self.results) if fits_offsets else None
+        self._clock_offsets = ClockOffsetTracker(rig, self._sources, self.results) if fits_offsets else None
         self._notifier = Notifier()
         self._outputs: Sequence[Output] = ()
         self._lost = self._taken = 0
@@ -81,8 +81,8 @@ class Pipeline:
             try:
                 while not self.stop.wait(_TICK):
                     self.results.wait_for_lull()
-                    if self._trimmer:
-                        self._trimmer.update()
+                    if self._clock_offsets:
+                        self._clock_offsets.update()
                     self._watch.update()
                     self._notifier.send("STATUS", tick())
             finally:

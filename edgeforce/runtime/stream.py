@@ -7,14 +7,14 @@ from typing import Literal
 import numpy as np
 
 from edgeforce.analysis.error import ErrorTally
-from edgeforce.analysis.harmonics import HarmonicTracker
 from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.registry import method_of
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
+from edgeforce.monitoring.derived import derived_channels
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.log_format import LogHeader
 from edgeforce.recordings.recording import Channel
-from edgeforce.rig.methods import HARMONIC_COLUMNS
 from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.stuck import StuckSensors
@@ -38,13 +38,11 @@ def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
     for force in rig.forces:
         columns += [(Channel(force.name, "N"), "force"), (Channel(f"{force.name}_std", "N"), "std")]
     columns += [(Channel(virtual.name, virtual.unit), "virtual") for virtual in rig.virtuals]
-    if rig.estimator.method == "ekf":
+    if method_of(rig).tracks_parameters:
         units = [(parameter.name, parameter.unit_in(rig.structure)) for parameter in rig.parameters]
         columns += [(Channel(name, unit), "tracked") for name, unit in units]
         columns += [(Channel(f"{name}_std", unit), "std") for name, unit in units]
-    if rig.harmonics:
-        endings = HARMONIC_COLUMNS.items()
-        columns += [(Channel(f.name + end, unit), "tracked") for f in rig.forces for end, unit in endings]
+    columns += [(channel, "tracked") for derived in derived_channels(rig) for channel in derived.channels]
     return [Column(*column, index) for index, column in enumerate(columns, first)]
 
 
@@ -80,7 +78,7 @@ class EstimateStream:
         self.flag_counts = dict.fromkeys(Status, 0)
         self._errors = ErrorTally(len(self._measured_forces))
         self._waiting: Array = np.empty((0, self.width))
-        self._tracker = rig.harmonics and HarmonicTracker(rig.harmonics, rig.sample_rate, len(rig.forces))
+        self._derived = derived_channels(rig)
 
     def push(self, block: Array, flags: Array | None = None) -> Array:
         """Take `(samples, sensors + forces)`, the last columns being measured forces; return the finished rows."""
@@ -108,8 +106,8 @@ class EstimateStream:
         rows[:, len(self.inputs) : -1] = np.nan
         self._waiting = rows[:0]
         self._estimator.reset()
-        if self._tracker:
-            self._tracker.reset()
+        for derived in self._derived:
+            derived.reset()
         self._add_flags(rows, np.uint16(Status.SKIPPED))
         return rows
 
@@ -137,9 +135,7 @@ class EstimateStream:
         self._add_flags(done, result.status[late])
         if after_forces < self.width - 1:
             others = [part[late] for part in (result.virtuals, result.parameters, result.parameter_std)]
-            if self._tracker:
-                guessed = result.status[late, None] & int(Status.BLIND)
-                others += list(self._tracker.push(np.where(guessed, np.nan, forces)).transpose(1, 0, 2))
+            others += [derived.derive(forces, done[:, -1]) for derived in self._derived]
             done[:, after_forces:-1] = np.hstack(others)
         if known := self._measured_forces:
             self._errors.add(forces[:, known], std[:, known], done[:, list(self.measured_columns.values())])

@@ -31,7 +31,7 @@ class Aligner:
         self._rate, self._channels, self._time_offset, self._origin = rate, channels, time_offset, origin
         self.info = StreamInfo(rate)
         self.clock = DeviceClock(rate)
-        self.trim = 0.0
+        self.clock_offset = 0.0
         """Seconds by which the samples have been found late, besides `time_offset`."""
         self._resampler: Resampler | None = None
         self._next_count: int | None = None  # None between unbroken stretches
@@ -58,7 +58,7 @@ class Aligner:
         return max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
 
     def settling(self, change: float) -> float:
-        """Seconds until a change of `trim` has taken nearly its whole effect."""
+        """Seconds until a change of `clock_offset` has taken nearly its whole effect."""
         return abs(change) / _MAX_STEERING + 2 * self._patience
 
     def opened(self, info: StreamInfo) -> None:
@@ -113,7 +113,7 @@ class Aligner:
 
     def _index_of(self, count: float) -> float:
         if self._origin is not None:
-            late = self.info.delay + self._time_offset + self.trim
+            late = self.info.delay + self._time_offset + self.clock_offset
             return (self.clock.time_of(count) - late - self._origin) * self._rate
         if self._index_of_first is None:
             assert self._last_seen is not None

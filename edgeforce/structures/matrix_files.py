@@ -12,9 +12,9 @@ from edgeforce.errors import InputError, suggest
 from edgeforce.rig.imported import MAX_IMPORTED_DOF
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.matlab import read_variables
+from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_cells import is_number
 from edgeforce.tables.text_source import TextSource
-from edgeforce.tables.whole import reading_whole
 
 _USUAL_NAMES = {"mass": ("m",), "stiffness": ("k",), "damping": ("c", "d"), "strain": ("s", "b")}
 _LIST_HEADINGS = ("row", "i"), ("column", "col", "j"), ("value",)
@@ -22,7 +22,7 @@ _LIST_HEADINGS = ("row", "i"), ("column", "col", "j"), ("value",)
 
 def read_matrix(path: Path, role: str, variable: str | None = None) -> scipy.sparse.csr_array:
     """`role` is mass, stiffness, damping or strain; it picks a variable by its usual name."""
-    with reading_whole(path, "a matrix file"):
+    with guarded_parsing(path, "a matrix file"):
         with path.open("rb") as stream:
             start = stream.read(16)
         if start.startswith(b"%%MatrixMarket") or ".mtx" in path.suffixes:

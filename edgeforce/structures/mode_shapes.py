@@ -14,9 +14,9 @@ from edgeforce.rig.imported import Modes
 from edgeforce.rig.structures import MAX_DENSE_DOF, Place
 from edgeforce.structures.assembly import Assembly
 from edgeforce.tables.grid import read_grid
+from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_cells import is_number
 from edgeforce.tables.universal import is_universal, read_datasets
-from edgeforce.tables.whole import reading_whole
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class ModeAssembly(Assembly):
 
     def __init__(self, structure: Modes) -> None:
         self._path = path = Path(structure.file)
-        with reading_whole(path, "a file of mode shapes"), path.open("rb") as stream:
+        with guarded_parsing(path, "a file of mode shapes"), path.open("rb") as stream:
             modes = _from_universal(path) if is_universal(stream.read(256)) else _from_table(path)
         if len(modes.frequency) > MAX_DENSE_DOF:
             raise InputError(f"{path} has over {MAX_DENSE_DOF} modes; keep only the lowest")

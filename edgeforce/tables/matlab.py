@@ -8,14 +8,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from edgeforce.tables.whole import LARGEST_BYTES, reading_whole
+from edgeforce.tables.parser_guard import LARGEST_BYTES, guarded_parsing
 
 _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
 
 
 def read_variables(path: Path) -> dict[str, Any]:
     """Arrays and sparse matrices by name. A structure's fields are named `structure.field`."""
-    with reading_whole(path, "a MATLAB file"):
+    with guarded_parsing(path, "a MATLAB file"):
         with path.open("rb") as stream:
             if scipy.io.matlab.matfile_version(stream)[0] < 2:
                 return dict(_fields(scipy.io.loadmat(stream, simplify_cells=True), ""))

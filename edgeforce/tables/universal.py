@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from edgeforce.errors import InputError
-from edgeforce.tables.whole import reading_whole
+from edgeforce.tables.parser_guard import guarded_parsing
 
 DIRECTIONS = ("x", "y", "z", "rx", "ry", "rz")
 _WIDE_MARKS = BOM_UTF16_LE, BOM_UTF16_BE
@@ -31,7 +31,7 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
     """Every dataset of one type, as pyuff names its fields."""
     import pyuff
 
-    with reading_whole(path, "a universal file"), ExitStack() as stack:
+    with guarded_parsing(path, "a universal file"), ExitStack() as stack:
         with path.open("rb") as stream:
             is_wide = stream.read(2) in _WIDE_MARKS
             stream.seek(0 if is_wide else max(0, path.stat().st_size - 1000))

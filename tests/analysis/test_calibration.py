@@ -5,14 +5,14 @@ import pytest
 import scipy.linalg
 
 from benchmarks import real_data
+from benchmarks.support import rigs
+from benchmarks.support.commands import refusal, write_rig
 from edgeforce.analysis.calibration.records import load_records
 from edgeforce.analysis.calibration.scoring import band_passed
 from edgeforce.cli.calibrate import calibrate
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import load_rig, with_estimator
 from edgeforce.structures.discrete import discrete_model
-from tests import rigs
-from tests.commands import refusal, write_rig
 from tests.lab import Lab
 from tests.recordings.reading import DATA, needs_data
 

@@ -5,18 +5,18 @@ import pytest
 import scipy.signal
 
 import edgeforce
-from edgeforce.analysis.checking import check_rig
+from benchmarks.support import commands, rigs
+from edgeforce.analysis.check.report import check_rig
 from edgeforce.analysis.error import relative_error
-from edgeforce.cli.init import example_texts
-from edgeforce.cli.preparing import prepare
+from edgeforce.examples import example_texts
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.discrete import discrete_model
-from tests import commands, rigs
+from edgeforce.workflows.preparing import prepare
 
 
 def check(rig):
-    return json.loads(json.dumps(check_rig(rig, edgeforce.make_estimator), allow_nan=False))
+    return json.loads(json.dumps(check_rig(rig), allow_nan=False))
 
 
 def forces(*places, rms=1.0):

@@ -7,7 +7,7 @@ from filterpy.kalman import KalmanFilter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeforce.analysis.tuning.likelihood import Terms, weigh
+from edgeforce.analysis.tuning.likelihood import Terms, likelihood
 
 
 def random_case(seed, length):
@@ -38,7 +38,7 @@ def test_the_cost_equals_that_of_a_time_varying_filter(seed, length):
             peer.update(reading)
             expected -= peer.log_likelihood
             peer.predict()
-    assert weigh(terms, observation, segments, slice(0)).cost == pytest.approx(expected, rel=1e-9)
+    assert likelihood(terms, observation, segments, slice(0)).cost == pytest.approx(expected, rel=1e-9)
 
 
 @given(seed=st.integers(0, 1000), name=st.sampled_from([field.name for field in fields(Terms)]))
@@ -48,8 +48,8 @@ def test_the_gradient_equals_finite_differences(seed, name):
     step = 1e-7 * np.random.default_rng(seed + 1).standard_normal(value.shape)
     step = (step + step.T) / 100 if name == "noise" else step
     up, down = (
-        weigh(replace(terms, **{name: value + s}), observation, segments, slice(0)).cost
+        likelihood(replace(terms, **{name: value + s}), observation, segments, slice(0)).cost
         for s in (step, -step)
     )
-    gradient = getattr(weigh(terms, observation, segments, slice(0)).gradient, name)
+    gradient = getattr(likelihood(terms, observation, segments, slice(0)).gradient, name)
     assert np.vdot(gradient, step) == pytest.approx((up - down) / 2, rel=1e-3, abs=1e-11)

@@ -3,13 +3,13 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks.support import rigs
+from benchmarks.support.commands import edgeforce, write_rig
+from benchmarks.support.nonlinear_rigs import sprung_cantilever
 from edgeforce import InputError
 from edgeforce.analysis.locating import candidate_rigs, locate_load
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.commands import edgeforce, write_rig
-from tests.nonlinear_rigs import sprung_cantilever
 
 PLACES = (0.16, 0.24, 0.32, 0.4, 0.48)
 

@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.support import rigs
 from benchmarks.tuning import best_textbook_error, error_of
 from edgeforce import InputError
+from edgeforce.analysis.check.observability import layout_problem
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.tuner import tune_rig
-from edgeforce.analysis.visibility import layout_problem
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 BLANK = {"force": {"rms": None, "bandwidth": None}, "sensor": {"noise": None}}
 

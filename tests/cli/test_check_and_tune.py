@@ -3,10 +3,10 @@ import tomllib
 
 import numpy as np
 
-from edgeforce.cli.init import example_texts
+from benchmarks.support.commands import columns_of, edgeforce, example, refusal, write_rig
+from edgeforce.examples import example_texts
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests.commands import columns_of, edgeforce, example, refusal, write_rig
 
 
 def test_check_in_words(tmp_path):

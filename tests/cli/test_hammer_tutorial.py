@@ -2,7 +2,7 @@ import re
 import shlex
 from pathlib import Path
 
-from tests.commands import columns_of, edgeforce
+from benchmarks.support.commands import columns_of, edgeforce
 
 PAGE = Path(__file__).parents[2] / "docs" / "hammer-tutorial.md"
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from nptdms import TdmsFile
 
+from benchmarks.support.commands import columns_of, edgeforce, example, refusal, summary_of, write_rig
 from edgeforce import load_rig
 from edgeforce.analysis.error import relative_error
 from edgeforce.simulation.simulator import Simulator
-from tests.commands import columns_of, edgeforce, example, refusal, summary_of, write_rig
 from tests.recordings.reading import DATA
 
 FRAME = DATA / "frame"

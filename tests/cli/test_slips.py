@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from benchmarks.support import rigs
+from benchmarks.support.commands import columns_of, edgeforce, example, write_rig
 from edgeforce import InputError, make_estimator
 from edgeforce.analysis.levels import Levels
 from edgeforce.analysis.tuning.tuner import _warn_of_discarded_sensors, tune_rig
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.commands import columns_of, edgeforce, example, write_rig
 
 
 def without_levels(rig):

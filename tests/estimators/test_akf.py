@@ -5,12 +5,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgeforce
+from benchmarks.support import rigs
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
-from edgeforce.estimators.akf import AugmentedKalman
+from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 
 def plain_smoother(problem, readings, lag):

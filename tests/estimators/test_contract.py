@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgeforce
+from benchmarks.support import rigs
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
 from edgeforce.rig.methods import Method
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 pytestmark = pytest.mark.parametrize("method", get_args(Method))
 

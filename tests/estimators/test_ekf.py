@@ -7,14 +7,14 @@ import pytest
 
 import edgeforce
 from benchmarks.studies import e1, e3
+from benchmarks.support import rigs
+from benchmarks.support.commands import example
+from benchmarks.support.nonlinear_rigs import detrended_error, five_masses, sine, sprung_cantilever
 from edgeforce import InputError, Status
 from edgeforce.analysis.error import relative_error
-from edgeforce.estimators.identifiability import unidentifiable
+from edgeforce.estimators.nonlinear.identifiability import unidentifiable
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.commands import example
-from tests.nonlinear_rigs import detrended_error, five_masses, sine, sprung_cantilever
 
 FINAL = [200.0, 120.0, 200.0, 200.0]
 

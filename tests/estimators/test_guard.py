@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import edgeforce
+from benchmarks.support import rigs
 from edgeforce import Status
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 METHODS = ("akf", "mvu", "gdf", "dkf", "enakf", "bayes")
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -7,13 +7,13 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 import edgeforce
+from benchmarks.support import commands, rigs
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.discrete import discrete_model
-from tests import commands, rigs
 
 
 @cache

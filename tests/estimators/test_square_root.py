@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import edgeforce
+from benchmarks.support import rigs
+from benchmarks.support.nonlinear_rigs import PLATE_STRIP, five_masses, sprung_cantilever
 from edgeforce import RestoringForce
-from edgeforce.estimators.feedback_kernels import carry
-from edgeforce.estimators.nonlinear_problem import nonlinear_problem, without_terms
+from edgeforce.estimators.nonlinear.feedback_kernels import carry
+from edgeforce.estimators.nonlinear.problem import nonlinear_problem, without_terms
+from edgeforce.estimators.nonlinear.square_root import SquareRootFilter, Variant, observation_map, step_map
+from edgeforce.estimators.nonlinear.srckf_rls import with_constant_forces
 from edgeforce.estimators.problem import linear_problem
-from edgeforce.estimators.square_root import SquareRootFilter, Variant, observation_map, step_map
-from edgeforce.estimators.srckf_rls import with_constant_forces
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.feedback import feedback_model
-from tests import rigs
-from tests.nonlinear_rigs import PLATE_STRIP, five_masses, sprung_cantilever
 
 CHAIN = rigs.chain(outlier_gate=0.0)
 HARDENING = rigs.changed(

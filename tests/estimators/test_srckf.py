@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import edgeforce
+from benchmarks.support import rigs
+from benchmarks.support.nonlinear_rigs import PLATE_STRIP, sine, sprung_cantilever
 from edgeforce import InputError, RestoringForce, Status
 from edgeforce.analysis.error import relative_error
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
-from tests.nonlinear_rigs import PLATE_STRIP, sine, sprung_cantilever
 
 
 def error(rig, truth, method="srckf", **extras):

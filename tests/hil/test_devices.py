@@ -6,10 +6,10 @@ import signal
 import numpy as np
 import pytest
 
+from benchmarks.support.commands import columns_of, edgeforce, example, refusal, started, write_rig
+from benchmarks.support.rehearsals import EMULATE, all_released, rehearse
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
-from tests.commands import columns_of, edgeforce, example, refusal, started, write_rig
-from tests.rehearsals import EMULATE, all_released, rehearse
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pseudo-terminals")
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.commands import columns_of, edgeforce, example, write_rig
-from tests.rehearsals import rehearse
+from benchmarks.support.commands import columns_of, edgeforce, example, write_rig
+from benchmarks.support.rehearsals import rehearse
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

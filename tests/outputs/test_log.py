@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from benchmarks.support.commands import columns_of, edgeforce, example
 from edgeforce import make_estimator
 from edgeforce.errors import InputError
 from edgeforce.outputs.log import LogOutput
@@ -16,7 +17,6 @@ from edgeforce.rig.loading import parse_rig
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.sources import connect_sources
-from tests.commands import columns_of, edgeforce, example
 
 
 def pipeline_with(**log):

@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from benchmarks.support.commands import columns_of, example, refusal, started, summary_of, write_rig
 from edgeforce.outputs.serial.receiver import Receiver
 from tests.bench import needs_terminals
-from tests.commands import columns_of, example, refusal, started, summary_of, write_rig
 
 pytestmark = needs_terminals
 RUN = ("run", "rig.toml", "--summary", "summary.json")

@@ -14,12 +14,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.support.commands import example, refusal, started, summary_of, write_rig
 from edgeforce.errors import InputError
 from edgeforce.outputs.view.output import parse_address
 from edgeforce.outputs.view.scope import SPANS, Scope, Trace
 from edgeforce.outputs.view.server import MAX_CONNECTIONS
 from tests.browser import CHROMIUM, browse
-from tests.commands import example, refusal, started, summary_of, write_rig
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 

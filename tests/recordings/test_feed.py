@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.support.commands import write_rig
 from edgeforce.cli.export import export
 from edgeforce.cli.plot import plot
 from edgeforce.errors import InputError
 from edgeforce.recordings.feed import RigFeed
 from edgeforce.rig.loading import load_rig, parse_rig
-from tests.commands import write_rig
 
 TONE = np.sin(2 * np.pi * 10 * np.arange(400) / 500)
 SENSOR = {"name": "acc", "kind": "acceleration", "at": 1, "unit": "m/s^2"}

@@ -9,7 +9,7 @@ from nptdms import ChannelObject, TdmsFile, TdmsWriter
 
 from edgeforce.cli.export import export
 from edgeforce.errors import InputError
-from edgeforce.recordings import tdms_reader
+from edgeforce.recordings.formats import tdms as tdms_reader
 from edgeforce.recordings.opening import open_recording
 from tests.recordings.reading import DATA, needs_data, read
 

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edgeforce
-from edgeforce.cli.init import example_texts
+from benchmarks.support.commands import example
+from edgeforce.examples import example_texts
 from edgeforce.rig.loading import parse_rig
 from edgeforce.rig.rewrite import resolved_text
-from tests.commands import example
 
 
 @pytest.mark.parametrize(

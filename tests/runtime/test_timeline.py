@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from benchmarks.support.clocks import misalignment
 from edgeforce.runtime.clock import DeviceClock
 from edgeforce.runtime.timeline import CLIPPED, GAP, Aligner
 from edgeforce_drivers.base import Block, StreamInfo
-from tests.clocks import misalignment
 
 
 def test_two_clocks_stay_within_a_tenth_of_a_sample_for_an_hour():

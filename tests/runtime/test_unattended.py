@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from benchmarks.support.commands import columns_of, example, refusal, started, summary_of, write_rig
 from edgeforce import Status
-from tests.commands import columns_of, example, refusal, started, summary_of, write_rig
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and sockets")
 RUN = ("run", "rig.toml", "--summary", "summary.json")

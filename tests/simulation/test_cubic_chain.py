@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+from benchmarks.support import rigs
 from edgeforce import InputError
 from edgeforce.analysis.error import relative_error
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 
 def driven_chain(structure, amplitude, frequency):

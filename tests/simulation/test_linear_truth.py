@@ -3,10 +3,10 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.signal import butter, sosfilt
 
+from benchmarks.support import rigs
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.loads import _BandLimitedNoise
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 
 def loaded(noise_factor=0.0, **load):

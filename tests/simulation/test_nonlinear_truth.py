@@ -5,12 +5,12 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq
 
+from benchmarks.support import rigs
+from benchmarks.support.nonlinear_rigs import PLATE_STRIP, five_masses, sine
 from edgeforce.analysis.error import relative_error
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.building import modal_model
-from tests import rigs
-from tests.nonlinear_rigs import PLATE_STRIP, five_masses, sine
 
 EI, EA = 600.0, 7.2e7
 

@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.support import rigs
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import parse_rig
 from edgeforce.structures.building import modal_model
 from edgeforce.structures.discrete import discrete_model
-from tests import rigs
 
 LENGTH, BENDING, LINE_MASS, HALF_THICKNESS = 0.48, 6.89e10 * 0.03 * 0.003**3 / 12, 2690 * 0.03 * 0.003, 0.0015
 

@@ -6,11 +6,11 @@ import pyuff
 import scipy.io
 import scipy.sparse
 
+from benchmarks.support.commands import write_rig
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import load_rig, parse_rig
 from edgeforce.rig.rewrite import rewrite_rig
 from edgeforce.structures.building import modal_model
-from tests.commands import write_rig
 
 MASS, SPRING = 2.0, 1.5e6
 

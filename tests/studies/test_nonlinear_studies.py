@@ -5,10 +5,10 @@ import pytest
 
 from benchmarks.studies import d1, e1, e3, e4
 from benchmarks.studies.tracking import tracking_figures
+from benchmarks.support import rigs
 from edgeforce.analysis.error import relative_error
 from edgeforce.analysis.locating import candidate_rigs, locate_load
 from edgeforce.simulation.simulator import Simulator
-from tests import rigs
 
 
 def test_the_large_deflection_beam_and_its_loaded_freedom():

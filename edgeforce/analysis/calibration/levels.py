@@ -107,7 +107,7 @@ def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
 
 def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) -> dict[str, float]:
     """The force's rms while it was tested, and the bandwidth under which its spectrum is likeliest."""
-    sizes = np.array([np.sqrt(np.mean((r.forces[:, force] - r.zeros[1][force]) ** 2)) for r in records])
+    sizes = np.array([np.sqrt(np.mean((r.forces[:, force] - r.biases[1][force]) ** 2)) for r in records])
     rms = float(np.sqrt(np.mean(sizes[sizes > 0.1 * sizes.max()] ** 2)))
     power = spectra.force_products[:, force, force].real
     density = (power / power.mean() * rms**2 / spectra.rate)[spectra.in_band]
@@ -127,8 +127,8 @@ def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array
     sensors = len(rig.sensors)
     static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
     per_newton = [(s.kind in ("strain", "displacement")) / s.recorded_to_si for s in rig.sensors]
-    zeros = [
-        record.zeros[0] - (record.quiet_samples is None) * (static @ record.zeros[1]) * per_newton
+    biases = [
+        record.biases[0] - (record.quiet_samples is None) * (static @ record.biases[1]) * per_newton
         for record in records
     ]
-    return np.median(zeros, axis=0)
+    return np.median(biases, axis=0)

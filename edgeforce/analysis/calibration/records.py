@@ -1,7 +1,7 @@
-"""Calibration records: loading them, finding their zero levels, and spotting faults of the test."""
+"""Calibration records: loading them, finding their biases, and spotting faults of the test."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -65,7 +65,7 @@ class Record:
         return bool(np.abs(push).max() > _IMPACT_CREST * np.sqrt(np.mean(push**2, axis=0)).max())
 
     @cached_property
-    def zeros(self) -> tuple[Array, Array]:
+    def biases(self) -> tuple[Array, Array]:
         """What the sensors and the load cells read under no load; with no rest to tell, their means."""
         quiet = self.quiet_samples or 0
         if quiet > self._long_rest:
@@ -105,7 +105,7 @@ class Record:
     def centred(self, rate: float) -> Array:
         """Sensors then forces about their zeros at `rate`. Silence goes before a record that starts at rest,
         so that the anti-alias filter has room to rise before a hit."""
-        table = np.hstack([self.sensors - self.zeros[0], self.forces - self.zeros[1]])
+        table = np.hstack([self.sensors - self.biases[0], self.forces - self.biases[1]])
         if rate == self.rate:
             return table
         if self.quiet_samples is None:
@@ -118,8 +118,8 @@ def _resample(table: Array, rate_in: float, rate_out: float) -> Array:
     return np.concatenate(list(resample([table], rate_in, rate_out)))
 
 
-def load_records(rig: Rig, paths: list[Path], gives_rate: bool = True) -> list[Record]:
-    """Each file at its own rate, split at gaps. A force that a file lacks was not acting in it.
+def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[Record]:
+    """Each feed, which is at its own rate, split at gaps. A force that a file lacks was not acting in it.
 
     `gives_rate` is whether the rig's `sample_rate` is the user's, and so can stand for a file's.
     """
@@ -129,9 +129,9 @@ def load_records(rig: Rig, paths: list[Path], gives_rate: bool = True) -> list[R
                 f'[[force]] {force.name!r} has no load cell; add measured = "NAME OF ITS COLUMN"'
             )
     sensors, records = len(rig.sensors), []
-    limit = MAX_VALUES // (len(paths) * (sensors + len(rig.forces)))
-    for path in paths:
-        feed = RigFeed(rig, path, own_rate=True)
+    limit = MAX_VALUES // (len(feeds) * (sensors + len(rig.forces)))
+    for feed in feeds:
+        path = feed.recording.path
         if not (feed.recording.rate or gives_rate):
             raise InputError(
                 f"{path} gives no times; put its rate at the top of the rig, as sample_rate = HZ"

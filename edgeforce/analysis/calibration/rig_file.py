@@ -14,13 +14,13 @@ from edgeforce.rig.schema import Rig
 _EARLIER_MODEL = r"(?m)^\n?\[structure\.model\].*\n(?:[a-z ].*\n)+\]\n"
 
 
-def load_uncalibrated(path: Path) -> tuple[Rig, bool]:
-    """The rig without an earlier measured model, which need not fit it any more; and whether it gives a rate."""
+def load_uncalibrated(path: Path) -> Rig:
+    """The rig without an earlier measured model, which need not fit it any more."""
     document = read_document(path)
     structure = document.get("structure")
     if isinstance(structure, dict) and structure.get("kind") == "measured":
         structure.pop("model", None)
-    return rig_from_file(path, document), "sample_rate" in document
+    return rig_from_file(path, document)
 
 
 def write_calibrated(source: Path, target: Path, changes: dict[str, Any], inputs: Iterable[Path]) -> Rig:

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.spectra import Band
-from edgeforce.estimators.akf import AugmentedKalman
+from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array

@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.typing import NDArray
 
 from edgeforce.analysis.levels import Levels, signals_under, with_levels
-from edgeforce.analysis.tuning.likelihood import Evidence, Terms, weigh
+from edgeforce.analysis.tuning.likelihood import Likelihood, Terms, likelihood
 from edgeforce.estimators.priors import force_prior, spectral_density
 from edgeforce.estimators.problem import (
     expected_signals,
@@ -128,7 +128,7 @@ class _Objective:
         noise = prior.noise * (rms / self._reference.rms[index]) ** 2
         return prior.transition, noise, self._model.disturbance_reach[:, index] * density
 
-    def _weigh(self, levels: Levels) -> Evidence:
+    def _likelihood(self, levels: Levels) -> Likelihood:
         problem, first = self._problem, self._problem.structure_states
         transitions, noises, reaches = zip(
             *map(self._force_terms, range(levels.forces), levels.rms, levels.bandwidth), strict=True
@@ -143,20 +143,20 @@ class _Objective:
             np.concatenate([np.full(first, _DIFFUSE), np.repeat(levels.rms / self._reference.rms, 2) ** 2]),
         )
         with np.errstate(all="ignore"):
-            return weigh(terms, problem.observation, self._segments, problem.force_states)
+            return likelihood(terms, problem.observation, self._segments, problem.force_states)
 
     def force_sizes(self, levels: Levels) -> Array:
         """The rms of each force, in N, that the recording shows under these levels."""
-        return np.sqrt(self._weigh(levels).mean_square) * self._reference.rms
+        return np.sqrt(self._likelihood(levels).mean_square) * self._reference.rms
 
     def __call__(self, levels: Levels) -> tuple[float, Array]:
         try:
-            evidence = self._weigh(levels)
+            found = self._likelihood(levels)
         except np.linalg.LinAlgError:
-            evidence = None
-        if evidence is None or not np.isfinite(evidence.cost):
+            found = None
+        if found is None or not np.isfinite(found.cost):
             return _HOPELESS, np.zeros_like(levels.values)
-        by, first = evidence.gradient, self._problem.structure_states
+        by, first = found.gradient, self._problem.structure_states
         gradient = Levels(np.zeros_like(levels.values), levels.forces)
         by_reach = np.sum(self._disturbance * (by.noise[:first, :first] @ self._disturbance), axis=0)
         for index, (rms, bandwidth) in enumerate(zip(levels.rms, levels.bandwidth, strict=True)):
@@ -173,4 +173,4 @@ class _Objective:
         gradient.floor[:] = 2 * by.sensor_variance @ (levels.floor * self._loudest) ** 2
         gradient.noise[:] = 2 * by.sensor_variance * (levels.noise * self._per_si) ** 2
         samples = self._segments[:, :, 0].size
-        return evidence.cost / samples + self._in_signals, gradient.values / samples
+        return found.cost / samples + self._in_signals, gradient.values / samples

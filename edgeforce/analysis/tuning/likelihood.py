@@ -28,7 +28,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Likelihood:
     cost: float
     """Minus the log-likelihood, less a constant."""
     gradient: Terms
@@ -36,7 +36,7 @@ class Evidence:
     """(watched,): of each watched state, as far as the segments show it, and as the model has it beyond."""
 
 
-def weigh(terms: Terms, observation: Array, segments: Array, watched: slice) -> Evidence:
+def likelihood(terms: Terms, observation: Array, segments: Array, watched: slice) -> Likelihood:
     """`segments` is `(samples, segments, sensors)`, and `samples` is a power of 2."""
     length, count, sensors = segments.shape
     transition, states = terms.transition, len(terms.transition)
@@ -95,7 +95,7 @@ def weigh(terms: Terms, observation: Array, segments: Array, watched: slice) -> 
     cross = covariance[:, watched]
     smoothed = predicted[:, :, watched] + _times(adjoint[:-1], cross)
     unrecovered = np.diag(covariance)[watched] - np.sum(cross * (ladder[-1][1] @ cross), axis=0)
-    return Evidence(
+    return Likelihood(
         float(cost / 2), gradient, np.mean(smoothed**2, axis=(0, 1)) + np.maximum(unrecovered, 0.0)
     )
 

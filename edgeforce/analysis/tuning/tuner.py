@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from edgeforce.analysis.check.observability import faint_forces, layout_problem
 from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.fitting import most_likely
-from edgeforce.analysis.visibility import faint_forces, layout_problem
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import linear_problem
@@ -144,10 +144,10 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
                 "sensor %r reads a steady value that no motion explains; give it offset = %.5g, and fit again",
                 *(sensor.name, sensor.offset + values.mean() / sensor.recorded_to_si),
             )
-    return segments - _wandering_zeros(rig, segments)
+    return segments - _wandering_bias(rig, segments)
 
 
-def _wandering_zeros(rig: Rig, segments: Array) -> Array:
+def _wandering_bias(rig: Rig, segments: Array) -> Array:
     """Each accelerometer's own zero in each segment, which the fit would take for a huge slow force."""
     taper = np.blackman(len(segments))  # keeps the vibration out of the mean
     means = np.tensordot(taper / taper.sum(), segments, 1)

@@ -1,0 +1,1 @@
+"""Rigs and runs that the benchmarks and the tests share."""

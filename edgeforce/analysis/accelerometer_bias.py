@@ -1,0 +1,40 @@
+"""Notices an accelerometer with a bias, which a filter that trusts it reads as a growing force."""
+
+import numpy as np
+
+from edgeforce.estimators.linear.sensor_bias import sensors_with_unknown_bias
+from edgeforce.estimators.registry import method_of
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+
+_SAMPLES, _PARTS, _SHORTEST_PART = 32_768, 8, 32
+_SIGNIFICANCE = 6.0  # standard errors; chance gives that once in 2000 records
+
+
+class AccelerometerBias:
+    """Looks at the start of a record."""
+
+    def __init__(self, rig: Rig) -> None:
+        found = sensors_with_unknown_bias(rig) if method_of(rig).finds_bias else []
+        trusted = not found and not isinstance(rig.structure, Measured)
+        self._sensors = {at: s for at, s in enumerate(rig.sensors) if s.kind == "acceleration" and trusted}
+        self._readings = np.empty((0, len(self._sensors)))
+
+    def add(self, rows: Array) -> None:
+        """`rows` begin with the sensors, as recorded."""
+        if room := _SAMPLES - len(self._readings):
+            self._readings = np.vstack([self._readings, rows[:room, list(self._sensors)]])
+
+    def offsets(self) -> dict[str, float]:
+        """For each accelerometer whose mean is clearly not its `offset`, that mean."""
+        length, found = len(self._readings) // _PARTS, {}
+        for sensor, column in zip(self._sensors.values(), self._readings.T, strict=True):
+            if length >= _SHORTEST_PART:
+                # The taper keeps the vibration, which may be a thousand times larger, out of the means.
+                taper = np.blackman(length)
+                means = column[: length * _PARTS].reshape(_PARTS, length) @ taper / taper.sum()
+                doubt = max(means.std(ddof=1) / _PARTS**0.5, 0.01 * (sensor.noise or 0.0) / abs(sensor.scale))
+                if abs(means.mean() - sensor.offset) > _SIGNIFICANCE * doubt:
+                    found[sensor.name] = float(means.mean())
+        return found

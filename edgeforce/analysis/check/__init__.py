@@ -1,0 +1,1 @@
+"""Whether a rig can work, and how well."""

@@ -1,0 +1,69 @@
+"""The error to expect of each force, against the look-ahead."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edgeforce.estimators.linear.akf import longest_delay
+from edgeforce.estimators.linear.gains import Gains, steady_gains
+from edgeforce.estimators.problem import Problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.riccati import open_loop_covariance
+from edgeforce.rig.schema import Rig
+
+_HORIZON = 2048  # samples
+_LONG_RUN = 2.0**24
+_NEAR_BEST, _NEGLIGIBLE = 1.1, 0.2
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`(delays, forces)`: errors in percent of `rms` after 0, 1, 2... samples of look-ahead, for forces that
+    follow their priors."""
+
+    exact: Array
+    """If the model is exact."""
+    allowing: Array
+    """If the model errs as `model_error` and `noise_floor` allow. The estimator's error bands are these."""
+
+    @property
+    def recommended(self) -> int:
+        """The fewest samples that bring every force near its least error."""
+        return int(np.argmax(np.all(self.allowing <= _NEAR_BEST * self.allowing[-1] + _NEGLIGIBLE, axis=1)))
+
+
+def useful_delay(rig: Rig, problem: Problem) -> int:
+    """As many samples of look-ahead as are worth considering."""
+    return min(max(rig.delay_samples, _HORIZON), longest_delay(problem))
+
+
+def predict(rig: Rig, problem: Problem, longest: int) -> Prediction:
+    """For the problem's own gain rule, or else Kalman's with up to `longest` samples of look-ahead."""
+    forces = np.eye(len(problem.transition))[problem.force_states]
+    gains, problem = steady_gains(problem, longest, forces), replace(problem, outputs=forces)
+    if not np.isfinite(gains.variance).all():
+        return Prediction(gains.variance, gains.variance)
+    own_noise = np.ones(len(problem.observation))  # dummy sensors follow the rig's own
+    own_noise[: len(rig.sensors)] = [(s.noise or 0.0) / s.scale for s in rig.sensors]
+    own_noise[: len(rig.sensors)] *= problem.sensor_factors[: len(rig.sensors)]
+    return Prediction(
+        100 * np.sqrt(_without_model_error(problem, gains, own_noise**2)), 100 * np.sqrt(gains.variance)
+    )
+
+
+def _without_model_error(problem: Problem, gains: Gains, sensor_variance: Array) -> Array:
+    """The true variances that `gains` give when only the forces and the sensors' own noise disturb them."""
+    observation, states = problem.observation, problem.structure_states
+    noise = problem.noise.copy()
+    noise[:states, :states] = 0.0
+    loop, fed = problem.transition - gains.predictor @ observation, gains.predictor * sensor_variance
+    covariance = open_loop_covariance(loop, noise + fed @ gains.predictor.T, 0 * noise, _LONG_RUN)
+    seen = observation @ covariance
+    spread, onward = seen @ observation.T + np.diag(sensor_variance), fed.T - seen @ loop.T
+    cross = problem.outputs @ covariance
+    variance, variances = np.sum(cross * problem.outputs, axis=1), []
+    for taps in gains.taps:
+        variance = variance + np.sum(taps * (taps @ spread - 2 * cross @ observation.T), axis=1)
+        variances.append(variance)
+        cross = cross @ loop.T + taps @ onward + 1e-100  # clear of subnormal numbers
+    return np.maximum(variances, 0.0)

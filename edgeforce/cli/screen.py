@@ -1,0 +1,106 @@
+"""How progress, health and errors read on the screen."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from edgeforce.rig.schema import Rig
+
+log = logging.getLogger(__name__)
+
+_UNITS = {"rms": " N", "bandwidth": " Hz"}
+_PARTS = {"device_filter": "filter", "block": "block", "resampling": "resampling", "look_ahead": "look-ahead"}
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done. Only a terminal shows the bar."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Estimating", total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
+    """A line for each table that the fit has set keys in."""
+    titles = [f"force {force.name!r}" for force in rig.forces]
+    titles += [f"sensor {sensor.name!r} ({sensor.unit})" for sensor in rig.sensors]
+    tables = zip(
+        [*titles, "estimator"], [*changes["force"], *changes["sensor"], changes["estimator"]], strict=True
+    )
+    return [
+        f"{title}: " + ", ".join(f"{key} = {value:g}{_UNITS.get(key, '')}" for key, value in keys.items())
+        for title, keys in tables
+        if keys
+    ]
+
+
+def error_lines(errors: Mapping[str, Mapping[str, float]]) -> list[str]:
+    return [
+        f"{name}: error {figures['error_percent']:.1f} % against the measured force; "
+        f"{figures['within_two_std_percent']:.0f} % of samples within two standard deviations"
+        for name, figures in errors.items()
+    ]
+
+
+def status_line(health: Mapping[str, Any]) -> str:
+    """The most important first, because a terminal cuts the line."""
+    trouble = [
+        f"{name} {part['state']}"
+        for group in ("sources", "outputs")
+        for name, part in health[group].items()
+        if part["problem"]
+    ]
+    forces = [
+        f"{name} {'?' if value is None else format(value, '+.3g')} N"
+        for name, value in health["forces_now"].items()
+    ]
+    latency = health["latency_ms"]
+    parts = "+".join(f"{value:.3g}" for value in health["delay_parts_ms"].values())
+    return " | ".join(
+        [
+            f"{health['seconds']:.1f} s",
+            ", ".join(trouble + health["status"]) or "ok",
+            *forces[:3],
+            f"lost {health['lost_samples']}",
+            f"misses {health['deadline_misses']}",
+            f"p50/p99/max {latency['p50']:.2f}/{latency['p99']:.2f}/{latency['max']:.1f} ms",
+            f"delay {health['total_delay_ms']['p50']:.1f} ms ({parts}+{latency['p50']:.2f})",
+        ]
+    )
+
+
+def summary_lines(health: Mapping[str, Any]) -> list[str]:
+    latency, log_health = health["latency_ms"], health["outputs"]["log"]
+    parts = ", ".join(f"{_PARTS[name]} {value:.3g}" for name, value in health["delay_parts_ms"].items())
+    lines = [
+        f"{health['samples']} samples in {health['seconds']:.1f} s, {health['lost_samples']} lost",
+        *error_lines(health["errors"]),
+        f"latency from arrival to result: p50 {latency['p50']:.2f} ms, p99 {latency['p99']:.2f} ms, max "
+        f"{latency['max']:.2f} ms; {health['deadline_misses']} over the budget of {health['budget_ms']:g} ms",
+        f"delay from sensor to output: {health['total_delay_ms']['p50']:.1f} ms "
+        f"({parts}, computing {latency['p50']:.2f})",
+    ]
+    if flagged := health["flagged_samples"]:
+        lines.append("flagged samples: " + ", ".join(f"{count} {word}" for word, count in flagged.items()))
+    lines += [
+        f"source {name}: {source['gaps']} gaps, {source['lost_samples']} samples lost, "
+        f"{source['reconnects']} reconnections"
+        for name, source in health["sources"].items()
+        if source["gaps"]
+    ]
+    if serial := health["outputs"].get("serial"):
+        lag = f"; decimation adds {serial['decimation_delay_ms']:.3g} ms" * bool(
+            serial["decimation_delay_ms"]
+        )
+        lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped{lag}")
+    missing = f", without {log_health['lost_samples']} samples" if log_health["lost_samples"] else ""
+    files = f"{log_health['files']} file" + "s" * (log_health["files"] != 1)
+    return [*lines, f"log: {files} in {log_health['directory']}{missing}"]

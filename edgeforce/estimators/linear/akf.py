@@ -1,0 +1,232 @@
+"""The default method: an augmented Kalman filter with a force prior and a fixed-lag smoother.
+
+It runs on constant gains, whose cost is linear in the number of modes, or on the exact covariance recursion, whose
+cost is quadratic. Its `GainSchedule` says which.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.estimators import guard
+from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.glitches import Innovation
+from edgeforce.estimators.linear import akf_kernels as kernels
+from edgeforce.estimators.linear.gains import Gains, gains_at
+from edgeforce.estimators.linear.schedule import FOR_EVER, GainSchedule, HeldGains, Stage
+from edgeforce.estimators.linear.sensor_bias import with_bias_states
+from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
+from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.simd import LANES, in_panels, padded, padded_length, padded_zeros
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import block_pattern
+
+_MAX_SMOOTHER_VALUES = 2_000_000
+_MAX_OPENING_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
+_EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
+_SHORTEST_LIFE = 64  # samples between restarts
+_STILL_IN_NOISES, _STILL_SHARE = 4.0, 0.02
+
+
+def longest_delay(problem: Problem) -> int:
+    """The most samples of look-ahead that the smoother has room for."""
+    outputs, states = problem.outputs.shape
+    by_memory = _MAX_SMOOTHER_VALUES // (outputs * max(problem.observation.shape)) - 1
+    return min(by_memory, math.isqrt(_MAX_OPENING_WORK // (outputs * states)))
+
+
+class AugmentedKalman(Estimator):
+    def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
+        """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
+        self._problem = problem = self._as_estimated(rig, problem or linear_problem(rig))
+        super().__init__(rig, rig.delay_samples, problem.sensor_factors)
+        self._outputs, self._states = outputs, states = problem.outputs.shape
+        self._pending = (self.delay + 1) * outputs
+        if self.delay > longest_delay(problem):
+            raise InputError(
+                f"a delay of {self.delay} samples is too much for {states} states and {outputs} outputs; "
+                f"shorten delay to {longest_delay(problem) / rig.sample_rate:.3g} s, "
+                "or use fewer modes or virtual channels"
+            )
+        rows = padded(np.vstack([problem.observation, problem.outputs]))
+        outside_blocks = problem.transition * (1 - block_pattern(states))
+        coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
+        self._model = kernels.CovarianceModel(
+            observe=padded(rows[:, :states].T),
+            rows=rows,
+            coupling=padded(outside_blocks[:, coupled].T),
+            noise=padded(problem.noise),
+            constants=self._model_constants(coupled),
+        )
+        self._observe_panels = in_panels(self._model.observe)
+        self._pending_at = padded_length(states)
+        self._joint = padded_zeros(states, self._pending_at + self._pending)
+        self._scratch = kernels.Scratch(
+            seen=padded_zeros(max(self._sensors, len(coupled)), self._joint.shape[1]),
+            eliminated=padded_zeros(self._sensors, self._model.observe.shape[1]),
+        )
+        width = self._joint.shape[1] + self._model.observe.shape[1] + outputs + LANES
+        self._work = padded_zeros(len(kernels.WORK_ROWS), width)
+        affordable = int(np.clip(_EXACT_WORK / (states**2 * (self._sensors + 4)), 64, 1024))
+        self._schedule = schedule = GainSchedule(
+            problem, self.delay, exact_samples or self.delay + affordable, self._pack
+        )
+        start = rig.estimator.start
+        self._first = covariance_at_rest(problem) if start == "rest" else problem.start
+        self._first_stage, self._undecided = schedule.opening, replace(schedule.opening)
+        if start != "moving" and not problem.rule and not drifts(problem, schedule.steady_gains.covariance):
+            self._first_stage = schedule.steady if start == "rest" else self._undecided
+        if not exact_samples:
+            self._plan_opening()
+        self.reset()
+
+    def _as_estimated(self, rig: Rig, problem: Problem) -> Problem:
+        return with_bias_states(rig, problem)
+
+    def _model_constants(self, coupled: list[int]) -> Array:
+        transition, index = self._problem.transition, np.arange(self._states)
+        constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(self._states, self._sensors, self._outputs))
+        for row, values in (
+            (kernels.DIAGONAL, transition[index, index]),
+            (kernels.BESIDE, transition[index, index ^ 1]),
+            (kernels.COUPLED, coupled),
+            (kernels.FACTOR, self._problem.sensor_factors),
+            (kernels.OFFSET, self._problem.sensor_offsets),
+            (kernels.SIZES, np.array([len(coupled), self._pending, self._outputs])),
+        ):
+            constants[row, : len(values)] = values
+        return constants
+
+    def _pack(self, gains: Gains) -> HeldGains:
+        sensors, weighted_at = self._sensors, self._pending_at
+        drive = padded_zeros(sensors + len(self._model.coupling), weighted_at + sensors)
+        drive[:sensors, : self._states] = gains.predictor.T
+        drive[:sensors, weighted_at : weighted_at + sensors] = gains.precision
+        drive[sensors:, :weighted_at] = self._model.coupling
+        constants = padded(self._model.constants)
+        constants[kernels.STD, : self._outputs] = np.sqrt(gains.variance[-1])
+        taps = in_panels(gains.taps[::-1].reshape(-1, sensors).T)
+        return HeldGains(gains, kernels.SteadyModel(self._observe_panels, in_panels(drive), taps, constants))
+
+    def _start(self) -> None:
+        problem = self._problem
+        self._work[:] = self._joint[:] = 0.0
+        self._joint[:, : self._states] = self._first
+        unseen = np.sum(problem.outputs @ problem.start * problem.outputs, axis=1)
+        self._work[kernels.VARIANCE, : self._pending] = np.tile(unseen, self.delay + 1)
+        self._work[kernels.MASK, : self._sensors] = 1.0
+        self._enter(self._first_stage)
+
+    def _restart(self, row: Array) -> None:
+        """The structure may have been at rest once, but is not now."""
+        super()._restart(row)
+        self._joint[:, : self._states] = self._problem.start
+        self._enter(
+            self._schedule.opening if self._first is self._problem.start else self._schedule.recursion
+        )
+
+    def _is_still(self, sample: Array) -> bool:
+        problem = self._problem
+        reading = np.abs((sample - problem.sensor_offsets) * problem.sensor_factors)
+        return bool(np.all(reading <= _STILL_IN_NOISES + _STILL_SHARE * problem.expected_readings))
+
+    def _plan_opening(self) -> None:
+        """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""
+        self.reset()
+        if self._stage is self._undecided:
+            self._enter(self._schedule.opening)
+        while self._left < FOR_EVER and self._schedule.can_plan:
+            if self._stage.held:
+                self._review()
+            elif self._left <= 4 * self._schedule.recursion.length:
+                quiet = self.process(np.tile(self._problem.sensor_offsets, (self._left, 1)))
+                restarts = np.flatnonzero(quiet.status & Status.RESTARTED)
+                if len(restarts) and not self._schedule.planned and restarts[0] < _SHORTEST_LIFE:
+                    raise InputError(
+                        "this method's error would pass a thousand times a force's rms at once; add an "
+                        'accelerometer and a gauge for each force, or use method = "akf" with prior = "smooth"'
+                    )
+                if len(restarts):
+                    break
+            else:
+                break
+
+    def _enter(self, stage: Stage) -> None:
+        self._stage, self._left = stage, stage.length
+
+    def _advance(self, samples: Array, table: Array) -> int:
+        if len(samples) > self._left:
+            samples = samples[: self._left]
+        held = self._stage.held
+        if held is not None:
+            done = kernels.run_steady(held.model, self._work, self._guard, samples, table)
+        elif self._stage is self._undecided:
+            self._enter(self._schedule.steady if self._is_still(samples[0]) else self._schedule.opening)
+            return 0
+        else:
+            done = self._run_recursion(samples, table)
+        self._left -= done
+        if not self._left:
+            if self._guard[guard.EVENT] != guard.DIVERGED:
+                self._review()
+        elif done < len(samples) and self._guard[guard.EVENT] == guard.NO_EVENT:
+            if held is not None:
+                self._resume_recursion(held.gains)
+            if self._guard[guard.MISFITTING]:
+                # A sensor has come or gone in a time of misfit, so what it taught of the biases may be false.
+                for state in self._problem.bias_states:
+                    self._joint[state, state] += 1.0
+            self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < guard.LARGEST_READING
+            self._enter(self._schedule.recursion)
+        return done
+
+    def _run_recursion(self, samples: Array, table: Array) -> int:
+        return kernels.run_covariance(
+            self._model, self._joint, self._scratch, self._work, self._guard, samples, table
+        )
+
+    def _review(self) -> None:
+        """Go on from a stage that has run its length."""
+        ended, present = self._stage, self._present()
+        covariance = ended.final_covariance if ended.held else self._joint[:, : self._states].copy()
+        assert covariance is not None
+        stage = self._schedule.after(ended, covariance, present)
+        if ended.held and not stage.held:
+            self._resume_recursion(gains_at(self._problem, covariance, present, self.delay))
+        self._enter(stage)
+
+    def _resume_recursion(self, gains: Gains) -> None:
+        waiting = self._pending - self._outputs
+        self._joint[:] = 0.0
+        self._joint[:, : self._states] = gains.covariance
+        cross = gains.cross[self.delay : 0 : -1].reshape(waiting, self._states)
+        self._joint[:, self._pending_at : self._pending_at + waiting] = cross.T
+        self._work[kernels.VARIANCE, :waiting] = gains.variance[:-1][::-1].ravel()
+
+    def _present(self) -> Array:
+        return self._work[kernels.MASK, : self._sensors].copy()
+
+    def _arrays(self) -> Sequence[Array]:
+        return (self._work,) if self._stage.held else (self._work, self._joint)
+
+    def _save(self) -> Any:
+        return self._stage, self._left, super()._save()
+
+    def _restore(self, saved: Any) -> None:
+        self._stage, self._left, arrays = saved
+        super()._restore(arrays)
+
+    def _suspect_innovation(self) -> Innovation:
+        held = self._stage.held
+        gains = (
+            held.gains
+            if held
+            else gains_at(self._problem, self._joint[:, : self._states], self._present(), 0)
+        )
+        signature = self._problem.observation[:, self._problem.force_states] * gains.present[:, None]
+        return Innovation(self._work[kernels.INNOVATION, : self._sensors].copy(), gains.precision, signature)

@@ -1,0 +1,217 @@
+"""The ensemble augmented Kalman filter of Nguyen and others, with an ensemble smoother for `delay`.
+
+Each member is a column: its state, and in `pending` its outputs over the last `delay + 1` samples. The readings
+are perturbed once. Random numbers are windows of one seeded pool at pseudo-random places, which costs far less
+than drawing them, and leaves a single number to save as the generator's state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from edgeforce.errors import InputError
+from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.glitches import Innovation, innovation_of
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.linear.sensor_bias import with_bias_states
+from edgeforce.estimators.problem import Problem, first_covariance, linear_problem
+from edgeforce.numerics import linalg
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.numerics.simd import LANES, load, multiply_add, padded, padded_zeros, spread, store
+from edgeforce.rig.schema import Rig
+
+_MAX_VALUES = 4_000_000
+_GENERATOR, _NEWEST = range(2)
+_ZERO, _ONES, _SUMS = _VECTORS = range(3)
+
+
+class _Model(NamedTuple):
+    advance: linalg.Sparse
+    """From the filtered ensemble, with rows of noise below it, to the next ensemble."""
+    views: Array
+    """The sensors' rows and then the outputs'."""
+    scaling: Array
+    """The sensors' offsets, then their factors."""
+    pool: Array
+    members: int
+
+
+class _State(NamedTuple):
+    ensemble: Array
+    pending: Array
+    counters: Array
+
+
+class _Scratch(NamedTuple):
+    updated: Array
+    corrections: Array
+    vectors: Array
+
+
+class EnsembleKalman(Estimator):
+    def __init__(self, rig: Rig, problem: Problem | None = None) -> None:
+        self._problem = problem = with_bias_states(rig, problem or linear_problem(rig))
+        super().__init__(rig, rig.delay_samples, problem.sensor_factors)
+        (outputs, states), sensors, members = problem.outputs.shape, self._sensors, rig.estimator.members
+        waiting = (self.delay + 1) * outputs
+        if members <= states + sensors:
+            raise InputError(
+                f"[estimator]: members = {members} cannot span {states} states and {sensors} sensors; "
+                f"raise members to {3 * (states + sensors)} or more, or keep fewer modes"
+            )
+        if members * (states + sensors + waiting) > _MAX_VALUES:
+            raise InputError(
+                f"[estimator]: {members} members of {states} states with a delay of {self.delay} samples are too "
+                'many; lower members or delay, or use method = "akf"'
+            )
+        random = np.random.default_rng(rig.estimator.seed)
+        pool = random.standard_normal(max(1 << 16, 64 * members))
+        root = _root(first_covariance(rig, problem))
+        first = root @ random.standard_normal((root.shape[1], members))
+        self._first = padded(first - first.mean(axis=1, keepdims=True))
+        self._unseen = np.tile(problem.outputs @ self._first, (self.delay + 1, 1))
+        root = _root(problem.noise)
+        self._model = _Model(
+            linalg.sparse(np.hstack([problem.transition, root])),
+            padded(np.vstack([problem.observation, problem.outputs])),
+            np.array([problem.sensor_offsets, problem.sensor_factors]),
+            pool / pool.std(),
+            members,
+        )
+        self._ensemble, self._pending = padded_zeros(states, members), padded_zeros(waiting, members)
+        self._counters = np.zeros(2)
+        vectors = padded_zeros(len(_VECTORS), members)
+        vectors[_ONES, :members] = 1.0
+        self._scratch = _Scratch(
+            padded_zeros(states + root.shape[1], members),
+            padded_zeros(2 * sensors, members),
+            vectors,
+        )
+        self._sample_seen = np.zeros(sensors)
+        self.reset()
+
+    def _start(self) -> None:
+        self._ensemble[:], self._pending[:] = self._first, self._unseen
+        self._counters[:] = 1.0, 0.0
+
+    def _advance(self, samples: Array, table: Array) -> int:
+        done = _run(self._model, self._arrays(), self._scratch, self._guard, samples, table)
+        if done < len(samples):
+            self._sample_seen[:] = samples[done]
+        return done
+
+    def _arrays(self) -> _State:
+        return _State(self._ensemble, self._pending, self._counters)
+
+    def _suspect_innovation(self) -> Innovation:
+        ensemble = self._ensemble[:, : self._model.members]
+        return innovation_of(self._problem, self._sample_seen, ensemble.mean(axis=1), np.cov(ensemble))
+
+
+def _root(covariance: Array) -> Array:
+    """(states, rank), by pivoted Cholesky, which keeps a sparse covariance sparse."""
+    size = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / np.outer(size, size), 1e-12, lower=True)
+    return np.tril(factor)[np.argsort(order), :rank] * size[:, None]
+
+
+@lean_kernel
+def _inner_product(left: Array, right: Array, sums: Array) -> float:
+    total = spread(0.0)
+    for at in range(0, left.size, LANES):
+        total = multiply_add(load(left, at), load(right, at), total)
+    store(sums, 0, total)
+    return ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]))
+
+
+@lean_kernel
+def _centre(values: Array, members: int, vectors: Array) -> float:
+    """Take the members' mean from `values`, clear its padding, and return the mean."""
+    ones = vectors[_ONES]
+    mean = _inner_product(values, ones, vectors[_SUMS]) / members
+    for at in range(0, values.size, LANES):
+        store(values, at, multiply_add(spread(-mean), load(ones, at), load(values, at)))
+    for index in range(members, values.size):
+        values[index] = 0.0
+    return mean
+
+
+@lean_kernel
+def _draw(pool: Array, generator: int, members: int, out: Array, vectors: Array) -> int:
+    """Fill `out` with centred normal numbers; returns the generator's next state."""
+    generator = generator * 48271 % 2147483647
+    first = generator % (pool.size - out.size)
+    for at in range(0, out.size, LANES):
+        store(out, at, load(pool, first + at))
+    _centre(out, members, vectors)
+    return generator
+
+
+@lean_kernel
+def _correct(ensemble: Array, count: int, spreads: Array, errors: Array, vectors: Array) -> None:
+    """Regress the first `count` rows on one sensor's scaled `spreads`, and move each member by its error."""
+    for index in range(count):
+        row = ensemble[index]
+        gain = spread(_inner_product(row, spreads, vectors[_SUMS]))
+        for at in range(0, row.size, LANES):
+            store(row, at, multiply_add(gain, load(errors, at), load(row, at)))
+
+
+@lean_kernel
+def _run(
+    model: _Model, state: _State, scratch: _Scratch, guard_state: Array, samples: Array, table: Array
+) -> int:
+    advance, views, scaling, pool, members = model
+    ensemble, pending, counters = state
+    updated, corrections, vectors = scratch
+    sensors, states, width = samples.shape[1], ensemble.shape[0], ensemble.shape[1]
+    outputs, zero = views.shape[0] - sensors, vectors[_ZERO]
+    for row in range(samples.shape[0]):
+        linalg.copy(ensemble, updated)
+        generator, present, nis, lost = int(counters[_GENERATOR]), 0, 0.0, 0.0
+        for sensor in range(sensors):
+            if not abs(samples[row, sensor]) < LARGEST_READING:
+                continue
+            spreads, errors = corrections[2 * present], corrections[2 * present + 1]
+            linalg.combine(updated, states, views[sensor], zero, spreads)
+            reading = (samples[row, sensor] - scaling[0, sensor]) * scaling[1, sensor]
+            error = reading - _centre(spreads, members, vectors)
+            variance = 1.0 + _inner_product(spreads, spreads, vectors[_SUMS]) / (members - 1)
+            generator = _draw(pool, generator, members, errors, vectors)
+            weight = 1.0 / (variance * (members - 1))
+            for member in range(members):
+                errors[member] += error - spreads[member]
+                spreads[member] *= weight
+            _correct(updated, states, spreads, errors, vectors)
+            lost += 1.0 - 1.0 / variance
+            present, nis = present + 1, nis + error * error / variance
+        if is_suspect(guard_state, nis, present):
+            return row
+        for taken in range(present if pending.shape[0] > outputs else 0):
+            _correct(pending, pending.shape[0], corrections[2 * taken], corrections[2 * taken + 1], vectors)
+        newest = int(counters[_NEWEST])
+        oldest = (newest + outputs) % pending.shape[0]
+        for output in range(outputs):
+            linalg.combine(updated, states, views[sensors + output], zero, pending[newest + output])
+            deviations = corrections[0]
+            for at in range(0, width, LANES):
+                store(deviations, at, load(pending[oldest + output], at))
+            table[row, output] = _centre(deviations, members, vectors)
+            squares = _inner_product(deviations, deviations, vectors[_SUMS])
+            table[row, outputs + output] = math.sqrt(squares / (members - 1))
+        # Chance correlations take this much spread from every state in an update, seen or not: give it back.
+        growth = math.sqrt(1.0 + lost / members)
+        for index in range(states):
+            mean = _centre(updated[index], members, vectors)
+            for member in range(members):
+                updated[index, member] = mean + growth * updated[index, member]
+        for index in range(states, updated.shape[0]):
+            generator = _draw(pool, generator, members, updated[index], vectors)
+        linalg.multiply(advance, updated, ensemble)
+        counters[_GENERATOR], counters[_NEWEST] = generator, oldest
+        if close_row(guard_state, table, row, nis, present, sensors):
+            return row + 1
+    return samples.shape[0]

@@ -1,0 +1,1 @@
+"""Methods for nonlinear and changing structures, on one square-root filter."""

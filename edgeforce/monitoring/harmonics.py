@@ -1,0 +1,105 @@
+"""Follows the strongest sinusoid in each force, with a sliding Blackman-Harris FFT."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy_ringbuffer import RingBuffer
+
+from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.recording import Channel
+from edgeforce.rig.methods import HARMONIC_COLUMNS, HARMONIC_EDGE_BINS, HarmonicsSettings
+from edgeforce.rig.schema import Rig
+
+_BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)
+_PADDING = 2
+
+
+class HarmonicTracker:
+    """Each result comes from the latest whole window, and does not depend on how samples are blocked."""
+
+    def __init__(self, settings: HarmonicsSettings, rate: float, forces: int) -> None:
+        self._rate, self._forces = rate, forces
+        self._length, self._interval = settings.samples(rate)
+        self._times = np.arange(self._length) - (self._length - 1) / 2
+        turn = 2 * np.pi * (np.arange(self._length) + 0.5) / self._length
+        window = np.cos(np.outer(turn, range(4))) @ _BLACKMAN_HARRIS
+        self._window = window / window.sum()
+        self._trends = np.vander(self._times / self._length, 3)
+        weighted = self._trends.T * window
+        self._fit_trend = np.linalg.solve(weighted @ self._trends, weighted)
+        bins = np.arange(1, _PADDING * self._length // 2) / _PADDING
+        low, high = np.multiply(settings.band or [0.0, rate], self._length / rate)
+        edge = HARMONIC_EDGE_BINS
+        self._searched = (bins >= max(low - 0.25, edge)) & (bins <= min(high + 0.25, self._length / 2 - edge))
+        self.reset()
+
+    def reset(self) -> None:
+        self._history = RingBuffer(self._length, dtype=(np.float64, self._forces))
+        self._due = self._length
+        self._found = np.full((self._forces, 3), np.nan)
+
+    def push(self, forces: Array) -> Array:
+        """From `(samples, forces)` in N to `(samples, forces, 3)`: amplitude in N, frequency in Hz, and phase in
+        degrees at that sample, so that the sinusoid is `amplitude sin(phase)`. NaN until a window has no NaN.
+        """
+        tracked = np.empty((len(forces), self._forces, 3))
+        start = 0
+        while start < len(forces):
+            piece = forces[start : start + self._due]
+            self._history.extend(piece)
+            self._write(tracked[start : start + len(piece)], self._interval - self._due + 1)
+            start, self._due = start + len(piece), self._due - len(piece)
+            if not self._due:
+                window = np.asarray(self._history)
+                self._found[:] = [self._strongest(window[:, force]) for force in range(self._forces)]
+                self._due = self._interval
+                self._write(tracked[start - 1 : start], 0)
+        return tracked
+
+    def _write(self, rows: Array, age: int) -> None:
+        """`age` is the number of samples from the end of the last window to the first of `rows`."""
+        rows[:] = self._found
+        turned = np.outer(np.arange(age, age + len(rows)), self._found[:, 1] * (360 / self._rate))
+        rows[:, :, 2] = (self._found[:, 2] + turned + 180) % 360 - 180
+
+    def _strongest(self, force: Array) -> tuple[float, float, float]:
+        # A static load or a drift can be far larger than the sinusoid, and leak past any window.
+        weighted = (force - self._trends @ (self._fit_trend @ force)) * self._window
+        size = np.abs(np.fft.rfft(weighted, _PADDING * self._length))
+        heights = np.where(
+            self._searched & (size[1:-1] > size[:-2]) & (size[1:-1] >= size[2:]), size[1:-1], 0
+        )
+        peak = int(np.argmax(heights))
+        if not heights[peak]:
+            return np.nan, np.nan, np.nan
+        # The window's main lobe is close to a Gaussian, whose logarithm is a parabola.
+        below, top, above = np.log(size[peak : peak + 3] + 1e-300)
+        cycles = (peak + 1 + (above - below) / (2 * (2 * top - below - above) + 1e-300)) / (
+            _PADDING * self._length
+        )
+        phasor = 2j * weighted @ np.exp(-2j * np.pi * cycles * self._times)
+        return abs(phasor), cycles * self._rate, np.angle(phasor, deg=True) + 360 * cycles * self._times[-1]
+
+
+class HarmonicChannels:
+    """Each force's amplitude, frequency and phase, as derived channels."""
+
+    def __init__(self, rig: Rig, settings: HarmonicsSettings) -> None:
+        self.channels: Sequence[Channel] = [
+            Channel(force.name + ending, unit)
+            for force in rig.forces
+            for ending, unit in HARMONIC_COLUMNS.items()
+        ]
+        self._tracker = HarmonicTracker(settings, rig.sample_rate, len(rig.forces))
+
+    def derive(self, forces: Array, status: Array) -> Array:
+        guessed = status[:, None].astype(np.uint16) & int(Status.BLIND)
+        return self._tracker.push(np.where(guessed, np.nan, forces)).reshape(len(forces), len(self.channels))
+
+    def reset(self) -> None:
+        self._tracker.reset()
+
+
+def harmonic_channels(rig: Rig) -> HarmonicChannels | None:
+    return HarmonicChannels(rig, rig.harmonics) if rig.harmonics else None

@@ -1,0 +1,126 @@
+"""Forces from a recording, through the same code as a live run."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.accelerometer_bias import AccelerometerBias
+from edgeforce.analysis.levels import lacks_levels
+from edgeforce.errors import InputError
+from edgeforce.estimators.status import Status, status_words
+from edgeforce.numerics.arrays import Array
+from edgeforce.outputs.result_file import result_file
+from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.log_format import STATUS
+from edgeforce.recordings.recording import with_jumps
+from edgeforce.rig.loading import with_estimator
+from edgeforce.rig.rewrite import with_changes
+from edgeforce.rig.schema import Rig
+from edgeforce.runtime.health import MEANINGS
+from edgeforce.runtime.stream import EstimateStream
+from edgeforce.workflows.preparing import announce_compiling, prepare
+from edgeforce.workflows.read import Data, feed_of, require_rig
+from edgeforce.workflows.signals import Signals, gathered
+
+log = logging.getLogger(__name__)
+
+
+def estimate(rig: Rig, data: Data, method: str | None = None, *, delay: float | None = None) -> Signals:
+    """The sensors, the forces with their `NAME_std`, the other estimates and the status, a row for each sample.
+
+    `method` and `delay` (seconds) override the rig's. What the rig leaves out is fitted to `data` first.
+    """
+    require_rig(rig)
+    job = Estimation(with_estimator(rig, method=method, delay=delay), data)
+    header, source = job.stream.header, job.feed.recording
+    table = gathered(job.rows(), job.stream.width, "`edgeforce estimate` writes a file of any length")
+    time = source.first_time + with_jumps(np.arange(len(table)) / header.rate, source.jumps)
+    return Signals([*header.inputs, *header.estimates, STATUS], table, time, header.rate, source.start_time)
+
+
+class Estimation:
+    """Constructing it makes every check, and fits what the rig leaves out."""
+
+    def __init__(self, rig: Rig, data: Data) -> None:
+        self.feed = feed_of(rig, data)
+        announce_compiling()
+        self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) else {}
+        """The keys that were fitted."""
+        rig = with_changes(rig, self.fitted) if self.fitted else rig
+        self.stream = EstimateStream(rig, prepare(rig), self.feed.has_measured)
+        self._flagged = FlaggedSpans(rig.sample_rate, self.feed.recording.first_time)
+
+    @property
+    def samples(self) -> int:
+        return self._flagged.samples
+
+    def rows(self) -> Iterator[Array]:
+        """The stream's rows, once. Warnings about them follow the last."""
+        bias = AccelerometerBias(self.stream.rig)
+        for rows in self.stream.through(self.feed.blocks()):
+            self._flagged.add(rows[:, -1])
+            bias.add(rows)
+            yield rows
+        if not self.samples:
+            raise InputError(f"{self.feed.recording.path} holds no samples; give a recording with data")
+        self._flagged.warn(self.stream.flag_counts)
+        _warn_of_bias(bias.offsets())
+
+    def write(self, path: Path, status: bool, progress: Callable[[float], None]) -> None:
+        """To a CSV or TDMS file, in fixed memory. `progress` is given the share done."""
+        with result_file(path, self.stream.header, self.feed.recording, status) as write:
+            for rows in self.rows():
+                write(rows)
+                progress(self.feed.recording.progress)
+
+
+def _fit_missing(rig: Rig, feed: RigFeed) -> dict[str, Any]:
+    from edgeforce.analysis.tuning.tuner import tune_rig  # most runs need no optimiser
+
+    log.info("Fitting what the rig leaves out; `edgeforce tune` saves the result for later runs.")
+    readers = logging.getLogger("edgeforce.recordings")
+    readers.setLevel(logging.ERROR)  # the estimate's own pass through the file gives its warnings
+    try:
+        return tune_rig(rig, feed.blocks(), refit=False)
+    finally:
+        readers.setLevel(logging.NOTSET)
+
+
+class FlaggedSpans:
+    """When each status flag was first and last raised in a record."""
+
+    def __init__(self, rate: float, first_time: float) -> None:
+        self._rate, self._first_time = rate, first_time
+        self._spans: dict[Status, tuple[int, int]] = {}
+        self.samples = 0
+
+    def add(self, status: Array) -> None:
+        flags = status.astype(np.uint16)
+        for flag in Status(int(np.bitwise_or.reduce(flags))):
+            first, last = self.samples + np.flatnonzero(flags & int(flag))[[0, -1]]
+            self._spans[flag] = self._spans.get(flag, (first,))[0], last
+        self.samples += len(status)
+
+    def warn(self, counts: Mapping[Status, int]) -> None:
+        for flag, span in sorted(self._spans.items()):
+            if flag == Status.MISSING and counts[flag] == counts[Status.BLIND]:
+                continue
+            first, last = (self._first_time + index / self._rate for index in span)
+            when = (
+                f"1 sample at {first:.3f} s"
+                if counts[flag] == 1
+                else f"{counts[flag]} samples between {first:.3f} and {last:.3f} s"
+            )
+            log.warning("%s, %s: %s", status_words(flag)[0], when, MEANINGS[flag])
+
+
+def _warn_of_bias(offsets: Mapping[str, float]) -> None:
+    for name, mean in offsets.items():
+        log.warning(
+            "sensor %r reads a steady value that no motion explains, which can pass for a large slow force; "
+            "give it offset = %.5g, or set find_zeros = true in [estimator]",
+            *(name, mean),
+        )

@@ -1,0 +1,36 @@
+"""Which of a rig's forces, taken as candidate points, carries the one load in a recording."""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+
+from edgeforce.analysis.levels import lacks_levels
+from edgeforce.analysis.locating import Location, candidate_rigs, locate_load
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.rewrite import with_changes
+from edgeforce.rig.schema import Rig
+from edgeforce.workflows.preparing import announce_compiling
+from edgeforce.workflows.read import Data, feed_of
+
+log = logging.getLogger(__name__)
+
+
+def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[float], None]) -> Location:
+    """From the first `seconds`, or all. `progress` is given the share done."""
+    candidates, feed = candidate_rigs(rig), feed_of(rig, data)
+    announce_compiling()
+    if lacks_levels(rig):
+        from edgeforce.analysis.tuning.tuner import tune_rig  # most rigs need no optimiser
+
+        log.info("Fitting what the rig leaves out, for each candidate.")
+        candidates = [with_changes(own, tune_rig(own, feed.blocks(), refit=False)) for own in candidates]
+
+    def blocks() -> Iterator[Array]:
+        left = math.ceil((seconds or 1e12) * rig.sample_rate)
+        for block in feed.blocks():
+            yield block[:left]
+            progress(feed.recording.progress)
+            if (left := left - len(block)) <= 0:
+                return
+
+    return locate_load(candidates, blocks())

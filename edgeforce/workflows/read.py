@@ -1,0 +1,72 @@
+"""Recordings for programs, and whatever a program gives as one."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.feed import RigFeed, wanted_names
+from edgeforce.recordings.memory import recording_in_memory
+from edgeforce.recordings.opening import open_selection
+from edgeforce.recordings.recording import with_jumps
+from edgeforce.rig.schema import Rig
+from edgeforce.workflows.signals import Signals, gathered
+
+Data = Any
+"""What `read` returns, a path, a DataFrame or dict by name, or an array with the rig's sensors in order."""
+
+
+class FileSignals(Signals):
+    """The samples are loaded when they are first asked for. The workflows stream the file instead."""
+
+    def __init__(self, path: Path, channels: Sequence[str], rate: float | None) -> None:
+        self.recording, self._selected = open_selection(path, channels, rate)
+        self.is_as_found = not channels and rate is None
+        selected = [self.recording.channels[column] for column in self._selected]
+        super().__init__(
+            selected, np.empty((0, 0)), np.empty(0), self.recording.rate, self.recording.start_time
+        )
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array]:
+        source = self.recording
+        table = gathered(source.blocks(self._selected), len(self._selected), "choose fewer `channels`")
+        table.flags.writeable = False  # an edit would never reach a workflow
+        return table, source.first_time + with_jumps(np.arange(len(table)) / (self.rate or 1.0), source.jumps)
+
+    def _loaded(self) -> tuple[Array, Array]:
+        return self._samples
+
+    @property
+    def time(self) -> Array:
+        if self.rate is None:
+            raise InputError(f"{self.recording.path} gives no times; state its rate with read(path, rate=HZ)")
+        return super().time
+
+
+def read(path: str | os.PathLike[str], channels: Sequence[str] = (), rate: float | None = None) -> Signals:
+    """Any recording, or a folder of logs. `rate`, in Hz, serves a file that gives no times."""
+    return FileSignals(Path(path), [channels] if isinstance(channels, str) else channels, rate)
+
+
+def require_rig(rig: object) -> None:
+    if not isinstance(rig, Rig):
+        raise InputError(f"the rig is a {type(rig).__name__}; give what edgeforce.load_rig(path) returns")
+
+
+def feed_of(rig: Rig, data: Data, own_rate: bool = False) -> RigFeed:
+    """`data` as the rig sees it."""
+    if isinstance(data, str | os.PathLike):
+        return RigFeed(rig, Path(data), own_rate)
+    if isinstance(data, FileSignals):
+        # Opened afresh, a file with several rates gives the one that has the rig's sensors.
+        return RigFeed(rig, data.recording.path if data.is_as_found else data.recording, own_rate)
+    if isinstance(data, Signals):
+        data = {"time": data.time} | {f"{name} [{data.units[name] or ''}]": data[name] for name in data}
+    order = [sensor.name for sensor in rig.sensors]
+    return RigFeed(rig, recording_in_memory(data, order, wanted_names(rig), rig.sample_rate), own_rate)

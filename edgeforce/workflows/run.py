@@ -1,0 +1,79 @@
+"""A live run: acquire, estimate, log and publish."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Callable, Sequence
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from edgeforce.analysis.check.headroom import measure_headroom, refuse_overload
+from edgeforce.errors import InputError
+from edgeforce.outputs.log import LogOutput
+from edgeforce.rig.schema import Rig
+from edgeforce.runtime.pipeline import Output, Pipeline
+from edgeforce.runtime.sources import connect_sources
+from edgeforce.workflows.callback import CallbackOutput
+from edgeforce.workflows.preparing import prepare
+from edgeforce.workflows.read import require_rig
+from edgeforce.workflows.signals import Signals
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    rig: Rig,
+    seconds: float | None = None,
+    on_result: Callable[[Signals], object] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    view: str | int | None = None,
+) -> dict[str, Any]:
+    """Run live for `seconds`, or until Ctrl-C or the end of a replay; returns the summary.
+
+    `on_result` is called with each new block, in a thread of its own. If it is slow it loses blocks, which the
+    summary counts; if it raises, the run closes its log and raises that. `out` and `view` are as for the command.
+    """
+    require_rig(rig)
+    if seconds is not None and not (isinstance(seconds, Real) and 0 < float(seconds) < 1e12):
+        raise InputError(f"seconds = {seconds!r} is not a duration; give a number above 0")
+    if on_result is not None and not callable(on_result):
+        raise InputError("on_result must be a function that takes one block of results")
+    live = LiveRun(rig, Path(out or rig.log.directory), None if view is None else str(view))
+    callback = on_result and CallbackOutput(on_result, live.pipeline)
+    with contextlib.suppress(KeyboardInterrupt):
+        live.run(seconds, lambda: "", [callback] if callback else [])
+    if callback and callback.error:
+        raise callback.error
+    return live.pipeline.health()
+
+
+class LiveRun:
+    """Constructing it makes every check and warms every kernel; no device has been touched by then."""
+
+    def __init__(self, rig: Rig, directory: Path, view: str | None) -> None:
+        estimator = prepare(rig)
+        connections = connect_sources(rig)
+        headroom = measure_headroom(rig, estimator)
+        refuse_overload(rig, headroom)
+        if headroom.load_when_changing > 1:
+            log.warning("while a sensor keeps dropping out, this machine will fall behind and skip samples")
+        if (computing := headroom.load * rig.realtime.block) > rig.realtime.budget:
+            log.warning("a block takes %.1f ms here, more than the [realtime] budget", 1000 * computing)
+        self.pipeline = Pipeline(rig, estimator, connections)
+        self._outputs: list[Output] = []
+        if rig.serial:
+            from edgeforce.outputs.serial.output import SerialOutput
+
+            self._outputs.append(SerialOutput(rig.serial, self.pipeline.stream))
+        self.log = LogOutput(rig.log, directory, self.pipeline)
+        self._outputs.append(self.log)
+        if view is not None:
+            from edgeforce.outputs.view.output import ViewOutput
+
+            self._outputs.append(ViewOutput(view, self.pipeline))
+
+    def run(self, seconds: float | None, tick: Callable[[], str], more: Sequence[Output] = ()) -> None:
+        """`tick` is called a few times a second from this thread, and gives a line of status for systemd."""
+        self.pipeline.run([*self._outputs, *more], seconds, tick)
