@@ -1,6 +1,6 @@
 """The `edgeforce` command: registers the subcommands, and turns errors into one message and an exit status."""
 
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -23,6 +23,8 @@ _COMMANDS = (
     "tune",
     "calibrate",
     "locate",
+    "place",
+    "report",
     "emulate",
     "devices",
     "listen",
@@ -32,7 +34,8 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in _COMMANDS:
-    app.command(_name)(getattr(importlib.import_module(f"edgeforce.cli.{_name}"), _name))
+    if importlib.util.find_spec(f"edgeforce.cli.{_name}"):
+        app.command(_name)(getattr(importlib.import_module(f"edgeforce.cli.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -24,6 +24,10 @@ class Status(IntFlag):
     """A sensor's value had stopped changing, and was left out."""
     SKIPPED = 512
     """The machine fell behind, and this sample was not estimated."""
+    CHANGED = 1024
+    """The structure's frequencies moved too far or too suddenly for weather."""
+    ISOLATED = 2048
+    """A sensor disagreed with the others, and was left out."""
 
 
 def status_words(status: int) -> list[str]:

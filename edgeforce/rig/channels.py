@@ -9,6 +9,8 @@ from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.structures import Place
 from edgeforce.rig.units import unit_of
 
+REFERENCE_CELSIUS = 20.0
+"""The temperature at which a sensor with a thermometer reads its `offset`."""
 Response = Literal["acceleration", "velocity", "displacement", "strain"]
 
 
@@ -60,6 +62,12 @@ class Sensor(Wiring, _InUnit):
     offset: Number = 0.0
     highpass: NonNegative | None = None
     """Corner of an AC coupling, Hz. By default that of the sensor's source."""
+    temperature: Name | None = None
+    """The column or channel with the sensor's temperature, in degrees Celsius."""
+    per_kelvin: Number | None = None
+    """Apparent response, in `unit`, for each kelvin above `REFERENCE_CELSIUS`."""
+    drift: Positive | None = None
+    """How far the sensor's bias may wander in an hour, in `unit`."""
 
     @property
     def recorded_to_si(self) -> float:

@@ -10,11 +10,12 @@ from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, HarmonicsSettings
+from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
 from edgeforce.rig.parameters import Parameter, check_parameters
-from edgeforce.rig.section import Section
 from edgeforce.rig.simulation import Simulation
 from edgeforce.rig.structures import Beam, Chain, Truss
+from edgeforce.rig.thermometers import ThermometerTables
 
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
@@ -22,7 +23,7 @@ _RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as no
 Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
-class Rig(Section):
+class Rig(MonitoringTables, ThermometerTables):
     """One installation. Lists keep the file's order."""
 
     format: int = RIG_FORMAT
@@ -49,6 +50,11 @@ class Rig(Section):
     @property
     def delay_samples(self) -> int:
         return round(self.estimator.delay * self.sample_rate)
+
+    @property
+    def thermometer_names(self) -> list[str]:
+        """The temperatures that the sensors name, each once. In a block of inputs they are the last columns."""
+        return list(dict.fromkeys(sensor.temperature for sensor in self.sensors if sensor.temperature))
 
     def source_of(self, wired: Sensor | LoadCell) -> SourceBase | None:
         """The source that delivers a sensor or load cell; None in a rig with no sources."""

@@ -22,6 +22,8 @@ MEANINGS = {
     Status.CLIPPED: "a sensor was at the end of its range",
     Status.STUCK: "a sensor's value had stopped changing",
     Status.SKIPPED: "the machine fell behind and samples were not estimated",
+    Status.CHANGED: "the structure's frequencies moved too far or too suddenly for weather; inspect it",
+    Status.ISOLATED: "a sensor disagreed with the others, and was left out",
 }
 _ROUTINE = Status.SETTLING | Status.SURPRISE
 

@@ -11,6 +11,7 @@ from edgeforce.analysis.calibration.records import load_records
 from edgeforce.analysis.calibration.scoring import band_passed
 from edgeforce.cli.calibrate import calibrate
 from edgeforce.errors import InputError
+from edgeforce.recordings.feed import RigFeed
 from edgeforce.rig.loading import load_rig, with_estimator
 from edgeforce.structures.discrete import discrete_model
 from tests.lab import Lab
@@ -261,6 +262,6 @@ def test_public_measurements(tmp_path, series, limit):
     *fitted, tested = (DATA / f"{series}{number}.csv" for number in (1, 2, 3, 4))
     calibrate(write_rig(tmp_path, real_data.RIG), fitted, band, tmp_path / "new.toml")
     rig = with_estimator(load_rig(tmp_path / "new.toml"), delay=delay)
-    record = load_records(rig, [tested])[0].resampled(rig.sample_rate)
+    record = load_records(rig, [RigFeed(rig, tested, own_rate=True)], True)[0].resampled(rig.sample_rate)
     estimate = rigs.estimate(rig, record.sensors).forces
     assert real_data.band_error(estimate[:, 0], record.forces[:, 0], rig.sample_rate, band) < limit

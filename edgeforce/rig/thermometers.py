@@ -1,0 +1,7 @@
+"""The rig's thermometers."""
+
+from edgeforce.rig.section import Section
+
+
+class ThermometerTables(Section):
+    """Part of `Rig`."""
