@@ -57,7 +57,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     zeros = ""
     if zero is not None:
         zeros = f"; largest transmission zero: |z| = {zero:.4f}" if zero > 1e-4 else "; no transmission zero"
-    yield f"Forces seen within one sample: {report['feedthrough_rank']} of {len(static)}{zeros}."
+    if report["feedthrough_rank"] is not None:
+        yield f"Forces seen within one sample: {report['feedthrough_rank']} of {len(static)}{zeros}."
     yield from _predictions(report)
     if headroom := report["headroom"]:
         yield (
@@ -82,7 +83,7 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
     predicted = report["predicted"]
     part = ", linear part only" if report["linear_part_only"] else ""
     yield f'\nPredicted error of "akf" in % of rms, with an exact model (and with model_error){part}:'
-    names = list(report["static_load_seen"])
+    names = list(report["by_delay"][0]["error_percent"])
     widths = [max(len(name), 13) for name in names]
     yield "  delay [s]  " + "  ".join(map(str.rjust, names, widths))
     for row in report["by_delay"]:

@@ -36,7 +36,7 @@ class Problem:
     """`x[k+1] = transition x[k] + w`, `y[k] = observation x[k] + v`, with `v` of unit covariance.
 
     The structure's states come first, each scaled to about unit size. Two states follow for each force, of
-    which the first is the force over its `rms`.
+    which the first is the force over its `rms`. A load of unknown place has further pairs after those.
     """
 
     transition: Array
@@ -78,7 +78,9 @@ def require_levels(rig: Rig) -> None:
     for force in rig.forces:
         if not force.has_prior:
             key = (
-                "rms (its expected size, N)" if force.rms is None else "bandwidth (its expected content, Hz)"
+                f"rms (its expected size, {force.unit})"
+                if force.rms is None
+                else "bandwidth (its expected content, Hz)"
             )
             raise InputError(f"[[force]] {force.name!r} has no {key}; {remedy}")
     for sensor in rig.sensors:
@@ -91,7 +93,8 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
     require_levels(rig)
     model = model or discrete_model(rig)
     interval, sensors, states = 1 / rig.sample_rate, len(rig.sensors), len(model.a)
-    to_force = np.kron(np.diag([force.rms or 0.0 for force in rig.forces]), [1.0, 0.0])
+    inputs = [rig.forces[owner] for owner in model.input_owners]
+    to_force = np.kron(np.diag([force.rms or 0.0 for force in inputs]), [1.0, 0.0])
     intensity = disturbance_intensity(model, rig.forces, rig.estimator.model_error, interval)
     model_noise = model.disturbance * intensity @ model.disturbance.T
 
@@ -100,18 +103,20 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
         transition[:states, states:] = model.b @ to_force
         return transition, scipy.linalg.block_diag(model_noise, *(prior.noise for prior in priors))
 
-    bounded = [force_prior(force, interval, bounded=True) for force in rig.forces]
+    bounded = [force_prior(force, interval, bounded=True) for force in inputs]
     at_rest = scipy.linalg.block_diag(np.zeros((states, states)), *(prior.start for prior in bounded))
     slowest = max(model.disturbance_omega.min(), 1e-7 / interval)
     start = open_loop_covariance(*joined(bounded), at_rest, steps=100 * 2 * np.pi / (slowest * interval))
-    transition, noise = joined([force_prior(force, interval) for force in rig.forces])
+    transition, noise = joined([force_prior(force, interval) for force in inputs])
 
     responses = np.hstack([model.c, model.d @ to_force])
     sensor_noise = _sensor_noise(
         rig, np.sqrt(np.abs(np.sum(responses @ start * responses, axis=1)))[:sensors]
     )
     virtual_units = np.array([virtual.to_si for virtual in rig.virtuals]).reshape(-1, 1)
-    outputs = np.vstack([np.pad(to_force, ((0, 0), (states, 0))), responses[sensors:] / virtual_units])
+    outputs = np.vstack(
+        [np.pad(to_force[: len(rig.forces)], ((0, 0), (states, 0))), responses[sensors:] / virtual_units]
+    )
 
     size = np.sqrt(np.abs(np.diag(start)))
     size = np.repeat(np.maximum(size[0::2], size[1::2]), 2)
@@ -156,7 +161,7 @@ def disturbance_intensity(
 ) -> Array:
     """The variance of each of the model's disturbances."""
     density = np.array([spectral_density(force, model.disturbance_omega, interval) for force in forces]).T
-    return model_error**2 * np.sum(model.disturbance_reach * density, axis=1)
+    return model_error**2 * np.sum(model.disturbance_reach * density[:, model.input_owners], axis=1)
 
 
 def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:

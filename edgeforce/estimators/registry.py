@@ -31,10 +31,11 @@ class Method:
     with_look_ahead: str | None = None
     """For a method that cannot look ahead, its nearest relative that can."""
     is_fastest: bool = False
+    takes_unknown_places: bool = False
 
 
 METHODS = {
-    "akf": Method("linear.akf.AugmentedKalman", finds_bias=True, is_fastest=True),
+    "akf": Method("linear.akf.AugmentedKalman", finds_bias=True, is_fastest=True, takes_unknown_places=True),
     "mvu": Method("linear.mvu.MinimumVarianceUnbiased", with_look_ahead="akf"),
     "gdf": Method("linear.gdf.GillijnsDeMoor", with_look_ahead="akf"),
     "dkf": Method("linear.dkf.DualKalman", with_look_ahead="akf"),
@@ -80,6 +81,9 @@ def build_estimator(
 
 def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce]) -> None:
     name = rig.estimator.method
+    for force in rig.forces:
+        if not (force.is_located or method.takes_unknown_places):
+            raise InputError(f'method "{name}" needs to know where {force.name!r} acts; use method = "akf"')
     if restoring and not method.nonlinear:
         raise InputError(f'method "{name}" is linear, and cannot use a restoring force; use method="srckf"')
     if rig.structure.is_nonlinear and not method.nonlinear:

@@ -55,6 +55,10 @@ class Result:
         return self._columns(self._layout.forces, self._layout.virtuals)
 
     @property
+    def virtual_std(self) -> Array:
+        return self._columns(self._layout.values + self._layout.forces, self._layout.virtuals)
+
+    @property
     def parameters(self) -> Array:
         """(samples, parameters), SI."""
         return self._columns(self._layout.forces + self._layout.virtuals, self._layout.parameters)

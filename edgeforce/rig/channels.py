@@ -2,60 +2,193 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from edgeforce.rig.devices import Wiring
-from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
-from edgeforce.rig.structures import Place
-from edgeforce.rig.units import unit_of
+from edgeforce.rig.section import Count, Name, NonNegative, Number, Positive, Section
+from edgeforce.rig.structures import Pair, Place, Spot
+from edgeforce.rig.units import find_unit, unit_of
 
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
 Response = Literal["acceleration", "velocity", "displacement", "strain"]
+Face = Literal["top", "bottom"]
+FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
+_KEYS_OF_KIND = {
+    "point": ("at", "direction", "radius", "static", "measured"),
+    "moment": ("at", "direction", "radius", "static", "measured"),
+    "distributed": ("between", "places", "weights", "direction", "static", "measured"),
+    "base": ("direction", "participation", "static", "measured"),
+    "ambient": ("between", "places", "direction"),
+    "impact": ("at", "between", "candidates", "direction", "radius", "static", "measured"),
+}
 
 
-def _place(value: Any) -> Place:
-    if isinstance(value, str) or (type(value) in (int, float) and abs(value) < 1e30):
+def _place(value: Any) -> Any:
+    def is_number(item: Any) -> bool:
+        return type(item) in (int, float) and abs(item) < 1e30
+
+    is_point = isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
+    if isinstance(value, str) or is_number(value) or is_point:
         return value
-    raise ValueError('a place is a number, or for a truss a text such as "3y"')
+    raise ValueError('a place is a number, a text such as "3y", or on a mesh [x, y, z]')
+
+
+def _some_way(direction: list[float]) -> list[float]:
+    if not any(abs(part) > 1e-30 for part in direction):
+        raise ValueError("this points nowhere; give a vector such as [0, 0, 1]")
+    return direction
 
 
 At = Annotated[Any, PlainValidator(_place)]
-"""A `Place`, or None where the structure needs none. The structure checks it."""
+"""A number, a text or coordinates, or None where the structure needs none. The structure checks it."""
+Direction = Annotated[list[Number], AfterValidator(_some_way)]
+Places = Annotated[list[At], Field(min_length=1, max_length=2000)]
+
+
+def place_from(at: Any, direction: list[float] | None = None, **more: Any) -> Place:
+    """`at` itself, where that says everything."""
+    if not (isinstance(at, list) or direction or any(more.values())):
+        return at
+    return Spot(tuple(at) if isinstance(at, list) else at, tuple(direction) if direction else None, **more)
+
+
+class StaticCase(Section):
+    """A static step in a finite-element result, loaded as the force is."""
+
+    step: Count
+    """Among the file's static steps, from 1."""
+    load: Number = 1.0
+    """In the force's SI unit."""
+
+    @model_validator(mode="after")
+    def _loaded(self) -> Self:
+        if abs(self.load) < 1e-30:
+            raise ValueError("load = 0 shows nothing; give the load that was applied in that step")
+        return self
 
 
 class Force(Section):
     name: Name
+    kind: Literal["point", "moment", "distributed", "base", "ambient", "impact"] = "point"
     at: At = None
+    direction: Direction | None = None
+    between: Pair | None = None
+    places: Places | None = None
+    weights: list[Number] | None = None
+    candidates: Places | None = None
+    radius: Positive | None = None
+    static: StaticCase | None = None
+    participation: list[Number] | None = None
+    """Of each imported mode in a motion of the ground."""
     rms: Positive | None = None
     bandwidth: Positive | None = None
     prior: Literal["smooth", "white", "random-walk"] = "smooth"
     hold: Literal["linear", "zero"] = "linear"
     measured: Name | None = None
 
+    @model_validator(mode="after")
+    def _keys_fit_kind(self) -> Self:
+        given = {key for keys in _KEYS_OF_KIND.values() for key in keys if getattr(self, key) is not None}
+        if stray := sorted(given - set(own := _KEYS_OF_KIND[self.kind])):
+            raise ValueError(
+                f'{stray[0]} has no effect with kind = "{self.kind}", which takes {", ".join(own)}'
+            )
+        ways = [key for key in ("at", "between", "places", "candidates") if key in given]
+        if len(ways) > 1:
+            raise ValueError(f"{ways[0]} and {ways[1]} both say where it acts; keep one")
+        if self.kind == "distributed" and not ways:
+            raise ValueError("say where it acts: between = [from, to] on a beam, or places = [...]")
+        if self.weights is not None:
+            if len(self.weights) != len(self.places or ()):
+                raise ValueError("give one of weights for each of places")
+            if abs(sum(self.weights)) <= 1e-9 * sum(map(abs, self.weights)):
+                raise ValueError(
+                    'weights add up to nothing, so there is no total; for a couple use kind = "moment"'
+                )
+        if self.static and not self.is_located:
+            raise ValueError("static is a load at one place, and this force's place is unknown; remove it")
+        return self
+
     @property
     def has_prior(self) -> bool:
         return self.rms is not None and (self.bandwidth is not None or self.prior == "white")
+
+    @property
+    def quantity(self) -> str:
+        return {"moment": "moment", "base": "acceleration"}.get(self.kind, "force")
+
+    @property
+    def unit(self) -> str:
+        """Of its estimate, its `rms` and its simulated loads."""
+        return FORCE_UNITS[self.quantity]
+
+    @property
+    def is_roving(self) -> bool:
+        """Hits whose places are to be found."""
+        return self.kind == "impact" and bool(self.between or self.candidates)
+
+    @property
+    def is_located(self) -> bool:
+        """Whether it is one known pattern of load."""
+        return self.kind != "ambient" and not self.is_roving
+
+    @property
+    def place(self) -> Place:
+        return self.acting_at(self.at)
+
+    @property
+    def listed_places(self) -> list[Place]:
+        return [self.acting_at(at) for at in self.places or self.candidates or ()]
+
+    def acting_at(self, at: Any) -> Place:
+        return place_from(at, self.direction, turning=self.kind == "moment", radius=self.radius)
 
 
 class _InUnit:
     """For tables with a `kind` of quantity and a `unit` of it."""
 
     @property
+    def quantity(self: Any) -> str:
+        """What `unit` measures. A chain's link counts as a metre long, so its strain may be given as a length."""
+        unit = find_unit(self.unit)
+        return (
+            "displacement"
+            if self.kind == "strain" and unit and unit.quantity == "displacement"
+            else self.kind
+        )
+
+    @property
     def to_si(self: Any) -> float:
-        return unit_of(self.unit, self.kind).to_si
+        return unit_of(self.unit, self.quantity).to_si
 
     @model_validator(mode="after")
     def _unit_fits_kind(self: Any) -> Any:
-        unit_of(self.unit, self.kind)
+        unit_of(self.unit, self.quantity)
         return self
 
 
-class Sensor(Wiring, _InUnit):
+class _Placed(_InUnit):
+    """For responses, which also have an `at`, a `direction` and a `face`."""
+
+    @property
+    def place(self: Any) -> Place:
+        return place_from(self.at, self.direction, face=self.face)
+
+    @model_validator(mode="after")
+    def _only_gauges_have_a_face(self: Any) -> Any:
+        if self.face and self.kind not in ("strain", "stress"):
+            raise ValueError(f"face has no effect on {self.kind}; remove it")
+        return self
+
+
+class Sensor(Wiring, _Placed):
     """Its response, in `unit`, is `(recorded - offset) * scale`."""
 
     kind: Response
     at: At = None
+    direction: Direction | None = None
+    face: Face | None = None
     unit: str
     noise: Positive | None = None
     scale: Number = 1.0
@@ -84,12 +217,14 @@ class Sensor(Wiring, _InUnit):
 class LoadCell(Wiring, _InUnit):
     """A live channel with a true force, which a force's `measured` names."""
 
-    kind: Literal["force"] = "force"
+    kind: Literal["force", "moment", "acceleration"] = "force"
     unit: str = "N"
 
 
-class Virtual(Section, _InUnit):
+class Virtual(Section, _Placed):
     name: Name
-    kind: Response
+    kind: Literal[Response, "stress"]
     at: At = None
+    direction: Direction | None = None
+    face: Face | None = None
     unit: str

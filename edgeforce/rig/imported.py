@@ -7,7 +7,7 @@ from pydantic import Discriminator, Field, PrivateAttr, Tag, model_serializer, m
 
 from edgeforce.errors import suggest
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, Section
-from edgeforce.rig.structures import Pair, Place, StructureBase, check_number
+from edgeforce.rig.structures import Pair, Place, StructureBase, check_number, check_plain, spot_of
 
 MAX_IMPORTED_DOF = 50_000
 MAX_MEASURED_MODES = 300
@@ -90,19 +90,38 @@ class Matrices(Imported):
 
     def check_place(self, at: Place | None, quantity: str) -> None:
         """The size of a matrix in a file is known, and checked, only when it is read."""
+        check_plain(at, quantity)
         if quantity == "strain" and self.strain is None:
             raise ValueError("strain needs a strain matrix; add strain = [[...]] to [structure]")
         rows, noun = (self.strain, "strain row") if quantity == "strain" else (self.mass, "row")
         check_number(at, len(rows) if isinstance(rows, list) else 10 * MAX_IMPORTED_DOF, noun)
 
+    def check_ground(self, direction: list[float] | None) -> None:
+        """`direction` has a value for each row, and is checked when the matrices are read."""
+
 
 class Modes(Imported):
     kind: Literal["modes"]
     file: RigPath
+    units: Literal["m", "mm", "in"] | None = None
+    """Of a finite-element result: m, kg, N; or mm, tonne, N; or inch, lbf s^2/in, lbf."""
+    mass_normalised: bool = False
+    """Vouches for shapes whose file does not give their modal mass."""
 
     def check_place(self, at: Place | None, quantity: str) -> None:
-        if at is None:
-            raise ValueError('at is missing; give a point of the mode shapes, such as "12z"')
+        spot = spot_of(at)
+        if spot.at is None:
+            raise ValueError('at is missing; give a point of the mode shapes, such as "12z" or [x, y, z]')
+        if spot.face:
+            raise ValueError("face is for a beam; give at on the face that is meant")
+        if spot.direction and len(spot.direction) != 3:
+            raise ValueError("direction needs three parts; give [x, y, z], such as [0, 0, 1]")
+        if isinstance(spot.at, tuple) and not spot.direction:
+            raise ValueError("direction is missing; add it, such as direction = [0, 0, 1]")
+
+    def check_ground(self, direction: list[float] | None) -> None:
+        if len(direction or ()) != 3:
+            raise ValueError("say which way the ground moves, such as direction = [1, 0, 0]")
 
 
 class MeasuredMode(Section):
@@ -149,7 +168,7 @@ class Measured(StructureBase):
 
     @model_validator(mode="after")
     def _nothing_to_set(self) -> Self:
-        if self.damping is not None or self.modes is not None:
+        if self.damping is not None or self.modes is not None or self.free:
             raise ValueError(
                 "a measured structure takes its modes and damping from the test; remove these keys"
             )

@@ -6,9 +6,10 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from edgeforce.errors import suggest
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.section import Name, Positive, Section
 from edgeforce.rig.simulation import Change
-from edgeforce.rig.structures import Beam, Chain, StructureBase, Truss, check_number
+from edgeforce.rig.structures import Chain, StructureBase, Truss, check_number
 
 _LUMPED_UNITS = {"stiffness": "N/m", "damping": "N s/m", "mass": "kg"}
 _BEAM_UNITS = {"stiffness": "N m^2", "damping": "N s/m^2", "mass": "kg/m"}
@@ -59,7 +60,7 @@ def _check_part(structure: StructureBase, parameter: Parameter) -> None:
             values = structure.springs if parameter.kind == "stiffness" else structure.dampers
             is_zero = not values or not values[link - 1]
         case Beam():
-            check_number(parameter.at, structure.elements, "element")
+            check_number(parameter.at, structure.mesh_size, "element")
         case Truss():
             check_number(parameter.at, len(structure.members), "member")
         case _:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from edgeforce.errors import suggest
+from edgeforce.rig.beam import COARSE_ELEMENTS, Beam
 from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.imported import Matrices, Measured, Modes
@@ -13,8 +14,9 @@ from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, Harmonics
 from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
 from edgeforce.rig.parameters import Parameter, check_parameters
+from edgeforce.rig.placing import check_places
 from edgeforce.rig.simulation import Simulation
-from edgeforce.rig.structures import Beam, Chain, Truss
+from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.thermometers import ThermometerTables
 
 RIG_FORMAT = 1
@@ -52,6 +54,11 @@ class Rig(MonitoringTables, ThermometerTables):
         return round(self.estimator.delay * self.sample_rate)
 
     @property
+    def has_virtual_bands(self) -> bool:
+        """Under an ambient load the virtual channels are the result, and each has a `NAME_std`."""
+        return any(force.kind == "ambient" for force in self.forces)
+
+    @property
     def thermometer_names(self) -> list[str]:
         """The temperatures that the sensors name, each once. In a block of inputs they are the last columns."""
         return list(dict.fromkeys(sensor.temperature for sensor in self.sensors if sensor.temperature))
@@ -78,23 +85,25 @@ class Rig(MonitoringTables, ThermometerTables):
         uncalibrated = isinstance(document, dict) and document.get("structure") == {"kind": "measured"}
         return {"sample_rate": _RATE_TO_CHOOSE, **document} if uncalibrated else document
 
+    @model_validator(mode="before")
+    @classmethod
+    def _parameters_number_a_coarse_mesh(cls, document: Any) -> Any:
+        structure = document.get("structure") if isinstance(document, dict) else None
+        if isinstance(structure, dict) and structure.get("kind") == "beam" and document.get("parameter"):
+            return document | {"structure": {"elements": COARSE_ELEMENTS} | structure}
+        return document
+
     @model_validator(mode="after")
     def _measured_model_fits(self) -> Self:
         if isinstance(self.structure, Measured):
-            forces, sensors = [f.name for f in self.forces], [s.name for s in self.sensors]
+            forces = [str(name) for force in self.forces for name in force.candidates or [force.name]]
+            sensors = [sensor.name for sensor in self.sensors]
             self.structure.check_rig(self.sample_rate, forces, sensors, len(self.virtuals))
         return self
 
     @model_validator(mode="after")
     def _places_exist(self) -> Self:
-        placed = [("force", force.name, force.at, "force") for force in self.forces]
-        placed += [("sensor", sensor.name, sensor.at, sensor.kind) for sensor in self.sensors]
-        placed += [("virtual", virtual.name, virtual.at, virtual.kind) for virtual in self.virtuals]
-        for table, name, at, quantity in placed:
-            try:
-                self.structure.check_place(at, quantity)
-            except ValueError as error:
-                raise ValueError(f"[[{table}]] {name!r}: {error}") from None
+        check_places(self.structure, self.forces, self.sensors, self.virtuals, self.simulation.load)
         return self
 
     @model_validator(mode="after")
@@ -106,6 +115,11 @@ class Rig(MonitoringTables, ThermometerTables):
     def _names_are_distinct(self) -> Self:
         names = [force.name for force in self.forces] + [parameter.name for parameter in self.parameters]
         outputs = [name + ending for name in names for ending in ("", "_std")]
+        if self.has_virtual_bands:
+            outputs += [f"{virtual.name}_std" for virtual in self.virtuals]
+        outputs += [
+            force.name + end for force in self.forces if force.is_roving for end in ("_at", "_at_std")
+        ]
         if self.harmonics:
             outputs += [force.name + ending for force in self.forces for ending in HARMONIC_COLUMNS]
         groups = {

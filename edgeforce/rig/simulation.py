@@ -1,9 +1,10 @@
 """The rig's `[simulation]` table: the truth behind `simulated` sources and emulators."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from edgeforce.rig.channels import At
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
 
 
@@ -11,7 +12,7 @@ class Load(Section):
     """One load on a force. Several on the same force add up."""
 
     force: Name
-    shape: Literal["sine", "random", "impulse", "ramp", "triangle", "rectangle"]
+    shape: Literal["sine", "random", "impulse", "ramp", "triangle", "rectangle", "traffic"]
     amplitude: Number
     """N: the peak, or the rms of a random load."""
     frequency: Positive | None = None
@@ -21,6 +22,20 @@ class Load(Section):
     """Seconds: the width of an impulse, the rise time of a ramp, the life of any other load."""
     phase: Number = 0.0
     """Degrees, for periodic loads."""
+    at: At = None
+    """Where it acts, for a force whose place is unknown; by default anywhere."""
+    speed: Positive | None = None
+    """m/s, of traffic."""
+    axles: Annotated[list[NonNegative], Field(min_length=1, max_length=16)] | None = None
+    """Metres behind a vehicle's front; they share its weight."""
+
+    @model_validator(mode="after")
+    def _only_traffic_moves(self) -> Self:
+        if self.shape == "traffic" and (self.speed is None or self.at is not None):
+            raise ValueError("traffic crosses the whole beam; give speed, in m/s, and no at")
+        if self.shape != "traffic" and (self.speed or self.axles):
+            raise ValueError('speed and axles have an effect only with shape = "traffic"; remove them')
+        return self
 
 
 class Change(Section):

@@ -1,19 +1,36 @@
-"""The rig's `[structure]` table for chains, beams and trusses."""
+"""The rig's `[structure]` table for chains and trusses, and what every kind shares."""
 
 import math
 import re
-from itertools import pairwise
-from typing import Annotated, Literal, Self
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from edgeforce.rig.section import Count, NonNegative, Number, Positive, Section
 
-Place = int | float | str
+
+@dataclass(frozen=True)
+class Spot:
+    """A place that takes more to describe than one number or text."""
+
+    at: Any
+    """A number, a text, or coordinates as a tuple."""
+    direction: tuple[float, ...] | None = None
+    face: str | None = None
+    turning: bool = False
+    """A rotation or a moment, about `direction`."""
+    radius: float | None = None
+    """On a mesh, how far a load is spread."""
+
+
+Place = int | float | str | Spot
 MAX_DENSE_DOF = 2000
-HELD = {"clamped": "xyr", "pinned": "xy", "free": ""}
-"""The directions in which each support holds a beam."""
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
+def spot_of(place: Place | None) -> Spot:
+    return place if isinstance(place, Spot) else Spot(place)
 
 
 class Damping(Section):
@@ -30,6 +47,17 @@ class Damping(Section):
 class StructureBase(Section):
     damping: Damping | None = None
     modes: Count | None = None
+    free: bool = False
+    """It is meant to be able to move as a rigid body."""
+
+    @property
+    def may_move_freely(self) -> bool:
+        return self.free
+
+    @property
+    def default_modes(self) -> int | None:
+        """The most that are kept unless `modes` says otherwise."""
+        return None
 
     @property
     def is_nonlinear(self) -> bool:
@@ -38,6 +66,27 @@ class StructureBase(Section):
     def check_place(self, at: Place | None, quantity: str) -> None:
         """Raise `ValueError` unless a force or a response of this `quantity` can be at `at`."""
         raise NotImplementedError
+
+    def check_stretch(self, between: list[float]) -> None:
+        raise ValueError("between is a stretch of a beam; on this structure, list the places instead")
+
+    def check_ground(self, direction: list[float] | None) -> None:
+        """Raise `ValueError` unless the ground can move this way."""
+        if direction:
+            raise ValueError("this structure moves one way, so direction has no effect; remove it")
+
+
+def check_plain(at: Place | None, quantity: str, has_stress: bool = False) -> None:
+    """For a structure whose places are numbers or texts."""
+    spot = spot_of(at)
+    if quantity == "stress" and not has_stress:
+        raise ValueError('this kind of structure has no material, and so no stress; use kind = "strain"')
+    if spot.turning:
+        raise ValueError('a moment needs a beam or a mesh; use kind = "point" where the structure turns')
+    if isinstance(at, Spot):
+        key = "face" if spot.face else "direction" if spot.direction else "radius" if spot.radius else None
+        cause = f"{key} has no effect" if key else "coordinates cannot be used"
+        raise ValueError(f"{cause} on this kind of structure; give at alone, as a number or a text")
 
 
 def check_number(at: Place | None, count: int, noun: str) -> int:
@@ -75,116 +124,11 @@ class Chain(StructureBase):
         return any([*(self.cubic_springs or ()), *(self.cubic_dampers or ())])
 
     def check_place(self, at: Place | None, quantity: str) -> None:
+        check_plain(at, quantity)
         if quantity == "strain":
             check_number(at, len(self.springs), "link")
         else:
             check_number(at, len(self.masses), "mass")
-
-
-class GroundSpring(Section):
-    at: Number
-    stiffness: NonNegative = 0.0
-    cubic: Number = 0.0
-    table: Annotated[list[Pair], Field(min_length=2, max_length=10_000)] | None = None
-    """[displacement in m, force in N that holds it there]: straight between the points and beyond the ends."""
-
-    @model_validator(mode="after")
-    def _table_is_a_spring(self) -> Self:
-        if self.table is None:
-            return self
-        if any(after[0] <= before[0] for before, after in pairwise(self.table)):
-            raise ValueError("table's displacements must rise; give [[m, N], ...] from the most negative up")
-        if not self.table[0][0] <= 0 <= self.table[-1][0]:
-            raise ValueError("table does not reach a displacement of 0; give points on both sides of rest")
-        largest = max(abs(force) for _, force in self.table)
-        for at_rest, slope in self._pieces_at_rest():
-            if abs(at_rest) > 1e-6 * largest:
-                raise ValueError(f"table gives {at_rest:g} N at rest; take that preload from every force")
-            if slope < 0:
-                raise ValueError(
-                    "table falls through zero; give the force that holds the spring, positive when it is pushed up"
-                )
-        return self
-
-    def _pieces_at_rest(self) -> list[tuple[float, float]]:
-        """The force at zero and the slope of each piece of the table that touches zero."""
-        pieces = [(x, f, (g - f) / (y - x)) for (x, f), (y, g) in pairwise(self.table or ()) if x <= 0 <= y]
-        return [(f - slope * x, slope) for x, f, slope in pieces]
-
-    @property
-    def table_slope(self) -> float:
-        """N/m at rest, which belongs to the structure's linear part."""
-        slopes = [slope for _, slope in self._pieces_at_rest()]
-        return sum(slopes) / len(slopes) if slopes else 0.0
-
-
-class PointMass(Section):
-    at: Number
-    mass: Positive
-
-
-class Beam(StructureBase):
-    kind: Literal["beam"]
-    length: Positive
-    width: Positive
-    thickness: Positive
-    youngs_modulus: Positive
-    density: Positive
-    elements: Annotated[int, Field(ge=1, le=400)] = 12
-    supports: Annotated[list[Literal["clamped", "pinned", "free"]], Field(min_length=2, max_length=2)]
-    spring: list[GroundSpring] = []
-    mass: list[PointMass] = []
-    large_deflection: bool = False
-    """Adds axial motion, and the stiffness that axial force gives."""
-    lumped: bool = False
-    """Puts the mass at the nodes, so that the rotations follow statically."""
-
-    @model_validator(mode="after")
-    def _attachments_on_the_beam(self) -> Self:
-        for noun, places in (("spring", [s.at for s in self.spring]), ("mass", [m.at for m in self.mass])):
-            for at in places:
-                if not 0 <= at <= self.length:
-                    raise ValueError(f"a {noun} at = {at!r} is off the beam; give 0 to {self.length:g} m")
-        if self.elements == 1 and self.supports == ["clamped", "clamped"]:
-            raise ValueError("one element clamped at both ends cannot move; raise elements")
-        if self.lumped and self.elements == 1 and "free" not in self.supports:
-            raise ValueError("one lumped element has all its mass on the supports; raise elements")
-        if self.large_deflection and self.supports == ["free", "free"]:
-            raise ValueError(
-                "large_deflection needs a support that holds the beam along its axis; pin an end"
-            )
-        return self
-
-    @property
-    def is_nonlinear(self) -> bool:
-        return self.large_deflection or any(spring.cubic or spring.table for spring in self.spring)
-
-    def check_place(self, at: Place | None, quantity: str) -> None:
-        metres, direction = beam_place(at)
-        if not 0 <= metres <= self.length * (1 + 1e-9):
-            found = "at is missing" if at is None else f"at = {at!r} is not on the beam"
-            raise ValueError(f"{found}; give metres from the left end, 0 to {self.length:g}")
-        if quantity == "strain" and direction != "y":
-            raise ValueError(f"at = {at!r} has a direction, and a strain has none; give {metres:g}")
-        if direction == "x" and not self.large_deflection:
-            raise ValueError(f"at = {at!r} is along the axis, which is rigid; set large_deflection = true")
-        for end, support in zip((0.0, self.length), self.supports, strict=True):
-            if (
-                quantity != "strain"
-                and direction in HELD[support]
-                and abs(metres - end) <= 1e-9 * self.length
-            ):
-                raise ValueError(
-                    f"at = {at!r} is on a {support} support, which does not move; move it inward"
-                )
-
-
-def beam_place(at: Place | None) -> tuple[float, str]:
-    """Metres from the left end, NaN if `at` is no place, and the direction: x along, y across or r turning."""
-    if isinstance(at, int | float):
-        return float(at), "y"
-    match = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{0,20})?) ?([xyr])", str(at).strip().lower())
-    return (float(match[1]), match[2]) if match else (math.nan, "y")
 
 
 class Truss(StructureBase):
@@ -226,8 +170,17 @@ class Truss(StructureBase):
             raise ValueError(f'{found}; give a node from 1 to {len(self.nodes)} and x or y, such as "2y"')
         return 2 * (int(match[1]) - 1) + "xy".index(match[2])
 
+    @property
+    def may_move_freely(self) -> bool:
+        return self.free or not self.fixed
+
+    def check_ground(self, direction: list[float] | None) -> None:
+        if len(direction or ()) != 2:
+            raise ValueError("say which way the ground moves: direction = [1, 0] along x, or [0, 1] along y")
+
     def check_place(self, at: Place | None, quantity: str) -> None:
-        if quantity == "strain":
+        check_plain(at, quantity, has_stress=True)
+        if quantity in ("strain", "stress"):
             check_number(at, len(self.members), "member")
         elif self.direction(at) in {self.direction(place) for place in self.fixed}:
             raise ValueError(f"at = {at!r} is fixed and does not move; choose a free direction")

@@ -35,6 +35,13 @@ _SPELLINGS: dict[Unit, tuple[str, ...]] = {
     Unit("kN", "force", 1e3): (),
     Unit("lbf", "force", 4.4482216152605): ("lb", "lbs", "pounds"),
     Unit("kgf", "force", STANDARD_GRAVITY): (),
+    Unit("N m", "moment", 1.0): ("N.m", "N-m", "newton metre"),
+    Unit("kN m", "moment", 1e3): ("kN.m", "kN-m"),
+    Unit("Pa", "stress", 1.0): ("N/m^2",),
+    Unit("kPa", "stress", 1e3): (),
+    Unit("MPa", "stress", 1e6): ("N/mm^2",),
+    Unit("psi", "stress", 6894.757293168): (),
+    Unit("ksi", "stress", 6894757.293168): (),
     Unit("V", "voltage", 1.0): ("volt", "volts"),
     Unit("mV", "voltage", 1e-3): ("millivolts",),
 }
@@ -53,7 +60,7 @@ _BY_SPELLING = {_plain(text): unit for unit, others in _SPELLINGS.items() for te
 
 def find_unit(text: str) -> Unit | None:
     """The unit that `text` spells, or None."""
-    return _BY_SPELLING.get(_plain(text))
+    return None if text.strip() == "nm" else _BY_SPELLING.get(_plain(text))  # a wavelength, not N m
 
 
 def unit_of(text: str, quantity: str) -> Unit:

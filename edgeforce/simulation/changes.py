@@ -3,8 +3,8 @@
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.schema import Rig
-from edgeforce.rig.structures import Beam
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.terms import parameter_reads
 
@@ -15,7 +15,7 @@ class Changes:
     def __init__(self, rig: Rig, assembly: Assembly, step: float) -> None:
         changes = sorted(rig.simulation.change, key=lambda change: change.start)
         parameters = {parameter.name: parameter for parameter in rig.parameters}
-        finer = rig.simulation.mesh_factor if isinstance(rig.structure, Beam) else 1
+        finer = rig.structure.refinement if isinstance(rig.structure, Beam) else 1
         self.parts = np.zeros((len(changes), 3, *assembly.mass.shape))
         """What each whole change adds to the mass, damping and stiffness matrices."""
         reached: dict[str, float] = {}

@@ -1,14 +1,20 @@
 """Load shapes as functions of continuous time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.rig.channels import Force
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.simulation import Load
+from edgeforce.rig.structures import Place
+from edgeforce.simulation.traffic import Traffic
+from edgeforce.structures.building import assemble
+from edgeforce.structures.ports import point_force, possible_places
 
+_PLACES_UNDER_WHEELS, _PLACES_IN_WIND = 120, 24
 _PERIODIC: dict[str, Callable[[Array], Array]] = {
     "sine": lambda turns: np.sin(2 * np.pi * turns),
     "triangle": lambda turns: 1 - np.abs(4 * ((turns + 0.25) % 1) - 2),
@@ -52,33 +58,73 @@ class _BandLimitedNoise:
 class Loads:
     """The rig's true forces on a grid of `rate` points a second, from time 0 onward.
 
-    A force with no `[[simulation.load]]` gets a random load of its own `rms` and `bandwidth`.
+    A force with no `[[simulation.load]]` gets a random load of its own `rms` and `bandwidth`, or hits.
+    One whose place is unknown becomes many point forces.
     """
 
     def __init__(self, rig: Rig, rate: float, seed: np.random.SeedSequence) -> None:
         self._rate, self._taken = rate, 0
         self._sample_interval = 1 / rig.sample_rate
-        self._forces = [force.name for force in rig.forces]
-        self._loads: Sequence[Load] = [*rig.simulation.load, *_default_loads(rig)]
-        self._noises = [
-            _BandLimitedNoise(load.frequency or 0.0, rate, np.random.default_rng(own))
+        self.inputs: list[Force] = []
+        """The forces that the structure feels."""
+        self._sources: list[tuple[slice, Callable[[Array], Array]]] = []
+        loads = [*rig.simulation.load, *_default_loads(rig)]
+        seeds, owners = seed.spawn(len(loads)), list[int]()
+        for index, force in enumerate(rig.forces):
+            if force.is_located:
+                self.inputs.append(force)
+            for load, own_seed in zip(loads, seeds, strict=True):
+                if load.force == force.name:
+                    self._add(rig, force, load, own_seed)
+            owners += [index] * (len(self.inputs) - len(owners))
+        self.totals = np.eye(len(rig.forces))[owners]
+        """(inputs, forces): adds the inputs up to the rig's forces."""
+
+    def _add(self, rig: Rig, force: Force, load: Load, seed: np.random.SeedSequence) -> None:
+        places: list[Place] = []
+        if load.at is not None:
+            places = [force.acting_at(load.at)]
+        elif not force.is_located:
+            most = _PLACES_UNDER_WHEELS if load.shape in ("traffic", "impulse") else _PLACES_IN_WIND
+            places = possible_places(assemble(rig.structure), force, most)
+        self.inputs += [point_force(force, place) for place in places]
+        count = len(places) or 1
+        columns = slice(len(self.inputs) - count, len(self.inputs))
+        if load.shape == "traffic":
+            self._sources.append((columns, Traffic(load, places, seed)))
+        else:
+            self._sources.append((columns, self._source(load, count, seed)))
+
+    def _source(self, load: Load, count: int, seed: np.random.SeedSequence) -> Callable[[Array], Array]:
+        """From times to the load at `count` places: gusts differ at each, a hit takes one, the rest is shared."""
+        noises = [
+            _BandLimitedNoise(load.frequency or 0.0, self._rate, np.random.default_rng(own))
+            for own in ([seed] if count == 1 else seed.spawn(count))
             if load.shape == "random"
-            else None
-            for load, own in zip(self._loads, seed.spawn(len(self._loads)), strict=True)
         ]
+        order = np.random.default_rng(seed).permutation(count)
+        life = np.inf if load.shape in ("impulse", "ramp") else load.duration or np.inf
+
+        def source(times: Array) -> Array:
+            elapsed = times - load.start
+            if noises:
+                shape = np.array([noise(len(times)) for noise in noises]).T / np.sqrt(count)
+            elif load.shape == "impulse":
+                struck = order[np.floor(elapsed * (load.frequency or 0.0)).astype(int) % count]
+                shape = self._shape(load, elapsed)[:, None] * (struck[:, None] == np.arange(count))
+            else:
+                shape = self._shape(load, elapsed)[:, None] / count
+            return load.amplitude * shape * ((elapsed >= 0) & (elapsed < life))[:, None]
+
+        return source
 
     def take(self, count: int) -> Array:
-        """The next `(count, forces)` values, in N."""
+        """The next `(count, inputs)` values, in SI units."""
         times = (self._taken + np.arange(count)) / self._rate
         self._taken += count
-        forces = np.zeros((count, len(self._forces)))
-        for load, noise in zip(self._loads, self._noises, strict=True):
-            elapsed = times - load.start
-            shape = noise(count) if noise else self._shape(load, elapsed)
-            life = np.inf if load.shape in ("impulse", "ramp") else load.duration or np.inf
-            forces[:, self._forces.index(load.force)] += (
-                load.amplitude * shape * ((elapsed >= 0) & (elapsed < life))
-            )
+        forces = np.zeros((count, len(self.inputs)))
+        for columns, source in self._sources:
+            forces[:, columns] += source(times)
         return forces
 
     def _shape(self, load: Load, elapsed: Array) -> Array:
@@ -93,13 +139,19 @@ class Loads:
 
 def _default_loads(rig: Rig) -> list[Load]:
     loaded = {load.force for load in rig.simulation.load}
-    return [
-        Load(
-            force=force.name,
-            shape="random",
-            amplitude=force.rms or 1.0,
-            frequency=min(force.bandwidth or rig.sample_rate / 10, rig.sample_rate / 2),
-        )
-        for force in rig.forces
-        if force.name not in loaded
-    ]
+    return [_default_load(force, rig.sample_rate) for force in rig.forces if force.name not in loaded]
+
+
+def _default_load(force: Force, rate: float) -> Load:
+    size, edge = force.rms or 1.0, min(force.bandwidth or rate / 10, rate / 2)
+    if force.kind != "impact":
+        return Load(force=force.name, shape="random", amplitude=size, frequency=edge)
+    period = max(1.0, 1000 / rate)
+    return Load(
+        force=force.name,
+        shape="impulse",
+        amplitude=size,
+        frequency=1 / period,
+        duration=1 / edge,
+        start=period / 2,
+    )

@@ -4,14 +4,15 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.schema import Rig
-from edgeforce.rig.structures import Beam
 from edgeforce.simulation import implicit
 from edgeforce.simulation.changes import Changes
 from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
 from edgeforce.structures.beam import BeamAssembly
-from edgeforce.structures.building import assemble, outputs_of
+from edgeforce.structures.building import assemble
 from edgeforce.structures.modal import modal_damping, natural_modes
+from edgeforce.structures.ports import Ports, outputs_of, ports_of
 from edgeforce.structures.terms import Terms
 
 _SLOWEST_CONVERGENCE = 0.01
@@ -37,9 +38,10 @@ class NonlinearPlant:
         far = _outside_band(damping, width)
         self._far_damping = far if far.any() else np.zeros((0, size))
         self._work = np.zeros((len(implicit.ROWS), size))
-        self._loads = np.array([assembly.motion(force.at) for force in rig.forces])
+        ports = ports_of(rig, assembly)
+        self._loads = np.ascontiguousarray(ports.loads.T)
         self._inverse_mass_loads: Array | None = np.linalg.lstsq(assembly.mass, self._loads.T)[0]
-        self._rows, self._feedthrough = _outputs(rig, terms)
+        self._rows, self._feedthrough = _outputs(rig, terms, ports)
         self._corners = [2 * np.pi * rig.highpass_of(sensor) * ac_coupled for sensor in rig.sensors]
         self._coupling_memory = np.zeros((len(rig.sensors), 1))
 
@@ -95,20 +97,15 @@ def _viscous_part(rig: Rig, assembly: Assembly, beta: float) -> Array:
     return viscous
 
 
-def _outputs(rig: Rig, terms: Terms) -> tuple[Array, Array]:
+def _outputs(rig: Rig, terms: Terms, ports: Ports) -> tuple[Array, Array]:
     """The sensors and virtual channels, from a row of the integrator's history and from the forces."""
-    assembly, factor = terms.assembly, rig.simulation.stiffness_factor
-    outputs = outputs_of(rig)
-    rows = np.zeros((len(outputs), 3, len(assembly.mass)))
-    stretching, feedthrough = np.zeros((len(outputs), len(terms))), np.zeros((len(outputs), len(rig.forces)))
-    for index, (kind, at) in enumerate(outputs):
-        rows[index, DERIVATIVE_ORDER[kind]] = assembly.row(kind, at)
-        if not DERIVATIVE_ORDER[kind]:
-            feedthrough[index] = [assembly.local_response(kind, at, force.at) for force in rig.forces]
-        if kind == "strain":
-            stretching[index] = terms.strain(at)
-    motion = rows.reshape(len(outputs), -1)
-    return np.hstack([motion, stretching / factor]) if stretching.any() else motion, feedthrough / factor
+    factor, (outputs, size) = rig.simulation.stiffness_factor, ports.rows.shape
+    rows = np.zeros((outputs, 3, size))
+    rows[np.arange(outputs), [DERIVATIVE_ORDER[kind] for kind in ports.quantities]] = ports.rows
+    stretching = np.array([terms.stretching(*output) for output in outputs_of(rig)])
+    motion = rows.reshape(outputs, -1)
+    feedthrough = ports.local / factor + ports.carried
+    return np.hstack([motion, stretching / factor]) if stretching.any() else motion, feedthrough
 
 
 def _outside_band(matrix: Array, width: int) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
-from edgeforce.rig.structures import Beam, Chain, Truss
+from edgeforce.rig.structures import Chain, Truss
 from edgeforce.simulation.linear import LinearPlant
 from edgeforce.simulation.loads import Loads
 from edgeforce.structures.building import modal_model
@@ -43,8 +44,9 @@ class Simulator:
         rate = rig.sample_rate * oversampling
         self._substeps = max(2, SUBSTEPS // oversampling)
         load_seed, noise_seed = np.random.SeedSequence(rig.simulation.seed).spawn(2)
-        self._plant = _plant(rig, 1 / rate, self._substeps, as_recorded)
-        self._loads = Loads(rig, rate * self._substeps, load_seed)
+        self._loads = Loads(rig := true_rig(rig), rate * self._substeps, load_seed)
+        loaded = rig.model_copy(update={"forces": self._loads.inputs})
+        self._plant = _plant(loaded, 1 / rate, self._substeps, as_recorded)
         self._random = np.random.default_rng(noise_seed)
         self._sensors, self._forces = len(rig.sensors), len(rig.forces)
         self._from_si = np.array(
@@ -70,7 +72,7 @@ class Simulator:
         outputs[:, : self._sensors] += self._offsets + self._noise * self._random.standard_normal(
             (_CHUNK, self._sensors)
         )
-        return np.hstack([outputs, forces[: -1 : self._substeps]])
+        return np.hstack([outputs, forces[: -1 : self._substeps] @ self._loads.totals])
 
 
 def recorded_noise(rig: Rig) -> Array:
@@ -88,9 +90,11 @@ def true_rig(rig: Rig) -> Rig:
             'a "measured" structure cannot be simulated; use a source of kind "replay", or a device'
         )
     if isinstance(structure, Beam):
-        structure = structure.model_copy(update={"elements": structure.elements * rig.simulation.mesh_factor})
+        structure = structure.refined(rig.simulation.mesh_factor)
     if isinstance(structure, Beam | Chain | Truss):
-        structure = structure.model_copy(update={"modes": None})
+        # Of a mesh that was made fine for the low modes' sake, the rest would only slow the simulation.
+        most = structure.default_modes and max(2 * structure.default_modes, structure.modes or 0)
+        structure = structure.model_copy(update={"modes": most})
     return rig.model_copy(update={"structure": structure})
 
 
@@ -98,8 +102,8 @@ def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:
     if rig.structure.is_nonlinear or rig.simulation.change:
         from edgeforce.simulation.nonlinear import NonlinearPlant  # most rigs never need its kernels
 
-        return NonlinearPlant(true_rig(rig), interval, substeps, ac_coupled)
-    modal = modal_model(true_rig(rig))
+        return NonlinearPlant(rig, interval, substeps, ac_coupled)
+    modal = modal_model(rig)
     factor = rig.simulation.stiffness_factor
     modal = replace(modal, omega=modal.omega * factor**0.5, residual=modal.residual / factor)
     a, b, c, d = modal.state_space()

@@ -1,14 +1,18 @@
 """A structure in physical coordinates: its matrices, and where places lie in them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
 from edgeforce.rig.structures import Place
 
-DERIVATIVE_ORDER = {"displacement": 0, "strain": 0, "velocity": 1, "acceleration": 2}
+DERIVATIVE_ORDER = {"displacement": 0, "strain": 0, "stress": 0, "velocity": 1, "acceleration": 2}
 """How many times each quantity differentiates the coordinates in time."""
+Points = Sequence[tuple[Place, float]]
+"""A load as point loads: each one's place, and its share."""
 
 
 class Assembly(ABC):
@@ -18,6 +22,8 @@ class Assembly(ABC):
     stiffness: Array
     damping: Array | None = None
     """Discrete dampers only; the rig's `damping` is added to the modes."""
+    may_move_freely = False
+    """Whether motion without stiffness is meant, and not a forgotten support."""
 
     @abstractmethod
     def motion(self, at: Place) -> Array:
@@ -27,9 +33,35 @@ class Assembly(ABC):
     def strain(self, at: Place) -> Array:
         """The row that gives the strain at a place."""
 
+    def stress(self, at: Place) -> Array:
+        raise NotImplementedError
+
+    @abstractmethod
+    def places(self, quantity: str) -> list[Place]:
+        """Every place, or an even spread of them, at which this quantity can be measured."""
+
+    @abstractmethod
+    def ground_load(self, force: Force) -> Array:
+        """The load, on motion relative to the ground, of the ground's unit acceleration."""
+
+    def ground_share(self, at: Place, force: Force) -> float:
+        """The motion at a place when all moves with the ground by one unit."""
+        return 1.0
+
     def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
-        """Static displacement or strain per newton that the coordinates cannot express."""
+        """Static displacement, strain or stress per newton that the coordinates cannot express."""
         return 0.0
+
+    def left_out(self, outputs: Sequence[tuple[str, Place]], force: Force, points: Points) -> Array:
+        """`local_response` for each output under a whole load. A `base` force has no points."""
+        return np.array(
+            [
+                0.0
+                if DERIVATIVE_ORDER[quantity]
+                else sum(weight * self.local_response(quantity, at, place) for place, weight in points)
+                for quantity, at in outputs
+            ]
+        )
 
     def part(self, kind: str, number: int) -> tuple[float, Array]:
         """A link's, mass's or element's value, and `rows` such that it adds `value * rows.T @ rows` to the
@@ -37,11 +69,22 @@ class Assembly(ABC):
         raise NotImplementedError
 
     def row(self, quantity: str, at: Place) -> Array:
-        return self.strain(at) if quantity == "strain" else self.motion(at)
+        return {"strain": self.strain, "stress": self.stress}.get(quantity, self.motion)(at)
+
+
+def whole_number(place: Place) -> int:
+    """A place that the rig has checked to be a number."""
+    assert isinstance(place, int | float)
+    return int(place)
+
+
+def unit_vector(direction: Sequence[float] | None) -> Array:
+    vector = np.array(direction, dtype=float)
+    return vector / np.linalg.norm(vector)
 
 
 def unit_row(size: int, number: Place) -> Array:
     """Picks the coordinate with this number, counted from 1."""
     row = np.zeros(size)
-    row[int(number) - 1] = 1.0
+    row[whole_number(number) - 1] = 1.0
     return row

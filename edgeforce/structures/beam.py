@@ -1,10 +1,14 @@
-"""A uniform Euler-Bernoulli beam of cubic elements, with ground springs and point masses."""
+"""An Euler-Bernoulli beam of cubic elements, with ground springs and point masses."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.structures import HELD, Beam, Place, beam_place
-from edgeforce.structures.assembly import Assembly
+from edgeforce.rig.beam import CLOSEST_NODES, HELD, Beam, beam_place
+from edgeforce.rig.channels import Force
+from edgeforce.rig.structures import Place, spot_of
+from edgeforce.structures.assembly import Assembly, Points
 
 # For an element's end deflections and its end slopes times its length, which keeps the matrices well scaled.
 # Each matrix is kept as rows whose squares add up to it.
@@ -14,75 +18,106 @@ _ACROSS = np.linalg.cholesky(
 ).T
 _ALONG = np.linalg.cholesky(np.array([[2, 1], [1, 2]]) / 6).T
 _LUMPED = np.sqrt(0.5) * np.eye(2)
+_PLACES = 200
 
 
 def _slope_weights(s: float) -> list[float]:
     return [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)]
 
 
+def _mesh(beam: Beam) -> Array:
+    """The nodes, in metres: at every joint, and as evenly between them as that allows."""
+    joints = beam.joints
+    # Curvature has a corner or a step at each attachment, which an element cannot have inside it.
+    for at in [*(s.at for s in beam.spring), *(m.at for m in beam.mass)] if beam.has_fine_default else []:
+        if (
+            np.abs(np.subtract(joints, at)).min() > CLOSEST_NODES * beam.length
+            and len(joints) < beam.mesh_size / 2
+        ):
+            joints = sorted([*joints, at])
+    spans, counts = np.diff(joints), np.ones(len(joints) - 1, dtype=int)
+    for _ in range(beam.mesh_size - len(counts)):
+        counts[np.argmax(spans / counts)] += 1
+    pieces = zip(joints, joints[1:], counts * beam.refinement, strict=False)
+    return np.concatenate([*(np.linspace(*piece, endpoint=False) for piece in pieces), [beam.length]])
+
+
 class BeamAssembly(Assembly):
-    """Up, rightward and anticlockwise are positive. Strain is on the top face, tension positive."""
+    """Up, rightward and anticlockwise are positive, and so is tension. Elements count from 0."""
 
     def __init__(self, beam: Beam) -> None:
-        self._beam = beam
-        self.spacing = beam.length / beam.elements
-        self.rigidity = beam.youngs_modulus * beam.width * beam.thickness**3 / 12
-        self.axial_rigidity = beam.youngs_modulus * beam.width * beam.thickness
+        self._beam, self.nodes = beam, _mesh(beam)
+        self.lengths, self._located = np.diff(self.nodes), dict[Place, tuple[int, float, str]]()
+        middles = (self.nodes[:-1] + self.lengths / 2).tolist()
+        area, second_moment, _, _ = np.array([beam.section_at(x) for x in middles]).T
+        self._modulus, density, added_mass = np.array([beam.material_at(x) for x in middles]).T
+        self.rigidity, self.axial_rigidity = self._modulus * second_moment, self._modulus * area
+        self._line_mass = density * area + added_mass
         self._directions = "yrx" if beam.large_deflection else "yr"
-        held = [HELD[beam.supports[0]], *[""] * (beam.elements - 1), HELD[beam.supports[1]]]
-        self._free = np.array([direction not in node for node in held for direction in self._directions])
+        held = {int(np.argmin(np.abs(self.nodes - at))): HELD[kind] for at, kind in beam.held}
+        self._free = np.array(
+            [way not in held.get(node, "") for node in range(len(self.nodes)) for way in self._directions]
+        )
         self.mass, self.stiffness = self._whole("mass"), self._whole("stiffness")
         if beam.large_deflection:
             self.stiffness += self.axial_stiffness()
         for spring in beam.spring:
-            row = self.motion(spring.at)
-            self.stiffness += (spring.stiffness + spring.table_slope) * np.outer(row, row)
+            self._attach(self.stiffness, spring.at, "y", spring.stiffness + spring.table_slope)
+            self._attach(self.stiffness, spring.at, "r", spring.rotational)
         for point in beam.mass:
-            for direction in self._directions.replace("r", ""):
-                row = self._motion(*self._locate(point.at), direction)
-                self.mass += point.mass * np.outer(row, row)
+            for direction in self._directions:
+                self._attach(
+                    self.mass, point.at, direction, point.inertia if direction == "r" else point.mass
+                )
+
+    def _attach(self, matrix: Array, at: float, direction: str, value: float) -> None:
+        row = self._motion(*self._locate(at)[:2], direction)
+        matrix += value * np.outer(row, row)
 
     def _whole(self, kind: str) -> Array:
-        parts = [self.part(kind, number) for number in range(1, self._beam.elements + 1)]
+        parts = [self.part(kind, number) for number in range(1, len(self.nodes))]
         rows = np.vstack([np.sqrt(value) * rows for value, rows in parts])
         return rows.T @ rows
 
     def part(self, kind: str, number: int) -> tuple[float, Array]:
         """Stiffness is EI. Mass, and damping to the ground, are for each metre."""
-        beam, element = self._beam, number - 1
+        beam, element, length = self._beam, number - 1, self.lengths[number - 1]
         if kind == "stiffness":
-            return self.rigidity, self._across(element, _BENDING) / self.spacing**1.5
+            return self.rigidity[element], self._across(element, _BENDING) / length**1.5
         rows = self._across(element, np.kron(_LUMPED, [1, 0]) if beam.lumped else _ACROSS)
         if kind == "damping":
-            return 0.0, rows * self.spacing**0.5
+            return 0.0, rows * length**0.5
         if beam.large_deflection:
             rows = np.vstack([rows, self._along(element, _LUMPED if beam.lumped else _ALONG)])
-        return beam.density * beam.width * beam.thickness, rows * self.spacing**0.5
+        return self._line_mass[element], rows * length**0.5
 
     def lengthening(self, element: int) -> Array:
-        """The row that gives how far apart an element's ends have moved along the axis. Elements count from 0."""
+        """The row that gives how far apart an element's ends have moved along the axis."""
         return self._along(element, [-1.0, 1.0])
 
     def axial_stiffness(self) -> Array:
-        rows = np.array([self.lengthening(element) for element in range(self._beam.elements)])
-        return self.axial_rigidity / self.spacing * rows.T @ rows
+        rows = np.array([self.lengthening(element) for element in range(len(self.lengths))])
+        return rows.T * (self.axial_rigidity / self.lengths) @ rows
 
     def slopes(self, element: int) -> Array:
         """Three rows whose squares add up to the integral of the element's slope squared."""
         points, weights = np.polynomial.legendre.leggauss(3)
         rows = self._across(element, np.array([_slope_weights((1 + point) / 2) for point in points]))
-        return np.sqrt(weights / (2 * self.spacing))[:, None] * rows
+        return np.sqrt(weights / (2 * self.lengths[element]))[:, None] * rows
 
     def elements_at(self, at: Place) -> list[tuple[int, float]]:
         """The element of a place and the share of its length; both elements for a place on a node."""
-        element, s = self._locate(at)
+        element, s, _ = self._locate(at)
         return [(element, s), (element - 1, 1.0)] if s == 0 and element > 0 else [(element, s)]
 
-    def _locate(self, at: Place) -> tuple[int, float]:
-        """The element, from 0, and the share of its length at which a place lies."""
-        along = round(beam_place(at)[0] / self.spacing, 9)
-        element = min(int(along), self._beam.elements - 1)
-        return element, min(along - element, 1.0)
+    def _locate(self, at: Place) -> tuple[int, float, str]:
+        """The element, the share of its length at which a place lies, and the place's direction."""
+        if at not in self._located:
+            metres, direction = beam_place(at)
+            along = round(float(np.interp(metres, self.nodes, np.arange(len(self.nodes)))), 9)
+            element = min(int(along), len(self.lengths) - 1)
+            self._located[at] = element, along - element, direction
+        return self._located[at]
 
     def _spread(self, element: int, directions: str, weights: Array | list[float]) -> Array:
         nodes, per_node = (element, element + 1), len(self._directions)
@@ -92,7 +127,10 @@ class BeamAssembly(Assembly):
         return rows[..., self._free]
 
     def _across(self, element: int, weights: Array | list[float]) -> Array:
-        return self._spread(element, "yr", weights)
+        share = (
+            self.lengths[element] * len(self.lengths) / self._beam.length
+        )  # a coordinate has the mean length
+        return self._spread(element, "yr", np.multiply(weights, [1, share, 1, share]))
 
     def _along(self, element: int, weights: Array | list[float]) -> Array:
         return self._spread(element, "x", weights)
@@ -101,38 +139,95 @@ class BeamAssembly(Assembly):
         if direction == "x":
             return self._along(element, [1 - s, s])
         if direction == "r":
-            return self._across(element, _slope_weights(s)) / self.spacing
+            return self._across(element, _slope_weights(s)) / self.lengths[element]
         return self._across(
             element, [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)]
         )
 
     def motion(self, at: Place) -> Array:
-        return self._motion(*self._locate(at), beam_place(at)[1])
+        return self._motion(*self._locate(at))
+
+    def per_strain(self, quantity: str, element: int) -> float:
+        return self._modulus[element] if quantity == "stress" else 1.0
+
+    def _per_moment(self, quantity: str, at: Place, element: int, s: float) -> float:
+        """Strain or stress for a unit sagging moment, which is smooth along a taper where curvature is not."""
+        section = self._beam.section_at(
+            self.nodes[element] + min(max(s, 1e-9), 1 - 1e-9) * self.lengths[element]
+        )
+        fibre = section.bottom if spot_of(at).face == "bottom" else -section.top
+        return fibre / section.second_moment / self._modulus[element] * self.per_strain(quantity, element)
+
+    def _on_face(self, quantity: str, at: Place) -> Array:
+        # Curvature jumps a little between elements, so a gauge on a node gets the mean of both sides.
+        sides = []
+        for element, s in self.elements_at(at):
+            length = self.lengths[element]
+            curvature = self._across(element, [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2]) / length**2
+            sides.append(self._per_moment(quantity, at, element, s) * self.rigidity[element] * curvature)
+            if self._beam.large_deflection:
+                sides[-1] += self.per_strain(quantity, element) * self.lengthening(element) / length
+        return np.mean(sides, axis=0)
 
     def strain(self, at: Place) -> Array:
-        # Curvature jumps a little between elements, so a gauge on a node gets the mean of both sides.
-        sides = self.elements_at(at)
-        curvature = [self._across(e, [12 * x - 6, 6 * x - 4, 6 - 12 * x, 6 * x - 2]) for e, x in sides]
-        strain = -self._beam.thickness / 2 * np.mean(curvature, axis=0) / self.spacing**2
-        if self._beam.large_deflection:
-            strain += np.mean([self.lengthening(element) for element, _ in sides], axis=0) / self.spacing
-        return strain
+        return self._on_face("strain", at)
+
+    def stress(self, at: Place) -> Array:
+        return self._on_face("stress", at)
+
+    def places(self, quantity: str) -> list[Place]:
+        held = [at for at, kind in self._beam.held if kind != "free" or quantity == "strain"]
+        metres = [float(f"{at:.6g}") for at in np.linspace(0, self._beam.length, _PLACES + 1)]
+        clear = self._beam.length / _PLACES / 2
+        return [min(at, self._beam.length) for at in metres if all(abs(at - end) > clear for end in held)]
+
+    def evenly_loaded(self, start: float, end: float) -> Points:
+        """A unit load spread over a stretch, as point loads that give the same nodal forces."""
+        edges = np.unique(np.clip(self.nodes, start, end))
+        points, weights = np.polynomial.legendre.leggauss(max(2, 192 // len(self.lengths)))
+        places = edges[:-1, None] + np.outer(np.diff(edges), (1 + points) / 2)
+        shares = np.outer(np.diff(edges), weights / 2) / (edges[-1] - edges[0])
+        return list(zip(places.ravel().tolist(), shares.ravel().tolist(), strict=True))
+
+    def _inertia(self) -> Points:
+        """Minus the mass, as point loads."""
+        beam = self._beam
+        spread = [(at, beam.length * share) for at, share in self.evenly_loaded(0.0, beam.length)]
+        masses: list[tuple[Place, float]] = [
+            (at, -self._line_mass[self._locate(at)[0]] * m) for at, m in spread
+        ]
+        if beam.lumped:
+            halves = -self._line_mass * self.lengths / 2
+            masses = list(
+                zip([*self.nodes[:-1].tolist(), *self.nodes[1:].tolist()], [*halves, *halves], strict=True)
+            )
+        return [*masses, *((point.at, -point.mass) for point in beam.mass)]
+
+    def ground_load(self, force: Force) -> Array:
+        return np.sum([weight * self.motion(at) for at, weight in self._inertia()], axis=0)
+
+    def ground_share(self, at: Place, force: Force) -> float:
+        return float(beam_place(at)[1] == "y")
+
+    def left_out(self, outputs: Sequence[tuple[str, Place]], force: Force, points: Points) -> Array:
+        return super().left_out(outputs, force, self._inertia() if force.kind == "base" else points)
 
     def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
-        """A force across the beam between nodes also bends its own element, as if that were clamped at both ends."""
-        if beam_place(at)[1] != "y" or beam_place(force_at)[1] != "y":
+        """A load between nodes also bends its own element, as if that were clamped at both ends."""
+        (loaded, a, push), sides = self._locate(force_at), self.elements_at(at)
+        x = dict(sides).get(loaded)
+        if x is None or push == "x" or self._locate(at)[2] != "y":
             return 0.0
-        (element, x), (loaded, a) = self._locate(at), self._locate(force_at)
-        share = 1.0
-        if x == 0 and element > 0:
-            share = 0.5
-            if loaded == element - 1:
-                element, x = loaded, 1.0
-        if element != loaded:
-            return 0.0
-        if x > a:
+        length, mirrored = self.lengths[loaded], x > a or a == 0
+        if mirrored:
             x, a = 1 - x, 1 - a
-        if quantity == "strain":
-            curvature = (1 - a) ** 2 * (a - x * (1 + 2 * a)) * self.spacing / self.rigidity
-            return -share * self._beam.thickness / 2 * curvature
-        return (1 - a) ** 2 * x**2 * (3 * a - x * (1 + 2 * a)) * self.spacing**3 / (6 * self.rigidity)
+        # The moment along the element is start - slope x. A moment's effect is a force's, differentiated by its place.
+        start, slope = (1 - a) ** 2 * a, (1 - a) ** 2 * (1 + 2 * a)
+        if push == "r":
+            start, slope = (
+                np.array([(1 - a) * (1 - 3 * a), -6 * a * (1 - a)]) * (-1 if mirrored else 1) / length
+            )
+        if quantity == "displacement":
+            return x**2 * (3 * start - slope * x) * length**3 / (6 * self.rigidity[loaded])
+        per_moment = self._per_moment(quantity, at, loaded, dict(sides)[loaded])
+        return per_moment * (start - slope * x) * length / len(sides)

@@ -3,20 +3,28 @@
 import math
 
 from edgeforce.errors import InputError
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.schema import Rig, Structure
-from edgeforce.rig.structures import Beam, Chain, Place, Truss
+from edgeforce.rig.structures import Chain, Truss
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.matrices import MatrixAssembly
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.mode_shapes import ModeAssembly
+from edgeforce.structures.ports import ports_of
 from edgeforce.structures.truss import TrussAssembly
 
 
 def assemble(structure: Structure, highest_omega: float = math.inf) -> Assembly:
     """The linear part of a physical structure. A large imported one needs no modes above `highest_omega`."""
+    assembly = _of_kind(structure, highest_omega)
+    assembly.may_move_freely |= structure.may_move_freely
+    return assembly
+
+
+def _of_kind(structure: Structure, highest_omega: float) -> Assembly:
     match structure:
         case Chain():
             return ChainAssembly(structure)
@@ -34,13 +42,10 @@ def assemble(structure: Structure, highest_omega: float = math.inf) -> Assembly:
             )
 
 
-def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
-    """The quantity and the place of each sensor, then of each virtual channel."""
-    return [(str(s.kind), s.at) for s in rig.sensors] + [(str(v.kind), v.at) for v in rig.virtuals]
-
-
 def modal_model(rig: Rig) -> ModalModel:
     """The rig's structure in modal coordinates; its outputs are the sensors, then the virtual channels."""
-    structure, outputs = rig.structure, outputs_of(rig)
+    structure = rig.structure
     assembly = assemble(structure, math.pi * rig.sample_rate)
-    return reduce(assembly, [force.at for force in rig.forces], outputs, structure.damping, structure.modes)
+    return reduce(
+        assembly, ports_of(rig, assembly), structure.damping, structure.modes or structure.default_modes
+    )

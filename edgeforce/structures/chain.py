@@ -3,8 +3,9 @@
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
 from edgeforce.rig.structures import Chain, Place
-from edgeforce.structures.assembly import Assembly, unit_row
+from edgeforce.structures.assembly import Assembly, unit_row, whole_number
 
 
 class ChainAssembly(Assembly):
@@ -33,4 +34,10 @@ class ChainAssembly(Assembly):
         return unit_row(len(self.mass), at)
 
     def strain(self, at: Place) -> Array:
-        return self.extension[int(at) - 1]
+        return self.extension[whole_number(at) - 1]
+
+    def places(self, quantity: str) -> list[Place]:
+        return list(range(1, len(self.extension if quantity == "strain" else self.mass) + 1))
+
+    def ground_load(self, force: Force) -> Array:
+        return -np.diag(self.mass)

@@ -34,7 +34,13 @@ class DiscreteModel:
     disturbance_omega: Array
     """(r,), rad/s: a disturbance's variance follows the forces' spectral density at this frequency..."""
     disturbance_reach: Array
-    """(r, forces): ...times this weight, and times the square of the rig's `model_error`."""
+    """(r, inputs): ...times this weight, and times the square of the rig's `model_error`."""
+    owners: tuple[int, ...] = ()
+
+    @property
+    def input_owners(self) -> tuple[int, ...]:
+        """For each column of `b`, the force whose prior it has: see `ModalModel.input_owners`."""
+        return self.owners or tuple(range(self.b.shape[1]))
 
 
 def discrete_model(rig: Rig) -> DiscreteModel:
@@ -56,7 +62,7 @@ def sampled_modes(rig: Rig) -> ModalModel:
     if rig.structure.modes or any(force.prior == "white" or force.hold == "zero" for force in rig.forces):
         return modal
     shown = int(np.sum(modal.omega < 1.25 * np.pi * rig.sample_rate))
-    return modal.lowest(max(shown, len(rig.forces)))
+    return modal.lowest(max(shown, len(rig.forces), modal.rigid + 1))
 
 
 def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) -> DiscreteModel:
@@ -69,7 +75,7 @@ def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) 
     a, b, c, d = modal.state_space()
     kicks = np.eye(2 * modes)[:, 1::2]
     transition, constant, rising = hold_integrals(a, kicks, interval)
-    rising_b = rising @ modal.participation * np.array(linear_hold)
+    rising_b = rising @ modal.participation * np.array(linear_hold)[list(modal.input_owners)]
     # The next sample's force already acts within this step. Taking that part out of the state makes the
     # model causal, and moves it to the feedthrough.
     b = constant @ modal.participation - rising_b + transition @ rising_b
@@ -81,7 +87,9 @@ def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) 
     fast = np.flatnonzero(modal.omega * interval > 0.5)
     disturbance = np.hstack([constant / np.sqrt(interval), (kicks * spread)[:, fast]])
     origin = np.concatenate([np.arange(modes), fast])
-    model = DiscreteModel(transition, b, c, d + c @ rising_b, disturbance, modal.omega[origin], reach[origin])
+    model = DiscreteModel(
+        transition, b, c, d + c @ rising_b, disturbance, modal.omega[origin], reach[origin], modal.owners
+    )
     return model if is_block_diagonal(a) else _decoupled(model, a)
 
 

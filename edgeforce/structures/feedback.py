@@ -11,10 +11,10 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place
-from edgeforce.structures.assembly import Assembly
-from edgeforce.structures.building import assemble, outputs_of
+from edgeforce.structures.building import assemble
 from edgeforce.structures.discrete import hold_integrals, sampled_modes
 from edgeforce.structures.modal import ModalModel, reduce
+from edgeforce.structures.ports import Ports, outputs_of, ports_of
 from edgeforce.structures.restoring import RestoringForce
 from edgeforce.structures.terms import PARAMETER, Term, Terms
 
@@ -99,8 +99,8 @@ def feedback_model(
         )
 
     responses = outputs_of(rig)
-    ports = _Ports(terms, [force.at for force in rig.forces], responses)
-    whole = reduce(ports, ports.inputs, ports.outputs, structure.damping, len(sampled_modes(rig).omega))
+    ports = _with_terms(ports_of(rig, assembly), terms, responses)
+    whole = reduce(assembly, ports, structure.damping, len(sampled_modes(rig).omega))
     forces, outputs = len(rig.forces), len(responses)
     substeps = _substeps(rig, len(terms), whole.omega.max() if parameters else 0.0)
     whole = _static_in_terms(whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, 1.25 * math.pi))
@@ -113,6 +113,7 @@ def feedback_model(
         quantities=whole.quantities[:outputs],
         output_shapes=whole.output_shapes[:outputs],
         residual=whole.residual[:outputs, :forces],
+        carried=ports.carried[:outputs, :forces],
     )
     return FeedbackModel(modal, terms, substeps, a, b, c[:outputs], d[:outputs], reading_c, reading_d)
 
@@ -139,28 +140,16 @@ def _static_in_terms(modal: ModalModel, forces: int, highest_omega: float) -> Mo
     return replace(modal, participation=participation, residual=residual)
 
 
-class _Ports(Assembly):
-    """The same structure with numbered places: the forces, the terms' forces, the responses, the terms' readings."""
-
-    def __init__(self, terms: Terms, forces: Sequence[Place], responses: Sequence[tuple[str, Place]]) -> None:
-        assembly = terms.assembly
-        self.mass, self.stiffness, self.damping = assembly.mass, assembly.stiffness, assembly.damping
-        loads = [assembly.motion(at) for at in forces] + [-term.row for term in terms.members]
-        seen = [(quantity, assembly.row(quantity, at)) for quantity, at in responses]
-        seen += [(quantity, term.row) for term in terms.members for quantity in _DERIVATIVES]
-        self._rows = loads + [row for _, row in seen]
-        self.inputs = range(len(loads))
-        self.outputs = [(quantity, number) for number, (quantity, _) in enumerate(seen, len(loads))]
-        self._local = np.zeros((len(self._rows), len(loads)))
-        for local, (quantity, at) in zip(self._local[len(loads) :], responses, strict=False):
-            local[: len(forces)] = [assembly.local_response(quantity, at, force_at) for force_at in forces]
-            if quantity == "strain":
-                local[len(forces) :] = terms.strain(at)
-
-    def motion(self, at: Place) -> Array:
-        return self._rows[int(at)]
-
-    strain = motion
-
-    def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
-        return self._local[int(at), int(force_at)]
+def _with_terms(ports: Ports, terms: Terms, responses: Sequence[tuple[str, Place]]) -> Ports:
+    """The terms' forces follow the rig's own as loads, and their readings follow its outputs."""
+    rows = np.array([term.row for term in terms.members])
+    added = (0, len(_DERIVATIVES) * len(rows)), (0, len(rows))
+    local = np.pad(ports.local, added)
+    local[: len(responses), ports.loads.shape[1] :] = [terms.stretching(*output) for output in responses]
+    return Ports(
+        loads=np.hstack([ports.loads, -rows.T]),
+        quantities=ports.quantities + _DERIVATIVES * len(rows),
+        rows=np.vstack([ports.rows, np.repeat(rows, len(_DERIVATIVES), axis=0)]),
+        local=local,
+        carried=np.pad(ports.carried, added),
+    )

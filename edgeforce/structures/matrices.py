@@ -1,7 +1,7 @@
 """A structure given by its matrices: small ones as they are, large sparse ones by their lowest modes."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -10,9 +10,10 @@ import scipy.sparse
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
 from edgeforce.rig.imported import Matrices, MatrixSource, Variable
 from edgeforce.rig.structures import MAX_DENSE_DOF, Place, check_number
-from edgeforce.structures.assembly import Assembly, unit_row
+from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly, Points, unit_row
 
 log = logging.getLogger(__name__)
 Sparse: TypeAlias = scipy.sparse.csr_array
@@ -20,6 +21,7 @@ Sparse: TypeAlias = scipy.sparse.csr_array
 _MOST_MODES = 300
 _MOST_MODES_UNASKED = 96
 _QUICKER_SPARSE_FROM = 500
+_SHIFT = 1e-10
 
 
 class MatrixAssembly(Assembly):
@@ -36,12 +38,18 @@ class MatrixAssembly(Assembly):
                 f"[structure]: strain has {self._strain.shape[1]} columns; give {size}, as in mass"
             )
         self._shapes: Array | None = None
+        self._full_mass = mass
+        self._left_out: dict[tuple[str, Place], Array] = {}
         if size > MAX_DENSE_DOF or size > max(_QUICKER_SPARSE_FROM, 10 * (matrices.modes or size)):
+            # Adding mass to the stiffness leaves the shapes as they are, and lets a free structure be solved.
+            shift = _SHIFT * stiffness.diagonal().sum() / mass.diagonal().sum() if matrices.free else 0.0
+            stiffness = Sparse(stiffness + shift * mass)
             self._solve = _factorise(stiffness)
             self._omega, self._shapes = _lowest_modes(
                 mass, stiffness, self._solve, matrices.modes, highest_omega
             )
-            self.mass, self.stiffness = np.eye(len(self._omega)), np.diag(self._omega**2)
+            squares = self._omega**2 - shift
+            self.mass, self.stiffness = np.eye(len(squares)), np.diag(squares * (squares > 1e-3 * shift))
         else:
             self.mass, self.stiffness = mass.toarray(), stiffness.toarray()
         if matrices.damping_matrix is not None:
@@ -70,9 +78,42 @@ class MatrixAssembly(Assembly):
     def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
         if self._shapes is None or quantity not in ("displacement", "strain"):
             return 0.0
-        load = self._full_row("displacement", force_at)
-        left_out = self._solve(load) - self._shapes @ (load @ self._shapes / self._omega**2)
-        return float(self._full_row(quantity, at) @ left_out)
+        return float(self._beyond_modes(quantity, at) @ self._full_row("displacement", force_at))
+
+    def left_out(self, outputs: Sequence[tuple[str, Place]], force: Force, points: Points) -> Array:
+        if force.kind != "base" or self._shapes is None:
+            return super().left_out(outputs, force, points)
+        load = -self._full_mass @ self._with_ground(force)
+        return np.array(
+            [0.0 if DERIVATIVE_ORDER[q] else self._beyond_modes(q, at) @ load for q, at in outputs]
+        )
+
+    def _beyond_modes(self, quantity: str, at: Place) -> Array:
+        """The static response here, less the kept modes' part, to a unit load on each row: by reciprocity."""
+        assert self._shapes is not None
+        if (quantity, at) not in self._left_out:
+            row = self._full_row(quantity, at)
+            self._left_out[quantity, at] = self._solve(row) - self._shapes @ (
+                row @ self._shapes / self._omega**2
+            )
+        return self._left_out[quantity, at]
+
+    def places(self, quantity: str) -> list[Place]:
+        return list(range(1, (self._strain.shape[0] if quantity == "strain" else self._size) + 1))
+
+    def _with_ground(self, force: Force) -> Array:
+        if force.direction is not None and len(force.direction) != self._size:
+            raise InputError(
+                f"[[force]] {force.name!r}: direction has {len(force.direction)} values; give {self._size}, "
+                "one a row: 1 where it moves with the ground, and 0 where it does not"
+            )
+        return np.array(force.direction or np.ones(self._size))
+
+    def ground_load(self, force: Force) -> Array:
+        return self._reduced(-self._full_mass @ self._with_ground(force))
+
+    def ground_share(self, at: Place, force: Force) -> float:
+        return float(self._full_row("displacement", at) @ self._with_ground(force))
 
 
 def _read(role: str, source: MatrixSource) -> Sparse:
@@ -102,7 +143,7 @@ def _square(role: str, source: MatrixSource, size: int | None = None) -> Sparse:
 def _mechanism() -> InputError:
     return InputError(
         "[structure] is a mechanism: its stiffness matrix is singular or not positive; export it with the "
-        "supported rows removed, or add a soft spring for a freely hung structure"
+        "supported rows removed, or set free = true for a freely hung structure"
     )
 
 

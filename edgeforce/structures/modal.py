@@ -1,15 +1,19 @@
 """Reduction to modes, with static correction for those that are dropped."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.structures import Damping, Place
+from edgeforce.rig.structures import Damping
 from edgeforce.structures.assembly import Assembly
+from edgeforce.structures.ports import Ports
+
+_NEGLIGIBLE_PATTERN = 1e-3
+_SUSPENSION, _SUSPENSION_DAMPING = 1e-3, 0.05  # of the lowest elastic frequency; and its ratio
+_RIGID_MOTIONS = 6
 
 
 @dataclass(frozen=True)
@@ -24,20 +28,66 @@ class ModalModel:
     damping: Array
     """(modes, modes); diagonal where damping is proportional."""
     participation: Array
-    """(modes, forces)."""
+    """(modes, inputs)."""
     quantities: tuple[str, ...]
     """What each output measures."""
     output_shapes: Array
     """(outputs, modes): each mode's displacement or strain at the output's place."""
     residual: Array
-    """(outputs, forces): static response that the kept modes lack; zero for velocity and acceleration."""
+    """(outputs, inputs): static response that the kept modes lack; zero for velocity and acceleration."""
+    carried: Array | float = 0.0
+    """(outputs, inputs): the ground's own acceleration, which an accelerometer reads whatever the stiffness."""
+    owners: tuple[int, ...] = ()
+    """See `input_owners`."""
+    rigid: int = 0
+    """So many of the first modes are rigid-body motions, hung on a suspension too soft to matter."""
+
+    @property
+    def input_owners(self) -> tuple[int, ...]:
+        """For each input, the force whose prior it has. The forces come first, in order. One whose place is
+        unknown goes on with further inputs: independent patterns of load, which add up to a load anywhere."""
+        return self.owners or tuple(range(self.participation.shape[1]))
 
     def lowest(self, count: int) -> "ModalModel":
         """The first `count` modes, with the others following the force statically."""
         static = self.output_shapes[:, count:] / self.omega[count:] ** 2 @ self.participation[count:]
         static[np.isin(self.quantities, ("velocity", "acceleration"))] = 0.0
-        kept = self.omega[:count], self.damping[:count, :count], self.participation[:count]
-        return ModalModel(*kept, self.quantities, self.output_shapes[:, :count], self.residual + static)
+        return replace(
+            self,
+            omega=self.omega[:count],
+            damping=self.damping[:count, :count],
+            participation=self.participation[:count],
+            output_shapes=self.output_shapes[:, :count],
+            residual=self.residual + static,
+        ).condensed()
+
+    def condensed(self) -> "ModalModel":
+        """With as few patterns for each force of unknown place as give the same responses, statistically."""
+        if not self.owners:
+            return self
+        owners, modes = np.array(self.owners), len(self.omega)
+        static = self.output_shapes / self.omega**2 @ self.participation + self.residual
+        mixes = []
+        for force in range(owners.max() + 1):
+            own = np.eye(len(owners))[:, owners == force]
+            if own.shape[1] > 1:
+                effects = np.vstack([self.participation, self.residual]) @ own
+                sizes = np.linalg.norm(np.vstack([effects[:modes], static @ own]), axis=1)
+                # Triangular, so that the first pattern is all that the lowest mode feels.
+                rotation, reach = np.linalg.qr(effects.T / (sizes + 1e-300))
+                matters = np.abs(reach).max(axis=1) > _NEGLIGIBLE_PATTERN
+                matters[0] = True
+                own = (own @ rotation * np.where(np.diag(reach) < 0, -1, 1))[:, matters]
+            mixes.append(own)
+        mix = np.hstack([own[:, :1] for own in mixes] + [own[:, 1:] for own in mixes])
+        further = [force for force, own in enumerate(mixes) for _ in range(own.shape[1] - 1)]
+        return replace(
+            self,
+            participation=self.participation @ mix,
+            residual=self.residual @ mix,
+            carried=np.broadcast_to(self.carried, self.residual.shape) @ mix,
+            owners=(*range(len(mixes)), *further),
+        )
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
         """Continuous `a, b, c, d` over the pairs `(omega q, q')`, in which every mode is equally scaled."""
@@ -57,38 +107,56 @@ class ModalModel:
                 c[output, 1::2] = shape
             else:
                 c[output, 0::2] = shape / self.omega
-        return a, b, c, d
+        return a, b, c, d + self.carried
 
 
 def natural_modes(assembly: Assembly, count: int | None = None) -> tuple[Array, Array]:
-    """The lowest `count` angular frequencies and their mass-normalised shapes `(coordinates, modes)`."""
-    size = len(assembly.mass)
+    """The lowest `count` angular frequencies and their mass-normalised shapes `(coordinates, modes)`.
+
+    A free structure's rigid-body motions come first, with a frequency of zero.
+    """
+    return _modes(assembly, *_held(assembly), count)
+
+
+def _modes(assembly: Assembly, rigid: Array, stiffness: Array, count: int | None) -> tuple[Array, Array]:
+    size, momenta = len(assembly.mass), assembly.mass @ rigid
     if count is not None and count > size:
         raise InputError(
             f"[structure]: modes = {count}, but the model has only {size}; lower it or leave it out"
         )
-    _refuse_mechanism(assembly.stiffness)
+    if rigid.shape[1] >= (count or size):
+        raise InputError("[structure] has no mode but its rigid-body motions; raise modes, or add a spring")
     # The inverse problem keeps the low modes accurate, however stiff the highest are.
-    flexibility, shapes = scipy.linalg.eigh(assembly.mass, assembly.stiffness)
+    flexibility, shapes = scipy.linalg.eigh(assembly.mass - momenta @ momenta.T, stiffness)
     if flexibility[0] < -1e-9 * flexibility[-1] or flexibility[-1] <= 0:
         raise InputError("[structure]: the mass matrix is not positive; check its signs")
     # A coordinate without mass gives no mode: it acts through the static correction.
     with_mass = int(np.sum(flexibility > 1e-15 * flexibility[-1]))
-    kept = np.arange(size - 1, size - 1 - min(count or size, with_mass), -1)
+    kept = np.arange(size - 1, size - 1 - min((count or size) - rigid.shape[1], with_mass), -1)
     omega = flexibility[kept] ** -0.5
-    return omega, shapes[:, kept] * omega
+    return np.pad(omega, (rigid.shape[1], 0)), np.hstack([rigid, shapes[:, kept] * omega])
 
 
-def _refuse_mechanism(stiffness: Array) -> None:
-    diagonal = np.diag(stiffness)
-    if diagonal.min() > 0:
-        scaled = stiffness / np.sqrt(np.outer(diagonal, diagonal))
-        if scipy.linalg.eigvalsh(scaled, subset_by_index=(0, 0))[0] > 1e-13:
-            return
-    raise InputError(
-        "[structure] is a mechanism: it, or a part of it, can move with no stiffness against it; add a support, "
-        "a member or a spring (a soft spring for a freely hung structure)"
-    )
+def _held(assembly: Assembly) -> tuple[Array, Array]:
+    """The mass-normalised rigid-body motions, and a stiffness that holds them and leaves the other modes alone."""
+    stiffness, diagonal = assembly.stiffness, np.diag(assembly.stiffness)
+    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    most = min(_RIGID_MOTIONS * assembly.may_move_freely, len(scale) - 1)
+    values, vectors = scipy.linalg.eigh(stiffness * np.outer(scale, scale), subset_by_index=(0, most))
+    loose, vectors = int(np.sum(values <= 1e-13)), vectors * scale[:, None]
+    rigid = vectors[:, :loose]
+    if not loose:
+        return rigid, stiffness
+    masses = rigid.T @ assembly.mass @ rigid
+    if loose > most or values[0] < -1e-9 or np.linalg.eigvalsh(masses)[0] <= 0:
+        raise InputError(
+            "[structure] is a mechanism: it, or a part of it, can move with no stiffness against it; add a "
+            "support, a member or a spring"
+            + ("" if assembly.may_move_freely else ", or set free = true if it is meant to move as a whole")
+        )
+    rigid = np.linalg.solve(np.linalg.cholesky(masses), rigid.T).T
+    momenta, softest = assembly.mass @ rigid, vectors[:, loose]
+    return rigid, stiffness + values[loose] / (softest @ assembly.mass @ softest) * momenta @ momenta.T
 
 
 def modal_damping(omega: Array, damping: Damping | None) -> Array:
@@ -101,28 +169,31 @@ def modal_damping(omega: Array, damping: Damping | None) -> Array:
 
 
 def reduce(
-    assembly: Assembly,
-    forces: Sequence[Place],
-    outputs: Sequence[tuple[str, Place]],
-    damping: Damping | None = None,
-    modes: int | None = None,
+    assembly: Assembly, ports: Ports, damping: Damping | None = None, modes: int | None = None
 ) -> ModalModel:
-    """The lowest `modes` of a structure, between forces at places and outputs given as (quantity, place)."""
-    omega, shapes = natural_modes(assembly, modes)
-    loads = np.array([assembly.motion(at) for at in forces]).T
-    rows = np.array([assembly.row(quantity, at) for quantity, at in outputs])
-    participation = shapes.T @ loads
-    residual = np.array([[assembly.local_response(*output, at) for at in forces] for output in outputs])
+    """The lowest `modes` of a structure, between its loads and its outputs."""
+    rigid, stiffness = _held(assembly)
+    omega, shapes = _modes(assembly, rigid, stiffness, modes)
+    participation, residual, loose = shapes.T @ ports.loads, ports.local.copy(), rigid.shape[1]
     if len(omega) < len(assembly.mass):
-        static = scipy.linalg.cho_solve(scipy.linalg.cho_factor(assembly.stiffness), loads)
-        residual += rows @ (static - shapes / omega**2 @ participation)
-    quantities = tuple(quantity for quantity, _ in outputs)
-    residual[np.isin(quantities, ("velocity", "acceleration"))] = 0.0
-    viscous = np.diag(modal_damping(omega, damping))
+        balanced = ports.loads - assembly.mass @ rigid @ participation[:loose]
+        static = scipy.linalg.cho_solve(scipy.linalg.cho_factor(stiffness), balanced)
+        residual += ports.rows @ (static - shapes[:, loose:] / omega[loose:] ** 2 @ participation[loose:])
+    residual[np.isin(ports.quantities, ("velocity", "acceleration"))] = 0.0
+    omega[:loose] = _SUSPENSION * omega[loose]
+    viscous = np.diag(
+        np.append(2 * _SUSPENSION_DAMPING * omega[:loose], modal_damping(omega[loose:], damping))
+    )
     if assembly.damping is not None:
         dampers = shapes.T @ assembly.damping @ shapes
         scale = np.abs(dampers).max()
         if np.linalg.eigvalsh(dampers)[0] < -1e-6 * scale:
             raise InputError("[structure]: the damping matrix feeds energy in; check its signs")
         viscous += np.where(np.abs(dampers) > 1e-12 * scale, dampers, 0.0)
-    return ModalModel(omega, viscous, participation, quantities, rows @ shapes, residual)
+    seen = ports.rows @ shapes
+    seen[np.isin(ports.quantities, ("strain", "stress")), :loose] = (
+        0.0  # rounding, which a soft mode magnifies
+    )
+    return ModalModel(
+        omega, viscous, participation, ports.quantities, seen, residual, ports.carried, ports.owners, loose
+    ).condensed()

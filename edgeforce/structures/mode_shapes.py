@@ -76,6 +76,12 @@ class ModeAssembly(Assembly):
     def motion(self, at: Place) -> Array:
         return self._shape(at, _key(at), _key(at).replace(" ", ""))
 
+    def places(self, quantity: str) -> list[Place]:
+        return [key for key in self._shapes if key.endswith(" strain") == (quantity == "strain")]
+
+    def ground_load(self, force):  # type: ignore
+        raise NotImplementedError
+
     def strain(self, at: Place) -> Array:
         return self._shape(at, f"{_key(at).removesuffix(' strain')} strain")
 

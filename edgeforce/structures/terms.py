@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.parameters import Parameter
-from edgeforce.rig.structures import Beam, Chain, Damping, Place, StructureBase
+from edgeforce.rig.structures import Chain, Damping, Place, StructureBase
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.restoring import RestoringForce
@@ -69,13 +70,20 @@ class Terms:
     def laws(self) -> Laws:
         return compiled_laws(self.members, self._points)
 
-    def strain(self, at: Place) -> Array:
-        """The strain at a place for each term's unit force: bending stretches a beam's axis."""
-        strain = np.zeros(len(self))
-        if isinstance(beam := self.assembly, BeamAssembly) and (axial := self.of_kind(AXIAL)):
-            sides = [axial[element] for element, _ in beam.elements_at(at)]
-            strain[sides] = 1 / (len(sides) * beam.axial_rigidity)
-        return strain
+    def stretching(self, quantity: str, at: Place) -> Array:
+        """The strain or stress at a place for each term's unit force: bending stretches a beam's axis."""
+        response, beam = np.zeros(len(self)), self.assembly
+        if (
+            quantity in ("strain", "stress")
+            and isinstance(beam, BeamAssembly)
+            and (axial := self.of_kind(AXIAL))
+        ):
+            sides = beam.elements_at(at)
+            for element, _ in sides:
+                response[axial[element]] = (
+                    beam.per_strain(quantity, element) / beam.axial_rigidity[element] / len(sides)
+                )
+        return response
 
     def add_nonlinearities(self, structure: StructureBase, stiffness_factor: float = 1.0) -> None:
         if isinstance(structure, Chain):
@@ -93,7 +101,7 @@ class Terms:
                         [x, stiffness_factor * (f - spring.table_slope * x)] for x, f in spring.table
                     ]
                     self.members.append(Term(TABLE, row, [len(self)], span=span))
-            for element in range(structure.elements * structure.large_deflection):
+            for element in range(structure.mesh_size * structure.refinement * structure.large_deflection):
                 self._add_stretching(element, stiffness_factor)
 
     def _add_cubic(self, row: Array, reads: tuple[float, float, float], coefficient: float) -> None:
@@ -104,7 +112,7 @@ class Terms:
         """Von Karman's strain, averaged over the element so that it cannot lock."""
         beam, group = self.assembly, range(len(self), len(self) + 4)
         assert isinstance(beam, BeamAssembly)
-        stiffness = stiffness_factor * beam.axial_rigidity / beam.spacing
+        stiffness = stiffness_factor * beam.axial_rigidity[element] / beam.lengths[element]
         self.members.append(Term(AXIAL, beam.lengthening(element), group, values=(stiffness, 0.0)))
         self.members += [Term(SLOPE, row, group) for row in beam.slopes(element)]
 

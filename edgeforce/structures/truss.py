@@ -3,8 +3,9 @@
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
 from edgeforce.rig.structures import Place, Truss
-from edgeforce.structures.assembly import Assembly, unit_row
+from edgeforce.structures.assembly import Assembly, unit_row, unit_vector, whole_number
 
 _BAR_MASS = np.kron([[2.0, 1.0], [1.0, 2.0]], np.eye(2)) / 6
 
@@ -26,6 +27,7 @@ class TrussAssembly(Assembly):
             self.volumes[member] = areas[member] * self._lengths[member]
             mass[np.ix_(ends, ends)] += truss.density * self.volumes[member] * _BAR_MASS
         self.member_strain = strain[:, self.free]
+        self._mass_with_supports = mass[self.free]
         self.mass = mass[np.ix_(self.free, self.free)]
         self.stiffness = self.member_strain.T * (truss.youngs_modulus * self.volumes) @ self.member_strain
 
@@ -41,4 +43,18 @@ class TrussAssembly(Assembly):
         return unit_row(2 * len(self._truss.nodes), self._truss.direction(at) + 1)[self.free]
 
     def strain(self, at: Place) -> Array:
-        return self.member_strain[int(at) - 1]
+        return self.member_strain[whole_number(at) - 1]
+
+    def stress(self, at: Place) -> Array:
+        return self._truss.youngs_modulus * self.strain(at)
+
+    def places(self, quantity: str) -> list[Place]:
+        if quantity == "strain":
+            return list(range(1, len(self.volumes) + 1))
+        return [f"{index // 2 + 1}{'xy'[index % 2]}" for index in self.free]
+
+    def ground_load(self, force: Force) -> Array:
+        return -self._mass_with_supports @ np.tile(unit_vector(force.direction), len(self._truss.nodes))
+
+    def ground_share(self, at: Place, force: Force) -> float:
+        return float(unit_vector(force.direction)[self._truss.direction(at) % 2])

@@ -17,11 +17,12 @@ from edgeforce.analysis.calibration.spectra import Spectra, smoothed
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
+from edgeforce.rig.beam import Beam
 from edgeforce.rig.imported import MAX_MEASURED_MODES, Imported, Modes
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.rig.structures import Beam, Chain
+from edgeforce.rig.structures import Chain
 from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
 from edgeforce.structures.modal import ModalModel

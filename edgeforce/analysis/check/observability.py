@@ -19,13 +19,19 @@ _STATIC_AVERAGE = 100  # samples
 
 def layout_problem(rig: Rig, problem: Problem) -> str | None:
     """Why no method could find these forces, and what to change; None if one can."""
+    if not all(force.is_located for force in rig.forces) and problem.expected_readings.max() < 1:
+        name = next(force.name for force in rig.forces if not force.is_located)
+        return f"no sensor sees {name!r} above its noise; correct its rms and bandwidth, or the sensors' noise and unit"
+    rig, inputs = _located(rig)
+    if not rig.forces:
+        return None
     forces, sensors = len(rig.forces), len(rig.sensors)
     if sensors < forces:
         return (
             f"{sensors} sensor{'s' * (sensors > 1)} cannot tell {forces} forces apart; "
             f"add {forces - sensors} or more, best where the forces act, or remove a force"
         )
-    response, shares = _spectra(rig, problem)
+    response, shares = _spectra(rig, problem, inputs)
     power = np.sum(np.abs(response) ** 2, axis=1)
     alone = np.sum(shares * power / (1 + power), axis=0) / _least_seen(rig)
     if alone.min() < 1:
@@ -53,7 +59,16 @@ def layout_problem(rig: Rig, problem: Problem) -> str | None:
 
 def faint_forces(rig: Rig, problem: Problem) -> NDArray[np.bool_]:
     """(forces,): those that are hardly seen, with a margin over what `layout_problem` refuses."""
-    return np.diag(_seen(*_spectra(rig, problem))) < 1.5 * _least_seen(rig)
+    faint, (located, inputs) = np.full(len(rig.forces), problem.expected_readings.max() < 1.5), _located(rig)
+    if inputs:
+        faint[inputs] = np.diag(_seen(*_spectra(located, problem, inputs))) < 1.5 * _least_seen(located)
+    return faint
+
+
+def _located(rig: Rig) -> tuple[Rig, list[int]]:
+    """The rig with only the forces whose place is known, and where those come among its inputs."""
+    inputs = [index for index, force in enumerate(rig.forces) if force.is_located]
+    return rig.model_copy(update={"forces": [rig.forces[index] for index in inputs]}), inputs
 
 
 def sees_static_load(rig: Rig, problem: Problem) -> list[bool]:
@@ -64,15 +79,15 @@ def sees_static_load(rig: Rig, problem: Problem) -> list[bool]:
     if not any(able):
         return [False] * len(rig.forces)
     static = _response(problem, np.zeros(1))[:, np.array(able, dtype=bool)]
-    seen = _seen(static * np.sqrt(_STATIC_AVERAGE), np.ones((1, len(rig.forces))))
-    return [bool(share > 0.9) for share in np.diag(seen)]
+    seen = _seen(static * np.sqrt(_STATIC_AVERAGE), np.ones((1, static.shape[2])))
+    return [bool(share > 0.9) for share in np.diag(seen)[: len(rig.forces)]]
 
 
 def _least_seen(rig: Rig) -> Array:
     return np.array([_LEAST_SEEN_IF_WHITE if force.prior == "white" else _LEAST_SEEN for force in rig.forces])
 
 
-def _spectra(rig: Rig, problem: Problem) -> tuple[Complex, Array]:
+def _spectra(rig: Rig, problem: Problem, inputs: list[int]) -> tuple[Complex, Array]:
     """`(frequencies, sensors, forces)`: each force's part in each sensor's spectrum, over that of its noise;
     and `(frequencies, forces)`: the share of each force's variance at each frequency."""
     slowest = min(force.bandwidth or rig.sample_rate for force in rig.forces) / rig.sample_rate
@@ -81,7 +96,9 @@ def _spectra(rig: Rig, problem: Problem) -> tuple[Complex, Array]:
     density = [spectral_density(f, angles / interval, interval) / (f.rms or 1.0) ** 2 for f in rig.forces]
     over_white = np.array(density).T / interval
     shares = over_white * np.gradient(angles)[:, None]
-    return _response(problem, angles) * np.sqrt(over_white)[:, None], shares / shares.sum(axis=0)
+    return _response(problem, angles)[:, :, inputs] * np.sqrt(over_white)[:, None], shares / shares.sum(
+        axis=0
+    )
 
 
 def _seen(response: Complex, shares: Array) -> Array:

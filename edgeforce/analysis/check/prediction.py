@@ -18,8 +18,8 @@ _NEAR_BEST, _NEGLIGIBLE = 1.1, 0.2
 
 @dataclass(frozen=True)
 class Prediction:
-    """`(delays, forces)`: errors in percent of `rms` after 0, 1, 2... samples of look-ahead, for forces that
-    follow their priors."""
+    """`(delays, results)`: errors in percent of each result's rms after 0, 1, 2... samples of look-ahead, for
+    forces that follow their priors. `result_names` says which they are."""
 
     exact: Array
     """If the model is exact."""
@@ -32,15 +32,28 @@ class Prediction:
         return int(np.argmax(np.all(self.allowing <= _NEAR_BEST * self.allowing[-1] + _NEGLIGIBLE, axis=1)))
 
 
+def result_names(rig: Rig, virtuals: bool = False) -> list[str]:
+    """The forces of known place; then, if asked or under an ambient load, the virtual channels."""
+    names = [force.name for force in rig.forces if force.is_located]
+    return names + [virtual.name for virtual in rig.virtuals if virtuals or rig.has_virtual_bands]
+
+
+def _result_rows(rig: Rig, problem: Problem, virtuals: bool) -> Array:
+    forces = np.eye(len(problem.transition))[problem.force_states][: len(rig.forces)]
+    responses = problem.outputs[len(rig.forces) :][: len(rig.virtuals) * (virtuals or rig.has_virtual_bands)]
+    sizes = np.sqrt(np.abs(np.sum(responses @ problem.start * responses, axis=1, keepdims=True)))
+    return np.vstack([forces[[force.is_located for force in rig.forces]], responses / (sizes + 1e-100)])
+
+
 def useful_delay(rig: Rig, problem: Problem) -> int:
     """As many samples of look-ahead as are worth considering."""
     return min(max(rig.delay_samples, _HORIZON), longest_delay(problem))
 
 
-def predict(rig: Rig, problem: Problem, longest: int) -> Prediction:
+def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) -> Prediction:
     """For the problem's own gain rule, or else Kalman's with up to `longest` samples of look-ahead."""
-    forces = np.eye(len(problem.transition))[problem.force_states]
-    gains, problem = steady_gains(problem, longest, forces), replace(problem, outputs=forces)
+    results = _result_rows(rig, problem, virtuals)
+    gains, problem = steady_gains(problem, longest, results), replace(problem, outputs=results)
     if not np.isfinite(gains.variance).all():
         return Prediction(gains.variance, gains.variance)
     own_noise = np.ones(len(problem.observation))  # dummy sensors follow the rig's own

@@ -7,7 +7,7 @@ import numpy as np
 
 from edgeforce.analysis.check.headroom import MAX_LOAD, measure_headroom, refuse_overload
 from edgeforce.analysis.check.observability import layout_problem, sees_static_load
-from edgeforce.analysis.check.prediction import Prediction, predict, useful_delay
+from edgeforce.analysis.check.prediction import Prediction, predict, result_names, useful_delay
 from edgeforce.analysis.check.verdict import judge
 from edgeforce.analysis.levels import lacks_levels, with_assumed_levels
 from edgeforce.errors import InputError
@@ -31,7 +31,8 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         rig = with_assumed_levels(rig, model)
     problem = linear_problem(rig, model)
     verdict, visible = judge(rig, problem), layout_problem(rig, problem) is None
-    names, rank = [force.name for force in rig.forces], feedthrough_rank(problem)
+    names, located = [force.name for force in rig.forces], all(force.is_located for force in rig.forces)
+    rank = feedthrough_rank(problem) if located else None
     report: dict[str, Any] = {
         "format": REPORT_FORMAT,
         "ok": False,
@@ -59,7 +60,7 @@ def check_rig(rig: Rig) -> dict[str, Any]:
             "an rms, bandwidth or noise is left out, so only the layout is checked and no error is predicted; "
             "`run` needs them: give them, or fit them with `edgeforce tune RIG RECORDING -o NEW_RIG`",
         ]
-    elif visible:
+    elif visible and result_names(rig):
         report |= _delays(rig, problem, drifts=verdict.stability == "drifts")
         if verdict.prediction:
             report["predicted"] = _errors(rig, verdict.prediction, len(verdict.prediction.exact) - 1)
@@ -102,7 +103,8 @@ def _measured_band(rig: Rig) -> list[float] | None:
 def _natural_frequencies(rig: Rig) -> list[float]:
     if isinstance(rig.structure, Measured) and (model := rig.structure.model):
         return sorted(m.frequency for m in model.modes if model.band[0] <= m.frequency <= model.band[1])
-    return (modal_model(rig).omega / (2 * np.pi)).tolist()
+    modal = modal_model(rig)
+    return (modal.omega[modal.rigid :] / (2 * np.pi)).tolist()
 
 
 def _untrackable(rig: Rig) -> dict[str, str]:
@@ -128,7 +130,7 @@ def _delays(rig: Rig, problem: Problem, drifts: bool) -> dict[str, Any]:
 
 
 def _errors(rig: Rig, prediction: Prediction, delay: int) -> dict[str, Any]:
-    names = [force.name for force in rig.forces]
+    names = result_names(rig)
     return {
         "delay": delay / rig.sample_rate,
         "error_percent": dict(zip(names, prediction.exact[delay].tolist(), strict=True)),

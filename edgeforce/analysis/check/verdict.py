@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from edgeforce.analysis.check.observability import layout_problem, sees_static_load
-from edgeforce.analysis.check.prediction import Prediction, predict, useful_delay
+from edgeforce.analysis.check.prediction import Prediction, predict, result_names, useful_delay
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.linear.gain_rule import GainRuleFilter
@@ -35,6 +35,8 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
         estimator = build_estimator(rig, problem)
     except InputError as error:
         return Judgement([str(error)])
+    if not result_names(rig):
+        return Judgement(estimator=estimator, stability="stable")
     method = rig.estimator.method
     own = estimator.problem if isinstance(estimator, GainRuleFilter) else problem
     verdict = Judgement(
@@ -42,7 +44,7 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
     )
     assert verdict.prediction
     errors = verdict.prediction.exact[-1]
-    worst, name = errors.max(), rig.forces[int(np.argmax(errors))].name
+    worst, name = errors.max(), result_names(rig)[int(np.argmax(errors))]
     if worst == np.inf or _walks_unseen(rig, problem):
         verdict.stability, verdict.prediction = "drifts", None
         verdict.warnings.append(

@@ -23,7 +23,13 @@ def with_dummy_sensors(rig: Rig) -> Rig:
             '[estimator]: dummy_displacements needs a physical model, and a "measured" structure has none; '
             'remove it, and use method = "akf", which does not drift'
         )
-    virtuals = [Virtual(name="dummy", kind="displacement", at=force.at, unit="m") for force in rig.forces]
+    if any(force.at is None or force.kind == "moment" for force in rig.forces):
+        raise InputError(
+            "[estimator]: dummy_displacements needs point forces at known places; "
+            'remove it, and use method = "akf", which does not drift'
+        )
+    places = [force.model_dump(include={"at", "direction"}) for force in rig.forces]
+    virtuals = [Virtual(name="dummy", kind="displacement", unit="m", **place) for place in places]
     problem = linear_problem(rig.model_copy(update={"virtuals": virtuals}))
     motion, states = problem.outputs[len(rig.forces) :], problem.structure_states
     size = np.sqrt(np.sum(motion @ problem.start * motion, axis=1))
@@ -35,7 +41,7 @@ def with_dummy_sensors(rig: Rig) -> Rig:
     density = [spectral_density(f, np.zeros(1), interval)[0] / (f.rms or 1.0) ** 2 for f in rig.forces]
     noises = np.maximum(_OVER_THE_MOTION * size, np.sqrt(static**2 @ density / interval))
     dummies = [
-        Sensor(name="dummy", kind="displacement", at=force.at, unit="m", noise=float(noise), highpass=0.0)
-        for force, noise in zip(rig.forces, noises, strict=True)
+        Sensor(name="dummy", kind="displacement", unit="m", noise=float(noise), highpass=0.0, **place)
+        for place, noise in zip(places, noises, strict=True)
     ]
     return rig.model_copy(update={"sensors": [*rig.sensors, *dummies]})

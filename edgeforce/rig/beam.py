@@ -1,0 +1,258 @@
+"""The rig's `[structure]` table for a beam."""
+
+import math
+import re
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from edgeforce.rig.cross_sections import CrossSection, Properties
+from edgeforce.rig.section import NonNegative, Number, Positive, Section
+from edgeforce.rig.structures import Pair, Place, StructureBase, spot_of
+
+HELD = {"clamped": "xyr", "pinned": "xy", "free": ""}
+"""The directions in which each support holds a beam."""
+COARSE_ELEMENTS = 12
+"""The default where the elements are numbered, or where each one costs time at every sample."""
+MAX_ELEMENTS = 400
+CLOSEST_NODES = 1e-3
+"""As a share of the length: a shorter element would be so stiff that the others' stiffness is rounded away."""
+_ELEMENTS_A_SPAN, _MODES_A_SPAN = 48, 12
+
+
+class GroundSpring(Section):
+    at: Number
+    stiffness: NonNegative = 0.0
+    rotational: NonNegative = 0.0
+    """N m for each radian."""
+    cubic: Number = 0.0
+    table: Annotated[list[Pair], Field(min_length=2, max_length=10_000)] | None = None
+    """[displacement in m, force in N that holds it there]: straight between the points and beyond the ends."""
+
+    @model_validator(mode="after")
+    def _table_is_a_spring(self) -> Self:
+        if self.table is None:
+            return self
+        if any(after[0] <= before[0] for before, after in pairwise(self.table)):
+            raise ValueError("table's displacements must rise; give [[m, N], ...] from the most negative up")
+        if not self.table[0][0] <= 0 <= self.table[-1][0]:
+            raise ValueError("table does not reach a displacement of 0; give points on both sides of rest")
+        largest = max(abs(force) for _, force in self.table)
+        for at_rest, slope in self._pieces_at_rest():
+            if abs(at_rest) > 1e-6 * largest:
+                raise ValueError(f"table gives {at_rest:g} N at rest; take that preload from every force")
+            if slope < 0:
+                raise ValueError(
+                    "table falls through zero; give the force that holds the spring, positive when it is pushed up"
+                )
+        return self
+
+    def _pieces_at_rest(self) -> list[tuple[float, float]]:
+        """The force at zero and the slope of each piece of the table that touches zero."""
+        pieces = [(x, f, (g - f) / (y - x)) for (x, f), (y, g) in pairwise(self.table or ()) if x <= 0 <= y]
+        return [(f - slope * x, slope) for x, f, slope in pieces]
+
+    @property
+    def table_slope(self) -> float:
+        """N/m at rest, which belongs to the structure's linear part."""
+        slopes = [slope for _, slope in self._pieces_at_rest()]
+        return sum(slopes) / len(slopes) if slopes else 0.0
+
+
+class PointMass(Section):
+    at: Number
+    mass: Positive
+    inertia: NonNegative = 0.0
+    """kg m^2, against turning."""
+
+
+class InnerSupport(Section):
+    at: Number
+    kind: Literal["pinned", "clamped"] = "pinned"
+
+
+class Segment(Section):
+    """A stretch that differs from the rest of the beam in what it states."""
+
+    between: Pair
+    section: CrossSection | None = None
+    taper_to: CrossSection | None = None
+    youngs_modulus: Positive | None = None
+    density: Positive | None = None
+    added_mass: NonNegative | None = None
+
+
+class Beam(StructureBase):
+    kind: Literal["beam"]
+    length: Positive
+    width: Positive | None = None
+    thickness: Positive | None = None
+    section: CrossSection | None = None
+    taper_to: CrossSection | None = None
+    """The section at the right end."""
+    youngs_modulus: Positive
+    density: Positive
+    added_mass: NonNegative = 0.0
+    """kg/m that adds no stiffness, such as a deck."""
+    elements: Annotated[int, Field(ge=1, le=MAX_ELEMENTS)] | None = None
+    supports: Annotated[list[Literal["clamped", "pinned", "free"]], Field(min_length=2, max_length=2)]
+    support: Annotated[list[InnerSupport], Field(max_length=24)] = []
+    segment: Annotated[list[Segment], Field(max_length=100)] = []
+    spring: list[GroundSpring] = []
+    mass: list[PointMass] = []
+    large_deflection: bool = False
+    """Adds axial motion, and the stiffness that axial force gives."""
+    lumped: bool = False
+    """Puts the mass at the nodes, so that the rotations follow statically."""
+    _refinement: int = PrivateAttr(1)
+
+    @model_validator(mode="after")
+    def _attachments_on_the_beam(self) -> Self:
+        for noun, parts in (("spring", self.spring), ("mass", self.mass), ("support", self.support)):
+            for at in (part.at for part in parts):
+                if not 0 <= at <= self.length:
+                    raise ValueError(f"a {noun} at = {at!r} is off the beam; give 0 to {self.length:g} m")
+        if any(support.at in (0, self.length) for support in self.support):
+            raise ValueError("a [[structure.support]] is at an end; state the ends in supports")
+        if self.elements == 1 and self.supports == ["clamped", "clamped"]:
+            raise ValueError("one element clamped at both ends cannot move; raise elements")
+        if self.lumped and self.elements == 1 and "free" not in self.supports:
+            raise ValueError("one lumped element has all its mass on the supports; raise elements")
+        if self.large_deflection and self.supports == ["free", "free"] and not self.support:
+            raise ValueError(
+                "large_deflection needs a support that holds the beam along its axis; pin an end"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _one_section_everywhere(self) -> Self:
+        if (self.width is None) != (self.thickness is None) or (self.width and self.section):
+            raise ValueError("give either width and thickness, or section")
+        stretches = sorted(segment.between for segment in self.segment)
+        for stretch in stretches:
+            self.check_stretch(stretch)
+        for before, after in pairwise(stretches):
+            if after[0] < before[1]:
+                raise ValueError(f"the segments {before} and {after} overlap; end one where the next begins")
+        for left, right in pairwise(self.joints):
+            if right - left < CLOSEST_NODES * self.length:
+                raise ValueError(
+                    f"supports or segments meet at {left:g} and {right:g} m, which is too close; make them equal"
+                )
+            self.section_at((left + right) / 2)
+        if self.mesh_size < len(self.joints) - 1:
+            raise ValueError(
+                f"its supports and segments need {len(self.joints) - 1} elements; raise elements"
+            )
+        return self
+
+    @property
+    def is_nonlinear(self) -> bool:
+        return self.large_deflection or any(spring.cubic or spring.table for spring in self.spring)
+
+    @property
+    def may_move_freely(self) -> bool:
+        return self.free or (self.supports == ["free", "free"] and not self.support)
+
+    @property
+    def joints(self) -> list[float]:
+        """Metres at which the mesh must have a node."""
+        ends = [end for segment in self.segment for end in segment.between]
+        return sorted({0.0, self.length, *ends, *(support.at for support in self.support)})
+
+    @property
+    def has_fine_default(self) -> bool:
+        """Whether the mesh is left to be converged. Its highest modes are then not worth keeping."""
+        return self.elements is None and not (self.is_nonlinear or self.lumped)
+
+    @property
+    def mesh_size(self) -> int:
+        if not self.has_fine_default:
+            return self.elements or COARSE_ELEMENTS
+        return min(max(_ELEMENTS_A_SPAN * max(len(self.support) + 1, 2), len(self.joints)), MAX_ELEMENTS)
+
+    @property
+    def default_modes(self) -> int | None:
+        if not self.has_fine_default:
+            return None
+        return self.mesh_size * _MODES_A_SPAN // _ELEMENTS_A_SPAN
+
+    @property
+    def refinement(self) -> int:
+        """Each element is split into so many."""
+        return self._refinement
+
+    def refined(self, factor: int) -> "Beam":
+        beam = self.model_copy()
+        beam._refinement = min(factor, MAX_ELEMENTS // self.mesh_size) if self.has_fine_default else factor
+        return beam
+
+    def _segment_at(self, metres: float) -> Segment | None:
+        return next((part for part in self.segment if part.between[0] <= metres <= part.between[1]), None)
+
+    def section_at(self, metres: float) -> Properties:
+        segment = self._segment_at(metres)
+        own, taper_to, (start, end) = self.section, self.taper_to, (0.0, self.length)
+        if segment and (segment.section or segment.taper_to):
+            own, taper_to, (start, end) = segment.section, segment.taper_to, segment.between
+        elif self.width and self.thickness:
+            own = CrossSection(shape="rectangle", width=self.width, height=self.thickness)
+        if own is None:
+            raise ValueError(f"there is no section at {metres:g} m; give width and thickness, or section")
+        if taper_to and taper_to.shape != own.shape:
+            raise ValueError("taper_to is another shape than the section; give both ends in the same way")
+        return own.properties(taper_to, (metres - start) / (end - start))
+
+    def material_at(self, metres: float) -> tuple[float, float, float]:
+        """Young's modulus, density and added mass."""
+        own = self._segment_at(metres) or self
+        added = self.added_mass if own.added_mass is None else own.added_mass
+        return own.youngs_modulus or self.youngs_modulus, own.density or self.density, added
+
+    def check_stretch(self, between: list[float]) -> None:
+        if not 0 <= between[0] < between[1] <= self.length * (1 + 1e-9):
+            raise ValueError(
+                f"between = {between} is not a stretch of the beam; give [from, to] within 0 to {self.length:g} m"
+            )
+
+    def check_ground(self, direction: list[float] | None) -> None:
+        if self.may_move_freely and not self.spring:
+            raise ValueError("nothing joins the beam to the ground; give it a support")
+        super().check_ground(direction)
+
+    def check_place(self, at: Place | None, quantity: str) -> None:
+        spot, (metres, direction) = spot_of(at), beam_place(at)
+        if not 0 <= metres <= self.length * (1 + 1e-9):
+            found = "at is missing" if spot.at is None else f"at = {spot.at!r} is not on the beam"
+            raise ValueError(f"{found}; give metres from the left end, 0 to {self.length:g}")
+        if spot.direction:
+            raise ValueError("a beam bends one way, so direction has no effect; remove it")
+        if quantity in ("strain", "stress"):
+            if direction != "y":
+                raise ValueError(f"at = {spot.at!r} has a direction, and a strain has none; give {metres:g}")
+            return
+        if direction == "x" and not self.large_deflection:
+            raise ValueError(
+                f"at = {spot.at!r} is along the axis, which is rigid; set large_deflection = true"
+            )
+        for place, support in self.held:
+            if direction in HELD[support] and abs(metres - place) <= 1e-9 * self.length:
+                raise ValueError(
+                    f"at = {spot.at!r} is on a {support} support, which does not move; move it inward"
+                )
+
+    @property
+    def held(self) -> list[tuple[float, str]]:
+        """The place and kind of every support, the ends' too."""
+        ends = [(0.0, self.supports[0]), (self.length, self.supports[1])]
+        return [*ends, *((support.at, support.kind) for support in self.support)]
+
+
+def beam_place(at: Place | None) -> tuple[float, str]:
+    """Metres from the left end, NaN if `at` is no place, and the direction: x along, y across or r turning."""
+    spot = spot_of(at)
+    if isinstance(spot.at, int | float):
+        return float(spot.at), "r" if spot.turning else "y"
+    match = re.fullmatch(r"([0-9]{1,9}(?:\.[0-9]{0,20})?) ?([xyr])", str(spot.at).strip().lower())
+    return (float(match[1]), "r" if spot.turning else match[2]) if match else (math.nan, "y")

@@ -1,0 +1,88 @@
+"""Checks that the rig's loads and responses lie on its structure."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from edgeforce.rig.beam import Beam, beam_place
+from edgeforce.rig.channels import Force, Sensor, Virtual
+from edgeforce.rig.imported import Measured, Modes
+from edgeforce.rig.simulation import Load
+from edgeforce.rig.structures import Chain, StructureBase
+from edgeforce.rig.units import unit_of
+
+
+@contextmanager
+def _about(table: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"[[{table}]] {name!r}: {error}") from None
+
+
+def check_places(
+    structure: StructureBase,
+    forces: Sequence[Force],
+    sensors: Sequence[Sensor],
+    virtuals: Sequence[Virtual],
+    loads: Sequence[Load],
+) -> None:
+    """Raise `ValueError`, naming the table, for the first that does not."""
+    for force in forces:
+        with _about("force", force.name):
+            _check_force(structure, force)
+            if force.is_roving and len(forces) > 1:
+                raise ValueError("hits at unknown places must be the rig's only force; remove the others")
+            if force.kind == "ambient" and not virtuals and len(forces) == 1:
+                raise ValueError(
+                    "an ambient load is not itself estimated; add a [[virtual]] for what is wanted"
+                )
+        for load in loads:
+            if load.force == force.name:
+                with _about("simulation.load", force.name):
+                    _check_load(structure, force, load)
+    for table, responses in (("sensor", sensors), ("virtual", virtuals)):
+        for response in responses:
+            with _about(table, response.name):
+                if not isinstance(structure, Chain):
+                    unit_of(response.unit, response.kind)
+                structure.check_place(response.place, response.kind)
+
+
+def _check_force(structure: StructureBase, force: Force) -> None:
+    if isinstance(structure, Measured):
+        if force.kind == "ambient" or force.between:
+            raise ValueError(
+                "a measured structure knows only the points at which it was calibrated; "
+                'name one, or list them as the candidates of kind = "impact"'
+            )
+        return
+    for key in ("static", "participation", "radius"):
+        if getattr(force, key) is not None and not isinstance(structure, Modes):
+            raise ValueError(f'{key} has an effect only on a structure of kind = "modes"; remove it')
+    if force.kind == "base":
+        if isinstance(structure, Modes) and force.participation is None:
+            raise ValueError(
+                "mode shapes do not say how the ground drives them; give participation = [...], "
+                "the factor that the finite-element program lists for each mode in that direction"
+            )
+        structure.check_ground(force.direction)
+    elif force.between:
+        structure.check_stretch(force.between)
+    elif force.listed_places:
+        for place in force.listed_places:
+            structure.check_place(place, "force")
+    elif force.kind != "ambient":
+        structure.check_place(force.place, "force")
+    if force.direction and force.kind != "base" and not isinstance(structure, Modes):
+        raise ValueError("direction has an effect only on a mesh; remove it")
+    if isinstance(structure, Beam) and any(beam_place(at)[1] != "y" for at in force.candidates or ()):
+        raise ValueError("a beam is hit across its axis; give candidates in metres")
+
+
+def _check_load(structure: StructureBase, force: Force, load: Load) -> None:
+    if load.shape == "traffic" and not (force.kind == "ambient" and isinstance(structure, Beam)):
+        raise ValueError('traffic crosses a beam, as a force of kind = "ambient"; choose another shape')
+    if load.at is not None:
+        if force.is_located:
+            raise ValueError("at is for a force whose place is unknown, and this one has its own; remove it")
+        structure.check_place(force.acting_at(load.at), "force")

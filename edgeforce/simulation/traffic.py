@@ -1,0 +1,45 @@
+"""Vehicles that cross a beam from left to right."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import beam_place
+from edgeforce.rig.simulation import Load
+from edgeforce.rig.structures import Place
+
+_DIFFERENT_VEHICLES = 1009
+_SLOWEST, _FASTEST = 0.8, 1.2
+
+
+class Traffic:
+    """`frequency` vehicles a second, weighing from a third of `amplitude` to all of it, at about `speed`.
+
+    An axle is shared between the three nearest of the evenly spaced places, so that it passes them smoothly.
+    """
+
+    def __init__(self, load: Load, places: Sequence[Place], seed: np.random.SeedSequence) -> None:
+        self._load, self._axles = load, np.array(load.axles or [0.0])
+        self._metres = np.array([beam_place(place)[0] for place in places])
+        self._spacing = float(np.ptp(self._metres)) / max(len(places) - 1, 1) or 1.0
+        self._draws = np.random.default_rng(seed).uniform(
+            [0.0, 1 / 3, _SLOWEST], [0.5, 1.0, _FASTEST], (_DIFFERENT_VEHICLES, 3)
+        )
+
+    def __call__(self, times: Array) -> Array:
+        """`(times, places)`, N."""
+        load, forces = self._load, np.zeros((len(times), len(self._metres)))
+        rate, speed, entry = load.frequency or 0.0, load.speed or 0.0, self._metres[0] - 1.5 * self._spacing
+        crossing = (np.ptp(self._metres) + 3 * self._spacing + self._axles.max()) / (_SLOWEST * speed)
+        first = max(0, math.floor((times[0] - load.start - crossing) * rate - 0.5))
+        last = math.floor(min(times[-1] - load.start, load.duration or math.inf) * rate)
+        for vehicle in range(first, last + 1):
+            lateness, weight, pace = self._draws[vehicle % _DIFFERENT_VEHICLES]
+            front = entry + pace * speed * (times - load.start - (vehicle + lateness) / rate)
+            for behind in self._axles:
+                off = np.abs((front - behind)[:, None] - self._metres) / self._spacing
+                share = np.where(off < 0.5, 0.75 - off**2, np.maximum(1.5 - off, 0.0) ** 2 / 2)
+                forces += load.amplitude * weight / len(self._axles) * share
+        return forces

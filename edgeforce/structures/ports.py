@@ -1,0 +1,110 @@
+"""A rig's loads and responses, as vectors over a structure's coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
+from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Place, Spot, spot_of
+from edgeforce.structures.assembly import Assembly, Points
+from edgeforce.structures.beam import BeamAssembly
+
+_MOST_PLACES = 384
+
+
+@dataclass(frozen=True)
+class Ports:
+    loads: Array
+    """(coordinates, inputs)."""
+    quantities: tuple[str, ...]
+    rows: Array
+    """(outputs, coordinates)."""
+    local: Array
+    """(outputs, inputs): static response that the coordinates cannot express."""
+    carried: Array
+    owners: tuple[int, ...] = ()
+    """Both as in `ModalModel`."""
+
+
+def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
+    """The quantity and the place of each sensor, then of each virtual channel."""
+    return [(str(s.kind), s.place) for s in rig.sensors] + [(str(v.kind), v.place) for v in rig.virtuals]
+
+
+def ports_of(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]] | None = None) -> Ports:
+    """Between the rig's forces and its own outputs, or these."""
+    outputs = outputs_of(rig) if outputs is None else outputs
+    patterns = [_patterns(assembly, force) for force in rig.forces]
+    inputs = [(index, own[0]) for index, own in enumerate(patterns)]
+    inputs += [(index, points) for index, own in enumerate(patterns) for points in own[1:]]
+    loads, local, carried = [], [], np.zeros((len(outputs), len(inputs)))
+    for column, (index, points) in enumerate(inputs):
+        force = rig.forces[index]
+        if force.kind == "base":
+            loads.append(assembly.ground_load(force))
+            carried[:, column] = [
+                assembly.ground_share(at, force) if quantity == "acceleration" else 0.0
+                for quantity, at in outputs
+            ]
+        else:
+            loads.append(np.sum([weight * assembly.motion(place) for place, weight in points], axis=0))
+        local.append(assembly.left_out(outputs, force, points))
+    return Ports(
+        loads=np.array(loads).T,
+        quantities=tuple(quantity for quantity, _ in outputs),
+        rows=np.array([assembly.row(*output) for output in outputs]),
+        local=np.array(local).T,
+        carried=carried,
+        owners=tuple(index for index, _ in inputs) if len(inputs) > len(patterns) else (),
+    )
+
+
+def _patterns(assembly: Assembly, force: Force) -> list[Points]:
+    """One load; or, where its place is unknown, independent ones whose effects add up to its mean square."""
+    if force.is_located:
+        return [points_of(assembly, force)]
+    places = possible_places(assembly, force, _MOST_PLACES)
+    return [[(place, len(places) ** -0.5)] for place in places]
+
+
+def points_of(assembly: Assembly, force: Force) -> Points:
+    """Where a force of known place acts, with shares that add up to 1."""
+    if force.kind == "base":
+        return []
+    if force.between:
+        assert isinstance(assembly, BeamAssembly)
+        return assembly.evenly_loaded(*force.between)
+    weights = force.weights or [1.0] * len(force.places or [force.at])
+    places = force.listed_places or [force.place]
+    return [(place, weight / sum(weights)) for place, weight in zip(places, weights, strict=True)]
+
+
+def possible_places(assembly: Assembly, force: Force, most: int) -> list[Place]:
+    """At most so many places that stand for all those at which a force of unknown place may act."""
+    places = force.listed_places
+    if not places and isinstance(assembly, BeamAssembly):
+        start, end = force.between or (0.0, float(assembly.nodes[-1]))
+        return list((start + (np.arange(most) + 0.5) * (end - start) / most).tolist())
+    if not places:
+        places = assembly.places("displacement")
+        if force.direction:
+            places = list(dict.fromkeys(Spot(spot_of(place).at, tuple(force.direction)) for place in places))
+    if not places:
+        raise InputError(f"[[force]] {force.name!r}: the structure has no point that moves; add its shapes")
+    # Not every n-th, which might always be the same direction.
+    return [places[index] for index in sorted(np.random.default_rng(0).permutation(len(places))[:most])]
+
+
+def point_force(force: Force, place: Place) -> Force:
+    """A force of unknown place, were it known to act at this one."""
+    spot = spot_of(place)
+    where = {
+        "at": list(spot.at) if isinstance(spot.at, tuple) else spot.at,
+        "direction": list(spot.direction) if spot.direction else None,
+    }
+    return force.model_copy(
+        update=where | {"kind": "point", "between": None, "places": None, "candidates": None}
+    )
