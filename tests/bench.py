@@ -40,9 +40,8 @@ def wired_rig(source, *sensors, load_cells=()):
 def driver_for(source, *sensors, load_cells=()):
     """The driver that `run` would use, to be closed by a `with` block."""
     rig = wired_rig(source, *sensors, load_cells=load_cells)
-    inputs = rig.inputs_of(rig.sources[0])
-    rig.sources[0].check_wiring(inputs)
-    return closing(make_driver(rig.sources[0], inputs, rig.sample_rate))
+    rig.sources[0].check_wiring(rig.wired_to(rig.sources[0]))
+    return closing(make_driver(rig, rig.sources[0]))
 
 
 @dataclass

@@ -10,11 +10,12 @@ from numpy.typing import NDArray
 
 READ_TIMEOUT = 0.5
 """Seconds that `Driver.read` waits."""
+BLOCK_SECONDS = 0.01
+"""Short for latency, yet within NI's advice of 100 reads a second."""
 
 
-def block_size(rate: float) -> int:
-    """Samples in about 10 ms: short for latency, yet within NI's advice of 100 reads a second."""
-    return math.ceil(rate / 100)
+def block_size(rate: float, seconds: float) -> int:
+    return math.ceil(rate * seconds - 1e-9) or 1
 
 
 def clipping_limits(low: float, high: float) -> tuple[float, float]:

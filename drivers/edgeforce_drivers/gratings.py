@@ -45,6 +45,8 @@ class FbgSensor:
     """An unstrained grating at the same temperature."""
     thermal_ratio: float = 1.0
     """This grating's relative shift per kelvin over that of the free one."""
+    at_rest: float = 0.0
+    """Output at the grating's own wavelength: for a thermometer, the temperature there."""
 
 
 class GratingArray:
@@ -60,6 +62,7 @@ class GratingArray:
         self._own = [self.gratings.index(s.grating) for s in sensors]
         self._free = [self.gratings.index(s.free or s.grating) for s in sensors]
         self._thermal = np.array([s.thermal_ratio if s.free else 0.0 for s in sensors])
+        self._at_rest = np.array([s.at_rest for s in sensors])
         self._gain = np.array([s.per_strain / (1 - s.photoelastic) for s in sensors])
 
     def match(self, scans: Sequence[Scan]) -> NDArray[np.float64]:
@@ -80,7 +83,7 @@ class GratingArray:
     def strain(self, scans: Sequence[Scan]) -> NDArray[np.float64]:
         """(scans, sensors), each in its own unit."""
         shift = self.match(scans) / self.zero - 1
-        return (shift[:, self._own] - self._thermal * shift[:, self._free]) * self._gain
+        return (shift[:, self._own] - self._thermal * shift[:, self._free]) * self._gain + self._at_rest
 
     def tare(self, scans: Sequence[Scan]) -> None:
         """Take the mean wavelengths as zero. A grating that is absent has no zero, and reads NaN."""

@@ -12,7 +12,7 @@ from statistics import mode
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce_drivers.base import DeviceMissingError, StreamError, StreamInfo, block_size
+from edgeforce_drivers.base import BLOCK_SECONDS, DeviceMissingError, StreamError, StreamInfo, block_size
 from edgeforce_drivers.gratings import FbgSensor, GratingArray, Scan
 from edgeforce_drivers.pushed import PushedDriver, SampleCounter
 
@@ -34,6 +34,7 @@ class InterrogatorSettings:
     divider: int = 1
     tare: bool = False
     capture: Path | None = None
+    block_seconds: float = BLOCK_SECONDS
 
 
 class Interrogator(PushedDriver[Scan]):
@@ -71,7 +72,7 @@ class Interrogator(PushedDriver[Scan]):
             for grating, zero in zip(self._array.gratings, self._array.zero, strict=True):
                 details[f"tare of {grating}"] = float(zero) if math.isfinite(zero) else "no peak"
         self._counter = SampleCounter(rate, _MODULUS, step)
-        return StreamInfo(rate, block=block_size(rate), details=details)
+        return StreamInfo(rate, block=block_size(rate, self.settings.block_seconds), details=details)
 
     def _commission(self, scans: list[Scan], rate: float) -> None:
         """Look for the gratings and take the tare, once: at a reconnection the structure may be loaded."""

@@ -92,7 +92,7 @@ class Mcc172(Driver):
             rate = self._settled_rate()
             mask = sum(1 << channel.number for channel in self._channels)
             board.a_in_scan_start(mask, round(_BUFFER_SECONDS * rate), daqhats.OptionFlags.CONTINUOUS)
-        self._block, self._count = block_size(rate), 0
+        self._block, self._count = block_size(rate, 0.01), 0
         spans = [_RANGE / channel.volts_per_unit for channel in self._channels]
         limits = tuple(clipping_limits(-span, span) for span in spans)
         return StreamInfo(rate, 39 / rate + 4.5e-6, self._block, limits, details)

@@ -1,6 +1,7 @@
 """NI-DAQmx: continuous, hardware-timed input, on this computer or through NI's gRPC device server."""
 
 import logging
+import math
 import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from edgeforce_drivers.base import (
+    BLOCK_SECONDS,
     READ_TIMEOUT,
     Block,
     DeviceBusyError,
@@ -24,12 +26,12 @@ from edgeforce_drivers.base import (
     block_size,
     clipping_limits,
 )
-from edgeforce_drivers.ni_channels import NiChannel
+from edgeforce_drivers.ni_channels import NiChannel, ThermometerChannel
 
 logger = logging.getLogger(__name__)
 Value = TypeVar("Value")
 
-_BLOCKS_IN_BUFFER = 800  # about 8 s
+_BUFFER_SECONDS = 8.0
 _TIMED_OUT = -200284
 _OVERFLOW = (-200279, -200361, -200010)
 _BUSY = (-50103, -200022, -200089)
@@ -61,6 +63,7 @@ class NiSettings:
     """Host and port of a gRPC device server; None for the local driver."""
     filter_delay: float | None = None
     """Seconds; None asks the device."""
+    block_seconds: float = BLOCK_SECONDS
 
 
 @contextmanager
@@ -135,8 +138,8 @@ class NiDaq(Driver):
             added = [channel.add_to(task.ai_channels) for channel in self.settings.channels]
             task.timing.cfg_samp_clk_timing(self.settings.rate, sample_mode=AcquisitionType.CONTINUOUS)
             rate = float(task.timing.samp_clk_rate)
-            block = block_size(rate)
-            task.in_stream.input_buf_size = block * _BLOCKS_IN_BUFFER
+            block = block_size(rate, self.settings.block_seconds)
+            task.in_stream.input_buf_size = block * 8 * math.ceil(_BUFFER_SECONDS * rate / block / 8)
             products = {device.name: device.product_type for device in optional(lambda: task.devices) or ()}
             delay = self.settings.filter_delay
             if delay is None:
@@ -176,10 +179,12 @@ class NiDaq(Driver):
     def _filter_delay(self, added: Sequence[Any], products: dict[str, str], rate: float) -> float:
         delays = []
         for channel, handle in zip(self.settings.channels, added, strict=True):
+            if isinstance(channel, ThermometerChannel):
+                continue
             device = channel.physical.strip("/").split("/")[0].casefold()
             product = next((kind for name, kind in products.items() if name.casefold() == device), "")
             delays.append(_delay_of(handle, product, rate))
-        known = [delay or 0.0 for delay in delays]
+        known = [delay or 0.0 for delay in delays] or [0.0]
         if (max(known) - min(known)) * rate > 0.5:
             raise SettingError(
                 f"these NI modules' filters delay by {min(known) * 1e3:.3g} to {max(known) * 1e3:.3g} ms, "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 _NOT_SUPPORTED = (-200452, -200197)
+_COLDEST = -50.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,52 @@ class GaugeChannel(BridgeChannel):
             gage_factor=self.gauge_factor,
             nominal_gage_resistance=self.resistance,
             poisson_ratio=self.poisson_ratio,
+        )
+
+
+@dataclass(frozen=True)
+class ThermometerChannel(NiChannel):
+    """Delivers degrees Celsius. Beside faster modules, a slow one repeats its latest conversion."""
+
+    def _range(self) -> dict[str, float]:
+        return {"min_val": _COLDEST, "max_val": self.span}
+
+
+@dataclass(frozen=True)
+class ThermocoupleChannel(ThermometerChannel):
+    letter: str
+
+    def add_to(self, channels: Any) -> Any:
+        from nidaqmx.constants import CJCSource, ThermocoupleType
+
+        # By default DAQmx takes the cold junction to be at 25 degrees, and so follows the module's own warming.
+        return channels.add_ai_thrmcpl_chan(
+            self.physical,
+            **self._range(),
+            thermocouple_type=ThermocoupleType[self.letter],
+            cjc_source=CJCSource.BUILT_IN,
+        )
+
+
+@dataclass(frozen=True)
+class RtdChannel(ThermometerChannel):
+    """Platinum, on the curve of IEC 60751, which is not DAQmx's default."""
+
+    wires: int
+    resistance: float = 100.0
+    excitation: float = 0.001
+
+    def add_to(self, channels: Any) -> Any:
+        from nidaqmx.constants import ExcitationSource, ResistanceConfiguration, RTDType
+
+        return channels.add_ai_rtd_chan(
+            self.physical,
+            **self._range(),
+            rtd_type=RTDType.PT_3851,
+            resistance_config=ResistanceConfiguration(self.wires),
+            current_excit_source=ExcitationSource.INTERNAL,
+            current_excit_val=self.excitation,
+            r_0=self.resistance,
         )
 
 

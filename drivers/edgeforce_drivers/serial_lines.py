@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeforce_drivers.base import (
+    BLOCK_SECONDS,
     DeviceBusyError,
     DeviceError,
     DeviceMissingError,
@@ -42,6 +43,7 @@ class SerialSettings:
     counter_wrap: int = 2**16
     limits: tuple[tuple[float, float] | None, ...] = ()
     capture: Path | None = None
+    block_seconds: float = BLOCK_SECONDS
 
 
 class LineParser(Parser[Line]):
@@ -118,14 +120,19 @@ class SerialLines(PushedDriver[Line]):
         self._width, self._lines = mode(widths), 0
         self._counter = SampleCounter(settings.rate, settings.counter_wrap)
         return StreamInfo(
-            settings.rate, 0.0, block_size(settings.rate), settings.limits, {"port": settings.port}
+            settings.rate,
+            0.0,
+            block_size(settings.rate, settings.block_seconds),
+            settings.limits,
+            {"port": settings.port},
         )
 
     def _first_widths(self) -> list[int]:
-        lines = self._listen(1, _BOOT_SECONDS)[1:]  # the first may have lost its start
+        period = 1 / self.settings.rate
+        lines = self._listen(1, _BOOT_SECONDS + period)[1:]  # the first may have lost its start
         lines += self._listen(20, 0.5)
         if sum(map(bool, lines)) < 3:
-            lines += self._listen(20, 2.0)
+            lines += self._listen(20 if period <= 0.5 else 1, 2.0 + period)
         widths = [len(line) for line in lines if line]
         if not widths:
             raise StreamError(

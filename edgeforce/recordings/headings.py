@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from edgeforce.recordings.csv_writer import FORMULA_MARKS
 from edgeforce.recordings.recording import Channel
+from edgeforce.rig.thermometers import celsius_conversion
 from edgeforce.rig.units import find_unit
 from edgeforce.tables.text_source import LEGACY_ENCODINGS
 
@@ -28,9 +29,6 @@ FOREIGN_UNITS = frozenset(
         "mpa",
         "bar",
         "psi",
-        "°c",
-        "degc",
-        "°f",
         "k",
         "hz",
         "rpm",
@@ -57,7 +55,12 @@ def fold(text: str) -> str:
 
 
 def is_unit(text: str) -> bool:
-    return find_unit(text) is not None or fold(text) in TIME_UNITS or fold(text) in FOREIGN_UNITS
+    return (
+        find_unit(text) is not None
+        or fold(text) in TIME_UNITS
+        or fold(text) in FOREIGN_UNITS
+        or (len(text) > 1 and celsius_conversion(text) is not None)
+    )
 
 
 def spellings(text: str) -> list[str]:

@@ -62,6 +62,10 @@ class Recording(ABC):
     log_properties: Mapping[str, object] | None = None
     """Set only for edgeforce's own logs, whose channels carry the sensors' names."""
 
+    def at_another_rate(self, names: Sequence[str]) -> "Recording | None":
+        """The part of the same file that has one of these channels, if it was left out of this one."""
+        return None
+
     @abstractmethod
     def blocks(self, columns: Sequence[int]) -> Iterator[Array]:
         """Yield `(samples, len(columns))` from the start, in the file's units. A gap is rows of NaN."""

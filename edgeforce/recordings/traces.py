@@ -69,6 +69,7 @@ class TraceRecording(Recording):
 
         chosen = max(groups.values(), key=lambda g: (len(found_in(g)), sum(trace.length for trace in g)))
         others = [trace for group in groups.values() if group is not chosen for trace in group]
+        self._others = others
         first = chosen[0]
         self._times, self.rate = first.times, first.rate
         self.first_time, self.start_time = first.first_time, first.start_time
@@ -92,6 +93,11 @@ class TraceRecording(Recording):
             shown = ", ".join(left_out[:8]) + (", ..." if len(left_out) > 8 else "")
             remedy = "channels are read at one rate at a time" if wanted else "name them with --channel"
             log.warning("%s: left out, because they are at another rate: %s; %s", path, shown, remedy)
+
+    def at_another_rate(self, names: Sequence[str]) -> Recording | None:
+        channels = [trace.channel for trace in self._others]
+        found = next(filter(None, (matches(channels, name) for name in names)), None)
+        return TraceRecording(self.path, [self._others[at] for at in found], names) if found else None
 
     def _align(self) -> list[int]:
         """Samples by which each trace starts after the earliest."""

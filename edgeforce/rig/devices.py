@@ -8,11 +8,11 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import AfterValidator, Field
 
 from edgeforce.rig.section import Name, Number, Positive, RigPath, Section
+from edgeforce.rig.thermometers import Thermometer
 from edgeforce.rig.wiring import Wiring
 
 DEFAULT_WINDOW = 2.0
 """nm, about 1650 microstrain."""
-DEFAULT_PE = 0.22
 MAX_HAT_THROUGHPUT = 307_200.0
 """Samples a second that a stack of MCC 172 boards can deliver in all."""
 
@@ -74,7 +74,9 @@ class NiSource(SourceBase):
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
             what = f"on NI hardware as {_CIRCUITS[wired.circuit]}"
-            if wired.circuit == "gauge":
+            if isinstance(wired, Thermometer):
+                _check_ni_thermometer(wired)
+            elif wired.circuit == "gauge":
                 keys = ("range", "excitation", "resistance", "gauge_factor", "poisson_ratio")
                 wired.check_keys(("channel", "bridge"), keys, what)
             else:
@@ -83,7 +85,7 @@ class NiSource(SourceBase):
             if not re.fullmatch(r"[\w-]+/ai\d+", str(wired.channel), re.ASCII | re.IGNORECASE):
                 raise _bad_channel(wired, 'one NI input, such as "cDAQ1Mod1/ai0"')
             if wired.circuit == "iepe" and (wired.excitation or 0) > 0.02:
-                raise ValueError(f"{wired.name!r}: an IEPE excitation is in amperes; for 2 mA write 0.002")
+                raise ValueError(f"{wired.name!r}: an excitation current is in amperes; for 2 mA write 0.002")
             if (
                 wired.circuit in ("gauge", "bridge")
                 and wired.excitation is not None
@@ -108,6 +110,11 @@ class Mcc172Source(SourceBase):
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
+            if isinstance(wired, Thermometer):
+                raise ValueError(
+                    f"the MCC 172 cannot read the thermometer {wired.name!r}; "
+                    "give it a [[thermometer]] table with another source"
+                )
             wired.check_keys(("channel", "sensitivity"), ("excitation", "coupling"), "on an MCC 172")
             if wired.channel not in (0, 1):
                 raise _bad_channel(wired, "0 or 1, as printed on the board")
@@ -138,15 +145,24 @@ class InterrogatorSource(SourceBase):
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
-            if wired.kind != "strain":
+            if self.tare and (isinstance(wired, Thermometer) or getattr(wired, "temperature", None)):
+                raise ValueError(
+                    f"a tare would zero {wired.name!r} at whatever temperature the run starts; "
+                    "set tare = false, and give each grating its wavelength at 20 °C"
+                )
+            if isinstance(wired, Thermometer):
+                wired.check_keys(("channel", "wavelength"), ("window", "nm_per_kelvin"), "a free grating")
+            elif wired.kind != "strain":
                 raise ValueError(f'{wired.name!r}: an interrogator measures strain; use kind = "strain"')
-            wired.check_keys(("channel", "wavelength"), ("window", "Pe", "compensation"), "a grating")
+            else:
+                wired.check_keys(("channel", "wavelength"), ("window", "Pe", "compensation"), "a grating")
             if any(not 1 <= channel <= self.CHANNELS for channel, _ in gratings_of(wired)):
                 raise _bad_channel(wired, f"a number from 1 to {self.CHANNELS}, as must its compensation's")
         own = [gratings_of(wired)[0] for wired in inputs]
         _check_distinct(inputs, own)
+        strained = {gratings_of(wired)[0] for wired in inputs if wired.kind == "strain"}
         for wired in inputs:
-            if set(own).intersection(gratings_of(wired)[1:]):
+            if strained.intersection(gratings_of(wired)[1:]):
                 raise ValueError(f"{wired.name!r}: its compensation is a strain sensor; name a free grating")
         grating_windows(inputs)
 
@@ -170,7 +186,7 @@ class SerialSource(SourceBase):
     kind: Literal["serial"]
     port: Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$")]
     baud: Annotated[int, Field(ge=300, le=12_000_000)] = 115200
-    rate: Annotated[float, Field(ge=2, le=10_000)]
+    rate: Annotated[float, Field(ge=0.1, le=10_000)]
     """Lines a second."""
     counter: Annotated[int, Field(ge=1, le=256)] | None = None
     """Place in the line of a sample counter."""
@@ -184,6 +200,8 @@ class SerialSource(SourceBase):
         return [w.channel if isinstance(w.channel, int) else free[i] for i, w in enumerate(inputs)]
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
+        if self.rate < 2 and not all(isinstance(wired, Thermometer) for wired in inputs):
+            raise ValueError(f"source {self.name!r}: only thermometers may send under 2 lines a second")
         numbered = any(wired.channel is not None for wired in inputs)
         for wired, place in zip(inputs, self.places(inputs), strict=True):
             wired.check_keys(("channel",) if numbered else (), ("range",), "on a serial line")
@@ -203,6 +221,13 @@ _CIRCUITS = {
     "iepe": "an IEPE sensor",
     "voltage": "a voltage",
 }
+
+
+def _check_ni_thermometer(wired: Thermometer) -> None:
+    if wired.thermocouple:
+        wired.check_keys(("channel",), ("thermocouple", "range"), "a thermocouple")
+    else:
+        wired.check_keys(("channel", "wires"), ("resistance", "excitation", "range"), "an NI thermometer")
 
 
 def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:

@@ -12,6 +12,7 @@ Wavelength = Annotated[float, Field(ge=1410, le=1690)]
 Window = Annotated[float, Field(ge=0.001, le=50)]
 Bridge = Literal["quarter-1", "quarter-2", "half-1", "half-2", "full-1", "full-2", "full-3"]
 
+_SILICA_PE = 0.22
 _NUMBER = r"(\d+\.?\d*(?:[eE][-+]?\d)?|\.\d+)"
 _PER_UNIT = re.compile(rf"{_NUMBER} *(mV|V) */ *\(?([^()]+)\)?")
 _RATED_OUTPUT = re.compile(rf"{_NUMBER} *mV */ *V +at +{_NUMBER} *(.+)")
@@ -34,6 +35,8 @@ class Compensation(Section):
     window: Window | None = None
     ratio: Annotated[float, Field(gt=0, le=100)] = 1.0
     """The sensor's relative shift per kelvin over this grating's."""
+    column: Name | None = None
+    """In a recording, where its wavelength alone does not tell."""
 
 
 class Wiring(Section):
@@ -68,6 +71,10 @@ class Wiring(Section):
         return self.channel if isinstance(self.channel, str) else self.name
 
     @property
+    def photoelastic(self) -> float:
+        return _SILICA_PE if self.Pe is None else self.Pe
+
+    @property
     def circuit(self) -> Literal["gauge", "bridge", "iepe", "voltage"]:
         """What an analogue input has to drive and read."""
         if self.sensitivity is None and self.kind == "strain":
@@ -100,12 +107,16 @@ class Wiring(Section):
                 raise ValueError(f"sensitivity = {self.sensitivity!r}: {error}") from None
         return self
 
+    @classmethod
+    def wiring_keys(cls) -> list[str]:
+        return list(Wiring.model_fields)
+
     def check_keys(self, needed: tuple[str, ...], allowed: tuple[str, ...], what: str) -> None:
         """Refuse a missing key, and one that `what` would ignore in silence."""
         for key in needed:
             if getattr(self, key) is None:
                 raise ValueError(f"{self.name!r} is {what} and needs {key}; {_HINTS[key]}")
-        for key in Wiring.model_fields:
+        for key in self.wiring_keys():
             if (
                 key not in ("name", "kind", "unit", "source", *needed, *allowed)
                 and getattr(self, key) is not None
@@ -117,5 +128,6 @@ _HINTS = {
     "channel": "add the input that it is connected to",
     "wavelength": "add its unstrained wavelength in nm",
     "sensitivity": _SENSITIVITY_FORMS,
+    "wires": 'add wires = 2, 3 or 4 for an RTD, or a type such as thermocouple = "K"',
     "bridge": 'add its configuration, such as bridge = "quarter-1"',
 }

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.sources import Connection
 from edgeforce.runtime.timeline import Aligner
-from edgeforce_drivers.base import DeviceError, DriverMissingError, SettingError, StreamError
+from edgeforce_drivers.base import Block, DeviceError, DriverMissingError, SettingError, StreamError
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +32,14 @@ class Acquisition:
         self, rig: Rig, connection: Connection, origin: float | None, delivered: threading.Event
     ) -> None:
         self.connection, self.name = connection, connection.settings.name
+        self.is_timed = connection.channels > 0
+        """False for a device with thermometers alone, which has no place on the timeline."""
+        if sum(bool(rig.inputs_of(source)) or not source.is_hardware for source in rig.sources) == 1:
+            origin = None
         self._rate, self._delivered, self._alone = rig.sample_rate, delivered, origin is None
-        self.aligner = Aligner(rig.sample_rate, connection.channels, connection.settings.time_offset, origin)
+        self.aligner = Aligner(
+            rig.sample_rate, connection.channels, connection.settings.time_offset, origin, rig.realtime.block
+        )
         offsets = max(abs(source.time_offset) for source in rig.sources)
         seconds = rig.realtime.max_backlog + rig.realtime.source_timeout + 2 * offsets + 2
         self.ring = Ring(max(32768, round(seconds * rig.sample_rate)), connection.channels + 3)
@@ -77,7 +84,7 @@ class Acquisition:
 
     def _stream(self, stop: threading.Event) -> None:
         info = self.connection.driver.open()
-        self.aligner.opened(info)
+        self.aligner.opened(replace(info, limits=info.limits[: self.connection.channels]))
         heard, expected, rate_checked = time.perf_counter(), 0, self.connection.speed is not None
         while not stop.is_set():
             self._wait_for_estimator(stop)
@@ -93,10 +100,21 @@ class Acquisition:
                 self._lost, self._gaps = self._lost + block.first - expected, self._gaps + 1
                 log.warning("source %r lost %d samples", self.name, block.first - expected)
             heard, expected = block.arrived, block.first + len(block.values)
+            if self.connection.thermometers:
+                block = self._without_thermometers(block)
+                if not self.is_timed:
+                    self._now_streaming(0)
+                    continue
             self._store(self.aligner.place(block), block.arrived, live=True)
             if not rate_checked and self.aligner.clock.span > 10:
                 rate_checked = True
                 self._check_rate()
+
+    def _without_thermometers(self, block: Block) -> Block:
+        timed = self.connection.channels
+        for channel, thermometer in enumerate(self.connection.thermometers, timed):
+            thermometer.add(block.values[:, channel].astype(float), block.arrived)
+        return replace(block, values=block.values[:, :timed])
 
     def _wait_for_estimator(self, stop: threading.Event) -> None:
         while (self.connection.speed or 1) > 1 and self.ring.written - (
@@ -155,6 +173,8 @@ class Acquisition:
 
     def delays(self) -> dict[str, float]:
         """Seconds from the sensor to the timeline, by part."""
+        if not self.is_timed:
+            return dict.fromkeys(("device_filter", "block", "resampling"), 0.0)
         info = self.aligner.info
         return {
             "device_filter": info.delay + max(self.connection.settings.time_offset, 0.0),

@@ -1,5 +1,6 @@
 """Joins the sources' samples into whole blocks, without waiting for ever for any of them."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ def _gather(rows: Array, overwritten: int, routes: Array, values: Array, marks: 
 @dataclass(frozen=True)
 class Batch:
     values: Array
-    """(samples, sensors + forces)."""
+    """(samples, sensors + forces + thermometers)."""
     flags: Array
     arrived: Array
     """(samples,): when the last source's part of each sample was in hand."""
@@ -47,10 +48,12 @@ class Batch:
 
 class Merger:
     def __init__(self, rig: Rig, sources: Sequence[Acquisition]) -> None:
-        self._sources, self._rate = sources, rig.sample_rate
+        self._all_sources, self._rate = sources, rig.sample_rate
+        self._sources = [source for source in sources if source.is_timed]
+        self._thermometers = [each for source in sources for each in source.connection.thermometers]
         self._timeout = rig.realtime.source_timeout
-        self._width = len(rig.sensors) + len(rig.forces)
-        self._routes = [np.array(source.connection.routes, dtype=float) for source in sources]
+        self._width = len(rig.sensors) + len(rig.forces) + len(rig.thermometer_names)
+        self._routes = [np.array(source.connection.routes, dtype=float) for source in self._sources]
         self.position = 0
         """Timeline index of the next sample."""
         _gather(np.empty((0, 3)), 0, self._routes[0], np.empty((0, 1)), np.empty((3, 0)))  # compiles now
@@ -58,6 +61,8 @@ class Merger:
     def begin(self) -> None:
         """Start where every source that has come up has samples."""
         self._move_to(max(0, *(source.first_index or 0 for source in self._sources)))
+        for source in self._all_sources:
+            source.consumed = self.position
 
     def _move_to(self, position: int) -> None:
         self.position = position
@@ -107,5 +112,7 @@ class Merger:
         for source, routes in zip(self._sources, self._routes, strict=True):
             first, rows = source.ring.read(self.position, count)
             lost = _gather(rows, min(first - self.position, count), routes, values, marks)
+        for thermometer in self._thermometers:
+            values[:, thermometer.column] = thermometer.celsius(time.perf_counter())
         self._move_to(self.position + count)
         return Batch(values, marks[_FLAGS], marks[_ARRIVED], lost)

@@ -1,5 +1,6 @@
 """Sources with no device: a simulation or a recording, delivered at the pace of the clock."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -54,34 +55,38 @@ def _sleep_until(moment: float) -> bool:
 
 
 Chunks = Callable[[Sequence[int]], Iterator[Array]]
-"""From the wanted columns of [sensors, measured forces] to a stream of them."""
+"""From the wanted columns of [sensors, measured forces, thermometers] to a stream of them."""
 
 
 def simulated(rig: Rig) -> tuple[Chunks, list[bool]]:
     """The rig's simulation, and which forces it gives a truth for: those with a `measured` name."""
     from edgeforce.simulation.simulator import Simulator
+    from edgeforce.simulation.temperature import Heating
 
-    simulator = Simulator(rig)
+    simulator, heating = Simulator(rig), Heating(rig)
 
     def chunks(columns: Sequence[int]) -> Iterator[Array]:
-        while True:
-            truth = simulator.take(256)
-            yield np.hstack([truth.readings, truth.forces])[:, columns]
+        for first in itertools.count(0, 256):
+            truth, times = simulator.take(256), (first + np.arange(256)) / rig.sample_rate
+            yield heating.applied(times, np.hstack([truth.readings, truth.forces]))[:, columns]
 
     return chunks, [force.measured is not None for force in rig.forces]
 
 
-def replayed(rig: Rig, file: Path, sensors: Sequence[int]) -> tuple[Chunks, list[bool]]:
-    """A recording that holds these of the rig's sensors, and which forces it has a measurement of."""
+def replayed(
+    rig: Rig, file: Path, sensors: Sequence[int], thermometers: Sequence[str]
+) -> tuple[Chunks, list[bool]]:
+    """A recording that holds these of the rig's sensors and thermometers, and which forces it has measured."""
     from edgeforce.recordings.feed import RigFeed
 
-    feed = RigFeed(rig.model_copy(update={"sensors": [rig.sensors[index] for index in sensors]}), file)
-    place = {
-        column: index
-        for index, column in enumerate(
-            [*sensors, *range(len(rig.sensors), len(rig.sensors) + len(rig.forces))]
-        )
-    }
-    return lambda columns: (block[:, [place[c] for c in columns]] for block in feed.blocks()), list(
-        feed.has_measured
-    )
+    own = rig.model_copy(update={"sensors": [rig.sensors[index] for index in sensors]})
+    feed = RigFeed(own, file, thermometers=thermometers)
+    after_forces = len(rig.sensors) + len(rig.forces)
+    held = [*sensors, *range(len(rig.sensors), after_forces)]
+    held += [after_forces + rig.thermometer_names.index(name) for name in thermometers]
+
+    def chunks(columns: Sequence[int]) -> Iterator[Array]:
+        places = [held.index(column) for column in columns]
+        return (block[:, places] for block in feed.blocks())
+
+    return chunks, list(feed.has_measured)

@@ -10,13 +10,16 @@ import numpy as np
 from scipy.signal import butter, lfilter
 
 from edgeforce.errors import InputError, RunError
+from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.csv_writer import CsvWriter
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.devices import SourceBase
 from edgeforce.rig.schema import Rig
-from edgeforce.runtime.emulation import make_emulator, parse_faults, rehearsal_keys
+from edgeforce.runtime.devices import INSTRUMENTS
+from edgeforce.runtime.emulation import make_emulator, parse_faults
 from edgeforce.runtime.sources import connect_sources
 from edgeforce.simulation.signal import ContinuousResponse
+from edgeforce.simulation.temperature import Heating
 from edgeforce_sim.device import Setup
 
 _LEAD = 0.3
@@ -34,7 +37,7 @@ class Rehearsal:
             )
         connect_sources(rig)  # refuses the wiring that a run would
         schedule = parse_faults(rig, faults)
-        self._rig, self._response = rig, ContinuousResponse(rig)
+        self._rig, self._structure, self._heating = rig, ContinuousResponse(rig), Heating(rig)
         self._epoch, self._calendar = time.perf_counter(), time.time()
         self._made = 0
         self._couplings = [
@@ -43,11 +46,12 @@ class Rehearsal:
         self.addresses: dict[str, dict[str, Any]] = {}
         """For each source, the keys that lead to its emulator."""
         for number, source in enumerate(sources, 1):
-            keys = rehearsal_keys(source, (copy or Path("unused")).absolute().with_suffix(f".port{number}"))
+            link = (copy or Path("unused")).absolute().with_suffix(f".port{number}")
+            keys = INSTRUMENTS[type(source)].rehearsal_keys(link)
             placed = source.model_copy(update=keys) if copy else source
             setup = Setup(self._response, schedule[source.name], self._epoch, source.name)
             try:
-                emulator = stack.enter_context(make_emulator(rig, placed, rig.inputs_of(source), setup))
+                emulator = stack.enter_context(make_emulator(rig, placed, rig.wired_to(source), setup))
             except ValueError as error:
                 raise InputError(str(error)) from error
             except OSError as error:
@@ -58,12 +62,16 @@ class Rehearsal:
                 key: getattr(placed, key) or vars(emulator)["port"] for key in keys
             }
 
+    def _response(self, times: Array) -> Array:
+        return self._heating.applied(times, self._structure(times))
+
     def redirect(self, document: Any) -> None:
         """Edit a rig file's tables so that a run reads the emulators, and reaches nothing real."""
         for source in document["source"]:
             source.update(self.addresses.get(source["name"], {}))
             source.pop("capture", None)
-        document.pop("serial", None)
+        for output in ("serial", "mqtt", "modbus"):
+            document.pop(output, None)
         document.setdefault("log", {})["directory"] = _LOG_FOLDER
 
     def truth_writer(self, path: Path) -> CsvWriter:
@@ -71,6 +79,7 @@ class Rehearsal:
         rig = self._rig
         channels = [Channel(sensor.name, sensor.unit) for sensor in rig.sensors]
         channels += [Channel(force.measured or f"{force.name}_true", "N") for force in rig.forces]
+        channels += [Channel(name, "degC") for name in rig.thermometer_names]
         return CsvWriter(path, channels, rig.sample_rate, self._calendar)
 
     def elapsed(self) -> float:

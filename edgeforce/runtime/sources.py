@@ -1,6 +1,7 @@
 """From the rig's `[[source]]` tables to drivers, and where their channels go."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from edgeforce.rig.channels import LoadCell
 from edgeforce.rig.devices import PacedSource, ReplaySource, SourceBase, check_hat_stack
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime import paced
+from edgeforce.runtime.thermometers import LiveThermometer
 from edgeforce_drivers.base import Driver
 
 log = logging.getLogger(__name__)
@@ -19,8 +21,10 @@ class Connection:
     settings: SourceBase
     driver: Driver
     channels: int
+    """How many of the driver's channels go on the timeline. One for each of `thermometers` follows them."""
     routes: list[tuple[int, int, float]]
-    """The driver's channel, its column in [sensors, measured forces], and the factor between them."""
+    """The driver's channel, its column in a block of inputs, and the factor between them."""
+    thermometers: Sequence[LiveThermometer] = ()
 
     @property
     def speed(self) -> float | None:
@@ -34,13 +38,20 @@ def connect_sources(rig: Rig) -> list[Connection]:
         raise InputError(
             'the rig has no [[source]] to run from; add one, such as name = "sim", kind = "simulated"'
         )
+    tables = {table.name for table in rig.thermometers}
     try:
         for source in rig.sources:
-            if not rig.inputs_of(source):
+            if not rig.wired_to(source):
                 raise ValueError(
                     f'nothing is on source {source.name!r}; give a sensor source = "{source.name}"'
                 )
-            source.check_wiring(rig.inputs_of(source))
+            unwired = [each.name for each in rig.thermometers_of(source) if each.name not in tables]
+            if unwired and source.is_hardware:
+                name = unwired[0]
+                raise ValueError(
+                    f'temperature = {name!r} is not wired; add a [[thermometer]] with name = "{name}" and its channel'
+                )
+            source.check_wiring(rig.wired_to(source))
         check_hat_stack((source, rig.inputs_of(source)) for source in rig.sources)
     except ValueError as error:
         raise InputError(str(error)) from error
@@ -76,13 +87,19 @@ def _device(rig: Rig, source: SourceBase) -> Connection:
             routes += [(channel, len(rig.sensors) + index, wired.to_si) for index in forces]
         else:
             routes.append((channel, rig.sensors.index(wired), 1.0))
-    return Connection(source, make_driver(source, inputs, rig.sample_rate), len(inputs), routes)
+    thermometers = [LiveThermometer(each, _column_of(rig, each.name)) for each in rig.thermometers_of(source)]
+    return Connection(source, make_driver(rig, source), len(inputs), routes, thermometers)
+
+
+def _column_of(rig: Rig, thermometer: str) -> int:
+    return len(rig.sensors) + len(rig.forces) + rig.thermometer_names.index(thermometer)
 
 
 def _paced(rig: Rig, source: PacedSource) -> Connection:
     sensors = [index for index, sensor in enumerate(rig.sensors) if rig.source_of(sensor) is source]
+    thermometers = [each.name for each in rig.thermometers_of(source)]
     if isinstance(source, ReplaySource):
-        chunks, has_measured = paced.replayed(rig, Path(source.file), sensors)
+        chunks, has_measured = paced.replayed(rig, Path(source.file), sensors, thermometers)
     else:
         chunks, has_measured = paced.simulated(rig)
     elsewhere = {cell.name for cell in rig.load_cells if rig.source_of(cell) is not source}
@@ -92,6 +109,7 @@ def _paced(rig: Rig, source: PacedSource) -> Connection:
         if has_measured[index] and force.measured not in elsewhere
     ]
     columns = sensors + [len(rig.sensors) + index for index in forces]
+    columns += [_column_of(rig, name) for name in thermometers]
     driver = paced.PacedDriver(chunks(columns), rig.sample_rate, rig.realtime.block, source.speed)
     return Connection(
         source, driver, len(columns), [(channel, column, 1.0) for channel, column in enumerate(columns)]

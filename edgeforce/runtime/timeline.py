@@ -10,14 +10,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.resampler import Resampler
+from edgeforce.numerics.resampler import HALF_WIDTH, Resampler
 from edgeforce.runtime.clock import DeviceClock
-from edgeforce_drivers.base import Block, StreamInfo
+from edgeforce_drivers.base import BLOCK_SECONDS, Block, StreamInfo
 
 GAP, CLIPPED = -2, -1
 """Two columns after a source's channels. Each is NaN where it applies, so resampling spreads it with the loss."""
 
 _SAME_RATE = 2e-5
+_LEAST_HALF_WIDTH = 6
 _LEARNING_SECONDS = 0.25  # of watching a clock before its samples are placed
 _STEERING_SECONDS = 0.08
 _MAX_STEERING = 0.005
@@ -27,8 +28,19 @@ _MAX_SLIP_SECONDS = 0.02  # beyond it, start again at the right place
 class Aligner:
     """`origin` is the computer's time at the timeline's index 0, or None to keep to the source's own clock."""
 
-    def __init__(self, rate: float, channels: int, time_offset: float, origin: float | None) -> None:
+    def __init__(
+        self,
+        rate: float,
+        channels: int,
+        time_offset: float,
+        origin: float | None,
+        block_seconds: float = BLOCK_SECONDS,
+    ) -> None:
         self._rate, self._channels, self._time_offset, self._origin = rate, channels, time_offset, origin
+        # A rig that asks for short blocks is after latency, and gets a short resampling filter too.
+        self._half_width = round(
+            np.clip(HALF_WIDTH * block_seconds / BLOCK_SECONDS, _LEAST_HALF_WIDTH, HALF_WIDTH)
+        )
         self.info = StreamInfo(rate)
         self.clock = DeviceClock(rate)
         self.clock_offset = 0.0
@@ -68,7 +80,9 @@ class Aligner:
         self._index_of_first = None if self._last_seen else 0.0
         limits = [limit or (-math.inf, math.inf) for limit in info.limits]
         self._limits = np.array(limits).T if np.isfinite(limits).any() else None
-        if self.resamples:  # refuses an impossible ratio, and compiles, before samples wait
+        if (
+            self.resamples and self._channels
+        ):  # refuses an impossible ratio, and compiles, before samples wait
             Resampler(self._channels + 2, self._ratio).push(np.zeros((1, self._channels + 2)))
 
     def place(self, block: Block) -> Iterator[tuple[int, Array]]:
@@ -128,7 +142,9 @@ class Aligner:
         index = self._index_of(first)
         self._stretch_start, self._next_index = first, math.ceil(index - 1e-9)
         start = max(0.0, self._next_index - index) * self._ratio
-        self._resampler = Resampler(self._channels + 2, self._ratio, start) if self.resamples else None
+        self._resampler = (
+            Resampler(self._channels + 2, self._ratio, start, self._half_width) if self.resamples else None
+        )
 
     def _steer(self) -> bool:
         """Bend the resampling ratio towards the tracked clock. False if it is too far off for that."""

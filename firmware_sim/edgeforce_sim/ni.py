@@ -12,12 +12,14 @@ from nidaqmx.utils import unflatten_channel_string
 
 from edgeforce_sim.converter import CONVERTER_FAULTS, Acquisition
 from edgeforce_sim.device import SERIAL_NUMBER, Emulator, Setup, loopback
-from edgeforce_sim.ni_chassis import NOT_SUPPORTED, DaqmxError, Task, Terminal, bridge_output
+from edgeforce_sim.ni_chassis import INVALID_VALUE, NOT_SUPPORTED, DaqmxError, Task, Terminal, bridge_output
 
 Reply = dict[str, Any] | None
 
 _AC, _CONTINUOUS, _INTERNAL, _BY_CHANNEL = 10045, 10123, 10200, 0
 _SECONDS, _SAMPLE_PERIODS = 10364, 10286
+_PT_3851 = 10071
+_COLD_JUNCTION = 31.0  # degrees Celsius, in a warm cabinet
 _PER_G = {10186: 1.0, 12470: 9.80665, 12471: 9.80665 / 0.0254}
 _NEWTONS = {15875: 1.0, 15876: 4.4482216152605, 15877: 9.80665, 15891: 1.0, 15892: 4.4482216152605}
 
@@ -108,11 +110,14 @@ class _Service:
             raise DaqmxError(-200088, "Task specified is invalid or does not exist.")
         return self._device.tasks[request.task.name]
 
-    def _add(self, request: Any, scale: float, current: float | None) -> None:
+    def _add(
+        self, request: Any, scale: float, current: float | None, measures: str = "voltage", shift: float = 0.0
+    ) -> None:
         device = self._device
         present = () if device.schedule.during("close", device.now()) else device.terminals
         for name in unflatten_channel_string(request.physical_channel):
-            self._task(request).add(present, name, scale, max(request.max_val, -request.min_val), current)
+            limit = max(request.max_val, -request.min_val)
+            self._task(request).add(present, name, scale, limit, current, measures).shift = shift
 
     def _add_iepe(self, request: Any, per_volt: float) -> None:
         powered = request.current_excit_source_raw == _INTERNAL
@@ -136,11 +141,20 @@ class _Service:
         self._add_iepe(request, 1000 * _NEWTONS[request.sensitivity_units_raw] / _NEWTONS[request.units_raw])
 
     def CreateAIBridgeChan(self, request: Any) -> None:
-        self._add(request, 1000.0 if request.units_raw == 15897 else 1.0, None)
+        self._add(request, 1000.0 if request.units_raw == 15897 else 1.0, None, "bridge")
 
     def CreateAIStrainGageChan(self, request: Any) -> None:
         output = request.gage_factor * bridge_output(request.strain_config_raw, request.poisson_ratio)
-        self._add(request, 1 / output, None)
+        self._add(request, 1 / output, None, "bridge")
+
+    def CreateAIThrmcplChan(self, request: Any) -> None:
+        measured = request.cjc_source_raw == _INTERNAL
+        self._add(request, 1.0, None, "thermocouple", 0.0 if measured else request.cjc_val - _COLD_JUNCTION)
+
+    def CreateAIRTDChan(self, request: Any) -> None:
+        if request.current_excit_source_raw != _INTERNAL:
+            raise DaqmxError(INVALID_VALUE, "Requested excitation source External; you can select Internal.")
+        self._add(request, 1.0 if request.rtd_type_raw == _PT_3851 else 3851 / 3750, None, "rtd")
 
     def SetChanAttributeInt32(self, request: Any) -> None:
         channel = self._task(request).channel(request.channel)
@@ -247,6 +261,7 @@ class _Service:
         if scan.overran():
             raise DaqmxError(-200279, "The application is not able to keep up with the hardware acquisition.")
         values = scan.read(count, request.timeout) * [channel.scale for channel in task.channels]
+        values += [channel.shift for channel in task.channels]
         # A short read is packed at the front of a full-size array.
         flat = np.zeros(request.array_size_in_samps)
         flat[: values.size] = (values.T if request.fill_mode_raw == _BY_CHANNEL else values).ravel()

@@ -1,4 +1,4 @@
-"""A chassis of NI 9234 and NI 9237 modules, as DAQmx presents it: tasks, channels and errors."""
+"""A chassis of NI 9234, 9237, 9211 and 9217 modules, as DAQmx presents it: tasks, channels and errors."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,9 @@ from edgeforce_sim.converter import Acquisition, Input
 
 INVALID_VALUE = -200077
 NOT_SUPPORTED = -200452
-BRIDGE_SPAN = 0.025  # V/V
+_PRODUCTS = {"bridge": "NI 9237", "thermocouple": "NI 9211", "rtd": "NI 9217"}
+_FIXED_SPANS = {"bridge": 0.025, "thermocouple": 2300.0, "rtd": 2300.0}
+_SLOW_RATE = 14.0  # conversions a second of a temperature module
 
 
 class DaqmxError(Exception):
@@ -20,10 +22,10 @@ class DaqmxError(Exception):
 
 @dataclass(frozen=True)
 class Terminal:
-    """An input, and what is wired to it. Its signal is in volts, or in volts per volt for a bridge."""
+    """An input, and what is wired to it. Its signal is in volts, volts per volt for a bridge, or degrees Celsius."""
 
     name: str
-    sensor: Literal["iepe", "voltage", "bridge"]
+    sensor: Literal["iepe", "voltage", "bridge", "thermocouple", "rtd"]
     span: float = 5.0
     """Volts; a bridge module's range is fixed."""
     current: float = 0.002
@@ -36,11 +38,15 @@ class Terminal:
 
     @property
     def product(self) -> str:
-        return "NI 9237" if self.sensor == "bridge" else "NI 9234"
+        return _PRODUCTS.get(self.sensor, "NI 9234")
+
+    @property
+    def is_slow(self) -> bool:
+        return self.sensor in ("thermocouple", "rtd")
 
     @property
     def full_scale(self) -> float:
-        return BRIDGE_SPAN if self.sensor == "bridge" else self.span
+        return _FIXED_SPANS.get(self.sensor, self.span)
 
     def filter_delay(self, rate: float) -> float:
         return (40 + 5 / 512) / rate + (4.5e-6 if self.sensor == "bridge" else 2.6e-6)
@@ -68,6 +74,8 @@ class Channel:
     """From the terminal's signal to the unit that the client asked for."""
     powered: bool
     ac: bool
+    shift: float = 0.0
+    """Added after `scale`."""
 
     def as_input(self) -> Input:
         terminal = self.terminal
@@ -90,9 +98,15 @@ class Task:
         return sorted({channel.terminal.device for channel in self.channels})
 
     def add(
-        self, terminals: Sequence[Terminal], name: str, scale: float, limit: float, current: float | None
-    ) -> None:
-        """`current` is the IEPE current: 0 for a plain voltage, None for a bridge."""
+        self,
+        terminals: Sequence[Terminal],
+        name: str,
+        scale: float,
+        limit: float,
+        current: float | None,
+        measures: str,
+    ) -> Channel:
+        """`current` is the IEPE current: 0 for a plain voltage, None where the input is no voltage."""
         column = next(
             (i for i, each in enumerate(terminals) if each.name.casefold() == name.casefold()), None
         )
@@ -101,7 +115,7 @@ class Task:
                 raise DaqmxError(-200170, f"Physical channel {name} does not exist on this device.")
             raise DaqmxError(-200220, f"Device identifier is invalid: {name}.")
         terminal = terminals[column]
-        if (current is None) != (terminal.sensor == "bridge"):
+        if measures != (terminal.sensor if terminal.sensor in _PRODUCTS else "voltage"):
             raise DaqmxError(-200431, f"{name} does not support this measurement type.")
         if current and not math.isclose(current, terminal.current, rel_tol=0.06):
             raise DaqmxError(
@@ -111,13 +125,15 @@ class Task:
             raise DaqmxError(INVALID_VALUE, f"Requested maximum {limit} is beyond the range of {name}.")
         # A 9234 starts AC-coupled, even for a plain voltage.
         self.channels.append(Channel(terminal, column, scale, bool(current), ac=current is not None))
+        return self.channels[-1]
 
     def set_timing(self, rate: float, finite_samples: int | None, buffer: int) -> None:
         """The rate is raised, in silence, to the next that the timebase divides to."""
-        top = 50_000 if all(channel.terminal.sensor == "bridge" for channel in self.channels) else 51_200
+        fast = [channel.terminal for channel in self.channels if not channel.terminal.is_slow]
+        top = _SLOW_RATE if not fast else 50_000 if all(each.sensor == "bridge" for each in fast) else 51_200
         if not 0 < rate <= top:
             raise DaqmxError(INVALID_VALUE, f"Requested sample rate {rate}; the maximum is {top}.")
-        self.rate = top / min(31, math.floor(top / rate + 1e-9))
+        self.rate = top / min(31, math.floor(top / rate + 1e-9)) if fast else rate
         self.finite_samples = finite_samples
         self.buffer = max(buffer, 10_000 if self.rate <= 10_000 else 100_000)
 
