@@ -14,6 +14,10 @@ _UNITS = {"rms": " N", "bandwidth": " Hz"}
 _PARTS = {"device_filter": "filter", "block": "block", "resampling": "resampling", "look_ahead": "look-ahead"}
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share done. Only a terminal shows the bar."""
@@ -91,8 +95,8 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
     if flagged := health["flagged_samples"]:
         lines.append("flagged samples: " + ", ".join(f"{count} {word}" for word, count in flagged.items()))
     lines += [
-        f"source {name}: {source['gaps']} gaps, {source['lost_samples']} samples lost, "
-        f"{source['reconnects']} reconnections"
+        f"source {name}: {counted(source['gaps'], 'gap')}, {counted(source['lost_samples'], 'sample')} lost, "
+        f"{counted(source['reconnects'], 'reconnection')}"
         for name, source in health["sources"].items()
         if source["gaps"]
     ]
@@ -102,5 +106,5 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
         )
         lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped{lag}")
     missing = f", without {log_health['lost_samples']} samples" if log_health["lost_samples"] else ""
-    files = f"{log_health['files']} file" + "s" * (log_health["files"] != 1)
+    files = counted(log_health["files"], "file")
     return [*lines, f"log: {files} in {log_health['directory']}{missing}"]

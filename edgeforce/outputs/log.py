@@ -12,7 +12,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.recordings.log_format import LogEncoder
@@ -32,15 +31,9 @@ _ROOM_TO_RESUME = 200_000  # or a full disk would fill with stubs of files
 class LogOutput:
     name = "log"
 
-    def __init__(self, settings: LogSettings, directory: Path, pipeline: Pipeline) -> None:
-        self._pipeline, self._directory = pipeline, directory
+    def __init__(self, settings: LogSettings, folder: LogFolder, pipeline: Pipeline) -> None:
+        self._pipeline, self._folder, self._directory = pipeline, folder, folder.directory
         self._cap = None if settings.max_megabytes is None else round(settings.max_megabytes * 1e6)
-        try:
-            self._folder = LogFolder(directory)
-        except OSError as error:
-            raise InputError(
-                f"cannot write logs to {directory}: {error.strerror}; change [log] directory, or use --out"
-            ) from error
         # Under a cap, files are small enough that deleting one leaves most of the history.
         self._file_bytes = round(min(settings.rotate_megabytes * 1e6, (self._cap or float("inf")) / 4))
         self._file_rows = max(1, round(settings.rotate_seconds * pipeline.rig.sample_rate))
@@ -112,9 +105,9 @@ class LogOutput:
             if first != self._next:
                 log.warning("the disk is too slow: %d samples are missing from the log", first - self._next)
             self._close(complete=True)
+        self._folder.claim()
         if self._cap is not None:
             self._folder.trim(self._cap - self._file_bytes)
-        self._directory.mkdir(parents=True, exist_ok=True)
         if (
             self._problem
             and shutil.disk_usage(self._directory).free < _ROOM_TO_RESUME + count * self._row_bytes
@@ -148,6 +141,8 @@ class LogOutput:
             encoder.annotate({"health": json.dumps(self._pipeline.health())})
         os.fsync(file.fileno())
         if not os.fstat(file.fileno()).st_nlink and not path.exists():
+            gone = self._next - self._first
+            self._written, self._dropped = self._written - gone, self._dropped + gone
             raise OSError(errno.ENOENT, f"{path.name} was deleted while it was being written")
 
     def _close(self, complete: bool) -> None:

@@ -63,6 +63,8 @@ class LogEncoder:
             **properties,
         }
         waveform = {"wf_increment": 1 / header.rate, "wf_start_offset": properties.get("first_time", 0.0)}
+        # NI's importer for Excel is reported to misread a file of several segments that lacks `wf_samples`.
+        waveform |= {"wf_samples": 1, "wf_xname": "Time", "wf_xunit_string": "s"}
         if start is not None:
             utc = start.astimezone(UTC) if start.tzinfo else start
             root["start_time"] = waveform["wf_start_time"] = np.datetime64(utc.replace(tzinfo=None), "us")

@@ -11,6 +11,7 @@ from typing import Any
 from edgeforce.analysis.check.headroom import measure_headroom, refuse_overload
 from edgeforce.errors import InputError
 from edgeforce.outputs.log import LogOutput
+from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.pipeline import Output, Pipeline
 from edgeforce.runtime.sources import connect_sources
@@ -67,13 +68,17 @@ class LiveRun:
             from edgeforce.outputs.serial.output import SerialOutput
 
             self._outputs.append(SerialOutput(rig.serial, self.pipeline.stream))
-        self.log = LogOutput(rig.log, directory, self.pipeline)
-        self._outputs.append(self.log)
         if view is not None:
             from edgeforce.outputs.view.output import ViewOutput
 
             self._outputs.append(ViewOutput(view, self.pipeline))
+        self._folder = LogFolder(directory)
+        self.log = LogOutput(rig.log, self._folder, self.pipeline)
+        self._outputs.append(self.log)
 
     def run(self, seconds: float | None, tick: Callable[[], str], more: Sequence[Output] = ()) -> None:
         """`tick` is called a few times a second from this thread, and gives a line of status for systemd."""
-        self.pipeline.run([*self._outputs, *more], seconds, tick)
+        try:
+            self.pipeline.run([*self._outputs, *more], seconds, tick)
+        finally:
+            self._folder.release()

@@ -1,26 +1,31 @@
 import errno
 import os
 import shutil
+import stat
+import threading
 from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from nptdms import TdmsFile
 
-from benchmarks.support.commands import columns_of, edgeforce, example
+from benchmarks.support.commands import columns_of, edgeforce, example, refusal, write_rig
 from edgeforce import make_estimator
-from edgeforce.errors import InputError
+from edgeforce.errors import InputError, RunError
 from edgeforce.outputs.log import LogOutput
+from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.recordings.log_format import LogEncoder
 from edgeforce.rig.loading import parse_rig
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.sources import connect_sources
+from tests.bench import eventually
 
 
 def pipeline_with(**log):
-    rig = parse_rig(example(log=log))
+    rig = parse_rig(example(log=log, realtime={"max_backlog": 30.0}))
     return Pipeline(rig, make_estimator(rig), connect_sources(rig))
 
 
@@ -37,8 +42,9 @@ def logged(folder, count, clock=None, **log):
         pipeline.wall_time_of = clock
     pipeline.results.write(numbered_rows(pipeline, count))
     pipeline.results.close()
-    output = LogOutput(pipeline.rig.log, folder, pipeline)
+    output = LogOutput(pipeline.rig.log, claimed := LogFolder(folder), pipeline)
     output.run(Reader(pipeline.results))
+    claimed.release()
     return output
 
 
@@ -111,7 +117,7 @@ def test_a_file_cut_before_its_first_sample_is_refused(ten_segments, tmp_path):
 @pytest.mark.skipif(os.name != "posix", reason="Windows lets nobody delete an open file")
 def test_logging_resumes_when_its_folder_is_deleted(tmp_path):
     pipeline = pipeline_with()
-    output = LogOutput(pipeline.rig.log, tmp_path / "logs", pipeline)
+    output = LogOutput(pipeline.rig.log, LogFolder(tmp_path / "logs"), pipeline)
 
     deleted = []
 
@@ -124,6 +130,8 @@ def test_logging_resumes_when_its_folder_is_deleted(tmp_path):
 
     pipeline.run([output], 30, tick)
     assert np.isfinite(columns_of(tmp_path / "logs")["tip"]).all() and output.health()["state"] == "ok"
+    kept = len(columns_of(tmp_path / "logs")["tip"])
+    assert kept == output.health()["samples"] == pipeline.results.written - output.health()["lost_samples"]
 
 
 def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
@@ -132,3 +140,61 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
         InputError, match=os.strerror(errno.ENOTDIR) if os.name == "posix" else "cannot write"
     ):
         logged(tmp_path / "file" / "logs", 10)
+
+
+def test_a_folder_that_may_yet_be_mended_is_no_fault_of_the_rig(tmp_path, monkeypatch):
+    tries = []
+
+    def read_only(*arguments, **_):
+        tries.append(arguments)
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+
+    monkeypatch.setattr("pathlib.Path.touch", read_only)
+    with pytest.raises(RunError, match="cannot write logs"):
+        LogFolder(tmp_path)
+    assert len(tries) == 1
+
+
+def test_a_folder_in_use_is_refused_until_it_is_free(tmp_path):
+    first = LogFolder(tmp_path / "logs")
+    assert "in use by another run" in refusal("run", write_rig(tmp_path, example()), status=1)
+    shutil.rmtree(tmp_path / "logs", ignore_errors=True)
+    first.claim()
+    with pytest.raises(RunError, match="in use"):
+        LogFolder(tmp_path / "logs")
+    first.release()
+    assert logged(tmp_path / "logs", 10).health()["samples"] == 10
+
+
+def test_a_power_cut_keeps_what_was_written_before_the_last_pause(tmp_path, monkeypatch):
+    """The disk is taken to hold only what has been synced."""
+    durable, names_synced, fsync = [0], [], os.fsync
+
+    def recording_fsync(handle):
+        fsync(handle)
+        found = os.fstat(handle)
+        (names_synced if stat.S_ISDIR(found.st_mode) else durable).append(found.st_size)
+
+    monkeypatch.setattr(os, "fsync", recording_fsync)
+    pipeline = pipeline_with()
+    output = LogOutput(pipeline.rig.log, LogFolder(tmp_path / "logs"), pipeline)
+    writer = threading.Thread(target=output.run, args=(Reader(pipeline.results),), daemon=True)
+    writer.start()
+    for count, rows in enumerate(np.split(numbered_rows(pipeline, 200), 2), 1):
+        syncs = len(durable)
+        pipeline.results.write(rows)
+        assert eventually(lambda: len(durable) > syncs)  # noqa: B023
+        (tmp_path / "cut.tdms").write_bytes(output.latest.read_bytes()[: durable[-1]])
+        assert len(columns_of(tmp_path / "cut.tdms")["tip"]) == 100 * count
+    pipeline.results.close()
+    writer.join()
+    assert names_synced or os.name != "posix"
+
+
+def test_channels_have_the_waveform_properties_that_importers_need(tmp_path):
+    properties = TdmsFile.read(logged(tmp_path, 10).latest)["estimates"]["tip"].properties
+    assert (properties["wf_samples"], properties["wf_xname"], properties["wf_xunit_string"]) == (
+        1,
+        "Time",
+        "s",
+    )

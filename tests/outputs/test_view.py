@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.support.commands import example, refusal, started, summary_of, write_rig
+from benchmarks.support.commands import example, started, summary_of, write_rig
 from edgeforce.errors import InputError
 from edgeforce.outputs.view.output import parse_address
 from edgeforce.outputs.view.scope import SPANS, Scope, Trace
@@ -69,7 +69,7 @@ def health(port):
 
 
 def viewed(run):
-    port = int(run.until(lambda: re.search(r"http://127\.0\.0\.1:(\d+)/", run.said))[1])
+    port = int(run.until(lambda: re.search(r"view at http://127\.0\.0\.1:(\d+)/", run.said))[1])
     run.until(lambda: health(port)["seconds"] > 0.5)
     return port
 
@@ -83,12 +83,25 @@ def live(tmp_path_factory):
 
 
 def test_it_serves_health_and_nothing_else(live):
-    _, port, folder = live
+    _, port, _ = live
     assert health(port)["sensors"]["root"] == "ok" and "p99" in health(port)["latency_ms"]
     assert fetch(port, "/health.json", "POST")[0] == 405
     assert fetch(port, "/../server.py")[0] == 404 and fetch(port, "/plots.json?span=7")[0] == 400
     assert fetch(port, "/", headers={"Host": "other.example"})[0] == 403
-    assert "in use" in refusal("run", "rig.toml", "--view", port, cwd=folder)
+
+
+def test_a_busy_port_is_tried_again_while_the_logging_runs(tmp_path):
+    write_rig(tmp_path, example())
+    with (
+        socket.create_server(("127.0.0.1", 0)) as holder,
+        started("run", "rig.toml", "--view", holder.getsockname()[1], cwd=tmp_path) as run,
+    ):
+        run.until(lambda: "in use" in run.said and any((tmp_path / "logs").glob("*.tdms")))
+        holder.close()
+        run.until_it_says("Live view at")
+        assert health(viewed(run))["outputs"]["view"]["state"] == "ok"
+        run.stop()
+    assert run.said.count("in use") == 1
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
@@ -124,7 +137,7 @@ def test_a_dead_server_is_restarted_and_a_frozen_one_holds_nothing_up(tmp_path):
 
         port = viewed(run)
         os.kill(server(), signal.SIGKILL)
-        run.until_it_says("live view has stopped")
+        run.until_it_says("its server has stopped")
         run.until(lambda: health(port)["seconds"])
         os.kill(frozen := server(), signal.SIGSTOP)
         with suppress(subprocess.TimeoutExpired):

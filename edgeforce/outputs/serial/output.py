@@ -1,6 +1,5 @@
 """Publishes the estimates on a serial port. What the port cannot take is dropped and counted."""
 
-import logging
 import math
 import time
 from collections import deque
@@ -10,6 +9,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.outputs.optional import OptionalOutput
 from edgeforce.outputs.serial.decimation import LOOK_AHEAD, Decimator, MessageLayout
 from edgeforce.outputs.serial.frames import FORMATS, SEQUENCE_WRAP, Announcement, Data, longest_data_frame
 from edgeforce.outputs.serial.port import Port
@@ -18,8 +18,6 @@ from edgeforce.rig.operation import SerialSettings
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import Column, EstimateStream
-
-log = logging.getLogger(__name__)
 
 MAX_MESSAGE_RATE = 10_000
 MAX_DECIMATION = 30_000
@@ -53,7 +51,7 @@ def refuse_what_cannot_be_sent(rig: Rig, columns: list[Column]) -> None:
         )
 
 
-class SerialOutput:
+class SerialOutput(OptionalOutput):
     name = "serial"
 
     def __init__(self, settings: SerialSettings, stream: EstimateStream) -> None:
@@ -77,15 +75,15 @@ class SerialOutput:
         self._queue: deque[tuple[bytes, bool]] = deque()  # bytes to send, and whether they end a message
         self._queued_bytes = self._sequence = self._announced = self._sent = self._dropped = 0
         self._announcement_due = self._refused_at = -math.inf
-        self._problem = ""
+        self.title = f"serial port {settings.port}"
         Decimator(self._layout, min(self._ratio, 2.0), 0).push(np.zeros((64, stream.width)))  # compiles now
 
-    def run(self, reader: Reader) -> None:
-        decimator = Decimator(self._layout, self._ratio, 0)
+    def serve(self, reader: Reader) -> None:
+        decimator = Decimator(self._layout, self._ratio, reader.position)
         try:
             while not reader.finished:
                 self._announce()
-                reader.ring.wait(reader.position, 0.005 if self._queue and not self._problem else 0.05)
+                reader.ring.wait(reader.position, 0.005 if self._queue and not self.problem else 0.05)
                 expected = reader.position
                 first, rows = reader.take(2048)
                 if first != expected:
@@ -97,7 +95,7 @@ class SerialOutput:
                 self._flush()
             self._publish(*decimator.finish())
             deadline = time.monotonic() + 2 * _QUEUE_SECONDS
-            while self._flush() and not self._problem and time.monotonic() < deadline:
+            while self._flush() and not self.problem and time.monotonic() < deadline:
                 time.sleep(0.01)
         finally:
             self._drop_queue()
@@ -136,7 +134,13 @@ class SerialOutput:
 
     def _flush(self) -> bool:
         """Hand the port what it will take now. True if more waits."""
-        taken = self._port.write(b"".join(frame for frame, _ in self._queue)) if self._queue else 0
+        try:
+            taken = self._port.write(b"".join(frame for frame, _ in self._queue)) if self._queue else 0
+        except TimeoutError:
+            # Some of it has gone out, so none may be sent again. The end mark closes the frame that was cut.
+            self._drop_queue()
+            self._enqueue(self._format.end, is_message=False)
+            taken, self._refused_at = 0, time.monotonic()
         self._queued_bytes -= taken
         while taken:
             frame, is_message = self._queue.popleft()
@@ -148,13 +152,10 @@ class SerialOutput:
             self._drop_queue()
         stalled = time.monotonic() - self._refused_at < 1.0
         problem = self._port.problem or ("it takes no more bytes; check the receiver" if stalled else "")
-        if problem and not self._problem:
-            log.warning(
-                "serial port %s is dropping messages, and estimation goes on: %s", self._port.name, problem
-            )
-        elif self._problem and not problem:
-            log.warning("serial port %s works again", self._port.name)
-        self._problem = problem
+        if problem:
+            self.failing(problem)
+        else:
+            self.working()
         return bool(self._queue)
 
     def _drop_queue(self) -> None:
@@ -164,8 +165,8 @@ class SerialOutput:
 
     def health(self) -> dict[str, Any]:
         return {
-            "state": "down" if self._port.problem else "stalled" if self._problem else "ok",
-            "problem": self._problem,
+            "state": "down" if self._port.problem else "stalled" if self.problem else "ok",
+            "problem": self.problem,
             "messages": self._sent,
             "dropped_messages": self._dropped,
             "decimation_delay_ms": 1000 * LOOK_AHEAD / self._rate if self._ratio > 1 else 0.0,

@@ -8,6 +8,8 @@ import time
 import serial
 
 _RETRY_SECONDS = 1.0
+_WRITE_TIMEOUT = 0.5
+_WRITES_DIRECTLY = os.name == "posix"
 _REMEDIES = {
     errno.ENOENT: "there is no such port; plug it in, or see `edgeforce devices`",
     errno.EACCES: "it may not be opened; add the user to the group dialout",
@@ -32,7 +34,9 @@ class Port:
         if self._line is not None or time.monotonic() < self._retry_at:
             return False
         try:
-            self._line = serial.Serial(self.name, self._baud, timeout=0.05, write_timeout=0.5, exclusive=True)
+            self._line = serial.Serial(
+                self.name, self._baud, timeout=0.05, write_timeout=_WRITE_TIMEOUT, exclusive=True
+            )
         except Exception as error:  # pyserial lets termios.error through, which is no OSError
             self._lost(_REMEDIES.get(getattr(error, "errno", 0), f"{error}; check the port and the baud"))
             return False
@@ -40,15 +44,21 @@ class Port:
         return True
 
     def write(self, data: bytes) -> int:
-        """The number of bytes that the port took. With no room, pyserial's own write would spin on POSIX."""
+        """The number of bytes that the port took. With no room, pyserial's own write would spin on POSIX.
+
+        Raises `TimeoutError` if it took an unknown part of them, as a stalled port does on Windows.
+        """
         if self._line is None:
             return 0
         try:
-            if os.name == "posix":
+            if _WRITES_DIRECTLY:
                 return os.write(self._line.fileno(), data)
-            return int(self._line.write(data))
-        except (BlockingIOError, serial.SerialTimeoutException):
+            # No more than a sound line sends in half the timeout, at ten bits a byte.
+            return int(self._line.write(data[: int(self._baud / 10 * _WRITE_TIMEOUT / 2)]))
+        except BlockingIOError:
             return 0
+        except serial.SerialTimeoutException as error:
+            raise TimeoutError from error
         except OSError:
             self._lost("it was unplugged")
             return 0

@@ -8,9 +8,10 @@ import subprocess
 import sys
 import threading
 import time
-from typing import Any
+from typing import IO, Any
 
 from edgeforce.errors import InputError
+from edgeforce.outputs.optional import OptionalOutput, OutputError
 from edgeforce.outputs.view.scope import Scope, Trace
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
@@ -20,7 +21,6 @@ log = logging.getLogger(__name__)
 
 MAX_PLOTS = 24
 _INTERVAL = 0.1
-_RESTART_SECONDS = 2.0
 
 
 def parse_address(text: str) -> tuple[str, int]:
@@ -54,79 +54,64 @@ def traces_of(stream: EstimateStream) -> list[Trace]:
     ]
 
 
-class ViewOutput:
-    name = "view"
+class ViewOutput(OptionalOutput):
+    name, title = "view", "the live view"
 
     def __init__(self, address: str, pipeline: Pipeline) -> None:
         self._pipeline = pipeline
         self._host, self._port = parse_address(address)
-        self._problem = self._start()
-        if self._problem:
-            raise InputError(f"--view {address}: {self._problem}; choose another port or address")
+
+    @property
+    def _url(self) -> str:
         host = f"[{self._host}]" if ":" in self._host else self._host
-        self._url = f"http://{host}:{self._port}/"
-        log.info("Live view at %s", self._url)
+        return f"http://{host}:{self._port}/"
 
-    def _start(self) -> str:
-        """What went wrong, if anything."""
-        stream, pipe = self._pipeline.stream, subprocess.PIPE
-        traces = traces_of(stream)
+    def serve(self, reader: Reader) -> None:
+        if reader.ring.closed:
+            return
         command = [sys.executable, "-P", "-m", "edgeforce.outputs.view.server"]
-        self._server = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
-        scope = Scope(traces[:MAX_PLOTS], stream.rig.sample_rate, stream.width)
-        self._send((self._host, self._port, scope, len(traces[MAX_PLOTS:])))
-        assert self._server.stdout
-        with self._server.stdout as replies:
-            reply = replies.readline().decode(errors="replace").strip()
-        if not reply.isdecimal():
-            self._stop()
-            return reply or "its server did not start"
-        self._port = int(reply)
-        return ""
-
-    def _send(self, message: object) -> bool:
-        assert self._server.stdin
-        try:
-            pickle.dump(message, self._server.stdin, protocol=5)
-            self._server.stdin.flush()
-        except (OSError, ValueError):
-            return False
-        return True
-
-    def _stop(self) -> None:
-        self._server.kill()
-        self._server.wait()
-        assert self._server.stdin
-        with contextlib.suppress(OSError):
-            self._server.stdin.close()
-
-    def run(self, reader: Reader) -> None:
-        # A frozen server blocks the write to it, so the writing has a thread that the run does not wait for.
-        feeder = threading.Thread(target=self._feed, args=(reader,), name="view feeder", daemon=True)
+        pipe = subprocess.PIPE
+        server = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+        # A frozen server blocks whoever talks to it, so that has a thread which the run does not wait for.
+        ending: list[str] = []
+        feeder = threading.Thread(
+            target=lambda: ending.append(self._feed(server, reader)), name="view feeder", daemon=True
+        )
         feeder.start()
         try:
-            while not reader.ring.closed:
+            while feeder.is_alive() and not reader.ring.closed:
                 feeder.join(_INTERVAL)
-                if not (feeder.is_alive() or reader.ring.closed):
-                    raise RuntimeError("the thread that feeds the server has ended")
         finally:
-            self._stop()
+            server.kill()
+            server.wait()
+        if not reader.ring.closed:
+            raise OutputError(ending[0] if ending else "the thread that feeds its server has ended")
 
-    def _feed(self, reader: Reader) -> None:
-        limit = max(1, 100_000 // self._pipeline.stream.width)
-        while not reader.ring.closed:
-            if reader.waiting < limit:
-                time.sleep(_INTERVAL)
-                reader.ring.wait_for_lull()
-            if not self._send((*reader.take(limit), self._pipeline.health())) and not reader.ring.closed:
-                if not self._problem:
-                    log.warning("the live view has stopped, and will be started again; estimation goes on")
-                self._problem = "its server has stopped"
-                self._stop()
-                time.sleep(_RESTART_SECONDS)
-                if not reader.ring.closed:
-                    with contextlib.suppress(OSError):
-                        self._problem = self._start()
+    def _feed(self, server: "subprocess.Popen[bytes]", reader: Reader) -> str:
+        """Returns why it has ended."""
+        stream = self._pipeline.stream
+        traces, limit = traces_of(stream), max(1, 100_000 // stream.width)
+        scope = Scope(traces[:MAX_PLOTS], stream.rig.sample_rate, stream.width)
+        assert server.stdin and server.stdout
+        with contextlib.suppress(OSError), server.stdin as pipe, server.stdout as replies:
+            _send(pipe, (self._host, self._port, scope, len(traces[MAX_PLOTS:])))
+            reply = replies.readline().decode(errors="replace").strip()
+            if not reply.isdecimal():
+                return f"{self._url}: {reply or 'its server did not start'}; free that port, or change --view"
+            self._port = int(reply)
+            self.working()
+            log.info("Live view at %s", self._url)
+            while not reader.ring.closed:
+                _send(pipe, (*reader.take(limit), self._pipeline.health()))
+                if reader.waiting < limit:
+                    time.sleep(_INTERVAL)
+                    reader.ring.wait_for_lull()
+        return "its server has stopped"
 
     def health(self) -> dict[str, Any]:
-        return {"state": "down" if self._problem else "ok", "problem": self._problem, "url": self._url}
+        return super().health() | {"url": self._url}
+
+
+def _send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe, protocol=5)
+    pipe.flush()

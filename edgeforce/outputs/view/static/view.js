@@ -7,6 +7,7 @@ const COLOURS = [BLUE, ORANGE, "#1a7f4b", "#8e44ad", "#b3261e", "#55616e"];
 const HEIGHT = 200;
 const byId = (id) => document.getElementById(id);
 const figure = (value) => (value == null ? "?" : String(Number(value.toPrecision(4))));
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 let layout = "";
 let panels = [];
@@ -112,7 +113,7 @@ function drawHealth(health) {
   const trouble = [...parts("sources"), ...parts("outputs")].filter(([, part]) => part.problem);
   const words = [...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
   showState(words.join(", ") || "ok", words.length > 0);
-  byId("run").textContent = `${health.method}, ${health.seconds.toFixed(1)} s, ${health.lost_samples} samples lost`;
+  byId("run").textContent = `${health.method}, ${health.seconds.toFixed(1)} s, ${counted(health.lost_samples, "sample")} lost`;
   byId("budget").value = health.latency_ms.p99 / health.budget_ms;
   fillTable("latency", [
     ["budget", `${figure(health.budget_ms)} ms`],
@@ -123,7 +124,7 @@ function drawHealth(health) {
   fillTable("sensors", parts("sensors").map(([name, state]) => [name, state, state !== "ok"]));
   const described = (part) => (part.problem ? `${part.state}: ${part.problem}` : part.state);
   fillTable("sources", parts("sources").map(([name, part]) => (
-    [name, `${described(part)}, ${part.gaps} gaps`, Boolean(part.problem)]
+    [name, `${described(part)}, ${counted(part.gaps, "gap")}`, Boolean(part.problem)]
   )));
   fillTable("outputs", parts("outputs").map(([name, part]) => [name, described(part), Boolean(part.problem)]));
   fillTable("flags", parts("flagged_samples").length ? parts("flagged_samples") : [["none", ""]]);
