@@ -19,8 +19,12 @@ def all_released(emulator):
 
 
 def rehearse(folder, rig, seconds, *faults):
-    """Also checks that the run ends well, and lets go of every device."""
-    write_rig(folder, rig)
+    """Also checks that the run ends well, and lets go of every device.
+
+    The run waits for late samples, so that what is lost is the faults' doing and not a busy computer's.
+    """
+    patient = {"source_timeout": 20.0, "max_backlog": 20.0}
+    write_rig(folder, rig | {"realtime": patient | rig.get("realtime", {})})
     with started(*EMULATE, *(f"--fault={fault}" for fault in faults), cwd=folder) as emulator:
         emulator.until_it_says("Ready")
         done = edgeforce(
@@ -70,3 +74,10 @@ class Rehearsed:
         """Percent, over the rows that have a value."""
         rows = rows[np.isfinite(self.log[name][rows])]
         return relative_error(self.log[name][rows], self.true(true_name, rows, lag))
+
+    def live_and_filed_errors(self, folder, rows):
+        """Percent, of the force `tip` in these rows: as it was run, and from the truth's own readings."""
+        edgeforce("estimate", "rig.toml", "truth.csv", "-o", "filed.csv", cwd=folder)
+        same = rows + round(self.began * self.rate)
+        filed = relative_error(columns_of(folder / "filed.csv")["tip"][same], self.truth["tip_true"][same])
+        return self.error("tip", "tip_true", rows, self.lag("root", rows)), filed

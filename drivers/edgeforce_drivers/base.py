@@ -18,6 +18,11 @@ def block_size(rate: float, seconds: float) -> int:
     return math.ceil(rate * seconds - 1e-9) or 1
 
 
+def iepe_settling(corner: float) -> float:
+    """Seconds until the step to an IEPE sensor's bias, about 10 V, is 20 microvolts behind this AC corner."""
+    return 13 / (2 * math.pi * corner)
+
+
 def clipping_limits(low: float, high: float) -> tuple[float, float]:
     """Limits just inside a converter's range, whose last code and calibration fall a little short of it."""
     margin = 0.001 * (high - low)
@@ -48,6 +53,10 @@ class StreamError(DeviceError):
     """An open stream broke: closed, overflowed, stalled or corrupt."""
 
 
+class OverrunError(StreamError):
+    """A buffer overran. Opening again without closing restarts the scan, and keeps the sensors powered."""
+
+
 @dataclass(frozen=True)
 class StreamInfo:
     """What an opened device really does."""
@@ -62,6 +71,8 @@ class StreamInfo:
     """For each channel, the values at or beyond which it is clipped. Empty where none is known."""
     details: Mapping[str, str | float] = field(default_factory=dict)
     """Facts to keep in the log, such as a serial number or a tare."""
+    settling: float = 0.0
+    """Seconds at the stream's start whose samples are of no use."""
 
 
 @dataclass(frozen=True)

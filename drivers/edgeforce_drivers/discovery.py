@@ -8,7 +8,7 @@ from typing import Any
 
 from edgeforce_drivers.base import DeviceError
 from edgeforce_drivers.mcc172 import load_daqhats
-from edgeforce_drivers.ni import explained, optional
+from edgeforce_drivers.ni_errors import explained, optional
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeforce_drivers.base import BLOCK_SECONDS, DeviceMissingError, StreamError, StreamInfo, block_size
+from edgeforce_drivers.counting import Numbered, SampleCounter
 from edgeforce_drivers.gratings import FbgSensor, GratingArray, Scan
-from edgeforce_drivers.pushed import PushedDriver, SampleCounter
+from edgeforce_drivers.pushed import PushedDriver
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class InterrogatorSettings:
 
 
 class Interrogator(PushedDriver[Scan]):
-    _counter: SampleCounter
+    _counter: SampleCounter[Scan]
 
     def __init__(self, settings: InterrogatorSettings) -> None:
         super().__init__(settings.capture)
@@ -92,8 +93,8 @@ class Interrogator(PushedDriver[Scan]):
             self._array.tare(scans)
         self._commissioned = True
 
-    def _number(self, record: Scan, arrived: float) -> int:
-        return self._counter.count(record.serial, arrived)
+    def _number(self, record: Scan, arrived: float) -> Sequence[Numbered[Scan]]:
+        return self._counter.count(record.serial, arrived, record)
 
     def _values(self, records: Sequence[Scan]) -> NDArray[np.float64]:
         return self._array.strain(records)

@@ -1,13 +1,12 @@
 """NI-DAQmx: continuous, hardware-timed input, on this computer or through NI's gRPC device server."""
 
-import logging
 import math
 import time
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,42 +15,18 @@ from edgeforce_drivers.base import (
     READ_TIMEOUT,
     Block,
     DeviceBusyError,
-    DeviceError,
-    DeviceMissingError,
     Driver,
-    DriverMissingError,
-    SettingError,
-    StreamError,
+    OverrunError,
     StreamInfo,
     block_size,
     clipping_limits,
 )
 from edgeforce_drivers.ni_channels import NiChannel, ThermometerChannel
-
-logger = logging.getLogger(__name__)
-Value = TypeVar("Value")
+from edgeforce_drivers.ni_delays import common_delay, delay_of
+from edgeforce_drivers.ni_errors import explained, optional
 
 _BUFFER_SECONDS = 8.0
 _TIMED_OUT = -200284
-_OVERFLOW = (-200279, -200361, -200010)
-_BUSY = (-50103, -200022, -200089)
-_ABSENT = (
-    -200220,
-    -200170,
-    -200045,
-    -200324,
-    -201003,
-    -201390,
-    -88705,
-    -88708,
-    -88709,
-    -88710,
-    -50405,
-    -50808,
-)
-_REFUSED = (-200077, -200452, -200197, -200431)
-# Filter delay as samples plus seconds, for modules that may not report their own.
-_KNOWN_DELAYS = {"9234": (40 + 5 / 512, 2.6e-6), "9237": (40 + 5 / 512, 4.5e-6)}
 
 
 @dataclass(frozen=True)
@@ -64,59 +39,10 @@ class NiSettings:
     filter_delay: float | None = None
     """Seconds; None asks the device."""
     block_seconds: float = BLOCK_SECONDS
-
-
-@contextmanager
-def explained(server: tuple[str, int] | None = None) -> Iterator[None]:
-    """Turn nidaqmx's errors into ours."""
-    from nidaqmx import errors
-
-    try:
-        yield
-    except (errors.DaqNotFoundError, errors.DaqNotSupportedError) as error:
-        raise DriverMissingError(
-            "the NI-DAQmx driver is not installed; install it from ni.com (Windows or x86-64 Linux), "
-            "or give the source the host of a PC that runs NI's gRPC device server"
-        ) from error
-    except errors.RpcError as error:
-        host, port = server or ("", 0)
-        raise DeviceMissingError(
-            f"no NI gRPC device server answers at {host}:{port} ({error.rpc_code.name.lower()}); "
-            "start it, and let it listen on that address"
-        ) from error
-    except errors.Error as error:
-        raise _classify(getattr(error, "error_code", 0), str(error)) from error
-
-
-def _classify(code: int, text: str) -> DeviceError:
-    said = f"NI error {code}: {' '.join(text.split('Task Name:')[0].split('Status Code:')[0].split())[:400]}"
-    if code in _OVERFLOW:
-        return StreamError(
-            f"the NI buffer overflowed (error {code}); lower the rate, or this computer's load"
-        )
-    if code in _BUSY:
-        return DeviceBusyError(
-            f"the NI device is busy; stop the program or test panel that holds it ({said})"
-        )
-    if code in _ABSENT:
-        return DeviceMissingError(
-            f"the NI device is not there; check its cable, and its name with `edgeforce devices` ({said})"
-        )
-    if code in _REFUSED:
-        return SettingError(
-            f"the NI device refuses a setting; check rate, range, excitation and coupling ({said})"
-        )
-    return StreamError(said)
-
-
-def optional(ask: Callable[[], Value]) -> Value | None:
-    """A property that not every device has."""
-    from nidaqmx import errors
-
-    try:
-        return ask()
-    except errors.DaqError:
-        return None
+    settling: float = 0.0
+    """Seconds to allow after IEPE power comes on."""
+    alone: bool = True
+    """Whether it is the rig's only source of samples."""
 
 
 class NiDaq(Driver):
@@ -126,9 +52,21 @@ class NiDaq(Driver):
         self._task: Any = None
         self._connection: Any = None
         self._reader: Any = None
-        self._count = 0
+        self._count, self._overran = 0, False
+        self._info, self._settled_at = StreamInfo(settings.rate), 0.0
 
     def open(self) -> StreamInfo:
+        if self._overran:
+            with explained(self.settings.server):
+                self._task.stop()
+                self._task.start()
+        else:
+            self._info = self._start_task()
+            self._settled_at = time.perf_counter() + self.settings.settling
+        self._count, self._overran = 0, False
+        return replace(self._info, settling=max(0.0, self._settled_at - time.perf_counter()))
+
+    def _start_task(self) -> StreamInfo:
         from nidaqmx.constants import AcquisitionType
         from nidaqmx.stream_readers import AnalogMultiChannelReader
 
@@ -149,7 +87,6 @@ class NiDaq(Driver):
             self._values = np.zeros((block, len(added)))
             self._reader = AnalogMultiChannelReader(task.in_stream)
             self._reader.verify_array_shape = False  # it costs a driver call for each read
-            self._count = 0
             task.start()
         instrument = ", ".join(f"{name}: {product}" for name, product in products.items())
         return StreamInfo(rate, delay, block, limits, {"instrument": instrument})
@@ -183,21 +120,17 @@ class NiDaq(Driver):
                 continue
             device = channel.physical.strip("/").split("/")[0].casefold()
             product = next((kind for name, kind in products.items() if name.casefold() == device), "")
-            delays.append(_delay_of(handle, product, rate))
-        known = [delay or 0.0 for delay in delays] or [0.0]
-        if (max(known) - min(known)) * rate > 0.5:
-            raise SettingError(
-                f"these NI modules' filters delay by {min(known) * 1e3:.3g} to {max(known) * 1e3:.3g} ms, "
-                "which would shift their channels apart; give each kind of module its own source"
-            )
-        if None in delays:
-            logger.warning(
-                "the NI device does not report a filter delay, so 0 is assumed; "
-                "set the source's filter_delay from its data sheet (0 if it has no such filter)"
-            )
-        return float(np.mean(known))
+            delays.append((product, delay_of(handle, product, rate)))
+        return common_delay(delays, rate, self.settings.alone)
 
     def read(self) -> Block | None:
+        try:
+            return self._read()
+        except OverrunError:
+            self._overran = True
+            raise
+
+    def _read(self) -> Block | None:
         from nidaqmx.errors import DaqReadError
 
         channels, block = self._raw.shape
@@ -220,20 +153,11 @@ class NiDaq(Driver):
     def close(self) -> None:
         task, connection = self._task, self._connection
         self._task = self._connection = None
+        self._overran = False
         releases = ([task.stop, task.close] if task else []) + ([connection.close] if connection else [])
         for release in releases:
             with suppress(Exception):
                 release()
-
-
-def _delay_of(handle: Any, product: str, rate: float) -> float | None:
-    reported = optional(lambda: (handle.ai_filter_delay, handle.ai_filter_delay_units.name))
-    if reported and reported[1] in ("SECONDS", "SAMPLE_CLOCK_PERIODS"):
-        return float(reported[0] if reported[1] == "SECONDS" else reported[0] / rate)
-    for model, (samples, seconds) in _KNOWN_DELAYS.items():
-        if model in product:
-            return samples / rate + seconds
-    return None
 
 
 def _limits(channel: NiChannel, handle: Any) -> tuple[float, float]:

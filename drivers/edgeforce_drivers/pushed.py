@@ -1,5 +1,6 @@
 """Devices that push a byte stream of numbered records: the interrogators and a serial sender."""
 
+import errno
 import logging
 import time
 from abc import ABC, abstractmethod
@@ -7,12 +8,13 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgeforce_drivers.base import READ_TIMEOUT, Block, Driver, StreamError, StreamInfo
+from edgeforce_drivers.counting import Numbered
 
 logger = logging.getLogger(__name__)
 
@@ -54,32 +56,6 @@ class Parser(ABC, Generic[Record]):
         """None for a packet that is not a sample."""
 
 
-class SampleCounter:
-    """Turns a device's wrapping counter, which rises by `step` a sample, into a count from 0."""
-
-    def __init__(self, rate: float, modulus: int, step: int = 1) -> None:
-        self._rate, self._modulus, self._step = rate, modulus, step
-        self._last: int | None = None
-        self._count = 0
-        self._started = 0.0
-
-    def count(self, serial: int, arrived: float) -> int:
-        if self._last is None:
-            self._started = arrived
-        else:
-            steps, remainder = divmod((serial - self._last) % self._modulus, self._step)
-            # A restart or a damaged counter looks like a loss of more samples than there was time for.
-            possible = (1.05 * (arrived - self._started) + 2.0) * self._rate
-            if remainder or steps == 0 or (steps > 1 and self._count + steps > possible):
-                raise StreamError(
-                    f"the sample counter went from {self._last} to {serial}: "
-                    "the device restarted, or the stream is corrupt"
-                )
-            self._count += steps
-        self._last = serial
-        return self._count
-
-
 class Capture:
     """Keeps the first bytes of a stream in a new file, to settle what a real device sends."""
 
@@ -94,14 +70,18 @@ class Capture:
             with self._path.open("ab" if self._written else "xb") as file:
                 self._written += file.write(data)
         except OSError as error:
-            logger.warning("not capturing to %s: %s; name a new file", self._path, error.strerror)
-            self._path = None
-
-
-class _Pending(NamedTuple, Generic[Record]):
-    number: int
-    arrived: float
-    record: Record
+            failed, self._path = self._path, None
+            # A service may write only in its working folder, and not beside its rig file.
+            here = Path.cwd() / failed.name
+            if error.errno in (errno.EROFS, errno.EACCES) and failed.absolute() != here:
+                logger.warning("cannot write in %s, so the capture goes to %s", failed.parent, here)
+                self._path = here
+                self.write(data)
+            else:
+                remedy = (
+                    "name a new file" if error.errno == errno.EEXIST else "name a folder that can be written"
+                )
+                logger.warning("not capturing to %s: %s; %s", failed, error.strerror, remedy)
 
 
 class PushedDriver(Driver, Generic[Record]):
@@ -112,7 +92,7 @@ class PushedDriver(Driver, Generic[Record]):
     def __init__(self, capture: Path | None) -> None:
         self._capture = Capture(capture)
         self._link: Link | None = None
-        self._pending: deque[_Pending[Record]] = deque()
+        self._pending: deque[Numbered[Record]] = deque()
         self._block = 1
 
     @abstractmethod
@@ -120,8 +100,8 @@ class PushedDriver(Driver, Generic[Record]):
         """Set `_link` and `_parser`, and start the stream."""
 
     @abstractmethod
-    def _number(self, record: Record, arrived: float) -> int | None:
-        """The record's count since `open`; None to pass over it."""
+    def _number(self, record: Record, arrived: float) -> Sequence[Numbered[Record]]:
+        """The records whose counts since `open` this one settles: usually itself alone."""
 
     @abstractmethod
     def _values(self, records: Sequence[Record]) -> NDArray[np.float64]:
@@ -139,9 +119,7 @@ class PushedDriver(Driver, Generic[Record]):
         while len(pending) < self._block and (left := deadline - time.perf_counter()) > 0:
             records, arrived = self._receive(left)
             for record in records:
-                number = self._number(record, arrived)
-                if number is not None:
-                    pending.append(_Pending(number, arrived, record))
+                pending.extend(self._number(record, arrived))
         if not pending:
             return None
         run = [pending.popleft()]

@@ -21,7 +21,8 @@ from edgeforce_drivers.base import (
     StreamInfo,
     block_size,
 )
-from edgeforce_drivers.pushed import Parser, PushedDriver, SampleCounter
+from edgeforce_drivers.counting import Numbered, SampleCounter
+from edgeforce_drivers.pushed import Parser, PushedDriver
 
 Line = tuple[float, ...]
 """A line's numbers; empty if it is garbled."""
@@ -79,7 +80,18 @@ class _SerialLink:
         try:
             return bytes(self._port.read(max(1, self._port.in_waiting)))
         except OSError as error:
+            # A read also comes up empty when another reader was quicker, but then the port still answers.
+            if "multiple access" in str(error) and self._answers():
+                raise DeviceBusyError(
+                    f"another program is reading {self._port.port} too; close it, such as a serial monitor"
+                ) from error
             raise StreamError(f"{self._port.port} has gone; check its cable") from error
+
+    def _answers(self) -> bool:
+        try:
+            return self._port.in_waiting >= 0 and Path(self._port.port).exists()
+        except OSError:
+            return False
 
     def close(self) -> None:
         self._port.close()
@@ -98,7 +110,7 @@ def _explain(port: str, error: Exception) -> DeviceError:
 class SerialLines(PushedDriver[Line]):
     """A line with the wrong number of fields is never used, as its columns may have shifted."""
 
-    _counter: SampleCounter
+    _counter: SampleCounter[Line]
 
     def __init__(self, settings: SerialSettings) -> None:
         super().__init__(settings.capture)
@@ -141,14 +153,14 @@ class SerialLines(PushedDriver[Line]):
             )
         return widths
 
-    def _number(self, record: Line, arrived: float) -> int | None:
+    def _number(self, record: Line, arrived: float) -> Sequence[Numbered[Line]]:
         place = self.settings.counter
         if place is None:
             self._lines += 1
-            return self._lines - 1
+            return [Numbered(self._lines - 1, arrived, record)]
         if len(record) != self._width or not record[place].is_integer():
-            return None
-        return self._counter.count(int(record[place]), arrived)
+            return ()
+        return self._counter.count(int(record[place]), arrived, record)
 
     def _values(self, records: Sequence[Line]) -> NDArray[np.float64]:
         missing = (math.nan,) * self._width

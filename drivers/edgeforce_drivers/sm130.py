@@ -81,6 +81,9 @@ class Sm130(Interrogator):
         if _REFUSED in _ask(link, f"#SET_DATA_RATE_DIVIDER {self.settings.divider}"):
             raise SettingError(f"the sm130 refuses divider = {self.settings.divider}; try a smaller one")
         _ask(link, "#SET_DATA_INTERLEAVE 1")
+        # Averaging that another program left on would smooth and delay the strain.
+        if _REFUSED in _ask(link, "#SET_NUM_AVERAGES 1"):
+            logger.warning("the sm130 refuses to turn averaging off; check in ENLIGHT that it is off")
         _ask(link, "#FLUSH_BUFFER")
         link.send(b"#SET_STREAMING_DATA 1\n")
         if not self._listen(1, 0.6):

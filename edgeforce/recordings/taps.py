@@ -136,7 +136,7 @@ class TapFinder:
             remedy = f"set the sensor's scale to its sensitivity, in {sensor.unit} per {text}"
         elif fold(text or "") == "nm":
             remedy = "give the sensor its unstrained `wavelength`"
-        return Tap(column, self._factor(sensor.name, text, sensor.kind, sensor.unit, remedy))
+        return Tap(column, self._factor(sensor.name, text, sensor.quantity, sensor.unit, remedy))
 
     def _holds_wavelengths(self, column: int, unit: str | None, wavelength: float) -> bool:
         if unit or self._own_log:
@@ -159,7 +159,10 @@ class TapFinder:
             return None
         try:
             return Tap(
-                found[0], self._factor(force.measured, found[1], "force", "N", "convert it to newtons")
+                found[0],
+                self._factor(
+                    force.measured, found[1], force.quantity, force.unit, f"convert it to {force.unit}"
+                ),
             )
         except InputError as error:
             log.warning("%s; until then it is left out", error)

@@ -1,7 +1,7 @@
 """The rig's `[[source]]` tables, and what each kind asks of its inputs."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import pairwise
 from typing import Annotated, ClassVar, Literal
 
@@ -29,6 +29,8 @@ def _host(host: str) -> str:
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65534)]
 Rate = Annotated[float, Field(ge=2, le=250_000)]
+Settling = Annotated[float, Field(ge=0, le=25)]
+"""Seconds for which samples are left out after IEPE power comes on."""
 
 
 class SourceBase(Section):
@@ -70,6 +72,7 @@ class NiSource(SourceBase):
     rate: Rate | None = None
     """To ask for; by default the rig's `sample_rate`."""
     filter_delay: Annotated[float, Field(ge=0, le=10)] | None = None
+    settling: Settling | None = None
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
@@ -107,6 +110,7 @@ class Mcc172Source(SourceBase):
     """By default the lowest with complete alias protection."""
     emulator_port: Port | None = None
     """Read `edgeforce emulate` on this computer, and not a board."""
+    settling: Settling | None = None
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
@@ -228,6 +232,26 @@ def _check_ni_thermometer(wired: Thermometer) -> None:
         wired.check_keys(("channel",), ("thermocouple", "range"), "a thermocouple")
     else:
         wired.check_keys(("channel", "wires"), ("resistance", "excitation", "range"), "an NI thermometer")
+
+
+def timed_sources(
+    sources: Iterable[SourceBase], inputs_of: Callable[[SourceBase], Sequence[Wiring]]
+) -> list[SourceBase]:
+    """All but the devices that carry thermometers alone."""
+    return [source for source in sources if inputs_of(source) or not source.is_hardware]
+
+
+def check_ni_modules(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:
+    """Raise `ValueError` if two of these sources have inputs on one NI module, which serves one task."""
+    owners: dict[Hashable, str] = {}
+    for source, inputs in sources:
+        if isinstance(source, NiSource):
+            for module in (str(wired.channel).partition("/")[0] for wired in inputs):
+                owner = owners.setdefault((source.host, source.port, module.casefold()), source.name)
+                if owner != source.name:
+                    raise ValueError(
+                        f"sources {owner!r} and {source.name!r} both use {module}; put its inputs on one source"
+                    )
 
 
 def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> None:

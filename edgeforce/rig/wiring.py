@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from edgeforce.rig.section import Name, Positive, Section
-from edgeforce.rig.units import unit_of
+from edgeforce.rig.units import find_unit, unit_of
 
 Wavelength = Annotated[float, Field(ge=1410, le=1690)]
 Window = Annotated[float, Field(ge=0.001, le=50)]
@@ -71,6 +71,16 @@ class Wiring(Section):
         return self.channel if isinstance(self.channel, str) else self.name
 
     @property
+    def quantity(self) -> str:
+        """What `unit` measures. A chain's link counts as a metre long, so its strain may be given as a length."""
+        unit = find_unit(self.unit)
+        return (
+            "displacement"
+            if self.kind == "strain" and unit and unit.quantity == "displacement"
+            else self.kind
+        )
+
+    @property
     def photoelastic(self) -> float:
         return _SILICA_PE if self.Pe is None else self.Pe
 
@@ -95,12 +105,12 @@ class Wiring(Section):
             raise ValueError(_SENSITIVITY_FORMS)
         if unit == "V" or output == 0 or amount == 0:
             raise ValueError(_SENSITIVITY_FORMS)
-        return output / amount * unit_of(self.unit, self.kind).to_si / unit_of(unit, self.kind).to_si
+        return output / amount * unit_of(self.unit, self.quantity).to_si / unit_of(unit, self.quantity).to_si
 
     @model_validator(mode="after")
     def _sensitivity_fits_kind(self) -> Self:
         if self.sensitivity is not None:
-            unit_of(self.unit, self.kind)
+            unit_of(self.unit, self.quantity)
             try:
                 _ = self.output_per_unit
             except ValueError as error:

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -11,11 +12,19 @@ import numpy as np
 
 from edgeforce.errors import InputError, RunError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.devices import timed_sources
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.sources import Connection
 from edgeforce.runtime.timeline import Aligner
-from edgeforce_drivers.base import Block, DeviceError, DriverMissingError, SettingError, StreamError
+from edgeforce_drivers.base import (
+    Block,
+    DeviceError,
+    DriverMissingError,
+    OverrunError,
+    SettingError,
+    StreamError,
+)
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +43,7 @@ class Acquisition:
         self.connection, self.name = connection, connection.settings.name
         self.is_timed = connection.channels > 0
         """False for a device with thermometers alone, which has no place on the timeline."""
-        if sum(bool(rig.inputs_of(source)) or not source.is_hardware for source in rig.sources) == 1:
+        if len(timed_sources(rig.sources, rig.inputs_of)) == 1:
             origin = None
         self._rate, self._delivered, self._alone = rig.sample_rate, delivered, origin is None
         self.aligner = Aligner(
@@ -55,19 +64,22 @@ class Acquisition:
 
     def run(self, stop: threading.Event) -> None:
         pause = _FIRST_RETRY
-        while not stop.is_set():
-            opened = time.perf_counter()
-            try:
-                self._stream(stop)
-            except EOFError:
-                break
-            except DeviceError as error:
-                self._failed(error)
-                pause = _FIRST_RETRY if self.last_delivery[0] > opened + 1 else min(2 * pause, _LONGEST_RETRY)
-            finally:
-                self.connection.driver.close()
-            self._store(self.aligner.flush(), time.perf_counter())
-            stop.wait(pause)
+        with closing(self.connection.driver) as driver:
+            while not stop.is_set():
+                opened = time.perf_counter()
+                try:
+                    self._stream(stop)
+                except EOFError:
+                    break
+                except DeviceError as error:
+                    self._failed(error)
+                    pause = (
+                        _FIRST_RETRY if self.last_delivery[0] > opened + 1 else min(2 * pause, _LONGEST_RETRY)
+                    )
+                    if not isinstance(error, OverrunError):
+                        driver.close()
+                self._store(self.aligner.flush(), time.perf_counter())
+                stop.wait(pause)
         self._store(self.aligner.flush(), time.perf_counter())
         if not stop.is_set():
             self.state = "ended"
@@ -86,6 +98,8 @@ class Acquisition:
         info = self.connection.driver.open()
         self.aligner.opened(replace(info, limits=info.limits[: self.connection.channels]))
         heard, expected, rate_checked = time.perf_counter(), 0, self.connection.speed is not None
+        if unsettled := round(info.settling * info.rate):
+            self.problem = "its IEPE sensors are settling"
         while not stop.is_set():
             self._wait_for_estimator(stop)
             block = self.connection.driver.read()
@@ -96,10 +110,16 @@ class Acquisition:
                         f"it has sent nothing for {silence:.0f} s; check its cable and its trigger"
                     )
                 continue
-            if 0 < block.first - expected <= info.rate and self.state == "streaming":
-                self._lost, self._gaps = self._lost + block.first - expected, self._gaps + 1
+            if block.first > expected and self.state == "streaming":
                 log.warning("source %r lost %d samples", self.name, block.first - expected)
+                if block.first - expected <= info.rate:  # a longer gap is counted where it is padded
+                    self._lost, self._gaps = self._lost + block.first - expected, self._gaps + 1
             heard, expected = block.arrived, block.first + len(block.values)
+            if unsettled:
+                if expected <= unsettled:
+                    continue
+                skipped = max(0, unsettled - block.first)
+                block = Block(block.values[skipped:], block.first + skipped - unsettled, block.arrived)
             if self.connection.thermometers:
                 block = self._without_thermometers(block)
                 if not self.is_timed:

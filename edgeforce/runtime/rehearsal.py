@@ -78,7 +78,7 @@ class Rehearsal:
         """Times are seconds since 1970, by which a run's log can be laid over the truth."""
         rig = self._rig
         channels = [Channel(sensor.name, sensor.unit) for sensor in rig.sensors]
-        channels += [Channel(force.measured or f"{force.name}_true", "N") for force in rig.forces]
+        channels += [Channel(force.measured or f"{force.name}_true", force.unit) for force in rig.forces]
         channels += [Channel(name, "degC") for name in rig.thermometer_names]
         return CsvWriter(path, channels, rig.sample_rate, self._calendar)
 

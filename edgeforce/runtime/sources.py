@@ -7,7 +7,7 @@ from pathlib import Path
 
 from edgeforce.errors import InputError
 from edgeforce.rig.channels import LoadCell
-from edgeforce.rig.devices import PacedSource, ReplaySource, SourceBase, check_hat_stack
+from edgeforce.rig.devices import PacedSource, ReplaySource, SourceBase, check_hat_stack, check_ni_modules
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime import paced
 from edgeforce.runtime.thermometers import LiveThermometer
@@ -52,7 +52,8 @@ def connect_sources(rig: Rig) -> list[Connection]:
                     f'temperature = {name!r} is not wired; add a [[thermometer]] with name = "{name}" and its channel'
                 )
             source.check_wiring(rig.wired_to(source))
-        check_hat_stack((source, rig.inputs_of(source)) for source in rig.sources)
+        for check in (check_hat_stack, check_ni_modules):
+            check((source, rig.wired_to(source)) for source in rig.sources)
     except ValueError as error:
         raise InputError(str(error)) from error
     connections = [_paced(rig, s) if isinstance(s, PacedSource) else _device(rig, s) for s in rig.sources]
@@ -84,6 +85,12 @@ def _device(rig: Rig, source: SourceBase) -> Connection:
                 raise InputError(
                     f'no force uses [[load_cell]] {wired.name!r}; give one measured = "{wired.name}"'
                 )
+            for force in (rig.forces[index] for index in forces):
+                if force.quantity != wired.kind:
+                    raise InputError(
+                        f'[[load_cell]] {wired.name!r} measures {force.name!r}; give it kind = "{force.quantity}" '
+                        f'and a unit such as "{force.unit}"'
+                    )
             routes += [(channel, len(rig.sensors) + index, wired.to_si) for index in forces]
         else:
             routes.append((channel, rig.sensors.index(wired), 1.0))

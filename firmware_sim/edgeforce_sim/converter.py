@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from edgeforce_sim.device import HISTORY, Array, Emulator
 
 CONVERTER_FAULTS = Emulator.FAULTS | {"overflow", "clip", "busy"}
+_SETTLED_VOLTS = 2e-5
 _SETTLING = 2.0  # s; the coupling capacitor was charging before the scan began
 
 
@@ -20,14 +21,24 @@ class Input:
     span: float
     ac_corner: float = 0.0
     """Hz; 0 for DC coupling."""
+    powered_at: float = -math.inf
+    """When its IEPE current came on."""
 
 
 class Acquisition:
     """One scan, from its start. Samples are delayed, AC-coupled, clipped and rounded to 24 bits."""
 
     def __init__(
-        self, device: Emulator, inputs: Sequence[Input], rate: float, delay: float, buffer: int
+        self,
+        device: Emulator,
+        inputs: Sequence[Input],
+        rate: float,
+        delay: float,
+        buffer: int,
+        burst: int = 1,
     ) -> None:
+        """Samples reach the buffer `burst` at a time."""
+        self._burst = burst
         self._device, self._inputs, self._delay = device, inputs, delay
         self._buffer = min(buffer, (HISTORY - 1) * rate)
         self._spans = np.array([each.span for each in inputs])
@@ -35,7 +46,11 @@ class Acquisition:
         self.position = 0
         """Samples read so far."""
         self.ticks = device.ticks(rate, device.now())
-        device.acquire()
+        decays = math.log(max(1.0, device.setup.iepe_bias / _SETTLED_VOLTS))
+        ends = [
+            each.powered_at + decays / (2 * math.pi * each.ac_corner) for each in inputs if each.ac_corner
+        ]
+        device.acquire(settled=max(ends, default=0.0))
         settling = round(min(_SETTLING, self.ticks.start) * rate)
         if settling:
             self._convert(self.ticks.times(-settling, settling))
@@ -44,7 +59,10 @@ class Acquisition:
         return self._device.schedule.struck(kind, self.ticks.start, self._device.now())
 
     def available(self) -> int:
-        return self.ticks.taken_by(self._device.now()) - self.position
+        now = self._device.now()
+        stall = self._device.schedule.during("stall", now)
+        taken = self.ticks.taken_by(stall[0] if stall else now)
+        return max(0, taken - taken % self._burst - self.position)
 
     def overran(self) -> bool:
         return self.available() > self._buffer or self.struck("overflow")
@@ -54,9 +72,10 @@ class Acquisition:
         device = self._device
         deadline = device.now() + (timeout if timeout >= 0 else math.inf)
         times = self.ticks.times(self.position, count)
-        ready = times.copy()
+        last_in_burst = (self.position + np.arange(count)) // self._burst * self._burst + self._burst - 1
+        ready = self.ticks.start + last_in_burst / self.ticks.rate
         for begin, end, _ in device.schedule.spans("stall"):
-            ready[(times >= begin) & (times < end)] = end
+            ready[(ready >= begin) & (ready < end)] = end
         times = times[: np.searchsorted(ready, deadline, side="right")]
         # Converting before the wait keeps the emulator's own work out of the samples' latency.
         values = self._convert(times) if times.size else np.empty((0, len(self._inputs)))
@@ -72,6 +91,11 @@ class Acquisition:
                 warp = math.tan(math.pi * each.ac_corner / self.ticks.rate)
                 signal[:, each.column], state[:] = lfilter(
                     [1, -1], [1 + warp, warp - 1], signal[:, each.column], zi=state
+                )
+                # The coupling passes the step to the sensor's bias, which then dies away.
+                since = np.maximum(times - each.powered_at, 0.0)
+                signal[:, each.column] += self._device.setup.iepe_bias * np.exp(
+                    -2 * np.pi * each.ac_corner * since
                 )
         self._device.spoil(times, signal)
         silence = np.zeros(times.size)

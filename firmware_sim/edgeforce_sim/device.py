@@ -33,6 +33,8 @@ class Setup:
     epoch: float = field(default_factory=time.perf_counter)
     """`time.perf_counter()` at the signal's time 0. Emulators of one structure share it."""
     name: str = "emulator"
+    iepe_bias: float = 9.0
+    """Volts to which an IEPE sensor's output steps when its current is switched on."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,9 @@ class Emulator(ABC):
     def ticks(self, rate: float, start: float = 0.0) -> Ticks:
         return Ticks(start, rate * (1 + 1e-6 * self.schedule.total("drift")))
 
-    def acquire(self) -> None:
-        self.schedule.arm(self.now())
+    def acquire(self, settled: float = 0.0) -> None:
+        """A stream begins. Its samples are of use from the moment `settled`."""
+        self.schedule.arm(max(self.now(), settled))
         with self._counting:
             self.in_use += 1
         logger.info("%s: streaming", self.setup.name)

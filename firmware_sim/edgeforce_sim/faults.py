@@ -28,7 +28,7 @@ VALUE_LIMITS = {"step": (-1e8, 1e8), "drift": (-20_000.0, 20_000.0), "delay": (0
 class Fault:
     kind: str
     start: float = 0.0
-    """Seconds after the device first streams to a client."""
+    """Seconds after the device first streams to a client, and its IEPE sensors have settled."""
     duration: float = 1.0
     value: float | None = None
     channel: int = 0
@@ -58,7 +58,7 @@ class Schedule:
         self.origin = math.inf
 
     def arm(self, now: float) -> None:
-        self.origin = min(self.origin, now)
+        self.origin = now if math.isinf(self.origin) else self.origin
 
     def spans(self, kind: str) -> list[tuple[float, float, Fault]]:
         """When each fault of `kind` begins and ends."""

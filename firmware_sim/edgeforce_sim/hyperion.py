@@ -15,7 +15,7 @@ from edgeforce_sim.tcp import Listener
 class HyperionQuirks:
     """What differs between units, or is not known of the real instrument."""
 
-    needs_enabling: bool = True
+    needs_enabling: bool = False
     divider_skips: bool = True
     old_header: bool = False
     """Bytes 2 and 3 are one version number, not a buffer level and a version."""
@@ -113,6 +113,11 @@ class HyperionEmulator(Interrogator):
                     "#getserialnumber": SERIAL_NUMBER.encode(),
                     "#getinstrumentname": b"HYPERION emulator",
                     "#getfirmwareversion": b"0.0.0",
+                    "#getfpgaversion": b"0.0",
+                    "#getmaximumpeakcountperdutchannel": struct.pack("<I", 160),
+                    "#getinstrumentutcdatetime": struct.pack("<6H", *time.gmtime(self.latest().seconds)[:6]),
+                    "#getntpenabled": struct.pack("<I", 0),
+                    "#getptpenabled": struct.pack("<I", 0),
                     "#getdutchannelcount": struct.pack("<I", self.quirks.channel_count),
                     "#getavailablelaserscanspeeds": struct.pack(f"<{len(speeds)}i", *speeds),
                     "#getlaserscanspeed": struct.pack("<I", int(self.scan_rate)),

@@ -1,6 +1,7 @@
 """An MCC 172 behind the calls of the daqhats library, for this process or, by `hat_client`, another."""
 
 import json
+import math
 import socket
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ from edgeforce_sim.hat_client import BOARD_CALLS, Daqhats, HatError
 from edgeforce_sim.tcp import Listener
 
 _SYNC_SECONDS = 0.02
+_LARGEST_TRANSFER = 1363  # samples that fit the SPI buffer
 
 
 class Board:
@@ -33,6 +35,8 @@ class Board:
 
     def iepe_config_write(self, channel: int, mode: int) -> None:
         self._check(idle=True)
+        if mode and not self._device.iepe[channel]:
+            self._device.powered_at[channel] = self._device.now()
         self._device.iepe[channel] = bool(mode)
 
     def a_in_sensitivity_write(self, channel: int, value: float) -> None:
@@ -47,7 +51,8 @@ class Board:
     def a_in_clock_config_read(self) -> SimpleNamespace:
         self._check()
         synchronized = self._device.now() >= self._synchronized_at
-        return SimpleNamespace(clock_source=0, sample_rate_per_channel=self._rate, synchronized=synchronized)
+        rate = float(int(self._rate))  # the library divides integers
+        return SimpleNamespace(clock_source=0, sample_rate_per_channel=rate, synchronized=synchronized)
 
     def a_in_scan_start(self, channel_mask: int, samples_per_channel: int, options: int) -> None:
         if not 1 <= channel_mask <= 3 or not options & Daqhats.OptionFlags.CONTINUOUS:
@@ -55,9 +60,21 @@ class Board:
         self._check(idle=True)
         device, rate = self._device, self._rate
         self._scanned = [channel for channel in (0, 1) if channel_mask >> channel & 1]
-        inputs = [Input(device.column_of(channel), 5.0, 0.78) for channel in self._scanned]
+        inputs = [
+            Input(
+                device.column_of(channel),
+                5.0,
+                0.78,
+                device.powered_at[channel] if device.iepe[channel] else -math.inf,
+            )
+            for channel in self._scanned
+        ]
+        # The library empties the board when a tenth of a second's worth of one channel has gathered.
+        burst = min(int(rate / 10), _LARGEST_TRANSFER) // len(inputs)
         least = 1000 if rate <= 1024 else 10_000 if rate <= 10_240 else 100_000
-        self._scan = Acquisition(device, inputs, rate, 39 / rate + 4.5e-6, max(least, samples_per_channel))
+        self._scan = Acquisition(
+            device, inputs, rate, 39 / rate + 4.5e-6, max(least, samples_per_channel), burst
+        )
         self._running, self._overran = True, False
 
     def a_in_scan_read_numpy(self, samples_per_channel: int, timeout: float) -> SimpleNamespace:
@@ -89,7 +106,8 @@ class Board:
         device = self._device
         if device.schedule.during("close", device.now()):
             raise HatError(device.address, "Incorrect response.")
-        if idle and (device.in_use or device.schedule.during("busy", device.now())):
+        # The library knows only of the scans of its own process.
+        if idle and (self._scan or device.schedule.during("busy", device.now())):
             raise HatError(device.address, "A scan is already active.")
 
 
@@ -103,6 +121,7 @@ class Mcc172Emulator(Emulator):
         super().__init__(setup)
         self.address, self.port = address, port
         self.iepe = [False, False]
+        self.powered_at = [-math.inf, -math.inf]
         self._wiring = wiring
         self._listener: Listener | None = None
 

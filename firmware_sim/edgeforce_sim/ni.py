@@ -33,6 +33,8 @@ class NiQuirks:
     unplug_code: int = -88709
     stall_hangs: bool = False
     """A stall freezes the server, where otherwise reads time out."""
+    has_daqmx: bool = True
+    """False for a server on a computer without NI's driver."""
 
 
 class NiEmulator(Emulator):
@@ -57,7 +59,9 @@ class NiEmulator(Emulator):
         server = grpc.server(ThreadPoolExecutor(8), options=[("grpc.so_reuseport", 0)])
         service = _Service(self)
         handlers = {
-            name: _handler(name, getattr(service, name)) for name in dir(service) if name[0].isupper()
+            name: _handler(name, getattr(service, name), self.quirks)
+            for name in dir(service)
+            if name[0].isupper()
         }
         server.add_generic_rpc_handlers(
             [grpc.method_handlers_generic_handler("nidaqmx_grpc.NiDAQmx", handlers)]
@@ -77,10 +81,12 @@ class NiEmulator(Emulator):
             self._server.stop(None).wait()
 
 
-def _handler(name: str, method: Callable[[Any], Reply]) -> Any:
+def _handler(name: str, method: Callable[[Any], Reply], quirks: NiQuirks) -> Any:
     request_type, response_type = (getattr(nidaqmx_pb2, name + part) for part in ("Request", "Response"))
 
     def handle(request: Any, context: Any) -> Any:
+        if not quirks.has_daqmx:
+            context.abort(grpc.StatusCode.NOT_FOUND, "The library could not be loaded: nicaiu.dll")
         try:
             return response_type(**(method(request) or {}))
         except DaqmxError as error:
@@ -230,7 +236,8 @@ class _Service:
         held = {name for other in list(device.tasks.values()) if other.scan for name in other.devices}
         if held.intersection(task.devices) or device.schedule.during("busy", device.now()):
             raise DaqmxError(-50103, "The specified resource is reserved.")
-        inputs = [channel.as_input() for channel in task.channels]
+        task.powered_at = task.powered_at or device.now()
+        inputs = [channel.as_input(task.powered_at) for channel in task.channels]
         delay = task.channels[0].terminal.filter_delay(task.rate)
         task.scan = Acquisition(device, inputs, task.rate, delay, task.buffer)
 

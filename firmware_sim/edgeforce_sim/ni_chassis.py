@@ -31,6 +31,8 @@ class Terminal:
     current: float = 0.002
     """The only IEPE current that the module gives, in amperes."""
     ac_corner: float = 0.5
+    model: str = "NI 9234"
+    """What a voltage or IEPE module calls itself."""
 
     @property
     def device(self) -> str:
@@ -38,7 +40,7 @@ class Terminal:
 
     @property
     def product(self) -> str:
-        return _PRODUCTS.get(self.sensor, "NI 9234")
+        return _PRODUCTS.get(self.sensor, self.model)
 
     @property
     def is_slow(self) -> bool:
@@ -77,11 +79,14 @@ class Channel:
     shift: float = 0.0
     """Added after `scale`."""
 
-    def as_input(self) -> Input:
+    def as_input(self, powered_at: float) -> Input:
         terminal = self.terminal
         live = self.powered or terminal.sensor != "iepe"
         return Input(
-            self.column if live else None, terminal.full_scale, terminal.ac_corner if self.ac else 0.0
+            self.column if live else None,
+            terminal.full_scale,
+            terminal.ac_corner if self.ac else 0.0,
+            powered_at if self.powered and terminal.sensor == "iepe" else -math.inf,
         )
 
 
@@ -92,6 +97,8 @@ class Task:
     finite_samples: int | None = 1000
     buffer: int = 0
     scan: Acquisition | None = None
+    powered_at: float | None = None
+    """IEPE current flows from the first start until the task is cleared."""
 
     @property
     def devices(self) -> list[str]:
@@ -132,7 +139,7 @@ class Task:
         fast = [channel.terminal for channel in self.channels if not channel.terminal.is_slow]
         top = _SLOW_RATE if not fast else 50_000 if all(each.sensor == "bridge" for each in fast) else 51_200
         if not 0 < rate <= top:
-            raise DaqmxError(INVALID_VALUE, f"Requested sample rate {rate}; the maximum is {top}.")
+            raise DaqmxError(-200081, f"Requested sample rate {rate}; the maximum is {top}.")
         self.rate = top / min(31, math.floor(top / rate + 1e-9)) if fast else rate
         self.finite_samples = finite_samples
         self.buffer = max(buffer, 10_000 if self.rate <= 10_000 else 100_000)

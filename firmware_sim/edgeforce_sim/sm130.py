@@ -8,7 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
 
-from edgeforce_sim.device import SERIAL_NUMBER, Setup
+import numpy as np
+
+from edgeforce_sim.device import SERIAL_NUMBER, Array, Setup
 from edgeforce_sim.pusher import Frame, Interrogator
 from edgeforce_sim.tcp import Listener, hang_up
 
@@ -40,7 +42,13 @@ class Sm130Emulator(Interrogator):
         self.quirks = quirks or Sm130Quirks()
         super().__init__(setup, channels, scan_rate, self.quirks.divider_skips)
         self.host, self.port = host, port
+        self.averages = 1
+        """Scans in a running mean. It stays as the last program left it."""
         self._listener: Listener | None = None
+
+    def sense(self, times: Array, filter_delay: float = 0.0) -> Array:
+        scan = super().sense
+        return np.mean([scan(times - age / self.scan_rate) for age in range(self.averages)], axis=0)
 
     def start(self) -> None:
         self._listener = Listener(self.host, self.port, lambda client: _Session(self, client).run())
@@ -107,6 +115,9 @@ class _Session:
             case ["#SET_DATA_INTERLEAVE", n] if n.isdigit() and 0 < int(n) < 2**16:
                 self._interleave = int(n)
                 self._reply(f"Data interleave set to {n}".encode())
+            case ["#SET_NUM_AVERAGES", n] if n.isdigit() and 0 < int(n) <= 100:
+                device.averages = int(n)
+                self._reply(f"Setting number of averages to {n}\n".encode())
             case _:
                 answers = {
                     "#IDN?": "sm130 emulator",

@@ -1,11 +1,14 @@
 """Both interrogators over TCP. The first grating's strain, in microstrain, is the time in milliseconds / 10."""
 
 import socket
+from contextlib import closing
 
 import numpy as np
 import pytest
 
+from edgeforce_drivers import hyperion
 from edgeforce_drivers.base import DeviceMissingError, SettingError, StreamError
+from edgeforce_drivers.tcp import TcpLink
 from edgeforce_sim.device import Setup
 from edgeforce_sim.faults import Fault
 from edgeforce_sim.hyperion import HyperionEmulator, HyperionQuirks
@@ -38,6 +41,24 @@ def assert_on_time(taken, rate):
     """Every sample is the one that its count says, and in its own column."""
     assert np.ptp(taken.values[:, 0] / 100 - taken.counts / rate) < 2e-5
     assert np.nanmax(abs(taken.values[:, 1:] - [-200, 50])) < 1e-3
+
+
+def test_averaging_left_on_by_another_program_is_turned_off():
+    def alternating(times):
+        return wavelengths(np.rint(1000 * times) % 2)
+
+    with Sm130Emulator(Setup(alternating), [1, 1, 3]) as device, driver("sm130", device.port) as reader:
+        device.averages = 2
+        reader.open()
+        assert np.ptp(take(reader, 20).values[:, 0]) == pytest.approx(100, abs=0.01)
+
+
+def test_a_hyperion_streams_unasked_and_answers_the_vendors_queries():
+    with emulator("hyperion") as device, closing(TcpLink("127.0.0.1", device.port)) as commands:
+        with closing(TcpLink("127.0.0.1", device.port + 1)) as peaks:
+            assert peaks.receive(10.0)
+        queries = ("FPGAVersion", "MaximumPeakCountPerDutChannel", "InstrumentUtcDateTime", "NtpEnabled")
+        assert [len(hyperion._ask(commands, f"#Get{query}")) for query in queries] == [3, 4, 12, 4]
 
 
 @both
@@ -74,7 +95,7 @@ def test_counts_hold_through_faults_that_leave_the_link_up(kind):
         ("sm130", {"quirks": Sm130Quirks(token="after-first", needs_request=True)}, {"divider": 2}, 500),
         ("sm130", {"scan_rate": 750.0, "quirks": Sm130Quirks(padding=" ")}, {"rate": 750.0}, 750),
         ("hyperion", {}, {"rate": 5000.0, "divider": 4}, 1250),
-        ("hyperion", {"quirks": HyperionQuirks(False, False, True)}, {"divider": 5}, 200),
+        ("hyperion", {"quirks": HyperionQuirks(True, False, True)}, {"divider": 5}, 200),
     ],
 )
 def test_unconfirmed_behaviours_are_accepted_either_way(kind, options, keys, rate):

@@ -5,7 +5,13 @@ import numpy as np
 import pytest
 
 from edgeforce_drivers import discovery
-from edgeforce_drivers.base import DeviceBusyError, DeviceMissingError, DriverMissingError, StreamError
+from edgeforce_drivers.base import (
+    DeviceBusyError,
+    DeviceMissingError,
+    DriverMissingError,
+    OverrunError,
+    StreamError,
+)
 from edgeforce_drivers.mcc172 import HatChannel, Mcc172
 from edgeforce_sim.device import Setup
 from edgeforce_sim.faults import Fault
@@ -22,7 +28,7 @@ def board(*faults):
     def volts(times):
         return np.outer(np.sin(2 * np.pi * 200 * times), [1.0, 0.25])
 
-    return Mcc172Emulator(Setup(volts, faults), {0: False, 1: True})
+    return Mcc172Emulator(Setup(volts, faults, iepe_bias=0.0), {0: False, 1: True})
 
 
 def driver(device, **keys):
@@ -55,6 +61,29 @@ def test_a_failed_scan_is_cleaned_up_and_restarted(fault):
             take(reader, 50_000)
         reopen(reader)
         assert (take(reader, 1).counts[0], device.in_use) == (0, 1)
+
+
+@pytest.mark.parametrize("divisor", [1, 51, 240, 255, 256])
+def test_the_rate_keeps_the_fraction_that_the_library_drops(divisor):
+    with board() as device, driver(device, rate=51200 / divisor) as reader:
+        assert reader.open().rate == 51200 / divisor
+
+
+@pytest.mark.parametrize(("sensors", "burst"), [(SENSORS, 512), (SENSORS[:1], 1024)])
+def test_blocks_end_where_the_librarys_bursts_do(sensors, burst):
+    with board() as device, driver_for({"kind": "mcc172", "emulator_port": device.port}, *sensors) as reader:
+        assert reader.open().block == burst
+        assert {(last + 1) % burst for last, _ in take(reader, 4000).arrivals} == {0}
+
+
+def test_an_overrun_keeps_the_sensors_powered():
+    with board(Fault("overflow", 0.1)) as device, driver(device, settling=0.05) as reader:
+        reader.open()
+        powered_at = list(device.powered_at)
+        with pytest.raises(OverrunError):
+            take(reader, 50_000)
+        assert reader.open().settling == 0 and take(reader, 1).counts[0] == 0
+        assert device.powered_at == powered_at
 
 
 def test_a_busy_board_is_left_to_its_owner():

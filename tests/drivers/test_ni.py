@@ -185,6 +185,47 @@ def test_clipping_reaches_the_limits():
     assert (abs(values[:, 0]) < high).all()
 
 
+def test_a_server_without_daqmx_and_a_rate_too_high_are_not_tried_again():
+    with (
+        chassis(has_daqmx=False) as device,
+        driver(device.port) as reader,
+        pytest.raises(DriverMissingError, match="finds no NI-DAQmx"),
+    ):
+        reader.open()
+    with (
+        chassis() as device,
+        driver(device.port, rate=1e5) as reader,
+        pytest.raises(SettingError, match="-200081"),
+    ):
+        reader.open()
+
+
+def test_an_unknown_filter_delay_is_refused_where_it_would_misalign(caplog):
+    def opened(*models):
+        terminals = [Terminal(f"Mod{n}/ai0", "voltage", model=model) for n, model in enumerate(models)]
+        probes = [PROBES[0] | {"channel": terminal.name} for terminal in terminals]
+        with (
+            NiEmulator(Setup(clockface), terminals, quirks=NiQuirks(delay_units=None)) as device,
+            driver(device.port, probes) as reader,
+        ):
+            return reader.open()
+
+    assert opened("NI 9215", "USB-6363").delay == 0 and not caplog.text
+    assert opened("NI 9232").delay == 0 and "filter_delay" in caplog.text
+    with pytest.raises(SettingError, match=r"9232.*cannot be aligned"):
+        opened("NI 9215", "NI 9232")
+
+
+def test_an_overrun_restarts_the_same_task():
+    with chassis(Fault("overflow", 0.1)) as device, driver(device.port) as reader:
+        reader.open()
+        (task,) = device.tasks.values()
+        with pytest.raises(StreamError, match="overflowed"):
+            take(reader, 50_000)
+        reader.open()
+        assert take(reader, 1).counts[0] == 0 and next(iter(device.tasks.values())) is task
+
+
 def test_no_server():
     with silent_port() as port, driver(port) as reader, pytest.raises(DeviceMissingError, match="gRPC"):
         reader.open()

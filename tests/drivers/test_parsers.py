@@ -12,7 +12,6 @@ from edgeforce_drivers.base import DeviceError, StreamError
 from edgeforce_drivers.gratings import FbgSensor, Grating, GratingArray
 from edgeforce_drivers.hyperion import HyperionParser
 from edgeforce_drivers.interrogator import MAX_PACKET
-from edgeforce_drivers.pushed import SampleCounter
 from edgeforce_drivers.serial_lines import LineParser
 from edgeforce_drivers.sm130 import Sm130Parser
 from edgeforce_sim.device import Setup
@@ -133,19 +132,3 @@ def test_lines_take_any_usual_separator_and_mark_junk():
     lines = list(LineParser().feed(b"1 2\t3\n1;2;3;\n\n1,,3\nready\n1,inf,3\n"))
     assert lines[:4] == [(1, 2, 3), (1, 2, 3), (), ()]
     assert np.isnan(lines[4][1])
-
-
-@seeded
-@given(start=st.integers(-300, 300), step=st.integers(1, 9), jumps=st.lists(st.integers(1, 50), max_size=20))
-def test_counter_unwraps(start, step, jumps):
-    counter = SampleCounter(1000.0, 2**32, step)
-    counts = np.cumsum([0, *jumps]).tolist()
-    assert [counter.count((start + step * n) % 2**32, n / 1000) for n in counts] == counts
-
-
-@pytest.mark.parametrize("serial", [1000, 999, 0, 900_000])
-def test_counter_refuses_a_repeat_a_restart_and_an_impossible_jump(serial):
-    counter = SampleCounter(1000.0, 2**32)
-    counter.count(1000, 0.0)
-    with pytest.raises(StreamError, match="counter"):
-        counter.count(serial, 0.1)

@@ -1,7 +1,13 @@
+import errno
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from edgeforce_drivers.base import DeviceBusyError, DeviceMissingError, StreamError
+from edgeforce_drivers.pushed import Capture
 from edgeforce_sim.device import Setup
 from edgeforce_sim.faults import Fault
 from edgeforce_sim.serial_sender import SerialEmulator
@@ -52,6 +58,30 @@ def test_without_a_counter_a_garbled_line_keeps_its_place_and_a_replug_recovers(
         assert_on_time(take(reader, 10))
     assert_on_time(taken)
     assert np.isnan(taken.values).sum() == 2
+
+
+def test_a_second_reader_is_not_blamed_on_the_cable(tmp_path, monkeypatch):
+    with sender(tmp_path) as device, driver(device.link) as reader:
+        reader.open()
+        # This is what the port gives when another reader has taken the bytes first.
+        monkeypatch.setattr("serial.serialposix.os", SimpleNamespace(**vars(os) | {"read": lambda *_: b""}))
+        with pytest.raises(DeviceBusyError, match="another program is reading"):
+            take(reader, 5000)
+
+
+def test_a_capture_that_cannot_go_beside_the_rig_goes_to_the_working_folder(tmp_path, monkeypatch, caplog):
+    def read_only_etc(path, mode, real=Path.open):
+        if path.parent.name == "etc":
+            raise OSError(errno.EROFS, "Read-only file system")
+        return real(path, mode)
+
+    monkeypatch.chdir(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "open", read_only_etc)
+        capture = Capture(tmp_path / "etc" / "raw.bin")
+        capture.write(b"12")
+        capture.write(b"34")
+    assert (tmp_path / "raw.bin").read_bytes() == b"1234" and str(tmp_path / "raw.bin") in caplog.text
 
 
 def test_failures_to_open_are_told_apart(tmp_path):

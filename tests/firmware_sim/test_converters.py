@@ -34,8 +34,8 @@ def test_the_stand_in_has_the_signatures_and_constants_of_daqhats():
     board = Board(Mcc172Emulator(Setup(constant()), {}))
     for rate in (1, 200, 777, 1000, 10_000, 40_000, 99_000):
         board.a_in_clock_config_write(0, rate)
-        assert board.a_in_clock_config_read().sample_rate_per_channel == daqhats.mcc172.a_in_scan_actual_rate(
-            rate
+        assert board.a_in_clock_config_read().sample_rate_per_channel == int(
+            daqhats.mcc172.a_in_scan_actual_rate(rate)
         )
 
 

@@ -6,10 +6,9 @@ import signal
 import numpy as np
 import pytest
 
-from benchmarks.support.commands import columns_of, edgeforce, example, refusal, started, write_rig
+from benchmarks.support.commands import example, refusal, started, write_rig
 from benchmarks.support.rehearsals import EMULATE, all_released, rehearse
 from edgeforce import Status
-from edgeforce.analysis.error import relative_error
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pseudo-terminals")
 
@@ -19,11 +18,8 @@ def test_two_sources_are_nearly_as_good_as_one_file(tmp_path):
     sources = run.summary["sources"]
     assert sources["daq"]["rate"] == pytest.approx(1651.6, abs=0.1) and run.summary["lost_samples"] == 0
     assert run.summary["delay_parts_ms"]["device_filter"] == pytest.approx(24, abs=0.5)
-    rows = run.rows(3, 7.9)
-    live = run.error("tip", "tip_true", rows, run.lag("root", rows))
-    edgeforce("estimate", "rig.toml", "truth.csv", "-o", "filed.csv", cwd=tmp_path)
-    same = rows + round(run.began * run.rate)
-    filed = relative_error(columns_of(tmp_path / "filed.csv")["tip"][same], run.truth["tip_true"][same])
+    assert sum(run.summary["delay_parts_ms"][part] for part in ("block", "resampling")) < 10
+    live, filed = run.live_and_filed_errors(tmp_path, run.rows(3, 7.9))
     assert live < filed + 2
 
 
@@ -72,7 +68,9 @@ LINES = "device:split@0+9 device:wrap@0.3 s2:stuck@0.7+0.8 device:drop@1.7+0.05 
     ids=["sm130", "hyperion", "ni", "mcc172", "serial"],
 )
 def test_every_fault_is_counted_shifts_nothing_and_passes(tmp_path, rig, faults, least_gaps, flags):
-    run = rehearse(tmp_path, rig, 8, *faults.split(), *EVERY_DEVICE.split())
+    # IEPE sensors must settle again after the link has been down.
+    end = {"ni": 13, "mcc172": 11}.get(rig["source"][0]["kind"], 8)
+    run = rehearse(tmp_path, rig, end, *faults.split(), *EVERY_DEVICE.split())
     source, sensors = run.summary["sources"]["device"], [sensor["name"] for sensor in rig["sensor"]]
     assert source["gaps"] >= least_gaps and source["reconnects"] >= 1
     assert flags | {"blind"} <= set(run.summary["flagged_samples"])
@@ -80,10 +78,13 @@ def test_every_fault_is_counted_shifts_nothing_and_passes(tmp_path, rig, faults,
     assert blind.sum() == run.summary["lost_samples"] >= 0.5 * run.rate
     assert (run.log["status"][blind].astype(int) & Status.BLIND).all()
     # The last sensor has no fault of its own while the first has one, and both must end up in their columns.
-    for name, rows in ((sensors[-1], run.rows(0.1, 0.6)), *((name, run.rows(7, 7.9)) for name in sensors)):
+    for name, rows in (
+        (sensors[-1], run.rows(0.1, 0.6)),
+        *((name, run.rows(end - 1, end - 0.1)) for name in sensors),
+    ):
         lag = run.lag(name, rows)
         assert run.error(name, name, rows, lag) < 15
-    rows = run.rows(7, 7.9)
+    rows = run.rows(end - 1, end - 0.1)
     error = run.log["tip"][rows] - run.true("tip_true", rows, lag)
     assert np.mean(np.abs(error) < 3 * run.log["tip_std"][rows]) > 0.9
     # Accelerometers alone miss a random force's slow part, so what is judged is the part that varies.

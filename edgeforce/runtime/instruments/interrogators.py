@@ -47,7 +47,7 @@ def fbg_sensors(inputs: Sequence[Wiring]) -> list[FbgSensor]:
             FbgSensor(
                 own,
                 photoelastic=wired.photoelastic,
-                per_strain=1 / unit_of(wired.unit, wired.kind).to_si,
+                per_strain=1 / unit_of(wired.unit, wired.quantity).to_si,
                 free=free[0] if free else None,
                 thermal_ratio=wired.compensation.ratio if wired.compensation else 1.0,
             )

@@ -21,11 +21,16 @@ def rehearsal_keys(link: Path) -> dict[str, str | int]:
 def driver(rig: Rig, source: Mcc172Source, inputs: Sequence[Wiring]) -> Driver:
     channels = [HatChannel(int(w.channel or 0), w.output_per_unit, w.circuit == "iepe") for w in inputs]
     if source.emulator_port is None:
-        return Mcc172(source.address, channels, source.rate)
+        return Mcc172(source.address, channels, source.rate, settling=source.settling)
     from edgeforce_sim.hat_client import remote_daqhats
 
     return Mcc172(
-        source.address, channels, source.rate, partial(remote_daqhats, source.address, source.emulator_port)
+        source.address,
+        channels,
+        source.rate,
+        partial(remote_daqhats, source.address, source.emulator_port),
+        source.settling,
+        str(source.emulator_port),
     )
 
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from edgeforce.rig.channels import Sensor
-from edgeforce.rig.devices import NiSource
+from edgeforce.rig.devices import NiSource, timed_sources
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.thermometers import Thermometer
 from edgeforce.rig.units import STANDARD_GRAVITY, unit_of
 from edgeforce.rig.wiring import Wiring
 from edgeforce.runtime.instruments.common import local_host, mapped, network_keys
-from edgeforce_drivers.base import Driver
+from edgeforce_drivers.base import Driver, iepe_settling
 from edgeforce_drivers.ni import NiDaq, NiSettings
 from edgeforce_drivers.ni_channels import (
     BridgeChannel,
@@ -27,6 +27,7 @@ _DEFAULT_VOLTS = 5.0
 _DEFAULT_BRIDGE_OUTPUT = 0.005  # V/V
 _DEFAULT_STRAIN = 0.002
 _DEFAULT_CELSIUS = 150.0
+_LONGEST_SETTLING = 25.0  # s; a run waits 30 for its sources
 _THERMOMETERS_RATE = 2.0  # what the slowest modules give
 
 rehearsal_keys = network_keys
@@ -36,7 +37,19 @@ def driver(rig: Rig, source: NiSource, inputs: Sequence[Wiring]) -> Driver:
     server = (source.host, source.port) if source.host else None
     rate = source.rate or (rig.sample_rate if rig.inputs_of(source) else _THERMOMETERS_RATE)
     channels = [_channel(source, wired) for wired in inputs]
-    return NiDaq(NiSettings(channels, rate, server, source.filter_delay, rig.realtime.block))
+    settling = _settling(source, inputs) if source.settling is None else source.settling
+    alone = len(timed_sources(rig.sources, rig.inputs_of)) == 1
+    return NiDaq(NiSettings(channels, rate, server, source.filter_delay, rig.realtime.block, settling, alone))
+
+
+def _settling(source: NiSource, inputs: Sequence[Wiring]) -> float:
+    """By the slower of the module's usual AC corner and any that a sensor states."""
+    corners = [
+        min(usual, getattr(wired, "highpass", None) or usual)
+        for wired in inputs
+        if wired.circuit == "iepe" and (usual := source.highpass(wired))
+    ]
+    return min(_LONGEST_SETTLING, iepe_settling(min(corners))) if corners else 0.0
 
 
 def _thermometer_channel(wired: Thermometer) -> NiChannel:
@@ -50,7 +63,7 @@ def _channel(source: NiSource, wired: Wiring) -> NiChannel:
     if isinstance(wired, Thermometer):
         return _thermometer_channel(wired)
     physical, ac = str(wired.channel), source.highpass(wired) > 0
-    to_si = unit_of(wired.unit, wired.kind).to_si
+    to_si = unit_of(wired.unit, wired.quantity).to_si
     if wired.circuit == "gauge":
         span = wired.range * to_si if wired.range else _DEFAULT_STRAIN
         keys = _stated(wired, "excitation", "resistance", "bridge", "gauge_factor", "poisson_ratio")
