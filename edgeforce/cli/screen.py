@@ -63,7 +63,7 @@ def status_line(health: Mapping[str, Any]) -> str:
         if part["problem"]
     ]
     forces = [
-        f"{name} {'?' if value is None else format(value, '+.3g')} N"
+        f"{name} {'?' if value is None else format(value, '+.3g')} {health['force_units'][name]}"
         for name, value in health["forces_now"].items()
     ]
     latency = health["latency_ms"]

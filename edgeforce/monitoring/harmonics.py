@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy_ringbuffer import RingBuffer
 
+from edgeforce.errors import InputError
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
@@ -86,12 +87,13 @@ class HarmonicChannels:
     """Each force's amplitude, frequency and phase, as derived channels."""
 
     def __init__(self, rig: Rig, settings: HarmonicsSettings) -> None:
+        forces = [force for force in rig.forces if force.kind != "ambient"]
         self.channels: Sequence[Channel] = [
-            Channel(force.name + ending, unit)
-            for force in rig.forces
+            Channel(force.name + ending, force.unit if unit == "N" else unit)
+            for force in forces
             for ending, unit in HARMONIC_COLUMNS.items()
         ]
-        self._tracker = HarmonicTracker(settings, rig.sample_rate, len(rig.forces))
+        self._tracker = HarmonicTracker(settings, rig.sample_rate, len(forces))
 
     def derive(self, forces: Array, status: Array) -> Array:
         guessed = status[:, None].astype(np.uint16) & int(Status.BLIND)
@@ -102,4 +104,6 @@ class HarmonicChannels:
 
 
 def harmonic_channels(rig: Rig) -> HarmonicChannels | None:
+    if rig.harmonics and all(force.kind == "ambient" for force in rig.forces):
+        raise InputError("[harmonics] follows forces, and an ambient load has no column; remove the table")
     return HarmonicChannels(rig, rig.harmonics) if rig.harmonics else None

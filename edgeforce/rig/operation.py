@@ -31,7 +31,7 @@ class RealtimeSettings(Section):
     budget: Positive = 0.01
     """Seconds from a block's arrival to its result reaching the outputs; longer counts as a miss."""
     block: Annotated[float, Field(ge=1e-4, le=0.5)] = 0.01
-    """Seconds in a block of a simulated or replayed source."""
+    """Seconds in a block, of any source that lets it be chosen."""
     max_backlog: Annotated[float, Field(ge=0.02, le=30)] = 1.0
     """Seconds that the estimator may fall behind before it skips to the present."""
     source_timeout: Annotated[float, Field(ge=0.05, le=30)] = 1.0

@@ -37,6 +37,7 @@ class HealthWatch:
         self._counts = dict(stream.flag_counts)
         self._raised = Status(0)
         self.now: dict[str, Any] = {"status": [], "sensors": {}, "forces_now": {}}
+        self.units = {c.channel.name: c.channel.unit for c in stream.columns if c.role == "force"}
 
     def update(self) -> None:
         stream, counts = self._stream, dict(self._stream.flag_counts)

@@ -216,6 +216,7 @@ class Pipeline:
             "flagged_samples": {status_words(flag)[0]: count for flag, count in counts.items() if count},
             "errors": self.stream.errors(),
             **self._watch.now,
+            "force_units": self._watch.units,
             "sources": {source.name: source.health() for source in self._sources},
             "outputs": {output.name: output.health() for output in self._outputs},
         }

@@ -1,92 +1,135 @@
 """From sensor samples to the rows that every output shares. Live runs and recordings both come this way."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 
 from edgeforce.analysis.error import ErrorTally
 from edgeforce.estimators.base import Estimator
-from edgeforce.estimators.registry import method_of
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
+from edgeforce.monitoring.channels import monitored_channels
 from edgeforce.monitoring.derived import derived_channels
+from edgeforce.monitoring.monitor import Monitor
+from edgeforce.monitoring.statistics import FLAG_BITS, count_flags, flag_counts
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.recordings.log_format import LogHeader
-from edgeforce.recordings.recording import Channel
+from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig
+from edgeforce.runtime.columns import describe_estimates, describe_inputs
 from edgeforce.runtime.stuck import StuckSensors
 
-Role = Literal["force", "std", "virtual", "tracked"]
 _PIECE = 8192
+_NO_FLAGS = np.empty(0)
 
 
-@dataclass(frozen=True)
-class Column:
-    """One of the estimates, and its place in a row."""
+@lean_kernel
+def _start_rows(
+    waiting: Array, block: Array, flags: Array, kept: np.ndarray, rows: Array, readings: Array
+) -> None:
+    """`rows` become the `waiting` ones, then one for each sample with its `kept` columns and its flags."""
+    held = waiting.shape[0]
+    for row in range(held):
+        for column in range(kept.size):
+            rows[row, column] = waiting[row, column]
+        rows[row, -1] = waiting[row, -1]
+    for row in range(block.shape[0]):
+        for column in range(kept.size):
+            rows[held + row, column] = block[row, kept[column]]
+        for sensor in range(readings.shape[1]):
+            readings[row, sensor] = block[row, sensor]
+        rows[held + row, -1] = flags[row] if flags.size else 0.0
 
-    channel: Channel
-    role: Role
-    index: int
 
-
-def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
-    """The estimates in a row, from the place `first` on."""
-    columns: list[tuple[Channel, Role]] = []
-    for force in rig.forces:
-        columns += [(Channel(force.name, "N"), "force"), (Channel(f"{force.name}_std", "N"), "std")]
-    columns += [(Channel(virtual.name, virtual.unit), "virtual") for virtual in rig.virtuals]
-    if method_of(rig).tracks_parameters:
-        units = [(parameter.name, parameter.unit_in(rig.structure)) for parameter in rig.parameters]
-        columns += [(Channel(name, unit), "tracked") for name, unit in units]
-        columns += [(Channel(f"{name}_std", unit), "std") for name, unit in units]
-    columns += [(channel, "tracked") for derived in derived_channels(rig) for channel in derived.channels]
-    return [Column(*column, index) for index, column in enumerate(columns, first)]
+@lean_kernel
+def _fill_rows(table: Array, routes: np.ndarray, rows: Array, counts: Array) -> None:
+    """Complete `rows` from the last rows of a result's `table`. A route is a column of each."""
+    late = table.shape[0] - rows.shape[0]
+    for row in range(rows.shape[0]):
+        for route in range(routes.shape[0]):
+            rows[row, routes[route, 1]] = table[late + row, routes[route, 0]]
+        rows[row, -1] = int(rows[row, -1]) | int(table[late + row, -1])
+    count_flags(rows[:, -1], counts)
 
 
 class EstimateStream:
-    """Rows hold the inputs (sensors, then load cells), the estimates and the status, all of one instant.
+    """Rows hold the inputs (sensors, load cells, thermometers), the estimates and the status, all of one instant.
 
     There is one row for each sample from the first on. The last `delay` rows wait for `finish`.
     """
 
     def __init__(self, rig: Rig, estimator: Estimator, has_measured: Sequence[bool]) -> None:
-        self.rig, self._estimator = rig, estimator
+        self.rig, self.estimator = rig, estimator
         self._sensors = len(rig.sensors)
-        self._measured_forces = [index for index, has in enumerate(has_measured) if has]
-        measured = {
-            rig.forces[index].name: str(rig.forces[index].measured) for index in self._measured_forces
-        }
-        cells = list(dict.fromkeys(measured.values()))
-        self.inputs = [Channel(sensor.name, sensor.unit) for sensor in rig.sensors] + [
-            Channel(n, "N") for n in cells
-        ]
-        self.measured_columns = {force: self._sensors + cells.index(cell) for force, cell in measured.items()}
+        inputs = describe_inputs(rig, has_measured)
+        self.inputs, self._kept = list(inputs.values()), np.array(list(inputs))
+        measured = {f.name: str(f.measured) for f, has in zip(rig.forces, has_measured, strict=True) if has}
+        names = [channel.name for channel in self.inputs]
+        self.measured_columns = {force: names.index(cell, self._sensors) for force, cell in measured.items()}
         """For each force with a load cell, that cell's place in a row."""
-        first_force_of = {
-            measured[rig.forces[index].name]: index for index in reversed(self._measured_forces)
-        }
-        self._kept = [*range(self._sensors), *(self._sensors + first_force_of[cell] for cell in cells)]
         self.columns = describe_estimates(rig, len(self.inputs))
         self.width = len(self.inputs) + len(self.columns) + 1
         estimates = [column.channel for column in self.columns]
         self.header = LogHeader(rig.sample_rate, self.inputs, estimates, measured, resolved_text(rig))
         self.stuck = StuckSensors(rig)
-        self.stuck.leave_out(np.empty((0, self._sensors)), np.empty(0))  # compiles now
-        self.flag_counts = dict.fromkeys(Status, 0)
-        self._errors = ErrorTally(len(self._measured_forces))
+        self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
+        """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
+        self._seen_isolation: object = None
+        self._pushed = self._reset_at = 0
+        self._flags = np.zeros(FLAG_BITS)
+        self._forces = {
+            column.channel.name: column.index for column in self.columns if column.role == "force"
+        }
+        self._errors = ErrorTally(len(measured))
+        self._compared = np.array(
+            [
+                [self._forces[name], self._forces[name] + 1, cell]
+                for name, cell in self.measured_columns.items()
+            ],
+            int,
+        ).reshape(-1, 3)
         self._waiting: Array = np.empty((0, self.width))
         self._derived = derived_channels(rig)
+        self._routes = self._find_routes()
+        self.push(np.empty((0, self._sensors + len(rig.forces) + len(rig.thermometer_names))))  # compiles now
+
+    def _find_routes(self) -> np.ndarray:
+        empty = self.estimator.process(np.empty((0, self._sensors)))
+        places = replace(empty, _table=np.arange(empty._table.shape[1], dtype=float)[None])
+        routes = [[getattr(places, c.origin[0])[0, c.origin[1]], c.index] for c in self.columns if c.origin]
+        return np.array(routes, int).reshape(-1, 2)
+
+    def monitor(self) -> Monitor:
+        """A new one for these rows. Refuses a table of the rig that names no column of theirs."""
+        channels = monitored_channels(rig_document(self.rig), self.inputs, self.header.estimates)
+        return Monitor(self.rig, channels, self.rig.sample_rate)
+
+    @property
+    def flag_counts(self) -> dict[Status, int]:
+        return flag_counts(self._flags)
 
     def push(self, block: Array, flags: Array | None = None) -> Array:
-        """Take `(samples, sensors + forces)`, the last columns being measured forces; return the finished rows."""
-        rows = self._queue(block, flags)
-        readings, status = block[:, : self._sensors].copy(), rows[len(rows) - len(block) :, -1].copy()
-        self.stuck.leave_out(readings, status)
-        rows[len(rows) - len(block) :, -1] = status
-        return self._complete(rows, len(rows) - self._estimator.delay, self._estimator.process(readings))
+        """Take `(samples, sensors + forces + thermometers)`, the forces being measured; return the finished rows."""
+        rows, readings = self._queue(block, flags)
+        self.stuck.leave_out(readings, rows)
+        result = self.estimator.process(readings)
+        isolations = getattr(self.estimator, "isolations", None)
+        if isolations and isolations[-1] is not self._seen_isolation:
+            self._note_isolations(isolations, self._pushed - len(block))
+        return self._complete(rows, len(rows) - self.estimator.delay, result)
+
+    def _note_isolations(self, isolations: Sequence, first: int) -> None:
+        fresh = list(takewhile(lambda change: change is not self._seen_isolation, reversed(isolations)))
+        self._seen_isolation = isolations[-1]
+        for change in reversed(fresh):
+            # An estimator that has diverged and restarted counts from there; this block is then the best guess.
+            sample = min(max(self._reset_at + change.sample, first), self._pushed - 1)
+            self.isolations.append((sample, self.rig.sensors[change.sensor].name, change.is_out))
 
     def through(self, blocks: Iterable[Array]) -> Iterator[Array]:
         """The rows of a whole record, in pieces of bounded size."""
@@ -98,17 +141,17 @@ class EstimateStream:
             yield rows
 
     def finish(self) -> Array:
-        return self._complete(self._waiting, len(self._waiting), self._estimator.finish())
+        return self._complete(self._waiting, len(self._waiting), self.estimator.finish())
 
     def skip(self, block: Array, flags: Array | None = None) -> Array:
         """Pass samples by without estimating them, and start afresh after them."""
-        rows = self._queue(block, flags)
+        rows, _ = self._queue(block, flags)
         rows[:, len(self.inputs) : -1] = np.nan
-        self._waiting = rows[:0]
-        self._estimator.reset()
+        self._waiting, self._reset_at = rows[:0], self._pushed
+        self.estimator.reset()
         for derived in self._derived:
             derived.reset()
-        self._add_flags(rows, np.uint16(Status.SKIPPED))
+        _fill_rows(np.full((len(rows), 1), float(Status.SKIPPED)), self._routes[:0], rows, self._flags)
         return rows
 
     def errors(self) -> dict[str, dict[str, float]]:
@@ -116,34 +159,30 @@ class EstimateStream:
         figures = {name: self._errors.figures(index) for index, name in enumerate(self.measured_columns)}
         return {name: found for name, found in figures.items() if found}
 
-    def _queue(self, block: Array, flags: Array | None) -> Array:
-        held = len(self._waiting)
-        rows = np.empty((held + len(block), self.width))
-        rows[:held] = self._waiting
-        rows[held:, : len(self._kept)] = block[:, self._kept]
-        rows[held:, -1] = 0.0 if flags is None else flags
-        return rows
+    def _queue(self, block: Array, flags: Array | None) -> tuple[Array, Array]:
+        """The rows that wait, with one more for each sample; and a copy of the sensors' readings."""
+        count = len(block)
+        rows, readings = np.empty((len(self._waiting) + count, self.width)), np.empty((count, self._sensors))
+        _start_rows(
+            self._waiting,
+            np.ascontiguousarray(block),
+            _NO_FLAGS if flags is None else flags,
+            self._kept,
+            rows,
+            readings,
+        )
+        self._pushed += count
+        return rows, readings
 
     def _complete(self, rows: Array, count: int, result: Result) -> Array:
         """Fill the first `count` rows from the last `count` of the result."""
         count = max(count, 0)
         done, self._waiting = rows[:count], rows[count:]
-        late = slice(len(result) - count, None)
-        forces, std = result.forces[late], result.force_std[late]
-        start, after_forces = len(self.inputs), len(self.inputs) + 2 * forces.shape[1]
-        done[:, start:after_forces:2], done[:, start + 1 : after_forces : 2] = forces, std
-        self._add_flags(done, result.status[late])
-        if after_forces < self.width - 1:
-            others = [part[late] for part in (result.virtuals, result.parameters, result.parameter_std)]
-            others += [derived.derive(forces, done[:, -1]) for derived in self._derived]
-            done[:, after_forces:-1] = np.hstack(others)
-        if known := self._measured_forces:
-            self._errors.add(forces[:, known], std[:, known], done[:, list(self.measured_columns.values())])
+        _fill_rows(result._table, self._routes, done, self._flags)
+        if self._derived:
+            forces = done[:, list(self._forces.values())]
+            others = np.hstack([derived.derive(forces, done[:, -1]) for derived in self._derived])
+            done[:, -1 - others.shape[1] : -1] = others
+        if self.measured_columns:
+            self._errors.add(*done.take(self._compared.T, axis=1).swapaxes(0, 1))
         return done
-
-    def _add_flags(self, rows: Array, flags: np.ndarray | np.uint16) -> None:
-        status = rows[:, -1].astype(np.uint16) | flags
-        rows[:, -1] = status
-        if raised := int(np.bitwise_or.reduce(status)):
-            for flag in Status(raised):
-                self.flag_counts[flag] += int(np.count_nonzero(status & int(flag)))

@@ -11,7 +11,8 @@ _STUCK = int(Status.STUCK)
 
 
 @lean_kernel
-def _scan(readings: Array, flags: Array, last: Array, still_for: Array, limit: int) -> None:
+def _scan(readings: Array, rows: Array, last: Array, still_for: Array, limit: int) -> None:
+    flags = rows[rows.shape[0] - readings.shape[0] :, -1]
     for row in range(readings.shape[0]):
         stuck = working = 0
         for sensor in range(readings.shape[1]):
@@ -41,6 +42,6 @@ class StuckSensors:
     def stuck(self) -> list[bool]:
         return (self._still_for >= self._limit).tolist()
 
-    def leave_out(self, readings: Array, flags: Array) -> None:
-        """Flag the rows with a stuck sensor, and make its readings NaN if another sensor still works."""
-        _scan(readings, flags, self._last, self._still_for, self._limit)
+    def leave_out(self, readings: Array, rows: Array) -> None:
+        """Make a stuck sensor's readings NaN if another still works, and flag them in the last of `rows`."""
+        _scan(readings, rows, self._last, self._still_for, self._limit)

@@ -37,7 +37,7 @@ def check(rig: Rig) -> Verdict:
 def _serial_problem(rig: Rig) -> str | None:
     """Why `run` would refuse the rig's serial output. The port is not opened."""
     from edgeforce.outputs.serial.output import refuse_what_cannot_be_sent
-    from edgeforce.runtime.stream import describe_estimates
+    from edgeforce.runtime.columns import describe_estimates
 
     try:
         refuse_what_cannot_be_sent(rig, describe_estimates(rig))

@@ -68,5 +68,5 @@ def feed_of(rig: Rig, data: Data, own_rate: bool = False) -> RigFeed:
         return RigFeed(rig, data.recording.path if data.is_as_found else data.recording, own_rate)
     if isinstance(data, Signals):
         data = {"time": data.time} | {f"{name} [{data.units[name] or ''}]": data[name] for name in data}
-    order = [sensor.name for sensor in rig.sensors]
+    order = [sensor.name for sensor in rig.sensors] + rig.thermometer_names
     return RigFeed(rig, recording_in_memory(data, order, wanted_names(rig), rig.sample_rate), own_rate)

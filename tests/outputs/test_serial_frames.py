@@ -13,7 +13,7 @@ from edgeforce.outputs.serial.frames import FORMATS, LONGEST_FRAME, Announcement
 from edgeforce.outputs.serial.receiver import Receiver
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.operation import SerialSettings
-from edgeforce.runtime.stream import Column
+from edgeforce.runtime.columns import Column
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "serial-format.md").read_text(encoding="utf-8")
 CHANNELS = [Announcement(1, 2, 2000.0, 100.0, "tip", "N"), Announcement(2, 2, 2000.0, 100.0, "tip_std", "N")]

@@ -7,7 +7,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.resampler import Resampler
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.operation import SerialSettings
-from edgeforce.runtime.stream import Column
+from edgeforce.runtime.columns import Column
 
 LOOK_AHEAD = 8
 """Messages by which a decimated output lags."""
@@ -21,7 +21,9 @@ class MessageLayout:
         self.sent = [column for column in columns if settings.std or column.role != "std"]
         self.peaks = [column for column in columns if settings.peaks and column.role == "force"]
         self.channels = [column.channel for column in self.sent]
-        self.channels += [Channel(f"{column.channel.name}_peak", "N") for column in self.peaks]
+        self.channels += [
+            Channel(f"{column.channel.name}_peak", column.channel.unit) for column in self.peaks
+        ]
 
     def places(self, *roles: str) -> tuple[list[int], list[int]]:
         """Where the columns with these roles are in a message, and in a row."""

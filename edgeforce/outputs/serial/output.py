@@ -16,8 +16,9 @@ from edgeforce.outputs.serial.port import Port
 from edgeforce.rig.devices import SerialSource
 from edgeforce.rig.operation import SerialSettings
 from edgeforce.rig.schema import Rig
+from edgeforce.runtime.columns import Column
 from edgeforce.runtime.ring import Reader
-from edgeforce.runtime.stream import Column, EstimateStream
+from edgeforce.runtime.stream import EstimateStream
 
 MAX_MESSAGE_RATE = 10_000
 MAX_DECIMATION = 30_000

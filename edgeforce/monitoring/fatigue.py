@@ -1,0 +1,98 @@
+"""One `[[fatigue]]` table: the damage that each interval adds, and the life that the total implies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from edgeforce.errors import InputError
+from edgeforce.monitoring.channels import Monitored, column_of
+from edgeforce.monitoring.rainflow import CycleTally, Rainflow
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.monitoring import FatigueSettings
+from edgeforce.rig.sn_curves import sn_curve
+from edgeforce.rig.units import find_unit
+
+TOTALS = ("damage", "cycles", "power_sum", "seconds")
+_YEAR = 365.25 * 86400
+
+
+class Fatigue:
+    """The residue counts as half cycles. An interval is charged with the cycles that it closed and with its
+    change of the residue, so that intervals add up to the count of the whole record."""
+
+    def __init__(self, settings: FatigueSettings, channels: Sequence[Monitored]) -> None:
+        table, curve = f"[[fatigue]] {settings.name!r}", sn_curve(settings.curve)
+        self.column = column_of(settings.channel, channels, table)
+        unit, factor = channels[self.column].unit, settings.factor or 1.0
+        if curve.is_in_megapascals and (known := find_unit(unit)) and known.quantity == "stress":
+            factor *= known.to_si / 1e6
+        elif curve.is_in_megapascals and settings.factor is None:
+            raise InputError(
+                f"{table}: curve {settings.curve!r} is in MPa, and {settings.channel!r} in {unit or 'no unit'}; "
+                f'use a virtual channel of kind "stress", or give `factor` in MPa per {unit or "unit"}'
+            )
+        self.definition = {
+            "name": settings.name,
+            "channel": settings.channel,
+            "unit": unit,
+            "curve": curve.title,
+            "factor": settings.factor or 1.0,
+            "gate": settings.gate,
+            "slope": curve.slope,
+            "reference_range": curve.range / factor,
+            "reference_cycles": curve.cycles,
+        }
+        """Counts are added up only while all of this stays the same."""
+        self._rainflow = Rainflow(curve, factor, settings.gate)
+        self._closed, self._residue_before = CycleTally(), self._residue_now()
+        self._total = dict.fromkeys(TOTALS, 0.0)
+
+    def _residue_now(self) -> CycleTally:
+        return self._rainflow.count(self._rainflow.residue(), CycleTally())
+
+    def push(self, values: Array) -> None:
+        """`(samples,)`, NaN where a row is not load."""
+        self._rainflow.push(values, self._closed)
+
+    def entry(self, seconds: float) -> dict[str, Any]:
+        """For the record of an interval that has had `seconds` of load so far."""
+        added = self._residue_now()
+        added.add(self._residue_before, -1)
+        added.add(self._closed)
+        figures = added.plain() | {"seconds": seconds}
+        return self.definition | figures | {"total": {key: self._total[key] + figures[key] for key in TOTALS}}
+
+    def end_interval(self, seconds: float) -> dict[str, Any]:
+        entry = self.entry(seconds)
+        self._closed, self._residue_before, self._total = CycleTally(), self._residue_now(), entry["total"]
+        return entry
+
+    def save(self, seconds: float) -> dict[str, Any]:
+        """As if the interval ended here."""
+        return {"definition": self.definition, "total": self.entry(seconds)["total"], **self._rainflow.save()}
+
+    def restore(self, saved: Mapping[str, Any], is_first: bool) -> None:
+        """Go on from an earlier run. Once samples have been counted, its residue stays half cycles."""
+        self._total = {key: self._total[key] + saved["total"][key] for key in TOTALS}
+        if is_first:
+            self._rainflow.restore(dict(saved))
+            self._residue_before = self._residue_now()
+
+
+def fatigue_figures(definition: Mapping[str, Any], total: Mapping[str, float]) -> dict[str, Any]:
+    """What an engineer reads from the totals. Ranges are in the channel's unit."""
+    damage, seconds = max(total["damage"], 0.0), total["seconds"]
+
+    def equivalent(cycles: float) -> float | None:
+        mean = max(total["power_sum"], 0.0) / cycles if cycles else None
+        return None if mean is None else definition["reference_range"] * mean ** (1 / definition["slope"])
+
+    return {
+        **{key: definition[key] for key in ("name", "channel", "unit", "curve", "factor")},
+        "damage": damage,
+        "cycles": total["cycles"],
+        "seconds": seconds,
+        "life_years": seconds / damage / _YEAR if damage > 1e-200 else None,
+        "equivalent_range": equivalent(definition["reference_cycles"]),
+        "equivalent_cycles": definition["reference_cycles"],
+        "equivalent_range_1hz": equivalent(seconds),
+    }

@@ -1,0 +1,206 @@
+"""From rows to records of statistics, fatigue and events. Live runs and recordings both come this way."""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from edgeforce.estimators.status import Status
+from edgeforce.monitoring.channels import Monitored
+from edgeforce.monitoring.events import Alarm, Scene, Watcher
+from edgeforce.monitoring.fatigue import Fatigue
+from edgeforce.monitoring.statistics import IntervalStatistics
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.recordings.summary_file import Record
+from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT, MonitoringTables, StatisticsSettings
+
+_PIECE = 4096
+_STUCK, _MISSING, _BLIND = int(Status.STUCK), int(Status.MISSING), int(Status.BLIND)
+_OFFSET, _SCALE, _UNKNOWN_UNDER, _DOUBTFUL_UNDER = range(4)
+_LARGEST = 1e30
+
+
+@lean_kernel
+def _convert(rows: Array, columns: Array, first: int, recent: Array, known: Array, counted: Array) -> None:
+    """Write each channel in its unit: into the ring `recent`, and with NaN where it is not `known` or `counted`."""
+    at = first % recent.shape[0]
+    for row in range(rows.shape[0]):
+        flags = int(rows[row, -1])
+        if flags & (_STUCK | _MISSING) == _STUCK:  # none was left out, so all are stuck
+            flags |= _BLIND
+        for column in range(columns.shape[0]):
+            value = (rows[row, column] - columns[column, _OFFSET]) * columns[column, _SCALE]
+            recent[at, column] = value = value if abs(value) < _LARGEST else np.nan
+            known[column, row] = value = np.nan if flags & int(columns[column, _UNKNOWN_UNDER]) else value
+            counted[row, column] = np.nan if flags & int(columns[column, _DOUBTFUL_UNDER]) else value
+        recent[at, -1] = rows[row, -1]
+        at = at + 1 if at + 1 < recent.shape[0] else 0
+
+
+class Monitor:
+    """Works in fixed memory, and gives the same records however the rows are blocked. It does no I/O.
+
+    Times are seconds on the clock that `set_clock` gives: since 1970, where there is a wall clock.
+    """
+
+    def __init__(self, tables: MonitoringTables, channels: Sequence[Monitored], rate: float) -> None:
+        self.channels, self._rate = channels, rate
+        self._interval = (tables.statistics or StatisticsSettings()).interval
+        self._columns = np.array(
+            [[c.offset, c.scale, c.unknown_under, c.doubtful_under] for c in channels], dtype=float
+        )
+        self._statistics = IntervalStatistics(channels)
+        self.fatigue = [Fatigue(settings, channels) for settings in tables.fatigue]
+        self._scene = Scene(channels, rate, self.time_of, self._recent_rows)
+        self._watchers = [Watcher(self._scene, settings.name, settings) for settings in tables.events]
+        watched = {settings.channel for settings in tables.events}
+        self._watchers += [
+            Watcher.for_hits(self._scene, c.name) for c in channels if c.is_hit and c.name not in watched
+        ]
+        self._watchers.append(Watcher(self._scene, CHANGED_EVENT))
+        self._recent = np.full(
+            (max(w.before + w.after for w in self._watchers) + _PIECE + 1, len(channels) + 1), np.nan
+        )
+        self.position = self._unbroken_from = 0
+        """Index of the next sample."""
+        self._anchor = (0, 0.0)
+        self._began = (0, 0.0)  # the present interval's number, and the time of its first sample
+        self._isolations: deque[tuple[int, str, bool]] = deque()
+        self._isolated: dict[str, bool] = {}
+        self.records: list[Record] = []
+        self.alarm_changes: list[Alarm] = []
+        """The caller empties both lists."""
+
+    def time_of(self, sample: int) -> float:
+        return self._anchor[1] + (sample - self._anchor[0]) / self._rate
+
+    def set_clock(self, time: float) -> None:
+        """The next sample is at `time`."""
+        if self._statistics.samples and abs(time - self.time_of(self.position)) > min(
+            2.0, self._interval / 2
+        ):
+            self._end_interval()
+        self._anchor = self.position, time
+
+    def note_isolations(self, changes: Iterable[tuple[int, str, bool]]) -> None:
+        """Before their rows: a sample, a sensor, and whether it is left out from there on."""
+        self._isolations.extend(changes)
+
+    def push(self, rows: Array) -> None:
+        """`(samples, channels + 1)`, ending with the status."""
+        while len(rows):
+            if not self._statistics.samples:
+                now = self.time_of(self.position)
+                number = math.floor(now / self._interval)
+                self._began = number + (self._first_sample_of(number + 1) <= self.position), now
+            count = min(len(rows), _PIECE, max(0, self._first_sample_of(self._began[0] + 1) - self.position))
+            self._change_isolations()
+            count = min(count, self._isolations[0][0] - self.position) if self._isolations else count
+            self._take(np.ascontiguousarray(rows[:count]))
+            rows = rows[count:]
+            if self.position >= self._first_sample_of(self._began[0] + 1):
+                self._end_interval()
+
+    def _first_sample_of(self, interval: int) -> int:
+        # A microsecond is as fine as a log's times are.
+        return self._anchor[0] + math.ceil((interval * self._interval - self._anchor[1] - 5e-7) * self._rate)
+
+    def _change_isolations(self) -> None:
+        while self._isolations and self._isolations[0][0] <= self.position:
+            _, sensor, is_out = self._isolations.popleft()
+            self._watch_isolation(sensor)
+            self._isolated[sensor] = is_out
+
+    def _watch_isolation(self, sensor: str) -> None:
+        if sensor not in self._isolated:
+            self._isolated[sensor] = False
+            self._watchers.append(Watcher(self._scene, ISOLATED_EVENT, sensor=sensor))
+
+    def _take(self, rows: Array) -> None:
+        first, status = self.position, rows[:, -1].copy()
+        known, counted = np.empty((len(self.channels), len(rows))), np.empty((len(rows), len(self.channels)))
+        _convert(rows, self._columns, first, self._recent, known, counted)
+        self.position += len(rows)
+        self._statistics.push(counted, status)
+        for fatigue in self.fatigue:
+            fatigue.push(counted[:, fatigue.column])
+        flags = status.astype(np.uint16)
+        raised = int(np.bitwise_or.reduce(flags))
+        if raised & Status.ISOLATED and not self._isolated:
+            self._watch_isolation("")  # a recording does not say which sensor it was
+        alarms, finished = [], []
+        for watcher in self._watchers:
+            if watcher.column is not None:
+                signal = known[watcher.column]
+                if watcher.is_hit:
+                    is_placed = ~np.isnan(rows[:, watcher.place_columns["at"]])
+                    signal = np.where(is_placed, np.where(signal == 0, 1e-300, signal), 0.0)
+            else:
+                flag = int(Status.CHANGED if watcher.name == CHANGED_EVENT else Status.ISOLATED)
+                if watcher.is_idle and not raised & flag:
+                    continue
+                signal = (flags & flag > 0) * float(not watcher.sensor or self._isolated[watcher.sensor])
+            changes, events = watcher.push(signal, status, first)
+            alarms += [] if watcher.is_hit else changes
+            finished += events
+        self.alarm_changes += sorted(alarms, key=lambda alarm: alarm.sample)
+        self.records += [
+            record for _, record in sorted(finished, key=lambda due: (due[0], due[1].body["time"]))
+        ]
+
+    def _recent_rows(self, first: int, count: int) -> tuple[int, Array]:
+        held = max(first, self._unbroken_from)
+        return held, self._recent.take(np.arange(held, first + count) % len(self._recent), axis=0)
+
+    def _load_seconds(self, fatigue: Fatigue) -> float:
+        return self._statistics.counted(fatigue.column) / self._rate
+
+    def _interval_record(self, fatigue: list[dict[str, Any]]) -> Record:
+        number, first = self._began
+        times = {"time": number * self._interval, "interval": self._interval, "first": first}
+        times |= {"end": self.time_of(self.position), "seconds": self._statistics.samples / self._rate}
+        return Record("statistics", times | self._statistics.figures() | {"fatigue": fatigue})
+
+    def _end_interval(self) -> None:
+        if self._statistics.samples:
+            entries = [fatigue.end_interval(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+            self.records.append(self._interval_record(entries))
+            self._statistics.clear()
+
+    def interrupt(self, missed: int = 0) -> None:
+        """The rows end here, or `missed` of them are absent. Only the fatigue's residue carries over."""
+        self.records += self._unfinished_events()
+        for watcher in self._watchers:
+            ended = watcher.cut_short(self.position)
+            self.alarm_changes += [] if watcher.is_hit else ended
+        self._end_interval()
+        self.position = self._unbroken_from = self.position + missed
+
+    def _unfinished_events(self) -> list[Record]:
+        events = [record for watcher in self._watchers for record in watcher.unfinished(self.position)]
+        return sorted(events, key=lambda record: record.body["time"])
+
+    def unfinished(self) -> list[Record]:
+        """The records that `interrupt` would add now: what a power cut must not lose."""
+        entries = [fatigue.entry(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+        return self._unfinished_events() + (
+            [self._interval_record(entries)] if self._statistics.samples else []
+        )
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """Those that are on."""
+        return [alarm for watcher in self._watchers if not watcher.is_hit and (alarm := watcher.alarm)]
+
+    def save(self) -> list[dict[str, Any]]:
+        """Each fatigue count as it stands after the `unfinished` records."""
+        return [fatigue.save(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+
+    def restore(self, saved: Iterable[Mapping[str, Any]]) -> None:
+        for count in saved:
+            for fatigue in self.fatigue:
+                if fatigue.definition == count["definition"]:
+                    fatigue.restore(count, is_first=not self.position)

@@ -1,0 +1,108 @@
+"""The least, greatest, mean and rms of each channel in one interval, and how often each flag was raised."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from edgeforce.estimators.status import Status, status_words
+from edgeforce.monitoring.channels import Monitored
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import inner, lean_kernel
+
+_COUNT, _LEAST, _GREATEST, _SUM, _SQUARES = range(5)
+FLAG_BITS = 16
+
+
+@lean_kernel
+def _accumulate(values: Array, status: Array, sums: Array, flags: Array) -> None:
+    count_flags(status, flags)
+    for row in range(values.shape[0]):
+        for column in range(values.shape[1]):
+            value = values[row, column]
+            if value == value:
+                sums[column, _COUNT] += 1
+                sums[column, _LEAST] = min(sums[column, _LEAST], value)
+                sums[column, _GREATEST] = max(sums[column, _GREATEST], value)
+                sums[column, _SUM] += value
+                sums[column, _SQUARES] += value * value
+
+
+@inner
+def count_flags(status: Array, counts: Array) -> None:
+    """Add to a count for each bit."""
+    for flags in status:
+        for bit in range(FLAG_BITS if flags else 0):
+            counts[bit] += int(flags) >> bit & 1
+
+
+def flag_counts(counts: Array) -> dict[Status, int]:
+    return dict(zip(Status, map(int, counts.tolist()), strict=False))
+
+
+class IntervalStatistics:
+    def __init__(self, channels: Sequence[Monitored]) -> None:
+        self._channels = channels
+        self.clear()
+
+    def clear(self) -> None:
+        self.samples = 0
+        self._sums = np.tile([0.0, np.inf, -np.inf, 0.0, 0.0], (len(self._channels), 1))
+        self._flags = np.zeros(FLAG_BITS)
+
+    def push(self, values: Array, status: Array) -> None:
+        """`values` is `(samples, channels)`, NaN where one does not count."""
+        self.samples += len(values)
+        _accumulate(values, status, self._sums, self._flags)
+
+    def counted(self, column: int) -> int:
+        return int(self._sums[column, _COUNT])
+
+    def figures(self) -> dict[str, Any]:
+        counts = flag_counts(self._flags)
+        return {
+            "samples": self.samples,
+            "flags": {status_words(flag)[0]: count for flag, count in counts.items() if count},
+            "channels": {
+                channel.name: _channel_figures(*sums) | {"unit": channel.unit}
+                for channel, sums in zip(self._channels, self._sums.tolist(), strict=True)
+            },
+        }
+
+
+def _channel_figures(
+    count: float, least: float, greatest: float, total: float, squares: float
+) -> dict[str, Any]:
+    if not count:
+        return {"min": None, "max": None, "mean": None, "rms": None, "samples": 0}
+    return {
+        "min": least,
+        "max": greatest,
+        "mean": total / count,
+        "rms": math.sqrt(squares / count),
+        "samples": int(count),
+    }
+
+
+def joined(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
+    """The figures of two intervals as one. A channel whose unit has changed keeps only the second's."""
+    channels = dict(first["channels"])
+    for name, new in second["channels"].items():
+        old = channels.get(name)
+        if not old or not old["samples"] or old["unit"] != new["unit"]:
+            channels[name] = new
+        elif new["samples"]:
+            channels[name] = new | _channel_figures(
+                old["samples"] + new["samples"],
+                min(old["min"], new["min"]),
+                max(old["max"], new["max"]),
+                old["mean"] * old["samples"] + new["mean"] * new["samples"],
+                old["rms"] ** 2 * old["samples"] + new["rms"] ** 2 * new["samples"],
+            )
+    flags = {
+        word: first["flags"].get(word, 0) + second["flags"].get(word, 0)
+        for word in first["flags"] | second["flags"]
+    }
+    added = {key: first[key] + second[key] for key in ("samples", "seconds")}
+    return {**first, **added, "end": second["end"], "flags": flags, "channels": channels}

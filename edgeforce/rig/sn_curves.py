@@ -1,0 +1,106 @@
+"""S-N curves: how many cycles of a range a detail lasts."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from edgeforce.errors import suggest
+
+_EN_CATEGORIES = (160, 140, 125, 112, 100, 90, 80, 71, 63, 56, 50, 45, 40, 36)
+# The first slope, then log10 of the intercepts: in air, with cathodic protection, and of the slope 5 below the knee.
+_DNV_2016 = {
+    "B1": (4, 15.117, 14.917, 17.146),
+    "B2": (4, 14.885, 14.685, 16.856),
+    "C": (3, 12.592, 12.192, 16.320),
+    "C1": (3, 12.449, 12.049, 16.081),
+    "C2": (3, 12.301, 11.901, 15.835),
+    "D": (3, 12.164, 11.764, 15.606),
+    "E": (3, 12.010, 11.610, 15.350),
+    "F": (3, 11.855, 11.455, 15.091),
+    "F1": (3, 11.699, 11.299, 14.832),
+    "F3": (3, 11.546, 11.146, 14.576),
+    "G": (3, 11.398, 10.998, 14.330),
+    "W1": (3, 11.261, 10.861, 14.101),
+    "W2": (3, 11.107, 10.707, 13.845),
+    "W3": (3, 10.970, 10.570, 13.617),
+}
+_OWN_KEYS = ("slope", "range", "cycles", "knee", "second_slope", "cutoff")
+
+
+@dataclass(frozen=True)
+class SnCurve:
+    """A range r lasts `cycles * (range / r) ** slope` cycles; below `knee_range`, `knee * (second_range / r) **
+    second_slope`; below `cutoff_range`, for ever."""
+
+    title: str
+    is_in_megapascals: bool
+    slope: float
+    range: float
+    cycles: float
+    knee: float = 1.0
+    knee_range: float = 0.0
+    second_slope: float = 1.0
+    second_range: float = 1.0
+    cutoff_range: float = 0.0
+
+
+def _joined(title: str, is_standard: bool, keys: dict[str, float]) -> SnCurve:
+    """Straight lines that meet at the knee. `knee` and `cutoff` are numbers of cycles."""
+    slope, size, cycles = keys["slope"], keys["range"], keys.get("cycles", 2e6)
+    knee, cutoff = keys.get("knee"), keys.get("cutoff", math.inf)
+    if knee is None:
+        return SnCurve(
+            title, is_standard, slope, size, cycles, cutoff_range=size * (cycles / cutoff) ** (1 / slope)
+        )
+    at_knee, second = size * (cycles / knee) ** (1 / slope), keys["second_slope"]
+    at_cutoff = at_knee * (knee / cutoff) ** (1 / second)
+    return SnCurve(title, is_standard, slope, size, cycles, knee, at_knee, second, at_knee, at_cutoff)
+
+
+def _dnv(name: str, is_cathodic: bool) -> SnCurve:
+    slope, in_air, protected, second = _DNV_2016[name]
+    first, knee, place = (
+        (protected, 1e6, "with cathodic protection") if is_cathodic else (in_air, 1e7, "in air")
+    )
+    size, at_knee = ((10**first / cycles) ** (1 / slope) for cycles in (2e6, knee))
+    title = f"DNV-RP-C203 (April 2016) curve {name}, {place}"
+    return SnCurve(title, True, slope, size, 2e6, knee, at_knee, 5, (10**second / knee) ** (1 / 5))
+
+
+_STANDARD = {
+    **{
+        f"EN1993:{category}": _joined(
+            f"EN 1993-1-9:2005 detail category {category}",
+            True,
+            {"slope": 3, "range": category, "knee": 5e6, "second_slope": 5, "cutoff": 1e8},
+        )
+        for category in _EN_CATEGORIES
+    },
+    **{f"DNV:{name}": _dnv(name, False) for name in _DNV_2016},
+    **{f"DNV:{name}:cathodic": _dnv(name, True) for name in _DNV_2016},
+}
+
+
+def sn_curve(given: Any) -> SnCurve:
+    """From a rig's `curve`: a name or a table. Raises `ValueError` with the remedy."""
+    if isinstance(given, str):
+        if given not in _STANDARD:
+            family = [name for name in _STANDARD if name[:2] == given[:2].upper() and "cathodic" not in name]
+            raise ValueError(f"there is no such curve; use one of: {', '.join(family or _STANDARD)}")
+        return _STANDARD[given]
+    if not isinstance(given, dict):
+        raise ValueError(
+            'give a name such as "EN1993:71" or "DNV:D", or { slope = 3, range = 71.0, cycles = 2e6 }'
+        )
+    for key, value in given.items():
+        if key not in _OWN_KEYS:
+            raise ValueError(f"unknown key {key!r}; {suggest(key, _OWN_KEYS)}")
+        low, high = (1, 30) if key.endswith("slope") else (1e-9, 1e12) if key == "range" else (1, 1e15)
+        if type(value) not in (int, float) or not low <= value <= high:
+            raise ValueError(f"{key} must be a number from {low:g} to {high:g}")
+    if not {"slope", "range"} <= set(given) or ("knee" in given) != ("second_slope" in given):
+        raise ValueError("a curve needs `slope` and `range`; `knee` and `second_slope` go together")
+    if given.get("cutoff", math.inf) <= given.get("knee", 0):
+        raise ValueError("`cutoff` must be more cycles than `knee`")
+    keys = {"cycles": 2e6} | given
+    return _joined(", ".join(f"{key} {keys[key]:g}" for key in _OWN_KEYS if key in keys), False, keys)

@@ -1,0 +1,64 @@
+"""What a row holds: the inputs, then the estimates, then the status."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from edgeforce.estimators.registry import method_of
+from edgeforce.monitoring.derived import derived_channels
+from edgeforce.recordings.recording import Channel
+from edgeforce.rig.schema import Rig
+
+Role = Literal["force", "std", "virtual", "tracked"]
+
+
+@dataclass(frozen=True)
+class Column:
+    """One of the estimates, and its place in a row."""
+
+    channel: Channel
+    role: Role
+    index: int
+    origin: tuple[str, int] | None = None
+    """The attribute of a `Result` and the column of it; None for a derived channel."""
+
+
+def describe_inputs(rig: Rig, has_measured: Sequence[bool]) -> dict[int, Channel]:
+    """The sensors, load cells and thermometers, each by its column in a block of inputs."""
+    inputs = {at: Channel(sensor.name, sensor.unit) for at, sensor in enumerate(rig.sensors)}
+    cells: set[str] = set()
+    for at, (force, has) in enumerate(zip(rig.forces, has_measured, strict=True), len(rig.sensors)):
+        if has and force.measured and force.measured not in cells:
+            cells.add(force.measured)
+            inputs[at] = Channel(force.measured, force.unit)
+    first = len(rig.sensors) + len(rig.forces)
+    return inputs | {at: Channel(name, "degC") for at, name in enumerate(rig.thermometer_names, first)}
+
+
+def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
+    """The estimates in a row, from the place `first` on."""
+    columns: list[Column] = []
+
+    def add(name: str, unit: str | None, role: Role, origin: tuple[str, int] | None) -> None:
+        columns.append(Column(Channel(name, unit), role, first + len(columns), origin))
+
+    for at, force in enumerate(rig.forces):
+        if force.kind != "ambient":
+            add(force.name, force.unit, "force", ("forces", at))
+            add(f"{force.name}_std", force.unit, "std", ("force_std", at))
+        if force.is_roving:
+            add(f"{force.name}_at", "m" if force.between else None, "tracked", ("parameters", 0))
+            add(f"{force.name}_at_std", "m" if force.between else None, "std", ("parameter_std", 0))
+    for at, virtual in enumerate(rig.virtuals):
+        add(virtual.name, virtual.unit, "virtual", ("virtuals", at))
+        if rig.has_virtual_bands:
+            add(f"{virtual.name}_std", virtual.unit, "std", ("virtual_std", at))
+    parameters = list(enumerate(rig.parameters)) if method_of(rig).tracks_parameters else []
+    for at, parameter in parameters:
+        add(parameter.name, parameter.unit_in(rig.structure), "tracked", ("parameters", at))
+    for at, parameter in parameters:
+        add(f"{parameter.name}_std", parameter.unit_in(rig.structure), "std", ("parameter_std", at))
+    for derived in derived_channels(rig):
+        for channel in derived.channels:
+            add(channel.name, channel.unit, "tracked", None)
+    return columns
