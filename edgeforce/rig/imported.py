@@ -107,6 +107,8 @@ class Modes(Imported):
     """Of a finite-element result: m, kg, N; or mm, tonne, N; or inch, lbf s^2/in, lbf."""
     mass_normalised: bool = False
     """Vouches for shapes whose file does not give their modal mass."""
+    shear: Literal["tensor", "engineering"] | None = None
+    """How a universal file gives shear strain."""
 
     def check_place(self, at: Place | None, quantity: str) -> None:
         spot = spot_of(at)

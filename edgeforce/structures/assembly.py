@@ -68,6 +68,9 @@ class Assembly(ABC):
         matrix of this kind: "stiffness", "damping" or "mass"."""
         raise NotImplementedError
 
+    def load_of(self, points: Points) -> Array:
+        return np.sum([weight * self.motion(place) for place, weight in points], axis=0)
+
     def row(self, quantity: str, at: Place) -> Array:
         return {"strain": self.strain, "stress": self.stress}.get(quantity, self.motion)(at)
 

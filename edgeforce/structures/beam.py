@@ -204,7 +204,7 @@ class BeamAssembly(Assembly):
         return [*masses, *((point.at, -point.mass) for point in beam.mass)]
 
     def ground_load(self, force: Force) -> Array:
-        return np.sum([weight * self.motion(at) for at, weight in self._inertia()], axis=0)
+        return self.load_of(self._inertia())
 
     def ground_share(self, at: Place, force: Force) -> float:
         return float(beam_place(at)[1] == "y")

@@ -1,6 +1,7 @@
 """From a rig to its models."""
 
 import math
+from pathlib import Path
 
 from edgeforce.errors import InputError
 from edgeforce.rig.beam import Beam
@@ -11,6 +12,8 @@ from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.matrices import MatrixAssembly
+from edgeforce.structures.meshes.assembly import MeshAssembly
+from edgeforce.structures.meshes.store import open_result
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.mode_shapes import ModeAssembly
 from edgeforce.structures.ports import ports_of
@@ -35,7 +38,8 @@ def _of_kind(structure: Structure, highest_omega: float) -> Assembly:
         case Matrices():
             return MatrixAssembly(structure, highest_omega)
         case Modes():
-            return ModeAssembly(structure)
+            result = open_result(Path(structure.file))
+            return MeshAssembly(structure, result) if result else ModeAssembly(structure)
         case Measured():
             raise InputError(
                 '[structure] kind = "measured" has no physical model; run `edgeforce calibrate` first'

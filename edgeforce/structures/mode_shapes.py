@@ -10,9 +10,10 @@ import numpy as np
 
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Force
 from edgeforce.rig.imported import Modes
-from edgeforce.rig.structures import MAX_DENSE_DOF, Place
-from edgeforce.structures.assembly import Assembly
+from edgeforce.rig.structures import MAX_DENSE_DOF, Place, Spot
+from edgeforce.structures.assembly import Assembly, unit_vector
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_cells import is_number
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 _NORMAL_MODE, _COMPLEX_MODE = 2, 3
 _TRANSLATIONS = (2, 3)
 _MOST_IMAGINARY = 0.3
+_RIGID_BELOW = 1e-3
 _FACTORS = {
     "frequency": {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 1 / (2 * np.pi)},
     "damping": {"": 1.0, "-": 1.0, "%": 0.01},
@@ -39,51 +41,88 @@ class _ModeSet:
     """By place, (modes,), for unit modal mass in SI."""
 
 
-class ModeAssembly(Assembly):
-    """The coordinates are the modes. Nothing is known of those left out, so there is no static correction."""
+class ModalAssembly(Assembly):
+    """The coordinates are the modes of a file."""
 
-    def __init__(self, structure: Modes) -> None:
-        self._path = path = Path(structure.file)
-        with guarded_parsing(path, "a file of mode shapes"), path.open("rb") as stream:
-            modes = _from_universal(path) if is_universal(stream.read(256)) else _from_table(path)
-        if len(modes.frequency) > MAX_DENSE_DOF:
+    def __init__(self, structure: Modes, frequency: Array, ratio: Array) -> None:
+        self.path = path = Path(structure.file)
+        if len(frequency) > MAX_DENSE_DOF:
             raise InputError(f"{path} has over {MAX_DENSE_DOF} modes; keep only the lowest")
-        if not np.all((modes.frequency > 1e-6 * modes.frequency.max()) & (modes.frequency < 1e9)):
-            raise InputError(
-                f"{path} has a mode with no frequency; give a rigid-body mode that of its suspension"
-            )
-        if not np.all((modes.ratio >= 0) & (modes.ratio < 1)):
+        if not (np.all(np.abs(frequency) < 1e9) and frequency.max() > 0):
+            raise InputError(f"{path} has a mode with no frequency; correct it")
+        if not np.all((ratio >= 0) & (ratio < 1)):
             raise InputError(
                 f"{path} has damping outside 0 to 1; give ratios, or head the column `damping [%]`"
             )
-        omega = 2 * np.pi * modes.frequency
-        self._shapes = modes.shapes
+        # A solver leaves rigid-body modes a little above or below zero, and far below the others.
+        sizes = np.sort(np.abs(frequency))
+        gaps = np.flatnonzero((sizes[:-1] <= _RIGID_BELOW * sizes[1:])[:6])
+        rigid = np.abs(frequency) <= (sizes[gaps[-1]] if len(gaps) else 0.0)
+        if np.any(frequency[~rigid] < 0):
+            raise InputError(f"{path} has a mode with a negative frequency; correct it")
+        self.may_move_freely = True
+        self.file_omega = omega = 2 * np.pi * np.where(rigid, 0.0, frequency)
+        self.stiffness_scale = structure.stiffness_scale
         self.mass = structure.mass_scale * np.eye(len(omega))
         self.stiffness = structure.stiffness_scale * np.diag(omega**2)
         if structure.damping is None:
-            self.damping = structure.damping_scale * np.diag(2 * modes.ratio * omega)
+            self.damping = structure.damping_scale * np.diag(2 * ratio * omega)
+
+    def motion(self, at: Place) -> Array:
+        return self.row("displacement", at)
+
+    def strain(self, at: Place) -> Array:
+        return self.row("strain", at)
+
+    def ground_load(self, force: Force) -> Array:
+        if len(force.participation or ()) != len(self.mass):
+            raise InputError(
+                f"[[force]] {force.name!r}: give {len(self.mass)} values in participation, one a mode of {self.path}"
+            )
+        return -self.mass @ np.array(force.participation)
+
+
+class ModeAssembly(ModalAssembly):
+    """Named points. Nothing is known of the modes left out, so there is no static correction."""
+
+    def __init__(self, structure: Modes) -> None:
+        path = Path(structure.file)
+        with guarded_parsing(path, "a file of mode shapes"), path.open("rb") as stream:
+            modes = _from_universal(path) if is_universal(stream.read(256)) else _from_table(path)
+        if structure.units or structure.shear:
+            raise InputError(
+                f"[structure]: units and shear have no effect on {path}, which is no mesh; remove them"
+            )
+        super().__init__(structure, modes.frequency, modes.ratio)
+        self._shapes = modes.shapes
 
     def _shape(self, at: Place, *keys: str) -> Array:
         shape = next((self._shapes[key] for key in keys if key in self._shapes), None)
         if shape is None:
-            raise InputError(
-                f"at = {at!r}: {self._path} has no {keys[0]!r}; {suggest(keys[0], self._shapes)}"
-            )
+            raise InputError(f"at = {at!r}: {self.path} has no {keys[0]!r}; {suggest(keys[0], self._shapes)}")
         if not np.isfinite(shape).all():
-            raise InputError(f"at = {at!r}: {self._path} lacks this point in some of its modes; fill it in")
+            raise InputError(f"at = {at!r}: {self.path} lacks this point in some of its modes; fill it in")
         return shape
 
-    def motion(self, at: Place) -> Array:
+    def row(self, quantity: str, at: Place) -> Array:
+        if isinstance(at, Spot):
+            raise InputError(f"{self.path} has no mesh, so a place is one of its names; give at alone")
+        if quantity in ("strain", "stress"):
+            return self._shape(at, f"{_key(at).removesuffix(f' {quantity}')} {quantity}")
         return self._shape(at, _key(at), _key(at).replace(" ", ""))
 
     def places(self, quantity: str) -> list[Place]:
-        return [key for key in self._shapes if key.endswith(" strain") == (quantity == "strain")]
+        whole = [key for key, shape in self._shapes.items() if np.isfinite(shape).all()]
+        return [
+            key
+            for key in whole
+            if key.endswith(" strain") == (quantity == "strain") and not key.endswith(" stress")
+        ]
 
-    def ground_load(self, force):  # type: ignore
-        raise NotImplementedError
-
-    def strain(self, at: Place) -> Array:
-        return self._shape(at, f"{_key(at).removesuffix(' strain')} strain")
+    def ground_share(self, at: Place, force: Force) -> float:
+        """A point whose name does not end in an axis is taken to move the ground's way."""
+        axis = re.fullmatch(r"[0-9]+ ?([xyz])", _key(at))
+        return float(unit_vector(force.direction)["xyz".index(axis[1])]) if axis else 1.0
 
 
 def _key(place: Place) -> str:
@@ -133,7 +172,7 @@ def _from_universal(path: Path) -> _ModeSet:
         if dataset["analysis_type"] in (_NORMAL_MODE, _COMPLEX_MODE) and dataset["data_ch"] in _TRANSLATIONS
     ]
     if not datasets:
-        raise InputError(f"{path} holds no mode shapes; export them as dataset 55")
+        raise InputError(f"{path} holds no mode shapes; export real modes as dataset 55 or 2414")
     if any(dataset["analysis_type"] == _NORMAL_MODE and not dataset["modal_m"] for dataset in datasets):
         log.warning("%s gives no modal mass; its shapes are taken to be mass-normalised", path)
     # Dataset 164 gives the file's units per SI unit.

@@ -50,7 +50,7 @@ def ports_of(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]] | No
                 for quantity, at in outputs
             ]
         else:
-            loads.append(np.sum([weight * assembly.motion(place) for place, weight in points], axis=0))
+            loads.append(assembly.load_of(points))
         local.append(assembly.left_out(outputs, force, points))
     return Ports(
         loads=np.array(loads).T,

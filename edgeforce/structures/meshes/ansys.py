@@ -1,0 +1,38 @@
+"""The `.rst` result of a modal analysis in Ansys, through ansys-mapdl-reader."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edgeforce.errors import InputError
+from edgeforce.structures.meshes.result import Collector
+
+
+def read_ansys(path: Path, result: Collector) -> None:
+    try:
+        from ansys.mapdl.reader import read_binary
+    except ImportError:
+        raise InputError(
+            f"reading {path} needs an extra; run: pip install 'edgeforce[ansys]'. It has no build for a Raspberry "
+            "Pi, for which export a universal file"
+        ) from None
+    file = read_binary(str(path))
+    grid, numbers = file.grid, np.asarray(file.grid.point_data["ansys_node_num"])
+    result.add_nodes(numbers, np.asarray(grid.points))
+    surface = grid.linear_copy().extract_surface().triangulate()
+    if surface.faces.size:
+        corners = np.asarray(surface.point_data["ansys_node_num"])[surface.faces.reshape(-1, 4)[:, 1:]]
+        result.add_elements("triangle", corners)
+    result.units[2] = 2.0
+    for index, hertz in enumerate(file.time_values):
+        mode = float(hertz), 0.0, 0.0  # the file does not say how its shapes are scaled
+        nodes, motion = file.nodal_solution(index)
+        result.add_field(index, mode, "displacement", nodes, motion[:, :3])
+        if motion.shape[1] == 6:
+            result.add_field(index, mode, "rotation", nodes, motion[:, 3:])
+        for field, read in (("strain", file.nodal_elastic_strain), ("stress", file.nodal_stress)):
+            try:
+                nodes, tensor = read(index)
+            except ValueError:  # the modes were not expanded
+                continue
+            result.add_field(index, mode, field, nodes, tensor[:, :6])

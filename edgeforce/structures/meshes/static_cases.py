@@ -1,0 +1,44 @@
+"""Which of a result's static steps carries a force's load. The files do not say, but the deflections show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+
+_ALIKE, _ROUND = 0.05, 0.02
+
+
+@dataclass(frozen=True)
+class StaticMatch:
+    weights: Array
+    """(steps,): the mix of steps that is a unit load."""
+    modal_part: Array
+    """(modes,): how much of each mode that mix contains."""
+
+
+def match_steps(steps: Array, wanted: Array, omega: Array) -> StaticMatch | None:
+    """From the modal coordinates `(modes, steps)` of the steps' deflections, and those of a unit load's.
+
+    Tries each step; then each less the one before, since a load stays on unless it is taken off; then any mix.
+    """
+    each = np.eye(steps.shape[1])
+    simple = [mix[:, None] for mix in (*each, *np.diff(each, axis=0))]
+    for mixes in (simple, [each] if len(omega) >= 2 * len(each) else []):
+        trials = [_fitted(steps, wanted, omega, mix) for mix in mixes]
+        misfit, weights = min(trials, key=lambda trial: trial[0], default=(np.inf, each[:0]))
+        if misfit < _ALIKE:
+            load = 1 / np.abs(weights).max()
+            typed = float(f"{load:.1g}")
+            if mixes is simple and abs(load / typed - 1) < _ROUND and misfit < _ROUND:
+                return StaticMatch(weights * load / typed, wanted)
+            # Less sure of the load, so take from the steps only what lies beyond the modes.
+            return StaticMatch(weights, steps @ weights)
+    return None
+
+
+def _fitted(steps: Array, wanted: Array, omega: Array, mix: Array) -> tuple[float, Array]:
+    """Compared by strain energy, in which the lowest mode does not drown the others."""
+    weights = mix @ np.linalg.lstsq(omega[:, None] * steps @ mix, omega * wanted)[0]
+    size = np.linalg.norm(omega * wanted)
+    return float(np.linalg.norm(omega * (steps @ weights - wanted)) / size) if size else np.inf, weights
