@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from edgeforce.workflows.check import Verdict, check
     from edgeforce.workflows.estimate import estimate
     from edgeforce.workflows.make_estimator import make_estimator
+    from edgeforce.workflows.place import place
     from edgeforce.workflows.read import read
     from edgeforce.workflows.run import run
     from edgeforce.workflows.signals import Signals
@@ -41,6 +42,7 @@ __all__ = [
     "estimate",
     "load_rig",
     "make_estimator",
+    "place",
     "read",
     "run",
     "save_rig",
@@ -61,6 +63,7 @@ _HOMES = {
     "Verdict": "workflows.check",
     "estimate": "workflows.estimate",
     "make_estimator": "workflows.make_estimator",
+    "place": "workflows.place",
     "read": "workflows.read",
     "run": "workflows.run",
     "Signals": "workflows.signals",

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from edgeforce.examples import example_texts
+from edgeforce.examples import companions, example_texts
 from edgeforce.recordings.opening import open_recording
+from edgeforce.rig.loading import parse_rig
 
 COMMAND = [sys.executable, "-m", "edgeforce"]
 
@@ -89,6 +90,13 @@ def started(*arguments, cwd, env=None, before=""):
 def example(name="beam", **tables):
     """The tables of a shipped example, with some replaced."""
     return tomllib.loads(example_texts()[name]) | tables
+
+
+def example_rig(name, folder):
+    """A shipped example, with the files that it needs put in `folder`."""
+    for file, content in companions(name).items():
+        (folder / file).write_bytes(content)
+    return parse_rig(example(name), folder)
 
 
 def write_rig(folder, document, name="rig.toml"):

@@ -166,3 +166,30 @@ def has_recovered(rig, truth, result, by=2000):
         relative_error(run.forces[by:], truth.forces[by:]) for run in (result, estimate(rig, truth.readings))
     )
     return bool(np.all(disturbed < 1.1 * calm))
+
+
+def struck_cantilever(rate=5000.0, **force):
+    """Hit anywhere beyond its first gauge, with two accelerometers and two gauges."""
+    where = force or {"between": [0.04, 0.48]}
+    document = {
+        "sample_rate": rate,
+        "structure": {key: value for key, value in BEAM.items() if key != "elements"},
+        "force": [{"name": "hit", "kind": "impact", "rms": 5.0, "bandwidth": 250.0} | where],
+        "sensor": sensors(("acceleration", 0.2), ("acceleration", 0.41), ("strain", 0.03), ("strain", 0.15)),
+    }
+    for table in document["sensor"][:2]:
+        table["noise"] = 0.3
+    return parse_rig(document)
+
+
+def hits_in(estimator, readings, rate):
+    """A row for each hit: its time, place, peak, the place's standard deviation, and its flags."""
+    result = estimator.process(readings)
+    edges = np.flatnonzero(np.diff(np.isfinite(result.parameters[:, 0]), prepend=False, append=False))
+    peaks = [
+        first + int(np.abs(result.forces[first:last, 0]).argmax()) for first, last in edges.reshape(-1, 2)
+    ]
+    columns = result.parameters[:, 0], result.forces[:, 0], result.parameter_std[:, 0], result.status
+    return np.column_stack(
+        [(np.array(peaks) - estimator.delay) / rate, *(column[peaks] for column in columns)]
+    )

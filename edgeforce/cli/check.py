@@ -3,6 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -20,6 +21,9 @@ _STABILITY = {"stable": "is stable here", "drifts": "drifts here", "refused": "c
 def check(
     rig: RigArgument,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
+    picture: Annotated[
+        Path | None, typer.Option(metavar="OUT.png", help="Draw the structure with its sensors and forces.")
+    ] = None,
 ) -> None:
     """Say whether these sensors can see these forces, how well, and whether this machine can keep up."""
     from edgeforce.rig.loading import load_rig
@@ -28,6 +32,10 @@ def check(
 
     from edgeforce.workflows.check import check as check_rig
 
+    if picture:
+        from edgeforce.workflows.draw import draw
+
+        draw(settings, picture)
     report = dict(check_rig(settings))
     print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)), flush=True)
     for warning in report["warnings"]:
@@ -40,6 +48,8 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield _frequencies(report["natural_frequencies_hz"], report["sample_rate"] / 2)
     if band := report["measured_band_hz"]:
         yield f"The measured model holds from {band[0]:g} to {band[1]:g} Hz."
+    if report["imported"]:
+        yield from _imported(report["imported"])
     static = report["static_load_seen"]
     task = "see the force" if len(static) == 1 else f"tell the {len(static)} forces apart"
     yield f"The sensors {'can' if report['forces_distinguishable'] else 'cannot'} {task}."
@@ -66,6 +76,26 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
             f"({_rounded(100 * headroom['load_when_changing'], 2)} % while sensors drop out); "
             f"the limit is {headroom['limit']:.0%}."
         )
+
+
+def _imported(imported: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"The file's {imported['modes']} modes reach {_rounded(imported['highest_hz'], 4)} Hz, "
+        f"and {'suffice' if imported['modes_suffice'] else 'may not suffice'}."
+    )
+    if not (mesh := imported["mesh"]):
+        return
+    size = f" in {' by '.join(_rounded(side, 3) for side in mesh['size_m'])} m" if mesh["size_m"] else ""
+    yield (
+        f"Its unit of length is taken as {mesh['metres_per_unit']:g} m: {mesh['nodes']} nodes{size}, "
+        f"of roughly {_rounded(mesh['mass_kg'], 2)} kg."
+    )
+    for place in mesh["places"]:
+        yield f"  {place['name']}: node {place['node']}, {1000 * place['distance']:.1f} mm away"
+    for name, steps in mesh["static_steps"].items():
+        if steps:
+            found = " and ".join(f"step {step['step']} (as a load of {step['load']:.3g})" for step in steps)
+            yield f"  {name}: corrected by static {found}"
 
 
 def _frequencies(frequencies: list[float], nyquist: float) -> str:

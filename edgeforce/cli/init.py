@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from edgeforce.errors import InputError, suggest
-from edgeforce.examples import example_texts
+from edgeforce.examples import companions, example_texts
 
 
 def init(
@@ -22,11 +22,19 @@ def init(
         return
     if example not in examples:
         raise InputError(f"there is no example {example!r}; {suggest(example, examples)}")
+    beside = {output.parent / name: content for name, content in companions(example).items()}
     try:
+        for path, content in beside.items():
+            if path.exists() and path.read_bytes() != content:
+                raise InputError(
+                    f"{path} exists already, and differs; choose another folder with -o, or move it"
+                )
         with output.open("x", encoding="utf-8") as file:
             file.write(examples[example])
+        for path, content in beside.items():
+            path.write_bytes(content)
     except FileExistsError:
         raise InputError(f"{output} exists already; choose another name with -o, or delete it") from None
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}; choose a folder that exists") from error
-    print(f"Wrote {output}. Edit it, then try: edgeforce check {output}")
+    print(f"Wrote {', '.join(map(str, [output, *beside]))}. Edit it, then try: edgeforce check {output}")

@@ -57,6 +57,11 @@ def build_estimator(
     """The method that the rig's `[estimator]` table names. `problem` spares building the rig's again."""
     method = method_of(rig)
     _review_request(rig, method, restoring)
+    if rig.forces[0].is_roving:
+        from edgeforce.estimators.hits.finder import HitFinder  # most rigs never need its kernel
+
+        with threadpool_limits(1):
+            return HitFinder(rig)
     module, name = method.home.rsplit(".", 1)
     make = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
     extras = {"restoring": restoring} if restoring else {}
@@ -84,6 +89,10 @@ def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce
     for force in rig.forces:
         if not (force.is_located or method.takes_unknown_places):
             raise InputError(f'method "{name}" needs to know where {force.name!r} acts; use method = "akf"')
+    if rig.forces[0].is_roving and rig.estimator.dummy_displacements:
+        raise InputError(
+            "[estimator]: dummy_displacements has no effect on hits at unknown places; remove it"
+        )
     if restoring and not method.nonlinear:
         raise InputError(f'method "{name}" is linear, and cannot use a restoring force; use method="srckf"')
     if rig.structure.is_nonlinear and not method.nonlinear:

@@ -176,6 +176,10 @@ class Rig(MonitoringTables, ThermometerTables):
                 raise ValueError(
                     f"[[sensor]] {sensor.name!r}: highpass is above a tenth of sample_rate; lower it"
                 )
+        if self.harmonics and not all(force.is_located for force in self.forces):
+            raise ValueError(
+                "[harmonics] follows forces at known places, and this rig has another kind; remove it"
+            )
         if self.harmonics:
             self.harmonics.check_rate(self.sample_rate)
         if self.serial and (self.serial.rate or 0) > self.sample_rate:

@@ -46,7 +46,9 @@ class DiscreteModel:
 def discrete_model(rig: Rig) -> DiscreteModel:
     """The rig's structure as its sensors see it, AC coupling included."""
     if isinstance(rig.structure, Measured):
-        return DiscreteModel(*measured_matrices(rig, rig.structure))
+        return DiscreteModel(
+            *measured_matrices(rig, rig.structure), owners=(0,) * len(rig.forces[0].candidates or ())
+        )
     interval = 1 / rig.sample_rate
     model = discretise(sampled_modes(rig), interval, [force.hold == "linear" for force in rig.forces])
     return with_highpass(model, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)

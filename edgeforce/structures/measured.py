@@ -24,17 +24,20 @@ def measured_matrices(rig: Rig, structure: Measured) -> Fields:
             '[structure] kind = "measured" has no model yet; fit one with '
             "`edgeforce calibrate RIG RECORDING... --band LOW HIGH -o NEW_RIG`"
         )
-    forces = [model.forces.index(force.name) for force in rig.forces]
+    forces = [
+        model.forces.index(str(name)) for force in rig.forces for name in force.candidates or [force.name]
+    ]
+    share = (len(rig.forces) / len(forces)) ** 0.5  # a hit is at one of its candidates
     sensors = [model.sensors.index(sensor.name) for sensor in rig.sensors]
     omega = 2 * np.pi * np.array([mode.frequency for mode in model.modes])
     ratio = np.array([mode.damping for mode in model.modes])
     poles = np.exp(omega * (-ratio + 1j * np.sqrt(1 - ratio**2)) / model.sample_rate)
-    participation = np.array([mode.participation for mode in model.modes])[:, forces]
+    participation = np.array([mode.participation for mode in model.modes])[:, forces] * share
     shapes = np.array([mode.shape for mode in model.modes])[:, sensors] * [1.0, -1.0]
     a = scipy.linalg.block_diag(*([[p.real, -p.imag], [p.imag, p.real]] for p in poles))
     b = participation.transpose(0, 2, 1).reshape(len(a), -1)
     c = shapes.transpose(1, 0, 2).reshape(-1, len(a))
-    d = np.array(model.feedthrough)[np.ix_(sensors, forces)]
+    d = np.array(model.feedthrough)[np.ix_(sensors, forces)] * share
     # Model error is a load on each mode. The well-damped ones are not modes of the structure but terms of a
     # series, often large and cancelling, so it reaches them less.
     reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / 0.1) ** 4)

@@ -73,11 +73,7 @@ class ModalModel:
             if own.shape[1] > 1:
                 effects = np.vstack([self.participation, self.residual]) @ own
                 sizes = np.linalg.norm(np.vstack([effects[:modes], static @ own]), axis=1)
-                # Triangular, so that the first pattern is all that the lowest mode feels.
-                rotation, reach = np.linalg.qr(effects.T / (sizes + 1e-300))
-                matters = np.abs(reach).max(axis=1) > _NEGLIGIBLE_PATTERN
-                matters[0] = True
-                own = (own @ rotation * np.where(np.diag(reach) < 0, -1, 1))[:, matters]
+                own = own @ _fewest_patterns(effects / (sizes[:, None] + 1e-300), modes)
             mixes.append(own)
         mix = np.hstack([own[:, :1] for own in mixes] + [own[:, 1:] for own in mixes])
         further = [force for force, own in enumerate(mixes) for _ in range(own.shape[1] - 1)]
@@ -108,6 +104,18 @@ class ModalModel:
             else:
                 c[output, 0::2] = shape / self.omega
         return a, b, c, d + self.carried
+
+
+def _fewest_patterns(effects: Array, modes: int) -> Array:
+    """Orthonormal mixes of the columns that leave out nothing that matters to any row."""
+    # Triangular for the modes, so that the first pattern is all that the lowest mode feels.
+    leading, reach = np.linalg.qr(effects[:modes].T)
+    leading *= np.where(np.diag(reach) < 0, -1, 1)
+    beyond = effects[modes:] - effects[modes:] @ leading @ leading.T
+    _, sizes, further = np.linalg.svd(beyond, full_matrices=False)
+    mixes = np.hstack([leading, further[sizes > _NEGLIGIBLE_PATTERN].T])
+    matters = np.abs(effects @ mixes).max(axis=0) > _NEGLIGIBLE_PATTERN
+    return mixes[:, matters | (np.arange(len(matters)) == 0)]
 
 
 def natural_modes(assembly: Assembly, count: int | None = None) -> tuple[Array, Array]:

@@ -9,7 +9,6 @@ from benchmarks.support import commands, rigs
 from edgeforce.analysis.check.report import check_rig
 from edgeforce.analysis.error import relative_error
 from edgeforce.examples import example_texts
-from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.discrete import discrete_model
 from edgeforce.workflows.preparing import prepare
@@ -164,8 +163,8 @@ def test_a_rate_that_no_machine_sustains_is_refused():
 
 
 @pytest.mark.parametrize("name", example_texts())
-def test_no_shipped_example_is_refused_or_warned_of(name):
-    rig = parse_rig(commands.example(name))
+def test_no_shipped_example_is_refused_or_warned_of(name, tmp_path):
+    rig = commands.example_rig(name, tmp_path)
     if rig.structure.kind != "measured" and rig.estimator.method == "akf":
         report = check(rig)
         assert report["problems"] == report["warnings"] == []

@@ -38,7 +38,8 @@ def result_names(rig: Rig, virtuals: bool = False) -> list[str]:
     return names + [virtual.name for virtual in rig.virtuals if virtuals or rig.has_virtual_bands]
 
 
-def _result_rows(rig: Rig, problem: Problem, virtuals: bool) -> Array:
+def result_rows(rig: Rig, problem: Problem, virtuals: bool) -> Array:
+    """The rows that give each of `result_names` over its expected rms."""
     forces = np.eye(len(problem.transition))[problem.force_states][: len(rig.forces)]
     responses = problem.outputs[len(rig.forces) :][: len(rig.virtuals) * (virtuals or rig.has_virtual_bands)]
     sizes = np.sqrt(np.abs(np.sum(responses @ problem.start * responses, axis=1, keepdims=True)))
@@ -52,7 +53,7 @@ def useful_delay(rig: Rig, problem: Problem) -> int:
 
 def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) -> Prediction:
     """For the problem's own gain rule, or else Kalman's with up to `longest` samples of look-ahead."""
-    results = _result_rows(rig, problem, virtuals)
+    results = result_rows(rig, problem, virtuals)
     gains, problem = steady_gains(problem, longest, results), replace(problem, outputs=results)
     if not np.isfinite(gains.variance).all():
         return Prediction(gains.variance, gains.variance)

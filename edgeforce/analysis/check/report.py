@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.check.headroom import MAX_LOAD, measure_headroom, refuse_overload
+from edgeforce.analysis.check.imported import review_import
 from edgeforce.analysis.check.observability import layout_problem, sees_static_load
 from edgeforce.analysis.check.prediction import Prediction, predict, result_names, useful_delay
 from edgeforce.analysis.check.verdict import judge
@@ -15,10 +16,11 @@ from edgeforce.estimators.linear.gain_rule import feedthrough_rank
 from edgeforce.estimators.linear.unbiased import largest_zero
 from edgeforce.estimators.problem import Problem, linear_problem
 from edgeforce.estimators.registry import method_of
-from edgeforce.rig.imported import Measured
+from edgeforce.rig.imported import Measured, Modes
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.building import modal_model
+from edgeforce.structures.building import assemble, modal_model
 from edgeforce.structures.discrete import discrete_model
+from edgeforce.structures.mode_shapes import ModalAssembly
 
 REPORT_FORMAT = 1
 
@@ -26,7 +28,7 @@ REPORT_FORMAT = 1
 def check_rig(rig: Rig) -> dict[str, Any]:
     """A figure that cannot be given is None. The rig is refused if `problems` holds any."""
     model = discrete_model(rig)
-    assumed = lacks_levels(rig)
+    stated, assumed = rig, lacks_levels(rig)
     if assumed:
         rig = with_assumed_levels(rig, model)
     problem = linear_problem(rig, model)
@@ -53,6 +55,7 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         "by_delay": [],
         "recommended_delay": None,
         "headroom": None,
+        "imported": None,
     }
     if assumed:
         report["warnings"] = [
@@ -64,6 +67,9 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         report |= _delays(rig, problem, drifts=verdict.stability == "drifts")
         if verdict.prediction:
             report["predicted"] = _errors(rig, verdict.prediction, len(verdict.prediction.exact) - 1)
+    if isinstance(rig.structure, Modes) and isinstance(assembly := assemble(rig.structure), ModalAssembly):
+        report["imported"], warnings = review_import(stated, assembly)
+        report["warnings"] += warnings
     report["warnings"] += _unlikely_values(rig, report["natural_frequencies_hz"])
     if method_of(rig).tracks_parameters:
         report["problems"] += report["untrackable_parameters"].values()

@@ -165,9 +165,9 @@ class MeshAssembly(ModalAssembly):
     def _steps_in_modes(self) -> Array:
         """`(modes, steps)`. Without the mass matrix, least squares has to stand in for a projection."""
         motion = (
-            self.result.at("displacement", self._sample).reshape(len(self._per_case), -1).T * self._per_case
+            np.nan_to_num(self.result.at("displacement", self._sample)).reshape(len(self._per_case), -1).T
+            * self._per_case
         )
-        motion = np.nan_to_num(motion)
         return np.linalg.lstsq(motion[:, : self._modes], motion[:, self._modes :])[0]
 
     def static_match(self, force: Force, points: Points) -> StaticMatch | None:
@@ -198,7 +198,8 @@ class MeshAssembly(ModalAssembly):
     def places(self, quantity: str) -> list[Place]:
         """On the surface: gauges at four angles, and anything else along the normal and two tangents."""
         having = self._nodes_with("strain" if quantity == "strain" else "displacement")
-        nodes, frames = having, np.broadcast_to(np.eye(3), (len(having), 3, 3))
+        nodes = having
+        frames: Array = np.broadcast_to(np.eye(3), (len(having), 3, 3))
         if len(self.result.faces):
             nodes, frames = surface_frames(self.coordinates, self.result.faces)
             nodes, frames = nodes[np.isin(nodes, having)], frames[np.isin(nodes, having)]

@@ -6,7 +6,8 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 
-_ALIKE, _ROUND = 0.05, 0.02
+_EXACT, _ALIKE, _SIMILAR = 0.01, 0.05, 0.15  # misfits; a moment is seldom applied just as it is here
+_ROUND = 0.02
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,14 @@ def match_steps(steps: Array, wanted: Array, omega: Array) -> StaticMatch | None
     """
     each = np.eye(steps.shape[1])
     simple = [mix[:, None] for mix in (*each, *np.diff(each, axis=0))]
-    for mixes in (simple, [each] if len(omega) >= 2 * len(each) else []):
+    mixed = [each] if len(omega) >= 2 * len(each) else []
+    for mixes, limit in ((simple, _ALIKE), (mixed, _ALIKE), (simple, _SIMILAR)):
         trials = [_fitted(steps, wanted, omega, mix) for mix in mixes]
         misfit, weights = min(trials, key=lambda trial: trial[0], default=(np.inf, each[:0]))
-        if misfit < _ALIKE:
+        if misfit < limit:
             load = 1 / np.abs(weights).max()
             typed = float(f"{load:.1g}")
-            if mixes is simple and abs(load / typed - 1) < _ROUND and misfit < _ROUND:
+            if mixes is simple and abs(load / typed - 1) < _ROUND and misfit < _EXACT:
                 return StaticMatch(weights * load / typed, wanted)
             # Less sure of the load, so take from the steps only what lies beyond the modes.
             return StaticMatch(weights, steps @ weights)

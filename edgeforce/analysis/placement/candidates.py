@@ -1,0 +1,177 @@
+"""The places that each sensor may take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeforce.errors import InputError, suggest
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import beam_place
+from edgeforce.rig.channels import Sensor
+from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Place, Spot, spot_of
+from edgeforce.structures.assembly import Assembly, unit_vector
+from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.meshes.assembly import MeshAssembly
+from edgeforce.structures.ports import points_of
+
+MAX_CANDIDATES = 12_000
+_SPACING, _FROM_SUPPORTS, _FROM_LOADS = 0.02, 0.05, 0.1  # of the structure's size
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Regions are texts: "0:0.3" on a beam, "0:0.1,:,0.01:" on a mesh, or else a place or a range of numbers.
+    A sensor's name or kind and "=" before one confines it to those sensors."""
+
+    within: Sequence[str] = ()
+    avoid: Sequence[str] = ()
+    keep: Sequence[str] = ()
+    spacing: float | None = None
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The rig's own sensors come first, where they are."""
+
+    responses: list[tuple[str, Place]]
+    allowed: Mask
+    """(sensors, candidates)."""
+    points: Array
+    """(candidates, 3), m; NaN on a structure whose places are only numbered."""
+    ways: Array
+    spacing: float
+
+    def crowded_by(self, index: int) -> Mask:
+        """Those that a sensor at this one leaves no room for. Gauges at different angles make a rosette."""
+        near = np.linalg.norm(self.points - self.points[index], axis=1) < max(self.spacing, 1e-12)
+        near &= np.abs(self.ways @ self.ways[index]) > 0.99
+        if np.isnan(self.points[index, 0]):
+            name = _name(self.responses[index][1])
+            near = np.array([_name(place) == name for _, place in self.responses])
+        return near & np.array([kind == self.responses[index][0] for kind, _ in self.responses])
+
+
+def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
+    names = [sensor.name for sensor in rig.sensors]
+    for name in limits.keep:
+        if name not in names:
+            raise InputError(f"keep: no sensor is called {name!r}; {suggest(name, names)}")
+    own = [(str(sensor.kind), sensor.place) for sensor in rig.sensors]
+    groups = dict.fromkeys(
+        (sensor.kind, sensor.face) for sensor in rig.sensors if sensor.name not in limits.keep
+    )
+    responses, allowed = own, np.eye(len(own), dtype=bool)
+    for kind, face in groups:
+        places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
+        points = _points(assembly, places)
+        usable = _clear(rig, assembly, points) if kind == "strain" else np.ones(len(places), bool)
+        masks = np.array(
+            [
+                usable & _permitted(rig, sensor, places, points, limits)
+                if (sensor.kind, sensor.face) == (kind, face) and sensor.name not in limits.keep
+                else np.zeros(len(places), bool)
+                for sensor in rig.sensors
+            ]
+        )
+        kept = np.random.default_rng(0).permutation(np.flatnonzero(masks.any(axis=0)))
+        kept = np.sort(kept[: MAX_CANDIDATES // len(groups)])
+        responses = responses + [(kind, places[index]) for index in kept]
+        allowed = np.hstack([allowed, masks[:, kept]])
+    places = [place for _, place in responses]
+    ways = np.tile([1.0, 0.0, 0.0], (len(places), 1))
+    if isinstance(assembly, MeshAssembly):
+        located = [assembly.locate(*response) for response in own]
+        places[: len(own)] = [
+            replace(spot, at=tuple(assembly.coordinates[node])) for node, _, spot in located
+        ]
+        ways = np.array([unit_vector(spot_of(place).direction) for place in places])
+    points = _points(assembly, places)
+    for index, sensor in enumerate(rig.sensors):
+        if sensor.name not in limits.keep:
+            here = slice(index, index + 1)
+            allowed[index, here] = _permitted(rig, sensor, places[here], points[here], limits)
+        if not allowed[index].any():
+            raise InputError(f"no place is left for sensor {sensor.name!r}; widen within, or narrow avoid")
+    spacing = _SPACING * _size(assembly) if limits.spacing is None else limits.spacing
+    return Candidates(responses, allowed, points, ways, spacing)
+
+
+def keys_of(place: Place) -> dict[str, Any]:
+    """The place as a rig file gives it."""
+    spot = spot_of(place)
+    keys = {"at": list(spot.at) if isinstance(spot.at, tuple) else spot.at}
+    return keys | {"direction": list(spot.direction)} if spot.direction else keys
+
+
+def _name(place: Place) -> str:
+    return str(spot_of(place).at).casefold().replace(" ", "").removesuffix("strain")
+
+
+def _size(assembly: Assembly) -> float:
+    if isinstance(assembly, BeamAssembly):
+        return float(assembly.nodes[-1])
+    return float(np.nan_to_num(assembly.diagonal)) if isinstance(assembly, MeshAssembly) else 0.0
+
+
+def _points(assembly: Assembly, places: Sequence[Place]) -> Array:
+    if isinstance(assembly, BeamAssembly):
+        return np.array([(beam_place(place)[0], 0.0, 0.0) for place in places]).reshape(-1, 3)
+    ats = [spot_of(place).at for place in places]
+    return np.array([at if isinstance(at, tuple) else (np.nan,) * 3 for at in ats]).reshape(-1, 3)
+
+
+def _clear(rig: Rig, assembly: Assembly, points: Array) -> Mask:
+    """A mesh's strain is not to be trusted beside a support or a load."""
+    if not (isinstance(assembly, MeshAssembly) and _size(assembly) and len(points)):
+        return np.ones(len(points), bool)
+    from scipy.spatial import KDTree
+
+    loaded = [at for force in rig.forces if force.is_located for at, _ in points_of(assembly, force)]
+    nodes = [assembly.locate("displacement", at)[0] for at in loaded]
+    from_supports = KDTree(assembly.held_points()).query(points)[0] / assembly.diagonal
+    from_loads = KDTree(assembly.coordinates[nodes].reshape(-1, 3)).query(points)[0] / assembly.diagonal
+    return (from_supports > _FROM_SUPPORTS) & (from_loads > _FROM_LOADS)
+
+
+def _permitted(rig: Rig, sensor: Sensor, places: Sequence[Place], points: Array, limits: Limits) -> Mask:
+    def inside(regions: Sequence[str]) -> list[Mask]:
+        known = [name for other in rig.sensors for name in (other.name, other.kind)]
+        parts = [region.rpartition("=") for region in regions]
+        for whose, _, _ in parts:
+            if whose and whose not in known:
+                raise InputError(
+                    f"no sensor or kind is called {whose!r}; {suggest(whose, dict.fromkeys(known))}"
+                )
+        return [
+            _inside(text, places, points)
+            for whose, _, text in parts
+            if whose in ("", sensor.name, sensor.kind)
+        ]
+
+    anywhere = np.ones(len(places), bool)
+    return np.any(inside(limits.within) or [anywhere], axis=0) & ~np.any(
+        [~anywhere, *inside(limits.avoid)], axis=0
+    )
+
+
+def _inside(region: str, places: Sequence[Place], points: Array) -> Mask:
+    axes = 0 if np.isnan(points).all() else 3 if isinstance(spot_of(places[0]).at, tuple) else 1
+    if not axes and ":" not in region:
+        return np.isin([_name(place) for place in places], [_name(name) for name in region.split(",")])
+    if not axes:
+        numbers = [_name(place).rstrip("xyz") for place in places]
+        points = np.array([float(number) if number.isdecimal() else np.nan for number in numbers])[:, None]
+    try:
+        ranges = [part.split(":") for part in region.split(",")]
+        low, high = np.array([(float(a.strip() or "-inf"), float(b.strip() or "inf")) for a, b in ranges]).T
+        if len(low) != (axes or 1) or not np.all(low <= high):
+            raise ValueError
+    except ValueError:
+        form = "X0:X1,Y0:Y1,Z0:Z1 in metres, such as 0:0.1,:,0.01:" if axes == 3 else "FROM:TO, such as 2:10"
+        raise InputError(f"{region!r} is not a region; give {form}") from None
+    return np.all((points[:, : len(low)] >= low - 1e-7) & (points[:, : len(low)] <= high + 1e-7), axis=1)

@@ -1,0 +1,1 @@
+"""Hits at unknown places: noticing one, and finding its place and force."""

@@ -1,0 +1,130 @@
+"""Moving a rig's sensors to where its forces and virtual channels come out best."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from edgeforce.analysis.placement.candidates import Limits, candidates_for, keys_of
+from edgeforce.analysis.placement.scoring import Layout, Scorer
+from edgeforce.analysis.placement.search import Search
+from edgeforce.errors import InputError
+from edgeforce.estimators.problem import require_levels
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.loading import parse_rig, rig_document
+from edgeforce.rig.rewrite import merge
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.building import assemble
+from edgeforce.workflows.read import require_rig
+
+MAX_SENSORS = 32
+_MORE_SHOWN = 2
+_COPIED = {"kind", "face", "unit", "noise", "highpass", "source"}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Errors are in percent: with every sensor, and after the worst loss of one."""
+
+    moves: dict[str, dict[str, Any]]
+    """For each sensor of the new rig, the keys that are new."""
+    before: tuple[float, float]
+    by_count: dict[int, tuple[float, float]]
+    candidates: int
+
+    def apply(self, document: Any) -> None:
+        """Edit a plain or a tomlkit document."""
+        tables = document["sensor"]
+        for index in reversed(range(len(tables))):
+            if tables[index]["name"] not in self.moves:
+                del tables[index]
+        known = {table["name"]: table for table in tables}
+        for name, keys in self.moves.items():
+            if name not in known:
+                tables.append({"name": name} | keys)
+            elif keys:
+                if "direction" not in keys:
+                    known[name].pop("direction", None)
+                merge(known[name], keys)
+
+
+def place(
+    rig: Rig,
+    *,
+    sensors: int | None = None,
+    within: Sequence[str] = (),
+    avoid: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    spacing: float | None = None,
+) -> Rig:
+    """`rig` with its sensors moved. The keywords are the options of `edgeforce place`."""
+    lists = [[texts] if isinstance(texts, str) else texts for texts in (within, avoid, keep)]
+    placement = placement_of(rig, Limits(lists[0], lists[1], lists[2], spacing), sensors)
+    document = rig_document(rig)
+    placement.apply(document)
+    return parse_rig(document)
+
+
+def placement_of(rig: Rig, limits: Limits, count: int | None = None) -> Placement:
+    require_rig(rig)
+    count = len(rig.sensors) if count is None else count
+    _review(rig, limits, count)
+    with threadpool_limits(1):
+        candidates = candidates_for(rig, assemble(rig.structure, math.pi * rig.sample_rate), limits)
+        search = Search(candidates, Scorer(rig, candidates))
+        layout = search.best(own := [(index, index) for index in range(len(rig.sensors))])
+        ladder = _ladder(search, layout, max(count, len(layout)) + _MORE_SHOWN)
+        if count not in ladder:
+            raise InputError(
+                f"these limits allow {min(ladder)} to {max(ladder)} sensors; change sensors, or the limits"
+            )
+        if count != len(layout):
+            layout = search.best(ladder[count])
+            ladder |= _ladder(search, layout, count + _MORE_SHOWN) | {
+                len(rig.sensors): ladder[len(rig.sensors)]
+            }
+
+        def errors(of: Layout) -> tuple[float, float]:
+            return search.error(of), max(search.without_each(of))
+
+        moves: dict[str, dict[str, Any]] = {}
+        taken = {sensor.name for sensor in rig.sensors} | {cell.name for cell in rig.load_cells}
+        for index, candidate in layout:
+            sensor, keys = rig.sensors[index], keys_of(candidates.responses[candidate][1])
+            if sensor.name not in moves:
+                moves[sensor.name] = {} if candidate == index else keys
+            else:
+                names = (f"{sensor.kind} {number}" for number in itertools.count(len(moves) + 1))
+                name = next(name for name in names if name not in taken and name not in moves)
+                moves[name] = sensor.model_dump(include=_COPIED, exclude_unset=True) | keys
+        before = errors(own)
+        by_count = {size: errors(ladder[size]) for size in sorted(ladder)}
+    return Placement(moves, before, by_count, len(candidates.responses))
+
+
+def _ladder(search: Search, layout: Layout, most: int) -> dict[int, Layout]:
+    """By their number of sensors: layouts made from this one by taking away or adding one at a time."""
+    ladder = {len(layout): layout}
+    while fewer := search.with_one_fewer(ladder[min(ladder)]):
+        ladder[len(fewer)] = fewer
+    while max(ladder) < most and (more := search.with_one_more(ladder[max(ladder)])):
+        ladder[len(more)] = more
+    return ladder
+
+
+def _review(rig: Rig, limits: Limits, count: int) -> None:
+    if isinstance(rig.structure, Measured):
+        raise InputError(
+            'a "measured" structure is known only where its sensors are; describe it as a beam or a mesh'
+        )
+    require_levels(rig)
+    fewest = max(1, sum(force.is_located for force in rig.forces))
+    if not fewest <= count <= MAX_SENSORS or len(rig.sensors) > MAX_SENSORS:
+        raise InputError(
+            f"this rig can be laid out with {fewest} to {MAX_SENSORS} sensors; change their number"
+        )
+    if limits.spacing is not None and not 0 <= limits.spacing < math.inf:
+        raise InputError(f"spacing = {limits.spacing:g} is not a distance; give metres, 0 or more")
