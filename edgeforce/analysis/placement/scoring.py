@@ -94,7 +94,7 @@ class Scorer:
 
     def promise(self, others: Layout, sensor: int, among: NDArray[np.int64]) -> Array:
         """For these candidates: the variance that the sensor would remove there, given unlimited delay."""
-        spectra: Complex = self._spectra
+        spectra: NDArray[Any] = self._spectra
         rows = self.rows[among]
         explained: NDArray[Any] = np.zeros((len(spectra), 0, len(self._transition)), complex)
         if others:
