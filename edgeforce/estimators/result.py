@@ -36,11 +36,6 @@ class Result:
     def __len__(self) -> int:
         return len(self._table)
 
-    @property
-    def table(self) -> Array:
-        """Every column, in the order of `Layout`."""
-        return self._table
-
     def _columns(self, first: int, count: int) -> Array:
         return self._table[:, first : first + count]
 

@@ -123,7 +123,7 @@ def natural_modes(assembly: Assembly, count: int | None = None) -> tuple[Array, 
 
     A free structure's rigid-body motions come first, with a frequency of zero.
     """
-    return _modes(assembly, *_held(assembly), count)
+    return _modes(assembly, *held(assembly), count)
 
 
 def _modes(assembly: Assembly, rigid: Array, stiffness: Array, count: int | None) -> tuple[Array, Array]:
@@ -145,7 +145,7 @@ def _modes(assembly: Assembly, rigid: Array, stiffness: Array, count: int | None
     return np.pad(omega, (rigid.shape[1], 0)), np.hstack([rigid, shapes[:, kept] * omega])
 
 
-def _held(assembly: Assembly) -> tuple[Array, Array]:
+def held(assembly: Assembly) -> tuple[Array, Array]:
     """The mass-normalised rigid-body motions, and a stiffness that holds them and leaves the other modes alone."""
     stiffness, diagonal = assembly.stiffness, np.diag(assembly.stiffness)
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
@@ -180,7 +180,7 @@ def reduce(
     assembly: Assembly, ports: Ports, damping: Damping | None = None, modes: int | None = None
 ) -> ModalModel:
     """The lowest `modes` of a structure, between its loads and its outputs."""
-    rigid, stiffness = _held(assembly)
+    rigid, stiffness = held(assembly)
     omega, shapes = _modes(assembly, rigid, stiffness, modes)
     participation, residual, loose = shapes.T @ ports.loads, ports.local.copy(), rigid.shape[1]
     if len(omega) < len(assembly.mass):

@@ -71,7 +71,7 @@ def test_a_replayed_log_gives_its_forces_again(recorded, tmp_path):
     ("file", "spoil", "cause"),
     [
         ("rig.toml", lambda text: text.replace("noise = 0.3", "nosie = 0.3"), "nosie"),
-        ("rig.toml", lambda text: text.replace('"clamped"', '"free"'), "mechanism"),
+        ("rig.toml", lambda text: text.replace('"clamped"', '"pinned"'), "mechanism"),
         ("data.csv", lambda text: text.replace("root", "rot"), "root"),
         ("data.csv", lambda text: "", "empty"),
         ("data.csv", lambda text: text[: text.rindex(",", 0, -40)], "cut off"),

@@ -15,7 +15,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import discretise, with_highpass
 from edgeforce.structures.feedback import FeedbackModel, feedback_model
 from edgeforce.structures.laws import apply_laws
-from edgeforce.structures.modal import ModalModel
+from edgeforce.structures.modal import ModalModel, held
 from edgeforce.structures.restoring import RestoringForce
 from edgeforce.structures.terms import LOGARITHM, MOST_PARTNERS, PARAMETER, Laws, compiled_laws
 
@@ -105,7 +105,7 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
     problem = NonlinearProblem(
         linear=linear,
         laws=model.terms.laws(),
-        weights=np.sqrt(np.sum(rows * np.linalg.solve(model.terms.assembly.stiffness, rows), axis=0)),
+        weights=np.sqrt(np.sum(rows * np.linalg.solve(held(model.terms.assembly)[1], rows), axis=0)),
         readings=np.concatenate([from_modal @ to_modal + from_force @ to_force, later], axis=2),
         pushes=np.pad(pushed.b[:, forces:] / sizes[:, None], ((0, 2 * forces), (0, 0))),
         feedthrough=np.insert(feedthrough, [len(rig.sensors)] * forces, 0.0, axis=0),
@@ -146,6 +146,7 @@ def _with_probes(model: FeedbackModel) -> ModalModel:
         quantities=modal.quantities + ("displacement", "velocity") * modes,
         output_shapes=np.vstack([modal.output_shapes, probes]),
         residual=np.pad(modal.residual, ((0, 2 * modes), (0, 0))),
+        carried=np.pad(np.broadcast_to(modal.carried, modal.residual.shape), ((0, 2 * modes), (0, 0))),
     )
 
 
