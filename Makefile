@@ -2,13 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-arm test-service lint benchmark
 
 demo: .venv/installed
 	$(BIN)/edgeforce demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2
+
+# These two are slow and need system packages, which each script names; CI leaves them out.
+test-arm test-service: $(BIN)/pip
+	PYTHON=$(BIN)/python .ci/$@
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
