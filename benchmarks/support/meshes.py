@@ -49,8 +49,8 @@ class Bricks:
 
 
 def bar():
-    """500 by 30 by 5 mm."""
-    return Bricks(itertools.product(range(25), range(2), [0]), np.array([0.02, 0.015, 0.005]))
+    """500 by 10 by 5 mm: narrow, since a clamp stiffens a wide one beyond beam theory."""
+    return Bricks(itertools.product(range(50), range(2), [0]), np.array([0.01, 0.005, 0.005]))
 
 
 def bracket(finer=1):

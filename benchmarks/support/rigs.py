@@ -168,14 +168,16 @@ def has_recovered(rig, truth, result, by=2000):
     return bool(np.all(disturbed < 1.1 * calm))
 
 
-def struck_cantilever(rate=5000.0, **force):
-    """Hit anywhere beyond its first gauge, with two accelerometers and two gauges."""
+def struck_cantilever(rate=5000.0, root_gauge=0.01, **force):
+    """Hit anywhere from 40 mm out, with two accelerometers and two gauges."""
     where = force or {"between": [0.04, 0.48]}
     document = {
         "sample_rate": rate,
         "structure": {key: value for key, value in BEAM.items() if key != "elements"},
         "force": [{"name": "hit", "kind": "impact", "rms": 5.0, "bandwidth": 250.0} | where],
-        "sensor": sensors(("acceleration", 0.2), ("acceleration", 0.41), ("strain", 0.03), ("strain", 0.15)),
+        "sensor": sensors(
+            ("acceleration", 0.2), ("acceleration", 0.41), ("strain", root_gauge), ("strain", 0.15)
+        ),
     }
     for table in document["sensor"][:2]:
         table["noise"] = 0.3

@@ -27,7 +27,8 @@ from edgeforce.structures.ports import point_force, possible_places
 
 MAX_CANDIDATES = 500
 _ALONG_A_BEAM, _STRIDE = 385, 8
-_SHORTEST, _LONGEST = 64, 192  # samples after the trigger
+_SHORTEST, _LONGEST = 48, 160  # samples after the trigger in which a force may act
+_RINGING = 32  # samples after those, which tell a late force from the model's faults
 _QUIET, _EARLY = 40, 16  # samples before it: with no force, and in which the force may have begun unnoticed
 _FOLLOWS_IN, _OFFSET_FOLLOWS_IN = 40.0, 2000.0  # samples
 _LEAST_FLOOR, _MOST_FLOOR = 0.005, 0.03
@@ -42,10 +43,15 @@ class HitFinder(Estimator):
         require_levels(rig)
         self._rig, force, sensors = rig, rig.forces[0], len(rig.sensors)
         self._model, self._places = _candidate_model(rig)
-        self._after = int(np.clip(4 * rig.sample_rate / (force.bandwidth or math.inf), _SHORTEST, _LONGEST))
+        self._after = _RINGING + int(
+            np.clip(4 * rig.sample_rate / (force.bandwidth or math.inf), _SHORTEST, _LONGEST)
+        )
         self._noise = noise = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in rig.sensors])
         self._window = WindowModel(
-            self._model, noise, _QUIET, _EARLY + self._after, _STRIDE if force.between else 1
+            self._model,
+            noise,
+            (_QUIET, _EARLY + self._after - _RINGING, _RINGING),
+            _STRIDE if force.between else 1,
         )
         factors = np.array([sensor.recorded_to_si for sensor in rig.sensors]) / noise
         super().__init__(rig, _EARLY + self._after, factors, parameters=1)
@@ -109,24 +115,26 @@ class HitFinder(Estimator):
         slots = np.arange(trigger - _EARLY - _QUIET, trigger + self._after) % len(self._rows)
         levels = self._rows[slots[-self._after :], -2]
         onset = int(np.argmax(levels >= 0.01 * levels.max()))
-        if onset > self._after // 3:  # something far larger began later
+        if onset > (self._after - _RINGING) // 3:  # something far larger began later
             self._counts[watching.TRIGGER] = trigger + onset
             return
         self._counts[watching.TRIGGER] = -1
-        readings, acting = self._readings[slots], slots[_QUIET:]
+        readings, acting = self._readings[slots], slots[_QUIET:-_RINGING]
         fit = self._window.fit(readings, self._weights(readings))
-        left, is_hit = fit.unexplained / max(fit.without_hit, _CONVINCING), False
+        left = fit.unexplained / max(fit.without_hit, _CONVINCING)
         if np.isnan(readings[: _QUIET + _EARLY]).all(axis=1).sum() > _QUIET:
             self._flag(acting, Status.SETTLING)  # without a quiet stretch, ringing cannot be told from a hit
         elif fit.without_hit - fit.unexplained > _CONVINCING or fit.without_hit > 3 * _CONVINCING:
             if fit.with_glitch < fit.unexplained + _CONVINCING:
-                self._flag(acting[_EARLY + int(levels.argmax())], Status.OUTLIER)
+                self._flag(slots[-self._after :][levels.argmax()], Status.OUTLIER)
             elif left > _NO_FIT:
                 self._flag(acting, Status.MISFIT)
             else:
-                is_hit = True
+                self._follow(fit, slots)
                 self._write_hit(fit, acting, doubtful=left > _POOR_FIT and fit.unexplained > _CONVINCING)
-        self._follow(fit, slots, is_hit)
+        # The filter may still be upset, by the hit or by a model that cannot follow the ringing.
+        upset = self._rows[slots[-_EARLY:], -2].mean()
+        self._counts[watching.USUAL] = max(self._counts[watching.USUAL], upset)
 
     def _weights(self, readings: Array) -> Array:
         """A strong hit shows the model's faults above the noise, so no sensor counts beyond a share of its signal."""
@@ -160,22 +168,16 @@ class HitFinder(Estimator):
         if doubtful or last >= len(size) - _EARLY // 2:  # or it outlasts the window
             self._flag(acting[hit], Status.MISFIT)
 
-    def _follow(self, fit: Fit, slots: np.ndarray, is_hit: bool) -> None:
-        """Run the fit through the window, for the virtual channels and the state from which to watch on."""
-        model, sensors, start = self._model, self._sensors, fit.start if is_hit else fit.start_without_hit
-        level = float(np.mean(self._rows[slots[-_EARLY:], -2]))
-        if not is_hit:
-            if level > 3:
-                self._counts[watching.USUAL] = max(self._counts[watching.USUAL], level)
-            return
+    def _follow(self, fit: Fit, slots: np.ndarray) -> None:
+        """Run the hit through the window, for the virtual channels and the state from which to watch on."""
+        model, sensors, start = self._model, self._sensors, fit.start
         state = start[:-sensors]
-        for index, (slot, force) in enumerate(zip(slots, np.pad(fit.force, (_QUIET, 0)), strict=True)):
+        for index, (slot, force) in enumerate(zip(slots, np.pad(fit.force, (_QUIET, _RINGING)), strict=True)):
             if index >= _QUIET:
                 responses = model.c[sensors:] @ state + model.d[sensors:, fit.place] * force
                 self._rows[slot, 1 : 1 + len(responses)] = responses / self._units[:, 0]
             state = model.a @ state + model.b[:, fit.place] * force
         self._state[:] = np.append(state, start[-sensors:])
-        self._counts[watching.USUAL] = max(self._counts[watching.USUAL], level)
 
 
 def _candidate_model(rig: Rig) -> tuple[DiscreteModel, Array]:

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edgeforce.numerics.arrays import Array
 from edgeforce.structures.discrete import DiscreteModel
 
-_NARROWINGS = 6
+_TURNS, _NARROWINGS = 3, 4
 _BEST_KEPT = 3
 _SMOOTHNESS = 1.0  # samples over which the force is taken to be alike
 _INDEPENDENT_MISFITS = 8
@@ -35,20 +35,22 @@ class Fit:
     """...and the same with no hit, and with one wrong reading instead."""
     start: Array
     """The structure's state and the sensors' offsets at the window's first sample."""
-    start_without_hit: Array
 
 
 class WindowModel:
     """`model` has an input for each candidate. Its first `sensors` outputs are read in their noises."""
 
-    def __init__(self, model: DiscreteModel, noise: Array, before: int, acting: int, stride: int) -> None:
-        """A force may act in the last `acting` samples. Only every `stride`-th candidate is tried at first."""
-        self.model, self._noise, self._before, self._stride = model, noise, before, stride
+    def __init__(
+        self, model: DiscreteModel, noise: Array, lengths: tuple[int, int, int], stride: int
+    ) -> None:
+        """`lengths` are the samples before a force may act, while it may, and after. Only every `stride`-th
+        candidate is tried at first."""
+        (before, acting, after), self._stride = lengths, stride
         free = [model.c[: len(noise)] / noise[:, None]]
-        for _ in range(before + acting - 1):
+        for _ in range(before + acting + after - 1):
             free.append(free[-1] @ model.a)
         pulses = np.concatenate(
-            [model.d[None, : len(noise)] / noise[:, None], np.array(free[: acting - 1]) @ model.b]
+            [model.d[None, : len(noise)] / noise[:, None], np.array(free[: acting + after - 1]) @ model.b]
         )
         padded = np.pad(pulses.transpose(2, 0, 1), ((0, 0), (before + acting - 1, 0), (0, 0)))
         # (candidates, window, sensors, acting): a view, in which nothing is repeated.
@@ -59,69 +61,84 @@ class WindowModel:
 
     def fit(self, readings: Array, weights: Array) -> Fit:
         """Both are `(window, sensors)`; a missing reading has no weight."""
-        free = (self._free * weights[..., None]).reshape(weights.size, -1)
-        sizes = np.linalg.norm(free, axis=0) + 1e-300
-        basis, strengths, mixes = np.linalg.svd(free / sizes, full_matrices=False)
-        seen = strengths > 1e-4 * strengths[0]
-        basis, to_start = basis[:, seen], mixes[seen].T / strengths[seen] / sizes[:, None]
-        data = (np.nan_to_num(readings) * weights).ravel()
-        left, freedom = data - basis @ (basis.T @ data), max(int(np.sum(weights > 0) - seen.sum()), 1)
-        scan = _Scan(self._responses, weights, basis, left, self._smooth, freedom)
-
-        tried = np.arange(0, len(self._responses), self._stride)
         envelope: Array = np.ones(len(self._smooth))
-        for _ in range(2):
-            tried, costs = self._search(scan, envelope, tried[tried % self._stride == 0])
+        for turn in range(_TURNS):
+            scan = _Scan(self._responses, self._free, self._smooth, readings, weights)
+            tried, costs = self._search(scan, envelope, closely=turn == _TURNS - 1)
             place = int(tried[costs.argmin()])
             envelope, force, variance, residual = scan.narrowed(place, envelope)
-        misfit = max(residual - freedom, 0.0)
-        doubt = 1 + max(misfit - 3 * np.sqrt(2 * freedom), 0.0) / _INDEPENDENT_MISFITS
+            if not turn:
+                first = scan, residual
+            # The model may suit one sensor less than the others: an accelerometer feels modes that it lacks.
+            squares = np.sum(scan.residuals(place, force).reshape(weights.shape) ** 2, axis=0)
+            weights = weights / np.sqrt(np.maximum(squares / np.maximum(np.sum(weights > 0, axis=0), 1), 1.0))
+            envelope = np.maximum(envelope, np.convolve(envelope, np.ones(7) / 7, "same"))
+        freedom, (stated, stated_residual) = scan.freedom, first
+        misfit = max(stated_residual - freedom - 3 * np.sqrt(2 * freedom), 0.0)
+        doubt = 1 + freedom * misfit / (misfit + freedom) / _INDEPENDENT_MISFITS
         chances = np.zeros(len(self._responses))
-        chances[tried] = np.exp((costs.min() - costs) * max(1.0, residual / freedom) / (2 * doubt))
+        chances[tried] = np.exp((costs.min() - costs) / (2 * doubt))
         chances /= chances.sum()
         rivals = np.flatnonzero(chances > 0.02).tolist()
         by_place = sum(chances[rival] * (scan.solved(rival, envelope)[1] - force) ** 2 for rival in rivals)
-        by_model = force**2 * misfit / (left @ left + 1e-300)
-        forced = scan.response(place, slice(None)) @ force
+        by_model = force**2 * misfit / (stated.energy + 1e-300)
         return Fit(
             place=place,
             chances=chances,
             force=force,
             std=np.sqrt(variance + by_place + by_model),
-            unexplained=residual - freedom,
-            without_hit=float(left @ left - freedom),
-            with_glitch=float(
-                left @ left - freedom - np.max(left**2 / (1 + 1e-9 - np.sum(basis**2, axis=1)))
-            ),
-            start=to_start @ (basis.T @ (data - forced)),
-            start_without_hit=to_start @ (basis.T @ data),
+            unexplained=stated_residual - freedom,
+            without_hit=stated.energy - freedom,
+            with_glitch=stated.energy - freedom - stated.worst_reading(),
+            start=scan.start(place, force),
         )
 
-    def _search(self, scan: "_Scan", envelope: Array, coarse: np.ndarray) -> tuple[np.ndarray, Array]:
-        """The candidates that were tried and their costs: these, and all those around the best of them."""
-        costs = {int(place): scan.solved(place, envelope)[0] for place in coarse}
-        is_narrowed = envelope.min() < 1
-        for centre in sorted(costs, key=costs.__getitem__)[: _BEST_KEPT * is_narrowed]:
-            for place in range(
-                max(centre - self._stride + 1, 0), min(centre + self._stride, len(self._responses))
-            ):
+    def _search(self, scan: "_Scan", envelope: Array, closely: bool) -> tuple[np.ndarray, Array]:
+        """The candidates that were tried, and their costs: a spread, and perhaps all around the best of those."""
+        count, stride = len(self._responses), self._stride
+        spread = stride if envelope.min() < 1 or stride == 1 else 2 * stride
+        costs = {place: scan.solved(place, envelope)[0] for place in range(0, count, spread)}
+        for centre in sorted(costs, key=costs.__getitem__)[: _BEST_KEPT * closely]:
+            for place in range(max(centre - stride + 1, 0), min(centre + stride, count)):
                 if place not in costs:
                     costs[place] = scan.solved(place, envelope)[0]
         return np.array(list(costs)), np.array(list(costs.values()))
 
 
-@dataclass
 class _Scan:
-    responses: Array
-    weights: Array
-    basis: Array
-    left: Array
-    """The readings, less all that free ringing can explain."""
-    smooth: Array
-    freedom: int
+    """The window under one set of weights, with all that free ringing can explain taken out."""
+
+    def __init__(self, responses: Array, free: Array, smooth: Array, readings: Array, weights: Array) -> None:
+        self.responses, self.smooth, self.weights = responses, smooth, weights
+        self._scratch = np.empty(responses[0].size)
+        free = (free * weights[..., None]).reshape(weights.size, -1)
+        sizes = np.linalg.norm(free, axis=0) + 1e-300
+        basis, strengths, mixes = np.linalg.svd(free / sizes, full_matrices=False)
+        seen = strengths > 1e-4 * strengths[0]
+        self.basis, self._to_start = basis[:, seen], mixes[seen].T / strengths[seen] / sizes[:, None]
+        self._data = (np.nan_to_num(readings) * weights).ravel()
+        self.left = self._data - self.basis @ (self.basis.T @ self._data)
+        self.energy, self.freedom = (
+            float(self.left @ self.left),
+            max(int(np.sum(weights > 0) - seen.sum()), 1),
+        )
+
+    def worst_reading(self) -> float:
+        """The most of `energy` that dropping one reading would remove."""
+        return float(np.max(self.left**2 / (1 + 1e-9 - np.sum(self.basis**2, axis=1))))
+
+    def residuals(self, place: int, force: Array) -> Array:
+        forced = self.response(place, slice(None)) @ force
+        return self.left - forced + self.basis @ (self.basis.T @ forced)
+
+    def start(self, place: int, force: Array) -> Array:
+        return self._to_start @ (self.basis.T @ (self._data - self.response(place, slice(None)) @ force))
 
     def response(self, place: int, acting: slice) -> Array:
-        return (self.responses[place, :, :, acting] * self.weights[..., None]).reshape(len(self.left), -1)
+        """`(readings, samples of force)`, valid until the next call."""
+        own = self.responses[place, :, :, acting]
+        weighted = np.multiply(own, self.weights[..., None], out=self._scratch[: own.size].reshape(own.shape))
+        return weighted.reshape(len(self.left), -1)
 
     def _normal_equations(self, place: int, envelope: Array) -> tuple[slice, Array, Array]:
         first, *_, last = np.repeat(np.flatnonzero(envelope > 1e-3 * envelope.max()), 2)
@@ -134,7 +151,7 @@ class _Scan:
     ) -> tuple[float, Array, Array, float]:
         """Minus twice the log evidence, the force, its variance if `known` is given, and the squared residuals."""
         acting, gram, pull = known or self._normal_equations(place, envelope)
-        shape, energy = np.maximum(envelope[acting], 1e-4), self.left @ self.left
+        shape, energy = np.maximum(envelope[acting], 1e-4), self.energy
         prior = self.smooth[acting, acting] * np.outer(shape, shape)
         # Large enough to account for all of the readings, wherever it acts.
         root = np.linalg.cholesky(prior) * np.sqrt(energy / (np.sum(gram * prior) + 1e-300))

@@ -7,6 +7,16 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.structures.meshes.result import Collector
 
+_MODAL = 2
+_SHAPES = {
+    5: "triangle",
+    9: "quadrilateral",
+    10: "tetrahedron",
+    12: "brick",
+    13: "wedge",
+    14: "pyramid",
+}  # VTK's
+
 
 def read_ansys(path: Path, result: Collector) -> None:
     try:
@@ -17,12 +27,13 @@ def read_ansys(path: Path, result: Collector) -> None:
             "Pi, for which export a universal file"
         ) from None
     file = read_binary(str(path))
+    if file._resultheader["kan"] != _MODAL:  # its times would pass for frequencies
+        raise InputError(f"{path} is not the result of a modal analysis; give that one")
     grid, numbers = file.grid, np.asarray(file.grid.point_data["ansys_node_num"])
     result.add_nodes(numbers, np.asarray(grid.points))
-    surface = grid.linear_copy().extract_surface().triangulate()
-    if surface.faces.size:
-        corners = np.asarray(surface.point_data["ansys_node_num"])[surface.faces.reshape(-1, 4)[:, 1:]]
-        result.add_elements("triangle", corners)
+    for cell_type, cells in grid.linear_copy().cells_dict.items():
+        if cell_type in _SHAPES:
+            result.add_elements(_SHAPES[cell_type], numbers[cells])
     result.units[2] = 2.0
     for index, hertz in enumerate(file.time_values):
         mode = float(hertz), 0.0, 0.0  # the file does not say how its shapes are scaled

@@ -1,5 +1,6 @@
 """CalculiX's `.frd` results, as text."""
 
+import os
 import re
 from pathlib import Path
 
@@ -32,6 +33,11 @@ def read_calculix(path: Path, result: Collector) -> None:
     with path.open("rb") as stream:
         if re.search(rb"\n    2C {20,}\d+ +[23]\s", stream.read(1 << 16)):
             raise InputError(f"{path} is binary; ask CalculiX for *NODE FILE and *EL FILE, not OUTPUT")
+        stream.seek(max(0, stream.seek(0, os.SEEK_END) - 1000))
+        if not stream.read().rstrip(b" \r\n\x1a\0").endswith(b"\n 9999"):
+            raise InputError(
+                f"{path} is cut off, or CalculiX did not finish; run it again, and read its messages"
+            )
         stream.seek(0)
         for block in blocks(stream, _END):
             first = block.find(b"\n -1")
@@ -39,10 +45,6 @@ def read_calculix(path: Path, result: Collector) -> None:
             step = b"".join(re.findall(rb"\n    1PSTEP +\d+ +\d+ +(\d+)", heading)) or step
             if opening := re.search(rb"\n(    2C|    3C|  100C).*", heading):
                 _read_block(opening[0][1:], heading, lines, step, result)
-        if block.strip() != b"9999":
-            raise InputError(
-                f"{path} is cut off, or CalculiX did not finish; run it again, and read its messages"
-            )
 
 
 def _read_block(opening: bytes, heading: bytes, lines: bytes, step: bytes, result: Collector) -> None:
