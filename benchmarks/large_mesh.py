@@ -3,6 +3,7 @@
 The file has CalculiX's layout and size, with made-up shapes. It needs 2 GB of disk.
 """
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -44,7 +45,10 @@ def write_result(path):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        write_result(folder / "large.frd")
+        # Apart, since a child's peak memory starts from its parent's.
+        writer = multiprocessing.Process(target=write_result, args=[folder / "large.frd"])
+        writer.start()
+        writer.join()
         place = {"at": [0.15, 0.02, 0.019], "direction": [1, 0, 0]}
         document = {
             "sample_rate": 2000.0,
@@ -65,7 +69,6 @@ if __name__ == "__main__":
                 command, stdout=subprocess.DEVNULL, env=os.environ | {"EDGEFORCE_CACHE": scratch}
             )
             _, status, usage = os.wait4(process.pid, 0)
-            seconds = usage.ru_utime + usage.ru_stime
-            print(
-                f"{start} start: {seconds:.1f} s ({seconds / reading:.1f} times that), {usage.ru_maxrss / 1024:.0f} MB, exit {status}"
-            )
+            seconds, megabytes = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+            assert status == 0
+            print(f"{start} start: {seconds:.1f} s ({seconds / reading:.1f} times that), {megabytes:.0f} MB")

@@ -120,13 +120,17 @@ def test_a_hit_on_a_mesh(tmp_path):
 
 
 def test_hits_on_a_structure_that_was_calibrated_at_more_points_than_it_has_sensors(tmp_path):
-    lab = Lab([90.0, 240.0, 430.0, 700.0], ["acceleration"] * 3, forces=5, damping=0.03)
+    lab = Lab([90.0, 240.0, 430.0, 700.0], ["acceleration"] * 5, forces=5, damping=0.03)
     records = [lab.save(tmp_path / f"{at}.csv", lab.hit(at, seconds=1.0)) for at in range(5)]
     calibrated = edgeforce.calibrate(
         edgeforce.load_rig(lab.rig(tmp_path / "rig.toml")), records, band=(20, 1200)
     )
     force = {"name": "hit", "kind": "impact", "candidates": [f"f{at}" for at in range(5)]}
-    rig = rigs.changed(calibrated, force=[force | {"rms": 30.0, "bandwidth": 500.0}])
+    rig = rigs.changed(
+        calibrated,
+        sensor=rig_document(calibrated)["sensor"][:3],
+        force=[force | {"rms": 30.0, "bandwidth": 500.0}],
+    )
     for at in (1, 4):
         table = lab.hit(at, seconds=0.3, width=0.003, before=300)
         result = edgeforce.estimate(rig, lab.save(tmp_path / "service.csv", table))

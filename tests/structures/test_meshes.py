@@ -77,7 +77,8 @@ def test_a_meshed_bar_agrees_with_beam_theory(bar):
 def test_a_moment_on_a_solid_bends_it_evenly_and_a_missing_static_step_is_said(bar):
     moment = {"kind": "moment", "at": TIP, "direction": [0, -1, 0]}
     rig = rig_of(bar, [moment], ("strain", [0.1, 0.005, 0.005], ALONG), ("displacement", TIP, UP), units="mm")
-    assert modal_model(rig).lowest(0).residual[1, 0] == pytest.approx(0.5**2 / (2 * RIGIDITY), rel=0.03)
+    two_modes = 4 * (1.37651 / 1.87510**4 + 4.78078 / 4.69409**4)  # of the whole series' 1 / 2
+    assert modal_model(rig).lowest(0).residual[1, 0] == pytest.approx(two_modes * 0.5**2 / RIGIDITY, rel=0.01)
     assert "no static step" in " ".join(edgeforce.check(rig).warnings)
 
 

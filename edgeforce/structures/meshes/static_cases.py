@@ -25,8 +25,11 @@ def match_steps(steps: Array, wanted: Array, omega: Array) -> StaticMatch | None
     """
     each = np.eye(steps.shape[1])
     simple = [mix[:, None] for mix in (*each, *np.diff(each, axis=0))]
-    mixed = [each] if len(omega) >= 2 * len(each) else []
-    for mixes, limit in ((simple, _ALIKE), (mixed, _ALIKE), (simple, _SIMILAR)):
+    energies = np.abs(omega[:, None] * steps)
+    # With hardly more modes in play than steps, some mix would match any load.
+    in_play = np.any(energies > _EXACT * energies.max(axis=0), axis=1).sum()
+    mixed = [each] if in_play >= len(each) + 3 else []
+    for mixes, limit in ((simple, _ALIKE), (mixed, _EXACT), (simple, _SIMILAR)):
         trials = [_fitted(steps, wanted, omega, mix) for mix in mixes]
         misfit, weights = min(trials, key=lambda trial: trial[0], default=(np.inf, each[:0]))
         if misfit < limit:
