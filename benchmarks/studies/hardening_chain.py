@@ -20,6 +20,14 @@ from edgeforce.simulation.simulator import Simulator
 RATE, AMPLITUDE, FREQUENCY = 256.0, 2.5e5, 400 / (2 * np.pi)
 
 
+def _links(masses, first, last):
+    return [0.0, *np.linspace(first, last, masses).tolist()]
+
+
+def cubic_terms(masses):
+    return {"cubic_springs": _links(masses, 6e7, 2e8), "cubic_dampers": _links(masses, 250, 1000)}
+
+
 def simulate(masses, seconds, seed):
     """The estimators' rig, and the readings."""
     rig, clean = _noiseless(masses, seconds)
@@ -29,14 +37,11 @@ def simulate(masses, seconds, seed):
 
 @cache
 def _noiseless(masses, seconds):
-    def links(first, last):
-        return [0.0, *np.linspace(first, last, masses).tolist()]
-
     linear = {
         "kind": "chain",
         "masses": np.linspace(10, 100, masses).tolist(),
-        "springs": links(3e5, 1e6),
-        "dampers": links(2.5, 10),
+        "springs": _links(masses, 3e5, 1e6),
+        "dampers": _links(masses, 2.5, 10),
     }
     load = {"force": "f", "shape": "sine", "amplitude": AMPLITUDE, "frequency": FREQUENCY, "phase": 30.0}
     document = {
@@ -48,7 +53,7 @@ def _noiseless(masses, seconds):
         "sensor": rigs.sensors(*(("acceleration", at + 1) for at in range(masses))),
         "estimator": {"model_error": 1.0, "noise_floor": 0.0, "start": "rest"},
     }
-    rig, cubic = parse_rig(document), {"cubic_springs": links(6e7, 2e8), "cubic_dampers": links(250, 1000)}
+    rig, cubic = parse_rig(document), cubic_terms(masses)
     true = rigs.changed(rig, structure=cubic, simulation={"load": [load]})
     return rig, Simulator(true, as_recorded=False).take(round(seconds * RATE)).readings
 

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.linear.dummies import with_dummy_sensors
+from edgeforce.estimators.nonlinear.chain_limits import is_long_chain
 from edgeforce.estimators.problem import Problem
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
@@ -32,6 +33,8 @@ class Method:
     """For a method that cannot look ahead, its nearest relative that can."""
     is_fastest: bool = False
     takes_unknown_places: bool = False
+    steps_long_chains: bool = False
+    """Has a form whose cost grows more slowly with the length of a nonlinear chain."""
 
 
 METHODS = {
@@ -41,9 +44,11 @@ METHODS = {
     "dkf": Method("linear.dkf.DualKalman", with_look_ahead="akf"),
     "enakf": Method("linear.enakf.EnsembleKalman", finds_bias=True),
     "bayes": Method("linear.bayes.LearningKalman", with_look_ahead="akf"),
-    "srckf": Method("nonlinear.srckf.CubatureKalman", nonlinear=True),
+    "srckf": Method("nonlinear.srckf.CubatureKalman", nonlinear=True, steps_long_chains=True),
     "srckf-rls": Method("nonlinear.srckf_rls.CubatureLeastSquares", nonlinear=True, with_look_ahead="srckf"),
-    "ekf": Method("nonlinear.ekf.ExtendedKalman", nonlinear=True, tracks_parameters=True),
+    "ekf": Method(
+        "nonlinear.ekf.ExtendedKalman", nonlinear=True, tracks_parameters=True, steps_long_chains=True
+    ),
 }
 
 
@@ -63,6 +68,8 @@ def build_estimator(
         with threadpool_limits(1):
             return HitFinder(rig)
     module, name = method.home.rsplit(".", 1)
+    if method.steps_long_chains and not restoring and is_long_chain(rig):
+        module, name = "nonlinear.long_chain", "LongChainFilter"
     make = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
     extras = {"restoring": restoring} if restoring else {}
     dummies = rig.estimator.dummy_displacements

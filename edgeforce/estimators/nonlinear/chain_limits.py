@@ -1,0 +1,31 @@
+"""Which rigs can be estimated as a long chain."""
+
+import math
+
+import numpy as np
+
+from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Chain
+
+_FEWEST_MASSES, _MOST_MASSES = 24, 300
+
+
+def is_long_chain(rig: Rig) -> bool:
+    """Whether the rig has nothing that would couple distant masses, and is worth stepping so."""
+    chain = rig.structure
+    return (
+        isinstance(chain, Chain)
+        and chain.is_nonlinear
+        and _FEWEST_MASSES <= len(chain.masses) <= _MOST_MASSES
+        and not (chain.modes or (chain.damping and chain.damping.ratio) or rig.parameters)
+        and getattr(rig, "correction", None) is None
+        and not rig.estimator.dummy_displacements
+        and not any(map(rig.highpass_of, rig.sensors))
+        and highest_omega(chain) < 1.25 * math.pi * rig.sample_rate
+    )
+
+
+def highest_omega(chain: Chain) -> float:
+    """No mode is above it."""
+    springs = np.pad(chain.springs, (0, 1))[: len(chain.masses) + 1]
+    return float(np.sqrt(2 * (springs[:-1] + springs[1:]) / chain.masses).max())
