@@ -47,7 +47,11 @@ class RigFeed:
         thermometers: Sequence[str] | None = None,
     ) -> None:
         self.recording = (
-            source if isinstance(source, Recording) else open_recording(source, _sampled_names(rig))
+            source
+            if isinstance(source, Recording)
+            else open_recording(
+                source, _sampled_names(rig), rig_rate=rig.sample_rate if rig.gives_rate else None
+            )
         )
         self._path = path = self.recording.path
         if self.recording.cut_off:

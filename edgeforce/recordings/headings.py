@@ -41,9 +41,10 @@ FOREIGN_UNITS = frozenset(
 """Units that are understood as units, but of nothing that a sensor or force is given in."""
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|relative|rel\.?|test|sample|unix|epoch) ?)?"
-    r"(?:t|times?|time ?stamps?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|czas|x value|time \d.*)"
+    r"(?:t|times?|time ?stamps?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|czas|x value|time \d.*|time .* ch=\d+)"
 )
 _BRACKETED = re.compile(r"(.*?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
+_LONGEST_HEADING = 300  # letters; the patterns here are slow on far longer texts
 _SUFFIX_START = re.compile(r"\s+in\s+|\s*[/,:]\s*|[_\s]+")
 
 
@@ -75,7 +76,8 @@ def spellings(text: str) -> list[str]:
 def clean_unit(text: str) -> str | None:
     """A unit as a file gives it, without brackets and in the code page that makes sense of it."""
     text = text.strip().strip("[]()").strip()
-    if fold(text) in ("", "-", "none", "n/a", "unknown"):
+    # RN and TS are a Campbell logger's marks for its record number and its time stamp.
+    if fold(text).rstrip(":") in ("", "-", "none", "n/a", "unknown", "unit", "units", "rn", "ts"):
         return None
     return next((spelling for spelling in (text, *spellings(text)) if is_unit(spelling)), text)
 
@@ -85,7 +87,7 @@ def parse_heading(text: str) -> Channel:
     text = text.strip().strip("\ufeff")
     if text.startswith("'") and text[1:].startswith(FORMULA_MARKS):
         text = text[1:]
-    match = _BRACKETED.fullmatch(text)
+    match = _BRACKETED.fullmatch(text) if len(text) <= _LONGEST_HEADING else None
     if match and match[1]:
         unit = clean_unit(match[2] or match[3] or "")
         if (match[2] is not None and not match[2].isdigit()) or (unit and is_unit(unit)):
@@ -95,7 +97,7 @@ def parse_heading(text: str) -> Channel:
 
 def unit_suffixes(name: str) -> Iterable[Channel]:
     """The readings of `acc_g`, `acc / g` or `acc in g` as a name and a unit."""
-    for split in _SUFFIX_START.finditer(name):
+    for split in _SUFFIX_START.finditer(name if len(name) <= _LONGEST_HEADING else ""):
         suffix = name[split.end() :]
         for unit in (suffix, suffix.replace("_", "/")):
             if split.start() and is_unit(unit):
@@ -111,8 +113,13 @@ def time_factor(channel: Channel) -> float | None:
             return TIME_UNITS.get(unit or "s", float("nan"))
         if name in TIME_UNITS and len(name) > 2 and name != "min":
             return TIME_UNITS[name]
-    remark = re.fullmatch(r"(.*?)\s*\(.*\)", channel.name)
+    remark = re.fullmatch(r"(.*?)\s*\(.*\)", channel.name[:_LONGEST_HEADING])
     return float("nan") if remark and fold(remark[1]) == "time" else None
+
+
+def states_unit(time: Channel) -> bool:
+    """Whether the heading of a time column gives its unit."""
+    return bool(time.unit or any(unit_suffixes(time.name))) or fold(time.name) in TIME_UNITS
 
 
 def matches(channels: Sequence[Channel], name: str) -> dict[int, Channel]:
@@ -138,7 +145,7 @@ def matches(channels: Sequence[Channel], name: str) -> dict[int, Channel]:
 
 def _without_remark(name: str) -> Channel:
     """`acc (furlongs)` may be `acc` in a unit that is not known, which the user must then hear of."""
-    match = _BRACKETED.fullmatch(name)
+    match = _BRACKETED.fullmatch(name[:_LONGEST_HEADING])
     return Channel(match[1], match[3]) if match else Channel(name)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, float_array
-from edgeforce.recordings.headings import parse_heading, time_factor
-from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.headings import parse_heading, states_unit, time_factor
+from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.recordings.traces import Trace, TraceRecording, in_memory
 
 _NAME = Path("the data")
@@ -22,11 +22,17 @@ def recording_in_memory(data: Any, order: Sequence[str], wanted: Sequence[str], 
     """
     columns = _named_columns(data) or _ordered_columns(data, order)
     times = _index_seconds(getattr(data, "index", None))
+    unit: float | None = 1.0
     signals: list[tuple[Channel, Array]] = []
     for key, column in columns.items():
         channel = parse_heading(key)
         if channel.name not in wanted and (factor := time_factor(channel)):
             times = _seconds(column, factor)
+            unit = (
+                1.0
+                if states_unit(channel) or np.asarray(getattr(column, "values", column)).dtype.kind in "Mm"
+                else None
+            )
             continue
         try:
             signals.append((channel, float_array(column)))
@@ -38,10 +44,10 @@ def recording_in_memory(data: Any, order: Sequence[str], wanted: Sequence[str], 
         raise InputError(f"the data's columns have the shapes {sorted(shapes)}; give each one value a sample")
     clock = None if times is None else in_memory(times)
     traces = [
-        Trace(channel, len(values), in_memory(values), None if clock else rate, times=clock)
+        Trace(channel, len(values), in_memory(values), None if clock else rate, times=clock, time_factor=unit)
         for channel, values in signals
     ]
-    return TraceRecording(_NAME, traces, wanted)
+    return TraceRecording(_NAME, traces, Request(wanted, rig_rate=rate))
 
 
 def _named_columns(data: Any) -> dict[str, Any]:

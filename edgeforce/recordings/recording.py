@@ -40,6 +40,22 @@ class Channel:
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
 
+@dataclass(frozen=True)
+class Request:
+    """What the user knows of a file. It settles what the file leaves open."""
+
+    wanted: Sequence[str] = ()
+    """Names of channels. Where a file has several rates, that of most of them is opened."""
+    rate: float | None = None
+    """Hz, as the user states it."""
+    rig_rate: float | None = None
+    """Hz. It only chooses among the readings that a file allows."""
+
+    @property
+    def expected_rate(self) -> float | None:
+        return self.rate or self.rig_rate
+
+
 class Recording(ABC):
     """Channels that share one rate. Opening reads little; `blocks` streams the samples in fixed memory."""
 

@@ -5,6 +5,7 @@ compared with the number of rows between them, and the excess is judged against 
 """
 
 import logging
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,11 +21,15 @@ Indices = NDArray[np.int64]
 
 LONGEST_GAP = 1_000_000
 """Samples. All gaps together may exceed this only by ten times the rows read."""
-_JITTER = 0.3
-_JITTER_WORTH_A_WORD = 0.1
+TOO_LONG = f"and gaps of over {LONGEST_GAP} samples are not filled; correct the time, or split the file there"
+_JITTER = 0.1  # of an interval
 _DRIFT = 1e-3
 _DRIFT_WINDOW = 10_000
-_UNEVEN_REMEDY = "resample the file, or delete its time column if the samples are in fact evenly spaced"
+_NO_TIMES = "state the rate with --rate, or delete the time column"
+
+
+class UnevenTimes(Exception):
+    """The rows do not lie on an even grid."""
 
 
 def round_rate(rate: float, tolerance: float) -> float:
@@ -42,6 +47,26 @@ def rate_of_interval(interval: float) -> float:
         if float(f"{interval:.{digits}e}") == interval:
             return round_rate(1 / interval, tolerance)
     return round_rate(1 / interval, 1e-7 if float(np.float32(interval)) == interval else 0.0)
+
+
+def rate_of_fixed_point(text: str, interval: float) -> tuple[float, float]:
+    """The likeliest rate behind an interval that is written as `text`, such as 0.000156, and its tolerance."""
+    decimals = re.fullmatch(r"\d*[.,](\d{5,})", text)
+    half = 0.5 * 10.0 ** -len(decimals[1]) if decimals else 0.0
+    if not 1e-5 * interval < half < interval:
+        return rate_of_interval(interval), 0.0
+    rate = 1 / interval
+    usual = [
+        float(f"{rate:.0e}"),
+        1 / float(f"{interval:.0e}"),
+        float(f"{rate:.1e}"),
+        2.0 ** round(np.log2(rate)),
+    ]
+    usual += [
+        clock / max(1, round(clock / rate)) for clock in (102_400, 100_000)
+    ]  # of delta-sigma converters
+    fitting = (each for each in usual if abs(1 / each - interval) <= 1.001 * half)
+    return next(fitting, round_rate(rate, half / interval)), 2 * half / interval
 
 
 def _resolution(times: Array) -> Array:
@@ -67,10 +92,11 @@ def _resolution(times: Array) -> Array:
 class Timing:
     rate: float
     tolerance: float
+    uneven: bool = False
 
 
 class TimeGrid:
-    """Gives each row its sample index, batch after batch. Backward or uneven time is refused."""
+    """Gives each row its sample index, batch after batch. Uneven time is `UnevenTimes`."""
 
     def __init__(self, path: Path, rate: float, tolerance: float = 0.0, quiet: bool = False) -> None:
         self._path, self._rate, self._tolerance, self._quiet = path, rate, tolerance, quiet
@@ -92,27 +118,18 @@ class TimeGrid:
         steps = np.diff(counts[rows], prepend=self._edge[1])
         gaps = np.zeros(len(times), np.int64)
         if len(rows):
-            gaps[rows] = self._gaps(stamps, steps, lambda edge: where(int(rows[edge])), counted is not None)
+            gaps[rows] = self._gaps(stamps, steps, counted is not None)
             self._edge = (float(stamps[-1]), int(counts[rows[-1]]))
         tick = max(1.0, _resolution(stamps).max() * self._rate)
         if counts[-1] - self._edge[1] >= tick * 1.02 + (tick > 1):
-            raise InputError(f"{self._path}, {where(len(times) - 1)}: the time repeats; {_UNEVEN_REMEDY}")
+            raise UnevenTimes
         indices = counts + self._inserted + np.cumsum(gaps)
-        self._check_size(indices, times, where)
+        self._check_size(indices, where)
         self._count, self._inserted = int(counts[-1]), self._inserted + int(gaps.sum())
         self._rows += len(times)
         return indices
 
-    def _gaps(self, stamps: Array, steps: Indices, where: Callable[[int], str], counted: bool) -> Indices:
-        def refuse(faulty: NDArray[np.bool_], cause: str, remedy: str) -> None:
-            if faulty.any():
-                at = int(faulty.argmax())
-                raise InputError(
-                    f"{self._path}, {where(at)}: {cause} (from {stamps[at]:.12g} s to {stamps[at + 1]:.12g} s, "
-                    f"at {self._rate:.7g} Hz); {remedy}"
-                )
-
-        refuse(np.diff(stamps) < 0, "the time goes backwards", "sort the rows, or split the file there")
+    def _gaps(self, stamps: Array, steps: Indices, counted: bool) -> Indices:
         excess = np.minimum(np.diff(stamps) * self._rate - steps, 1e15)
         resolution = _resolution(stamps)
         tick = np.maximum(resolution[1:], resolution[:-1]) * self._rate  # in samples
@@ -126,16 +143,14 @@ class TimeGrid:
         excess[partial & (excess > 0) & (excess < tick + 1)] = 0.0
         gaps = np.where(excess > np.maximum(0.5, rounding + 0.05), np.rint(excess), 0.0)
         left = excess - gaps
-        refuse((steps > 1) & (left < -rounding - _JITTER), "the time repeats", _UNEVEN_REMEDY)
+        repeats = (steps > 1) & (left < -rounding - _JITTER)
         # After a long pause the clock need not return to its old grid.
         left[gaps > 3] = 0.0
-        refuse(np.abs(left) > rounding + _JITTER, "the time steps are uneven", _UNEVEN_REMEDY)
         drift, span = self._drift + np.cumsum(left), self._drift_span + np.cumsum(steps)
         allowed = 1 + 2 * rounding.max() + (_DRIFT + self._tolerance) * span
-        refuse(np.abs(drift) > allowed, "the rate is not steady", _UNEVEN_REMEDY)
+        if (repeats | (np.abs(left) > rounding + _JITTER) | (np.abs(drift) > allowed)).any():
+            raise UnevenTimes
         self._drift, self._drift_span = (drift[-1], span[-1]) if span[-1] < _DRIFT_WINDOW else (0.0, 0.0)
-        if (np.abs(left) > rounding + _JITTER_WORTH_A_WORD).any():
-            self._say("its times jitter; the rows are taken as evenly spaced")
         if (tick > 2).any() and not counted:
             self._say("its times are coarser than its samples, so a gap is placed only roughly, or missed")
         # Rows resume part way through a tick: what that tick lacks belongs to the gap before it.
@@ -143,15 +158,14 @@ class TimeGrid:
             gaps[at], gaps[at + 1] = gaps[at] + gaps[at + 1], 0
         return gaps.astype(np.int64)
 
-    def _check_size(self, indices: Indices, times: Array, where: Callable[[int], str]) -> None:
+    def _check_size(self, indices: Indices, where: Callable[[int], str]) -> None:
         jumps = np.diff(indices, prepend=self._count + self._inserted) - 1
         rows = self._rows + np.arange(len(indices))
         too_long = (jumps > LONGEST_GAP) | (indices - rows > LONGEST_GAP + 10 * rows)
         if too_long.any():
             at = int(too_long.argmax())
             raise InputError(
-                f"{self._path}, {where(at)}: the time jumps by {jumps[at] / self._rate:.6g} s, and gaps of "
-                f"over {LONGEST_GAP} samples are not filled; correct the time, or split the file there"
+                f"{self._path}, {where(at)}: the time jumps by {jumps[at] / self._rate:.6g} s, {TOO_LONG}"
             )
         if jumps.any() and "gap" not in self._said:
             at = int(np.flatnonzero(jumps)[0])
@@ -173,7 +187,7 @@ def _usual_interval(spans: Array, steps: Indices, resolution: Array) -> float:
     doubled = np.abs(spans / typical - 2) < 0.01
     if (steps == 1).all() and (doubled.mean() < 0.1 or doubled.sum() < 5):
         slack = np.minimum(slack, 0.5 * typical)
-    regular = np.abs(spans - steps * typical) <= 2 * _JITTER * typical + 0.6 * slack
+    regular = np.abs(spans - steps * typical) <= 0.6 * typical + 0.6 * slack
     return float(spans[regular].sum() / steps[regular].sum())
 
 
@@ -190,15 +204,15 @@ def fit_timing(
         edges = edges[1:]  # the first stamp may cover only part of a tick
     if len(edges) < 2:
         if len(times) > 1 and not stated_rate:
-            raise InputError(
-                f"{path}: the time never changes; save it with more digits, or delete its column"
-            )
+            raise InputError(f"{path}: the time never changes; save it with more digits, {_NO_TIMES}")
         return Timing(stated_rate, 0.0) if stated_rate else None
     counts = np.arange(len(times)) if counted is None else np.cumsum(counted)
     spans, resolution = np.diff(times[edges]), _resolution(times[edges])
-    interval = _usual_interval(np.abs(spans), np.diff(counts[edges]), resolution[1:])
+    interval = _usual_interval(spans, np.diff(counts[edges]), resolution[1:])
     if not 1e-9 <= interval <= 1e6:
-        raise InputError(f"{path}: a time step of {interval:g} s is not plausible; check the time column")
+        raise InputError(
+            f"{path}: a time step of {interval:g} s is not plausible; check the time column, or {_NO_TIMES}"
+        )
     indices = TimeGrid(path, 1 / interval, 0.01, quiet=True).place(times, where, counted)[edges]
     # Each run between gaps has its own offset, so that a pause of no whole number of samples does no harm.
     run = np.cumsum(np.diff(indices - counts[edges], prepend=0) != 0)

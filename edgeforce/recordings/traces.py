@@ -13,8 +13,9 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.headings import matches
-from edgeforce.recordings.recording import Channel, Recording
-from edgeforce.recordings.time_axis import TimeGrid, fit_timing, with_gaps
+from edgeforce.recordings.recording import Channel, Recording, Request
+from edgeforce.recordings.time_axis import Timing
+from edgeforce.recordings.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ Reader = Callable[[int, int], Array]
 """Samples `start` up to `stop` of one channel; fewer if it ends first."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trace:
     channel: Channel
     length: int
@@ -33,7 +34,9 @@ class Trace:
     first_time: float = 0.0
     start_time: datetime | None = None
     times: Reader | None = None
-    """Seconds at each sample, if the file holds them; they outrank `rate`."""
+    """The time at each sample, if the file holds it; it outranks `rate`."""
+    time_factor: float | None = 1.0
+    """Seconds to a unit of `times`; None if the file does not say."""
 
 
 def in_memory(values: Array) -> Reader:
@@ -54,8 +57,8 @@ def _times(path: Path, read: Reader, start: int, stop: int) -> Array:
 class TraceRecording(Recording):
     """The traces at one rate: that of most `wanted` names, or else the one with the most data."""
 
-    def __init__(self, path: Path, traces: Sequence[Trace], wanted: Sequence[str]) -> None:
-        self.path = path
+    def __init__(self, path: Path, traces: Sequence[Trace], request: Request) -> None:
+        self.path, wanted = path, request.wanted
         groups: dict[object, list[Trace]] = {}
         for trace in traces:
             if trace.length:
@@ -83,11 +86,15 @@ class TraceRecording(Recording):
             else each
             for each in (trace.channel for trace in chosen)
         ]
+        self._timing: Timing | None = None
+        self._scale = TimeScale()
         if self._times:
             times = _times(path, self._times, 0, min(self._length, _SAMPLES_FOR_RATE))
-            if timing := fit_timing(path, times, _sample(0), stated_rate=self.rate):
-                self.rate, self.rate_tolerance = timing.rate, timing.tolerance
-            self.first_time = float(times[0])
+            self._scale = time_scale(path, times, first.time_factor, self.rate or request.expected_rate)
+            head = TimedRows(times, self._scale.seconds(times), _sample(0))
+            if timing := timing_of(path, head, self.rate, request.expected_rate):
+                self.rate, self.rate_tolerance, self._timing = timing.rate, timing.tolerance, timing
+            self.first_time = float(times[0]) * self._scale.factor
         left_out = sorted(found_in(others) - found_in(chosen)) if wanted else [t.channel.name for t in others]
         if left_out:
             shown = ", ".join(left_out[:8]) + (", ..." if len(left_out) > 8 else "")
@@ -97,7 +104,9 @@ class TraceRecording(Recording):
     def at_another_rate(self, names: Sequence[str]) -> Recording | None:
         channels = [trace.channel for trace in self._others]
         found = next(filter(None, (matches(channels, name) for name in names)), None)
-        return TraceRecording(self.path, [self._others[at] for at in found], names) if found else None
+        return (
+            TraceRecording(self.path, [self._others[at] for at in found], Request(names)) if found else None
+        )
 
     def _align(self) -> list[int]:
         """Samples by which each trace starts after the earliest."""
@@ -122,8 +131,17 @@ class TraceRecording(Recording):
         return [round(shift) for shift in shifts]
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Array]:
-        grid = TimeGrid(self.path, self.rate, self.rate_tolerance) if self._times and self.rate else None
-        step, given = max(256, _CELLS_A_BLOCK // max(4, len(columns))), 0
+        if self._timing and self._times:
+            return evenly(self.path, self._timing, self._timed(columns, self._times))
+        return (block for _, block in self._rows(columns))
+
+    def _timed(self, columns: Sequence[int], times: Reader) -> Iterator[TimedRows]:
+        for start, block in self._rows(columns):
+            seconds = self._scale.seconds(_times(self.path, times, start, start + len(block)))
+            yield TimedRows(block, seconds, _sample(start))
+
+    def _rows(self, columns: Sequence[int]) -> Iterator[tuple[int, Array]]:
+        step = max(256, _CELLS_A_BLOCK // max(4, len(columns)))
         length = max((self._traces[c].length + self._shifts[c] for c in columns), default=self._length)
         for start in range(0, length, step):
             stop = min(start + step, length)
@@ -136,9 +154,4 @@ class TraceRecording(Recording):
                     block[low + shift - start :][: len(values), place] = values
             block[np.isinf(block)] = np.nan
             self.progress = stop / length
-            if grid and self._times:
-                indices = grid.place(_times(self.path, self._times, start, stop), _sample(start))
-                yield from with_gaps(block, indices, given)
-                given = int(indices[-1]) + 1
-            else:
-                yield block
+            yield start, block

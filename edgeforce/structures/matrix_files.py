@@ -1,6 +1,10 @@
-"""Matrices from Matrix Market, MATLAB, NumPy and CSV files."""
+"""Matrices from finite-element solvers, and from Matrix Market, MATLAB, NumPy and CSV files."""
 
 import io
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -10,33 +14,36 @@ import scipy.sparse
 
 from edgeforce.errors import InputError, suggest
 from edgeforce.rig.imported import MAX_IMPORTED_DOF
+from edgeforce.tables import solver_matrices as solver
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.matlab import read_variables
 from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_cells import is_number
 from edgeforce.tables.text_source import TextSource
 
-_USUAL_NAMES = {"mass": ("m",), "stiffness": ("k",), "damping": ("c", "d"), "strain": ("s", "b")}
+_USUAL_NAMES = {
+    "mass": ("m", "maa", "mgg", "mxx", "mhh"),
+    "stiffness": ("k", "kaa", "kgg", "kxx", "khh"),
+    "damping": ("c", "d", "baa", "bgg", "bxx", "bhh"),
+    "strain": ("s", "b"),
+}
+_UNREAD = {
+    rb"(\x18\0\0\0|\0\0\0\x18).{16}[A-Z]": "a binary OP4 file; write it as text, with FORM=FORMATTED in its ASSIGN",
+    rb"\x04\0\0\0\x03\0\0\0|\0\0\0\x04\0\0\0\x03": "a Nastran OP2 file; write the matrices as text with OUTPUT4",
+    rb"(\$[^\n]*\n)*DMIG": "a Nastran punch file; write the matrices as text with OUTPUT4",
+    rb"d\0\0\0.{4}\x04\0\0\0": "an Ansys .full file; write its matrices as text with HBMAT, or with *EXPORT as MMF",
+    rb"\x89HDF": "an HDF5 file; save its matrices as .npz, .mat or Matrix Market",
+    rb"PK\x03\x04.*(\[Content_Types\]|xl/|docProps)": "a workbook; save the matrix as CSV",
+}
 _LIST_HEADINGS = ("row", "i"), ("column", "col", "j"), ("value",)
 
 
 def read_matrix(path: Path, role: str, variable: str | None = None) -> scipy.sparse.csr_array:
     """`role` is mass, stiffness, damping or strain; it picks a variable by its usual name."""
     with guarded_parsing(path, "a matrix file"):
-        with path.open("rb") as stream:
-            start = stream.read(16)
-        if start.startswith(b"%%MatrixMarket") or ".mtx" in path.suffixes:
-            matrix = _from_market(path)
-        elif start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-            matrix = _choose(path, read_variables(path), role, variable)
-        elif start.startswith(b"\x93NUMPY"):
-            matrix = np.load(path)
-        elif start.startswith(b"PK"):
-            with np.load(path) as archive:
-                is_sparse = {"format", "shape", "data"} <= set(archive)
-                matrix = scipy.sparse.load_npz(path) if is_sparse else _choose(path, archive, role, variable)
-        else:
-            matrix = _from_text(path, role)
+        matrix = _read(path, role)
+        if isinstance(matrix, dict):
+            matrix = _choose(path, matrix, role, variable)
         if matrix.dtype.kind not in "fiu":
             raise InputError(f"{path}: the {role} matrix is not real; save its real part")
         _check_size(path, matrix.shape)
@@ -79,10 +86,49 @@ def _choose(path: Path, variables: Any, role: str, variable: str | None) -> Any:
     return variables[found[0]]
 
 
-def _from_market(path: Path) -> Any:
-    text = "".join("\n".join(lines) + "\n" for lines, _ in TextSource(path).batches()).lstrip()
-    _check_size(path, scipy.io.mminfo(io.StringIO(text[:1_000_000]))[:2])
+def _read(path: Path, role: str) -> Any:
+    """A matrix, or several by name."""
+    with path.open("rb") as stream:
+        start = stream.read(2000)
+    if start.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        return read_variables(path)
+    if start.startswith(b"\x93NUMPY"):
+        return np.load(path)
+    for pattern, what in _UNREAD.items():
+        if re.match(pattern, start, re.DOTALL):
+            raise InputError(f"{path} is {what}")
+    if start.startswith(b"PK"):
+        with np.load(path) as archive:
+            return (
+                scipy.sparse.load_npz(path) if {"format", "shape", "data"} <= set(archive) else dict(archive)
+            )
+    source = TextSource(path)
+    source.head()
+    lines = list(dropwhile(lambda line: not line, (line for batch, _ in source.batches() for line in batch)))
+    for name, (marks, read) in _TEXT_FORMATS.items():
+        if marks(lines):
+            try:
+                return read(lines, partial(_check_size, path))
+            except InputError:
+                raise
+            except (ValueError, IndexError) as error:
+                raise InputError(f"{path} is {name} that cannot be read: {error}; export it again") from error
+    return _from_text(path, role)
+
+
+def _from_market(lines: Sequence[str], check: solver.SizeCheck) -> Any:
+    text = "\n".join(lines).lstrip() + "\n"
+    check(scipy.io.mminfo(io.StringIO(text[:1_000_000]))[:2])
     return scipy.io.mmread(io.BytesIO(text.encode()))
+
+
+_TEXT_FORMATS: dict[str, tuple[Callable[[Sequence[str]], bool], Callable[..., Any]]] = {
+    "a Matrix Market file": (lambda lines: lines[0].lstrip().startswith("%%MatrixMarket"), _from_market),
+    "a Harwell-Boeing file": (solver.is_harwell_boeing, solver.read_harwell_boeing),
+    "a Nastran OP4 file": (solver.is_op4, solver.read_op4),
+    "an Abaqus matrix file": (solver.is_abaqus, solver.read_abaqus),
+    "a Matrix Market file with no banner": (solver.is_bare_market, solver.read_bare_market),
+}
 
 
 def _from_text(path: Path, role: str) -> Any:

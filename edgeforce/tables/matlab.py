@@ -13,8 +13,16 @@ from edgeforce.tables.parser_guard import LARGEST_BYTES, guarded_parsing
 _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
 
 
-def read_variables(path: Path) -> dict[str, Any]:
-    """Arrays and sparse matrices by name. A structure's fields are named `structure.field`."""
+def read_variables(path: Path, texts: bool = False) -> dict[str, Any]:
+    """Arrays and sparse matrices by name. A structure's fields are named `structure.field`.
+
+    With `texts`, its strings too.
+    """
+    found = _all_variables(path)
+    return {name: value for name, value in found.items() if texts or not isinstance(value, str)}
+
+
+def _all_variables(path: Path) -> dict[str, Any]:
     with guarded_parsing(path, "a MATLAB file"):
         with path.open("rb") as stream:
             if scipy.io.matlab.matfile_version(stream)[0] < 2:
@@ -29,7 +37,9 @@ def _fields(structure: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]
     for name, value in structure.items():
         if isinstance(value, dict):
             yield from _fields(value, f"{prefix}{name}.")
-        elif scipy.sparse.issparse(value):
+        elif isinstance(value, list):  # an array of structures
+            yield from _fields({str(n): item for n, item in enumerate(value, 1)}, f"{prefix}{name}.")
+        elif scipy.sparse.issparse(value) or (isinstance(value, str) and not name.startswith("__")):
             yield prefix + name, value
         elif isinstance(value, np.ndarray | int | float | np.number):
             yield prefix + name, np.asarray(value)
@@ -46,6 +56,8 @@ def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield prefix + name, scipy.sparse.csc_array(tuple(parts), shape=shape)
         elif not hasattr(member, "dtype"):
             yield from _members(member, f"{prefix}{name}.")
+        elif member.attrs.get("MATLAB_class") == b"char" and member.size < 1000:
+            yield prefix + name, "".join(map(chr, np.ravel(member[()])))
         elif member.dtype.kind in "fiu" and member.attrs.get("MATLAB_class", b"double").startswith(
             _NUMERIC_CLASSES
         ):

@@ -10,14 +10,14 @@ LARGEST_BYTES = 500_000_000
 
 
 @contextmanager
-def guarded_parsing(path: Path, format_name: str) -> Iterator[None]:
+def guarded_parsing(path: Path, format_name: str, largest: int | None = LARGEST_BYTES) -> Iterator[None]:
     """Refuse a file that is too large, and turn whatever a parser raises on a bad one into one message."""
     try:
         size = path.stat().st_size
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    if size > LARGEST_BYTES:
-        raise InputError(f"{path} is over {LARGEST_BYTES // 10**6} MB, the limit for {format_name}; split it")
+    if largest and size > largest:
+        raise InputError(f"{path} is over {largest // 10**6} MB, the limit for {format_name}; split it")
     try:
         yield
     except InputError:

@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 WHITESPACE = " "
@@ -27,6 +27,11 @@ def split_cells(line: str, separator: str) -> list[str]:
     else:
         cells = line.split(None if separator == WHITESPACE else separator)
     return [cell.strip() for cell in cells]
+
+
+def without(cells: list[str], columns: Container[int]) -> list[str]:
+    """`cells`, with those of `columns` emptied."""
+    return ["" if at in columns else cell for at, cell in enumerate(cells)] if columns else cells
 
 
 def is_comment(line: str) -> bool:

@@ -38,6 +38,11 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def first_text(path: Path) -> str:
+    """Enough of a text file's start to tell its format."""
+    return "\n".join(line[:500] for line in TextSource(path).head()[:2000])
+
+
 class TextSource:
     """Streams a file's lines in batches of about a megabyte."""
 
@@ -46,6 +51,8 @@ class TextSource:
         self.progress = 0.0
         self.ends_with_newline = True
         """Known once the last batch has been yielded."""
+        self.lines_added = 0
+        """Lines that are given before the file's own first."""
         self.legacy = False
         """Whether the file is in some 8-bit code page; its text is then given as Latin-1."""
 

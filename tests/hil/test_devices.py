@@ -24,7 +24,8 @@ def test_two_sources_are_nearly_as_good_as_one_file(tmp_path):
 
 
 def test_one_source_drops_out_while_the_other_goes_on(tmp_path):
-    run = rehearse(tmp_path, example("ni-fbg"), 7, "fbg:close@1.5+1")
+    # The interrogator streams for 4 s while the accelerometer settles.
+    run = rehearse(tmp_path, example("ni-fbg"), 7, "fbg:close@5.5+1")
     gap = np.isnan(run.log["root"])
     assert (
         1000 <= gap.sum() == run.summary["lost_samples"] and run.summary["sources"]["fbg"]["reconnects"] == 1

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.recordings.formats.text import TextRecording
 from edgeforce.recordings.formats.text_layout import Layout, sniff_layout
-from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.tables.text_cells import number_style
 from edgeforce.tables.text_source import TextSource
 
@@ -17,24 +18,24 @@ _PEAKS_ROW = re.compile(r"Timestamp\t# ?CH", re.IGNORECASE)
 _REACH_NM = 2.0
 
 
-def is_enlight(head: Sequence[str]) -> bool:
-    return any(line.startswith("ENLIGHT Version") or _PEAKS_ROW.match(line) for line in head[:2000])
-
-
-def open_enlight(source: TextSource, head: Sequence[str]) -> Recording:
+def open_enlight(path: Path, request: Request) -> Recording:
+    source = TextSource(path)
+    head = source.head()
     names_at = next((at for at, line in enumerate(head) if line.startswith("Timestamp\t")), None)
     if names_at is None:
         raise InputError(f"{source.path} holds no Timestamp column; save Peaks or Sensors, not spectra")
     if _PEAKS_ROW.match(head[names_at]):
-        return _PeakRecording(source, head, names_at)
-    layout = sniff_layout(source.path, head[names_at:], source.legacy)
-    return TextRecording(source, replace(layout, first_row=names_at + layout.first_row))
+        return _PeakRecording(source, head, names_at, request)
+    layouts = sniff_layout(source.path, head[names_at:], source.legacy, request)
+    return TextRecording(
+        source, [replace(each, first_row=names_at + each.first_row) for each in layouts], request
+    )
 
 
 class _PeakRecording(TextRecording):
     """A row is a stamp, a count for each channel, then the wavelengths. A lost peak shifts the later ones."""
 
-    def __init__(self, source: TextSource, head: Sequence[str], names_at: int) -> None:
+    def __init__(self, source: TextSource, head: Sequence[str], names_at: int, request: Request) -> None:
         self.path = source.path
         self._fibres = len(head[names_at].rstrip("\t").split("\t")) - 1
         rows = [peaks for line in head[names_at + 1 : names_at + 1000] if (peaks := self._peaks(line))]
@@ -59,7 +60,7 @@ class _PeakRecording(TextRecording):
         ]
         layout = Layout("\t", names_at + 1, len(channels) + 1, dict(enumerate(channels, 1)), numbers)
         layout.stamp_columns = (0,)
-        super().__init__(source, layout)
+        super().__init__(source, [layout], request)
 
     def _peaks(self, line: str) -> list[list[str]] | None:
         """Each channel's wavelengths; None unless the row holds as many as it counts."""
@@ -89,7 +90,7 @@ class _PeakRecording(TextRecording):
     def _assign(self, found: list[str], expected: list[float]) -> list[str]:
         if len(found) == len(expected):
             return found
-        self._say(
+        self._parser.say(
             "peaks", "its count of peaks changes; each peak then goes to the nearest grating, or is missing"
         )
         cells = ["nan"] * len(expected)

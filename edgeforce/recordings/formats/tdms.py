@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
@@ -16,8 +16,8 @@ from nptdms.log import log_manager
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.headings import clean_unit, parse_heading, time_factor
-from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.headings import clean_unit, parse_heading, states_unit, time_factor
+from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.recordings.time_axis import rate_of_interval
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording
 
@@ -40,7 +40,7 @@ def _reading(path: Path) -> Iterator[None]:
         log_manager.set_level(level)
 
 
-def open_tdms(path: Path, wanted: Sequence[str]) -> Recording:
+def open_tdms(path: Path, request: Request) -> Recording:
     stream = path.open("rb")  # given a path, npTDMS would trust an index file that may be stale
     try:
         if stream.read(4) != b"TDSm":
@@ -54,7 +54,7 @@ def open_tdms(path: Path, wanted: Sequence[str]) -> Recording:
             cut_off = segments[-1].segment_incomplete or segments[-1].next_segment_pos < path.stat().st_size
             segments[:] = [piece for segment in segments for piece in _pieces(segment)]
             traces = [trace for group in file.groups() for trace in _traces(path, file, group)]
-        recording = TraceRecording(path, traces, wanted)
+        recording = TraceRecording(path, traces, request)
     except BaseException:
         stream.close()
         raise
@@ -127,6 +127,7 @@ def _clock(stamp: object) -> datetime | None:
 
 def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
     signals, times, time_length, first_stamp = [], None, 0, None
+    unit_of_times: float | None = 1.0
     for channel in group.channels():
         if not len(channel) or channel.dtype.kind not in "fiubM":
             continue
@@ -135,10 +136,19 @@ def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
         aliases = (f"{group.name}/{heading.name}", channel.name)
         named = Channel(heading.name, clean_unit(str(unit or "")) or heading.unit, aliases)
         factor = 1.0 if channel.dtype.kind == "M" else time_factor(named)
-        if factor is None or math.isnan(factor):
+        # A channel called T whose values fall, or that has a rate of its own, is a temperature.
+        is_signal = (
+            named.name == "T"
+            and not named.unit
+            and (
+                "wf_increment" in channel.properties or bool((np.diff(channel.read_data(0, 1000)) <= 0).any())
+            )
+        )
+        if factor is None or math.isnan(factor) or (is_signal and channel.dtype.kind != "M"):
             signals.append((channel, named))
         elif times is None:
             times, time_length = _reader(path, channel, factor), len(channel)
+            unit_of_times = 1.0 if channel.dtype.kind == "M" or states_unit(named) else None
             first_stamp = _clock(channel.read_data(0, 1)[0])
     for channel, named in signals:
         properties = {**file.properties, **group.properties, **channel.properties}
@@ -155,4 +165,5 @@ def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
             _number(properties.get("wf_start_offset")),
             (first_stamp if timed else None) or _clock(properties.get("wf_start_time")),
             times if timed else None,
+            unit_of_times,
         )

@@ -1,20 +1,22 @@
 """Streaming a text table: CSV and its relatives."""
 
+import copy
 import logging
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.formats.text_layout import Layout
-from edgeforce.recordings.recording import Recording
+from edgeforce.recordings.formats.text_layout import Layout, sniff_layout
+from edgeforce.recordings.formats.text_rows import RowParser
+from edgeforce.recordings.headings import matches
+from edgeforce.recordings.recording import Recording, Request
 from edgeforce.recordings.stamps import StampReader
-from edgeforce.recordings.time_axis import Indices, TimeGrid, fit_timing, with_gaps
-from edgeforce.tables.text_cells import WHITESPACE, is_comment, is_missing, is_number, split_cells
+from edgeforce.recordings.time_axis import Timing
+from edgeforce.recordings.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
 from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
@@ -23,67 +25,110 @@ _ROWS_FOR_RATE = 20_000
 _BATCHES_FOR_RATE = 8
 
 
-@dataclass
-class _Rows:
-    values: Array
-    lines: Sequence[int]
-    """Each row's line number, from 1."""
-    times: Array | None = None
-    counted: Indices | None = None
+def open_text(path: Path, request: Request) -> Recording:
+    return recording_of_text(TextSource(path), request)
 
-    def where(self, row: int) -> str:
-        return f"line {self.lines[row]}"
+
+def recording_of_text(source: TextSource, request: Request) -> Recording:
+    return TextRecording(source, sniff_layout(source.path, source.head(), source.legacy, request), request)
+
+
+def _line_of(numbers: Sequence[int]) -> Callable[[int], str]:
+    return lambda row: f"line {numbers[row]}"
 
 
 class TextRecording(Recording):
-    def __init__(self, source: TextSource, layout: Layout) -> None:
+    def __init__(self, source: TextSource, layouts: Sequence[Layout], request: Request) -> None:
+        """There is a layout for each set of columns with times of its own. One is read."""
+
+        def found_in(layout: Layout) -> set[str]:
+            return {name for name in request.wanted if matches(list(layout.channels.values()), name)}
+
+        layout = max(layouts, key=lambda each: len(found_in(each)))
         self.path, self._source, self._layout = source.path, source, layout
-        self._said: set[str] = set()
-        self._timed = layout.time_column is not None or bool(layout.stamp_columns)
+        self._others = [each for each in layouts if each is not layout]
         self.channels = list(layout.channels.values())
         if not self.channels:
             raise InputError(f"{self.path} has no column of numbers besides its time; check its separators")
+        for remark in layout.remarks:
+            log.warning("%s: %s", self.path, remark)
+        left_out = [
+            name
+            for other in self._others
+            for name in (
+                found_in(other) if request.wanted else (each.name for each in other.channels.values())
+            )
+        ]
+        if left_out:
+            log.warning(
+                "%s: left out, because they are at another rate: %s; name them with --channel",
+                self.path,
+                ", ".join(left_out[:8]),
+            )
         self.rate, self.first_time, self.start_time = layout.stated_rate, layout.first_time, layout.start_time
-        self._study_times()
+        self.rate_tolerance = layout.rate_tolerance
+        self._parser, self._scale = RowParser(source, layout), TimeScale()
+        self._timing: Timing | None = None
+        self._study_times(request)
 
-    def _study_times(self) -> None:
-        head: list[_Rows] = []
-        for rows in self._rows([] if self._timed else [0]):
+    def at_another_rate(self, names: Sequence[str]) -> Recording | None:
+        for layout in self._others:
+            if any(matches(list(layout.channels.values()), name) for name in names):
+                other = copy.copy(self)
+                TextRecording.__init__(other, self._source, [layout], Request(names))
+                return other
+        return None
+
+    def _study_times(self, request: Request) -> None:
+        layout, head = self._layout, list[TimedRows]()
+        for rows in self._rows([] if layout.is_timed else [0]):
             head.append(rows)
-            if sum(len(each.lines) for each in head) >= _ROWS_FOR_RATE or len(head) == _BATCHES_FOR_RATE:
+            if sum(len(each.values) for each in head) >= _ROWS_FOR_RATE or len(head) == _BATCHES_FOR_RATE:
                 break
         if not head:
             raise InputError(f"{self.path} has a header but no samples; give a file that holds data")
-        if not self._timed:
+        if not layout.is_timed:
             return
-        times = np.concatenate([rows.times for rows in head if rows.times is not None])
+        times = np.concatenate([rows.times for rows in head])
+        starts = np.cumsum([0, *(len(rows.times) for rows in head)])
         counts = [rows.counted for rows in head if rows.counted is not None]
-        whole = _Rows(times, [line for rows in head for line in rows.lines])
-        timing = fit_timing(
-            self.path, times, whole.where, np.concatenate(counts) if counts else None, self.rate
+
+        def where(row: int) -> str:
+            batch = int(np.searchsorted(starts, row, side="right")) - 1
+            return head[batch].where(row - int(starts[batch]))
+
+        if not layout.stamp_columns:
+            self._scale = time_scale(self.path, times, layout.time_factor, self.rate or request.expected_rate)
+            self.start_time = self.start_time or self._scale.start_time
+        self.first_time = 0.0 if layout.stamp_columns else float(times[0]) * self._scale.factor
+        whole = TimedRows(
+            times, self._scale.seconds(times), where, np.concatenate(counts) if counts else None
         )
-        if timing:
-            self.rate, self.rate_tolerance = timing.rate, timing.tolerance
-        self.first_time = 0.0 if self._layout.stamp_columns else float(times[0])
+        try:
+            self._timing = timing_of(self.path, whole, self.rate, request.expected_rate)
+        except InputError as error:
+            if request.rate is None:
+                raise
+            log.warning("%s; the rows are taken to be at %g Hz", str(error).partition("; ")[0], request.rate)
+            self._layout = replace(layout, time_column=None, stamp_columns=())
+            self.rate = request.rate
+        if self._timing:
+            self.rate, self.rate_tolerance = self._timing.rate, self._timing.tolerance
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Array]:
-        grid = TimeGrid(self.path, self.rate, self.rate_tolerance) if self.rate else None
-        given = 0
-        for rows in self._rows(columns):
+        batches = self._rows(columns)
+        for block in (
+            evenly(self.path, self._timing, batches) if self._timing else (b.values for b in batches)
+        ):
             self.progress = self._source.progress
-            if grid is None or rows.times is None:
-                yield rows.values
-                continue
-            indices = grid.place(rows.times, rows.where, rows.counted)
-            yield from with_gaps(rows.values, indices, given)
-            given = int(indices[-1]) + 1
+            yield block
         self.progress = 1.0
 
     def prepare(self, lines: list[str]) -> list[str]:
         """For formats that are nearly tables: make them so, line for line. An empty line is skipped."""
         return lines
 
-    def _rows(self, columns: Sequence[int]) -> Iterator[_Rows]:
+    def _rows(self, columns: Sequence[int]) -> Iterator[TimedRows]:
         layout = self._layout
         positions = list(layout.channels)
         wanted = [positions[column] for column in columns]
@@ -91,153 +136,31 @@ class TextRecording(Recording):
         stamps, passed, count = StampReader(), 0, np.nan
         for lines, last in self._source.batches():
             skipped = min(len(lines), max(0, layout.first_row - passed))
-            first, passed = passed + skipped + 1, passed + len(lines)
-            lines = self.prepare(lines[skipped:])
+            first, passed = passed + skipped + 1 - self._source.lines_added, passed + len(lines)
+            lines = self.prepare(lines[skipped:] if skipped else lines)
             if last:
-                self._check_end(lines, first)
+                self._parser.check_end(lines, first)
             if not lines:
                 continue
-            values, numbers, texts = self._parse(lines, first, wanted)
+            values, numbers, texts = self._parser.parse(lines, first, wanted)
+            if layout.is_ragged and len(filled := np.flatnonzero(~np.isnan(values).all(axis=1))) < len(
+                values
+            ):
+                values = values[: filled[-1] + 1 if len(filled) else 0]
             if not len(values):
                 continue
-            rows = _Rows(values[:, : len(columns)], numbers)
+            rows = TimedRows(values[:, : len(columns)], np.empty(0), _line_of(numbers))
             if layout.stamp_columns:
                 rows.times = self._stamp_times(stamps, texts, rows)
             elif layout.time_column is not None:
-                rows.times = self._filled(values[:, -1], rows) * layout.time_factor
+                rows.times = self._scale.seconds(self._filled(values[:, -1], rows))
             if layout.counter_column is not None:
                 steps = np.diff(values[:, len(columns)], prepend=count)
                 rows.counted = np.where(steps >= 1, np.minimum(steps, 1e12), 1).astype(np.int64)
                 count = values[-1, len(columns)]
             yield rows
 
-    def _parse(
-        self, lines: list[str], first: int, wanted: list[int]
-    ) -> tuple[Array, Sequence[int], list[str]]:
-        """The numbers in the `wanted` cells, each row's line number, and each row's stamp."""
-        layout = self._layout
-        values = self._parse_plain(lines, wanted)
-        if values is not None:
-            stamps = []
-            if layout.stamp_columns:
-                separator = None if layout.separator == WHITESPACE else layout.separator
-                rows = (line.split(separator, max(layout.stamp_columns) + 1) for line in lines)
-                stamps = [" ".join([row[at].strip('" ') for at in layout.stamp_columns]) for row in rows]
-            numbers: Sequence[int] = range(first, first + len(lines))
-        elif len(lines) > 500:  # so that one odd line does not slow a whole batch
-            step = len(lines) // 8 + 1
-            parts = [
-                self._parse(lines[at : at + step], first + at, wanted) for at in range(0, len(lines), step)
-            ]
-            values = np.concatenate([part[0] for part in parts])
-            numbers = [number for part in parts for number in part[1]]
-            stamps = [stamp for part in parts for stamp in part[2]]
-        else:
-            values, numbers, stamps = self._parse_by_cell(lines, first, wanted)
-        values[np.isinf(values)] = np.nan
-        return values, numbers, stamps
-
-    def _parse_plain(self, lines: list[str], wanted: list[int]) -> Array | None:
-        """NumPy's parser, for lines that are all complete rows of plain numbers; otherwise None."""
-        layout = self._layout
-        text = "\n".join(lines)
-        if layout.separator == WHITESPACE:
-            if any(len(line.split()) != layout.width for line in lines):
-                return None
-        elif {line.count(layout.separator) for line in lines} != {layout.width - 1}:
-            return None
-        if layout.numbers.decimal == ",":
-            if layout.separator == "," or ("." in text and not layout.stamp_columns):
-                return None
-            if "." in text and text.count(".") != len(lines) * self._dots_in_stamp(lines[0]):
-                return None
-            lines = text.replace(",", ".").split("\n")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                values = np.loadtxt(
-                    lines,
-                    delimiter=None if layout.separator == WHITESPACE else layout.separator,
-                    usecols=wanted or [next(iter(layout.channels))],
-                    comments=None,
-                    quotechar='"',
-                    ndmin=2,
-                )
-        except ValueError:
-            return None
-        return values[:, : len(wanted)] if len(values) == len(lines) else None
-
-    def _dots_in_stamp(self, line: str) -> int:
-        cells = split_cells(line, self._layout.separator)
-        return sum(cells[at].count(".") for at in self._layout.stamp_columns if at < len(cells))
-
-    def _parse_by_cell(
-        self, lines: list[str], first: int, wanted: list[int]
-    ) -> tuple[Array, list[int], list[str]]:
-        layout = self._layout
-        width = max(layout.width, max(layout.channels) + 1)
-        values, numbers, stamps = [], [], []
-        for number, line in enumerate(lines, first):
-            cells = split_cells(line, layout.separator)
-            if self._is_no_sample(line, cells, number):
-                continue
-            if any(cells[width:]):
-                raise InputError(
-                    f"{self.path}, line {number}: {len(cells)} cells where the other rows have {layout.width}; "
-                    "correct or delete the line"
-                )
-            if len(cells) < layout.width and len(cells) <= max(layout.channels):
-                if layout.separator == WHITESPACE:
-                    raise InputError(f"{self.path}, line {number}: a cell is missing; write nan in its place")
-                self._say("short", f"line {number} is short; cells that a row lacks are taken as missing")
-            cells += [""] * (width - len(cells))
-            try:
-                values.append([layout.numbers.parse(cells[at]) for at in wanted])
-            except ValueError as error:
-                raise InputError(f"{self.path}, line {number}: {error}") from None
-            numbers.append(number)
-            if layout.stamp_columns:
-                stamps.append(" ".join(cells[at] for at in layout.stamp_columns))
-        return np.array(values).reshape(len(numbers), len(wanted)), numbers, stamps
-
-    def _is_no_sample(self, line: str, cells: list[str], number: int) -> bool:
-        text = line.strip().lstrip("\ufeff")
-        if not any(cells):
-            if not self._timed and not line and self._layout.width == 1:
-                self._say("blank", f"line {number} is blank and is skipped; write nan for a missing sample")
-            # With no time column to tell, a row of empty cells is a missing sample.
-            return self._timed or not (len(cells) > 1 or text)
-        if text in self._layout.header_lines or is_comment(text):
-            return True
-        if self._timed and not any(map(is_number, cells)) and not re.search(r"\d:\d\d", cells[0]):
-            self._say("text", f"line {number} holds no numbers; such lines are skipped")
-            return True
-        return False
-
-    def _check_end(self, lines: list[str], first: int) -> None:
-        """Drop empty rows from the end of `lines`, and refuse a last row that was cut off."""
-        layout = self._layout
-        complete = self._source.ends_with_newline
-        while lines and not lines[-1].strip(' \t"' + layout.separator):
-            lines.pop()
-            complete = True
-        if not lines:
-            return
-        *before, cells = (split_cells(line, layout.separator) for line in lines[-200:])
-        if not re.match(r'["\s]*[-+.,]?\d', lines[-1]) and not is_missing(cells[0]):
-            return
-        above = [row[len(cells) - 1] for row in before if len(row) == len(cells)]
-        cut = len(cells) < layout.width and len(cells) <= max(layout.channels) and not (complete and above)
-        if not complete and len(above) > 2 and all(map(is_number, above)):
-            decimals = {len(re.sub(r"^[^.,]*", "", cell)) for cell in above}
-            cut |= len(above) > 20 and len(re.sub(r"^[^.,]*", "", cells[-1])) < min(decimals)
-            cut |= not is_number(cells[-1]) and cells[-1].casefold() != "nan"
-        if cut:
-            raise InputError(
-                f"{self.path} is cut off: its last row, line {first + len(lines) - 1}, is incomplete; "
-                "copy the file again, or delete that line (or if it is whole, end it with a line break)"
-            )
-
-    def _stamp_times(self, reader: StampReader, stamps: list[str], rows: _Rows) -> Array:
+    def _stamp_times(self, reader: StampReader, stamps: list[str], rows: TimedRows) -> Array:
         present = [at for at, stamp in enumerate(stamps) if stamp.strip()]
         times = np.full(len(stamps), np.nan)
         try:
@@ -250,7 +173,7 @@ class TextRecording(Recording):
         self.start_time = self.start_time or reader.start_time
         return self._filled(times, rows)
 
-    def _filled(self, times: Array, rows: _Rows) -> Array:
+    def _filled(self, times: Array, rows: TimedRows) -> Array:
         """Give a row with no time the time between its neighbours', which the grid then checks."""
         absent = np.isnan(times)
         if not absent.any():
@@ -263,10 +186,7 @@ class TextRecording(Recording):
         beyond = at - np.clip(at, known[0], known[-1])
         times = times.copy()
         times[at] = np.interp(at, known, times[known]) + beyond * step
-        self._say("time", f"{rows.where(at[0])} has no time; such rows are placed between their neighbours")
+        self._parser.say(
+            "time", f"{rows.where(at[0])} has no time; such rows are placed between their neighbours"
+        )
         return times
-
-    def _say(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            log.warning("%s: %s", self.path, message)

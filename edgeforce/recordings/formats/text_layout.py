@@ -3,23 +3,20 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
+
 from edgeforce.errors import InputError
-from edgeforce.recordings.headings import (
-    TIME_UNITS,
-    clean_unit,
-    fold,
-    is_unit,
-    parse_heading,
-    readable,
-    time_factor,
-)
-from edgeforce.recordings.recording import Channel
+from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.formats.text_header import headings_of, stated_rates, unread_rate, with_stated_units
+from edgeforce.recordings.formats.text_shape import data_start, find_separator, is_value, settings_columns
+from edgeforce.recordings.headings import TIME_UNITS, fold, matches, states_unit, time_factor
+from edgeforce.recordings.recording import Channel, Request
 from edgeforce.recordings.stamps import is_date, is_stamp
-from edgeforce.recordings.time_axis import rate_of_interval
+from edgeforce.recordings.timed_rows import looks_like_time
 from edgeforce.tables.text_cells import (
     WHITESPACE,
     NumberStyle,
@@ -28,16 +25,13 @@ from edgeforce.tables.text_cells import (
     is_number,
     number_style,
     split_cells,
+    without,
 )
 
-_SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)
 _COUNTER_NAMES = ("linenumber", "line number")
-_STATED = re.compile(
-    r"\b(?:(sampl\w*[ _]?(?:rate|freq\w*)|fs|(?:scan|data) rate)|sampl\w*[ _]?(?:interval|period)|delta[ _]?[tx]|dt)"
-    r"\W*?(?:[(\[](\w+)[)\]])?[\s:=,;\"]+(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s,;\"]*([a-zµ]*)",
-    re.IGNORECASE,
-)
 _LINES_STUDIED = 1500
+_MOST_COLUMNS = 5000
+_LONGEST_SETTING = 300  # letters
 
 
 @dataclass
@@ -51,7 +45,8 @@ class Layout:
     """By cell position."""
     numbers: NumberStyle = field(default_factory=NumberStyle)
     time_column: int | None = None
-    time_factor: float = 1.0
+    time_factor: float | None = 1.0
+    """Seconds to a unit of the time column; None if the file does not say."""
     stamp_columns: tuple[int, ...] = ()
     """A date and time in one cell, or in two."""
     counter_column: int | None = None
@@ -60,112 +55,17 @@ class Layout:
     start_time: datetime | None = None
     header_lines: frozenset[str] = frozenset()
     """Skipped where they come again, as in files that were joined."""
+    settings_columns: frozenset[int] = frozenset()
+    """Labels and their values, beside the first samples."""
+    rate_tolerance: float = 0.0
+    is_ragged: bool = False
+    """Whether these channels may end before the table does."""
+    remarks: list[str] = field(default_factory=list)
+    """What was guessed or passed over, for the user to hear."""
 
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell) or is_date(cell)
-
-
-def _separator(lines: Sequence[str]) -> str:
-    """The separator that makes values of the largest share of the cells, on lines likely to be data."""
-    sample = [line for line in lines if line.strip(" \t;,") and not is_comment(line)]
-    names, sample = sample[0] if sample else "", sample[len(sample) // 2 :][-30:]
-
-    values = {
-        separator: sum(
-            len(cell) for line in sample for cell in split_cells(line, separator) if _is_value(cell)
-        )
-        for separator in _SEPARATORS
-    }
-
-    def merit(separator: str) -> tuple[float, bool]:
-        present = sum(separator in line.strip(" ") for line in sample) > len(sample) / 2
-        return present * (values[separator] > max(values.values()) / 4) * (
-            1 + (separator in "\t;|")
-        ), separator in names
-
-    best = max(_SEPARATORS, key=lambda separator: merit(separator)[0])
-    if best == "," and not merit(",")[1]:
-        # Commas that the header lacks are decimal commas, if the cells then all make sense.
-        cells = [split_cells(line, WHITESPACE) for line in sample]
-        if all(_is_value(cell) and not cell.endswith(",") for row in cells for cell in row):
-            return WHITESPACE if len(cells[0]) > 1 else ";"
-    if best == WHITESPACE and all(_is_value(line.strip()) for line in sample):
-        return ";"
-    return best if merit(best)[0] else ";"
-
-
-def _data_start(rows: Sequence[list[str]]) -> int | None:
-    """The first row shaped like the bulk of the file. Title rows may hold numbers too, but not in that shape."""
-    shapes = [frozenset(at for at, cell in enumerate(row) if _is_value(cell)) for row in rows]
-    late = [shape for shape in shapes if shape]
-    if not late:
-        return None
-    usual = Counter(late[len(late) // 2 :]).most_common(1)[0][0]
-    start = None
-    for at, (row, shape) in enumerate(zip(rows, shapes, strict=True)):
-        worded = any(c not in shape and c < len(row) and not is_missing(row[c]) for c in usual)
-        if shape and not worded and len(row) > max(usual) and min(usual) in shape:
-            start = at if start is None else start
-            if at - start >= 20:
-                break
-        elif worded and not shape and len(row) > max(usual) and start is not None:
-            # Names after a few rows of numbers: those rows were a preamble, unless names came before them.
-            named = any(len(r) > max(usual) and not s for r, s in zip(rows[:start], shapes, strict=False))
-            start = start if named else None
-    return start if start is None else _with_flawed_rows(rows, start, usual)
-
-
-def _with_flawed_rows(rows: Sequence[list[str]], start: int, usual: frozenset[int]) -> int:
-    """Move `start` up over rows that lack or spoil a value, if there are names above them."""
-
-    def is_sample(row: list[str]) -> bool:
-        cells = [row[at] for at in usual if at < len(row)]
-        numeric = all(is_missing(cell) or re.search(r"\d[.,．]\d", cell) or _is_value(cell) for cell in cells)
-        return len(cells) == len(usual) and numeric and any(_is_value(c) or c.lower() == "nan" for c in cells)
-
-    first = start
-    while first and is_sample(rows[first - 1]):
-        first -= 1
-    return first if any(sum(map(bool, row)) >= len(usual) for row in rows[:first][-3:]) else start
-
-
-def _is_units_row(cells: Sequence[str]) -> bool:
-    texts = [cell for cell in cells if cell and not is_missing(cell)]
-    units = [cell for cell in texts if is_unit(clean_unit(cell) or "") or cell[0] + cell[-1] in ("[]", "()")]
-    return (bool(units) or set(cells) == {"-"}) and 2 * len(units) >= len(texts)
-
-
-def _headings(above: list[list[str]], width: int, legacy: bool) -> list[Channel] | None:
-    """Names and units from the rows above the data; None if no row there is as wide as the data."""
-    wide = [row for row in above[-8:] if len(row) >= width and 2 * sum(map(bool, row)) >= width]
-    timed = [at for at, row in enumerate(wide) if any(time_factor(parse_heading(cell)) for cell in row)]
-    units = next((row for row in above[::-1][:3] if _is_units_row(row) and row is not above[0]), None)
-    timed = [at for at in timed if wide[at] is not units]
-    named = [row for row in wide if row is not units and not all(_is_value(c) for c in row if c)]
-    if not named:
-        return None if units is None or len(units) < width else [parse_heading(cell) for cell in units]
-    channels = []
-    for at, cell in enumerate(wide[timed[-1]] if timed else named[-1]):
-        heading = parse_heading(cell)
-        unit = clean_unit(units[at]) if units and at < len(units) else None
-        name = readable(heading.name, legacy)
-        channels.append(Channel(name, heading.unit or unit, aliases=(cell, heading.name)))
-    return channels
-
-
-def _stated_rate(lines: Sequence[str]) -> float | None:
-    for line in lines:
-        if match := _STATED.search(line):
-            unit = fold(match[2] or match[4])
-            if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[3]) or not float(match[3].replace(",", ".")):
-                continue
-            value = float(match[3].replace(",", "."))
-            if match[1] and 1e-6 < value < 1e9:
-                return value * (1e3 if unit in ("khz", "ks") else 1.0)
-            if (unit or "s") in TIME_UNITS and 1e-9 < value < 1e6:
-                return rate_of_interval(value * TIME_UNITS[unit or "s"])
-    return None
+    @property
+    def is_timed(self) -> bool:
+        return self.time_column is not None or bool(self.stamp_columns)
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
@@ -175,69 +75,179 @@ def _header_cells(line: str, separator: str) -> list[str]:
     return split_cells(line, separator)
 
 
-def sniff_layout(path: Path, lines: Sequence[str], legacy: bool = False) -> Layout:
+def sniff_layout(path: Path, lines: Sequence[str], legacy: bool, request: Request) -> list[Layout]:
+    """A layout for each set of columns with times of its own."""
     lines = lines[:_LINES_STUDIED]
     while len(lines) > 200 and len("".join(lines)) > 60_000:
         lines = lines[: len(lines) * 3 // 4]
-    separator = _separator(lines)
+    separator = find_separator(lines)
     rows = [[] if is_comment(line) else split_cells(line, separator) for line in lines]
-    start = _data_start(rows)
+    if max(map(len, rows)) > _MOST_COLUMNS:
+        raise InputError(f"{path} has over {_MOST_COLUMNS} columns; save one sample to a row")
+    labels = settings_columns(rows)
+    aside = frozenset(labels) | {at + 1 for at in labels}
+    settings = [": ".join(row[at : at + 2]) for at in labels for row in rows if any(row[at : at + 2])]
+    rows = [without(row, aside) for row in rows]
+    start = data_start(rows)
     if start is None:
         raise InputError(f"{path} has no rows of numbers; give a table with one sample to a row")
-    data = [row for row in rows[start:] if any(map(_is_value, row))]
-    filled = max(at + 1 for row in data[:50] for at, cell in enumerate(row) if cell)
+    data = [row for row in rows[start:] if any(map(is_value, row))]
     width = Counter(map(len, data[:-1] or data)).most_common(1)[0][0]
-    above = [cells for line in lines[:start] if any(cells := _header_cells(line, separator))]
-    headings = _headings(above, min(width, filled), legacy)
-    if headings is None and above and len(above[-1]) > 1 and (separator != WHITESPACE):
-        raise InputError(
-            f"{path}, line {start + 1}: {filled} cells stand under {len(above[-1])} names; name every column, "
-            "and if the numbers have decimal commas, separate the cells with semicolons"
-        )
-    headings = headings or []
-    headings += [Channel("")] * (width - len(headings))
-    layout = Layout(separator, start, width, {}, stated_rate=_stated_rate(lines[:start]))
+    layout = Layout(separator, start, width, {}, settings_columns=aside)
     layout.header_lines = frozenset(line.strip() for line in lines[:start])
+    headings = _headings(path, layout, lines, data, legacy, request)
     try:
         layout.numbers = number_style((cell for row in data for cell in row), separator)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    _assign_columns(path, layout, headings, data)
-    return layout
+    preamble = [line[:_LONGEST_SETTING] for line in (*lines[:start], *settings)]
+    rates = stated_rates(preamble)
+    if not any(heading.name for heading in headings):
+        _name_columns(
+            layout, headings, data, preamble, request.rate or next(iter(rates), request.rig_rate), request
+        )
+    layouts = _assign_columns(
+        path, layout, with_stated_units(headings, preamble, layout.remarks), data, request
+    )
+    if len(layouts) == 1:
+        _choose_rate(layout, rates, preamble, request)
+    return layouts
 
 
-def _assign_columns(path: Path, layout: Layout, headings: list[Channel], data: list[list[str]]) -> None:
-    dates, stamps, unknown_time = [], [], None
-    for at, heading in enumerate(headings):
-        cells = [row[at] for row in data if at < len(row) and not is_missing(row[at])][:20]
+def _headings(
+    path: Path, layout: Layout, lines: Sequence[str], data: list[list[str]], legacy: bool, request: Request
+) -> list[Channel]:
+    """One for each column. Its name is empty if the file gives none."""
+    filled = max(at + 1 for row in data[:50] for at, cell in enumerate(row) if cell)
+    rows = (
+        without(_header_cells(line, layout.separator), layout.settings_columns)
+        for line in lines[: layout.first_row]
+    )
+    above = [cells for cells in rows if any(cells)]
+    headings = headings_of(above, min(layout.width, filled), legacy, request.wanted, layout.remarks)
+    is_table = above and len(above[-1]) > 1 and not is_comment(lines[layout.first_row - 1])
+    if headings is None and is_table and layout.separator != WHITESPACE:
+        raise InputError(
+            f"{path}, line {layout.first_row + 1}: {filled} cells stand under {len(above[-1])} names; "
+            "name every column, and if the numbers have decimal commas, separate the cells with semicolons"
+        )
+    headings = headings or []
+    return headings + [Channel("")] * (layout.width - len(headings))
+
+
+def _numbers_in(layout: Layout, data: list[list[str]], column: int) -> Array:
+    cells = (row[column] if column < len(row) else "" for row in data)
+    try:
+        return np.array([layout.numbers.parse(cell) for cell in cells])
+    except ValueError:
+        return np.full(len(data), np.nan)
+
+
+def _name_columns(
+    layout: Layout,
+    headings: list[Channel],
+    data: list[list[str]],
+    preamble: list[str],
+    rate: float | None,
+    request: Request,
+) -> None:
+    """In a table with no names, find the time, and take a lone channel's name from an oscilloscope's settings."""
+    used = [at for at in range(layout.width) if any(row[at : at + 1] not in ([], [""]) for row in data[:20])]
+    if len(used) < 2 or any(matches([Channel(f"column {used[0] + 1}")], name) for name in request.wanted):
+        return
+    if looks_like_time(_numbers_in(layout, data, used[0]), rate):
+        headings[used[0]] = Channel("time")
+        layout.remarks.append(
+            f"its column {used[0] + 1} has no name and rises evenly, so it is taken as time"
+        )
+        for line in preamble:
+            if len(used) == 2 and line.startswith("Source: "):
+                headings[used[1]] = Channel(line.removeprefix("Source: "))
+
+
+def _choose_rate(layout: Layout, rates: list[float], preamble: list[str], request: Request) -> None:
+    if len(rates) > 1 and not layout.is_timed:
+        suits = (rate for rate in rates if abs(rate / (request.rig_rate or np.inf) - 1) < 1e-4)
+        layout.stated_rate = request.rate or next(suits, rates[0])
+        listed = " and ".join(f"{rate:g}" for rate in rates[:8])
+        layout.remarks.append(
+            f"its header states {listed} Hz; {layout.stated_rate:g} Hz is used, and --rate chooses"
+        )
+    elif rates:
+        layout.stated_rate = rates[0]
+    elif not layout.is_timed and (line := unread_rate(preamble)):
+        layout.remarks.append(f"its line {line.strip()[:80]!r} may give the rate, but is not taken to")
+
+
+def _assign_columns(
+    path: Path, layout: Layout, headings: list[Channel], data: list[list[str]], request: Request
+) -> list[Layout]:
+    columns = [
+        [row[at] for row in data if at < len(row) and not is_missing(row[at])][:20]
+        for at in range(len(headings))
+    ]
+    stamps = [at for at, cells in enumerate(columns) if cells and len(cells[0]) < 100 and is_stamp(cells[0])]
+    dates, unknown_time, layouts = [], None, [layout]
+    for at, (heading, cells) in enumerate(zip(headings, columns, strict=True)):
         factor = time_factor(heading)
-        if cells and is_stamp(cells[0]):
-            stamps.append(at)
-        elif cells and is_date(cells[0]) and not is_number(cells[0]):
+        if (
+            fold(heading.name) == "t"
+            and not heading.unit
+            and (stamps or layout.is_timed or _falls(layout, data, at))
+        ):
+            factor = None  # a temperature
+        if at in stamps or at in layout.settings_columns:
+            continue
+        if cells and is_date(cells[0]) and not is_number(cells[0]):
             dates.append(at)
         elif cells and not any(map(is_number, cells)):
-            unknown_time = unknown_time or (factor and f"{cells[0]!r} in column {heading.name!r}")
-        elif factor and not (layout.time_column is not None and fold(heading.name) == "t"):
-            if cells and factor != factor:
-                unknown_time = f"the unit of column {heading.heading!r}"
-            elif cells and layout.time_column is None:
-                layout.time_column, layout.time_factor = at, factor
+            unknown_time = unknown_time or (factor and f"{cells[0][:40]!r} in column {heading.name!r}")
+            if not factor and re.search(r"\d[.,]\d", cells[0]):
+                layout.remarks.append(
+                    f"column {at + 1} is left out: its cells, such as {cells[0][:40]!r}, are not plain numbers"
+                )
+        elif factor and factor != factor:
+            unknown_time = unknown_time or (len(cells) and f"the unit of column {heading.heading!r}")
+        elif factor and cells:
+            _add_time_column(layouts, data, at, factor if states_unit(heading) else None)
         elif fold(heading.name) in _COUNTER_NAMES:
             layout.counter_column = at
-        elif heading.name or cells:
-            layout.channels[at] = heading if heading.name else Channel(f"column {at + 1}", heading.unit)
+        elif (heading.name or cells) and not factor:
+            layouts[-1].channels[at] = heading if heading.name else Channel(f"column {at + 1}", heading.unit)
     if layout.time_column is not None:
-        return
+        return [each for each in layouts if each.channels] or [layout]
     if stamps:
         layout.stamp_columns = (*dates[:1], stamps[0]) if not _has_date(data, stamps[0]) else (stamps[0],)
+    elif unknown_time and request.rate:
+        layout.remarks.append(f"{unknown_time} is not understood as time, and is left out")
     elif unknown_time:
         raise InputError(
             f"{path}: {unknown_time} is not understood as time; give seconds, or stamps such as "
-            "2024-01-31 12:00:00.125"
+            "2024-01-31 12:00:00.125, or state the rate with --rate"
         )
     elif (first := layout.channels.get(0)) and fold(first.unit or "") in TIME_UNITS:
         layout.time_column, layout.time_factor = 0, TIME_UNITS[fold(first.unit or "")]
         del layout.channels[0]
+    return layouts
+
+
+def _falls(layout: Layout, data: list[list[str]], column: int) -> bool:
+    """Whether a column fails to rise as time does, and is not the first."""
+    return column > 0 and not (np.diff(_numbers_in(layout, data, column)) > 0).all()
+
+
+def _add_time_column(layouts: list[Layout], data: list[list[str]], column: int, factor: float | None) -> None:
+    """A later one that runs at another pace, after some channels, is the time of the channels that follow it."""
+    current = layouts[-1]
+    if current.time_column is None:
+        current.time_column, current.time_factor = column, factor
+        return
+    own, other = (_numbers_in(current, data, at) for at in (column, current.time_column))
+    apart = np.abs(own * (factor or 1.0) - other * (current.time_factor or 1.0))
+    step = np.abs(np.diff(other)).mean() * (current.time_factor or 1.0) if len(other) > 1 else 0.0
+    if current.channels and not np.ptp(apart) <= step:
+        current.is_ragged = True
+        layouts.append(replace(current, channels={}, time_column=column, time_factor=factor))
 
 
 def _has_date(data: list[list[str]], column: int) -> bool:

@@ -1,6 +1,5 @@
 """Time histories in universal files: datasets 58 and 58b."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.recordings.headings import TIME_UNITS, clean_unit, fold
-from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.recordings.time_axis import rate_of_interval
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording, in_memory
 from edgeforce.tables.universal import DIRECTIONS, read_datasets
@@ -16,7 +15,7 @@ from edgeforce.tables.universal import DIRECTIONS, read_datasets
 _TIME_RESPONSE, _GENERAL, _TIME_AXIS = 1, 0, 17
 
 
-def open_uff(path: Path, wanted: Sequence[str]) -> Recording:
+def open_uff(path: Path, request: Request) -> Recording:
     traces = []
     axes: dict[bytes, Reader] = {}
     for number, dataset in enumerate(read_datasets(path, 58), 1):
@@ -38,7 +37,7 @@ def open_uff(path: Path, wanted: Sequence[str]) -> Recording:
             times = np.asarray(dataset["x"], float) * seconds
             shared = axes.setdefault(times.tobytes(), in_memory(times))
             traces.append(Trace(channel, len(values), read, times=shared))
-    return TraceRecording(path, traces, wanted)
+    return TraceRecording(path, traces, request)
 
 
 def _channel(dataset: dict[str, Any], number: int) -> Channel:
