@@ -87,6 +87,17 @@ class Force(Section):
     hold: Literal["linear", "zero"] = "linear"
     measured: Name | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _at_may_list_the_places(cls, table: Any) -> Any:
+        if not (isinstance(table, dict) and isinstance(at := table.get("at"), list)):
+            return table
+        key = {"distributed": "places", "impact": "candidates"}.get(str(table.get("kind")))
+        is_point = len(at) == 3 and "direction" in table and not isinstance(at[0], list | str)
+        if key is None or key in table or is_point:
+            return table
+        return {key if name == "at" else name: value for name, value in table.items()}
+
     @model_validator(mode="after")
     def _keys_fit_kind(self) -> Self:
         given = {key for keys in _KEYS_OF_KIND.values() for key in keys if getattr(self, key) is not None}

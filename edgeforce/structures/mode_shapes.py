@@ -24,7 +24,6 @@ log = logging.getLogger(__name__)
 _NORMAL_MODE, _COMPLEX_MODE = 2, 3
 _TRANSLATIONS = (2, 3)
 _MOST_IMAGINARY = 0.3
-_RIGID_BELOW = 1e-3
 _FACTORS = {
     "frequency": {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 1 / (2 * np.pi)},
     "damping": {"": 1.0, "-": 1.0, "%": 0.01},
@@ -44,6 +43,9 @@ class _ModeSet:
 class ModalAssembly(Assembly):
     """The coordinates are the modes of a file."""
 
+    rigid_below = 1e-6
+    """A mode so far below the next is a rigid-body motion. A test's may well be at its suspension's frequency."""
+
     def __init__(self, structure: Modes, frequency: Array, ratio: Array) -> None:
         self.path = path = Path(structure.file)
         if len(frequency) > MAX_DENSE_DOF:
@@ -56,7 +58,7 @@ class ModalAssembly(Assembly):
             )
         # A solver leaves rigid-body modes a little above or below zero, and far below the others.
         sizes = np.sort(np.abs(frequency))
-        gaps = np.flatnonzero((sizes[:-1] <= _RIGID_BELOW * sizes[1:])[:6])
+        gaps = np.flatnonzero((sizes[:-1] <= self.rigid_below * sizes[1:])[:6])
         rigid = np.abs(frequency) <= (sizes[gaps[-1]] if len(gaps) else 0.0)
         if np.any(frequency[~rigid] < 0):
             raise InputError(f"{path} has a mode with a negative frequency; correct it")

@@ -83,6 +83,15 @@ def test_a_moment_on_a_solid_bends_it_evenly_and_a_missing_static_step_is_said(b
 
 
 @needs_ccx
+def test_the_ground_s_acceleration_bends_a_mesh_as_its_weight_would(bar):
+    listing = bar.with_suffix(".dat").read_text().split("P A R T I C I P A T I O N   F A C T O R S")[1]
+    factors = [float(row.split()[3]) for row in re.findall(r"^ +[1-4] +\S.*", listing, re.MULTILINE)[:4]]
+    ground = {"kind": "base", "direction": UP, "participation": factors}
+    sag = static(bar, [ground], ("displacement", TIP, UP), units="mm").item()
+    assert sag == pytest.approx(-7850 * 5e-5 * 0.5**4 / (8 * RIGIDITY), rel=0.01)
+
+
+@needs_ccx
 def test_units_are_never_assumed_in_silence(bar):
     with pytest.raises(InputError, match='units = "mm"'):
         static(bar, [{"at": "3z"}], ("displacement", "3z", None))
@@ -99,6 +108,13 @@ def test_a_free_mesh_accelerates_as_its_mass(tmp_path):
     assert modal.output_shapes[0, :6] @ modal.participation[:6, 0] == pytest.approx(
         1 / (7850 * 2.5e-5), rel=1e-3
     )
+
+
+@needs_ccx
+def test_a_binary_result_is_refused_with_the_remedy(tmp_path):
+    deck = meshes.bar().deck(1).replace("NODE FILE", "NODE OUTPUT").replace("EL FILE", "ELEMENT OUTPUT")
+    with pytest.raises(InputError, match="NODE FILE"):
+        static(meshes.solve(deck, tmp_path, "binary"), [{"at": "3z"}], ("displacement", "3z", None))
 
 
 FORCES = [{"at": list(meshes.BRACKET_TOP), "direction": way} for way in (ALONG, [0, 1, 0])]
@@ -178,10 +194,11 @@ def test_modes_with_no_mesh_are_found_by_node():
 @pytest.mark.parametrize(
     "respell",
     [
+        lambda text: text.decode().encode("utf-16"),
         lambda text: text.replace(b"\n", b"\r\n"),
         lambda text: re.sub(rb"(\d\.\d{5}E[-+])(\d\d)", rb"\g<1>0\2", text),
     ],
-    ids=["line ends", "long exponents"],
+    ids=["UTF-16", "line ends", "long exponents"],
 )
 def test_a_result_from_windows_reads_the_same(bracket, respell):
     other = bracket.with_name("windows.frd")

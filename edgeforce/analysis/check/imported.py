@@ -12,6 +12,7 @@ from edgeforce.structures.ports import outputs_of, points_of, ports_of
 
 _BAND_MARGIN = 2.0
 _UNSETTLED = 0.02
+_FAR = 0.01  # of the mesh's diagonal
 
 
 def review_import(rig: Rig, assembly: ModalAssembly) -> tuple[dict[str, Any], list[str]]:
@@ -45,7 +46,14 @@ def review_import(rig: Rig, assembly: ModalAssembly) -> tuple[dict[str, Any], li
                     f"gives {share:.1%} of its static response, so those left out may matter; add a step with that "
                     "load alone, or name one: static = { step = 1, load = 100.0 }"
                 )
-    return table | {"modes_suffice": not warnings}, warnings
+        table["modes_suffice"] = not warnings
+        warnings += [
+            f"{place['name']!r} is {1000 * place['distance']:.1f} mm from the nearest node, which stands for it; "
+            "move it to a node, or refine the mesh there"
+            for place in table["mesh"]["places"]
+            if place["distance"] > _FAR * assembly.diagonal
+        ]
+    return {"modes_suffice": not warnings} | table, warnings
 
 
 def _places(rig: Rig, assembly: MeshAssembly) -> list[dict[str, Any]]:

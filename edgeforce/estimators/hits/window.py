@@ -14,7 +14,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.structures.discrete import DiscreteModel
 
 _TURNS, _NARROWINGS = 3, 4
-_BEST_KEPT = 3
+_SHORTLIST, _BEST_KEPT = 48, 3
 _SMOOTHNESS = 1.0  # samples over which the force is taken to be alike
 _INDEPENDENT_MISFITS = 8
 """Model error is not noise that averages out: a window's misfit counts as so many independent values."""
@@ -62,9 +62,10 @@ class WindowModel:
     def fit(self, readings: Array, weights: Array) -> Fit:
         """Both are `(window, sensors)`; a missing reading has no weight."""
         envelope: Array = np.ones(len(self._smooth))
+        tried = np.arange(0, len(self._responses), 2 * self._stride if self._stride > 1 else 1)
         for turn in range(_TURNS):
             scan = _Scan(self._responses, self._free, self._smooth, readings, weights)
-            tried, costs = self._search(scan, envelope, closely=turn == _TURNS - 1)
+            tried, costs = self._search(scan, envelope, tried, turn)
             place = int(tried[costs.argmin()])
             envelope, force, variance, residual = scan.narrowed(place, envelope)
             if not turn:
@@ -93,16 +94,19 @@ class WindowModel:
             start=scan.start(place, force),
         )
 
-    def _search(self, scan: "_Scan", envelope: Array, closely: bool) -> tuple[np.ndarray, Array]:
-        """The candidates that were tried, and their costs: a spread, and perhaps all around the best of those."""
-        count, stride = len(self._responses), self._stride
-        spread = stride if envelope.min() < 1 or stride == 1 else 2 * stride
-        costs = {place: scan.solved(place, envelope)[0] for place in range(0, count, spread)}
+    def _search(
+        self, scan: "_Scan", envelope: Array, ranked: np.ndarray, turn: int
+    ) -> tuple[np.ndarray, Array]:
+        """The candidates that were tried, the best first, and their costs. Each turn looks more closely."""
+        count, stride, closely = len(self._responses), self._stride, turn == _TURNS - 1
+        if turn:
+            ranked = ranked[:_SHORTLIST] if stride == 1 else np.arange(0, count, stride)
+        costs = {place: scan.solved(place, envelope)[0] for place in ranked.tolist()}
         for centre in sorted(costs, key=costs.__getitem__)[: _BEST_KEPT * closely]:
             for place in range(max(centre - stride + 1, 0), min(centre + stride, count)):
                 if place not in costs:
                     costs[place] = scan.solved(place, envelope)[0]
-        return np.array(list(costs)), np.array(list(costs.values()))
+        return np.array(sorted(costs, key=costs.__getitem__)), np.sort(list(costs.values()))
 
 
 class _Scan:

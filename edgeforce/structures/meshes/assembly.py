@@ -30,6 +30,8 @@ _TO_WRITE = {"strain": "strains (E in CalculiX's *EL FILE)", "stress": "stresses
 
 
 class MeshAssembly(ModalAssembly):
+    rigid_below = 1e-3
+
     def __init__(self, structure: Modes, result: MeshResult) -> None:
         super().__init__(structure, result.modes[:, 0], result.modes[:, 2])
         self.result, self._modes = result, len(result.modes)
@@ -159,7 +161,7 @@ class MeshAssembly(ModalAssembly):
         return 0.0 if spot.turning else float(unit_vector(spot.direction) @ unit_vector(force.direction))
 
     def ground_load(self, force: Force) -> Array:
-        return super().ground_load(force) * np.sqrt(self.scaling.newton / self.scaling.metre)
+        return super().ground_load(force) / (self.scaling.normalising * self.scaling.metre)
 
     @cached_property
     def _steps_in_modes(self) -> Array:

@@ -34,7 +34,7 @@ def read_calculix(path: Path, result: Collector) -> None:
         if re.search(rb"\n    2C {20,}\d+ +[23]\s", stream.read(1 << 16)):
             raise InputError(f"{path} is binary; ask CalculiX for *NODE FILE and *EL FILE, not OUTPUT")
         stream.seek(max(0, stream.seek(0, os.SEEK_END) - 1000))
-        if not stream.read().rstrip(b" \r\n\x1a\0").endswith(b"\n 9999"):
+        if not re.search(rb"[\r\n] 9999[\s\x1a]*$", stream.read().replace(b"\0", b"")):
             raise InputError(
                 f"{path} is cut off, or CalculiX did not finish; run it again, and read its messages"
             )

@@ -1,5 +1,7 @@
 """What a finite-element result holds, in the file's own units, and how a reader hands it over."""
 
+import codecs
+import io
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
@@ -112,9 +114,12 @@ class Collector:
 def blocks(stream: BinaryIO, ending: re.Pattern[bytes]) -> Iterator[bytes]:
     """The text between matches of `ending`, and last whatever follows them, with plain line ends."""
     waiting, searched = bytearray(), 0
+    is_wide = stream.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    stream.seek(0)
+    text = io.TextIOWrapper(stream, "utf-16" if is_wide else "latin-1", "replace")
     while True:
-        chunk = stream.read(_CHUNK)
-        waiting += chunk.replace(b"\r", b"") if chunk else b"\n"
+        chunk = text.read(_CHUNK).encode("latin-1", "replace")
+        waiting += chunk or b"\n"
         while match := ending.search(waiting, searched):
             block, end, searched = bytes(waiting[: match.start()]), match.end(), 0
             del waiting[:end]
