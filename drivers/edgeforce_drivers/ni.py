@@ -26,6 +26,8 @@ from edgeforce_drivers.ni_delays import common_delay, delay_of
 from edgeforce_drivers.ni_errors import explained, optional
 
 _BUFFER_SECONDS = 8.0
+_LONGEST_READ = 0.25  # s
+_SLOWEST_CLOCK = 2e-4
 _TIMED_OUT = -200284
 
 
@@ -54,6 +56,7 @@ class NiDaq(Driver):
         self._reader: Any = None
         self._count, self._overran = 0, False
         self._info, self._settled_at = StreamInfo(settings.rate), 0.0
+        self._began = 0.0  # when the first sample was taken, by the promptest reads
 
     def open(self) -> StreamInfo:
         if self._overran:
@@ -64,6 +67,7 @@ class NiDaq(Driver):
             self._info = self._start_task()
             self._settled_at = time.perf_counter() + self.settings.settling
         self._count, self._overran = 0, False
+        self._began = time.perf_counter()
         return replace(self._info, settling=max(0.0, self._settled_at - time.perf_counter()))
 
     def _start_task(self) -> StreamInfo:
@@ -83,8 +87,8 @@ class NiDaq(Driver):
             if delay is None:
                 delay = self._filter_delay(added, products, rate)
             limits = tuple(map(_limits, self.settings.channels, added))
-            self._raw = np.zeros((len(added), block))
-            self._values = np.zeros((block, len(added)))
+            self._values = np.zeros((max(block, round(_LONGEST_READ * rate)), len(added)))
+            self._raw = np.zeros(self._values.size)
             self._reader = AnalogMultiChannelReader(task.in_stream)
             self._reader.verify_array_shape = False  # it costs a driver call for each read
             task.start()
@@ -133,10 +137,14 @@ class NiDaq(Driver):
     def _read(self) -> Block | None:
         from nidaqmx.errors import DaqReadError
 
-        channels, block = self._raw.shape
+        channels, wanted, rate = len(self._gains), self._info.block, self._info.rate
+        # Each read has a fixed cost. On a busy computer short ones would fall ever further behind.
+        if (waiting := int((time.perf_counter() - self._began) * rate) - self._count) > wanted:
+            wanted = min(wanted + waiting, len(self._values))
+        raw = self._raw[: channels * wanted].reshape(channels, wanted)
         with explained(self.settings.server):
             try:
-                count = self._reader.read_many_sample(self._raw, block, READ_TIMEOUT)
+                count = self._reader.read_many_sample(raw, wanted, READ_TIMEOUT)
             except DaqReadError as error:
                 if error.error_code != _TIMED_OUT:
                     raise
@@ -145,9 +153,10 @@ class NiDaq(Driver):
         if not count:
             return None
         # A short read is packed at the front of the array, not left in its rows.
-        packed = self._raw.ravel()[: channels * count].reshape(channels, count)
+        packed = self._raw[: channels * count].reshape(channels, count)
         values = np.multiply(packed.T, self._gains, out=self._values[:count])
         self._count += count
+        self._began = min(self._began + _SLOWEST_CLOCK * count / rate, arrived - self._count / rate)
         return Block(values, self._count - count, arrived)
 
     def close(self) -> None:

@@ -13,6 +13,8 @@ from edgeforce.recordings.recording import Channel, Jumps, with_jumps
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
 _CELLS_AT_ONCE = 100_000
+_WORTH_COMPILING = 150_000
+"""Cells. The text is the same either way."""
 
 
 class CsvWriter:
@@ -42,9 +44,21 @@ class CsvWriter:
             times = self._first_time + with_jumps(
                 (self.rows + np.arange(len(part))) / self._rate, self._jumps
             )
-            cells = np.column_stack([times, part]).ravel().tolist()
-            self._file.write(self._row_format * len(part) % tuple(cells))
+            self._write_rows(np.column_stack([times, part]))
             self.rows += len(part)
+
+    def _write_rows(self, table: Array) -> None:
+        if (
+            self._row_format.startswith("%.15g")
+            and (self.rows + len(table)) * table.shape[1] > _WORTH_COMPILING
+        ):
+            from edgeforce.numerics.decimals import write_table
+
+            if text := write_table(table, [15] + [10] * (table.shape[1] - 1)):
+                self._file.flush()
+                self._file.buffer.write(text)
+                return
+        self._file.write(self._row_format * len(table) % tuple(table.ravel().tolist()))
 
     def close(self) -> None:
         self._file.close()

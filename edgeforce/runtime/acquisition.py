@@ -117,6 +117,7 @@ class Acquisition:
             heard, expected = block.arrived, block.first + len(block.values)
             if unsettled:
                 if expected <= unsettled:
+                    self.aligner.clock.observe(expected - 1 - unsettled, block.arrived)
                     continue
                 skipped = max(0, unsettled - block.first)
                 block = Block(block.values[skipped:], block.first + skipped - unsettled, block.arrived)

@@ -1,5 +1,6 @@
 """The NI driver, through the real nidaqmx client and gRPC."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -214,6 +215,16 @@ def test_an_unknown_filter_delay_is_refused_where_it_would_misalign(caplog):
     assert opened("NI 9232").delay == 0 and "filter_delay" in caplog.text
     with pytest.raises(SettingError, match=r"9232.*cannot be aligned"):
         opened("NI 9215", "NI 9232")
+
+
+def test_reads_that_cost_more_than_a_block_do_not_fall_behind(monkeypatch):
+    real_read = AnalogMultiChannelReader.read_many_sample
+    monkeypatch.setattr(
+        AnalogMultiChannelReader, "read_many_sample", lambda *a: time.sleep(0.05) or real_read(*a)
+    )
+    with chassis() as device, driver(device.port) as reader:
+        reader.open()
+        assert len(take(reader, 1000).arrivals) < 15  # blocks of 17 would take 59
 
 
 def test_an_overrun_restarts_the_same_task():

@@ -131,8 +131,8 @@ def stated_rates(lines: Sequence[str]) -> list[float]:
     rates: dict[str, float] = {}
     for match in filter(None, map(_STATED.search, lines)):
         unit, value = fold(match[2] or match[4]), float(match[3].replace(",", "."))
-        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[3]):
-            continue
+        if re.fullmatch(r"[1-9]\d{0,2},\d{3}", match[3]) or match.string[match.end() :].startswith(") CH="):
+            continue  # a doubtful comma, or the number of one of catman's groups of channels
         if match[1] and unit not in TIME_UNITS.keys() - {"s"} and unit != "rpm" and 1e-6 < value < 1e9:
             rate = value * {"khz": 1e3, "ks": 1e3, "ks/s": 1e3, "ksps": 1e3, "mhz": 1e6}.get(unit, 1.0)
         elif (unit or "s") in TIME_UNITS and 1e-9 < value < 1e6:

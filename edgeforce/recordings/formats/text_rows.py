@@ -15,10 +15,14 @@ from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
 
+_WORTH_COMPILING = 8_000_000
+"""Bytes. A smaller file is read before the compiler has loaded."""
+
 
 class RowParser:
     def __init__(self, source: TextSource, layout: Layout) -> None:
         self.path, self._source, self._layout = source.path, source, layout
+        self._is_large = source.path.stat().st_size > _WORTH_COMPILING
         self._timed = layout.is_timed
         self._said: set[str] = set()
 
@@ -49,9 +53,24 @@ class RowParser:
         return values, numbers, stamps
 
     def _parse_plain(self, lines: list[str], wanted: list[int]) -> Array | None:
-        """NumPy's parser, for lines that are all complete rows of plain numbers; otherwise None."""
+        """A quick parser, for lines that are all complete rows of plain numbers; otherwise None."""
         layout = self._layout
         text = "\n".join(lines)
+        if (
+            self._is_large
+            and layout.separator not in (WHITESPACE, layout.numbers.decimal)
+            and '"' not in text
+        ):
+            from edgeforce.numerics.decimals import read_table
+
+            # One cell at least must be read, to tell a row of samples from a line of text.
+            columns = wanted or [next(iter(layout.channels))]
+            if max(columns) < layout.width:
+                table = read_table(
+                    text, len(lines), layout.width, columns, layout.separator, layout.numbers.decimal
+                )
+                if table is not None:
+                    return table[:, : len(wanted)]
         if layout.separator == WHITESPACE:
             if any(len(line.split()) != layout.width for line in lines):
                 return None
