@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from edgeforce.workflows.make_estimator import make_estimator
     from edgeforce.workflows.place import place
     from edgeforce.workflows.read import read
+    from edgeforce.workflows.report import report
     from edgeforce.workflows.run import run
     from edgeforce.workflows.signals import Signals
     from edgeforce.workflows.tune import tune
@@ -44,6 +45,7 @@ __all__ = [
     "make_estimator",
     "place",
     "read",
+    "report",
     "run",
     "save_rig",
     "tune",
@@ -65,6 +67,7 @@ _HOMES = {
     "make_estimator": "workflows.make_estimator",
     "place": "workflows.place",
     "read": "workflows.read",
+    "report": "workflows.report",
     "run": "workflows.run",
     "Signals": "workflows.signals",
     "tune": "workflows.tune",

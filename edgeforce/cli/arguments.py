@@ -13,6 +13,11 @@ ViewOption = Annotated[
     str | None,
     typer.Option(metavar="PORT", help="Serve a live view on this computer's PORT, or on ADDRESS:PORT."),
 ]
+FromOption = Annotated[
+    str | None,
+    typer.Option("--from", metavar="TIME", help="Seconds from the start, or a date: 2026-03-17T06:00Z."),
+]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but without, this time.")]
 
 
 def check_seconds(seconds: float | None) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from edgeforce.cli.arguments import RigArgument
+from edgeforce.cli.arguments import FromOption, RigArgument, ToOption
 from edgeforce.errors import InputError
 from edgeforce.files import replacing
 
@@ -21,6 +21,8 @@ def estimate(
         float | None, typer.Option(metavar="SECONDS", help="Overrides the rig's look-ahead.")
     ] = None,
     status: Annotated[bool, typer.Option("--status", help="Add a column of status flags to a CSV.")] = False,
+    start: FromOption = None,
+    end: ToOption = None,
 ) -> None:
     """Estimate the forces in a recording, through the same code as a live run."""
     if output.suffix.lower() not in (".csv", ".tdms"):
@@ -31,9 +33,10 @@ def estimate(
     settings = with_estimator(load_rig(rig), method=method, delay=delay)
     with replacing(output, [rig, recording]) as draft:
         from edgeforce.cli import screen
+        from edgeforce.recordings.span import Span
         from edgeforce.workflows.estimate import Estimation
 
-        job = Estimation(settings, recording)
+        job = Estimation(settings, recording, Span.of(start, end))
         for line in screen.change_lines(settings, job.fitted) if job.fitted else []:
             print(f"fitted {line}")
         with screen.progress_bar() as advance:

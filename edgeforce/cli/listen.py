@@ -69,6 +69,11 @@ def _receive(line: "Port", receiver: "Receiver", deadline: float, caught: list[i
         data = line.read()
         received += len(data)
         yield from receiver.feed(data)
+        while receiver.alarms:
+            alarm = receiver.alarms.popleft()
+            log.warning(
+                "alarm %r is %s at sample %d", alarm.name, "on" if alarm.is_on else "off", alarm.sample
+            )
         if was_open and not line.is_open:
             log.warning("%s has gone, and will be tried again", line.name)
         if receiver.lost > lost:

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -62,6 +62,7 @@ def status_line(health: Mapping[str, Any]) -> str:
         for name, part in health[group].items()
         if part["problem"]
     ]
+    alarms = [f"ALARM {alarm['name']}" for alarm in health["alarms"]]
     forces = [
         f"{name} {'?' if value is None else format(value, '+.3g')} {health['force_units'][name]}"
         for name, value in health["forces_now"].items()
@@ -71,7 +72,7 @@ def status_line(health: Mapping[str, Any]) -> str:
     return " | ".join(
         [
             f"{health['seconds']:.1f} s",
-            ", ".join(trouble + health["status"]) or "ok",
+            ", ".join(alarms + trouble + health["status"]) or "ok",
             *forces[:3],
             f"lost {health['lost_samples']}",
             f"misses {health['deadline_misses']}",
@@ -82,7 +83,7 @@ def status_line(health: Mapping[str, Any]) -> str:
 
 
 def summary_lines(health: Mapping[str, Any]) -> list[str]:
-    latency, log_health = health["latency_ms"], health["outputs"]["log"]
+    latency, outputs = health["latency_ms"], health["outputs"]
     parts = ", ".join(f"{_PARTS[name]} {value:.3g}" for name, value in health["delay_parts_ms"].items())
     lines = [
         f"{health['samples']} samples in {health['seconds']:.1f} s, {health['lost_samples']} lost",
@@ -105,6 +106,33 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
             serial["decimation_delay_ms"]
         )
         lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped{lag}")
-    missing = f", without {log_health['lost_samples']} samples" if log_health["lost_samples"] else ""
-    files = counted(log_health["files"], "file")
-    return [*lines, f"log: {files} in {log_health['directory']}{missing}"]
+    if mqtt := outputs.get("mqtt"):
+        lines.append(
+            f"mqtt: {counted(mqtt['messages'], 'message')} delivered, {mqtt['waiting_messages']} left for the next run"
+        )
+    lines += monitoring_lines(health["event_counts"], health["fatigue"])
+    if outputs["summary"]["records"] or "log" not in outputs:
+        lines.append(
+            f"summary: {counted(outputs['summary']['records'], 'record')} in {outputs['summary']['directory']}"
+        )
+    if files := outputs.get("log"):
+        missing = f", without {counted(files['lost_samples'], 'sample')}" if files["lost_samples"] else ""
+        lines.append(f"log: {counted(files['files'], 'file')} in {files['directory']}{missing}")
+    return lines
+
+
+def monitoring_lines(event_counts: Mapping[str, int], fatigue: Iterable[Mapping[str, Any]]) -> list[str]:
+    lines = [f"{name}: {counted(count, 'event')}" for name, count in event_counts.items()]
+    for count in fatigue:
+        life = f"; a life of {count['life_years']:.3g} years at this rate" if count["life_years"] else ""
+        lines.append(
+            f"{count['name']}: damage {count['damage']:.4g} from {count['cycles']:.12g} cycles{life}"
+        )
+    return lines
+
+
+def register_lines(registers: Iterable[Mapping[str, Any]]) -> list[str]:
+    rows = [f"  {row['address']:7d}  {row['type']:7}  {row['holds']}" for row in registers]
+    return (
+        ["", "Modbus registers, for functions 3 and 4:", "  address  type     holds", *rows] if rows else []
+    )

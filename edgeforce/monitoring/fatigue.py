@@ -12,6 +12,18 @@ from edgeforce.rig.sn_curves import sn_curve
 from edgeforce.rig.units import find_unit
 
 TOTALS = ("damage", "cycles", "power_sum", "seconds")
+DEFINITION = (
+    "name",
+    "channel",
+    "unit",
+    "curve",
+    "factor",
+    "gate",
+    "slope",
+    "reference_range",
+    "reference_cycles",
+)
+"""Counts are added up only while all of these stay the same."""
 _YEAR = 365.25 * 86400
 
 
@@ -30,18 +42,10 @@ class Fatigue:
                 f"{table}: curve {settings.curve!r} is in MPa, and {settings.channel!r} in {unit or 'no unit'}; "
                 f'use a virtual channel of kind "stress", or give `factor` in MPa per {unit or "unit"}'
             )
-        self.definition = {
-            "name": settings.name,
-            "channel": settings.channel,
-            "unit": unit,
-            "curve": curve.title,
-            "factor": settings.factor or 1.0,
-            "gate": settings.gate,
-            "slope": curve.slope,
-            "reference_range": curve.range / factor,
-            "reference_cycles": curve.cycles,
-        }
-        """Counts are added up only while all of this stays the same."""
+        given = settings.name, settings.channel, unit, curve.title, settings.factor or 1.0, settings.gate
+        self.definition = dict(
+            zip(DEFINITION, (*given, curve.slope, curve.range / factor, curve.cycles), strict=True)
+        )
         self._rainflow = Rainflow(curve, factor, settings.gate)
         self._closed, self._residue_before = CycleTally(), self._residue_now()
         self._total = dict.fromkeys(TOTALS, 0.0)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.recordings.log_format import CLOCK_STEP
 from edgeforce.recordings.summary_file import Record
 from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT, MonitoringTables, StatisticsSettings
 
@@ -47,7 +48,7 @@ class Monitor:
     """
 
     def __init__(self, tables: MonitoringTables, channels: Sequence[Monitored], rate: float) -> None:
-        self.channels, self._rate = channels, rate
+        self.channels, self.rate = channels, rate
         self._interval = (tables.statistics or StatisticsSettings()).interval
         self._columns = np.array(
             [[c.offset, c.scale, c.unknown_under, c.doubtful_under] for c in channels], dtype=float
@@ -70,17 +71,19 @@ class Monitor:
         self._began = (0, 0.0)  # the present interval's number, and the time of its first sample
         self._isolations: deque[tuple[int, str, bool]] = deque()
         self._isolated: dict[str, bool] = {}
+        self.on_counted: Callable[[int, Array], None] | None = None
+        """Is given each first sample, and the values that the statistics count."""
         self.records: list[Record] = []
         self.alarm_changes: list[Alarm] = []
         """The caller empties both lists."""
 
     def time_of(self, sample: int) -> float:
-        return self._anchor[1] + (sample - self._anchor[0]) / self._rate
+        return self._anchor[1] + (sample - self._anchor[0]) / self.rate
 
     def set_clock(self, time: float) -> None:
         """The next sample is at `time`."""
         if self._statistics.samples and abs(time - self.time_of(self.position)) > min(
-            2.0, self._interval / 2
+            CLOCK_STEP, self._interval / 2
         ):
             self._end_interval()
         self._anchor = self.position, time
@@ -106,7 +109,7 @@ class Monitor:
 
     def _first_sample_of(self, interval: int) -> int:
         # A microsecond is as fine as a log's times are.
-        return self._anchor[0] + math.ceil((interval * self._interval - self._anchor[1] - 5e-7) * self._rate)
+        return self._anchor[0] + math.ceil((interval * self._interval - self._anchor[1] - 5e-7) * self.rate)
 
     def _change_isolations(self) -> None:
         while self._isolations and self._isolations[0][0] <= self.position:
@@ -125,6 +128,8 @@ class Monitor:
         _convert(rows, self._columns, first, self._recent, known, counted)
         self.position += len(rows)
         self._statistics.push(counted, status)
+        if self.on_counted:
+            self.on_counted(first, counted)
         for fatigue in self.fatigue:
             fatigue.push(counted[:, fatigue.column])
         flags = status.astype(np.uint16)
@@ -156,12 +161,12 @@ class Monitor:
         return held, self._recent.take(np.arange(held, first + count) % len(self._recent), axis=0)
 
     def _load_seconds(self, fatigue: Fatigue) -> float:
-        return self._statistics.counted(fatigue.column) / self._rate
+        return self._statistics.counted(fatigue.column) / self.rate
 
     def _interval_record(self, fatigue: list[dict[str, Any]]) -> Record:
         number, first = self._began
         times = {"time": number * self._interval, "interval": self._interval, "first": first}
-        times |= {"end": self.time_of(self.position), "seconds": self._statistics.samples / self._rate}
+        times |= {"end": self.time_of(self.position), "seconds": self._statistics.samples / self.rate}
         return Record("statistics", times | self._statistics.figures() | {"fatigue": fatigue})
 
     def _end_interval(self) -> None:

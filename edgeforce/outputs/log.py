@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.log_folder import LogFolder
-from edgeforce.recordings.log_format import LogEncoder
+from edgeforce.recordings.log_format import CLOCK_STEP, LogEncoder
 from edgeforce.rig.operation import LogSettings
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
@@ -41,7 +41,7 @@ class LogOutput:
         self._run = uuid.uuid4().hex
         self._open: tuple[Path, BinaryIO, LogEncoder] | None = None
         self._first = self._next = self._written = self._files = 0
-        self._health_due = self._retry_at = 0.0
+        self._health_due = self._retry_at = self._start_time = 0.0
         self._problem = ""
         self._reader: Reader | None = None
         self._dropped = 0
@@ -55,15 +55,8 @@ class LogOutput:
         try:
             while not reader.finished:
                 due = max(due + _SYNC_SECONDS, time.monotonic())
-                # Polling, because being woken by each block would compete with the estimator.
-                while (
-                    time.monotonic() < due
-                    and not reader.ring.closed
-                    and reader.waiting < reader.ring.capacity // 4
-                ):
-                    time.sleep(0.02)
+                reader.rest_until(due)
                 due = min(due, time.monotonic())
-                reader.ring.wait_for_lull()
                 until = reader.ring.written
                 while reader.position < until:
                     self._store(*reader.take(limit), sync=reader.position >= until)
@@ -93,14 +86,16 @@ class LogOutput:
                 self._problem = ""
 
     def _encoder_for(self, first: int, count: int) -> LogEncoder:
-        """A file's rows are consecutive, so a gap starts a new file, as does a full one."""
+        """A file's rows are consecutive, so a gap starts a new file, as do a full one and a step of the clock."""
         if self._open:
             encoder = self._open[2]
             full = (
                 encoder.size + count * self._row_bytes > self._file_bytes
                 or first - self._first >= self._file_rows
             )
-            if first == self._next and not full:
+            expected = self._start_time + (first - self._first) / self._pipeline.rig.sample_rate
+            clock_stepped = abs(self._pipeline.wall_time_of(first) - expected) > CLOCK_STEP
+            if first == self._next and not (full or clock_stepped):
                 return encoder
             if first != self._next:
                 log.warning("the disk is too slow: %d samples are missing from the log", first - self._next)
@@ -113,7 +108,8 @@ class LogOutput:
             and shutil.disk_usage(self._directory).free < _ROOM_TO_RESUME + count * self._row_bytes
         ):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        start = datetime.fromtimestamp(self._pipeline.wall_time_of(first), UTC)
+        self._start_time = self._pipeline.wall_time_of(first)
+        start = datetime.fromtimestamp(self._start_time, UTC)
         path, number, file = self._folder.create(start)
         sources = {name: source["details"] for name, source in self._pipeline.health()["sources"].items()}
         properties = {

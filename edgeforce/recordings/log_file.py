@@ -65,8 +65,8 @@ class LogFile:
                 )
 
 
-def open_log_file(path: Path) -> LogFile | None:
-    """None unless the file starts with a whole header of edgeforce's."""
+def open_log_file(path: Path, with_rig: bool = False) -> LogFile | None:
+    """None unless the file starts with a whole header of edgeforce's. The rig can be large, and is left out."""
     with path.open("rb") as file:
         lead_in = file.read(_LEAD_IN.size)
         lengths = _lengths(lead_in)
@@ -86,7 +86,7 @@ def open_log_file(path: Path) -> LogFile | None:
         raise InputError(f"{path} was written by a later release of edgeforce; upgrade to read it")
     if not channels or channels[-1][1] != STATUS:
         return None  # another program has rewritten it, and it is now plain TDMS
-    properties = {key: value for key, value in header.properties.items() if key != "rig"}
+    properties = {key: value for key, value in header.properties.items() if with_rig or key != "rig"}
     return LogFile(path, properties, channels, len(lead_in) + len(metadata))
 
 

@@ -28,6 +28,8 @@ SENSORS, ESTIMATES, HEALTH = "sensors", "estimates", "health"
 STATUS = Channel("status")
 LOG_NAME = re.compile(r"edgeforce-(\d{8,})-\d{8}T\d{6}Z\.tdms")
 """A live log's file name. Its number gives the order; the clock may have stepped."""
+CLOCK_STEP = 2.0
+"""Seconds. A larger change of the wall clock begins a new file, and a new interval of statistics."""
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from edgeforce.errors import InputError
 from edgeforce.files import replacing
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.recordings.envelope import Envelope, LiveliestWindow
-from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import Channel, Recording, with_jumps
+from edgeforce.recordings.span import Span, open_span
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +43,13 @@ def check_picture_name(path: Path) -> None:
         raise InputError(f"cannot draw a picture called {path}; end its name in .png, .svg or .pdf")
 
 
-def plot_recording(path: Path, output: Path, names: Sequence[str] = (), rate: float | None = None) -> None:
+def plot_recording(
+    path: Path, output: Path, names: Sequence[str] = (), rate: float | None = None, span: Span | None = None
+) -> None:
     """Draw the channels called `names`, or all. A long record gets a second column that shows its waveform."""
     path, output = Path(path), Path(output)
     check_picture_name(output)
-    recording, columns = open_selection(path, names, rate)
+    recording, columns = open_span(path, names, rate, span or Span())
     panels = _panels(recording, columns, bool(names))
     with replacing(output, [path]) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

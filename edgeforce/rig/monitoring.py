@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
+from edgeforce.rig.plant import ModbusSettings, MqttSettings
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.sn_curves import sn_curve
 
@@ -76,6 +77,8 @@ class MonitoringTables(Section):
     statistics: StatisticsSettings | None = None
     fatigue: list[FatigueSettings] = Field(default=[], max_length=64)
     events: list[EventSettings] = Field(default=[], alias="event", max_length=MAX_EVENT_TABLES)
+    mqtt: MqttSettings | None = None
+    modbus: ModbusSettings | None = None
 
     @model_validator(mode="after")
     def _monitors_are_distinct(self) -> Self:

@@ -1,8 +1,8 @@
 """The rig's tables for a live run: `[log]`, `[serial]` and `[realtime]`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from edgeforce.rig.section import Positive, RigPath, Section
 
@@ -13,6 +13,19 @@ class LogSettings(Section):
     rotate_megabytes: Annotated[float, Field(ge=0.05, le=4000)] = 256.0
     max_megabytes: Annotated[float, Field(ge=0.2, le=1e12)] | None = None
     """Cap on the folder's logs; the oldest are deleted to keep under it."""
+    keep: Literal["all", "summary"] = "all"
+    """With "summary" no samples are logged: only statistics, fatigue and events."""
+    summary_megabytes: Annotated[float, Field(ge=0.2, le=1e9)] = 1000.0
+    """Cap on the summary, apart from the logs'."""
+
+    @model_validator(mode="after")
+    def _files_are_kept(self) -> Self:
+        for key in ("rotate_seconds", "rotate_megabytes", "max_megabytes") if self.keep == "summary" else ():
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise ValueError(
+                    f'{key} has no effect with keep = "summary", whose cap is summary_megabytes; remove it'
+                )
+        return self
 
 
 class SerialSettings(Section):

@@ -37,7 +37,10 @@ class HealthWatch:
         self._counts = dict(stream.flag_counts)
         self._raised = Status(0)
         self.now: dict[str, Any] = {"status": [], "sensors": {}, "forces_now": {}}
-        self.units = {c.channel.name: c.channel.unit for c in stream.columns if c.role == "force"}
+        forces = [column for column in stream.columns if column.role == "force"]
+        # Under an ambient load alone, the virtual channels are the result.
+        self._shown = forces or [column for column in stream.columns if column.role == "virtual"]
+        self.units = {column.channel.name: column.channel.unit for column in self._shown}
 
     def update(self) -> None:
         stream, counts = self._stream, dict(self._stream.flag_counts)
@@ -58,9 +61,7 @@ class HealthWatch:
                 *(status_words(flag)[0], self._results.written / stream.rig.sample_rate, MEANINGS[flag]),
                 f" ({names})" if names else "",
             )
-        forces = {
-            column.channel.name: rows[-1, column.index] for column in stream.columns if column.role == "force"
-        }
+        forces = {column.channel.name: rows[-1, column.index] for column in self._shown}
         self._counts, self._raised = counts, raised
         self.now = {
             "status": status_words(raised),

@@ -18,10 +18,12 @@ from edgeforce.runtime.clock_offsets import ClockOffsetTracker
 from edgeforce.runtime.health import HealthWatch
 from edgeforce.runtime.host import Notifier, favour_this_thread, low_latency
 from edgeforce.runtime.latency import LatencyHistogram
+from edgeforce.runtime.live_monitor import LiveMonitor
 from edgeforce.runtime.merge import Batch, Merger
 from edgeforce.runtime.ring import Reader, Ring
 from edgeforce.runtime.sources import Connection, measured_forces
 from edgeforce.runtime.stream import EstimateStream
+from edgeforce.runtime.wall_clock import RowClock
 from edgeforce.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -65,16 +67,20 @@ class Pipeline:
         self._outputs: Sequence[Output] = ()
         self._lost = self._taken = 0
         self._busy = 0.0
-        self._newest = (0, time.time())
+        self._newest = (0, time.perf_counter())
+        self._clock = RowClock(rig.sample_rate)
+        self._is_real_time = all(connection.speed in (None, 1) for connection in connections)
+        self.monitor = LiveMonitor(self.stream, self.wall_time_of)
 
     def run(self, outputs: Sequence[Output], seconds: float | None, tick: Callable[[], str]) -> None:
         """Run until `stop`, the end of a replay, or `seconds` of samples. `tick` gives a line of status."""
-        self._outputs = outputs
+        self._outputs, compared = outputs, 0
         workers = Workers(self.stop)
         with low_latency():
             sinks = [
                 workers.start(output.name, partial(output.run, Reader(self.results))) for output in outputs
             ]
+            sinks.append(workers.start("monitor", partial(self.monitor.run, Reader(self.results))))
             sources = [workers.start(f"source {s.name!r}", partial(self._acquire, s)) for s in self._sources]
             limit = None if seconds is None else max(1, round(seconds * self.rig.sample_rate))
             estimating = workers.start("estimator", partial(self._estimate, limit, sources))
@@ -83,6 +89,9 @@ class Pipeline:
                     self.results.wait_for_lull()
                     if self._clock_offsets:
                         self._clock_offsets.update()
+                    if self._is_real_time and self._clock.is_set and self._newest[0] > compared:
+                        compared = self._newest[0]
+                        self._clock.compare(self._wall_origin(), self.results.written)
                     self._watch.update()
                     self._notifier.send("STATUS", tick())
             finally:
@@ -154,7 +163,7 @@ class Pipeline:
             self._lost += batch.lost
             self.results.write(self.stream.push(batch.values, batch.flags))
             self._time(batch)
-        self._newest = self._taken, time.time() - (time.perf_counter() - batch.arrived[-1])
+        self._newest = self._taken, batch.arrived[-1]
         self._busy += time.perf_counter() - started
         return True
 
@@ -179,15 +188,16 @@ class Pipeline:
                 self._latency.add(now - float(moment))
 
     def wall_time_of(self, index: int) -> float:
-        """Seconds since 1970, by the wall clock as it now stands, at which a row's instant was."""
-        newest, arrived = self._newest
-        delays = self._source_delays()
-        return (
-            arrived
-            - delays["device_filter"]
-            - delays["resampling"]
-            - (newest - 1 - index) / self.rig.sample_rate
-        )
+        """Seconds since 1970 at which a row's instant was. A replay at another speed keeps its own pace."""
+        if not self._clock.is_set:
+            self._clock.start(self._wall_origin())
+        return self._clock.time_of(index)
+
+    def _wall_origin(self) -> float:
+        """When row 0 was, by the newest block and the wall clock as it now stands."""
+        (newest, arrived), delays = self._newest, self._source_delays()
+        age = time.perf_counter() - float(arrived) + delays["device_filter"] + delays["resampling"]
+        return time.time() - age - (newest - 1) / self.rig.sample_rate
 
     def _source_delays(self) -> dict[str, float]:
         return max((source.delays() for source in self._sources), key=lambda parts: sum(parts.values()))
@@ -217,6 +227,7 @@ class Pipeline:
             "errors": self.stream.errors(),
             **self._watch.now,
             "force_units": self._watch.units,
+            **self.monitor.health(),
             "sources": {source.name: source.health() for source in self._sources},
             "outputs": {output.name: output.health() for output in self._outputs},
         }

@@ -1,6 +1,7 @@
 """A preallocated ring of rows between threads. The writer never waits; a reader that is overtaken counts it."""
 
 import threading
+import time
 
 import numpy as np
 
@@ -78,6 +79,19 @@ class Reader:
     @property
     def finished(self) -> bool:
         return self.ring.closed and not self.waiting
+
+    def rest_until(self, moment: float) -> None:
+        """Until a lull after this `time.monotonic`; sooner if the ring fills or closes.
+
+        It polls, because being woken by each block would compete with the estimator.
+        """
+        ring = self.ring
+        while (
+            (left := moment - time.monotonic()) > 0 and not ring.closed and self.waiting < ring.capacity // 4
+        ):
+            time.sleep(min(left, 0.02))
+        if self.waiting < ring.capacity // 4:
+            ring.wait_for_lull()
 
     def take(self, limit: int) -> tuple[int, Array]:
         first, rows = self.ring.read(self.position, limit)

@@ -16,25 +16,35 @@ from edgeforce.outputs.result_file import result_file
 from edgeforce.recordings.feed import RigFeed
 from edgeforce.recordings.log_format import STATUS
 from edgeforce.recordings.recording import with_jumps
+from edgeforce.recordings.span import Moment, Span
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.health import MEANINGS
 from edgeforce.runtime.stream import EstimateStream
 from edgeforce.workflows.preparing import announce_compiling, prepare
-from edgeforce.workflows.read import Data, feed_of, require_rig
+from edgeforce.workflows.read import Data, feed_of_span, require_rig
 from edgeforce.workflows.signals import Signals, gathered
 
 log = logging.getLogger(__name__)
 
 
-def estimate(rig: Rig, data: Data, method: str | None = None, *, delay: float | None = None) -> Signals:
+def estimate(
+    rig: Rig,
+    data: Data,
+    method: str | None = None,
+    *,
+    delay: float | None = None,
+    start: Moment = None,
+    end: Moment = None,
+) -> Signals:
     """The sensors, the forces with their `NAME_std`, the other estimates and the status, a row for each sample.
 
     `method` and `delay` (seconds) override the rig's. What the rig leaves out is fitted to `data` first.
+    `start` and `end` choose a part of it, by dates or by seconds from its start.
     """
     require_rig(rig)
-    job = Estimation(with_estimator(rig, method=method, delay=delay), data)
+    job = Estimation(with_estimator(rig, method=method, delay=delay), data, Span.of(start, end))
     header, source = job.stream.header, job.feed.recording
     table = gathered(job.rows(), job.stream.width, "`edgeforce estimate` writes a file of any length")
     time = source.first_time + with_jumps(np.arange(len(table)) / header.rate, source.jumps)
@@ -44,13 +54,14 @@ def estimate(rig: Rig, data: Data, method: str | None = None, *, delay: float | 
 class Estimation:
     """Constructing it makes every check, and fits what the rig leaves out."""
 
-    def __init__(self, rig: Rig, data: Data) -> None:
-        self.feed = feed_of(rig, data)
+    def __init__(self, rig: Rig, data: Data, span: Span | None = None) -> None:
+        self.feed = feed_of_span(rig, data, span or Span())
         announce_compiling()
         self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) else {}
         """The keys that were fitted."""
         rig = with_changes(rig, self.fitted) if self.fitted else rig
         self.stream = EstimateStream(rig, prepare(rig), self.feed.has_measured)
+        self.stream.monitor()  # refuses a table that a report of the result would
         self._flagged = FlaggedSpans(rig.sample_rate, self.feed.recording.first_time)
 
     @property

@@ -14,6 +14,7 @@ from edgeforce.recordings.feed import RigFeed, wanted_names
 from edgeforce.recordings.memory import recording_in_memory
 from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import with_jumps
+from edgeforce.recordings.span import Span, excerpt_of, open_span
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.signals import Signals, gathered
 
@@ -57,6 +58,16 @@ def read(path: str | os.PathLike[str], channels: Sequence[str] = (), rate: float
 def require_rig(rig: object) -> None:
     if not isinstance(rig, Rig):
         raise InputError(f"the rig is a {type(rig).__name__}; give what edgeforce.load_rig(path) returns")
+
+
+def feed_of_span(rig: Rig, data: Data, span: Span) -> RigFeed:
+    if span and isinstance(data, str | os.PathLike) and Path(data).is_dir():
+        return RigFeed(rig, open_span(Path(data), (), None, span)[0])
+    feed = feed_of(rig, data)
+    if span:
+        feed.recording.rate = feed.recording.rate or rig.sample_rate
+        return RigFeed(rig, excerpt_of(feed.recording, span))
+    return feed
 
 
 def feed_of(rig: Rig, data: Data, own_rate: bool = False) -> RigFeed:

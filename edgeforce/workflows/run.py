@@ -12,6 +12,7 @@ from edgeforce.analysis.check.headroom import measure_headroom, refuse_overload
 from edgeforce.errors import InputError
 from edgeforce.outputs.log import LogOutput
 from edgeforce.outputs.log_folder import LogFolder
+from edgeforce.outputs.summary import SummaryOutput
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.pipeline import Output, Pipeline
 from edgeforce.runtime.sources import connect_sources
@@ -67,14 +68,23 @@ class LiveRun:
         if rig.serial:
             from edgeforce.outputs.serial.output import SerialOutput
 
-            self._outputs.append(SerialOutput(rig.serial, self.pipeline.stream))
+            self._outputs.append(SerialOutput(rig.serial, self.pipeline.stream, self.pipeline.monitor))
+        if rig.modbus:
+            from edgeforce.outputs.modbus.output import ModbusOutput
+
+            self._outputs.append(ModbusOutput(rig.modbus, self.pipeline))
         if view is not None:
             from edgeforce.outputs.view.output import ViewOutput
 
             self._outputs.append(ViewOutput(view, self.pipeline))
         self._folder = LogFolder(directory)
         self.log = LogOutput(rig.log, self._folder, self.pipeline)
-        self._outputs.append(self.log)
+        summary = SummaryOutput(self._folder, self.pipeline)
+        self._outputs += [self.log, summary] if rig.log.keep == "all" else [summary]
+        if rig.mqtt:
+            from edgeforce.outputs.mqtt.output import MqttOutput
+
+            self._outputs.append(MqttOutput(rig.mqtt, self.pipeline, summary))
 
     def run(self, seconds: float | None, tick: Callable[[], str], more: Sequence[Output] = ()) -> None:
         """`tick` is called a few times a second from this thread, and gives a line of status for systemd."""

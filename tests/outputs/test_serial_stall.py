@@ -42,7 +42,7 @@ def test_after_a_stall_nothing_is_repeated_and_the_line_recovers(monkeypatch):
 
     monkeypatch.setattr(serial, "Serial", WindowsLine)
     monkeypatch.setattr(port, "_WRITES_DIRECTLY", False)
-    output = SerialOutput(rig.serial, pipeline.stream)
+    output = SerialOutput(rig.serial, pipeline.stream, pipeline.monitor)
     output.run(Reader(ring))
     samples = [message.sample for message in Receiver().feed(bytes(wire))]
     assert samples == sorted(set(samples)) and samples[-1500:] == list(range(500, 2000))

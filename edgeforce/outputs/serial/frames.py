@@ -36,6 +36,18 @@ class Announcement:
     unit: str
 
 
+@dataclass(frozen=True)
+class AlarmFrame:
+    is_on: bool
+    sample: int
+    """Where the event began, or where its alarm went off."""
+    value: float
+    name: str
+
+
+Frame = Data | Announcement | AlarmFrame
+
+
 class LaterVersionError(ValueError):
     """A sound frame of a version that this release does not know."""
 
@@ -44,9 +56,9 @@ class Format(Protocol):
     end: bytes
     """Ends every frame, and occurs nowhere else."""
 
-    def encode(self, frame: Data | Announcement) -> bytes: ...
+    def encode(self, frame: Frame) -> bytes: ...
 
-    def decode(self, raw: bytes) -> Data | Announcement:
+    def decode(self, raw: bytes) -> Frame:
         """`raw` is without its `end`. Raises `ValueError` if it is damaged."""
 
 
@@ -57,10 +69,12 @@ def _crc(payload: bytes) -> int:
 class TextFormat:
     end = b"\n"
 
-    def encode(self, frame: Data | Announcement) -> bytes:
+    def encode(self, frame: Frame) -> bytes:
         if isinstance(frame, Data):
             values = ",%.6g" * len(frame.values) % tuple(frame.values)
             body = f"D{VERSION},{frame.sequence},{frame.sample},{frame.status}{values}"
+        elif isinstance(frame, AlarmFrame):
+            body = f"A{VERSION},{frame.is_on:d},{frame.sample},{frame.value:.6g},{quote(frame.name, safe=' /^()')}"
         else:
             name, unit = (quote(text, safe=" /^()") for text in (frame.name, frame.unit))
             rates = f"{frame.sample_rate:.12g},{frame.message_rate:.12g}"
@@ -68,7 +82,7 @@ class TextFormat:
         payload = body.encode("ascii")
         return b"$%b*%04X\r\n" % (payload, _crc(payload))
 
-    def decode(self, raw: bytes) -> Data | Announcement:
+    def decode(self, raw: bytes) -> Frame:
         payload, _, checksum = raw.rpartition(b"$")[2].rpartition(b"*")
         if not payload or checksum.rstrip(b"\r") != b"%04X" % _crc(payload):
             raise ValueError("wrong checksum")
@@ -80,6 +94,9 @@ class TextFormat:
             number, count, sample_rate, message_rate, name, unit = fields
             rates = float(sample_rate), float(message_rate)
             return Announcement(int(number), int(count), *rates, unquote(name), unquote(unit))
+        if kind == f"A{VERSION}":
+            state, sample, value, name = fields
+            return AlarmFrame(state == "1", int(sample), float(value), unquote(name))
         raise LaterVersionError(kind)
 
 
@@ -87,18 +104,22 @@ class BinaryFormat:
     end = b"\0"
     _DATA = struct.Struct("<BcHQH")
     _ANNOUNCEMENT = struct.Struct("<BcHHdd")
+    _ALARM = struct.Struct("<BcHQf")
 
-    def encode(self, frame: Data | Announcement) -> bytes:
+    def encode(self, frame: Frame) -> bytes:
         if isinstance(frame, Data):
             payload = self._DATA.pack(VERSION, b"D", frame.sequence, frame.sample, frame.status)
             payload += struct.pack(f"<{len(frame.values)}f", *frame.values)
+        elif isinstance(frame, AlarmFrame):
+            payload = self._ALARM.pack(VERSION, b"A", frame.is_on, frame.sample, frame.value)
+            payload += f"{frame.name}\0".encode()
         else:
             rates = frame.sample_rate, frame.message_rate
             payload = self._ANNOUNCEMENT.pack(VERSION, b"C", frame.number, frame.count, *rates)
             payload += f"{frame.name}\0{frame.unit}\0".encode()
         return bytes(cobs.encode(payload + _crc(payload).to_bytes(2, "little"))) + self.end
 
-    def decode(self, raw: bytes) -> Data | Announcement:
+    def decode(self, raw: bytes) -> Frame:
         try:
             whole = cobs.decode(raw)
             payload = whole[:-2]
@@ -112,6 +133,9 @@ class BinaryFormat:
                 _, _, number, count, sample_rate, message_rate = self._ANNOUNCEMENT.unpack_from(payload)
                 name, unit, _ = payload[self._ANNOUNCEMENT.size :].decode().split("\0")
                 return Announcement(number, count, sample_rate, message_rate, name, unit)
+            if payload[:2] == bytes([VERSION, *b"A"]):
+                _, _, state, sample, value = self._ALARM.unpack_from(payload)
+                return AlarmFrame(bool(state), sample, value, payload[self._ALARM.size : -1].decode())
         except (cobs.DecodeError, struct.error) as error:
             raise ValueError(str(error)) from error
         raise LaterVersionError(payload[:2])

@@ -11,12 +11,20 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.optional import OptionalOutput
 from edgeforce.outputs.serial.decimation import LOOK_AHEAD, Decimator, MessageLayout
-from edgeforce.outputs.serial.frames import FORMATS, SEQUENCE_WRAP, Announcement, Data, longest_data_frame
+from edgeforce.outputs.serial.frames import (
+    FORMATS,
+    SEQUENCE_WRAP,
+    AlarmFrame,
+    Announcement,
+    Data,
+    longest_data_frame,
+)
 from edgeforce.outputs.serial.port import Port
 from edgeforce.rig.devices import SerialSource
 from edgeforce.rig.operation import SerialSettings
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.columns import Column
+from edgeforce.runtime.live_monitor import LiveMonitor
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
 
@@ -24,6 +32,7 @@ MAX_MESSAGE_RATE = 10_000
 MAX_DECIMATION = 30_000
 _BITS_PER_BYTE = 10  # 8N1
 _ANNOUNCING_SHARE, _ANNOUNCING_SECONDS = 0.05, 2.0
+_ALARM_SHARE = 0.02
 _QUEUE_SECONDS = 0.5
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -55,7 +64,9 @@ def refuse_what_cannot_be_sent(rig: Rig, columns: list[Column]) -> None:
 class SerialOutput(OptionalOutput):
     name = "serial"
 
-    def __init__(self, settings: SerialSettings, stream: EstimateStream) -> None:
+    def __init__(self, settings: SerialSettings, stream: EstimateStream, monitor: LiveMonitor) -> None:
+        self._monitor, self._alarm_changes = monitor, monitor.follow_alarms()
+        self._alarms: dict[str, AlarmFrame] = {}  # the latest of each, in the order of repeating
         sample_rate = stream.rig.sample_rate
         self._rate = settings.rate or sample_rate
         self._ratio = sample_rate / self._rate
@@ -67,6 +78,7 @@ class SerialOutput(OptionalOutput):
             for number, c in enumerate(self._layout.channels, 1)
         ]
         capacity = settings.baud / _BITS_PER_BYTE
+        self._alarm_room = _ALARM_SHARE * capacity
         announcing = sum(map(len, self._announcements))
         self._announcing_interval = (
             max(_ANNOUNCING_SECONDS, announcing / (_ANNOUNCING_SHARE * capacity)) / count
@@ -75,7 +87,7 @@ class SerialOutput(OptionalOutput):
         self._port = Port(settings.port, settings.baud)
         self._queue: deque[tuple[bytes, bool]] = deque()  # bytes to send, and whether they end a message
         self._queued_bytes = self._sequence = self._announced = self._sent = self._dropped = 0
-        self._announcement_due = self._refused_at = -math.inf
+        self._announcement_due = self._alarm_due = self._refused_at = -math.inf
         self.title = f"serial port {settings.port}"
         Decimator(self._layout, min(self._ratio, 2.0), 0).push(np.zeros((64, stream.width)))  # compiles now
 
@@ -84,6 +96,7 @@ class SerialOutput(OptionalOutput):
         try:
             while not reader.finished:
                 self._announce()
+                self._send_alarms()
                 reader.ring.wait(reader.position, 0.005 if self._queue and not self.problem else 0.05)
                 expected = reader.position
                 first, rows = reader.take(2048)
@@ -95,6 +108,8 @@ class SerialOutput(OptionalOutput):
                     self._publish(*decimator.push(rows))
                 self._flush()
             self._publish(*decimator.finish())
+            self._monitor.finished.wait(_QUEUE_SECONDS)
+            self._send_alarms()
             deadline = time.monotonic() + 2 * _QUEUE_SECONDS
             while self._flush() and not self.problem and time.monotonic() < deadline:
                 time.sleep(0.01)
@@ -114,6 +129,21 @@ class SerialOutput(OptionalOutput):
         else:
             return
         self._announcement_due = now + self._announcing_interval
+
+    def _send_alarms(self) -> None:
+        """Each change at once; then the latest of each alarm in turn, for a receiver that missed it."""
+        while self._alarm_changes:
+            alarm = self._alarm_changes.popleft()
+            self._alarms[alarm.label] = frame = AlarmFrame(
+                alarm.is_on, alarm.sample, alarm.value, alarm.label
+            )
+            self._enqueue(self._format.encode(frame), is_message=False)
+        if self._alarms and time.monotonic() >= self._alarm_due:
+            name = next(iter(self._alarms))
+            self._alarms[name] = self._alarms.pop(name)
+            self._enqueue(encoded := self._format.encode(self._alarms[name]), is_message=False)
+            pause = max(_ANNOUNCING_SECONDS / len(self._alarms), len(encoded) / self._alarm_room)
+            self._alarm_due = time.monotonic() + pause
 
     def _publish(self, samples: np.ndarray, statuses: np.ndarray, values: Array) -> None:
         singles = np.clip(values, -_FLOAT32_MAX, _FLOAT32_MAX).astype(np.float32).tolist()

@@ -7,8 +7,10 @@ from edgeforce.outputs.serial.frames import (
     FORMATS,
     LONGEST_FRAME,
     SEQUENCE_WRAP,
+    AlarmFrame,
     Announcement,
     Data,
+    Frame,
     LaterVersionError,
 )
 from edgeforce.recordings.recording import Channel
@@ -24,6 +26,9 @@ class Receiver:
         self.channels: list[Channel] = []
         self.sample_rate = 0.0
         self.messages = self.lost = self.damaged = self.restarts = self.later_version = 0
+        self.alarms: deque[AlarmFrame] = deque(maxlen=1000)
+        """Alarms that have come on or gone off. Repeats are left out."""
+        self._alarms_on: dict[str, int] = {}
         self._unfinished = dict.fromkeys(FORMATS, b"")
         self._announced: dict[int, Announcement] = {}
         self._held: deque[Data] = deque()
@@ -34,6 +39,8 @@ class Receiver:
         for frame in self._frames(received):
             if isinstance(frame, Announcement):
                 self._learn(frame)
+            elif isinstance(frame, AlarmFrame):
+                self._note(frame)
             else:
                 self._count(frame)
                 self._held.append(frame)
@@ -48,7 +55,7 @@ class Receiver:
                 else:
                     self.lost += 1
 
-    def _frames(self, received: bytes) -> Iterator[Data | Announcement]:
+    def _frames(self, received: bytes) -> Iterator[Frame]:
         for name, form in FORMATS.items():
             *whole, rest = (self._unfinished[name] + received).split(form.end)
             self._unfinished[name] = rest[-LONGEST_FRAME:]
@@ -62,6 +69,13 @@ class Receiver:
                 else:
                     self.format = name
                     yield frame
+
+    def _note(self, alarm: AlarmFrame) -> None:
+        was_on_since = self._alarms_on.pop(alarm.name, None)
+        if alarm.is_on and len(self._alarms_on) < 1000:
+            self._alarms_on[alarm.name] = alarm.sample
+        if was_on_since != (alarm.sample if alarm.is_on else None):
+            self.alarms.append(alarm)
 
     def _learn(self, news: Announcement) -> None:
         if not (1 <= news.number <= news.count and 0 < news.message_rate <= news.sample_rate):

@@ -9,7 +9,7 @@ import numpy as np
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 
-SPANS = (1, 10, 100)
+SPANS = (1, 10, 100, 3600, 86400, 604800)
 """Seconds that a viewer can choose to see."""
 _POINTS = 600
 _SPECTRUM_SAMPLES, _SPECTRUM_SEGMENT = 8192, 2048

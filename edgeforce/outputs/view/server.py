@@ -20,6 +20,7 @@ from typing import Any
 
 from aiohttp import web
 
+from edgeforce.outputs.view.metrics import CONTENT_TYPE, metrics_text
 from edgeforce.outputs.view.scope import SPANS, Scope
 
 MAX_CONNECTIONS = 100
@@ -70,10 +71,14 @@ class _Site:
             raise web.HTTPForbidden(text="Ask for this page at localhost or 127.0.0.1.")
         if request.path in self._files:
             body, kind = self._files[request.path]
-        elif request.path not in ("/health.json", "/plots.json"):
+        elif request.path not in ("/health.json", "/metrics", "/plots.json"):
             raise web.HTTPNotFound
         elif self._health is None or time.monotonic() - self._heard > 5:
             raise web.HTTPServiceUnavailable(text="The run is starting, or has stopped reporting.")
+        elif request.path == "/metrics":
+            return web.Response(
+                body=metrics_text(self._health).encode(), headers=_HEADERS | {"Content-Type": CONTENT_TYPE}
+            )
         elif request.path == "/health.json":
             body, kind = json.dumps(self._health).encode(), "application/json"
         else:

@@ -29,10 +29,10 @@ def _tdms_files(folder: Path) -> list[Path]:
     return sorted(file for file in folder.glob("*.tdms") if file.is_file() and not file.name.startswith("."))
 
 
-def _in_order(folder: Path) -> list[LogFile]:
+def _in_order(folder: Path, paths: Sequence[Path]) -> list[LogFile]:
     """Run by run, by the files' numbers: the wall clock may have stepped."""
     files = []
-    for path in _tdms_files(folder):
+    for path in paths:
         if file := open_log_file(path):
             files.append(file)
         elif LOG_NAME.fullmatch(path.name):
@@ -51,9 +51,14 @@ def _in_order(folder: Path) -> list[LogFile]:
 class LogRecording(Recording):
     """The estimates, then the sensors and load cells, then the status. A channel that a run lacks is NaN."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, only: Sequence[Path] = ()) -> None:
+        """`only` chooses among a folder's files."""
         self.path = path
-        self._files = _in_order(path) if path.is_dir() else [file for file in [open_log_file(path)] if file]
+        self._files = (
+            _in_order(path, only or _tdms_files(path))
+            if path.is_dir()
+            else [file for file in [open_log_file(path)] if file]
+        )
         first = self._files[0]
         self.rate = self._rate = float(first.properties["sample_rate"])
         for file in self._files:
@@ -74,7 +79,11 @@ class LogRecording(Recording):
             for file in self._files
             for force, cell in json.loads(file.properties["measured"]).items()
         }
-        self.log_properties = first.properties | {"measured": measured}
+        latest = open_log_file(self._files[-1].path, with_rig=True) or first
+        self.log_properties = first.properties | {
+            "measured": measured,
+            "rig": latest.properties.get("rig", ""),
+        }
         self.jumps = self._jumps = list[tuple[float, float]]()
 
     def _named(self, group: str, channel: Channel) -> Channel:
@@ -84,9 +93,13 @@ class LogRecording(Recording):
         return Channel(full if shared and group != ESTIMATES else channel.name, channel.unit, (full,))
 
     def blocks(self, columns: Sequence[int]) -> Iterator[Array]:
+        return (block for _, block in self.timed_blocks(columns))
+
+    def timed_blocks(self, columns: Sequence[int]) -> Iterator[tuple[float, Array]]:
+        """Each block with the seconds from the first sample to its own, by the date that its file gives."""
         self._jumps.clear()
         sizes = np.cumsum([0, *(file.path.stat().st_size for file in self._files)])
-        previous, previous_rows, total = None, 0, 0
+        previous, previous_rows, total, ended = None, 0, 0, 0.0
         for file, size_before in zip(self._files, sizes, strict=False):
             present = [
                 (at, file.channels.index(self._keys[c]))
@@ -95,6 +108,11 @@ class LogRecording(Recording):
             ]
             targets, origins = ([pair[side] for pair in present] for side in (0, 1))
             rows, repeated = 0, 0
+            began = (
+                (file.start_time - self.start_time).total_seconds()
+                if file.start_time and self.start_time
+                else 0.0
+            )
             for segment in file.segments():
                 if previous and not rows:
                     gap = self._gap(previous, previous_rows, file)
@@ -102,7 +120,10 @@ class LogRecording(Recording):
                     if gap > shown:
                         self._jumps.append(((total + shown - 1.5) / self._rate, (gap - shown) / self._rate))
                     for done in range(0, shown, 8192):
-                        yield np.full((min(8192, shown - done), len(columns)), np.nan)
+                        yield (
+                            ended + done / self._rate,
+                            np.full((min(8192, shown - done), len(columns)), np.nan),
+                        )
                     total += shown
                 fresh = segment[max(0, repeated - rows) :]
                 block = np.full((len(fresh), len(columns)), np.nan)
@@ -110,7 +131,8 @@ class LogRecording(Recording):
                 rows, total = rows + len(segment), total + len(block)
                 self.progress = min(1.0, (size_before + rows * segment.shape[1] * 8) / sizes[-1])
                 if len(block):
-                    yield block
+                    ended = began + rows / self._rate
+                    yield began + (rows - len(block)) / self._rate, block
             if rows > repeated:
                 previous, previous_rows = file, rows
         if not total:

@@ -13,6 +13,7 @@ let layout = "";
 let panels = [];
 let spectrum = null;
 let flagged = [];
+let timeUnit = [" s", 1];
 
 function element(tag, parent, text = "") {
   const made = parent.appendChild(document.createElement(tag));
@@ -54,7 +55,7 @@ function timePanel(plot) {
     series, bands,
     legend: { show: false },
     scales: { x: { time: false } },
-    axes: [{ ...axis(" s"), size: 30 }, axis("")],
+    axes: [{ ...axis(timeUnit[0]), size: 30 }, axis("")],
     hooks: { drawClear: [shadeFlagged] },
   });
   const key = ["Blue: estimate", plot.band && "pale blue: two standard deviations", plot.measured && "orange: load cell"];
@@ -66,18 +67,22 @@ function build(data) {
   [...panels, spectrum].forEach((old) => old?.chart.destroy());
   byId("plots").replaceChildren();
   panels = data.plots.map(timePanel);
-  spectrum = panel("Force spectrum [N]", {
+  spectrum = panel("Force spectrum", {
     series: [{ label: "Hz" }, ...data.spectrum.forces.map((force, at) => (
       { label: force.name, stroke: COLOURS[at % COLOURS.length], value: (_, value) => (value == null ? "" : figure(value)) }
     ))],
     scales: { x: { time: false }, y: { distr: 3 } },
     axes: [{ ...axis(" Hz"), size: 30 }, axis("")],
   });
+  spectrum.section.hidden = !data.spectrum.forces.length;
   if (data.omitted) element("p", byId("plots"), `${data.omitted} more channels are in the log.`);
 }
 
 function drawPlots(data) {
-  const wanted = JSON.stringify(data.plots.map((plot) => [plot.name, plot.unit, curvesOf(plot)]));
+  const span = data.time.at(-1) - data.time[0];
+  timeUnit = span > 1e5 ? [" d", 86400] : span > 1e4 ? [" h", 3600] : span > 1e3 ? [" min", 60] : [" s", 1];
+  const time = data.time.map((seconds) => seconds / timeUnit[1]);
+  const wanted = JSON.stringify([timeUnit, data.plots.map((plot) => [plot.name, plot.unit, curvesOf(plot)])]);
   if (wanted !== layout) build(data);
   layout = wanted;
   flagged = data.flagged;
@@ -87,14 +92,16 @@ function drawPlots(data) {
     const range = low.length ? `lowest ${figure(Math.min(...low))}, highest ${figure(Math.max(...high))}` : "";
     panels[at].note.textContent = `now ${figure(now === undefined ? plot.value[1].at(-1) : now)}, ${range}`;
     panels[at].fit();
-    panels[at].chart.setData([data.time, ...curvesOf(plot).flatMap((name) => plot[name])]);
+    panels[at].chart.setData([time, ...curvesOf(plot).flatMap((name) => plot[name])]);
   });
+  if (spectrum.section.hidden) return;
   spectrum.fit();
   spectrum.chart.setData([data.spectrum.frequency, ...data.spectrum.forces.map((force) => force.amplitude)]);
 }
 
 function fillTable(id, rows) {
   byId(id).replaceChildren();
+  byId(id).parentNode.hidden = !rows.length;
   for (const [name, value, bad] of rows) {
     const row = element("tr", byId(id));
     row.className = bad ? "bad" : "";
@@ -108,10 +115,28 @@ function showState(text, bad) {
   byId("state").classList.toggle("bad", bad);
 }
 
+const labelOf = (event) => (event.sensor ? `${event.name}: ${event.sensor}` : event.name);
+
+function drawMonitors(health) {
+  const described = (event, time) => [
+    event.peak != null && `${figure(event.peak)} ${event.unit}`, event.at != null && `at ${figure(event.at)}`, time,
+  ].filter(Boolean).join(", ");
+  const clock = (utc) => `${utc.slice(5, 19).replace("T", " ")} UTC`;
+  fillTable("events", [
+    ...health.alarms.map((alarm) => [labelOf(alarm), described(alarm, `on since ${clock(alarm.since)}`), true]),
+    ...[...health.events].reverse().map((event) => [labelOf(event), described(event, clock(event.time))]),
+  ]);
+  fillTable("fatigue", health.fatigue.flatMap((count) => [
+    [count.name, `damage ${count.damage.toExponential(3)}`, count.damage >= 1],
+    ["life at this rate", count.life_years == null ? "no damage" : `${figure(count.life_years)} years`],
+  ]));
+}
+
 function drawHealth(health) {
+  drawMonitors(health);
   const parts = (group) => Object.entries(health[group]);
   const trouble = [...parts("sources"), ...parts("outputs")].filter(([, part]) => part.problem);
-  const words = [...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
+  const words = [...health.alarms.map((alarm) => `ALARM ${labelOf(alarm)}`), ...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
   showState(words.join(", ") || "ok", words.length > 0);
   byId("run").textContent = `${health.method}, ${health.seconds.toFixed(1)} s, ${counted(health.lost_samples, "sample")} lost`;
   byId("budget").value = health.latency_ms.p99 / health.budget_ms;
@@ -145,5 +170,5 @@ async function poll() {
 }
 
 // A bookmark such as /#1 opens at that span.
-if (["1", "10", "100"].includes(location.hash.slice(1))) byId("span").value = location.hash.slice(1);
+if ([...byId("span").options].some((option) => `#${option.value}` === location.hash)) byId("span").value = location.hash.slice(1);
 poll();

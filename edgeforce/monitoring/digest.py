@@ -1,0 +1,159 @@
+"""Any number of records, boiled down in fixed memory to what a report says."""
+
+import heapq
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.monitoring.fatigue import DEFINITION, fatigue_figures
+from edgeforce.monitoring.rainflow import CycleTally
+from edgeforce.monitoring.records import utc_text
+from edgeforce.monitoring.statistics import joined
+from edgeforce.recordings.summary_file import Record
+
+REPORT_FORMAT = 1
+MAX_EVENTS = 20_000
+"""Beyond this, the smallest of the commonest kind are counted but not listed."""
+MAX_INTERVALS, _MAX_FIGURES = 10_000, 150_000
+"""Beyond this, neighbouring intervals are joined."""
+_SHOWN_OF_A_KIND = 6
+_LONGEST_OUTAGES = 20
+
+
+def size_of(event: Mapping[str, Any]) -> float:
+    return float(event["duration"] if event["peak"] is None else abs(event["peak"] - event.get("limit", 0.0)))
+
+
+class Digest:
+    def __init__(self, origin: float, is_utc: bool) -> None:
+        """`origin` is the start, on the records' clock."""
+        self.origin, self._is_utc = origin, is_utc
+        self.intervals: list[dict[str, Any]] = []
+        self._joining = 1  # of the records' intervals make one of these
+        self._fatigue: dict[tuple[Any, ...], tuple[dict[str, Any], CycleTally, list[float]]] = {}
+        self._outages: list[tuple[float, float]] = []
+        self._outage_count = 0
+        self.event_counts = Counter[str]()
+        self._events: dict[str, list[tuple[float, int, dict[str, Any]]]] = defaultdict(list)
+        self._largest: dict[str, list[tuple[float, int, Record]]] = defaultdict(list)
+        self._added = 0
+
+    def add(self, record: Record) -> None:
+        if record.kind == "event":
+            self._add_event(record)
+        else:
+            self._add_interval(record.body)
+
+    def _add_event(self, record: Record) -> None:
+        name, rank = record.body["name"], (size_of(record.body), -self._added)
+        self.event_counts[name] += 1
+        self._added += 1
+        heapq.heappush(self._events[name], (*rank, record.body))
+        if self._added > MAX_EVENTS:
+            heapq.heappop(max(self._events.values(), key=len))
+        keep = heapq.heappush if len(self._largest[name]) < _SHOWN_OF_A_KIND else heapq.heappushpop
+        keep(self._largest[name], (*rank, record))
+
+    def _add_interval(self, body: Mapping[str, Any]) -> None:
+        damage = {}
+        for entry in body["fatigue"]:
+            definition = {key: entry[key] for key in DEFINITION}
+            _, tally, seconds = self._fatigue.setdefault(
+                tuple(definition.values()), (definition, CycleTally(), [0.0])
+            )
+            tally.add(CycleTally.from_plain(entry))
+            seconds[0] += entry["seconds"]
+            damage[entry["name"]] = entry["damage"]
+        if self.intervals and (outage := body["first"] - self.intervals[-1]["end"]) > 0.5:
+            self._outage_count += 1
+            self._outages = heapq.nlargest(
+                _LONGEST_OUTAGES, [*self._outages, (outage, self.intervals[-1]["end"])]
+            )
+        self._append({key: value for key, value in body.items() if key != "fatigue"} | {"damage": damage})
+        while len(self.intervals) > min(MAX_INTERVALS, _MAX_FIGURES // len(body["channels"])):
+            self._joining *= 2
+            earlier, self.intervals = self.intervals, []
+            for interval in earlier:
+                self._append(interval)
+
+    def _append(self, interval: dict[str, Any]) -> None:
+        """A restart leaves two records of one interval."""
+
+        def number(of: Mapping[str, Any]) -> int:
+            return int(round(of["time"] / of["interval"]) // self._joining)
+
+        if self.intervals and number(last := self.intervals[-1]) == number(interval):
+            damage = Counter(last["damage"])
+            damage.update(interval["damage"])
+            self.intervals[-1] = joined(last, interval) | {"damage": dict(damage)}
+        else:
+            self.intervals.append(interval)
+
+    def _when(self, time: float, key: str = "time") -> dict[str, Any]:
+        utc = {"utc" if key == "time" else f"{key}_utc": utc_text(time)} if self._is_utc else {}
+        return {key: round(time - self.origin, 6), **utc}
+
+    def _event(self, body: Mapping[str, Any]) -> dict[str, Any]:
+        return {**body, **self._when(body["time"]), "start": round(body["start"] - self.origin, 6)}
+
+    def largest_events(self) -> list[Record]:
+        """The largest of each kind, then the second largest of each, and so on."""
+        ranked = [item for kind in self._largest.values() for item in enumerate(sorted(kind, reverse=True))]
+        return [
+            replace(record, body=self._event(record.body))
+            for _, (*_, record) in sorted(ranked, key=lambda item: item[0])
+        ]
+
+    def _fatigue_tables(self) -> list[dict[str, Any]]:
+        tables = []
+        for definition, tally, (seconds,) in self._fatigue.values():
+            cells = tally.cells()
+            # In a part of a record, a cycle that began earlier can take back its provisional half.
+            histogram = {
+                "range_width": tally.widths[0],
+                "mean_width": tally.widths[1],
+                "cells": cells[cells[:, 2] > 0].tolist(),
+            }
+            tables.append(
+                fatigue_figures(definition, tally.plain() | {"seconds": seconds}) | {"histogram": histogram}
+            )
+        return tables
+
+    def report(self) -> dict[str, Any]:
+        """Plain data; docs/monitoring.md describes it."""
+        whole = self.intervals[0]
+        for interval in self.intervals[1:]:
+            whole = joined(whole, interval)
+        first, end = min(i["first"] for i in self.intervals), max(i["end"] for i in self.intervals)
+        events = sorted(
+            (item for kind in self._events.values() for item in kind), key=lambda item: item[2]["time"]
+        )
+        return {
+            "format": REPORT_FORMAT,
+            "start": utc_text(self.origin) if self._is_utc else None,
+            **self._when(first, "from"),
+            **self._when(end, "to"),
+            "uptime": {
+                "seconds": whole["seconds"],
+                "share": float(np.clip(whole["seconds"] / max(end - first, 1e-9), 0, 1)),
+                "outages": self._outage_count,
+                "longest_outages": [self._when(time) | {"seconds": length} for length, time in self._outages],
+            },
+            "samples": whole["samples"],
+            "flags": whole["flags"],
+            "channels": whole["channels"],
+            "fatigue": self._fatigue_tables(),
+            "event_counts": dict(self.event_counts),
+            "events": [self._event(body) for _, _, body in events],
+            "statistics": [self._interval(interval) for interval in self.intervals],
+        }
+
+    def _interval(self, interval: Mapping[str, Any]) -> dict[str, Any]:
+        length = interval["interval"] * self._joining
+        aligned = math.floor(interval["time"] / length + 1e-6) * length
+        times = self._when(aligned) | {"time": round(interval["first"] - self.origin, 6), "interval": length}
+        return times | {key: interval[key] for key in ("seconds", "samples", "flags", "channels", "damage")}

@@ -1,0 +1,1 @@
+"""A read-only Modbus server, on TCP or a serial line."""

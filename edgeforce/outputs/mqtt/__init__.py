@@ -1,0 +1,1 @@
+"""Publishes the summary's records to an MQTT broker."""

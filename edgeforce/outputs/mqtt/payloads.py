@@ -1,0 +1,72 @@
+"""What the messages hold: versioned JSON, or InfluxDB's lines. docs/plant.md specifies both."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from edgeforce.monitoring.fatigue import fatigue_figures
+from edgeforce.monitoring.records import with_utc
+from edgeforce.recordings.summary_file import Record
+
+MQTT_FORMAT = 1
+TOPICS = {"statistics": "statistics", "event": "events"}
+_EVENT_TAGS = ("name", "channel", "unit", "sensor")
+
+
+def as_json(body: Mapping[str, Any]) -> str:
+    return json.dumps({"format": MQTT_FORMAT, **body}, separators=(",", ":"), allow_nan=False)
+
+
+def _public(record: Record) -> dict[str, Any]:
+    """Histograms stay on the node; each fatigue count comes as its total, and what this interval added."""
+    if record.kind == "event":
+        return record.body
+    counts = [
+        fatigue_figures(entry, entry["total"]) | {"damage_added": entry["damage"]}
+        for entry in record.body["fatigue"]
+    ]
+    return record.body | {"fatigue": counts}
+
+
+def json_payload(node: str, series: str, sequence: int, record: Record) -> str:
+    return as_json({"node": node, "series": series, "sequence": sequence, **with_utc(_public(record))})
+
+
+def influx_payload(node: str, series: str, sequence: int, record: Record) -> str:
+    """A point is the same whenever it is sent, so the database stores a duplicate once."""
+    stamp = round(record.span[0] * 1e6) * 1000
+    return "".join(
+        f"edgeforce_{name}{_tags({'node': node, **tags})} {_fields({'sequence': sequence, **fields})} {stamp}\n"
+        for name, tags, fields in _points(record.kind, _public(record))
+    )
+
+
+def _points(kind: str, body: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
+    def split(table: Mapping[str, Any], tags: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {key: table.get(key) for key in tags}, {key: table[key] for key in table if key not in tags}
+
+    if kind == "event":
+        fields = {key: value for key, value in body.items() if key != "time"}
+        yield "event", *split(fields | {"flags": " ".join(body["flags"])}, _EVENT_TAGS)
+        return
+    yield "interval", {}, {"seconds": body["seconds"], "samples": body["samples"], **body["flags"]}
+    for name, figures in body["channels"].items():
+        yield "statistics", *split(figures | {"channel": name}, ("channel", "unit"))
+    for count in body["fatigue"]:
+        yield "fatigue", *split(count, ("name", "channel", "unit", "curve"))
+
+
+def _tags(tags: Mapping[str, Any]) -> str:
+    # InfluxDB's versions disagree on how a tag escapes a backslash, so it becomes a slash.
+    escapes = str.maketrans({"\\": "/", ",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\ ", "\r": r"\ "})
+    return "".join(f",{key}={str(value).translate(escapes)}" for key, value in sorted(tags.items()) if value)
+
+
+def _fields(fields: Mapping[str, Any]) -> str:
+    """Every number is a float, so that no field can change its type. The only text is our own flags."""
+    return ",".join(
+        f"{key}={json.dumps(value if isinstance(value, str | bool) else float(value))}"
+        for key, value in fields.items()
+        if isinstance(value, str) or (value is not None and math.isfinite(value))
+    )

@@ -1,0 +1,102 @@
+"""The rig's tables for a plant's systems: `[mqtt]` and `[modbus]`."""
+
+import ipaddress
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from edgeforce.rig.section import RigPath, Section
+
+Text = Annotated[str, Field(min_length=1, max_length=200)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+
+
+def _topic(topic: str) -> str:
+    if not topic.isprintable() or set(topic) & set("+#") or topic.startswith("$") or "" in topic.split("/"):
+        raise ValueError(
+            'a topic is words joined by "/", such as "bridge/north", with no "+", "#" or leading "$"'
+        )
+    return topic
+
+
+def _host(host: str) -> str:
+    if not host.isprintable() or set(host) & set("/@ ") or host.count(":") == 1:
+        raise ValueError(
+            "give the broker's name or address alone; `port`, `tls` and `username` are keys of their own"
+        )
+    return host
+
+
+def _address(address: str) -> str:
+    try:
+        return str(ipaddress.ip_address("127.0.0.1" if address == "localhost" else address))
+    except ValueError:
+        raise ValueError('give one of this computer\'s IP addresses, or "0.0.0.0" for them all') from None
+
+
+class MqttSettings(Section):
+    host: Annotated[Text, AfterValidator(_host)]
+    port: Port | None = None
+    topic: Annotated[Text, AfterValidator(_topic)]
+    format: Literal["json", "influx"] = "json"
+    username: Text | None = None
+    password_file: RigPath | None = None
+    credential: Annotated[str, Field(pattern=r"^\w[\w.-]*$")] | None = None
+    """The name of a systemd credential that holds the password."""
+    tls: bool | None = None
+    """By default on at port 8883, and with any of the files below."""
+    ca_file: RigPath | None = None
+    certificate_file: RigPath | None = None
+    key_file: RigPath | None = None
+
+    @property
+    def uses_tls(self) -> bool:
+        return (
+            bool(self.port == 8883 or self.ca_file or self.certificate_file) if self.tls is None else self.tls
+        )
+
+    @property
+    def broker_port(self) -> int:
+        return self.port or (8883 if self.uses_tls else 1883)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _holds_no_password(cls, table: Any) -> Any:
+        if isinstance(table, dict) and "password" in table:
+            raise ValueError(
+                "a rig is copied into every log, so it may hold no password; use `password_file` or `credential`"
+            )
+        return table
+
+    @model_validator(mode="after")
+    def _keys_go_together(self) -> Self:
+        if self.password_file and self.credential:
+            raise ValueError("`password_file` and `credential` both give the password; keep one")
+        if (self.password_file or self.credential) and not self.username:
+            raise ValueError("a password needs a `username`; add it")
+        if self.key_file and not self.certificate_file:
+            raise ValueError("`key_file` needs its `certificate_file`; add it")
+        if not self.uses_tls and (self.ca_file or self.certificate_file):
+            raise ValueError("a certificate has no effect with tls = false; remove one or the other")
+        return self
+
+
+class ModbusSettings(Section):
+    port: Port | Text
+    """A number for TCP; a serial port's name for RTU."""
+    address: Annotated[str, AfterValidator(_address)] | None = None
+    baud: Annotated[int, Field(ge=1200, le=1_000_000)] | None = None
+    parity: Literal["even", "odd", "none"] | None = None
+    unit: Annotated[int, Field(ge=1, le=247)] = 1
+    word_order: Literal["big", "little"] = "big"
+    peak_window: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
+
+    @model_validator(mode="after")
+    def _keys_fit_the_port(self) -> Self:
+        if isinstance(self.port, str) and self.port.isdecimal():
+            raise ValueError(f"a TCP port is a number; write port = {self.port}, without quotes")
+        for key in ("address",) if isinstance(self.port, str) else ("baud", "parity"):
+            if getattr(self, key) is not None:
+                kind = "a serial port" if isinstance(self.port, str) else "TCP"
+                raise ValueError(f"{key} has no effect on {kind}; remove it")
+        return self

@@ -1,0 +1,173 @@
+"""The monitor of a live run. It has a thread of its own, which waits for no disk and no network."""
+
+import logging
+import math
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.monitoring.events import Alarm
+from edgeforce.monitoring.fatigue import fatigue_figures
+from edgeforce.monitoring.records import utc_text, with_utc
+from edgeforce.recordings.summary_file import Record
+from edgeforce.runtime.ring import Reader
+from edgeforce.runtime.stream import EstimateStream
+from edgeforce.runtime.wall_clock import TOLERANCE
+
+log = logging.getLogger(__name__)
+
+_RECENT_EVENTS = 10
+_WAITING_RECORDS, _WAITING_WAVEFORM_BYTES = 5000, 32_000_000
+_CLOCK_SETTLES = 0.4  # seconds; a source's first blocks say little about its clock
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """What a summary must store in one step."""
+
+    records: list[Record]
+    unfinished: list[Record]
+    fatigue: list[dict[str, Any]]
+
+
+def _keeps_statistics(stream: EstimateStream) -> bool:
+    """Any table that a report or a broker would draw on implies `[statistics]`."""
+    rig = stream.rig
+    return bool(rig.statistics or rig.fatigue or rig.events or rig.mqtt or rig.log.keep == "summary")
+
+
+class LiveMonitor:
+    def __init__(self, stream: EstimateStream, time_of: Callable[[int], float]) -> None:
+        self._stream, self._time_of, self._rate = stream, time_of, stream.rig.sample_rate
+        rehearsal = stream.monitor()  # compiles now
+        rehearsal.push(np.full((4, stream.width), 2048.0))
+        rehearsal.interrupt()
+        self._monitor, self._lock = stream.monitor(), threading.Lock()
+        self.channels = self._monitor.channels
+        self.keeps_statistics = _keeps_statistics(stream)
+        self._pause = 0.02 if stream.rig.events else 0.1
+        self._waiting: deque[Record] = deque()
+        self._waiting_bytes = 0
+        self.lost_records = self.lost_waveforms = self._lost_samples = 0
+        self.event_counts = Counter({table.name: 0 for table in stream.rig.events})
+        self._recent: deque[dict[str, Any]] = deque(maxlen=_RECENT_EVENTS)
+        self._fatigue: list[dict[str, Any]] = []
+        self._fatigue_due = 0.0
+        self.alarms: list[Alarm] = []
+        """Those that are on. The list is replaced, never changed."""
+        self._followers: list[deque[Alarm]] = []
+        self.finished = threading.Event()
+
+    def follow_alarms(self) -> deque[Alarm]:
+        """A queue that gets each alarm as it comes on or goes off, and drops the oldest."""
+        self._followers.append(deque(maxlen=256))
+        return self._followers[-1]
+
+    def run(self, reader: Reader) -> None:
+        ring = reader.ring
+        try:
+            while not (ring.written or ring.closed):
+                ring.wait(0, 0.1)
+            due = time.monotonic() + _CLOCK_SETTLES
+            while not reader.finished:
+                reader.rest_until(due)
+                due, until = time.monotonic() + self._pause, ring.written
+                while reader.position < until:
+                    self._take(*reader.take(8192))
+            with self._lock:
+                self._monitor.interrupt()
+                self._fatigue_due = 0.0
+                self._collect()
+        finally:
+            self.finished.set()
+
+    def _take(self, first: int, rows: np.ndarray) -> None:
+        monitor, now, isolations = self._monitor, self._time_of(first), self._stream.isolations
+        with self._lock:
+            if missed := first - monitor.position:
+                log.warning("the monitors fell behind, and passed over %d samples", missed)
+                self._lost_samples += missed
+                monitor.interrupt(missed)
+            if not first or missed or abs(now - monitor.time_of(first)) > TOLERANCE / 2:
+                monitor.set_clock(now)
+            monitor.note_isolations(isolations.popleft() for _ in range(len(isolations)))
+            monitor.push(rows)
+            self._collect()
+
+    def _collect(self) -> None:
+        monitor = self._monitor
+        for record in monitor.records:
+            if record.kind == "event":
+                self.event_counts[record.body["name"]] += 1
+                self._recent.append(with_utc(record.body))
+            if record.kind == "event" or self.keeps_statistics:
+                self._keep(record)
+        self.alarms = monitor.alarms
+        for alarm in monitor.alarm_changes:
+            self._announce(alarm)
+        monitor.records.clear()
+        monitor.alarm_changes.clear()
+        if monitor.fatigue and time.monotonic() >= self._fatigue_due:
+            self._fatigue_due = time.monotonic() + 1.0
+            self._fatigue = [fatigue_figures(count["definition"], count["total"]) for count in monitor.save()]
+
+    def _announce(self, alarm: Alarm) -> None:
+        for follower in self._followers:
+            follower.append(alarm)
+        value = (
+            ""
+            if math.isnan(alarm.value)
+            else f", {'at' if alarm.is_on else 'peak'} {alarm.value:.4g} {alarm.unit}"
+        )
+        words = "alarm %r is on near %.2f s%s" if alarm.is_on else "alarm %r is off near %.2f s%s"
+        level = logging.WARNING if alarm.is_on else logging.INFO
+        log.log(level, words, alarm.label, alarm.sample / self._rate, value.rstrip())
+
+    def _keep(self, record: Record) -> None:
+        if len(self._waiting) >= _WAITING_RECORDS:
+            self.lost_records += 1
+            return
+        if record.waveform and self._waiting_bytes + record.waveform.rows.nbytes > _WAITING_WAVEFORM_BYTES:
+            record, self.lost_waveforms = replace(record, waveform=None), self.lost_waveforms + 1
+        self._waiting.append(record)
+        self._waiting_bytes += record.waveform.rows.nbytes if record.waveform else 0
+
+    @property
+    def has_events(self) -> bool:
+        return bool(self._waiting or self.alarms)
+
+    def checkpoint(self) -> Checkpoint:
+        """Its records go on waiting until they are reported as `stored`."""
+        with self._lock:
+            unfinished = [r for r in self._monitor.unfinished() if r.kind == "event" or self.keeps_statistics]
+            return Checkpoint(list(self._waiting), unfinished, self._monitor.save())
+
+    def stored(self, checkpoint: Checkpoint) -> None:
+        with self._lock:
+            for record in checkpoint.records:
+                self._waiting.popleft()
+                self._waiting_bytes -= record.waveform.rows.nbytes if record.waveform else 0
+
+    def restore(self, fatigue: Iterable[Mapping[str, Any]]) -> None:
+        with self._lock:
+            self._monitor.restore(fatigue)
+
+    def health(self) -> dict[str, Any]:
+        alarms = [
+            {"name": alarm.name, "since": utc_text(self._time_of(alarm.sample))}
+            | ({"sensor": alarm.sensor} if alarm.sensor else {})
+            | ({} if math.isnan(alarm.value) else {"peak": alarm.value, "unit": alarm.unit})
+            for alarm in self.alarms
+        ]
+        return {
+            "alarms": alarms,
+            "events": list(self._recent.copy()),
+            "event_counts": dict(self.event_counts),
+            "fatigue": self._fatigue,
+            "unmonitored_samples": self._lost_samples,
+        }
