@@ -64,10 +64,10 @@ class Heard(list):
 
 
 @contextmanager
-def subscriber(port, heard=None, prepare=lambda client: None):
+def subscriber(port, heard=None, prepare=lambda client: None, name="reader"):
     """Its session is persistent, as a database's should be."""
     heard, subscribed = Heard() if heard is None else heard, []
-    client = paho.Client(paho.CallbackAPIVersion.VERSION2, "reader", clean_session=False)
+    client = paho.Client(paho.CallbackAPIVersion.VERSION2, name, clean_session=False)
     client.on_connect = lambda *_: client.subscribe("#", qos=1)
     client.on_subscribe = lambda *_: subscribed.append(True)
     client.on_message = lambda _client, _data, message: heard.append((message.topic, message.payload))

@@ -68,7 +68,7 @@ class MqttOutput(OptionalOutput):
             is_orderly = self._say_farewell(broker)
         finally:
             self._is_connected = False
-            self._drop_spool()
+            self._drop_spool(is_orderly)
             if broker:
                 broker.close(is_orderly)
 
@@ -143,12 +143,12 @@ class MqttOutput(OptionalOutput):
             broker.turn(_TURN)
         return message.is_published()
 
-    def _drop_spool(self) -> None:
+    def _drop_spool(self, is_orderly: bool = False) -> None:
         spool, self._spool = self._spool, None
         self._in_flight.clear()
         if spool:
             with contextlib.closing(spool), contextlib.suppress(sqlite3.Error):
-                spool.save()
+                spool.save(is_orderly)
                 self._waiting = spool.waiting
 
     def health(self) -> dict[str, Any]:

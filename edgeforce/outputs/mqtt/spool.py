@@ -1,10 +1,15 @@
 """The summary's records as a queue for the broker. A mark in the same file says how far they were delivered."""
 
 import json
+import time
+from collections import deque
 from pathlib import Path
 
 from edgeforce.outputs.summary_store import connect, put_state
 from edgeforce.recordings.summary_file import Record, state_of
+
+# A broker acknowledges a message before it has saved it. Unless it was left in good order, the latest are sent again.
+_UNSURE_SECONDS, _UNSURE_MESSAGES = 20.0, 200
 
 
 class Spool:
@@ -14,6 +19,7 @@ class Spool:
         self.series: str = state_of(self._database, "series", "")
         self._mark = self._saved = state_of(self._database, "mqtt", {"id": 0, "statistics": 0, "event": 0})
         self._read = self._mark["id"]
+        self._unsure: deque[tuple[float, dict[str, int]]] = deque()
 
     @property
     def is_replaced(self) -> bool:
@@ -37,14 +43,18 @@ class Spool:
         """Returns how many before it the summary's cap had deleted."""
         lost = sequence - self._mark[record.kind] - 1
         self._mark = self._mark | {"id": record.id, record.kind: sequence}
+        self._unsure.append((time.monotonic(), self._mark))
         return int(lost)
 
-    def save(self) -> None:
-        """What was delivered since the last call is sent again after a power cut."""
-        if self._mark != self._saved:
+    def save(self, is_sure: bool = False) -> None:
+        """The next connection starts from the mark that was saved."""
+        mark, settled = self._saved, time.monotonic() - _UNSURE_SECONDS * (not is_sure)
+        while self._unsure and (self._unsure[0][0] <= settled or len(self._unsure) > _UNSURE_MESSAGES):
+            mark = self._unsure.popleft()[1]
+        if mark != self._saved:
             with self._database as database:
-                put_state(database, mqtt=self._mark)
-            self._saved = self._mark
+                put_state(database, mqtt=mark)
+            self._saved = mark
 
     def close(self) -> None:
         self._database.close()
