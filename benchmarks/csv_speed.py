@@ -3,6 +3,7 @@
 CPU time in one process, so without start-up; the median of five rounds.
 """
 
+import logging
 import tempfile
 import time
 from collections.abc import Callable
@@ -23,7 +24,7 @@ def _cpu_seconds(work: Callable[[], object]) -> float:
     return time.process_time() - started
 
 
-def measure(folder: Path, name: str, form: str, rows: int = 600_000) -> None:
+def measure(folder: Path, name: str, form: str, rows: int = 1_500_000) -> None:
     rig, data, out = load_rig(write_rig(folder, example(name))), folder / "in.csv", folder / "out.csv"
     readings = np.resize(Simulator(rig).take(50_000).readings, (rows, len(rig.sensors)))
     header = ",".join(["time", *(sensor.name for sensor in rig.sensors)])
@@ -44,6 +45,7 @@ def measure(folder: Path, name: str, form: str, rows: int = 600_000) -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # the repeated record has a jump at each joint
     print("rig | sensors | numbers | loadtxt, s | estimate / loadtxt | export / loadtxt")
     for case in (("beam", "%.10g"), ("beam", "%.6g"), ("truss", "%.10g")):
         with tempfile.TemporaryDirectory() as scratch:

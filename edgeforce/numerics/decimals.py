@@ -1,8 +1,12 @@
 """Tables of decimal numbers to and from text, compiled. Both ways round as Python does."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import leading_zeros
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
@@ -15,7 +19,8 @@ _REACH = 60  # powers of ten either way; numbers beyond them are left to Python
 _EXACT = [Fraction(10) ** power for power in range(-_REACH, _REACH + 1)]
 _POWERS = np.array([[float(each), float(each - Fraction(float(each)))] for each in _EXACT])
 """Each as a sum of two floats."""
-_PAIRS = np.frombuffer("".join(f"{n:02}" for n in range(100)).encode(), np.uint8)
+_WHOLE_POWERS = 10 ** np.arange(17, dtype=np.int64)
+_ZEROS, _NAN = (int.from_bytes(word, "little") for word in (b"00000000", b"nan"))
 _ZERO, _POINT, _PLUS, _MINUS, _SPACE, _NEWLINE, _COMMA, _E, _N, _A = b"0.+- \n,ena"
 _LOWER_CASE = 32
 _MOST_DIGITS = 18
@@ -36,14 +41,14 @@ def _scaled(value: float, rest: float, power: int) -> tuple[float, float]:
 def _read_number(text: Bytes, at: int, decimal: int) -> tuple[float, int]:
     """The number that starts at `at`, and where it ends; -1 if there is none. `text` ends in a line end."""
     negative = text[at] == _MINUS
-    at += negative or text[at] == _PLUS
+    at += negative | (text[at] == _PLUS)
     start, whole, power = at, 0, 0
-    while 0 <= text[at] - _ZERO <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
-        whole, at = 10 * whole + (text[at] - _ZERO), at + 1
+    while 0 <= (digit := text[np.uint64(at)] - _ZERO) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+        whole, at = 10 * whole + digit, at + 1
     if text[at] == decimal:
         start, at = start + 1, at + 1
-        while 0 <= text[at] - _ZERO <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
-            whole, power, at = 10 * whole + (text[at] - _ZERO), power - 1, at + 1
+        while 0 <= (digit := text[np.uint64(at)] - _ZERO) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+            whole, power, at = 10 * whole + digit, power - 1, at + 1
     if at == start:
         is_nan = (
             text[at] | _LOWER_CASE == _N
@@ -121,27 +126,50 @@ def read_table(
     return out if distinct == columns else out[:, places[columns]]
 
 
+@intrinsic
+def _store_word(_: Any, text: Any, at: Any, word: Any) -> Any:
+    """Eight letters at once, the first in the lowest byte."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        place = builder.bitcast(builder.gep(data, [arguments[1]]), arguments[2].type.as_pointer())
+        builder.store(arguments[2], place, align=1)
+
+    return types.void(text, types.int64, types.int64), generate
+
+
+@inner
+def _eight_digits(number: int) -> int:
+    """A byte for each digit, the first lowest. Each step halves every field at once, dividing by multiplying."""
+    high = number * 109951163 >> 40
+    fours = high | (number - 10_000 * high) << 32
+    high = fours * 10486 >> 20 & 0x7F_0000_007F
+    twos = high | (fours - 100 * high) << 16
+    high = twos * 103 >> 10 & 0x000F_000F_000F_000F
+    return high | (twos - 10 * high) << 8
+
+
 @inner
 def _round_to_digits(size: float, digits: int) -> tuple[int, int]:
     """The first `digits` of `size` as a whole number, and the power of ten of the first."""
-    binary = ((np.float64(size).view(np.int64)) >> 52) - 1023
-    power = (binary * 1233) >> 12  # log10(2)
+    power = ((np.float64(size).view(np.int64) >> 52) - 1023) * 1233 >> 12  # times log10(2)
     power += size >= _POWERS[_REACH + power + 1, 0]
-    power -= size < _POWERS[_REACH + power, 0]
-    high, low = _scaled(size, 0.0, digits - 1 - power)
+    high = size * _POWERS[_REACH + digits - 1 - power, 0]
     whole = int(high)
-    beyond_half = (high - whole - 0.5) + low
-    whole += beyond_half > 0 or (beyond_half == 0 and whole % 2 == 1)
-    if whole >= _POWERS[_REACH + digits, 0]:
+    beyond_half = high - whole - 0.5
+    if abs(beyond_half) < 3e-16 * high:
+        beyond_half += _scaled(size, 0.0, digits - 1 - power)[1]
+    whole += (beyond_half > 0) | ((beyond_half == 0) & (whole & 1))
+    if whole >= _WHOLE_POWERS[digits]:
         return whole // 10, power + 1
     return whole, power
 
 
 @inner
 def _write_number(value: float, digits: int, text: Bytes, at: int) -> int:
-    """As printf's %g. Returns where it ends."""
+    """As printf's %g. Returns where it ends, and may spoil what follows."""
     if np.isnan(value):
-        text[at], text[at + 1], text[at + 2] = _N, _A, _N
+        _store_word(text, at, _NAN)
         return at + 3
     text[at] = _MINUS
     at += np.signbit(value)
@@ -149,24 +177,29 @@ def _write_number(value: float, digits: int, text: Bytes, at: int) -> int:
         text[at] = _ZERO
         return at + 1
     whole, power = _round_to_digits(abs(value), digits)
-    point = power if -4 <= power < digits else 0  # digits before the point, less one
-    for place in range(1 - point if point < 0 else 0):
-        text[at + place] = _ZERO
-    first = at + 1 - min(point, 0)
-    rest = np.uint64(whole)
-    for place in range(first + digits - 2, first - 2, -2):
-        pair, rest = np.int64(rest % np.uint64(100)), rest // np.uint64(100)
-        text[place], text[place + 1] = _PAIRS[2 * pair], _PAIRS[2 * pair + 1]
-    for place in range(at, at + point + 1):
-        text[place] = text[place + 1]
-    text[at + max(point, 0) + 1] = _POINT
-    at = first + digits
-    while text[at - 1] == _ZERO:
-        at -= 1
-    at -= text[at - 1] == _POINT
-    if point != power:
+    whole *= _WHOLE_POWERS[16 - digits]
+    front = whole // 10**8
+    first, last = _eight_digits(front), _eight_digits(whole - 10**8 * front)
+    count = 16 - (leading_zeros(last) >> 3) if last else 8 - (leading_zeros(first) >> 3)
+    first, last = first | _ZEROS, last | _ZEROS
+    point = power + 1 if -4 <= power < digits else 1  # digits before it
+    _store_word(text, at, _ZEROS)
+    start = at + 2 - point if point < 1 else at
+    _store_word(text, start, first)
+    _store_word(text, start + 8, last)
+    if point < 1:
+        text[at + 1] = _POINT
+        return start + count
+    if point < 8:
+        _store_word(text, at + point + 1, first >> 8 * point)
+        _store_word(text, at + 9, last)
+    else:
+        _store_word(text, at + point + 1, last >> 8 * (point - 8))
+    text[at + point] = _POINT
+    at += count + 1 if count > point else point
+    if point != power + 1:
         text[at], text[at + 1] = _E, _MINUS if power < 0 else _PLUS
-        text[at + 2], text[at + 3] = _PAIRS[2 * abs(power)], _PAIRS[2 * abs(power) + 1]
+        text[at + 2], text[at + 3] = _ZERO + abs(power) // 10, _ZERO + abs(power) % 10
         at += 4
     return at
 
@@ -187,6 +220,6 @@ def _write_rows(table: Array, digits: Integers, text: Bytes) -> int:
 
 def write_table(table: Array, digits: list[int]) -> bytes | None:
     """Lines of CSV, with each column's significant `digits`, 15 at most. None if a number is too large or small."""
-    text = np.empty(table.size * _LONGEST_CELL + 1, np.uint8)
+    text = np.empty(table.size * _LONGEST_CELL + 32, np.uint8)
     size = _write_rows(np.ascontiguousarray(table, float), np.array(digits), text)
     return text[:size].tobytes() if size >= 0 else None

@@ -121,15 +121,16 @@ class RigFeed:
         beside = [thermometer for thermometer in self._thermometers if thermometer.is_a_column]
         taps = [*filter(None, self._taps), *free.values(), *(thermometer.tap for thermometer in beside)]
         factors, zeros = np.array([[tap.factor, tap.zero] for tap in taps]).T
+        as_recorded = (factors == 1).all() and not zeros.any()
         seen, count = np.zeros(len(self._names), bool), 0
         for block in self.recording.blocks([tap.column for tap in taps]):
-            values = (block - zeros) * factors
+            values = block if as_recorded else (block - zeros) * factors
             converted = np.full((len(block), len(self._taps)), np.nan)
-            converted[:, places] = values[:, : len(places)]
+            for at, place in enumerate(places):
+                converted[:, place] = values[:, at]
             for at, place in enumerate(free, len(places)):
-                converted[:, place] += np.where(
-                    block[:, at] > 0, values[:, at], np.nan
-                )  # 0 nm is a lost peak
+                is_seen = block[:, at] > 0  # a lost peak is logged as 0 nm
+                converted[:, place] += np.where(is_seen, values[:, at], np.nan)
             for at, thermometer in enumerate(beside, len(places) + len(free)):
                 thermometer.add((count + np.arange(len(block))) / self._file_rate, values[:, at])
             count += len(block)

@@ -109,6 +109,10 @@ class TimeGrid:
 
     def place(self, times: Array, where: Callable[[int], str], counted: Indices | None = None) -> Indices:
         """`where` names a row for messages. `counted` is each row's step by the file's own sample counter."""
+        if counted is None and self._carries_on(times):
+            first, self._count = self._count + self._inserted + 1, self._count + len(times)
+            self._edge, self._rows = (float(times[-1]), self._count), self._rows + len(times)
+            return np.arange(first, first + len(times))
         counts = self._count + np.cumsum(np.ones(len(times), np.int64) if counted is None else counted)
         if self._edge is None:
             self._first_time = float(times[0])
@@ -128,6 +132,13 @@ class TimeGrid:
         self._count, self._inserted = int(counts[-1]), self._inserted + int(gaps.sum())
         self._rows += len(times)
         return indices
+
+    def _carries_on(self, times: Array) -> bool:
+        """The usual case, which is quick to see: a long batch, with every row at its place after the last."""
+        if self._edge is None or self._edge[1] != self._count or len(times) < 1000:
+            return False
+        late = (times - self._edge[0]) * self._rate - np.arange(1.0, len(times) + 1)
+        return bool(late.max() < _JITTER / 2 and late.min() > -_JITTER / 2)
 
     def _gaps(self, stamps: Array, steps: Indices, counted: bool) -> Indices:
         excess = np.minimum(np.diff(stamps) * self._rate - steps, 1e15)

@@ -12,6 +12,7 @@ _MISSING = frozenset(
     ("", "-", "--", "---", "–", "—", "?", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "#nv", "null")
 ) | {"none", "inf", "+inf", "-inf", "infinity", "-infinity", "#value!", "#div/0!", "#num!", "1.#qnan", "\\n"}
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][+-]?\d+)?", re.ASCII)
+_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '’\u00a0\u202f\u2009]\d{3})+(?:[.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -49,6 +50,8 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
+    if _PLAIN.fullmatch(cell):
+        return True
     for decimal in ".,":
         try:
             return not math.isnan(NumberStyle(decimal, grouped=True).parse(cell))
@@ -93,6 +96,9 @@ def number_style(cells: Iterable[str], separator: str) -> NumberStyle:
     votes = {".": 0, ",": 0}
     grouped, doubtful = False, ""
     for cell in cells:
+        if _PLAIN.fullmatch(cell) and "." in cell and cell[-4:-3] != ".":
+            votes["."] += 1
+            continue
         text = _tidy(cell)
         marks = [letter for letter in text if letter in ".,"]
         if not marks or not is_number(text):

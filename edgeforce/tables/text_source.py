@@ -4,9 +4,12 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
+
+import numpy as np
 
 from edgeforce.errors import InputError
 
@@ -43,6 +46,33 @@ def first_text(path: Path) -> str:
     return "\n".join(line[:500] for line in TextSource(path).head()[:2000])
 
 
+class Lines(Sequence[str]):
+    """The lines of `text`. It is split only if one of them is asked for."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+    @cached_property
+    def _split(self) -> list[str]:
+        return self.text.split("\n")
+
+    @cached_property
+    def _count(self) -> int:
+        return (
+            int(np.count_nonzero(np.frombuffer(self.text.encode(errors="replace"), np.uint8) == ord("\n")))
+            + 1
+        )
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._split[index]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._split)
+
+
 class TextSource:
     """Streams a file's lines in batches of about a megabyte."""
 
@@ -56,14 +86,14 @@ class TextSource:
         self.legacy = False
         """Whether the file is in some 8-bit code page; its text is then given as Latin-1."""
 
-    def batches(self) -> Iterator[tuple[list[str], bool]]:
+    def batches(self) -> Iterator[tuple[Sequence[str], bool]]:
         """Yield lines without their ends, and whether they are the file's last."""
         try:
             yield from self._batches()
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise InputError(f"{self.path} is a cut-off or damaged gzip file; copy it again") from error
 
-    def _batches(self) -> Iterator[tuple[list[str], bool]]:
+    def _batches(self) -> Iterator[tuple[Sequence[str], bool]]:
         size = max(1, self.path.stat().st_size)
         with self.path.open("rb") as raw:
             zipped = raw.read(2) == b"\x1f\x8b"
@@ -80,19 +110,17 @@ class TextSource:
                         chunk, ahead = chunk + ahead, text.read(_CHUNK)
                     self.progress = raw.tell() / size
                     # Ctrl-Z ends a file from DOS, and a power cut leaves zeros.
-                    lines = (chunk if ahead else chunk.rstrip("\x1a\0")).split("\n")
-                    rest = lines.pop()
+                    chunk = chunk if ahead else chunk.rstrip("\x1a\0")
+                    whole, line_end, rest = chunk.rpartition("\n")
                     if len(rest) > _LONGEST_LINE:
                         raise InputError(f"{self.path} has a line of over 4 MB; save one sample to a row")
-                    if not ahead and rest:
-                        lines.append(rest)
                     self.ends_with_newline = bool(ahead) or not rest
-                    if lines:
-                        yield lines, not ahead
+                    if line_end or not self.ends_with_newline:
+                        yield Lines(whole if self.ends_with_newline else chunk), not ahead
 
     def head(self) -> list[str]:
         """The first batch. A file with no text is refused."""
-        lines = next(self.batches(), ([], True))[0]
+        lines = list(next(self.batches(), ((), True))[0])
         if not any(line.strip() for line in lines):
             raise InputError(f"{self.path} is empty; give a file that holds data")
         if any("\0" in line for line in lines[:20]):

@@ -73,7 +73,7 @@ class _PeakRecording(TextRecording):
         rest = iter(wavelengths)
         return [[next(rest) for _ in range(int(count))] for count in counts]
 
-    def prepare(self, lines: list[str]) -> list[str]:
+    def prepare(self, lines: Sequence[str]) -> Sequence[str]:
         return [self._row(line) if line.strip() else "" for line in lines]
 
     def _row(self, line: str) -> str:

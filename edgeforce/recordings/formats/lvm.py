@@ -127,7 +127,7 @@ class LvmRecording(TextRecording):
         self._rows_seen = 0
         return super().blocks(columns)
 
-    def prepare(self, lines: list[str]) -> list[str]:
+    def prepare(self, lines: Sequence[str]) -> Sequence[str]:
         separator, width = self._layout.separator, self._layout.width
         rows = []
         for line in lines:

@@ -1,7 +1,7 @@
 """Text saved from a serial monitor: `12:00:00.125 -> 1.5,2`, or with labels, `x:1.5,y:2`."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from edgeforce.recordings.formats.text import recording_of_text
@@ -20,7 +20,7 @@ def _cells(text: str) -> list[str]:
 class _Monitor(TextSource):
     """Gives a plain table with tabs, line for line, under a row of names. A line with no numbers is left blank."""
 
-    def batches(self) -> Iterator[tuple[list[str], bool]]:
+    def batches(self) -> Iterator[tuple[Sequence[str], bool]]:
         for number, (lines, last) in enumerate(super().batches()):
             parts = [line.strip().removesuffix("->").rpartition("-> ") for line in lines]
             rows = [

@@ -124,7 +124,7 @@ class TextRecording(Recording):
             yield block
         self.progress = 1.0
 
-    def prepare(self, lines: list[str]) -> list[str]:
+    def prepare(self, lines: Sequence[str]) -> Sequence[str]:
         """For formats that are nearly tables: make them so, line for line. An empty line is skipped."""
         return lines
 
@@ -139,6 +139,7 @@ class TextRecording(Recording):
             first, passed = passed + skipped + 1 - self._source.lines_added, passed + len(lines)
             lines = self.prepare(lines[skipped:] if skipped else lines)
             if last:
+                lines = list(lines)
                 self._parser.check_end(lines, first)
             if not lines:
                 continue

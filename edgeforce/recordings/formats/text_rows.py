@@ -11,7 +11,7 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.formats.text_layout import Layout
 from edgeforce.tables.text_cells import WHITESPACE, is_comment, is_missing, is_number, split_cells, without
-from edgeforce.tables.text_source import TextSource
+from edgeforce.tables.text_source import Lines, TextSource
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ class RowParser:
         self._said: set[str] = set()
 
     def parse(
-        self, lines: list[str], first: int, wanted: list[int]
+        self, lines: Sequence[str], first: int, wanted: list[int]
     ) -> tuple[Array, Sequence[int], list[str]]:
         """The numbers in the `wanted` cells, each row's line number, and each row's stamp."""
         layout = self._layout
@@ -52,10 +52,10 @@ class RowParser:
         values[np.isinf(values)] = np.nan
         return values, numbers, stamps
 
-    def _parse_plain(self, lines: list[str], wanted: list[int]) -> Array | None:
+    def _parse_plain(self, lines: Sequence[str], wanted: list[int]) -> Array | None:
         """A quick parser, for lines that are all complete rows of plain numbers; otherwise None."""
         layout = self._layout
-        text = "\n".join(lines)
+        text = lines.text if isinstance(lines, Lines) else "\n".join(lines)
         if (
             self._is_large
             and layout.separator not in (WHITESPACE, layout.numbers.decimal)
@@ -85,7 +85,7 @@ class RowParser:
         try:
             with warnings.catch_warnings(action="ignore"):
                 values = np.loadtxt(
-                    lines,
+                    list(lines),
                     delimiter=None if layout.separator == WHITESPACE else layout.separator,
                     usecols=wanted or [next(iter(layout.channels))],
                     comments=None,
@@ -101,7 +101,7 @@ class RowParser:
         return sum(cells[at].count(".") for at in self._layout.stamp_columns if at < len(cells))
 
     def _parse_by_cell(
-        self, lines: list[str], first: int, wanted: list[int]
+        self, lines: Sequence[str], first: int, wanted: list[int]
     ) -> tuple[Array, list[int], list[str]]:
         layout = self._layout
         width = max(layout.width, max(layout.channels) + 1)

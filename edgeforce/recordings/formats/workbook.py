@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import datetime, time, timedelta
 from itertools import islice
@@ -45,7 +45,7 @@ class _Sheet(TextSource):
         super().__init__(path)
         self._title = title
 
-    def batches(self) -> Iterator[tuple[list[str], bool]]:
+    def batches(self) -> Iterator[tuple[Sequence[str], bool]]:
         with _opened(self.path) as book:
             sheet, done = book[self._title], 0
             stated_rows = sheet.max_row or 0
