@@ -38,17 +38,23 @@ def _scaled(value: float, rest: float, power: int) -> tuple[float, float]:
 
 
 @inner
+def _digit(text: Bytes, at: int) -> int:
+    """An unsigned index spares the check for one that counts from the end."""
+    return text[np.uint64(at)] - _ZERO
+
+
+@inner
 def _read_number(text: Bytes, at: int, decimal: int) -> tuple[float, int]:
     """The number that starts at `at`, and where it ends; -1 if there is none. `text` ends in a line end."""
     negative = text[at] == _MINUS
     at += negative | (text[at] == _PLUS)
     start, whole, power = at, 0, 0
-    while 0 <= (digit := text[np.uint64(at)] - _ZERO) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
-        whole, at = 10 * whole + digit, at + 1
+    while 0 <= _digit(text, at) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+        whole, at = 10 * whole + _digit(text, at), at + 1
     if text[at] == decimal:
         start, at = start + 1, at + 1
-        while 0 <= (digit := text[np.uint64(at)] - _ZERO) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
-            whole, power, at = 10 * whole + digit, power - 1, at + 1
+        while 0 <= _digit(text, at) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+            whole, power, at = 10 * whole + _digit(text, at), power - 1, at + 1
     if at == start:
         is_nan = (
             text[at] | _LOWER_CASE == _N

@@ -8,6 +8,7 @@ from datetime import date, datetime, time, timedelta, timezone
 _CLOCK = re.compile(r"(.*?)(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,:]\d+)?))?(?![\d.,])(.*)")
 _TAIL = re.compile(r"\s*(?:([ap])\.?m\.?)?\s*(?:(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?|[a-z]{3,4})\s*")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_LONGEST = 100  # letters; the patterns are slow on far longer texts
 _DAY = 86_400
 
 
@@ -70,9 +71,9 @@ class StampReader:
         """`ValueError(index, cause)` for a stamp that cannot be read."""
         found = []
         for index, stamp in enumerate(stamps):
-            match = _CLOCK.fullmatch(stamp.strip())
+            match = _CLOCK.fullmatch(stamp.strip()) if len(stamp) < _LONGEST else None
             if not match:
-                raise ValueError(index, f"{stamp!r} is not a date and time")
+                raise ValueError(index, f"{stamp[:_LONGEST]!r} is not a date and time")
             day, hour, minute, second_text, tail = match.groups()
             second = float(second_text.replace(",", ".").replace(":", ".")) if second_text else 0.0
             if (day, hour, minute, tail) != self._minute:
