@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeforce.analysis.placement.trust import trusted_gauges
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import beam_place
@@ -16,10 +17,9 @@ from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Assembly, unit_vector
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.meshes.assembly import MeshAssembly
-from edgeforce.structures.ports import points_of
 
 MAX_CANDIDATES = 12_000
-_SPACING, _FROM_SUPPORTS, _FROM_LOADS = 0.02, 0.05, 0.1  # of the structure's size
+_SPACING = 0.02  # of the structure's size
 Mask = NDArray[np.bool_]
 
 
@@ -69,7 +69,9 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
     for kind, face in groups:
         places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
         points = _points(assembly, places)
-        usable = _clear(rig, assembly, points) if kind == "strain" else np.ones(len(places), bool)
+        usable = np.ones(len(places), bool)
+        if kind == "strain" and isinstance(assembly, MeshAssembly) and _size(assembly) and places:
+            usable = trusted_gauges(rig, assembly, places, points)
         masks = np.array(
             [
                 usable & _permitted(rig, sensor, places, points, limits)
@@ -123,19 +125,6 @@ def _points(assembly: Assembly, places: Sequence[Place]) -> Array:
         return np.array([(beam_place(place)[0], 0.0, 0.0) for place in places]).reshape(-1, 3)
     ats = [spot_of(place).at for place in places]
     return np.array([at if isinstance(at, tuple) else (np.nan,) * 3 for at in ats]).reshape(-1, 3)
-
-
-def _clear(rig: Rig, assembly: Assembly, points: Array) -> Mask:
-    """A mesh's strain is not to be trusted beside a support or a load."""
-    if not (isinstance(assembly, MeshAssembly) and _size(assembly) and len(points)):
-        return np.ones(len(points), bool)
-    from scipy.spatial import KDTree
-
-    loaded = [at for force in rig.forces if force.is_located for at, _ in points_of(assembly, force)]
-    nodes = [assembly.locate("displacement", at)[0] for at in loaded]
-    from_supports = KDTree(assembly.held_points()).query(points)[0] / assembly.diagonal
-    from_loads = KDTree(assembly.coordinates[nodes].reshape(-1, 3)).query(points)[0] / assembly.diagonal
-    return (from_supports > _FROM_SUPPORTS) & (from_loads > _FROM_LOADS)
 
 
 def _permitted(rig: Rig, sensor: Sensor, places: Sequence[Place], points: Array, limits: Limits) -> Mask:

@@ -50,7 +50,7 @@ class MeshAssembly(ModalAssembly):
             raise InputError(
                 f"[structure]: shear has no effect, since the format of {self.path} fixes it; remove it"
             )
-        self._shear = float(np.fmax(result.units[2], stated))
+        self.shear = float(np.fmax(result.units[2], stated))
 
     def _nodes_with(self, field: str) -> Indices:
         if field not in self._having:
@@ -145,13 +145,13 @@ class MeshAssembly(ModalAssembly):
 
     @cached_property
     def _shear_over_tensor(self) -> float:
-        if np.isnan(self._shear):
+        if np.isnan(self.shear):
             log.warning(
                 '%s does not say how its shear strain is defined; "tensor" is taken, and a gauge at an angle '
                 'depends on it: set shear = "tensor" or "engineering" in [structure]',
                 self.path,
             )
-        return float(np.fmax(self._shear, 1.0))
+        return float(np.fmax(self.shear, 1.0))
 
     def row(self, quantity: str, at: Place) -> Array:
         return self._response(quantity if quantity in _TO_WRITE else "displacement", at)[: self._modes]
