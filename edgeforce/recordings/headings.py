@@ -45,6 +45,8 @@ _TIME_NAME = re.compile(
 )
 _BRACKETED = re.compile(r"(.*?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _LONGEST_HEADING = 300  # letters; the patterns here are slow on far longer texts
+_WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
+_LONGEST_UNIT = 40
 _SUFFIX_START = re.compile(r"\s+in\s+|\s*[/,:]\s*|[_\s]+")
 
 
@@ -56,6 +58,8 @@ def fold(text: str) -> str:
 
 
 def is_unit(text: str) -> bool:
+    if len(text) > _LONGEST_UNIT:
+        return False
     return (
         find_unit(text) is not None
         or fold(text) in TIME_UNITS
@@ -84,7 +88,7 @@ def clean_unit(text: str) -> str | None:
 
 def parse_heading(text: str) -> Channel:
     """Split `acc [g]` or `acc (g)`. Round brackets round anything but a unit are part of the name."""
-    text = text.strip().strip("\ufeff")
+    text = text.strip().strip("\ufeff").translate(_WIDE_BRACKETS)
     if text.startswith("'") and text[1:].startswith(FORMULA_MARKS):
         text = text[1:]
     match = _BRACKETED.fullmatch(text) if len(text) <= _LONGEST_HEADING else None

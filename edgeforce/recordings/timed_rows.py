@@ -75,6 +75,7 @@ def time_scale(path: Path, numbers: Array, factor: float | None, expected_rate: 
 
 def looks_like_time(numbers: Array, expected_rate: float | None) -> bool:
     """Whether an unnamed first column is time. Whole numbers may be a counter, unless they suit a known rate."""
+    numbers = numbers if np.isnan(numbers).mean() > 0.1 else numbers[~np.isnan(numbers)]
     steps = np.diff(numbers)
     if len(steps) < 4 or not (steps > 0).all() or np.mean(np.abs(steps / np.median(steps) - 1) < 0.3) < 0.9:
         return False

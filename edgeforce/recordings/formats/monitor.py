@@ -9,12 +9,13 @@ from edgeforce.recordings.recording import Recording, Request
 from edgeforce.tables.text_source import TextSource
 
 _LABEL = re.compile(r"\b([A-Za-z]\w{0,40}) ?[:=] ?(?=[-+.\d])")
-_SAMPLE = re.compile(r"\s*([-+]?\.?\d|nan\b)")
-_BREAK = re.compile(r" ?[,;\t] ?| +")
+_SAMPLE = re.compile(r"[\s,;]*([-+]?\.?\d|nan\b)")
+_BREAK = re.compile(r" ?[,\t] ?| +")
 
 
 def _cells(text: str) -> list[str]:
-    return _BREAK.split(_LABEL.sub("", text).strip(" ,"))
+    text = _LABEL.sub("", text).strip().removesuffix(",")
+    return text.split(";") if ";" in text else _BREAK.split(text)
 
 
 class _Monitor(TextSource):
@@ -36,7 +37,11 @@ class _Monitor(TextSource):
                 printed = (sent.split(",") for _, _, sent in reversed(parts[: parts.index(samples[0])]))
                 plain = [f"column {n + 1}" for n in range(count)]
                 names = next(
-                    (each for each in (_LABEL.findall(sample), *printed) if len(each) == count and count > 1),
+                    (
+                        each
+                        for each in (_LABEL.findall(sample), *printed)
+                        if len(each) == count > 1 and all(each)
+                    ),
                     plain,
                 )
                 self.lines_added = 1

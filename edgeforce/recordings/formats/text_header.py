@@ -43,13 +43,27 @@ def _is_mostly_units(cells: Sequence[str]) -> bool:
 
 
 def headings_of(
-    above: list[list[str]], width: int, legacy: bool, wanted: Sequence[str], remarks: list[str]
+    above: list[list[str]], used: list[int], legacy: bool, wanted: Sequence[str], remarks: list[str]
 ) -> list[Channel] | None:
-    """Names and units from the rows `above` the data; None if no row there is as wide as the data."""
+    """Names and units from the rows `above` the data; None if no row there is as wide as the data.
+
+    `used` is the columns that hold data.
+    """
+
+    def is_title(row: list[str]) -> bool:
+        """A spreadsheet pads one to the table's width."""
+        return (
+            len(used) > 1
+            and not any(row[1:])
+            and row[0] not in wanted
+            and not time_factor(parse_heading(row[0]))
+        )
+
+    width = used[-1] + 1
     is_wide = {
         at: row
         for at, row in list(enumerate(above))[-_ROWS_STUDIED:]
-        if len(row) >= width and 2 * sum(map(bool, row)) >= width
+        if len(row) >= width and 2 * sum(map(bool, row)) >= len(used) and not is_title(row)
     }
     named = [
         at

@@ -118,14 +118,17 @@ def _headings(
     path: Path, layout: Layout, lines: Sequence[str], data: list[list[str]], legacy: bool, request: Request
 ) -> list[Channel]:
     """One for each column. Its name is empty if the file gives none."""
-    filled = max(at + 1 for row in data[:50] for at, cell in enumerate(row) if cell)
+    used = sorted({at for row in data[:50] for at, cell in enumerate(row) if cell})
+    filled = used[-1] + 1
     rows = (
         without(_header_cells(line, layout.separator), layout.settings_columns)
         for line in lines[: layout.first_row]
     )
-    above = [cells for cells in rows if any(cells)]
-    headings = headings_of(above, min(layout.width, filled), legacy, request.wanted, layout.remarks)
-    is_table = above and len(above[-1]) > 1 and not is_comment(lines[layout.first_row - 1])
+    above = [[cell[:_LONGEST_SETTING] for cell in cells] for cells in rows if any(cells)]
+    headings = headings_of(
+        above, [at for at in used if at < layout.width] or [0], legacy, request.wanted, layout.remarks
+    )
+    is_table = above and any(above[-1][1:]) and not is_comment(lines[layout.first_row - 1])
     if headings is None and is_table and layout.separator != WHITESPACE:
         raise InputError(
             f"{path}, line {layout.first_row + 1}: {filled} cells stand under {len(above[-1])} names; "
