@@ -32,7 +32,10 @@ print(1e6 * cpu / len(late), 1000 * late[len(late) // 2], 1000 * late[len(late) 
 
 
 def cpu_seconds(pid: int) -> float:
-    return sum(int((task / "schedstat").read_text().split()[0]) for task in Path(f"/proc/{pid}/task").iterdir()) / 1e9
+    return (
+        sum(int((task / "schedstat").read_text().split()[0]) for task in Path(f"/proc/{pid}/task").iterdir())
+        / 1e9
+    )
 
 
 def measure(folder: Path, seconds: int) -> None:

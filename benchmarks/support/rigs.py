@@ -4,9 +4,7 @@ import numpy as np
 
 import edgeforce
 from edgeforce.analysis.error import relative_error
-from edgeforce.analysis.tuning.tuner import tune_rig
 from edgeforce.rig.loading import parse_rig, rig_document
-from edgeforce.rig.rewrite import with_changes
 from edgeforce.simulation.simulator import Simulator, Truth
 from edgeforce.structures.building import modal_model
 
@@ -144,7 +142,7 @@ def smooth_truth(rig, samples, substeps=8):
 
 def tuned(rig, readings):
     """`rig` as `edgeforce tune` would write it."""
-    return with_changes(rig, tune_rig(rig, [readings], refit=True))
+    return edgeforce.tune(rig, readings)
 
 
 def textbook(rig, **force):

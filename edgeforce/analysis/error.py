@@ -7,15 +7,16 @@ from edgeforce.numerics.compiled import lean_kernel
 
 
 @lean_kernel
-def _tally(estimate: Array, std: Array, truth: Array, sums: Array) -> None:
-    for row in range(estimate.shape[0]):
-        for force in range(estimate.shape[1]):
-            error = abs(estimate[row, force] - truth[row, force])
+def _tally(rows: Array, columns: np.ndarray, sums: Array) -> None:
+    for row in range(rows.shape[0]):
+        for force in range(columns.shape[0]):
+            truth = rows[row, columns[force, 2]]
+            error = abs(rows[row, columns[force, 0]] - truth)
             if error < np.inf:
                 sums[0, force] += 1
                 sums[1, force] += error**2
-                sums[2, force] += truth[row, force] ** 2
-                sums[3, force] += error <= 2 * std[row, force]
+                sums[2, force] += truth**2
+                sums[3, force] += error <= 2 * rows[row, columns[force, 1]]
 
 
 class ErrorTally:
@@ -24,15 +25,10 @@ class ErrorTally:
     def __init__(self, forces: int) -> None:
         self._sums = np.zeros((4, forces))
         self._count, self._error, self._truth, self._covered = self._sums
-        if forces:
-            self.add(*np.empty((3, 0, forces)))  # compiles now
 
-    def add(self, estimate: Array, std: Array, truth: Array) -> None:
-        """All three are `(samples, forces)`, N."""
-        # One layout of array, so that there is only one kernel to compile.
-        _tally(
-            np.ascontiguousarray(estimate), np.ascontiguousarray(std), np.ascontiguousarray(truth), self._sums
-        )
+    def add_columns(self, rows: Array, columns: np.ndarray) -> None:
+        """`columns` is `(forces, 3)`: where a row has each estimate, its standard deviation and its truth."""
+        _tally(rows, columns, self._sums)
 
     def figures(self, force: int) -> dict[str, float] | None:
         """Relative error and the share within two standard deviations, in percent; None with nothing to compare."""

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from edgeforce.errors import InputError
+from edgeforce.files import check_writable
 
 RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.")]
 ViewOption = Annotated[
@@ -23,3 +24,15 @@ ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up t
 def check_seconds(seconds: float | None) -> None:
     if seconds is not None and not (math.isfinite(seconds) and 0 < seconds < 1e12):
         raise InputError(f"--seconds {seconds:g} is not a duration; give a number above 0")
+
+
+def fit_picture(plot: Path | None, output: Path, inputs: list[Path]) -> Path:
+    """Where the picture of a fit goes, which is refused now if it could not be written later."""
+    from edgeforce.recordings.plotting import check_picture_name
+
+    plot = plot or output.with_name(f"{output.stem}-fit.png")
+    check_picture_name(plot)
+    if plot.resolve() == output.resolve():
+        raise InputError(f"the picture and the rig are both {plot}; give --plot another name")
+    check_writable(plot, inputs)
+    return plot

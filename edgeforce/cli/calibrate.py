@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from edgeforce.cli.arguments import RigArgument
-from edgeforce.errors import InputError
+from edgeforce.cli.arguments import RigArgument, fit_picture
 from edgeforce.files import check_writable, replacing
 
 if TYPE_CHECKING:
@@ -33,15 +32,11 @@ def calibrate(
 ) -> None:
     """Fit the structure, the noise and the force priors to records with a measured force."""
     from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
-    from edgeforce.recordings.plotting import check_picture_name
     from edgeforce.workflows.calibrate import calibration_of
 
     old = load_uncalibrated(rig)
     check_writable(output, recordings)
-    plot = plot or output.with_name(f"{output.stem}-fit.png")
-    check_picture_name(plot)
-    if plot.resolve() == output.resolve():
-        raise InputError(f"the picture and the rig are both {plot}; give --plot another name")
+    plot = fit_picture(plot, output, [rig, *recordings])
     with replacing(plot, [rig, *recordings]) as draft:
         result = calibration_of(old, recordings, band, sample_rate)
 

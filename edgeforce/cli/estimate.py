@@ -39,6 +39,8 @@ def estimate(
         job = Estimation(settings, recording, Span.of(start, end))
         for line in screen.change_lines(settings, job.fitted) if job.fitted else []:
             print(f"fitted {line}")
+        if job.fitted.get("correction"):
+            print(*screen.correction_lines(job.stream.rig), sep="\n")
         with screen.progress_bar() as advance:
             job.write(draft, status, advance)
     print(f"{output}: {job.samples} samples at {settings.sample_rate:.10g} Hz")

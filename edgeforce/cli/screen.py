@@ -10,7 +10,6 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_UNITS = {"rms": " N", "bandwidth": " Hz"}
 _PARTS = {"device_filter": "filter", "block": "block", "resampling": "resampling", "look_ahead": "look-ahead"}
 
 
@@ -39,11 +38,37 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     tables = zip(
         [*titles, "estimator"], [*changes["force"], *changes["sensor"], changes["estimator"]], strict=True
     )
+    units = [{"rms": f" {force.unit}", "bandwidth": " Hz"} for force in rig.forces] + [{}] * (
+        len(rig.sensors) + 1
+    )
+
+    def shown(value: Any) -> str:
+        return f'"{value}"' if isinstance(value, str) else f"{value:g}"
+
     return [
-        f"{title}: " + ", ".join(f"{key} = {value:g}{_UNITS.get(key, '')}" for key, value in keys.items())
-        for title, keys in tables
+        f"{title}: " + ", ".join(f"{key} = {shown(value)}{unit.get(key, '')}" for key, value in keys.items())
+        for (title, keys), unit in zip(tables, units, strict=True)
         if keys
     ]
+
+
+def correction_lines(rig: Rig) -> list[str]:
+    """What a fit has moved in the model."""
+    found = rig.correction
+    if not found:
+        return ["Model: left as drawn; no correction did better on the data left out of the fit."]
+    lines = [f"Model: all frequencies {100 * (found.frequency - 1):+.2f} %, damping x {found.damping:.2f}"]
+    modes = zip(found.drawn, found.mode_frequencies, found.mode_damping, strict=False)
+    for number, (drawn, frequency, damping) in enumerate(list(modes)[:12], 1):
+        factor = frequency * found.frequency
+        lines.append(
+            f"  mode {number}: {drawn:.4g} -> {drawn * factor:.4g} Hz ({100 * (factor - 1):+.2f} %), "
+            f"damping x {damping * found.damping:.2f}"
+        )
+    for name, own in found.sensors.items():
+        shapes = ", ".join(f"{100 * (shape - 1):+.0f}" for shape in own.shapes[:6])
+        lines.append(f"  sensor {name!r}: gain {100 * (own.gain - 1):+.1f} %, shapes {shapes} %")
+    return lines
 
 
 def error_lines(errors: Mapping[str, Mapping[str, float]]) -> list[str]:

@@ -1,12 +1,16 @@
-"""`edgeforce tune`: priors and noise levels from a recording of responses."""
+"""`edgeforce tune`: corrects the model and fits the levels, from a recording of responses."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from edgeforce.cli.arguments import RigArgument
-from edgeforce.files import check_writable
+from edgeforce.cli.arguments import RigArgument, fit_picture
+from edgeforce.files import check_writable, replacing
+
+if TYPE_CHECKING:
+    from edgeforce.rig.schema import Rig
 
 
 def tune(
@@ -15,18 +19,40 @@ def tune(
         Path, typer.Argument(metavar="RECORDING", help="A data file or a log, with the forces acting.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="NEW_RIG", help="The rig file to write.")],
+    levels_only: Annotated[bool, typer.Option("--levels-only", help="Leave the model as it is.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The picture of the spectra; by default OUTPUT-fit.png."),
+    ] = None,
 ) -> None:
-    """Fit each force's rms and bandwidth, the model error and any missing noise, from responses alone."""
+    """Correct the model, and fit the sensors' biases and the forces' sizes, from responses alone."""
     from edgeforce.rig.loading import load_rig
 
     settings = load_rig(rig)
     check_writable(output, [recording])
+    plot = fit_picture(plot, output, [rig, recording])
 
-    from edgeforce.cli.screen import change_lines
+    from edgeforce.cli.screen import change_lines, correction_lines
     from edgeforce.rig.rewrite import merge, rewrite_rig
     from edgeforce.workflows.tune import tuning_of
 
-    changes = tuning_of(settings, recording)
-    rewrite_rig(rig, output, lambda document: merge(document, changes), [recording])
-    print("\n".join(change_lines(settings, changes)))
+    tuning = tuning_of(settings, recording, levels_only)
+    new = rewrite_rig(rig, output, lambda document: merge(document, tuning.changes), [recording])
+    lines = correction_lines(new) if "correction" in tuning.changes and tuning.update else []
+    print(*lines, *change_lines(settings, tuning.changes), *tuning.notes, *_outlook(new), sep="\n")
+    if tuning.update and tuning.spectra:
+        from edgeforce.analysis.updating.picture import draw
+
+        with replacing(plot, [rig, recording]) as draft:
+            draw(tuning.spectra, tuning.update, draft)
+        print(f"{plot}: the spectra, before and after")
     print(f"{output}: written; `edgeforce check` gives its expected error and the best delay")
+
+
+def _outlook(rig: "Rig") -> Iterator[str]:
+    if rig.fit:
+        yield (
+            "Responses cannot give the forces' overall scale: it rests on the stated mass and the sensors' factors. "
+            f"The band allows {100 * rig.fit.scale_doubt:.1f} % for it; one known load would settle it."
+        )
+        yield f"Fit: {rig.fit.verdict}."

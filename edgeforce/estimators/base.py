@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from edgeforce.errors import InputError
 from edgeforce.estimators import guard
+from edgeforce.estimators.audit import Audit, Isolation
 from edgeforce.estimators.glitches import TRIAL_SAMPLES, Innovation, Trial
-from edgeforce.estimators.inputs import InputOrder
+from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.result import Layout, Result
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
@@ -22,7 +22,8 @@ class Estimator(ABC):
 
     Samples are at the rig's `sample_rate`, a column for each sensor in the rig's order, as recorded (in the
     sensor's `unit`, before `offset` and `scale`). NaN or a masked value is missing. A DataFrame or a dict is read
-    by name. Use an estimator from one thread.
+    by name. If sensors have a `temperature`, a column for each thermometer follows, in degrees Celsius.
+    Use an estimator from one thread.
 
     A method supplies `_advance`, `_start`, `_arrays` and `_suspect_innovation`, and ends its constructor with `reset`.
     """
@@ -33,59 +34,56 @@ class Estimator(ABC):
     def __init__(self, rig: Rig, delay: int, sensor_factors: Array, parameters: int = 0) -> None:
         """`sensor_factors` turn recorded values into the scaling of the method's innovations."""
         self.delay = delay
-        self._sensors = self._inputs = len(rig.sensors)
-        self._sensor_factors = sensor_factors
+        self._sensors, self._sensor_factors = len(rig.sensors), sensor_factors
         self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
-        rms = np.array([force.rms for force in rig.forces], dtype=float)
-        self._new_guard = guard.new_guard(
-            self._layout, rig.estimator.outlier_gate, rms, delay, rig.sample_rate
-        )
+        self._new_guard = guard.new_guard(rig, self._layout, delay)
         self._guard = self._new_guard.copy()
         self._trial: Trial | None = None
-        self._order = InputOrder([(sensor.name, sensor.column) for sensor in rig.sensors])
+        self._inputs = Inputs(rig.sensors)
+        self._audit: Audit | None = None
         self._sample, self._row = np.zeros((1, self._sensors)), np.zeros((1, self._layout.width))
         self._row_forces = self._row[0, : self._layout.forces]
 
+    @property
+    def isolations(self) -> Sequence[Isolation]:
+        """The latest times that a sensor was left out for disagreeing with the others, or taken back."""
+        return self._audit.isolations if self._audit else ()
+
+    @property
+    def isolated(self) -> list[int]:
+        """The sensors that are left out now, by their places in the rig's order."""
+        return list(self._audit.isolated) if self._audit else []
+
     def process(self, block: ArrayLike) -> Result:
         """Estimate from `(samples, sensors)`. The first `delay` rows of a run lie before its start."""
-        samples = self._order.array(block)
-        if samples.ndim == 1 and self._inputs == 1:
-            samples = samples[:, None]
-        if samples.ndim != 2 or samples.shape[1] != self._inputs:
-            raise InputError(
-                f"the block's shape is {samples.shape}; give (samples, {self._inputs}), a column for each sensor"
-            )
-        if self._inputs < self._sensors:
-            samples = self._with_dummies(samples)
+        samples = self._inputs.block(block)
         table = np.empty((len(samples), self._layout.width))
-        self._fill(samples, table)
+        self._estimate(samples, table)
         return Result(table, self._layout)
 
     def step(self, sample: ArrayLike) -> Array:
         """Estimate from one sample `(sensors,)`; returns the forces `(forces,)` in N, `delay` samples behind."""
-        values = (
-            sample if type(sample) is np.ndarray and sample.dtype.names is None else self._order.array(sample)
-        )
-        if values.size != self._inputs:
-            raise InputError(f"the sample has {values.size} values; give {self._inputs}, one for each sensor")
-        self._sample[...] = (
-            values if self._inputs == self._sensors else self._with_dummies(values.reshape(1, -1))
-        )
-        self._fill(self._sample, self._row)
+        self._sample[...] = self._inputs.sample(sample)
+        self._estimate(self._sample, self._row)
         return self._row_forces.copy()
 
     def finish(self) -> Result:
         """The last `delay` rows of a record, from the samples that there are. The estimator can go on."""
         saved, trial, self._trial = self._save(), self._trial, None
-        tail = self.process(np.full((self.delay, self._inputs), np.nan))
+        table = np.empty((self.delay, self._layout.width))
+        above, self._guard[guard.AUDIT_ABOVE] = self._guard[guard.AUDIT_ABOVE], np.inf
+        self._fill(np.full((self.delay, self._sensors), np.nan), table)
         self._restore(saved)
-        self._trial = trial
-        return tail
+        self._trial, self._guard[guard.AUDIT_ABOVE] = trial, above
+        return Result(table, self._layout)
 
     def reset(self) -> None:
         """Forget every sample."""
         self._guard[:] = self._new_guard
         self._trial = None
+        self._inputs.reset()
+        if self._audit:
+            self._audit.reset()
         self._start()
 
     @abstractmethod
@@ -111,28 +109,43 @@ class Estimator(ABC):
         """For a fault of the rig that no sample can mend."""
         lasting = int(self._new_guard[guard.LASTING_FLAGS]) | flags
         self._new_guard[guard.LASTING_FLAGS] = self._guard[guard.LASTING_FLAGS] = lasting
+        if self._audit:
+            self._audit.flag_every_row(flags)
 
-    def _feed_dummies(self, dummies: int) -> None:
-        """From now on the last `dummies` sensors take no input, and read zero."""
-        self._inputs = self._sensors - dummies
-        self._order = self._order.first(self._inputs)
-        self._new_guard[guard.DUMMIES] = self._guard[guard.DUMMIES] = dummies
-
-    def _with_dummies(self, samples: Array) -> Array:
-        extended = np.zeros((len(samples), self._sensors))
-        extended[:, : self._inputs] = samples
-        extended[~np.any(np.abs(samples) < guard.LARGEST_READING, axis=1)] = np.nan  # still blind
-        return extended
+    def _equip(self, inputs: Inputs, drift: Array, audit: Audit | None) -> None:
+        """What a method has only as a user runs it. `drift` is each output's error from an hour of sensor drift."""
+        self._inputs, self._audit = inputs, audit
+        self._new_guard[guard.DUMMIES], guard.channels(self._new_guard)[:, guard.DRIFT] = (
+            inputs.dummies,
+            drift,
+        )
+        self.reset()
 
     def _save(self) -> Any:
-        return [array.copy() for array in (self._guard, *self._arrays())]
+        return [array.copy() for array in (self._guard[len(guard.CONTROLS) :], *self._arrays())]
 
     def _restore(self, saved: Any) -> None:
-        for array, copy in zip((self._guard, *self._arrays()), saved, strict=True):
+        for array, copy in zip((self._guard[len(guard.CONTROLS) :], *self._arrays()), saved, strict=True):
             array[...] = copy
 
-    def _fill(self, samples: Array, table: Array) -> None:
+    def _estimate(self, samples: Array, table: Array) -> None:
+        audit = self._audit
+        if audit is None:
+            self._fill(samples, table)
+            return
         while len(samples):
+            part = samples if len(samples) <= audit.room else samples[: audit.room]
+            done = self._fill(audit.screened(part), table)
+            if done == len(samples):
+                audit.took(samples)
+                return
+            audit.took(samples[:done])
+            samples, table = samples[done:], table[done:]
+
+    def _fill(self, samples: Array, table: Array) -> int:
+        """Returns how many samples it took: all, unless the guard asks for an audit."""
+        left = total = len(samples)
+        while left:
             if self._trial is not None:
                 self._continue_trial(self._trial, samples[:1], table[:1])
                 done = 1
@@ -144,12 +157,17 @@ class Estimator(ABC):
                     done += 1
                 elif event == guard.DIVERGED:
                     self._restart(table[done - 1])
-            if done == len(samples):
-                return
-            samples, table = samples[done:], table[done:]
+                elif event:
+                    return total - left + done
+            if left := left - done:
+                samples, table = samples[done:], table[done:]
+        return total
 
     def _restart(self, row: Array) -> None:
-        self.reset()
+        kept = [*guard.CONTROLS, guard.AGE]
+        self._guard[:], self._guard[kept] = self._new_guard, self._guard[kept]
+        self._trial = None
+        self._start()
         guard.distrust(self._guard)
         row[:-1], row[-1] = np.nan, Status.RESTARTED
 

@@ -7,21 +7,57 @@ from typing import Any
 import numpy as np
 
 from edgeforce.errors import InputError
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.numerics.arrays import Array, float_array
+from edgeforce.rig.channels import Sensor
 
 log = logging.getLogger(__name__)
 
+_FLOAT = np.dtype(np.float64)
 
-class InputOrder:
-    """`names` gives each input's names, the preferred first."""
 
-    def __init__(self, names: Sequence[Sequence[str]]) -> None:
-        self._names, self._has_warned = names, False
+class Inputs:
+    """The caller gives the sensors and then the thermometers; the kernels take the sensors and then the dummies."""
 
-    def first(self, count: int) -> "InputOrder":
-        return InputOrder(self._names[:count])
+    def __init__(
+        self, sensors: Sequence[Sensor], heat: HeatCompensation | None = None, dummies: int = 0
+    ) -> None:
+        self._names: list[tuple[str, ...]] = [(sensor.name, sensor.column) for sensor in sensors]
+        self._names += [(name,) for name in heat.thermometers] if heat else []
+        self._heat, self.dummies, self._has_warned = heat, dummies, False
+        self._columns_wanted = "one for each sensor" + (", and then each thermometer" if heat else "")
 
-    def array(self, given: Any) -> Array:
+    def reset(self) -> None:
+        if self._heat:
+            self._heat.reset()
+
+    def block(self, given: Any) -> Array:
+        is_ready = type(given) is np.ndarray and given.dtype is _FLOAT and given.flags.carray
+        samples, width = given if is_ready else self._array(given), len(self._names)
+        if samples.ndim == 1 and width == 1:
+            samples = samples[:, None]
+        if samples.ndim != 2 or samples.shape[1] != width:
+            raise InputError(
+                f"the block's shape is {samples.shape}; give (samples, {width}), with columns {self._columns_wanted}"
+            )
+        if self._heat:
+            samples = self._heat.applied(samples)
+        if self.dummies:
+            is_blind = ~np.any(np.abs(samples) < LARGEST_READING, axis=1)
+            samples = np.pad(samples, ((0, 0), (0, self.dummies)))
+            samples[is_blind] = np.nan
+        return samples
+
+    def sample(self, given: Any) -> Array:
+        values = given if type(given) is np.ndarray and given.dtype is _FLOAT else self._array(given)
+        if values.size != len(self._names):
+            raise InputError(
+                f"the sample has {values.size} values; give {len(self._names)}, {self._columns_wanted}"
+            )
+        return self.block(values.reshape(1, -1)) if self._heat or self.dummies else values
+
+    def _array(self, given: Any) -> Array:
         """A DataFrame, Series, dict or record array is read by name. A masked value becomes NaN."""
         keys = (
             list(given.keys())

@@ -5,13 +5,19 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edgeforce.errors import InputError
+from edgeforce.estimators.audit import Audit
 from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.heat import HeatCompensation
+from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.linear.dummies import with_dummy_sensors
+from edgeforce.estimators.linear.sensor_bias import drift_of
 from edgeforce.estimators.nonlinear.chain_limits import is_long_chain
-from edgeforce.estimators.problem import Problem
+from edgeforce.estimators.problem import Problem, drifts, linear_problem
+from edgeforce.estimators.shifting import ShiftedProblems
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
 
@@ -32,13 +38,21 @@ class Method:
     with_look_ahead: str | None = None
     """For a method that cannot look ahead, its nearest relative that can."""
     is_fastest: bool = False
+    tracked_home: str | None = None
+    """Its class where the rig has `[tracking]`."""
     takes_unknown_places: bool = False
     steps_long_chains: bool = False
     """Has a form whose cost grows more slowly with the length of a nonlinear chain."""
 
 
 METHODS = {
-    "akf": Method("linear.akf.AugmentedKalman", finds_bias=True, is_fastest=True, takes_unknown_places=True),
+    "akf": Method(
+        "linear.akf.AugmentedKalman",
+        finds_bias=True,
+        is_fastest=True,
+        tracked_home="linear.tracking.TrackedKalman",
+        takes_unknown_places=True,
+    ),
     "mvu": Method("linear.mvu.MinimumVarianceUnbiased", with_look_ahead="akf"),
     "gdf": Method("linear.gdf.GillijnsDeMoor", with_look_ahead="akf"),
     "dkf": Method("linear.dkf.DualKalman", with_look_ahead="akf"),
@@ -56,6 +70,13 @@ def method_of(rig: Rig) -> Method:
     return METHODS[rig.estimator.method]
 
 
+def is_tracked(rig: Rig) -> bool:
+    is_able = method_of(rig).tracked_home and not (
+        rig.estimator.dummy_displacements or rig.forces[0].is_roving
+    )
+    return bool(rig.tracking and is_able)
+
+
 def build_estimator(
     rig: Rig, problem: Problem | None = None, restoring: Sequence[RestoringForce] = ()
 ) -> Estimator:
@@ -66,11 +87,14 @@ def build_estimator(
         from edgeforce.estimators.hits.finder import HitFinder  # most rigs never need its kernel
 
         with threadpool_limits(1):
-            return HitFinder(rig)
-    module, name = method.home.rsplit(".", 1)
+            finder = HitFinder(rig)
+        finder._equip(_inputs_of(rig), np.zeros(1), None)
+        return finder
+    module, name = ((is_tracked(rig) and method.tracked_home) or method.home).rsplit(".", 1)
     if method.steps_long_chains and not restoring and is_long_chain(rig):
         module, name = "nonlinear.long_chain", "LongChainFilter"
     make = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
+    problem = problem or linear_problem(rig)
     extras = {"restoring": restoring} if restoring else {}
     dummies = rig.estimator.dummy_displacements
     # One thread is quicker on matrices this small, and gives the same gains whatever the number of cores.
@@ -78,8 +102,10 @@ def build_estimator(
         estimator: Estimator = (
             make(with_dummy_sensors(rig), **extras) if dummies else make(rig, problem, **extras)
         )
+        _equip(
+            estimator, rig, problem, is_linear=not (restoring or rig.structure.is_nonlinear or rig.parameters)
+        )
     if dummies:
-        estimator._feed_dummies(len(rig.forces))
         log.warning(
             "dummy displacements are on: they stop drift, and remove any real static or very slow load"
         )
@@ -89,6 +115,23 @@ def build_estimator(
             *(rig.estimator.method, rig.estimator.delay),
         )
     return estimator
+
+
+def _inputs_of(rig: Rig) -> Inputs:
+    dummies = len(rig.forces) * rig.estimator.dummy_displacements
+    return Inputs(rig.sensors, HeatCompensation(rig) if rig.thermometer_names else None, dummies)
+
+
+def _equip(estimator: Estimator, rig: Rig, problem: Problem, is_linear: bool) -> None:
+    inputs = _inputs_of(rig)
+    drift, audit = drift_of(rig, problem)[1], None
+    if method_of(rig).finds_bias:
+        problem = getattr(estimator, "_problem", problem)
+    if is_linear and not inputs.dummies and not drifts(problem, problem.settled):
+        audit = Audit(
+            rig, ShiftedProblems(rig, problem), estimator._guard, judges_frequencies=not is_tracked(rig)
+        )
+    estimator._equip(inputs, drift, audit)
 
 
 def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce]) -> None:
@@ -110,4 +153,8 @@ def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce
     if rig.parameters and not method.tracks_parameters:
         log.warning(
             'method "%s" tracks no [[parameter]], and uses the values in [structure]; "ekf" tracks them', name
+        )
+    if rig.tracking and not is_tracked(rig):
+        log.warning(
+            '[tracking] is not used: it needs method = "akf", no dummy displacements, and no hits of unknown place'
         )

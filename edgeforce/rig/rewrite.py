@@ -76,10 +76,21 @@ def rewrite_rig(
     return rig
 
 
+class Whole(dict[str, Any]):
+    """A table that takes the place of an earlier one, and is not merged into it."""
+
+
 def merge(document: Any, changes: Mapping[str, Any]) -> None:
-    """Set `changes` in a plain or a tomlkit document. Tables, and arrays of tables, are merged key by key."""
+    """Set `changes` in a plain or a tomlkit document. Tables, and arrays of tables, are merged key by key.
+
+    None removes a key.
+    """
     for key, value in changes.items():
-        if isinstance(value, dict) and key in document:
+        if value is None or isinstance(value, Whole):
+            document.pop(key, None)
+            if value is not None:
+                document[key] = dict(value)
+        elif isinstance(value, dict) and key in document:
             merge(document[key], value)
         elif isinstance(value, list) and key in document and all(isinstance(item, dict) for item in value):
             for table, change in zip(document[key], value, strict=True):

@@ -9,6 +9,7 @@ from edgeforce.errors import suggest
 from edgeforce.rig.beam import COARSE_ELEMENTS, Beam
 from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
+from edgeforce.rig.fitted import TRACKING_COLUMN, FittedTables
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, HarmonicsSettings
 from edgeforce.rig.monitoring import MonitoringTables
@@ -25,7 +26,7 @@ _RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as no
 Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
-class Rig(MonitoringTables, ThermometerTables):
+class Rig(FittedTables, MonitoringTables, ThermometerTables):
     """One installation. Lists keep the file's order."""
 
     format: int = RIG_FORMAT
@@ -120,6 +121,8 @@ class Rig(MonitoringTables, ThermometerTables):
         outputs += [
             force.name + end for force in self.forces if force.is_roving for end in ("_at", "_at_std")
         ]
+        if self.tracking:
+            outputs += [TRACKING_COLUMN, f"{TRACKING_COLUMN}_std"]
         if self.harmonics:
             outputs += [force.name + ending for force in self.forces for ending in HARMONIC_COLUMNS]
         groups = {

@@ -70,3 +70,7 @@ def unit_of(text: str, quantity: str) -> Unit:
         names = ", ".join(known.name for known in _SPELLINGS if known.quantity == quantity)
         raise ValueError(f"unit = {text!r} is not a unit of {quantity}; use one of: {names}")
     return unit
+
+
+def units_of(quantity: str) -> list[Unit]:
+    return [unit for unit in _SPELLINGS if unit.quantity == quantity]

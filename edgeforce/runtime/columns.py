@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from edgeforce.estimators.registry import method_of
+from edgeforce.estimators.registry import is_tracked, method_of
 from edgeforce.monitoring.derived import derived_channels
 from edgeforce.recordings.recording import Channel
+from edgeforce.rig.fitted import TRACKING_COLUMN
 from edgeforce.rig.schema import Rig
 
 Role = Literal["force", "std", "virtual", "tracked"]
@@ -58,6 +59,9 @@ def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
         add(parameter.name, parameter.unit_in(rig.structure), "tracked", ("parameters", at))
     for at, parameter in parameters:
         add(f"{parameter.name}_std", parameter.unit_in(rig.structure), "std", ("parameter_std", at))
+    if is_tracked(rig):
+        add(TRACKING_COLUMN, "%", "tracked", ("parameters", 0))
+        add(f"{TRACKING_COLUMN}_std", "%", "std", ("parameter_std", 0))
     for derived in derived_channels(rig):
         for channel in derived.channels:
             add(channel.name, channel.unit, "tracked", None)

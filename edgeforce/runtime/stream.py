@@ -65,7 +65,7 @@ class EstimateStream:
 
     def __init__(self, rig: Rig, estimator: Estimator, has_measured: Sequence[bool]) -> None:
         self.rig, self.estimator = rig, estimator
-        self._sensors = len(rig.sensors)
+        self._sensors, self._thermometers = len(rig.sensors), len(rig.thermometer_names)
         inputs = describe_inputs(rig, has_measured)
         self.inputs, self._kept = list(inputs.values()), np.array(list(inputs))
         measured = {f.name: str(f.measured) for f, has in zip(rig.forces, has_measured, strict=True) if has}
@@ -99,7 +99,7 @@ class EstimateStream:
         self.push(np.empty((0, self._sensors + len(rig.forces) + len(rig.thermometer_names))))  # compiles now
 
     def _find_routes(self) -> np.ndarray:
-        empty = self.estimator.process(np.empty((0, self._sensors)))
+        empty = self.estimator.process(np.empty((0, self._sensors + self._thermometers)))
         places = replace(empty, _table=np.arange(empty._table.shape[1], dtype=float)[None])
         routes = [[getattr(places, c.origin[0])[0, c.origin[1]], c.index] for c in self.columns if c.origin]
         return np.array(routes, int).reshape(-1, 2)
@@ -117,8 +117,10 @@ class EstimateStream:
         """Take `(samples, sensors + forces + thermometers)`, the forces being measured; return the finished rows."""
         rows, readings = self._queue(block, flags)
         self.stuck.leave_out(readings, rows)
+        if self._thermometers:
+            readings = np.hstack([readings, block[:, -self._thermometers :]])
         result = self.estimator.process(readings)
-        isolations = getattr(self.estimator, "isolations", None)
+        isolations = self.estimator.isolations
         if isolations and isolations[-1] is not self._seen_isolation:
             self._note_isolations(isolations, self._pushed - len(block))
         return self._complete(rows, len(rows) - self.estimator.delay, result)
@@ -184,5 +186,5 @@ class EstimateStream:
             others = np.hstack([derived.derive(forces, done[:, -1]) for derived in self._derived])
             done[:, -1 - others.shape[1] : -1] = others
         if self.measured_columns:
-            self._errors.add(*done.take(self._compared.T, axis=1).swapaxes(0, 1))
+            self._errors.add_columns(done, self._compared)
         return done

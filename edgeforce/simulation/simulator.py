@@ -95,7 +95,7 @@ def true_rig(rig: Rig) -> Rig:
         # Of a mesh that was made fine for the low modes' sake, the rest would only slow the simulation.
         most = structure.default_modes and max(2 * structure.default_modes, structure.modes or 0)
         structure = structure.model_copy(update={"modes": most})
-    return rig.model_copy(update={"structure": structure})
+    return rig.model_copy(update={"structure": structure, "correction": None})
 
 
 def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:

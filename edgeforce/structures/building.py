@@ -11,6 +11,7 @@ from edgeforce.rig.structures import Chain, Truss
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
+from edgeforce.structures.correction import with_correction
 from edgeforce.structures.matrices import MatrixAssembly
 from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.meshes.store import open_result
@@ -50,6 +51,5 @@ def modal_model(rig: Rig) -> ModalModel:
     """The rig's structure in modal coordinates; its outputs are the sensors, then the virtual channels."""
     structure = rig.structure
     assembly = assemble(structure, math.pi * rig.sample_rate)
-    return reduce(
-        assembly, ports_of(rig, assembly), structure.damping, structure.modes or structure.default_modes
-    )
+    modes = structure.modes or structure.default_modes
+    return with_correction(rig, reduce(assembly, ports_of(rig, assembly), structure.damping, modes))

@@ -1,6 +1,6 @@
 """Exact discretisation: the model that the linear estimators work on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import modal_model
+from edgeforce.structures.correction import shifted
 from edgeforce.structures.measured import measured_matrices
 from edgeforce.structures.modal import ModalModel
 
@@ -45,13 +46,17 @@ class DiscreteModel:
 
 def discrete_model(rig: Rig) -> DiscreteModel:
     """The rig's structure as its sensors see it, AC coupling included."""
+    return shiftable_model(rig)(1.0)
+
+
+def shiftable_model(rig: Rig) -> Callable[[float], DiscreteModel]:
+    """The same for any factor on the natural frequencies. All these models have the same states."""
     if isinstance(rig.structure, Measured):
-        return DiscreteModel(
-            *measured_matrices(rig, rig.structure), owners=(0,) * len(rig.forces[0].candidates or ())
-        )
-    interval = 1 / rig.sample_rate
-    model = discretise(sampled_modes(rig), interval, [force.hold == "linear" for force in rig.forces])
-    return with_highpass(model, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)
+        owners = (0,) * len(rig.forces[0].candidates or ())
+        return lambda shift: DiscreteModel(*measured_matrices(rig, shift), owners=owners)
+    interval, modal = 1 / rig.sample_rate, sampled_modes(rig)
+    holds, corners = [f.hold == "linear" for f in rig.forces], [rig.highpass_of(s) for s in rig.sensors]
+    return lambda shift: with_highpass(discretise(modal, interval, holds, shift), corners, interval)
 
 
 def sampled_modes(rig: Rig) -> ModalModel:
@@ -67,13 +72,16 @@ def sampled_modes(rig: Rig) -> ModalModel:
     return modal.lowest(max(shown, len(rig.forces), modal.rigid + 1))
 
 
-def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) -> DiscreteModel:
+def discretise(
+    modal: ModalModel, interval: float, linear_hold: Sequence[bool], shift: float = 1.0
+) -> DiscreteModel:
     """Exact for forces that are linear, or else constant, between samples `interval` seconds apart."""
     modes = len(modal.omega)
     if modes > MAX_MODES:
         raise InputError(
             f"[structure] has {modes} modes, and the limit is {MAX_MODES}; set modes to keep the lowest"
         )
+    unshifted, modal = modal.state_space()[0], shifted(modal, shift)
     a, b, c, d = modal.state_space()
     kicks = np.eye(2 * modes)[:, 1::2]
     transition, constant, rising = hold_integrals(a, kicks, interval)
@@ -92,7 +100,7 @@ def discretise(modal: ModalModel, interval: float, linear_hold: Sequence[bool]) 
     model = DiscreteModel(
         transition, b, c, d + c @ rising_b, disturbance, modal.omega[origin], reach[origin], modal.owners
     )
-    return model if is_block_diagonal(a) else _decoupled(model, a)
+    return model if is_block_diagonal(a) else _decoupled(model, unshifted)
 
 
 def hold_integrals(a: Array, b: Array, interval: float) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place
 from edgeforce.structures.building import assemble
+from edgeforce.structures.correction import with_correction
 from edgeforce.structures.discrete import hold_integrals, sampled_modes
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.ports import Ports, outputs_of, ports_of
@@ -100,7 +101,7 @@ def feedback_model(
 
     responses = outputs_of(rig)
     ports = _with_terms(ports_of(rig, assembly), terms, responses)
-    whole = reduce(assembly, ports, structure.damping, len(sampled_modes(rig).omega))
+    whole = with_correction(rig, reduce(assembly, ports, structure.damping, len(sampled_modes(rig).omega)))
     forces, outputs = len(rig.forces), len(responses)
     substeps = _substeps(rig, len(terms), whole.omega.max() if parameters else 0.0)
     whole = _static_in_terms(whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, 1.25 * math.pi))

@@ -1,43 +1,91 @@
 """The model that `edgeforce calibrate` fitted, as the estimators take it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
 from edgeforce.errors import InputError
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured, MeasuredModel
 from edgeforce.rig.schema import Rig
+from edgeforce.structures.assembly import DERIVATIVE_ORDER
+from edgeforce.structures.correction import Factors, factors_of
 
 Fields = tuple[Array, Array, Array, Array, Array, Array, Array]
+RESONANT = 0.2
+"""A term with a higher damping ratio is no mode of the structure."""
 _DRIFT = 10.0  # at the band's lower edge, times the model error
 
 
-def measured_matrices(rig: Rig, structure: Measured) -> Fields:
-    """The fields of a `DiscreteModel`, for the rig's forces and sensors in the rig's order.
+@dataclass(frozen=True)
+class MeasuredModes:
+    """Each mode is `x[k+1] = pole x[k] + loading f[k]` in complex numbers, and adds the real part of `shapes x[k]`
+    to the sensors. Holds, delays and AC coupling are all part of what was measured."""
 
-    Each mode is `x[k+1] = pole x[k] + participation f[k]` in complex numbers, and adds the real part of
-    `shape x[k]` to the sensors. Holds, delays and AC coupling are all part of what was measured.
-    """
-    model = structure.model
-    if model is None:
+    omega: Array
+    ratio: Array
+    shapes: Complex
+    """(sensors, modes)."""
+    loading: Complex
+    """(modes, forces)."""
+    feedthrough: Array
+
+    @property
+    def exponents(self) -> Complex:
+        return self.omega * (-self.ratio + 1j * np.sqrt(1 - self.ratio**2))
+
+    def corrected(self, rig: Rig, factors: Factors) -> "MeasuredModes":
+        """Only the resonances move. With its mass unchanged, a mode's residue follows a power of its frequency."""
+        resonant = self.ratio < RESONANT
+        frequencies = np.where(resonant, factors.frequencies, 1.0)
+        powers = np.array([[DERIVATIVE_ORDER[sensor.kind] - 1] for sensor in rig.sensors])
+        return MeasuredModes(
+            self.omega * frequencies,
+            np.where(resonant, np.minimum(self.ratio * factors.damping, 0.9), self.ratio),
+            self.shapes * factors.shapes * factors.gains[:, None] * frequencies**powers,
+            self.loading * factors.participation,
+            self.feedthrough * factors.gains[:, None],
+        )
+
+
+def _model_of(rig: Rig) -> MeasuredModel:
+    assert isinstance(rig.structure, Measured)
+    if rig.structure.model is None:
         raise InputError(
             '[structure] kind = "measured" has no model yet; fit one with '
             "`edgeforce calibrate RIG RECORDING... --band LOW HIGH -o NEW_RIG`"
         )
+    return rig.structure.model
+
+
+def measured_modes(rig: Rig) -> MeasuredModes:
+    """Uncorrected, for the rig's forces and sensors in the rig's order."""
+    model = _model_of(rig)
     forces = [
         model.forces.index(str(name)) for force in rig.forces for name in force.candidates or [force.name]
     ]
     share = (len(rig.forces) / len(forces)) ** 0.5  # a hit is at one of its candidates
     sensors = [model.sensors.index(sensor.name) for sensor in rig.sensors]
-    omega = 2 * np.pi * np.array([mode.frequency for mode in model.modes])
-    ratio = np.array([mode.damping for mode in model.modes])
-    poles = np.exp(omega * (-ratio + 1j * np.sqrt(1 - ratio**2)) / model.sample_rate)
-    participation = np.array([mode.participation for mode in model.modes])[:, forces] * share
-    shapes = np.array([mode.shape for mode in model.modes])[:, sensors] * [1.0, -1.0]
+    return MeasuredModes(
+        omega=2 * np.pi * np.array([mode.frequency for mode in model.modes]),
+        ratio=np.array([mode.damping for mode in model.modes]),
+        shapes=(np.array([mode.shape for mode in model.modes]) @ [1, 1j])[:, sensors].T,
+        loading=(np.array([mode.participation for mode in model.modes]) @ [1, 1j])[:, forces] * share,
+        feedthrough=np.array(model.feedthrough)[np.ix_(sensors, forces)] * share,
+    )
+
+
+def measured_matrices(rig: Rig, shift: float = 1.0) -> Fields:
+    """The fields of a `DiscreteModel`, with the resonances at `shift` times their frequencies."""
+    model, modes = _model_of(rig), measured_modes(rig)
+    modes = modes.corrected(rig, factors_of(rig, modes.omega, shift))
+    omega, ratio, d = modes.omega, modes.ratio, modes.feedthrough
+    poles = np.exp(modes.exponents / model.sample_rate)
+    participation = np.stack([modes.loading.real, modes.loading.imag], axis=2)
     a = scipy.linalg.block_diag(*([[p.real, -p.imag], [p.imag, p.real]] for p in poles))
     b = participation.transpose(0, 2, 1).reshape(len(a), -1)
-    c = shapes.transpose(1, 0, 2).reshape(-1, len(a))
-    d = np.array(model.feedthrough)[np.ix_(sensors, forces)] * share
+    c = np.stack([modes.shapes.real, -modes.shapes.imag], axis=2).reshape(-1, len(a))
     # Model error is a load on each mode. The well-damped ones are not modes of the structure but terms of a
     # series, often large and cancelling, so it reaches them less.
     reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / 0.1) ** 4)
@@ -48,7 +96,7 @@ def measured_matrices(rig: Rig, structure: Measured) -> Fields:
 
 
 def _with_drift(rig: Rig, model: MeasuredModel, fields: Fields) -> Fields:
-    """Let the zero of each accelerometer and velocity sensor wander, as a model error below the band.
+    """Let the bias of each accelerometer and velocity sensor wander, as a model error below the band.
 
     Their true response falls to nothing there and the fitted one is a guess, so a changed offset would
     otherwise be read as a large steady force.

@@ -1,7 +1,9 @@
 """Forces from a recording, through the same code as a live run."""
 
 import logging
+import tomllib
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from edgeforce.analysis.accelerometer_bias import AccelerometerBias
 from edgeforce.analysis.levels import lacks_levels
 from edgeforce.errors import InputError
+from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.result_file import result_file
@@ -27,6 +30,8 @@ from edgeforce.workflows.read import Data, feed_of_span, require_rig
 from edgeforce.workflows.signals import Signals, gathered
 
 log = logging.getLogger(__name__)
+
+_WORTH_EXPLAINING = 0.3  # of the rows
 
 
 def estimate(
@@ -57,9 +62,9 @@ class Estimation:
     def __init__(self, rig: Rig, data: Data, span: Span | None = None) -> None:
         self.feed = feed_of_span(rig, data, span or Span())
         announce_compiling()
-        self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) else {}
+        self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) or lacks_heat_terms(rig) else {}
         """The keys that were fitted."""
-        rig = with_changes(rig, self.fitted) if self.fitted else rig
+        rig = _as_logged(with_changes(rig, self.fitted) if self.fitted else rig, self.feed)
         self.stream = EstimateStream(rig, prepare(rig), self.feed.has_measured)
         self.stream.monitor()  # refuses a table that a report of the result would
         self._flagged = FlaggedSpans(rig.sample_rate, self.feed.recording.first_time)
@@ -79,6 +84,21 @@ class Estimation:
             raise InputError(f"{self.feed.recording.path} holds no samples; give a recording with data")
         self._flagged.warn(self.stream.flag_counts)
         _warn_of_bias(bias.offsets())
+        rig, counts = self.stream.rig, self.stream.flag_counts
+        for change in self.stream.estimator.isolations:
+            deed = "disagreed with the others, and was left out" if change.is_out else "agreed again"
+            log.warning(
+                "sensor %r %s at %.3f s",
+                rig.sensors[change.sensor].name,
+                deed,
+                change.sample / rig.sample_rate,
+            )
+        is_known = rig.fit and rig.fit.verdict == "poor"
+        if (
+            counts[Status.MISFIT] + counts[Status.ISOLATED] > _WORTH_EXPLAINING * self.samples
+            and not is_known
+        ):
+            _explain_misfit(rig, self.feed)
 
     def write(self, path: Path, status: bool, progress: Callable[[float], None]) -> None:
         """To a CSV or TDMS file, in fixed memory. `progress` is given the share done."""
@@ -88,16 +108,41 @@ class Estimation:
                 progress(self.feed.recording.progress)
 
 
+@contextmanager
+def _reading_again() -> Iterator[None]:
+    """The estimate's own pass through the file gives the reader's warnings."""
+    readers = logging.getLogger("edgeforce.recordings")
+    level = readers.level
+    readers.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        readers.setLevel(level)
+
+
 def _fit_missing(rig: Rig, feed: RigFeed) -> dict[str, Any]:
     from edgeforce.analysis.tuning.tuner import tune_rig  # most runs need no optimiser
 
     log.info("Fitting what the rig leaves out; `edgeforce tune` saves the result for later runs.")
-    readers = logging.getLogger("edgeforce.recordings")
-    readers.setLevel(logging.ERROR)  # the estimate's own pass through the file gives its warnings
-    try:
-        return tune_rig(rig, feed.blocks(), refit=False)
-    finally:
-        readers.setLevel(logging.NOTSET)
+    with _reading_again():
+        return tune_rig(rig, feed.blocks(), refit=False, corrects=not rig.correction).changes
+
+
+def _explain_misfit(rig: Rig, feed: RigFeed) -> None:
+    from edgeforce.analysis.tuning.tuner import diagnosis_of
+
+    with _reading_again(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
+        remedy = "no one sensor is to blame; `edgeforce tune` corrects the model and the levels"
+        log.warning("%s", diagnosis_of(rig, feed.blocks()) or remedy)
+
+
+def _as_logged(rig: Rig, feed: RigFeed) -> Rig:
+    """A log's estimates began from the frequencies that the run before it had reached."""
+    text = (feed.recording.log_properties or {}).get("first_rig")
+    if rig.tracking and rig.tracking.initial is None and isinstance(text, str):
+        with suppress(tomllib.TOMLDecodeError, KeyError):
+            return with_changes(rig, {"tracking": {"initial": tomllib.loads(text)["tracking"]["initial"]}})
+    return rig
 
 
 class FlaggedSpans:

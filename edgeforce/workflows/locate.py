@@ -20,10 +20,10 @@ def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[floa
     candidates, feed = candidate_rigs(rig), feed_of(rig, data)
     announce_compiling()
     if lacks_levels(rig):
-        from edgeforce.analysis.tuning.tuner import tune_rig  # most rigs need no optimiser
+        from edgeforce.analysis.tuning.tuner import levels_for  # most rigs need no optimiser
 
         log.info("Fitting what the rig leaves out, for each candidate.")
-        candidates = [with_changes(own, tune_rig(own, feed.blocks(), refit=False)) for own in candidates]
+        candidates = [with_changes(own, levels_for(own, feed.blocks())) for own in candidates]
 
     def blocks() -> Iterator[Array]:
         left = math.ceil((seconds or 1e12) * rig.sample_rate)

@@ -10,9 +10,11 @@ from typing import Any
 
 from edgeforce.analysis.check.headroom import measure_headroom, refuse_overload
 from edgeforce.errors import InputError
+from edgeforce.estimators.registry import is_tracked
 from edgeforce.outputs.log import LogOutput
 from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.outputs.summary import SummaryOutput
+from edgeforce.outputs.tracking_state import TrackingState, resumed
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.pipeline import Output, Pipeline
 from edgeforce.runtime.sources import connect_sources
@@ -55,6 +57,7 @@ class LiveRun:
     """Constructing it makes every check and warms every kernel; no device has been touched by then."""
 
     def __init__(self, rig: Rig, directory: Path, view: str | None) -> None:
+        rig = resumed(rig, directory)
         estimator = prepare(rig)
         connections = connect_sources(rig)
         headroom = measure_headroom(rig, estimator)
@@ -85,6 +88,8 @@ class LiveRun:
             from edgeforce.outputs.mqtt.output import MqttOutput
 
             self._outputs.append(MqttOutput(rig.mqtt, self.pipeline, summary))
+        if is_tracked(rig):
+            self._outputs.append(TrackingState(self.pipeline.stream, directory))
 
     def run(self, seconds: float | None, tick: Callable[[], str], more: Sequence[Output] = ()) -> None:
         """`tick` is called a few times a second from this thread, and gives a line of status for systemd."""

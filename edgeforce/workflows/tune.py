@@ -1,18 +1,30 @@
 """Fitting a rig to a recording of its responses."""
 
-from typing import Any
+import logging
 
-from edgeforce.analysis.tuning.tuner import tune_rig
+from edgeforce.analysis.tuning.tuner import Tuning, tune_rig
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
+from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
 
-
-def tune(rig: Rig, data: Data) -> Rig:
-    """`rig` with each force's rms and bandwidth, the model error and any missing noise fitted to `data`."""
-    return with_changes(rig, tuning_of(rig, data))
+log = logging.getLogger(__name__)
 
 
-def tuning_of(rig: Rig, data: Data) -> dict[str, Any]:
+def tune(rig: Rig, data: Data, *, levels_only: bool = False) -> Rig:
+    """`rig` with its model corrected, and its biases and levels fitted, from the responses in `data`.
+
+    A sensor that disagrees with the others is refused, with the line that would mend it. With `levels_only` the model
+    is left alone, and such a fault is only noted in the rig's `fit`.
+    """
+    tuning = tuning_of(rig, data, levels_only)
+    for note in tuning.notes:
+        log.warning("%s", note)
+    return with_changes(rig, tuning.changes)
+
+
+def tuning_of(rig: Rig, data: Data, levels_only: bool) -> Tuning:
     require_rig(rig)
-    return tune_rig(rig, feed_of(rig, data).blocks(), refit=True)
+    blocks = feed_of(rig, data).blocks()
+    announce_compiling()
+    return tune_rig(rig, blocks, refit=True, corrects=not levels_only, refuses=not levels_only)

@@ -54,12 +54,9 @@ def test_the_size_of_the_numbers_does_not_matter(factor):
 def test_only_what_is_left_out_is_fitted_without_refit():
     rig, truth = chain()
     rig = rigs.changed(rig, force={"rms": None}, estimator={"model_error": 0.02})
-    changes = tune_rig(rig, [truth.readings], refit=False)
-    assert changes == {
-        "force": [{"rms": pytest.approx(5, rel=0.15)}],
-        "sensor": [{}, {}, {}],
-        "estimator": {},
-    }
+    changes = tune_rig(rig, [truth.readings], refit=False).changes
+    assert changes["force"] == [{"rms": pytest.approx(5, rel=0.15)}]
+    assert (changes["sensor"], changes["estimator"]) == ([{}, {}, {}], {})
 
 
 def test_beats_a_textbook_filter_that_knows_the_truth_on_a_stiff_model():
@@ -97,17 +94,10 @@ def test_a_dead_sensor_is_left_out(caplog):
     assert "'s2' is constant" in caplog.text
 
 
-@pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda y: y + np.array([0, 9.81, 0]), "offset = 9.8"),
-        (lambda y: y * [1, -1, 1], "fits this recording poorly"),
-    ],
-)
-def test_a_fault_in_the_wiring_is_named(spoil, words, caplog):
+def test_an_accelerometers_offset_is_fitted():
     rig, truth = chain()
-    rigs.tuned(rig, spoil(truth.readings[:2048]))
-    assert words in caplog.text
+    tuned = rigs.tuned(rig, truth.readings[:2048] + np.array([0, 9.81, 0]))
+    assert [sensor.offset for sensor in tuned.sensors] == pytest.approx([0, 9.81, 0], abs=0.03)
 
 
 def test_recordings_that_cannot_serve_are_refused():

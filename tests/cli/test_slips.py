@@ -7,7 +7,8 @@ from benchmarks.support import rigs
 from benchmarks.support.commands import columns_of, edgeforce, example, write_rig
 from edgeforce import InputError, make_estimator
 from edgeforce.analysis.levels import Levels
-from edgeforce.analysis.tuning.tuner import _warn_of_discarded_sensors, tune_rig
+from edgeforce.analysis.tuning.level_fit import _discarded_sensors
+from edgeforce.analysis.tuning.tuner import tune_rig
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
 
@@ -31,11 +32,11 @@ def test_a_fit_to_a_reversed_sensor_warns(caplog, sign):
     )
     rig = rigs.with_noise(rig, 0.002)
     tune_rig(without_levels(rig), [Simulator(rig).take(6000).readings * [1, sign]], refit=True)
-    assert ("may be far off" in caplog.text) == (sign < 0)
+    assert ("is reversed" in caplog.text) == (sign < 0)
 
 
 @pytest.mark.parametrize("is_white", [False, True])
-def test_a_fit_that_takes_a_signal_for_noise_says_so(caplog, is_white):
+def test_a_fit_that_takes_a_signal_for_noise_says_so(is_white):
     rig = without_levels(rigs.chain())
     readings = (
         np.random.default_rng(0).normal(size=(4096, 3))
@@ -44,15 +45,15 @@ def test_a_fit_that_takes_a_signal_for_noise_says_so(caplog, is_white):
     )
     stated = Levels.stated(rig)
     fitted = stated.filled(1.0, 1.0, 0.01, 0.0, readings.std(axis=0) * [0.01, 1.0, 0.01])
-    _warn_of_discarded_sensors(rig, readings.reshape(4, 1024, 3).swapaxes(0, 1), fitted, stated)
-    assert [record.args for record in caplog.records] == ([] if is_white else [("s2",)])
+    faults = _discarded_sensors(rig, readings.reshape(4, 1024, 3).swapaxes(0, 1), fitted, stated)
+    assert [fault.split()[1] for fault in faults] == ([] if is_white else ["'s2'"])
 
 
 def test_an_accelerometers_offset_is_not_fitted_as_a_slow_force():
     rig = rigs.with_noise(rigs.changed(rigs.chain(), sensor=rigs.sensors(("acceleration", 2))), 0.01)
     readings = Simulator(rig).take(6000).readings
     clean, shifted = (
-        tune_rig(without_levels(rig), [readings + shift], refit=True)["force"][0]["rms"]
+        tune_rig(without_levels(rig), [readings + shift], refit=True).changes["force"][0]["rms"]
         for shift in (0.0, 5 * rig.sensors[0].noise)
     )
     assert shifted == pytest.approx(clean, rel=0.1) and 2 < clean < 10

@@ -10,6 +10,7 @@ from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import REFERENCE_CELSIUS
 from edgeforce.rig.schema import Rig
 
 MAX_LOAD = 0.7
@@ -35,6 +36,7 @@ def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     noise = np.array([(sensor.noise or 0.0) / abs(sensor.scale) for sensor in rig.sensors])
     quiet = np.random.default_rng(0).standard_normal((size, len(noise))) * noise
     quiet += [sensor.offset for sensor in rig.sensors]
+    quiet = np.pad(quiet, ((0, 0), (0, len(rig.thermometer_names))), constant_values=REFERENCE_CELSIUS)
     flickering = quiet.copy()
     flickering[: (size + 1) // 2, 0] = np.nan
     block_seconds, opening_blocks = size / rig.sample_rate, -(-(estimator.delay + 1100) // size)

@@ -9,6 +9,7 @@ from edgeforce.estimators.linear.gains import Gains, steady_gains
 from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import open_loop_covariance
+from edgeforce.rig.fitted import Promise
 from edgeforce.rig.schema import Rig
 
 _HORIZON = 2048  # samples
@@ -57,6 +58,11 @@ def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) ->
     gains, problem = steady_gains(problem, longest, results), replace(problem, outputs=results)
     if not np.isfinite(gains.variance).all():
         return Prediction(gains.variance, gains.variance)
+    if rig.fit and rig.fit.channels:  # measured on the real structure, so there is no exact model to speak of
+        promised = [rig.fit.channels.get(name, Promise()) for name in result_names(rig, virtuals)]
+        band, doubt = np.transpose([(promise.band, promise.doubt) for promise in promised])
+        errors = 100 * np.hypot(band * np.sqrt(gains.variance), doubt)
+        return Prediction(errors, errors)
     own_noise = np.ones(len(problem.observation))  # dummy sensors follow the rig's own
     own_noise[: len(rig.sensors)] = [(s.noise or 0.0) / s.scale for s in rig.sensors]
     own_noise[: len(rig.sensors)] *= problem.sensor_factors[: len(rig.sensors)]

@@ -12,6 +12,7 @@ from edgeforce.analysis.check.prediction import Prediction, predict, result_name
 from edgeforce.analysis.check.verdict import judge
 from edgeforce.analysis.levels import lacks_levels, with_assumed_levels
 from edgeforce.errors import InputError
+from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.estimators.linear.gain_rule import feedthrough_rank
 from edgeforce.estimators.linear.unbiased import largest_zero
 from edgeforce.estimators.problem import Problem, linear_problem
@@ -31,6 +32,9 @@ def check_rig(rig: Rig) -> dict[str, Any]:
     stated, assumed = rig, lacks_levels(rig)
     if assumed:
         rig = with_assumed_levels(rig, model)
+    if lacks_heat_terms(rig):
+        plain = [sensor.model_copy(update={"temperature": None}) for sensor in rig.sensors]
+        rig = rig.model_copy(update={"sensors": plain})
     problem = linear_problem(rig, model)
     verdict, visible = judge(rig, problem), layout_problem(rig, problem) is None
     names, located = [force.name for force in rig.forces], all(force.is_located for force in rig.forces)
@@ -56,7 +60,10 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         "recommended_delay": None,
         "headroom": None,
         "imported": None,
+        "fit": rig.fit and rig.fit.model_dump(include={"verdict", "reason", "scale_doubt"}),
     }
+    if rig.fit and rig.fit.verdict == "poor" and not verdict.refusals:
+        report["problems"].append(report["warnings"].pop(0))
     if assumed:
         report["warnings"] = [
             *(verdict.warnings if verdict.stability == "drifts" else []),
@@ -70,6 +77,10 @@ def check_rig(rig: Rig) -> dict[str, Any]:
     if isinstance(rig.structure, Modes) and isinstance(assembly := assemble(rig.structure), ModalAssembly):
         report["imported"], warnings = review_import(stated, assembly)
         report["warnings"] += warnings
+    if name := lacks_heat_terms(stated):
+        report["warnings"].append(
+            f"`run` needs per_kelvin and offset of {name!r}: give them, or `edgeforce tune` fits them"
+        )
     report["warnings"] += _unlikely_values(rig, report["natural_frequencies_hz"])
     if method_of(rig).tracks_parameters:
         report["problems"] += report["untrackable_parameters"].values()

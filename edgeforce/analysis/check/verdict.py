@@ -35,13 +35,16 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
         estimator = build_estimator(rig, problem)
     except InputError as error:
         return Judgement([str(error)])
+    poor = (
+        [f"every row is flagged, because {rig.fit.reason or 'the fit is poor'}"]
+        if rig.fit and rig.fit.verdict == "poor"
+        else []
+    )
     if not result_names(rig):
-        return Judgement(estimator=estimator, stability="stable")
+        return Judgement([], poor, estimator, "stable")
     method = rig.estimator.method
     own = estimator.problem if isinstance(estimator, GainRuleFilter) else problem
-    verdict = Judgement(
-        estimator=estimator, stability="stable", prediction=predict(rig, own, estimator.delay)
-    )
+    verdict = Judgement([], poor, estimator, "stable", predict(rig, own, estimator.delay))
     assert verdict.prediction
     errors = verdict.prediction.exact[-1]
     worst, name = errors.max(), result_names(rig)[int(np.argmax(errors))]

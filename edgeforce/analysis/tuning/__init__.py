@@ -1,1 +1,1 @@
-"""Fits a rig's priors and noise levels to a recording of responses, by maximum likelihood."""
+"""Fits a rig to a recording of its responses: biases, the model, the levels, and what to expect of them."""

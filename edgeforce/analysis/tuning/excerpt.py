@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import scipy.sparse.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
 from edgeforce.numerics.arrays import Array, true_runs
@@ -10,23 +11,26 @@ from edgeforce.numerics.arrays import Array, true_runs
 SHORTEST, _LONGEST = 128, 2048
 _WINDOW, _WINDOWS = 2 * _LONGEST, 24
 _NEIGHBOURS, _GLITCH = 16, 6.0
+_LONGEST_FILLED, _ORDER = 4, 24
 
 
-def sample_of(blocks: Iterable[Array]) -> Array:
+def sample_of(blocks: Iterable[Array], length: int = _WINDOW, windows: int = _WINDOWS) -> Array:
     """A short recording whole; of a long one, evenly spaced windows and the liveliest, with NaN between them."""
     kept: dict[int, Array] = {}
     stride, liveliest, most = 1, {}, -np.inf
-    for index, window in enumerate(_windows(blocks)):
+    for index, window in enumerate(_windows(blocks, length)):
         if (liveliness := _liveliness(window)) > most:
             liveliest, most = {index: window}, liveliness
         if index % stride == 0:
             kept[index] = window
-        if len(kept) > _WINDOWS:
+        if len(kept) > windows:
             stride *= 2
             kept = {at: held for at, held in kept.items() if at % stride == 0}
     kept |= liveliest
     pieces = [
-        kept[index] if index + 1 in kept else np.pad(kept[index], ((0, 1), (0, 0)), constant_values=np.nan)
+        kept[index]
+        if index + 1 in kept
+        else np.pad(kept[index], ((0, _LONGEST_FILLED + 1), (0, 0)), constant_values=np.nan)
         for index in sorted(kept)
     ]
     return np.concatenate(pieces) if pieces else np.empty((0, 0))
@@ -44,6 +48,37 @@ def without_glitches(samples: Array) -> Array:
         # A coarse converter's last bit may flicker in a flat signal.
         column[np.flatnonzero((jump > _GLITCH * around) & (around > 0)) + _NEIGHBOURS + 1] = np.nan
     return cleaned
+
+
+def with_short_gaps_filled(samples: Array) -> Array:
+    """Scattered missing values become those that an autoregression of their own sensor finds likeliest (Janssen)."""
+    filled = samples.copy()
+    for column in filled.T:
+        gaps = true_runs(np.isnan(column))
+        is_short = np.diff(gaps)[:, 0] <= _LONGEST_FILLED
+        unknown = np.zeros(len(column), bool)
+        for first, end in gaps[is_short]:
+            unknown[first:end] = True
+        for first, end in true_runs(np.isfinite(column) | unknown):
+            if end - first >= SHORTEST and 0 < unknown[first:end].mean() < 0.2:
+                _fill(column[first:end], unknown[first:end])
+    return filled
+
+
+def _fill(values: Array, unknown: np.ndarray) -> None:
+    mean, places = values[~unknown].mean(), np.flatnonzero(unknown)
+    centred = values - mean
+    centred[places] = np.interp(places, np.flatnonzero(~unknown), centred[~unknown])
+    for _ in range(4):
+        lagged = sliding_window_view(centred, _ORDER + 1)[:: 1 + len(values) // 20_000]
+        taps = np.append(-np.linalg.lstsq(lagged[:, :-1], lagged[:, -1])[0], 1.0)
+        errors = scipy.sparse.diags(
+            taps, range(_ORDER + 1), (len(values) - _ORDER, len(values)), format="csc"
+        )
+        own = errors[:, places]
+        normal = own.T @ own + 1e-6 * scipy.sparse.identity(len(places))
+        centred[places] -= scipy.sparse.linalg.spsolve(normal.tocsc(), own.T @ (errors @ centred))
+    values[places] = centred[places] + mean
 
 
 def segments_of(samples: Array, budget: int) -> Array | None:
@@ -66,18 +101,21 @@ def segments_of(samples: Array, budget: int) -> Array | None:
     return np.stack([segments[index] for index in chosen], axis=1)
 
 
-def _windows(blocks: Iterable[Array]) -> Iterator[Array]:
+def _windows(blocks: Iterable[Array], length: int) -> Iterator[Array]:
     rest = None
     for block in blocks:
         rest = block if rest is None else np.concatenate([rest, block])
-        while len(rest) >= _WINDOW:
-            yield rest[:_WINDOW].copy()
-            rest = rest[_WINDOW:]
+        while len(rest) >= length:
+            yield rest[:length].copy()
+            rest = rest[length:]
     if rest is not None and len(rest):
         yield rest
 
 
 def _liveliness(samples: Array) -> float:
-    """Whatever the sensors' units and offsets. A window with gaps ranks below any without."""
-    spread = np.var(samples, axis=0)
+    """Whatever the sensors' units and offsets. A window with long gaps ranks below any without."""
+    present = np.isfinite(samples)
+    count = np.maximum(present.sum(axis=0), 1)
+    centred = np.where(present, samples - np.sum(samples, axis=0, where=present) / count, 0.0)
+    spread = np.where(present.mean(axis=0) > 0.9, np.sum(centred**2, axis=0) / count, 0.0)
     return float(np.sum(np.log(np.where(spread > 0, spread, 1e-300))))

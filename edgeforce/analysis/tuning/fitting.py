@@ -111,7 +111,7 @@ class _Objective:
     def __init__(self, rig: Rig, model: DiscreteModel, reference: Levels, segments: Array) -> None:
         self._rig = rig = with_levels(rig, reference)
         self._problem = problem = linear_problem(rig, model)
-        self._model, self._reference = model, reference
+        self._model, self._reference, self._owners = model, reference, list(model.input_owners)
         self._disturbance = model.disturbance / problem.state_sizes[:, None]
         self._per_si = problem.sensor_factors / np.array([s.recorded_to_si for s in rig.sensors])
         self._loudest = loudest_of_kind(rig, expected_signals(rig, problem)) * self._per_si
@@ -120,18 +120,20 @@ class _Objective:
         self._in_signals = -float(np.sum(np.log(np.mean(self._segments**2, axis=(0, 1))))) / 2
 
     def _force_terms(self, index: int, rms: float, bandwidth: float) -> tuple[Array, Array, Array]:
-        """The transition and noise of a force's prior, and the variance that it gives each disturbance."""
-        force = self._rig.forces[index].model_copy(update={"rms": rms, "bandwidth": bandwidth})
+        """The transition and noise of an input's prior, and the variance that it gives each disturbance."""
+        owner = self._owners[index]
+        force = self._rig.forces[owner].model_copy(update={"rms": rms, "bandwidth": bandwidth})
         interval = 1 / self._rig.sample_rate
         prior = force_prior(force, interval)
         density = spectral_density(force, self._model.disturbance_omega, interval)
-        noise = prior.noise * (rms / self._reference.rms[index]) ** 2
+        noise = prior.noise * (rms / self._reference.rms[owner]) ** 2
         return prior.transition, noise, self._model.disturbance_reach[:, index] * density
 
     def _likelihood(self, levels: Levels) -> Likelihood:
         problem, first = self._problem, self._problem.structure_states
+        sizes, edges = levels.rms[self._owners], levels.bandwidth[self._owners]
         transitions, noises, reaches = zip(
-            *map(self._force_terms, range(levels.forces), levels.rms, levels.bandwidth), strict=True
+            *map(self._force_terms, range(len(sizes)), sizes, edges), strict=True
         )
         transition = problem.transition.copy()
         transition[first:, first:] = scipy.linalg.block_diag(*transitions)
@@ -140,14 +142,17 @@ class _Objective:
             transition,
             scipy.linalg.block_diag(model_noise, *noises),
             (levels.noise * self._per_si) ** 2 + (levels.floor * self._loudest) ** 2,
-            np.concatenate([np.full(first, _DIFFUSE), np.repeat(levels.rms / self._reference.rms, 2) ** 2]),
+            np.concatenate(
+                [np.full(first, _DIFFUSE), np.repeat(sizes / self._reference.rms[self._owners], 2) ** 2]
+            ),
         )
         with np.errstate(all="ignore"):
             return likelihood(terms, problem.observation, self._segments, problem.force_states)
 
     def force_sizes(self, levels: Levels) -> Array:
         """The rms of each force, in N, that the recording shows under these levels."""
-        return np.sqrt(self._likelihood(levels).mean_square) * self._reference.rms
+        squares = np.bincount(self._owners, self._likelihood(levels).mean_square) / np.bincount(self._owners)
+        return np.sqrt(squares) * self._reference.rms
 
     def __call__(self, levels: Levels) -> tuple[float, Array]:
         try:
@@ -159,16 +164,17 @@ class _Objective:
         by, first = found.gradient, self._problem.structure_states
         gradient = Levels(np.zeros_like(levels.values), levels.forces)
         by_reach = np.sum(self._disturbance * (by.noise[:first, :first] @ self._disturbance), axis=0)
-        for index, (rms, bandwidth) in enumerate(zip(levels.rms, levels.bandwidth, strict=True)):
+        for index, owner in enumerate(self._owners):
+            rms, bandwidth = levels.rms[owner], levels.bandwidth[owner]
             block = slice(first + 2 * index, first + 2 * index + 2)
             weights = by.transition[block, block], by.noise[block, block], levels.model_error**2 * by_reach
             lower, own, upper = (
                 list(map(np.vdot, weights, self._force_terms(index, rms, bandwidth * np.exp(step))))
                 for step in (-_SLOPE_STEP, 0.0, _SLOPE_STEP)
             )
-            at_first = (rms / self._reference.rms[index]) ** 2 * by.first_variance[block].sum()
-            gradient.rms[index] = 2 * (own[1] + own[2] + at_first)
-            gradient.bandwidth[index] = (sum(upper) - sum(lower)) / (2 * _SLOPE_STEP)
+            at_first = (rms / self._reference.rms[owner]) ** 2 * by.first_variance[block].sum()
+            gradient.rms[owner] += 2 * (own[1] + own[2] + at_first)
+            gradient.bandwidth[owner] += (sum(upper) - sum(lower)) / (2 * _SLOPE_STEP)
             gradient.model_error[:] += 2 * own[2]
         gradient.floor[:] = 2 * by.sensor_variance @ (levels.floor * self._loudest) ** 2
         gradient.noise[:] = 2 * by.sensor_variance * (levels.noise * self._per_si) ** 2

@@ -1,183 +1,250 @@
-"""From a rig and its sensors' samples to the keys that the fit sets."""
+"""The whole of `tune`: biases, then a diagnosis, the model's correction, the levels, and the test of the fit."""
 
 import logging
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.check.observability import faint_forces, layout_problem
-from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
-from edgeforce.analysis.tuning import excerpt
-from edgeforce.analysis.tuning.fitting import most_likely
+from edgeforce.analysis import fit_test
+from edgeforce.analysis.diagnosis.verdict import Diagnosis, diagnose
+from edgeforce.analysis.tuning.biases import Biases
+from edgeforce.analysis.tuning.dewarping import dewarped
+from edgeforce.analysis.tuning.level_fit import POOR_MODEL, alive_sensors, fit_levels, refuse_hopeless_layout
+from edgeforce.analysis.tuning.observations import (
+    as_recorded,
+    cleaned_responses,
+    observe,
+    spectra_for,
+    static_pattern,
+)
+from edgeforce.analysis.tuning.promise import promises
+from edgeforce.analysis.updating.periodogram import Spectra
+from edgeforce.analysis.updating.response import Response, response_of
+from edgeforce.analysis.updating.search import Update, best_update, scanned_frequency
+from edgeforce.analysis.updating.table import correction_table
 from edgeforce.errors import InputError
-from edgeforce.estimators.guard import LARGEST_READING
-from edgeforce.estimators.problem import linear_problem
-from edgeforce.numerics.arrays import Array
+from edgeforce.estimators.linear.akf import AugmentedKalman
+from edgeforce.estimators.registry import is_tracked
+from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.rounding import significant
+from edgeforce.rig.fitted import FITTED_FORMAT, Correction
+from edgeforce.rig.rewrite import Whole, with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 log = logging.getLogger(__name__)
 
-_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
-_LARGE_MODEL_ERROR, _LEAST_SIGNAL_TO_NOISE = 0.25, 1.15
+_POOR_MISMATCH, _POOR_DISAGREEMENT = 0.1, 0.25
+_TRIED_SAMPLES = 65536
+_GAIN_DOUBT, _SCALE_PER_SHIFT = 0.01, 2 / 3
 
 
-def tune_rig(rig: Rig, blocks: Iterable[Array], refit: bool) -> dict[str, Any]:
-    """Fit what `rig` leaves out to blocks whose first columns are its sensors, as recorded.
+@dataclass
+class Tuning:
+    changes: dict[str, Any]
+    """To the rig's tables, as `rewrite.merge` takes them."""
+    notes: list[str] = field(default_factory=list)
+    """What the data could not settle."""
+    diagnosis: Diagnosis = field(default_factory=lambda: Diagnosis(None))
+    update: Update | None = None
+    spectra: Spectra | None = None
 
-    With `refit`, the priors and the model error are fitted even where they are given.
-    Returns the changes to the rig's tables, as `rewrite.merge` takes them.
+
+def tune_rig(
+    rig: Rig, blocks: Iterable[Array], refit: bool, corrects: bool = True, refuses: bool = False
+) -> Tuning:
+    """Fit what `rig` leaves out to blocks of its inputs, as recorded.
+
+    With `refit`, the priors and the model error are fitted even where they are given. With `corrects`, so is the
+    model. A sensor at fault is refused if `refuses`, and otherwise noted in the rig, whose every row is then flagged.
     """
     with threadpool_limits(1):
-        model = discrete_model(rig)
-        assumed = with_assumed_levels(rig, model)
-        if refusal := layout_problem(assumed, linear_problem(assumed, model)):
-            raise InputError(refusal)
-        samples = _in_si(rig, excerpt.sample_of(block[:, : len(rig.sensors)] for block in blocks))
-        alive = _alive(rig, samples)
-        working = rig.model_copy(update={"sensors": [rig.sensors[index] for index in alive]})
-        model = model if len(alive) == len(rig.sensors) else discrete_model(working)
-        segments = _segments(working, model, samples[:, alive])
-        stated = _stated(working, refit)
-        levels = most_likely(working, model, segments, stated)
-        silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
-        _raise_faint_forces(working, model, levels, stated, bool(silent))
-        fitted = with_levels(working, levels)
-        if refusal := layout_problem(fitted, linear_problem(fitted, model)):
-            raise InputError(f"at the levels in this recording, {refusal}")
-    if np.isnan(stated.model_error) and levels.model_error > _LARGE_MODEL_ERROR:
-        log.warning(
-            "the model fits this recording poorly, so the forces may be far off; check the sensors' units, "
-            "signs and places, and compare the frequencies from `edgeforce check` with the recording's"
+        return _Tuner(rig, blocks, corrects).run(refit, refuses)
+
+
+def levels_for(rig: Rig, blocks: Iterable[Array]) -> dict[str, Any]:
+    """Only the biases and the levels that `rig` leaves out, with no judgement of the fit."""
+    with threadpool_limits(1):
+        tuner = _Tuner(rig, blocks, corrects=False)
+        tuner.fit_levels(refit=False)
+        return tuner.tuning.changes
+
+
+def diagnosis_of(rig: Rig, blocks: Iterable[Array]) -> str | None:
+    """Why a rig that leaves nothing out does not fit a recording, if the sensors can tell."""
+    with threadpool_limits(1):
+        tuner = _Tuner(rig, blocks, corrects=False, fits_biases=False)
+        tuner.examine()
+        return tuner.faults[0] if tuner.faults else tuner.drift
+
+
+class _Tuner:
+    def __init__(self, rig: Rig, blocks: Iterable[Array], corrects: bool, fits_biases: bool = True) -> None:
+        self._corrects = corrects and not rig.structure.is_nonlinear and not rig.parameters
+        self.tuning = Tuning(
+            {"force": [{} for _ in rig.forces], "sensor": [{} for _ in rig.sensors], "estimator": {}}
         )
-    _warn_of_discarded_sensors(working, segments, levels, stated)
-    return _changes(rig, alive, levels, stated)
-
-
-def _warn_of_discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels) -> None:
-    """Where sensors contradict each other, the likeliest story may be that a good one is all noise."""
-    taper = np.hanning(len(segments))[:, None, None]
-    power = np.mean(np.abs(np.fft.rfft(segments * taper, axis=0)) ** 2, axis=1) / np.sum(taper**2)
-    white = np.sqrt(np.median(power, axis=0))  # real noise cannot be far above most of the spectrum
-    discarded = (levels.noise > 0.5 * segments.std(axis=(0, 1))) & (levels.noise > 3 * white)
-    for index in np.flatnonzero(discarded & np.isnan(stated.noise)):
-        log.warning(
-            "sensor %r contradicts the model or the other sensors, and the fit takes its signal for noise, so "
-            "the forces may be far off, even in sign; check every sensor's sign, unit and place",
-            rig.sensors[index].name,
+        self.faults: list[str] = []
+        self._rig = rig.model_copy(update={"fit": None} | ({"correction": None} if self._corrects else {}))
+        self._alive = list(range(len(rig.sensors)))
+        refuse_hopeless_layout(self._rig)
+        response = response_of(rig)
+        samples, slow = observe(response, blocks)
+        self._biases = Biases(rig, slow, static_pattern(response))
+        if fits_biases:
+            self._change({"sensor": self._biases.fit()})
+        self.drift = None
+        if drifting := self._biases.drifting():
+            self.drift = drifting[0].text
+            self._change({"sensor": drifting[1]})
+        responses = cleaned_responses(self._rig, samples)
+        self._alive = alive_sensors(self._rig, responses)
+        self._responses = responses[:, self._alive]
+        self._response: Response = (
+            response if len(self._alive) == len(rig.sensors) else response_of(self._working)
         )
+        self._spectra = None if rig.structure.is_nonlinear else spectra_for(self._response, self._responses)
 
+    @property
+    def _working(self) -> Rig:
+        return self._rig.model_copy(update={"sensors": [self._rig.sensors[index] for index in self._alive]})
 
-def _changes(rig: Rig, alive: list[int], levels: Levels, stated: Levels) -> dict[str, Any]:
-    rounded = np.array([significant(value) for value in levels.values])
-    fitted = Levels(np.where(np.isnan(stated.values), rounded, np.nan), levels.forces)
-    if np.isnan(stated.model_error) and stated.floor == 0:
-        fitted.floor[:] = 0.0  # left out, it would follow the model error
-    noises = np.full(len(rig.sensors), np.nan)
-    noises[alive] = fitted.noise
+    def _change(self, changes: dict[str, Any]) -> None:
+        """Keys of sensors are for those that are alive."""
+        if "sensor" in changes:
+            own = dict(zip(self._alive, changes["sensor"], strict=True))
+            changes = changes | {"sensor": [own.get(index, {}) for index in range(len(self._rig.sensors))]}
+        self._rig = with_changes(self._rig, changes)
+        for table, change in changes.items():
+            if isinstance(change, list):
+                for keys, more in zip(self.tuning.changes[table], change, strict=True):
+                    keys |= more
+            elif table == "estimator":
+                self.tuning.changes[table] |= change
+            else:
+                self.tuning.changes[table] = change
 
-    def table(**keys: float) -> dict[str, float]:
-        return {key: float(value) for key, value in keys.items() if not np.isnan(value)}
-
-    return {
-        "force": [
-            table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
-        ],
-        "sensor": [table(noise=significant(n / s.to_si)) for n, s in zip(noises, rig.sensors, strict=True)],
-        "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]),
-    }
-
-
-def _stated(rig: Rig, refit: bool) -> Levels:
-    stated = Levels.stated(rig)
-    if refit:
-        stated.rms[:] = stated.model_error[:] = stated.floor[:] = np.nan
-        stated.bandwidth[[force.prior != "white" for force in rig.forces]] = np.nan
-    if np.isnan(stated.floor) and np.isnan(stated.noise).all():
-        stated.floor[:] = 0.0  # the fitted noises already hold it
-    return stated
-
-
-def _in_si(rig: Rig, samples: Array) -> Array:
-    if not len(samples):
-        raise InputError("the recording holds no samples; give one with data")
-    usable = np.where(np.abs(samples) < LARGEST_READING, samples, np.nan)
-    return (usable - [s.offset for s in rig.sensors]) * [s.recorded_to_si for s in rig.sensors]
-
-
-def _alive(rig: Rig, samples: Array) -> list[int]:
-    """The sensors that have changing values for most of the time that any has."""
-    present, alive = np.isfinite(samples), []
-    for index, sensor in enumerate(rig.sensors):
-        values = samples[present[:, index], index]
-        if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values) > 1e-30:
-            alive.append(index)
-        elif sensor.noise is None:
-            raise InputError(
-                f"sensor {sensor.name!r} is constant or mostly missing in the recording, so its noise cannot be "
-                "fitted; give its noise, or remove it"
-            )
-        else:
-            log.warning("sensor %r is constant or mostly missing, and is left out of the fit", sensor.name)
-    if len(alive) < len(rig.forces):
-        raise InputError(
-            "too few sensors have changing values in the recording; give one with the forces acting"
-        )
-    return alive
-
-
-def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
-    budget = np.clip(_WORK / (len(model.a) + len(rig.sensors)) ** 2, _FEWEST_SAMPLES, _MOST_SAMPLES)
-    segments = excerpt.segments_of(excerpt.without_glitches(samples), int(budget))
-    if segments is None:
-        raise InputError(
-            f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and better thousands; "
-            "give a longer recording, or type rms, bandwidth and noise into the rig file"
-        )
-    for sensor, values in zip(rig.sensors, segments.T, strict=True):
-        if sensor.kind in ("acceleration", "velocity") and abs(values.mean()) > values.std() / 2:
+    def run(self, refit: bool, refuses: bool) -> Tuning:
+        self.examine()
+        if self.tuning.diagnosis.slips and refuses:
+            raise InputError(self.faults[0])
+        if self.drift:
+            log.warning("%s", self.drift)
+        self._update_model(refit)
+        faults = self.fit_levels(refit)
+        self.faults += [] if self.faults else faults
+        self._test_fit()
+        if self.faults:
             log.warning(
-                "sensor %r reads a steady value that no motion explains; give it offset = %.5g, and fit again",
-                *(sensor.name, sensor.offset + values.mean() / sensor.recorded_to_si),
+                "%s. Until it is mended and tuned again, every row is flagged as a misfit", self.faults[0]
             )
-    return segments - _wandering_bias(rig, segments)
+        return self.tuning
 
+    def examine(self) -> None:
+        if self._spectra:
+            self.tuning.diagnosis = diagnosis = diagnose(self._response, self._spectra)
+            if diagnosis.slips:
+                self.faults.append(diagnosis.text)
+            elif (diagnosis.disagreement or 0.0) > _POOR_DISAGREEMENT:
+                self.faults.append(POOR_MODEL)
 
-def _wandering_bias(rig: Rig, segments: Array) -> Array:
-    """Each accelerometer's own zero in each segment, which the fit would take for a huge slow force."""
-    taper = np.blackman(len(segments))  # keeps the vibration out of the mean
-    means = np.tensordot(taper / taper.sum(), segments, 1)
-    return means * [sensor.kind == "acceleration" for sensor in rig.sensors]
+    def fit_levels(self, refit: bool) -> list[str]:
+        changes, faults = fit_levels(self._working, self._responses, refit)
+        self._change(changes)
+        return faults
 
+    def _update_model(self, refit: bool) -> None:
+        tuning, rig = self.tuning, self._rig
+        may_move = self._corrects and not tuning.diagnosis.slips
+        if self._spectra and may_move and is_tracked(rig):
+            self._dewarp(self._spectra, refit)
+        if self._spectra and (may_move or not rig.correction):
+            tuning.spectra, tuning.update = (
+                self._spectra,
+                best_update(self._response, self._spectra, may_move),
+            )
+        if self._corrects:
+            table = correction_table(self._response, tuning.update) if tuning.update else None
+            self._change({"correction": table and Whole(table)})
+        has_spare = len(self._alive) > len(self._response.owners)
+        if tuning.update and has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
+            self.faults.append(POOR_MODEL)
+        if rig.structure.is_nonlinear or rig.parameters:
+            tuning.notes.append(
+                "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
+            )
+        elif self._spectra and self._spectra.tones:
+            hertz = ", ".join(f"{tone:.4g}" for tone in self._spectra.tones[:4])
+            tuning.notes.append(
+                f"The steady sine at {hertz} Hz says nothing safe of the model, and was left out."
+            )
+        if self._corrects and not tuning.update:
+            tuning.notes.append(
+                "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
+            )
+        if not has_spare:
+            tuning.notes.append(
+                "With no spare sensor, a wrong sign, unit, gain or mode shape cannot be seen; "
+                "only frequencies and damping can be corrected."
+            )
 
-def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:
-    """A force that did not act would get an rms near zero, and never be seen again."""
+    def _dewarp(self, spectra: Spectra, refit: bool) -> None:
+        excited = spectra.with_signal(ratio=3.0)
+        if len(excited) < 100:
+            return
+        shift = float(np.exp(scanned_frequency(self._response, excited, spectra.noise)))
+        rough = self._working.model_copy(update={"correction": Correction(frequency=shift)})
+        rough = with_changes(rough, fit_levels(rough, self._responses, refit)[0])
+        if found := dewarped(rough, self._responses):
+            self._responses, self._spectra = found[0], spectra_for(self._response, found[0])
+            self.tuning.notes.append(
+                f"The frequencies moved by {100 * found[1]:.1f} % within the recording; the model is for their median."
+            )
 
-    def faint() -> NDArray[np.bool_]:
-        trial = with_levels(rig, levels)
-        return faint_forces(trial, linear_problem(trial, model)) & np.isnan(stated.rms)
+    def _test_fit(self) -> None:
+        update, fit = self.tuning.update, Whole(format=FITTED_FORMAT)
+        is_checked = update and len(self._alive) > len(self._response.owners)
+        fit["verdict"] = "poor" if self.faults else "good" if is_checked else "unverified"
+        if self.faults:
+            fit["reason"] = self.faults[0][:2000]
+        shift = abs(np.log(update.factors.frequency)) if update else 0.0
+        fit["scale_doubt"] = significant(float(np.hypot(_GAIN_DOUBT, _SCALE_PER_SHIFT * shift)), 2)
+        if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
+            estimator, trials = self._trials()
+            forces = np.nan_to_num(np.concatenate([trial.forces for trial in trials]))
+            if not self.faults and self._notice_impacts(forces):
+                estimator, trials = self._trials()
+            if not self.faults:
+                fit["nis"] = fit_test.usual_nis(self._rig, trials)
+            if update or not self._rig.correction:
+                steady = self._biases.load_doubt
+                fit["channels"] = promises(self._working, estimator, self._response, update, forces, steady)
+        self._change({"fit": fit})
 
-    quiet = faint() | (silent & np.isnan(stated.rms))
-    if quiet.all():
-        raise InputError(
-            "the recording shows no force above the sensors' noise; give one with the forces acting, "
-            "or correct the sensors' noise and unit"
+    def _trials(self) -> tuple[AugmentedKalman, list[fit_test.Trial]]:
+        rig = self._working
+        plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
+        settings = rig.estimator.model_copy(update={"start": "moving", "outlier_gate": 0.0})
+        estimator = AugmentedKalman(rig.model_copy(update={"forces": plain, "estimator": settings}))
+        runs = sorted(
+            true_runs(np.isfinite(self._responses).all(axis=1)).tolist(), key=lambda run: run[0] - run[1]
         )
-    if not quiet.any():
-        return
-    levels.bandwidth[quiet & np.isnan(stated.bandwidth)] = np.median(levels.bandwidth[~quiet])
-    levels.rms[quiet] = 1e-3 * levels.rms[~quiet].max()
-    for _ in range(16):
-        if not (still := faint() & quiet).any():
-            break
-        levels.rms[still] *= 2
-    for index in np.flatnonzero(quiet):
-        log.warning(
-            "force %r does not show in this recording; its rms is set near the least that the sensors see, "
-            "so raise it if the force can be larger",
-            rig.forces[index].name,
-        )
+        readings = as_recorded(rig, self._responses)
+        return estimator, [
+            fit_test.tried(estimator, readings[first:end][: 4 * _TRIED_SAMPLES]) for first, end in runs[:4]
+        ]
+
+    def _notice_impacts(self, forces: Array) -> bool:
+        """A force that is mostly zero gets the prior for that, whose `rms` is the one in contact."""
+        keys: list[dict[str, Any]] = []
+        for force, own, size in zip(
+            self._rig.forces, self.tuning.changes["force"], fit_test.contact_rms(forces), strict=True
+        ):
+            is_open = force.kind == "impact" or "kind" not in force.model_fields_set
+            keys.append(
+                {"kind": "impact", "rms": significant(size)} if is_open and "rms" in own and size > 0 else {}
+            )
+        self._change({"force": keys})
+        return any(keys)

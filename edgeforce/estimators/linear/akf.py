@@ -40,11 +40,45 @@ def longest_delay(problem: Problem) -> int:
     return min(by_memory, math.isqrt(_MAX_OPENING_WORK // (outputs * states)))
 
 
+def covariance_model(problem: Problem, pending: int, coupled: list[int]) -> kernels.CovarianceModel:
+    """`coupled` are the transition's columns that reach outside its 2 by 2 blocks."""
+    (outputs, states), transition = problem.outputs.shape, problem.transition
+    rows, index = padded(np.vstack([problem.observation, problem.outputs])), np.arange(states)
+    constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(states, len(problem.observation), outputs))
+    for row, values in (
+        (kernels.DIAGONAL, transition[index, index]),
+        (kernels.BESIDE, transition[index, index ^ 1]),
+        (kernels.COUPLED, coupled),
+        (kernels.FACTOR, problem.sensor_factors),
+        (kernels.OFFSET, problem.sensor_offsets),
+        (kernels.SIZES, np.array([len(coupled), pending, outputs])),
+    ):
+        constants[row, : len(values)] = values
+    coupling = (transition * (1 - block_pattern(states)))[:, coupled].T
+    return kernels.CovarianceModel(
+        padded(rows[:, :states].T), rows, padded(coupling), padded(problem.noise), constants
+    )
+
+
+def steady_model(model: kernels.CovarianceModel, gains: Gains) -> kernels.SteadyModel:
+    (states, sensors), weighted_at = gains.predictor.shape, model.noise.shape[1]
+    drive = padded_zeros(sensors + len(model.coupling), weighted_at + sensors)
+    drive[:sensors, :states] = gains.predictor.T
+    drive[:sensors, weighted_at : weighted_at + sensors] = gains.precision
+    drive[sensors:, :weighted_at] = model.coupling
+    constants = padded(model.constants)
+    constants[kernels.STD, : gains.variance.shape[1]] = np.sqrt(gains.variance[-1])
+    taps = gains.taps[::-1].reshape(-1, sensors).T
+    return kernels.SteadyModel(in_panels(model.observe), in_panels(drive), in_panels(taps), constants)
+
+
 class AugmentedKalman(Estimator):
+    _parameters = 0
+
     def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
         """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
         self._problem = problem = self._as_estimated(rig, problem or linear_problem(rig))
-        super().__init__(rig, rig.delay_samples, problem.sensor_factors)
+        super().__init__(rig, rig.delay_samples, problem.sensor_factors, self._parameters)
         self._outputs, self._states = outputs, states = problem.outputs.shape
         self._pending = (self.delay + 1) * outputs
         if self.delay > longest_delay(problem):
@@ -53,17 +87,9 @@ class AugmentedKalman(Estimator):
                 f"shorten delay to {longest_delay(problem) / rig.sample_rate:.3g} s, "
                 "or use fewer modes or virtual channels"
             )
-        rows = padded(np.vstack([problem.observation, problem.outputs]))
         outside_blocks = problem.transition * (1 - block_pattern(states))
-        coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
-        self._model = kernels.CovarianceModel(
-            observe=padded(rows[:, :states].T),
-            rows=rows,
-            coupling=padded(outside_blocks[:, coupled].T),
-            noise=padded(problem.noise),
-            constants=self._model_constants(coupled),
-        )
-        self._observe_panels = in_panels(self._model.observe)
+        self._coupled = coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
+        self._model = covariance_model(problem, self._pending, coupled)
         self._pending_at = padded_length(states)
         self._joint = padded_zeros(states, self._pending_at + self._pending)
         self._scratch = kernels.Scratch(
@@ -88,30 +114,8 @@ class AugmentedKalman(Estimator):
     def _as_estimated(self, rig: Rig, problem: Problem) -> Problem:
         return with_bias_states(rig, problem)
 
-    def _model_constants(self, coupled: list[int]) -> Array:
-        transition, index = self._problem.transition, np.arange(self._states)
-        constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(self._states, self._sensors, self._outputs))
-        for row, values in (
-            (kernels.DIAGONAL, transition[index, index]),
-            (kernels.BESIDE, transition[index, index ^ 1]),
-            (kernels.COUPLED, coupled),
-            (kernels.FACTOR, self._problem.sensor_factors),
-            (kernels.OFFSET, self._problem.sensor_offsets),
-            (kernels.SIZES, np.array([len(coupled), self._pending, self._outputs])),
-        ):
-            constants[row, : len(values)] = values
-        return constants
-
     def _pack(self, gains: Gains) -> HeldGains:
-        sensors, weighted_at = self._sensors, self._pending_at
-        drive = padded_zeros(sensors + len(self._model.coupling), weighted_at + sensors)
-        drive[:sensors, : self._states] = gains.predictor.T
-        drive[:sensors, weighted_at : weighted_at + sensors] = gains.precision
-        drive[sensors:, :weighted_at] = self._model.coupling
-        constants = padded(self._model.constants)
-        constants[kernels.STD, : self._outputs] = np.sqrt(gains.variance[-1])
-        taps = in_panels(gains.taps[::-1].reshape(-1, sensors).T)
-        return HeldGains(gains, kernels.SteadyModel(self._observe_panels, in_panels(drive), taps, constants))
+        return HeldGains(gains, steady_model(self._model, gains))
 
     def _start(self) -> None:
         problem = self._problem

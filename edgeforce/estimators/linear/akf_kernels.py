@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.guard import LARGEST_READING, STD_COLUMN, close_row, is_suspect
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.simd import (
@@ -61,7 +61,7 @@ class Scratch(NamedTuple):
 
 
 @inner
-def _step_blocks(constants: Array, state: Array, states: int, out: Array) -> None:
+def step_blocks(constants: Array, state: Array, states: int, out: Array) -> None:
     for at in range(0, states, LANES):
         pairs = load(state, at)
         own = multiply_add(load(constants[DIAGONAL], at), pairs, spread(_NUDGE))
@@ -96,7 +96,7 @@ def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, ta
             nis += innovation[sensor] * driven[np.uintp(weighted_at + sensor)]
         if is_suspect(guard, nis, present):
             return row
-        _step_blocks(constants, state, states, state)
+        step_blocks(constants, state, states, state)
         for at in range(0, states, LANES):
             store(state, at, add(load(driven, at), load(state, at)))
         for output in range(outputs):
@@ -104,7 +104,7 @@ def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, ta
         combine_panels(taps, innovation, pending, outputs, pending)
         for output in range(outputs):
             table[row, output] = pending[output]
-            table[row, np.uintp(outputs + output)] = constants[STD, output]
+            table[row, np.uintp(int(guard[STD_COLUMN]) + output)] = constants[STD, output]
         if close_row(guard, table, row, nis, present, sensors):
             return row + 1
     return samples.shape[0]
@@ -236,7 +236,7 @@ def run_covariance(
                 store(variance, at, multiply_add(scaled, gained, load(variance, at)))
         for output in range(outputs):
             table[row, output] = pending[output]
-            table[row, outputs + output] = math.sqrt(max(variance[output], 0.0))
+            table[row, int(guard[STD_COLUMN]) + output] = math.sqrt(max(variance[output], 0.0))
 
         # The last load of a row runs into the next, or into spare memory; nothing reads what it brings.
         for at in range(0, newest, LANES):
@@ -246,7 +246,7 @@ def run_covariance(
         _predict_covariance(constants, coupling, noise, joint, seen)
         for column in range(coupled):
             weights[column] = state[int(constants[COUPLED, column])]
-        _step_blocks(constants, state, states, state)
+        step_blocks(constants, state, states, state)
         _combine(coupling, coupled, weights, state, 0, state)
         if close_row(guard, table, row, nis, present, sensors):
             return row + 1

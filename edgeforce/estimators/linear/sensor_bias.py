@@ -1,4 +1,4 @@
-"""Lets a filter find each accelerometer's bias.
+"""Lets a filter find each accelerometer's bias, and what it can of the gauges' drift.
 
 No structure accelerates for ever, so a steady reading is the sensor's own. A filter that cannot say so explains
 it by a growing force: a bias no larger than the noise can treble the estimate.
@@ -11,10 +11,13 @@ import scipy.linalg
 
 from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import Sensor
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 
 _FIRST_DOUBT = 0.1  # of the expected signal
+_FIRST_DRIFT = 10.0  # hours' worth, that may have come before the start
+_STEADY_ERROR = 0.1  # noises
 _FOLLOWING_SAMPLES = 500  # how long a change of the bias takes to follow
 
 
@@ -30,32 +33,75 @@ def sensors_with_unknown_bias(rig: Rig) -> list[int]:
         index
         for index, sensor in enumerate(rig.sensors)
         for source in [rig.source_of(sensor)]
-        if sensor.kind == "acceleration" and (source and source.is_hardware if wanted is None else wanted)
+        if sensor.kind == "acceleration"
+        and (sensor.drift or (source and source.is_hardware if wanted is None else wanted))
     ]
 
 
 def with_bias_states(rig: Rig, problem: Problem) -> Problem:
-    """`problem` with a wandering state for each such accelerometer, after the structure's own."""
-    if not (sensors := sensors_with_unknown_bias(rig)):
+    """`problem` with a wandering state for each such accelerometer, and for each pattern of the gauges' drift that
+    no load could give. They follow the structure's own states."""
+    sensors, patterns = sensors_with_unknown_bias(rig), drift_of(rig, problem)[0]
+    count = len(sensors) + patterns.shape[1]
+    if not count:
         return problem
-    added, first = len(sensors) + len(sensors) % 2, problem.structure_states  # states come in pairs
+    added, first = count + count % 2, problem.structure_states  # states come in pairs
     order = np.argsort(np.append(np.arange(len(problem.transition)), [first - 0.5] * added), kind="stable")
     doubt = np.maximum(1.0, _FIRST_DOUBT * problem.expected_readings[sensors])
     seen = np.zeros((len(problem.observation), added))
     seen[sensors, range(len(sensors))] = doubt
+    seen[:, len(sensors) : count] = _FIRST_DRIFT * patterns
+    steps = np.append(
+        (doubt * _FOLLOWING_SAMPLES) ** -2.0,
+        [1 / (_FIRST_DRIFT**2 * 3600 * rig.sample_rate)] * patterns.shape[1],
+    )
 
     def extended(matrix: Array, diagonal: Array) -> Array:
-        corner = np.diag(np.pad(diagonal, (0, added - len(sensors))))
+        corner = np.diag(np.pad(diagonal, (0, added - count)))
         return np.asarray(scipy.linalg.block_diag(matrix, corner))[np.ix_(order, order)]
 
     return replace(
         problem,
-        transition=extended(problem.transition, np.ones(len(sensors))),
-        noise=extended(problem.noise, (doubt * _FOLLOWING_SAMPLES) ** -2.0),
-        start=extended(problem.start, np.ones(len(sensors))),
+        transition=extended(problem.transition, np.ones(count)),
+        noise=extended(problem.noise, steps),
+        start=extended(problem.start, np.ones(count)),
         observation=np.hstack([problem.observation, seen])[:, order],
         outputs=np.pad(problem.outputs, ((0, 0), (0, added)))[:, order],
         structure_states=first + added,
-        bias_states=range(first, first + len(sensors)),
+        bias_states=range(first, first + count),
         state_sizes=np.pad(problem.state_sizes, (0, added), constant_values=1.0),
     )
+
+
+def drift_of(rig: Rig, problem: Problem) -> tuple[Array, Array]:
+    """Splits an hour's drift of the sensors that see a steady load. Returns `(sensors, patterns)` in their noises, of
+    what no steady load could give; and the standard deviation that the rest gives each output."""
+    drift = np.zeros(len(problem.observation))
+    drift[: len(rig.sensors)] = [(s.drift or 0.0) / abs(s.scale) * is_static(rig, s) for s in rig.sensors]
+    if not drift.any():
+        return np.zeros((len(drift), 0)), np.zeros(len(problem.outputs))
+    drift *= np.abs(problem.sensor_factors)
+    sensed, outputs = steady_response(rig, problem)
+    # A gauge that does not drift holds the load, as far as its own error allows.
+    weight = 1 / np.hypot(drift, _STEADY_ERROR)
+    to_load = np.linalg.pinv(sensed * weight[:, None], 1e-3) * weight
+    directions, sizes, _ = np.linalg.svd((np.eye(len(drift)) - sensed @ to_load) * drift)
+    matters = sizes > 1e-3 * drift.max()
+    return directions[:, matters] * sizes[matters], np.linalg.norm(outputs @ to_load * drift, axis=1)
+
+
+def steady_response(rig: Rig, problem: Problem) -> tuple[Array, Array]:
+    """Of the sensors and of the outputs, to a steady load of each input's `rms`."""
+    own, inputs = slice(problem.structure_states), problem.force_states
+    rows = np.vstack([problem.observation, problem.outputs])
+    held = np.linalg.lstsq(np.eye(own.stop) - problem.transition[own, own], problem.transition[own, inputs])[
+        0
+    ]
+    sensed, outputs = np.split(rows[:, own] @ held + rows[:, inputs], [len(problem.observation)])
+    sensed[: len(rig.sensors)][[not is_static(rig, sensor) for sensor in rig.sensors]] = 0.0
+    return sensed, outputs
+
+
+def is_static(rig: Rig, sensor: Sensor) -> bool:
+    """Whether it sees a steady load."""
+    return sensor.kind in ("strain", "displacement") and not rig.highpass_of(sensor)

@@ -83,6 +83,7 @@ class LogRecording(Recording):
         self.log_properties = first.properties | {
             "measured": measured,
             "rig": latest.properties.get("rig", ""),
+            "first_rig": (open_log_file(first.path, with_rig=True) or first).properties.get("rig", ""),
         }
         self.jumps = self._jumps = list[tuple[float, float]]()
 

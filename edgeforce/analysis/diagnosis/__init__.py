@@ -1,0 +1,1 @@
+"""Which sensor disagrees with the others, and what would explain it."""

@@ -1,0 +1,178 @@
+"""From a rig and its responses to the levels: each force's prior, the noise, and the model error."""
+
+import logging
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from edgeforce.analysis.check.observability import faint_forces, layout_problem
+from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
+from edgeforce.analysis.tuning import excerpt
+from edgeforce.analysis.tuning.fitting import most_likely
+from edgeforce.errors import InputError
+from edgeforce.estimators.linear.sensor_bias import drift_of, is_static, steady_response
+from edgeforce.estimators.problem import linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.discrete import DiscreteModel, discrete_model
+
+log = logging.getLogger(__name__)
+
+_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
+_LARGE_MODEL_ERROR, _LEAST_SIGNAL_TO_NOISE = 0.25, 1.15
+POOR_MODEL = (
+    "the model fits this recording poorly, and no one sensor is to blame, so the forces may be far off; compare the "
+    "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
+)
+
+
+def refuse_hopeless_layout(rig: Rig) -> None:
+    model = discrete_model(rig)
+    assumed = with_assumed_levels(rig, model)
+    if refusal := layout_problem(assumed, linear_problem(assumed, model)):
+        raise InputError(refusal)
+
+
+def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any], list[str]]:
+    """Fit what `rig` leaves out to `(samples, sensors)` in SI units. With `refit`, also the priors and the model
+    error that it gives. Returns the changes to its tables, and the signs of a poor fit."""
+    model = discrete_model(rig)
+    segments, stated = _segments(rig, model, responses), _stated(rig, refit)
+    levels = most_likely(rig, model, segments, stated)
+    silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
+    _raise_faint_forces(rig, model, levels, stated, bool(silent))
+    fitted = with_levels(rig, levels)
+    if refusal := layout_problem(fitted, linear_problem(fitted, model)):
+        raise InputError(f"at the levels in this recording, {refusal}")
+    faults = _discarded_sensors(rig, segments, levels, stated)
+    if (
+        np.isnan(stated.model_error)
+        and levels.model_error > _LARGE_MODEL_ERROR
+        and not rig.structure.is_nonlinear
+    ):
+        faults.append(POOR_MODEL)
+    return _changes(rig, levels, stated), faults
+
+
+def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels) -> list[str]:
+    """Where sensors contradict each other, the likeliest story may be that a good one is all noise."""
+    taper = np.hanning(len(segments))[:, None, None]
+    power = np.mean(np.abs(np.fft.rfft(segments * taper, axis=0)) ** 2, axis=1) / np.sum(taper**2)
+    white = np.sqrt(np.median(power, axis=0))  # real noise cannot be far above most of the spectrum
+    discarded = (levels.noise > 0.5 * segments.std(axis=(0, 1))) & (levels.noise > 3 * white)
+    return [
+        f"sensor {rig.sensors[index].name!r} contradicts the model or the other sensors, and the fit takes its signal "
+        "for noise, so the forces may be far off, even in sign; check every sensor's sign, unit and place"
+        for index in np.flatnonzero(discarded & np.isnan(stated.noise))
+    ]
+
+
+def _changes(rig: Rig, levels: Levels, stated: Levels) -> dict[str, Any]:
+    rounded = np.array([significant(value) for value in levels.values])
+    fitted = Levels(np.where(np.isnan(stated.values), rounded, np.nan), levels.forces)
+    if np.isnan(stated.model_error) and stated.floor == 0:
+        fitted.floor[:] = 0.0  # left out, it would follow the model error
+
+    def table(**keys: float) -> dict[str, float]:
+        return {key: float(value) for key, value in keys.items() if not np.isnan(value)}
+
+    return {
+        "force": [
+            table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
+        ],
+        "sensor": [
+            table(noise=significant(n / s.to_si)) for n, s in zip(fitted.noise, rig.sensors, strict=True)
+        ],
+        "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]),
+    }
+
+
+def _stated(rig: Rig, refit: bool) -> Levels:
+    stated = Levels.stated(rig)
+    if refit:
+        stated.rms[:] = stated.model_error[:] = stated.floor[:] = np.nan
+        stated.bandwidth[[force.prior != "white" for force in rig.forces]] = np.nan
+    if np.isnan(stated.floor) and np.isnan(stated.noise).all():
+        stated.floor[:] = 0.0  # the fitted noises already hold it
+    return stated
+
+
+def alive_sensors(rig: Rig, samples: Array) -> list[int]:
+    """The sensors that have changing values for most of the time that any has."""
+    present, alive = np.isfinite(samples), []
+    for index, sensor in enumerate(rig.sensors):
+        values = samples[present[:, index], index]
+        if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values) > 1e-30:
+            alive.append(index)
+        elif sensor.noise is None:
+            raise InputError(
+                f"sensor {sensor.name!r} is constant or mostly missing in the recording, so its noise cannot be "
+                "fitted; give its noise, or remove it"
+            )
+        else:
+            log.warning("sensor %r is constant or mostly missing, and is left out of the fit", sensor.name)
+    if len(alive) < len(rig.forces):
+        raise InputError(
+            "too few sensors have changing values in the recording; give one with the forces acting"
+        )
+    return alive
+
+
+def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
+    budget = np.clip(_WORK / (len(model.a) + len(rig.sensors)) ** 2, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    segments = excerpt.segments_of(samples, int(budget))
+    if segments is None:
+        raise InputError(
+            f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and better thousands; "
+            "give a longer recording, or type rms, bandwidth and noise into the rig file"
+        )
+    return segments - _wandering_bias(rig, model, segments)
+
+
+def _wandering_bias(rig: Rig, model: DiscreteModel, segments: Array) -> Array:
+    """Each accelerometer's own bias in each segment, which the fit would take for a huge slow force; and what drifting
+    gauges read that no load explains, which it would take for noise."""
+    taper = np.blackman(len(segments))  # keeps the vibration out of the mean
+    means = np.tensordot(taper / taper.sum(), segments, 1)
+    biases = means * [sensor.kind == "acceleration" for sensor in rig.sensors]
+    if any(sensor.drift for sensor in rig.sensors):
+        assumed = with_assumed_levels(rig, model)
+        problem = linear_problem(assumed, model)
+        per_si = problem.sensor_factors / [sensor.recorded_to_si for sensor in rig.sensors]
+        static = [is_static(rig, sensor) for sensor in rig.sensors]
+        patterns = drift_of(assumed, problem)[0]
+        both = np.hstack([patterns, steady_response(assumed, problem)[0]])
+        shares = np.linalg.lstsq(both, (means * per_si * static).T)[0]
+        biases += (patterns @ shares[: patterns.shape[1]]).T / per_si
+    return biases
+
+
+def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:
+    """A force that did not act would get an rms near zero, and never be seen again."""
+
+    def faint() -> NDArray[np.bool_]:
+        trial = with_levels(rig, levels)
+        return faint_forces(trial, linear_problem(trial, model)) & np.isnan(stated.rms)
+
+    quiet = faint() | (silent & np.isnan(stated.rms))
+    if quiet.all():
+        raise InputError(
+            "the recording shows no force above the sensors' noise; give one with the forces acting, "
+            "or correct the sensors' noise and unit"
+        )
+    if not quiet.any():
+        return
+    levels.bandwidth[quiet & np.isnan(stated.bandwidth)] = np.median(levels.bandwidth[~quiet])
+    levels.rms[quiet] = 1e-3 * levels.rms[~quiet].max()
+    for _ in range(16):
+        if not (still := faint() & quiet).any():
+            break
+        levels.rms[still] *= 2
+    for index in np.flatnonzero(quiet):
+        log.warning(
+            "force %r does not show in this recording; its rms is set near the least that the sensors see, "
+            "so raise it if the force can be larger",
+            rig.forces[index].name,
+        )

@@ -1,0 +1,66 @@
+"""What a fit sees of a recording."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from edgeforce.analysis.tuning import excerpt
+from edgeforce.analysis.tuning.slow_means import SlowMeans
+from edgeforce.analysis.updating.periodogram import Spectra, spectra_of
+from edgeforce.analysis.updating.response import Response
+from edgeforce.errors import InputError
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.heat import HeatCompensation
+from edgeforce.numerics.arrays import Array, true_runs
+from edgeforce.rig.schema import Rig
+
+_MOST_SAMPLES, _MOST_VALUES = 1 << 19, 1 << 22
+_RINGS = 30.0  # time constants of the slowest mode in a window
+
+
+def observe(response: Response, blocks: Iterable[Array]) -> tuple[Array, SlowMeans]:
+    """One pass through blocks of inputs: an excerpt `(samples, sensors + thermometers)`, and the means of it all."""
+    rig = response.rig
+    sensors, thermometers = len(rig.sensors), len(rig.thermometer_names)
+    most = min(_MOST_SAMPLES, _MOST_VALUES // sensors)
+    slowest = (response.omega * response.ratio)[response.is_elastic].min(initial=np.inf) + 1e-9
+    length = int(np.clip(_RINGS * rig.sample_rate / slowest, most // 32, most // 2))
+    slow = SlowMeans(sensors + thermometers)
+    own = (np.hstack([block[:, :sensors], block[:, block.shape[1] - thermometers :]]) for block in blocks)
+    samples = excerpt.sample_of(slow.passing(own), length, most // length)
+    if not len(samples):
+        raise InputError("the recording holds no samples; give one with data")
+    return np.where(np.abs(samples) < LARGEST_READING, samples, np.nan), slow
+
+
+def cleaned_responses(rig: Rig, samples: Array) -> Array:
+    """`(samples, sensors)` in SI units, without offsets, heat, glitches or short gaps."""
+    readings = samples[:, : len(rig.sensors)].copy()
+    if rig.thermometer_names:
+        heat = HeatCompensation(rig)
+        for first, end in true_runs(np.isfinite(samples).any(axis=1)):
+            heat.reset()
+            readings[first:end] = heat.applied(np.ascontiguousarray(samples[first:end]))
+    readings = (readings - [s.offset for s in rig.sensors]) * [s.recorded_to_si for s in rig.sensors]
+    return excerpt.with_short_gaps_filled(excerpt.without_glitches(readings))
+
+
+def as_recorded(rig: Rig, responses: Array) -> Array:
+    return responses / np.array([s.recorded_to_si for s in rig.sensors]) + np.array(
+        [s.offset for s in rig.sensors]
+    )
+
+
+def spectra_for(response: Response, responses: Array) -> Spectra | None:
+    rig, elastic = response.rig, response.is_elastic
+    noise = np.array([(sensor.noise or np.nan) * sensor.to_si for sensor in rig.sensors])
+    return spectra_of(
+        responses, rig.sample_rate, response.omega[elastic], (response.omega * response.ratio)[elastic], noise
+    )
+
+
+def static_pattern(response: Response) -> Array:
+    """(sensors, inputs): the response to a steady load, by the drawing."""
+    return np.asarray(
+        response.at(np.array([1e-6 * response.omega.min()]), response.unchanged()).transfer[0].real, float
+    )

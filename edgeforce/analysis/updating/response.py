@@ -1,0 +1,137 @@
+"""A structure's frequency response under a trial correction, and how each factor moves it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.assembly import DERIVATIVE_ORDER
+from edgeforce.structures.building import modal_model
+from edgeforce.structures.correction import Factors, factors_of
+from edgeforce.structures.measured import RESONANT, measured_modes
+
+_HIGHEST_MODE = 1.5  # times the sample rate; the rest follow the force statically
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """`transfer = reading * (shapes @ motion) + constants`. A measured mode is two terms, itself and its conjugate."""
+
+    transfer: Complex
+    """(bins, sensors, inputs), SI."""
+    reading: Complex
+    """(bins, sensors): what a sensor makes of a displacement."""
+    shapes: Complex | Array
+    """(sensors, terms), uncorrected."""
+    loading: Complex | Array
+    """(terms, inputs), uncorrected."""
+    sensed: Complex
+    """(bins, sensors, terms): the response to a load on each term."""
+    motion: Complex
+    """(bins, terms, inputs)."""
+    by_frequency: Complex
+    """(bins, terms): the transfer changes by `sensed * this * motion` with the logarithm of a mode's frequency."""
+    by_damping: Complex
+    static: Complex
+    """(bins, sensors, inputs): the part that follows only the stiffness as a whole."""
+
+
+class Response(ABC):
+    """Of the rig's drawing: any `[correction]` in the rig is left aside."""
+
+    omega: Array
+    """(modes,), rad/s."""
+    ratio: Array
+    """(modes,): damping ratios."""
+    is_elastic: np.ndarray
+    """(modes,): those that a correction may move."""
+    owners: np.ndarray
+    """(inputs,): the force whose spectrum each has."""
+    rig: Rig
+
+    def unchanged(self, shift: float = 1.0) -> Factors:
+        return factors_of(self.rig, self.omega, shift)
+
+    @abstractmethod
+    def at(self, omega: Array, factors: Factors) -> Linearised: ...
+
+
+def response_of(rig: Rig) -> Response:
+    drawing = rig.model_copy(update={"correction": None, "virtuals": []})
+    return _Measured(drawing) if isinstance(rig.structure, Measured) else _Physical(drawing)
+
+
+class _Physical(Response):
+    def __init__(self, rig: Rig) -> None:
+        modal = modal_model(rig)
+        kept = max(int(np.sum(modal.omega < 2 * np.pi * _HIGHEST_MODE * rig.sample_rate)), modal.rigid + 1)
+        self.rig, self.omega, self._damping = rig, modal.omega[:kept], modal.damping[:kept, :kept]
+        self.ratio = np.diag(self._damping) / (2 * self.omega)
+        self.is_elastic, self.owners = np.arange(kept) >= modal.rigid, np.array(modal.input_owners)
+        self._shapes, self._loading = modal.output_shapes[:, :kept], modal.participation[:kept]
+        dropped = modal.output_shapes[:, kept:] / modal.omega[kept:] ** 2 @ modal.participation[kept:]
+        self._static, self._carried = modal.residual + dropped, modal.carried + np.zeros_like(dropped)
+        self._order = np.array([DERIVATIVE_ORDER[quantity] for quantity in modal.quantities])
+        self._corners = 2 * np.pi * np.array([rig.highpass_of(sensor) for sensor in rig.sensors])
+        self._is_coupled = bool(np.any(self._damping - np.diag(np.diag(self._damping))))
+
+    def at(self, omega: Array, factors: Factors) -> Linearised:
+        s: Complex = (1j * omega[:, None]).astype(complex)
+        passed = factors.gains * s / (s + self._corners)
+        reading = passed * s**self._order
+        natural, root = self.omega * factors.frequencies, np.sqrt(factors.frequencies * factors.damping)
+        damping = self._damping * np.outer(root, root)
+        shapes, loading = self._shapes * factors.shapes, self._loading.copy()
+        loading[:, : len(self.rig.forces)] *= factors.participation
+        viscous = s * np.diag(damping)
+        if self._is_coupled:
+            sensed, motion = _through_complex_modes(s, natural, damping, shapes, loading)
+        else:
+            receptance = 1 / (natural**2 + viscous + s**2)
+            sensed, motion = shapes * receptance[:, None], receptance[:, :, None] * loading
+        static = reading[:, :, None] * (self._static / factors.frequency**2)
+        transfer = reading[:, :, None] * (shapes @ motion) + static + passed[:, :, None] * self._carried
+        parts = reading[:, :, None] * sensed, motion, -2 * natural**2 - viscous, -viscous, static
+        return Linearised(transfer, reading, self._shapes, self._loading, *parts)
+
+
+def _through_complex_modes(
+    s: Complex, natural: Array, damping: Array, shapes: Array, loading: Array
+) -> tuple[Complex, Complex]:
+    """`shapes @ G` and `G @ loading` at each `s`, for the receptance `G` of modes that dampers couple."""
+    modes = len(natural)
+    poles, vectors = np.linalg.eig(np.block([[0 * damping, np.diag(natural)], [-np.diag(natural), -damping]]))
+    out, into, near = vectors[:modes] / natural[:, None], np.linalg.inv(vectors)[:, modes:], 1 / (s - poles)
+    sensed = ((shapes @ out) * near[:, None]).reshape(-1, 2 * modes) @ into
+    motion = ((into @ loading).T * near[:, None]).reshape(-1, 2 * modes) @ out.T
+    return sensed.reshape(len(s), -1, modes), motion.reshape(len(s), -1, modes).swapaxes(1, 2)
+
+
+class _Measured(Response):
+    def __init__(self, rig: Rig) -> None:
+        self.rig, self._modes = rig, measured_modes(rig)
+        self.omega, self.ratio = self._modes.omega, self._modes.ratio
+        self.is_elastic = self.ratio < RESONANT
+        self.owners = np.minimum(np.arange(self._modes.loading.shape[1]), len(rig.forces) - 1)
+
+    def at(self, omega: Array, factors: Factors) -> Linearised:
+        def paired(values: Complex, axis: int = 0) -> Complex:
+            return np.concatenate([values, values.conj()], axis)
+
+        modes, interval = self._modes.corrected(self.rig, factors), 1 / self.rig.sample_rate
+        exponents = paired(modes.exponents) * interval
+        poles, z = np.exp(exponents), np.exp(1j * omega * interval)[:, None]
+        shapes, near = paired(modes.shapes, 1) / 2, 1 / (z - poles)
+        motion = near[:, :, None] * paired(modes.loading)
+        transfer = shapes @ motion + modes.feedthrough
+        reading = np.broadcast_to(factors.gains + 0j, transfer.shape[:2])
+        by_frequency, by_damping = (
+            (np.ones_like(near) * poles * part).astype(complex) for part in (exponents, exponents.real)
+        )
+        drawn = paired(self._modes.shapes, 1) / 2, paired(self._modes.loading)
+        return Linearised(
+            transfer, reading, *drawn, shapes * near[:, None], motion, by_frequency, by_damping, 0 * transfer
+        )

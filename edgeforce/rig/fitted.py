@@ -1,0 +1,89 @@
+"""The rig's tables that follow the real structure: `[correction]`, `[fit]` and `[tracking]`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
+
+FITTED_FORMAT = 1
+TRACKING_COLUMN = "frequency_shift"
+WIDEST_SHIFT = 12.0
+"""Percent: how far `[tracking]` can follow the frequencies."""
+Factor = Annotated[float, Field(ge=0.01, le=100)]
+
+
+class _Written(Section):
+    format: int = FITTED_FORMAT
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_format(cls, table: Any) -> Any:
+        if isinstance(table, dict) and table.get("format", FITTED_FORMAT) != FITTED_FORMAT:
+            raise ValueError(
+                f"format = {table['format']!r} is not one that this release reads; upgrade edgeforce"
+            )
+        return table
+
+
+class ChannelCorrection(Section):
+    gain: Factor = 1.0
+    """A sensor reads this many times what the model gives."""
+    place: str | None = None
+    """Its `at` when it was fitted. The shapes are not used at any other place."""
+    shapes: list[Number] = []
+    """A factor on each mode's shape there."""
+
+
+class Correction(_Written):
+    """Factors on the model that `[structure]` gives. The lists run over its modes from the lowest."""
+
+    frequency: Annotated[float, Field(ge=0.5, le=2)] = 1.0
+    """On every natural frequency; the stiffness changes by its square."""
+    damping: Factor = 1.0
+    drawn: list[NonNegative] = []
+    """Hz: the uncorrected frequencies, by which a later change of the structure is noticed."""
+    mode_frequencies: list[Annotated[float, Field(ge=0.5, le=2)]] = []
+    mode_damping: list[Factor] = []
+    sensors: dict[Name, ChannelCorrection] = {}
+    forces: dict[Name, ChannelCorrection] = {}
+
+
+class Promise(Section):
+    """What a fit found of one force's or virtual channel's error."""
+
+    band: Annotated[float, Field(ge=0.01, le=1000)] = 1.0
+    """A factor on the filter's own standard deviation."""
+    doubt: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """A further error, as a share of the channel's recent rms."""
+
+
+class Fit(_Written):
+    verdict: Literal["good", "unverified", "poor"] = "good"
+    reason: Annotated[str, Field(max_length=2000)] = ""
+    nis: Annotated[float, Field(ge=1, le=1e6)] = 1.0
+    """The normalised innovation that is usual for this rig."""
+    scale_doubt: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Of the overall size of the forces, as a share."""
+    channels: dict[Name, Promise] = {}
+
+    @model_validator(mode="after")
+    def _reason_is_a_line(self) -> Self:
+        if not self.reason.isprintable():
+            raise ValueError("reason must be one line of text")
+        return self
+
+
+class Tracking(Section):
+    limit: Annotated[Positive, Field(le=WIDEST_SHIFT)] = 8.0
+    """Percent: a larger shift is flagged."""
+    initial: Annotated[float, Field(ge=-WIDEST_SHIFT, le=WIDEST_SHIFT)] | None = None
+    """Percent: the shift at the first sample. A live run takes it from the run before."""
+
+
+class FittedTables(Section):
+    """Part of `Rig`."""
+
+    correction: Correction | None = None
+    fit: Fit | None = None
+    tracking: Tracking | None = None
