@@ -70,10 +70,14 @@ def weld_error(seed: int, seconds: float, stiffness: float = 1.0) -> float:
 
 def weld() -> None:
     rows = [
-        (f"{stiffness:g}", *(f"{weld_error(seed, 1200, stiffness):+.1f}" for seed in range(1, 5)))
+        (f"{stiffness:g}", *(f"{weld_error(seed, 300, stiffness):+.1f}" for seed in range(1, 4)))
         for stiffness in (1.0, 0.97, 1.03)
     ]
-    print_table("Error of the weld's damage in 20 minutes of traffic, %", ("true E / model's", *"1234"), rows)
+    print_table(
+        "Error of the weld's damage in 5 minutes of traffic, %",
+        ("true E / model's", "seed 1", "seed 2", "seed 3"),
+        rows,
+    )
 
 
 def month_header():
@@ -87,15 +91,12 @@ def month_header():
 
 
 def hours_of_traffic(days: int):
-    """The rows of one simulated hour, scaled for each hour of the week. Weather and frequency are made up."""
-    truth = Simulator(parse_rig(example("bridge"))).take(HOUR)
+    """Five simulated minutes over and over, scaled for each hour of the week. Weather and frequency are made up."""
+    truth = Simulator(parse_rig(example("bridge"))).take(HOUR // 12)
     random, rows = np.random.default_rng(1), np.zeros((HOUR, 12))
-    rows[:, :6], rows[:, 8], rows[:, 10] = (
-        truth.readings[:, np.arange(6) % truth.readings.shape[1]],
-        0.2,
-        0.05,
-    )
-    stress = truth.virtuals[:, 0] + 0.2 * random.normal(size=HOUR)
+    rows[:, :6] = np.tile(truth.readings[:, np.arange(6) % truth.readings.shape[1]], (12, 1))
+    rows[:, 8], rows[:, 10] = 0.2, 0.05
+    stress = np.tile(truth.virtuals[:, 0], 12) + 0.2 * random.normal(size=HOUR)
     weights = np.linspace(0, 1, HOUR)
     for hour in range(24 * days):
         busy = (0.8 - 0.25 * np.cos(2 * np.pi * hour / 24)) * (0.75 if hour // 24 % 7 > 4 else 1)
@@ -123,7 +124,8 @@ def timed(*arguments) -> tuple[float, float, float]:
     """Seconds, CPU seconds and peak megabytes of the command. A fresh process starts it, lest it inherit our peak."""
     measure = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-        "used = resource.getrusage(resource.RUSAGE_CHILDREN); print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(used.ru_utime + used.ru_stime, used.ru_maxrss / 1e3)"
     )
     began = time.perf_counter()
     said = subprocess.check_output([sys.executable, "-c", measure, *COMMAND, *map(str, arguments)])

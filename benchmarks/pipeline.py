@@ -4,7 +4,8 @@
     python -m benchmarks.pipeline soak [--samples 100000000]
 
 Sixteen channels at 25.6 kS/s from a simulated beam, with the log on and 1000 serial messages a second read from a
-pseudo-terminal. The simulation runs inside the measured process, and is part of its cost.
+pseudo-terminal. The simulation runs inside the measured process, and is part of its cost. The soak adds tracking,
+statistics, fatigue, events and MQTT, and needs mosquitto.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import numpy as np
 
 from benchmarks.support import rigs
 from benchmarks.support.commands import columns_of, started, summary_of, write_rig
+from benchmarks.support.servers import Mosquitto
 from edgeforce.analysis.error import relative_error
 from edgeforce.outputs.serial.receiver import Receiver
 from edgeforce.rig.loading import parse_rig, rig_document
@@ -120,9 +122,21 @@ def soak(folder: Path, samples: int) -> None:
             first.hardlink_to(path)
 
     log = {"max_megabytes": 1000.0, "rotate_megabytes": 100.0}
-    summary = measure(folder, samples / RATE, 100.0, {"log": log}, watch=keep_an_early_file)
+    monitors = {
+        "tracking": {},
+        "statistics": {"interval": 10.0},
+        "fatigue": [{"name": "life", "channel": "tip", "curve": {"slope": 3, "range": 10.0}}],
+        "event": [{"name": "high", "channel": "tip", "above": 4.0}],
+    }
+    with Mosquitto(folder) as broker:
+        mqtt = {"host": "127.0.0.1", "port": broker.port, "topic": "soak"}
+        summary = measure(
+            folder, samples / RATE, 100.0, {"log": log, "mqtt": mqtt, **monitors}, watch=keep_an_early_file
+        )
+    print(f"events: {summary['event_counts']}; samples not monitored: {summary['unmonitored_samples']}")
+    print(f"summary: {summary['outputs']['summary']}\nmqtt: {summary['outputs']['mqtt']}")
     print(f"{summary['seconds'] / summary['elapsed']:.1f} times faster than real time")
-    for when, path in (("early", first), ("at the end", sorted((folder / "logs").iterdir())[-2])):
+    for when, path in (("early", first), ("at the end", sorted((folder / "logs").glob("*.tdms"))[-2])):
         columns = columns_of(path)
         estimate, truth = columns["tip"], columns["load cell"]
         print(

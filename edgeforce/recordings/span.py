@@ -1,7 +1,9 @@
 """The part of a recording between two times. Of a log folder, only the files that hold it are opened."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
@@ -70,6 +72,18 @@ class Span:
         return ends[0], ends[1]
 
 
+@contextmanager
+def quiet_readers() -> Iterator[None]:
+    """For a first look at a file, whose warnings the pass that follows will give."""
+    readers = logging.getLogger("edgeforce.recordings")
+    level = readers.level
+    readers.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        readers.setLevel(level)
+
+
 def timed_blocks(recording: Recording, columns: Sequence[int]) -> Iterator[tuple[float, Array]]:
     """Blocks that hold no jump, each with the seconds from the first sample to its own; by the wall clock, in a log."""
     if isinstance(recording, LogRecording | Excerpt):
@@ -102,7 +116,8 @@ class Excerpt(Recording):
         self.rate_tolerance, self.log_properties = source.rate_tolerance, source.log_properties
         self.jumps = self._jumps = list[tuple[float, float]]()
         self._offset = 0.0
-        first = next(self.timed_blocks([0]), None)
+        with quiet_readers():
+            first = next(self.timed_blocks([0]), None)
         if first is None:
             raise no_samples(source.path)
         self._offset = self.passed_over = first[0]

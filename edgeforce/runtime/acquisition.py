@@ -12,11 +12,13 @@ import numpy as np
 
 from edgeforce.errors import InputError, RunError
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.rig.devices import timed_sources
 from edgeforce.rig.schema import Rig
+from edgeforce.runtime.handover import Handover
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.sources import Connection
-from edgeforce.runtime.timeline import Aligner
+from edgeforce.runtime.timeline import CLIPPED, GAP, Aligner
 from edgeforce_drivers.base import (
     Block,
     DeviceError,
@@ -34,11 +36,23 @@ _SILENCE_SECONDS = 3.0
 _WRONG_RATE = 0.002
 
 
+@lean_kernel
+def _stamp(ring: Array, at: int, values: Array, limits: Array, arrived: float) -> None:
+    """Write the rows that `Aligner.place` and `_store` would, into a ring from the row `at` on."""
+    for row in range(values.shape[0]):
+        stamped = ring[(at + row) % ring.shape[0]]
+        stamped[GAP - 1], stamped[CLIPPED - 1], stamped[-1] = 0.0, 0.0, arrived
+        for channel in range(values.shape[1]):
+            stamped[channel] = value = values[row, channel]
+            if limits.size and (value <= limits[0, channel] or value >= limits[1, channel]):
+                stamped[channel] = stamped[CLIPPED - 1] = np.nan
+
+
 class Acquisition:
     """Fills `ring`, by timeline index, with rows of [channels, gap, clipped, time of arrival]."""
 
     def __init__(
-        self, rig: Rig, connection: Connection, origin: float | None, delivered: threading.Event
+        self, rig: Rig, connection: Connection, origin: float | None, delivered: threading.Event | Handover
     ) -> None:
         self.connection, self.name = connection, connection.settings.name
         self.is_timed = connection.channels > 0
@@ -61,6 +75,7 @@ class Acquisition:
         """How far the estimator has read; a source that is faster than real time waits for it."""
         self._lost, self._gaps, self.reconnects, self._in_gap = 0.0, 0, 0, False
         self._placing = threading.Lock()
+        self.ring.write_with(_stamp, np.empty((0, 1)), self.aligner.limits, 0.0)  # compiles now
 
     def run(self, stop: threading.Event) -> None:
         pause = _FIRST_RETRY
@@ -98,10 +113,12 @@ class Acquisition:
         info = self.connection.driver.open()
         self.aligner.opened(replace(info, limits=info.limits[: self.connection.channels]))
         heard, expected, rate_checked = time.perf_counter(), 0, self.connection.speed is not None
+        outruns_time = (self.connection.speed or 1) > 1
         if unsettled := round(info.settling * info.rate):
             self.problem = "its IEPE sensors are settling"
         while not stop.is_set():
-            self._wait_for_estimator(stop)
+            if outruns_time:
+                self._wait_for_estimator(stop)
             block = self.connection.driver.read()
             if block is None or not len(block.values):
                 silence = time.perf_counter() - heard
@@ -126,7 +143,8 @@ class Acquisition:
                 if not self.is_timed:
                     self._now_streaming(0)
                     continue
-            self._store(self.aligner.place(block), block.arrived, live=True)
+            if not self._append(block):
+                self._store(self.aligner.place(block), block.arrived, live=True)
             if not rate_checked and self.aligner.clock.span > 10:
                 rate_checked = True
                 self._check_rate()
@@ -138,9 +156,7 @@ class Acquisition:
         return replace(block, values=block.values[:, :timed])
 
     def _wait_for_estimator(self, stop: threading.Event) -> None:
-        while (self.connection.speed or 1) > 1 and self.ring.written - (
-            self.consumed or 0
-        ) > self.ring.capacity // 2:
+        while self.ring.written - (self.consumed or 0) > self.ring.capacity // 2:
             if stop.wait(0.001):
                 return
 
@@ -153,21 +169,34 @@ class Acquisition:
                 *(self.name, stated / (1 + skew), stated, harm),
             )
 
+    def _append(self, block: Block) -> bool:
+        """The short way for the commonest block: one that follows on, and needs no resampling."""
+        values, ring = block.values, self.ring
+        with self._placing:
+            if self.problem or not self.aligner.follows_on(block, ring.written):
+                return False
+            ring.write_with(_stamp, np.ascontiguousarray(values, float), self.aligner.limits, block.arrived)
+        self.last_delivery = block.arrived, ring.written
+        self._delivered.set()
+        return True
+
     def _store(self, placed: Iterable[tuple[int, Array]], arrived: float, live: bool = False) -> None:
         for index, rows in placed:
             if not len(rows):
                 continue
             stamped = np.empty((len(rows), rows.shape[1] + 1))
             stamped[:, :-1], stamped[:, -1] = rows, arrived
-            self.pad_to(index, arrived)
+            if index > self.ring.written:
+                self.pad_to(index, arrived)
             with self._placing:
                 # What comes after its place has been given up as a gap is too late.
-                if len(fresh := stamped[self.ring.written - index :]):
-                    self.ring.write(fresh)
+                if (late := self.ring.written - index) < len(rows):
+                    self.ring.write(stamped[late:] if late else stamped)
                     self._in_gap = False
             if live:
                 self.last_delivery = arrived, index + len(rows)
-                self._now_streaming(index)
+                if self.problem or self.state != "streaming":
+                    self._now_streaming(index)
             self._delivered.set()
 
     def _now_streaming(self, index: int) -> None:

@@ -1,30 +1,33 @@
 """Latencies in a histogram of fixed size."""
 
 import math
+from array import array
 
 import numpy as np
 
 _SMALLEST = 1e-6
 _BINS_PER_DECADE = 100  # so a percentile is at most 2.3 % too high
-_DECADES = 9
+_LAST_BIN = 9 * _BINS_PER_DECADE
 
 
 class LatencyHistogram:
     def __init__(self, budget: float) -> None:
         self._budget = budget
-        self._counts = np.zeros(_BINS_PER_DECADE * _DECADES + 1, dtype=np.int64)
+        self._counts = array("q", bytes(8 * (_LAST_BIN + 1)))
         self.longest = 0.0
         self.misses = 0
 
     def add(self, seconds: float) -> None:
-        place = math.ceil(_BINS_PER_DECADE * math.log10(max(seconds / _SMALLEST, 1.0)))
-        self._counts[min(place, len(self._counts) - 1)] += 1
-        self.longest = max(self.longest, seconds)
-        self.misses += seconds > self._budget
+        place = math.ceil(_BINS_PER_DECADE * math.log10(seconds / _SMALLEST)) if seconds > _SMALLEST else 0
+        self._counts[place if place < _LAST_BIN else _LAST_BIN] += 1
+        if seconds > self.longest:
+            self.longest = seconds
+        if seconds > self._budget:
+            self.misses += 1
 
     def percentile(self, percent: float) -> float:
         """Seconds that this share of the latencies did not exceed."""
-        running = np.cumsum(self._counts)
+        running = np.frombuffer(self._counts, np.int64).cumsum()
         place = int(np.searchsorted(running, running[-1] * percent / 100))
         return min(self.longest, _SMALLEST * 10 ** (place / _BINS_PER_DECADE))
 

@@ -50,7 +50,7 @@ class LiveMonitor:
         self._monitor, self._lock = stream.monitor(), threading.Lock()
         self.channels = self._monitor.channels
         self.keeps_statistics = _keeps_statistics(stream)
-        self._pause = 0.02 if stream.rig.events else 0.1
+        self._pause = 0.02 if stream.rig.events else 0.2
         self._waiting: deque[Record] = deque()
         self._waiting_bytes = 0
         self.lost_records = self.lost_waveforms = self._lost_samples = 0

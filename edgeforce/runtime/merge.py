@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,25 +18,29 @@ _CLIPPED_FLAG = int(Status.CLIPPED)
 
 
 @lean_kernel
-def _gather(rows: Array, overwritten: int, routes: Array, values: Array, marks: Array) -> int:
-    """Add one source's `rows`, which begin `overwritten` samples late. Returns how many samples some source lacks."""
-    absent, arrival = 0, rows.shape[1] - 1
+def _gather(
+    ring: Array, start: int, oldest: int, routes: Array, is_first: bool, values: Array, marks: Array
+) -> int:
+    """Add one source's samples from `start` on. Returns how many samples some source lacks."""
+    absent, arrival = 0, ring.shape[1] - 1
+    if is_first:
+        values[:] = np.nan
+        marks[:] = 0.0
     for sample in range(values.shape[0]):
-        row = sample - overwritten
-        if row < 0 or np.isnan(rows[row, arrival + GAP]):
+        row, is_held = ring[(start + sample) % ring.shape[0]], start + sample >= oldest
+        if not is_held or np.isnan(row[arrival + GAP]):
             marks[_ABSENT, sample] = 1.0
-        elif np.isnan(rows[row, arrival + CLIPPED]):
+        elif np.isnan(row[arrival + CLIPPED]):
             marks[_FLAGS, sample] = _CLIPPED_FLAG
-        if row >= 0:
-            marks[_ARRIVED, sample] = max(marks[_ARRIVED, sample], rows[row, arrival])
+        if is_held:
+            marks[_ARRIVED, sample] = max(marks[_ARRIVED, sample], row[arrival])
             for route in range(routes.shape[0]):
-                values[sample, int(routes[route, 1])] = rows[row, int(routes[route, 0])] * routes[route, 2]
+                values[sample, int(routes[route, 1])] = row[int(routes[route, 0])] * routes[route, 2]
         absent += int(marks[_ABSENT, sample])
     return absent
 
 
-@dataclass(frozen=True)
-class Batch:
+class Batch(NamedTuple):
     values: Array
     """(samples, sensors + forces + thermometers)."""
     flags: Array
@@ -53,24 +57,26 @@ class Merger:
         self._thermometers = [each for source in sources for each in source.connection.thermometers]
         self._timeout = rig.realtime.source_timeout
         self._width = len(rig.sensors) + len(rig.forces) + len(rig.thermometer_names)
-        self._routes = [np.array(source.connection.routes, dtype=float) for source in self._sources]
+        self._routes = [
+            (s, np.array(s.connection.routes, dtype=float), s is self._sources[0]) for s in self._sources
+        ]
+        self._sized = self._new_batch(0)
+        self._excused = 0.0
         self.position = 0
         """Timeline index of the next sample."""
-        _gather(np.empty((0, 3)), 0, self._routes[0], np.empty((0, 1)), np.empty((3, 0)))  # compiles now
+        source, routes, _ = self._routes[0]
+        source.ring.read_with(_gather, 0, routes, True, *self._sized[:2])  # compiles now
 
     def begin(self) -> None:
         """Start where every source that has come up has samples."""
-        self._move_to(max(0, *(source.first_index or 0 for source in self._sources)))
+        self.position = max(0, *(source.first_index or 0 for source in self._sources))
         for source in self._all_sources:
             source.consumed = self.position
 
-    def _move_to(self, position: int) -> None:
-        self.position = position
-        for source in self._sources:
-            source.consumed = position
-
     def available(self, now: float) -> int:
         """Samples that are complete, once those of absent sources have been declared a gap."""
+        if len(self._sources) == 1 and (waiting := self._sources[0].ring.written - self.position) > 0:
+            return waiting
         awaited = [source for source in self._sources if self._is_awaited(source, now)]
         if awaited:
             horizon = min(source.ring.written for source in awaited)
@@ -90,13 +96,19 @@ class Merger:
             source.pad_to(horizon, now)
         return max(0, horizon - self.position)
 
+    def excuse(self, until: float) -> None:
+        """The sources were not read until then, so their silence says nothing."""
+        self._excused = until
+
     def _patience(self, source: Acquisition) -> float:
         return self._timeout + sum(source.delays().values())
 
     def _is_awaited(self, source: Acquisition, now: float) -> bool:
         if source.connection.speed is not None:
             return True
-        return source.state == "streaming" and now - source.last_delivery[0] < self._patience(source)
+        return source.state == "streaming" and now - max(
+            source.last_delivery[0], self._excused
+        ) < self._patience(source)
 
     def _overdue(self, source: Acquisition, now: float) -> int:
         arrived, index = source.last_delivery
@@ -104,15 +116,19 @@ class Merger:
             return 0
         return max(source.ring.written, index + int((now - arrived - self._patience(source)) * self._rate))
 
+    def _new_batch(self, count: int) -> tuple[Array, Array, Array, Array]:
+        marks = np.empty((3, count))
+        return np.empty((count, self._width)), marks, marks[_FLAGS], marks[_ARRIVED]
+
     def take(self, count: int) -> Batch:
-        """The next `count` samples, which must be available."""
-        values, marks = np.empty((count, self._width)), np.zeros((3, count))
-        values.fill(np.nan)
-        lost = 0
-        for source, routes in zip(self._sources, self._routes, strict=True):
-            first, rows = source.ring.read(self.position, count)
-            lost = _gather(rows, min(first - self.position, count), routes, values, marks)
+        """The next `count` samples, which must be available. The next call may overwrite them."""
+        if len(self._sized[0]) != count:
+            self._sized = self._new_batch(count)
+        values, marks, flags, arrived = self._sized
+        start, self.position = self.position, self.position + count
+        for source, routes, is_first in self._routes:
+            lost = source.ring.read_with(_gather, start, routes, is_first, values, marks)
+            source.consumed = self.position
         for thermometer in self._thermometers:
             values[:, thermometer.column] = thermometer.celsius(time.perf_counter())
-        self._move_to(self.position + count)
-        return Batch(values, marks[_FLAGS], marks[_ARRIVED], lost)
+        return Batch(values, flags, arrived, lost)

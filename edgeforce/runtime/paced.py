@@ -28,13 +28,14 @@ class PacedDriver(Driver):
     def read(self) -> Block | None:
         period = self._size / (self._rate * self._speed)
         due = self._started + (self._count + self._size) / (self._rate * self._speed)
-        # Make the block halfway through its period, when the estimator is done with the one before.
-        if not _sleep_until(due - period / 2):
-            return None
-        while len(self._rest) < self._size and (chunk := next(self._chunks, None)) is not None:
-            self._rest = np.concatenate([self._rest, chunk])
-        if not len(self._rest):
-            raise EOFError
+        if len(self._rest) < self._size:
+            # Make the block halfway through its period, when the estimator is done with the one before.
+            if not _sleep_until(due - period / 2):
+                return None
+            while len(self._rest) < self._size and (chunk := next(self._chunks, None)) is not None:
+                self._rest = np.concatenate([self._rest, chunk])
+            if not len(self._rest):
+                raise EOFError
         if not _sleep_until(due):
             return None
         values, self._rest = self._rest[: self._size], self._rest[self._size :]

@@ -15,6 +15,7 @@ from edgeforce.estimators.status import Status, status_words
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.acquisition import Acquisition
 from edgeforce.runtime.clock_offsets import ClockOffsetTracker
+from edgeforce.runtime.handover import Handover
 from edgeforce.runtime.health import HealthWatch
 from edgeforce.runtime.host import Notifier, favour_this_thread, low_latency
 from edgeforce.runtime.latency import LatencyHistogram
@@ -53,11 +54,14 @@ class Pipeline:
         self.stop = threading.Event()
         """Set it, from any thread, to drain and close."""
         self._look_ahead = estimator.delay / rig.sample_rate
-        self._delivered = threading.Event()
+        self._handover = Handover(self._work, lambda ended: self._merger.excuse(ended))
+        self._limit: int | None = None
+        # Short enough that results keep coming, and the watchdog is fed, while a backlog is worked off.
+        self._longest_batch = max(1, min(8192, round(0.1 * rig.sample_rate)))
         shared_clock = len(connections) > 1 and any(connection.speed is None for connection in connections)
         # Early enough that no delay or offset can put a sample before index 0.
         origin = time.perf_counter() - 30 if shared_clock else None
-        self._sources = [Acquisition(rig, connection, origin, self._delivered) for connection in connections]
+        self._sources = [Acquisition(rig, connection, origin, self._handover) for connection in connections]
         self._merger = Merger(rig, self._sources)
         self._latency = LatencyHistogram(rig.realtime.budget)
         self._watch = HealthWatch(self.stream, self.results)
@@ -70,6 +74,8 @@ class Pipeline:
         self._newest = (0, time.perf_counter())
         self._clock = RowClock(rig.sample_rate)
         self._is_real_time = all(connection.speed in (None, 1) for connection in connections)
+        if self._is_real_time:
+            self.results.longest_rest = 0.1
         self.monitor = LiveMonitor(self.stream, self.wall_time_of)
 
     def run(self, outputs: Sequence[Output], seconds: float | None, tick: Callable[[], str]) -> None:
@@ -82,8 +88,8 @@ class Pipeline:
             ]
             sinks.append(workers.start("monitor", partial(self.monitor.run, Reader(self.results))))
             sources = [workers.start(f"source {s.name!r}", partial(self._acquire, s)) for s in self._sources]
-            limit = None if seconds is None else max(1, round(seconds * self.rig.sample_rate))
-            estimating = workers.start("estimator", partial(self._estimate, limit, sources))
+            self._limit = None if seconds is None else max(1, round(seconds * self.rig.sample_rate))
+            estimating = workers.start("estimator", partial(self._estimate, sources))
             try:
                 while not self.stop.wait(_TICK):
                     self.results.wait_for_lull()
@@ -107,25 +113,27 @@ class Pipeline:
         favour_this_thread(self.rig.realtime, warn=False)
         source.run(self.stop)
 
-    def _estimate(self, limit: int | None, source_threads: list[threading.Thread]) -> None:
+    def _estimate(self, source_threads: list[threading.Thread]) -> None:
         favour_this_thread(self.rig.realtime, warn=True)
         if not self._await_sources():
             return
         self._merger.begin()
         self._notifier.send("READY")
         while not self.stop.is_set():
-            self._notifier.alive()
-            self._delivered.clear()
-            ended = [source for source in self._sources if source.state == "ended"]
-            if not self._work(limit):
-                if self._taken == limit or any(s.ring.written <= self._merger.position for s in ended):
+            with self._handover.turn():
+                self._notifier.alive()
+                ended = [source for source in self._sources if source.state == "ended"]
+                if self._work():
+                    continue
+                if self._taken == self._limit or any(s.ring.written <= self._merger.position for s in ended):
                     self.stop.set()
-                self._delivered.wait(0.05)
+            self._handover.rest(allow_direct=len(self._sources) == 1 and self._is_real_time)
         for thread in source_threads:
             thread.join(1.0)
-        while self._work(limit):
-            pass
-        self.results.write(self.stream.finish())
+        with self._handover.turn():
+            while self._work():
+                pass
+            self.results.write(self.stream.finish())
 
     def _await_sources(self) -> bool:
         """Wait until each source has delivered or failed. False if the run was stopped first."""
@@ -146,25 +154,28 @@ class Pipeline:
                 return True
         return False
 
-    def _work(self, limit: int | None) -> bool:
+    def _work(self) -> bool:
         """Estimate one batch. False if there was none."""
-        started, rate = time.perf_counter(), self.rig.sample_rate
+        started = time.perf_counter()
         backlog = self._merger.available(started)
-        if limit is not None:
-            backlog = min(backlog, limit - self._taken)
+        if self._limit is not None:
+            backlog = min(backlog, self._limit - self._taken)
         if not backlog:
             return False
-        # Short enough that results keep coming, and the watchdog is fed, while a backlog is worked off.
-        batch = self._take(min(backlog, max(1, min(8192, round(0.1 * rate)))))
-        allowed = self.rig.realtime.max_backlog
-        if started - batch.arrived[0] > allowed and backlog > allowed * rate / 2:
-            self._skip(batch, backlog - len(batch.values))
+        values, flags, arrived, lost = batch = self._take(min(backlog, self._longest_batch))
+        oldest, newest, allowed = arrived.item(0), arrived.item(-1), self.rig.realtime.max_backlog
+        if started - oldest > allowed and backlog > allowed * self.rig.sample_rate / 2:
+            self._skip(batch, backlog - len(values))
+            now = time.perf_counter()
         else:
-            self._lost += batch.lost
-            self.results.write(self.stream.push(batch.values, batch.flags))
-            self._time(batch)
-        self._newest = self._taken, batch.arrived[-1]
-        self._busy += time.perf_counter() - started
+            self._lost += lost
+            self.results.write(self.stream.push(values, flags))
+            now = time.perf_counter()
+            for moment in (oldest,) if oldest == newest else np.unique(arrived).tolist():
+                if moment:
+                    self._latency.add(now - moment)
+        self._newest = self._taken, newest
+        self._busy += now - started
         return True
 
     def _take(self, count: int) -> Batch:
@@ -180,12 +191,6 @@ class Pipeline:
             batch = self._take(min(more, 8192))
             more -= len(batch.values)
             self._notifier.alive()
-
-    def _time(self, batch: Batch) -> None:
-        now, arrived = time.perf_counter(), batch.arrived
-        for moment in (arrived[0],) if arrived[0] == arrived[-1] else np.unique(arrived):
-            if moment:
-                self._latency.add(now - float(moment))
 
     def wall_time_of(self, index: int) -> float:
         """Seconds since 1970 at which a row's instant was. A replay at another speed keeps its own pace."""

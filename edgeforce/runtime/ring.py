@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,26 +24,43 @@ class Ring:
         self.capacity = capacity
         self.written = 0
         self.closed = False
+        self.longest_rest = 0.02
+        """Seconds that a reader may sleep without looking how full it is."""
         self._rows = np.full((capacity, columns), np.nan)  # touches every page now, and not during the run
-        self._changed = threading.Condition(threading.Lock())
+        self._lock = threading.Lock()
+        self._changed, self._waiters = threading.Condition(self._lock), 0
 
     def write(self, rows: Array) -> None:
-        kept = rows[-self.capacity :]
-        with self._changed:
+        with self._lock:
+            at = self.written % self.capacity
+            if (end := at + len(rows)) <= self.capacity:
+                self._rows[at:end] = rows
+            else:
+                kept = rows[-self.capacity :]
+                self._rows[np.arange(end - len(kept), end) % self.capacity] = kept
             self.written += len(rows)
-            at = (self.written - len(kept)) % self.capacity
-            before_wrap = min(len(kept), self.capacity - at)
-            self._rows[at : at + before_wrap] = kept[:before_wrap]
-            if before_wrap < len(kept):
-                self._rows[: len(kept) - before_wrap] = kept[before_wrap:]
-            self._changed.notify_all()
+            if self._waiters:
+                self._changed.notify_all()
+
+    def write_with(self, kernel: Callable[..., None], samples: Array, *more: object) -> None:
+        """Let `kernel(rows, at, samples, *more)` write a row for each sample, from the place `at` on."""
+        with self._lock:
+            kernel(self._rows, self.written, samples, *more)
+            self.written += len(samples)
+            if self._waiters:
+                self._changed.notify_all()
+
+    def read_with(self, kernel: Callable[..., int], start: int, *more: object) -> int:
+        """Call `kernel(rows, start, oldest, *more)`, with no copy made. The row `index` is at `index % capacity`."""
+        with self._lock:
+            return kernel(self._rows, start, self.written - self.capacity, *more)
 
     def repeat(self, row: Array, count: int) -> None:
         self.write(np.broadcast_to(row, (count, len(row))))
 
     def read(self, start: int, limit: int) -> tuple[int, Array]:
         """A copy of up to `limit` rows from `start`, or from the oldest that is still held, and its index."""
-        with self._changed:
+        with self._lock:
             first = max(start, self.written - self.capacity)
             at, count = first % self.capacity, max(0, min(limit, self.written - first))
             if at + count <= self.capacity:
@@ -52,7 +70,11 @@ class Ring:
     def wait(self, index: int, timeout: float) -> None:
         """Until the row `index` is written, or the ring is closed."""
         with self._changed:
-            self._changed.wait_for(lambda: self.written > index or self.closed, timeout)
+            self._waiters += 1
+            try:
+                self._changed.wait_for(lambda: self.written > index or self.closed, timeout)
+            finally:
+                self._waiters -= 1
 
     def wait_for_lull(self) -> None:
         """Until just after the next write: slow work that starts then is least likely to hold up the writer."""
@@ -89,7 +111,7 @@ class Reader:
         while (
             (left := moment - time.monotonic()) > 0 and not ring.closed and self.waiting < ring.capacity // 4
         ):
-            time.sleep(min(left, 0.02))
+            time.sleep(min(left, ring.longest_rest))
         if self.waiting < ring.capacity // 4:
             ring.wait_for_lull()
 

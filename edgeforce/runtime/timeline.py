@@ -45,6 +45,9 @@ class Aligner:
         self.clock = DeviceClock(rate)
         self.clock_offset = 0.0
         """Seconds by which the samples have been found late, besides `time_offset`."""
+        self.limits: Array = np.empty((2, 0))
+        """Each channel's lowest and highest reading; empty if they have none."""
+        self._look_at_clock = 0
         self._resampler: Resampler | None = None
         self._next_count: int | None = None  # None between unbroken stretches
         self._next_index = 0
@@ -76,14 +79,27 @@ class Aligner:
     def opened(self, info: StreamInfo) -> None:
         """The device has been opened, and counts from 0 again."""
         self.info, self.clock = info, DeviceClock(info.rate, self.clock.skew)
-        self._next_count = None
+        self._next_count, self._look_at_clock = None, 0
         self._index_of_first = None if self._last_seen else 0.0
         limits = [limit or (-math.inf, math.inf) for limit in info.limits]
-        self._limits = np.array(limits).T if np.isfinite(limits).any() else None
+        self.limits = np.array(limits, float).T.copy() if np.isfinite(limits).any() else np.empty((2, 0))
         if (
             self.resamples and self._channels
         ):  # refuses an impossible ratio, and compiles, before samples wait
             Resampler(self._channels + 2, self._ratio).push(np.zeros((1, self._channels + 2)))
+
+    def follows_on(self, block: Block, index: int) -> bool:
+        """Take a block whose samples go on the timeline as they are, at `index`. If not, `place` must take it."""
+        if block.first != self._next_count or index != self._next_index or self._resampler:
+            return False
+        self._next_count, self._next_index = block.first + len(block.values), index + len(block.values)
+        if (
+            last := self._next_count - 1
+        ) >= self._look_at_clock:  # short blocks say no more about it than long ones
+            self._look_at_clock = last + int(BLOCK_SECONDS * self.info.rate)
+            self.clock.observe(last, block.arrived)
+            self._last_seen = self.clock.time_of(last), self._index_of(last)
+        return True
 
     def place(self, block: Block) -> Iterator[tuple[int, Array]]:
         """Yield the timeline index and the rows `(samples, channels + 2)` of what this block completes."""
@@ -119,8 +135,8 @@ class Aligner:
     def _marked(self, values: Array) -> Array:
         rows = np.zeros((len(values), self._channels + 2))
         rows[:, :GAP] = values
-        if self._limits is not None:
-            clipped = (values <= self._limits[0]) | (values >= self._limits[1])
+        if self.limits.size:
+            clipped = (values <= self.limits[0]) | (values >= self.limits[1])
             if clipped.any():
                 rows[:, :GAP][clipped] = rows[clipped.any(axis=1), CLIPPED] = np.nan
         return rows
