@@ -38,6 +38,10 @@ def check(
         draw(settings, picture)
     report = dict(check_rig(settings))
     print(json.dumps(report, indent=2) if as_json else "\n".join(_lines(report)), flush=True)
+    if report.get("modbus_registers") and not as_json:
+        from edgeforce.cli.screen import register_lines
+
+        print("\n".join(register_lines(report["modbus_registers"])), flush=True)
     for warning in report["warnings"]:
         log.warning("%s", warning)
     if report["problems"]:

@@ -37,6 +37,7 @@ class Placement:
 
     def apply(self, document: Any) -> None:
         """Edit a plain or a tomlkit document."""
+        document.pop("fit", None)  # it judged the old layout
         tables = document["sensor"]
         for index in reversed(range(len(tables))):
             if tables[index]["name"] not in self.moves:

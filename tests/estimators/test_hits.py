@@ -139,6 +139,11 @@ def test_hits_on_a_structure_that_was_calibrated_at_more_points_than_it_has_sens
     assert edgeforce.check(rig).ok
 
 
+def test_a_rig_that_tune_found_poor_flags_every_row():
+    result = edgeforce.make_estimator(rigs.changed(RIG, fit={"verdict": "poor"})).process(np.zeros((300, 4)))
+    assert np.all(result.status & Status.MISFIT)
+
+
 def test_other_methods_and_other_forces_are_refused():
     with pytest.raises(InputError, match="akf"):
         edgeforce.make_estimator(RIG, "gdf")

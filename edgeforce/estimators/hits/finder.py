@@ -11,7 +11,7 @@ import scipy.linalg
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation
-from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.guard import LARGEST_READING, LASTING_FLAGS
 from edgeforce.estimators.hits import watching
 from edgeforce.estimators.hits.window import Fit, WindowModel
 from edgeforce.estimators.problem import loudest_of_kind, noise_floor, require_levels
@@ -106,6 +106,8 @@ class HitFinder(Estimator):
     def _advance(self, samples: Array, table: Array) -> int:
         arguments = self._filter_for(tuple((np.abs(samples[0]) < LARGEST_READING).tolist()))
         done = watching.watch(np.ascontiguousarray(samples), table, *arguments, *self._arrays())
+        if lasting := int(self._guard[LASTING_FLAGS]):
+            table[:done, -1] = table[:done, -1].astype(int) | lasting
         taken, trigger = self._counts[[watching.TAKEN, watching.TRIGGER]]
         if trigger >= 0 and taken >= trigger + self._after:
             self._examine(int(trigger))

@@ -18,7 +18,7 @@ def is_long_chain(rig: Rig) -> bool:
         and chain.is_nonlinear
         and _FEWEST_MASSES <= len(chain.masses) <= _MOST_MASSES
         and not (chain.modes or (chain.damping and chain.damping.ratio) or rig.parameters)
-        and getattr(rig, "correction", None) is None
+        and rig.correction is None
         and not rig.estimator.dummy_displacements
         and not any(map(rig.highpass_of, rig.sensors))
         and highest_omega(chain) < 1.25 * math.pi * rig.sample_rate
