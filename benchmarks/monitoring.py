@@ -56,28 +56,35 @@ def true_damage(stress) -> float:
     return float(np.sum(count * each * (size >= knee * 0.05**0.2)))
 
 
-def weld_error(seed: int, seconds: float, stiffness: float = 1.0) -> float:
-    """Percent, of the damage in the bridge example's report. The true girder is `stiffness` times the model."""
+def traffic(seed: int, stiffness: float):
+    """Five minutes on the bridge example, whose true girder is `stiffness` times the model."""
     document = example("bridge")
     girder = document["structure"] | {"youngs_modulus": stiffness * document["structure"]["youngs_modulus"]}
     simulation = document["simulation"] | {"seed": seed, "mesh_factor": 2}
-    truth = Simulator(parse_rig(document | {"structure": girder, "simulation": simulation})).take(
-        round(seconds * RATE)
+    return Simulator(parse_rig(document | {"structure": girder, "simulation": simulation})).take(
+        round(300 * RATE)
     )
-    (count,) = edgeforce.report(truth.readings, parse_rig(document))["fatigue"]
-    return 100 * (count["damage"] / true_damage(truth.virtuals[:, 0]) - 1)
 
 
 def weld() -> None:
-    rows = [
-        (f"{stiffness:g}", *(f"{weld_error(seed, 300, stiffness):+.1f}" for seed in range(1, 4)))
-        for stiffness in (1.0, 0.97, 1.03)
-    ]
-    print_table(
-        "Error of the weld's damage in 5 minutes of traffic, %",
-        ("true E / model's", "seed 1", "seed 2", "seed 3"),
-        rows,
-    )
+    drawn, rows = parse_rig(example("bridge")), []
+    for stiffness in (1.0, 0.97, 1.03):
+        records = [traffic(seed, stiffness) for seed in (1, 2, 3)]
+        rigs = {"as drawn": drawn}
+        if stiffness != 1:
+            rigs |= {
+                "[tracking]": parse_rig(example("bridge", tracking={})),
+                "tuned on other traffic": edgeforce.tune(drawn, traffic(9, stiffness).readings),
+            }
+        for name, rig in rigs.items():
+            found = [
+                edgeforce.report(truth.readings, rig)["fatigue"][0]["damage"]
+                / true_damage(truth.virtuals[:, 0])
+                for truth in records
+            ]
+            rows.append((f"{stiffness:g}", name, *(f"{100 * (ratio - 1):+.1f}" for ratio in found)))
+    headings = ("true E / model's", "rig", "seed 1", "seed 2", "seed 3")
+    print_table("Error of the weld's damage in 5 minutes of traffic, %", headings, rows)
 
 
 def month_header():

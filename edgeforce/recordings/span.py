@@ -74,7 +74,7 @@ class Span:
 
 @contextmanager
 def quiet_readers() -> Iterator[None]:
-    """For a first look at a file, whose warnings the pass that follows will give."""
+    """For a further look at a file, whose warnings the main pass through it gives."""
     readers = logging.getLogger("edgeforce.recordings")
     level = readers.level
     readers.setLevel(logging.ERROR)

@@ -25,6 +25,12 @@ MEANINGS = {
     Status.CHANGED: "the structure's frequencies moved too far or too suddenly for weather; inspect it",
     Status.ISOLATED: "a sensor disagreed with the others, and was left out",
 }
+_SENSOR_STATES = {
+    Status.STUCK: "stuck",
+    Status.MISSING: "missing",
+    Status.CLIPPED: "missing",
+    Status.ISOLATED: "isolated",
+}
 _ROUTINE = Status.SETTLING | Status.SURPRISE
 
 
@@ -49,17 +55,16 @@ class HealthWatch:
             return
         raised = Status(sum(flag for flag in Status if counts[flag] > self._counts[flag]) | int(rows[-1, -1]))
         absent = np.isnan(rows[:, : len(stream.rig.sensors)]).sum(axis=0)
-        sensors = {
-            sensor.name: "stuck" if stuck else "missing" if missing else "ok"
-            for sensor, stuck, missing in zip(stream.rig.sensors, stream.stuck.stuck, absent, strict=True)
-        }
+        names = [sensor.name for sensor in stream.rig.sensors]
+        sensors = dict.fromkeys(names, "ok") | {names[at]: "isolated" for at in stream.estimator.isolated}
+        sensors |= {name: "missing" for name, missing in zip(names, absent, strict=True) if missing}
+        sensors |= {name: "stuck" for name, stuck in zip(names, stream.stuck.stuck, strict=True) if stuck}
         for flag in raised & ~self._raised & ~_ROUTINE:
-            state = {Status.STUCK: "stuck", Status.MISSING: "missing", Status.CLIPPED: "missing"}.get(flag)
-            names = ", ".join(name for name, found in sensors.items() if found == state)
+            blamed = ", ".join(name for name, found in sensors.items() if found == _SENSOR_STATES.get(flag))
             log.warning(
                 "%s near %.1f s: %s%s",
                 *(status_words(flag)[0], self._results.written / stream.rig.sample_rate, MEANINGS[flag]),
-                f" ({names})" if names else "",
+                f" ({blamed})" if blamed else "",
             )
         forces = {column.channel.name: rows[-1, column.index] for column in self._shown}
         self._counts, self._raised = counts, raised

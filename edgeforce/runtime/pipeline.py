@@ -35,6 +35,7 @@ _RETRY_AT_START = 3.0
 _LONGEST_START = 30.0
 _LONGEST_STOP = 15.0
 _TICK = 0.2
+_ALIGNING = 5.0  # seconds in which the sources' offsets are fitted, and the misfit from before dies away
 
 
 class Output(Protocol):
@@ -67,6 +68,7 @@ class Pipeline:
         self._watch = HealthWatch(self.stream, self.results)
         fits_offsets = shared_clock and rig.realtime.fit_offsets
         self._clock_offsets = ClockOffsetTracker(rig, self._sources, self.results) if fits_offsets else None
+        self.stream.is_aligning = fits_offsets
         self._notifier = Notifier()
         self._outputs: Sequence[Output] = ()
         self._lost = self._taken = 0
@@ -95,6 +97,7 @@ class Pipeline:
                     self.results.wait_for_lull()
                     if self._clock_offsets:
                         self._clock_offsets.update()
+                        self.stream.is_aligning = self.results.written < _ALIGNING * self.rig.sample_rate
                     if self._is_real_time and self._clock.is_set and self._newest[0] > compared:
                         compared = self._newest[0]
                         self._clock.compare(self._wall_origin(), self.results.written)

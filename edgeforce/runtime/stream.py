@@ -79,6 +79,8 @@ class EstimateStream:
         self.stuck = StuckSensors(rig)
         self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
         """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
+        self.is_aligning = False
+        """While the sources' clocks are still being fitted, a misfit is only the run settling."""
         self._seen_isolation: object = None
         self._pushed = self._reset_at = 0
         self._flags = np.zeros(FLAG_BITS)
@@ -130,8 +132,9 @@ class EstimateStream:
         self._seen_isolation = isolations[-1]
         for change in reversed(fresh):
             # An estimator that has diverged and restarted counts from there; this block is then the best guess.
-            sample = min(max(self._reset_at + change.sample, first), self._pushed - 1)
-            self.isolations.append((sample, self.rig.sensors[change.sensor].name, change.is_out))
+            sample = min(max(self._reset_at + change.sample, first), self._pushed)
+            row = sample - self.estimator.delay  # the first to be finished without it, or with it again
+            self.isolations.append((row, self.rig.sensors[change.sensor].name, change.is_out))
 
     def through(self, blocks: Iterable[Array]) -> Iterator[Array]:
         """The rows of a whole record, in pieces of bounded size."""
@@ -180,6 +183,10 @@ class EstimateStream:
         """Fill the first `count` rows from the last `count` of the result."""
         count = max(count, 0)
         done, self._waiting = rows[:count], rows[count:]
+        if self.is_aligning:
+            status = result.status
+            misfit = status & int(Status.MISFIT)
+            result._table[:, -1] = np.where(misfit, status - misfit | int(Status.SETTLING), status)
         _fill_rows(result._table, self._routes, done, self._flags)
         if self._derived:
             forces = done[:, list(self._forces.values())]

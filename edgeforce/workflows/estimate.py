@@ -3,7 +3,7 @@
 import logging
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from edgeforce.outputs.result_file import result_file
 from edgeforce.recordings.feed import RigFeed
 from edgeforce.recordings.log_format import STATUS
 from edgeforce.recordings.recording import with_jumps
-from edgeforce.recordings.span import Moment, Span
+from edgeforce.recordings.span import Moment, Span, quiet_readers
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
@@ -108,30 +108,18 @@ class Estimation:
                 progress(self.feed.recording.progress)
 
 
-@contextmanager
-def _reading_again() -> Iterator[None]:
-    """The estimate's own pass through the file gives the reader's warnings."""
-    readers = logging.getLogger("edgeforce.recordings")
-    level = readers.level
-    readers.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        readers.setLevel(level)
-
-
 def _fit_missing(rig: Rig, feed: RigFeed) -> dict[str, Any]:
     from edgeforce.analysis.tuning.tuner import tune_rig  # most runs need no optimiser
 
     log.info("Fitting what the rig leaves out; `edgeforce tune` saves the result for later runs.")
-    with _reading_again():
+    with quiet_readers():
         return tune_rig(rig, feed.blocks(), refit=False, corrects=not rig.correction).changes
 
 
 def _explain_misfit(rig: Rig, feed: RigFeed) -> None:
     from edgeforce.analysis.tuning.tuner import diagnosis_of
 
-    with _reading_again(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
+    with quiet_readers(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
         remedy = "no one sensor is to blame; `edgeforce tune` corrects the model and the levels"
         log.warning("%s", diagnosis_of(rig, feed.blocks()) or remedy)
 

@@ -10,6 +10,7 @@ import pytest
 import rainflow
 
 import edgeforce
+from benchmarks.monitoring import true_damage
 from benchmarks.support import commands
 from benchmarks.support.commands import columns_of, example, refusal, started, write_rig
 from benchmarks.support.records import MONDAY, header_of, write_log
@@ -270,3 +271,11 @@ def test_a_summary_of_format_1_still_opens(tmp_path):
     assert all(figures[key] == expected[key] for key in ("statistics", "events"))
     assert figures["fatigue"][0]["damage"] == expected["fatigue"][0]["damage"] > 0
     assert "seconds from the peak" in (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_the_damage_at_the_bridges_ungauged_weld_is_within_a_tenth_of_the_truths():
+    document = example("bridge")
+    finer = parse_rig(document | {"simulation": document["simulation"] | {"mesh_factor": 2}})
+    truth = Simulator(finer).take(20_000)
+    (count,) = edgeforce.report(truth.readings, parse_rig(document))["fatigue"]
+    assert count["damage"] == pytest.approx(true_damage(truth.virtuals[:, 0]), rel=0.1, abs=0)

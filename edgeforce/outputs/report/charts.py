@@ -71,8 +71,16 @@ def _on_time_axis(axes: Any, seconds: Array, origin: float | None) -> Array:
     if origin is None or np.nanmax(seconds) - np.nanmin(seconds) < 600:
         axes.set_xlabel("seconds from the start")
         return seconds
-    locator = dates.AutoDateLocator(tz="UTC", maxticks=8 if axes.get_position().width < 0.5 else 12)
-    axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, tz="UTC"))
+    locator = dates.AutoDateLocator(
+        tz="UTC", minticks=2, maxticks=4 if axes.get_position().width < 0.5 else 12
+    )
+    # The page's head gives the period; a tick says enough to be found in it.
+    formats, at_zero = (
+        ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],
+        ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    )
+    formatter = dates.ConciseDateFormatter(locator, "UTC", formats, zero_formats=at_zero, show_offset=False)
+    axes.xaxis.set(major_locator=locator, major_formatter=formatter)
     axes.set_xlabel("UTC")
     return (origin + seconds) / 86400
 
@@ -141,7 +149,7 @@ def waveforms(shown: Sequence[tuple[str, Mapping[str, Any], Waveform]]) -> str:
 
 
 def fatigue(count: Mapping[str, Any], time: Array, damage: Array, origin: float | None) -> str:
-    figure, ((spectrum, matrix, growth),) = _grid(1, 3, 2.5, gaps={"wspace": 0.42})
+    figure, ((spectrum, matrix, growth),) = _grid(1, 3, 2.5, gaps={"wspace": 0.55})
     histogram, unit = count["histogram"], f" [{count['unit']}]" * bool(count["unit"])
     size, mean, cycles = np.array(histogram["cells"]).T
     widths = histogram["range_width"], histogram["mean_width"]
