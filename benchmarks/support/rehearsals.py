@@ -1,6 +1,5 @@
 """The real `run` against the real `emulate`, and its log laid over the emulators' truth."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.optimize import minimize_scalar
 
 from benchmarks.support.commands import columns_of, edgeforce, started, summary_of, write_rig
+from benchmarks.support.slow_clock import prelude
 from edgeforce.analysis.error import relative_error
 from edgeforce.recordings.opening import open_recording
 
@@ -21,22 +21,24 @@ def all_released(emulator):
 def rehearse(folder, rig, seconds, *faults):
     """Also checks that the run ends well, and lets go of every device.
 
-    The run waits for late samples, so that what is lost is the faults' doing and not a busy computer's.
+    On a busy computer both processes' clocks are slowed alike, and the run waits for late samples. So what is lost
+    is the faults' doing, and times are not those of the wall.
     """
     patient = {"source_timeout": 20.0, "max_backlog": 20.0}
     write_rig(folder, rig | {"realtime": patient | rig.get("realtime", {})})
-    with started(*EMULATE, *(f"--fault={fault}" for fault in faults), cwd=folder) as emulator:
+    clock, options = prelude(), [f"--fault={fault}" for fault in faults]
+    with started(*EMULATE, *options, cwd=folder, before=clock) as emulator:
         emulator.until_it_says("Ready")
-        done = edgeforce(
-            "run", "rehearsal.toml", "--seconds", seconds, "--summary", "summary.json", cwd=folder
-        )
-        emulator.until(lambda: all_released(emulator), seconds=10)
+        command = ("run", "rehearsal.toml", "--seconds", seconds, "--summary", "summary.json")
+        with started(*command, cwd=folder, before=clock) as run:
+            run.ends(seconds=600)
+        emulator.until(lambda: all_released(emulator), seconds=60)
         emulator.stop()
-    assert not re.search("Traceback", emulator.said + done.stderr)
+    assert "Traceback" not in emulator.said + run.said
     logs, truth = folder / "rehearsal-logs", folder / "truth.csv"
     began = open_recording(logs).start_time.timestamp() - open_recording(truth).first_time
     return Rehearsed(
-        rig["sample_rate"], began, columns_of(logs), columns_of(truth), summary_of(folder), done.stderr
+        rig["sample_rate"], began, columns_of(logs), columns_of(truth), summary_of(folder), run.said
     )
 
 

@@ -21,6 +21,7 @@ from edgeforce.runtime.sources import connect_sources
 from edgeforce.simulation.signal import ContinuousResponse
 from edgeforce.simulation.temperature import Heating
 from edgeforce_sim.device import Setup
+from edgeforce_sim.faults import Schedule
 
 _LEAD = 0.3
 """Seconds by which the simulation is kept ahead, so that no emulator waits for it."""
@@ -45,11 +46,12 @@ class Rehearsal:
         ]
         self.addresses: dict[str, dict[str, Any]] = {}
         """For each source, the keys that lead to its emulator."""
+        peers: list[Schedule] = []
         for number, source in enumerate(sources, 1):
             link = (copy or Path("unused")).absolute().with_suffix(f".port{number}")
             keys = INSTRUMENTS[type(source)].rehearsal_keys(link)
             placed = source.model_copy(update=keys) if copy else source
-            setup = Setup(self._response, schedule[source.name], self._epoch, source.name)
+            setup = Setup(self._response, schedule[source.name], self._epoch, source.name, peers=peers)
             try:
                 emulator = stack.enter_context(make_emulator(rig, placed, rig.wired_to(source), setup))
             except ValueError as error:

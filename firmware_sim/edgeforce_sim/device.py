@@ -35,6 +35,8 @@ class Setup:
     name: str = "emulator"
     iepe_bias: float = 9.0
     """Volts to which an IEPE sensor's output steps when its current is switched on."""
+    peers: list[Schedule] = field(default_factory=list)
+    """Emulators of one structure share it, and each adds its own schedule, so that their faults count alike."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +63,10 @@ class Emulator(ABC):
                     f"{setup.name} cannot have the fault {fault.kind}; use one of: {', '.join(sorted(self.FAULTS))}"
                 )
         self.setup = setup
-        self.schedule = Schedule(setup.faults)
-        if any(fault.kind == "busy" and not fault.start for fault in setup.faults):
+        starts_busy = any(fault.kind == "busy" and not fault.start for fault in setup.faults)
+        self.schedule = Schedule(setup.faults, () if starts_busy else setup.peers)
+        setup.peers.append(self.schedule)
+        if starts_busy:
             self.schedule.arm(self.now())  # no client can stream first
         self.stopping = threading.Event()
         self.in_use = 0

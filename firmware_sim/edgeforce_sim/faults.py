@@ -1,7 +1,7 @@
 """What can go wrong with an emulated device, and when."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 FAULT_KINDS = {
@@ -28,7 +28,7 @@ VALUE_LIMITS = {"step": (-1e8, 1e8), "drift": (-20_000.0, 20_000.0), "delay": (0
 class Fault:
     kind: str
     start: float = 0.0
-    """Seconds after the device first streams to a client, and its IEPE sensors have settled."""
+    """Seconds after every device has first streamed to a client, and their IEPE sensors have settled."""
     duration: float = 1.0
     value: float | None = None
     channel: int = 0
@@ -49,16 +49,21 @@ class Fault:
 
 
 class Schedule:
-    """Faults on the emulators' time axis. They count from `arm`, so a slow client misses none."""
+    """Faults on the emulators' time axis. They count from when all `peers` are armed, so a slow client misses none."""
 
-    def __init__(self, faults: Iterable[Fault]) -> None:
+    def __init__(self, faults: Iterable[Fault], peers: Sequence["Schedule"] = ()) -> None:
+        self._peers = peers
         self._faults: dict[str, list[Fault]] = {}
         for fault in faults:
             self._faults.setdefault(fault.kind, []).append(fault)
-        self.origin = math.inf
+        self._armed = math.inf
+
+    @property
+    def origin(self) -> float:
+        return max(each._armed for each in (self, *self._peers))
 
     def arm(self, now: float) -> None:
-        self.origin = now if math.isinf(self.origin) else self.origin
+        self._armed = now if math.isinf(self._armed) else self._armed
 
     def spans(self, kind: str) -> list[tuple[float, float, Fault]]:
         """When each fault of `kind` begins and ends."""

@@ -24,8 +24,7 @@ def test_two_sources_are_nearly_as_good_as_one_file(tmp_path):
 
 
 def test_one_source_drops_out_while_the_other_goes_on(tmp_path):
-    # The interrogator streams for 4 s while the accelerometer settles.
-    run = rehearse(tmp_path, example("ni-fbg"), 7, "fbg:close@5.5+1")
+    run = rehearse(tmp_path, example("ni-fbg"), 7, "fbg:close@1.5+1")
     gap = np.isnan(run.log["root"])
     assert (
         1000 <= gap.sum() == run.summary["lost_samples"] and run.summary["sources"]["fbg"]["reconnects"] == 1
@@ -104,10 +103,10 @@ def test_every_way_out_releases_the_devices(tmp_path, fault, status):
         emulator.until_it_says("Ready")
         with started("run", "rehearsal.toml", cwd=tmp_path, before=fault) as run:
             if not fault:
-                run.until(lambda: emulator.said.count("streaming") == 2)
+                run.until(lambda: emulator.said.count("streaming") >= 2)
                 run.process.send_signal(signal.SIGINT)
             run.ends(status)
-        assert emulator.until(lambda: all_released(emulator), seconds=10)
+        assert emulator.until(lambda: all_released(emulator), seconds=60)
 
 
 def test_a_busy_device_is_told_from_an_absent_one(tmp_path):
