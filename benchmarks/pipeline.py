@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.support import rigs
-from benchmarks.support.commands import columns_of, started, summary_of, write_rig
+from benchmarks.support.commands import columns_of, edgeforce, started, summary_of, write_rig
 from benchmarks.support.servers import Mosquitto
 from edgeforce.analysis.error import relative_error
 from edgeforce.outputs.serial.receiver import Receiver
@@ -121,7 +121,7 @@ def soak(folder: Path, samples: int) -> None:
         for path in () if first.exists() else (folder / "logs").glob("edgeforce-00000002-*"):
             first.hardlink_to(path)
 
-    log = {"max_megabytes": 1000.0, "rotate_megabytes": 100.0}
+    log = {"max_megabytes": 1000.0, "rotate_megabytes": 100.0, "summary_megabytes": 100.0}
     monitors = {
         "tracking": {},
         "statistics": {"interval": 10.0},
@@ -130,6 +130,10 @@ def soak(folder: Path, samples: int) -> None:
     }
     with Mosquitto(folder) as broker:
         mqtt = {"host": "127.0.0.1", "port": broker.port, "topic": "soak"}
+        write_rig(
+            folder, sixteen_channels("absent", 100.0, monitors)
+        )  # compiling takes memory once, in a first run
+        edgeforce("run", "rig.toml", "--seconds", 20, "--out", "first-run", cwd=folder)
         summary = measure(
             folder, samples / RATE, 100.0, {"log": log, "mqtt": mqtt, **monitors}, watch=keep_an_early_file
         )

@@ -5,13 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from edgeforce.errors import InputError
 from edgeforce.estimators.status import status_words
 from edgeforce.monitoring import limits
 from edgeforce.monitoring.channels import Monitored, column_of
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
 from edgeforce.recordings.summary_file import Record, Waveform
 from edgeforce.rig.monitoring import EventSettings
 
@@ -44,7 +43,7 @@ class Scene:
     rate: float
     time_of: Callable[[int], float]
     recent: Callable[[int, int], tuple[int, Array]]
-    """From a first sample and a count, to the first that is held and the rows from there."""
+    """From a first sample and a count, to the first that is held and the rows from there, as float32."""
 
 
 def waveform_samples(settings: EventSettings | None, rate: float, columns: int) -> tuple[int, int]:
@@ -180,11 +179,9 @@ class Watcher:
     def _record(self, peak: int, body: dict[str, Any], now: int) -> Record:
         first, rows = self._rows_around(peak, now)
         at_peak = {key: float(rows[peak - first, column]) for key, column in self.place_columns.items()}
-        place = {key: value for key, value in at_peak.items() if math.isfinite(value)}
+        place = {key: significant(value, 6) for key, value in at_peak.items() if math.isfinite(value)}
         names = [*(channel.name for channel in self._scene.channels), "status"]
-        return Record(
-            "event", body | place, Waveform(names, self._scene.rate, peak - first, rows.astype(np.float32))
-        )
+        return Record("event", body | place, Waveform(names, self._scene.rate, peak - first, rows))
 
     def unfinished(self, now: int) -> list[Record]:
         """What would be recorded if the samples ended here."""

@@ -63,7 +63,9 @@ class Monitor:
         ]
         self._watchers.append(Watcher(self._scene, CHANGED_EVENT))
         self._recent = np.full(
-            (max(w.before + w.after for w in self._watchers) + _PIECE + 1, len(channels) + 1), np.nan
+            (max(w.before + w.after for w in self._watchers) + _PIECE + 1, len(channels) + 1),
+            np.nan,
+            np.float32,
         )
         self.position = self._unbroken_from = 0
         """Index of the next sample."""

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _SYNC_SECONDS = 0.5
 _HEALTH_SECONDS = 10.0
 _RETRY_SECONDS = 1.0
-_SEGMENT_BYTES = 4_000_000
+_SEGMENT_BYTES = 1_000_000
 _ROOM_TO_RESUME = 200_000  # or a full disk would fill with stubs of files
 
 

@@ -75,7 +75,9 @@ class SummaryOutput(OptionalOutput):
         state = {"rig": self._rig_text} | ({"has_statistics": True} if self._monitor.keeps_statistics else {})
         try:
             while True:
-                is_last = self._monitor.finished.wait(_SYNC_SECONDS)
+                if not self._monitor.finished.is_set():
+                    self._monitor.should_store.wait(_SYNC_SECONDS)
+                is_last = self._monitor.finished.is_set()
                 reader.ring.wait_for_lull()
                 if self._store or self._monitor.keeps_statistics or self._monitor.has_events:
                     self._save(self._store or self._open(), state)

@@ -22,7 +22,7 @@ from edgeforce.runtime.wall_clock import TOLERANCE
 log = logging.getLogger(__name__)
 
 _RECENT_EVENTS = 10
-_WAITING_RECORDS, _WAITING_WAVEFORM_BYTES = 5000, 32_000_000
+_WAITING_RECORDS, _WAITING_WAVEFORM_BYTES = 5000, 8_000_000
 _CLOCK_SETTLES = 0.4  # seconds; a source's first blocks say little about its clock
 
 
@@ -62,6 +62,8 @@ class LiveMonitor:
         """Those that are on. The list is replaced, never changed."""
         self._followers: list[deque[Alarm]] = []
         self.finished = threading.Event()
+        self.should_store = threading.Event()
+        """Set when records pile up, and at the end."""
 
     def follow_alarms(self) -> deque[Alarm]:
         """A queue that gets each alarm as it comes on or goes off, and drops the oldest."""
@@ -78,13 +80,14 @@ class LiveMonitor:
                 reader.rest_until(due)
                 due, until = time.monotonic() + self._pause, ring.written
                 while reader.position < until:
-                    self._take(*reader.take(8192))
+                    self._take(*reader.take(2048))
             with self._lock:
                 self._monitor.interrupt()
                 self._fatigue_due = 0.0
                 self._collect()
         finally:
             self.finished.set()
+            self.should_store.set()
 
     def _take(self, first: int, rows: np.ndarray) -> None:
         monitor, now, isolations = self._monitor, self._time_of(first), self._stream.isolations
@@ -132,9 +135,11 @@ class LiveMonitor:
         if len(self._waiting) >= _WAITING_RECORDS:
             self.lost_records += 1
             return
-        if record.waveform and self._waiting_bytes + record.waveform.rows.nbytes > _WAITING_WAVEFORM_BYTES:
+        if record.waveform and self._waiting_bytes > _WAITING_WAVEFORM_BYTES:
             record, self.lost_waveforms = replace(record, waveform=None), self.lost_waveforms + 1
         self._waiting.append(record)
+        if self._waiting_bytes > _WAITING_WAVEFORM_BYTES / 4 or len(self._waiting) > _WAITING_RECORDS / 4:
+            self.should_store.set()
         self._waiting_bytes += record.waveform.rows.nbytes if record.waveform else 0
 
     @property
@@ -144,6 +149,7 @@ class LiveMonitor:
     def checkpoint(self) -> Checkpoint:
         """Its records go on waiting until they are reported as `stored`."""
         with self._lock:
+            self.should_store.clear()
             unfinished = [r for r in self._monitor.unfinished() if r.kind == "event" or self.keeps_statistics]
             return Checkpoint(list(self._waiting), unfinished, self._monitor.save())
 
