@@ -1,7 +1,8 @@
 """What short blocks save in delay, and cost in error, on the `ni-fbg` example: `python -m benchmarks.added_delay`.
 
 Each run is the real `run` against the real `emulate`. Its error is set beside that of `estimate` on the emulators'
-own record of the same seconds, which has passed through no device and no resampling.
+own record of the same seconds, which has passed through no device and no resampling. On a busy computer the clock
+is slowed, so the figures are those of one that keeps up.
 """
 
 import tempfile

@@ -41,7 +41,8 @@ FOREIGN_UNITS = frozenset(
 """Units that are understood as units, but of nothing that a sensor or force is given in."""
 _TIME_NAME = re.compile(
     r"(?:(?:elapsed|relative|rel\.?|test|sample|unix|epoch) ?)?"
-    r"(?:t|times?|time ?stamps?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|czas|x value|time \d.*|time .* ch=\d+)"
+    r"(?:t|times?|time ?stamps?|(?:seconds )?elapsed|uptime"
+    r"|zeit|temps|tiempo|tempo|tijd|tid|czas|x value|time \d.*|time .* ch=\d+)"
 )
 _BRACKETED = re.compile(r"(.*?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _LONGEST_HEADING = 300  # letters; the patterns here are slow on far longer texts

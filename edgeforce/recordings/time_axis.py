@@ -180,8 +180,10 @@ class TimeGrid:
             )
         if jumps.any() and "gap" not in self._said:
             at = int(np.flatnonzero(jumps)[0])
+            lost = f"{jumps[at]} samples are" if jumps[at] > 1 else "1 sample is"
             self._say(
-                f"{jumps[at]} samples are missing before {where(at)}; every gap is kept as a gap", "gap"
+                f"{lost} missing before {where(at)}; every gap is kept as a gap",
+                "gap",
             )
 
     def _say(self, message: str, topic: str = "") -> None:

@@ -2,22 +2,17 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from itertools import pairwise
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import AfterValidator, Field
 
+from edgeforce.rig.gratings import grating_windows, gratings_of
 from edgeforce.rig.section import Name, Number, Positive, RigPath, Section
 from edgeforce.rig.thermometers import Thermometer
 from edgeforce.rig.wiring import Wiring
 
-DEFAULT_WINDOW = 2.0
-"""nm, about 1650 microstrain."""
 MAX_HAT_THROUGHPUT = 307_200.0
 """Samples a second that a stack of MCC 172 boards can deliver in all."""
-
-GratingKey = tuple[int, float]
-"""Channel and wavelength."""
 
 
 def _host(host: str) -> str:
@@ -265,39 +260,6 @@ def check_hat_stack(sources: Iterable[tuple[SourceBase, Sequence[Wiring]]]) -> N
             f"the MCC 172 boards would deliver {total:.0f} samples a second, and a stack's limit is "
             f"{MAX_HAT_THROUGHPUT:.0f}; lower their rate"
         )
-
-
-def gratings_of(wired: Wiring) -> list[GratingKey]:
-    """A sensor's grating, then any that compensates it. A channel that is not a number is 0."""
-    channel = wired.channel if isinstance(wired.channel, int) else 0
-    free = wired.compensation
-    return [
-        (channel, wired.wavelength or 0.0),
-        *([(free.channel or channel, free.wavelength)] if free else []),
-    ]
-
-
-def grating_windows(inputs: Sequence[Wiring]) -> dict[GratingKey, float]:
-    """Each grating's window in nm: as stated, or else the default narrowed to keep clear of its neighbours."""
-    stated: dict[GratingKey, float | None] = {}
-    for wired in inputs:
-        windows = (wired.window, wired.compensation.window if wired.compensation else None)
-        for key, window in zip(gratings_of(wired), windows, strict=False):
-            stated[key] = window or stated.get(key)
-    result = {key: window or DEFAULT_WINDOW for key, window in stated.items()}
-    for low, high in pairwise(sorted(stated)):
-        if low[0] != high[0]:
-            continue
-        unstated = [key for key in (low, high) if stated[key] is None]
-        room = high[1] - low[1] - (stated[low] or 0.0) - (stated[high] or 0.0)
-        if room < (0.002 if unstated else -1e-9):
-            raise ValueError(
-                f"the windows of the gratings at {low[1]:g} and {high[1]:g} nm on channel {low[0]} overlap, "
-                "so their peaks could be confused; narrow them"
-            )
-        for key in unstated:
-            result[key] = min(result[key], room / len(unstated))
-    return result
 
 
 def _bad_channel(wired: Wiring, remedy: str) -> ValueError:

@@ -3,7 +3,8 @@
 import pytest
 
 from edgeforce.errors import InputError
-from edgeforce.rig.devices import check_hat_stack, grating_windows
+from edgeforce.rig.devices import check_hat_stack
+from edgeforce.rig.gratings import grating_windows
 from tests.bench import wired_rig
 
 NI, HAT = {"kind": "ni"}, {"kind": "mcc172"}

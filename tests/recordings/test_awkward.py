@@ -113,6 +113,27 @@ def test_what_a_header_says_is_used_or_reported(tmp_path, caplog, header, times,
     np.testing.assert_array_equal(table[:, 0], ACC)
 
 
+@pytest.mark.parametrize(
+    ("header", "form", "channels"),
+    [
+        ("CH1,Start,Increment,\nVolt,-6e-3,1e-2\n", "{1},", "CH1 [Volt]"),
+        ("acc,Sample Rate (Hz)\n", "{1},100", "acc, Sample Rate [Hz]"),
+        ("time,acc,seconds_elapsed,b\n", "{3},{1},{2},{1}", "acc, b"),
+        ("Report,\n", "{2},{1}", "column 2"),
+    ],
+)
+def test_other_places_for_the_rate(tmp_path, header, form, channels):
+    stamps = 1741946400_000 + 10 * np.arange(40)
+    recording, table = read(saved(tmp_path, header, ACC, TIME, stamps, form=form))
+    assert (recording.rate, headings(recording), table[:, 0].tolist()) == (100, channels, ACC.tolist())
+
+
+def test_of_two_rows_of_names_the_wanted_one_is_taken_and_a_guess_is_said(tmp_path, caplog):
+    path = saved(tmp_path, "acc,root\nDeck sensor,Root gauge\ng,ue\n", ACC, ACC)
+    assert headings(read(path, "acc")[0]) == "acc [g], root [ue]" and not caplog.text
+    assert read(path) and "not from the one above" in caplog.text
+
+
 def test_settings_to_the_right_and_a_second_time_column(tmp_path):
     beside = [",,Sample rate,100", ",,Operator,Ann", *[""] * 38]
     recording, table = read(saved(tmp_path, "acc,b\n", ACC, ACC, beside, form="{1},{2}{3}"))

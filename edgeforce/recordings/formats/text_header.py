@@ -23,7 +23,8 @@ _ROWS_STUDIED = 60
 _STATED = re.compile(
     r"(?<![a-z])(?:(sampl\w{0,5}[ _]?(?:rate|freq\w{0,5})|fs|odr"
     r"|(?:scan|data|acq\w{0,8}|log\w{0,4}|output)[ _]?(?:rate|freq\w{0,5})"
-    r"|abtastrate|messrate|^\W*rate)|(?:sampl|log|scan)\w{0,5}[ _]?(?:interval|period)|time[ _]?step|delta[ _]?[tx]|dt)"
+    r"|abtastrate|messrate|^\W*rate)|(?:sampl|log|scan)\w{0,5}[ _]?(?:interval|period)"
+    r"|time[ _]?step|increment|delta[ _]?[tx]|dt)"
     r"\W{0,3}?(?:[(\[_]([\w/]{1,9})[)\]]?)?[\s:=,;\"]+(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s,;\"]*([a-zµ]*)",
     re.IGNORECASE,
 )
@@ -93,7 +94,7 @@ def headings_of(
     merits = {at: merit(at) for at in named}
     names_at = max(reversed(named), key=merits.__getitem__)
     names = above[names_at]
-    if merits.get(names_at - 1) == merits[names_at]:
+    if merits.get(names_at - 1, ())[:4] == merits[names_at][:4] and len(above[names_at - 1]) == len(names):
         remarks.append(f"the names are taken from the row {_shown(names)}, and not from the one above it")
     others = [row for row in above[names_at + 1 :] if 2 * len(row) > width or _is_mostly_units(row)]
     others += [row for row in above[:names_at][-2:] if len(row) == len(names) and _is_mostly_units(row)]

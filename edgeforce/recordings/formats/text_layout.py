@@ -100,6 +100,7 @@ def sniff_layout(path: Path, lines: Sequence[str], legacy: bool, request: Reques
         layout.numbers = number_style((cell for row in data for cell in row), separator)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+    settings += _settings_in_columns(headings, data)
     preamble = [line[:_LONGEST_SETTING] for line in (*lines[:start], *settings)]
     rates = stated_rates(preamble)
     if not any(heading.name for heading in headings):
@@ -136,6 +137,21 @@ def _headings(
         )
     headings = headings or []
     return headings + [Channel("")] * (layout.width - len(headings))
+
+
+def _settings_in_columns(headings: list[Channel], data: list[list[str]]) -> list[str]:
+    """Columns of one value, as lines of a header. One whose value stands under its name alone loses its heading."""
+    lines = []
+    for at, heading in enumerate(headings):
+        cells = {row[at] for row in data[:50] if at < len(row) and row[at]}
+        if not cells and is_number(heading.unit or ""):
+            lines.append(f"{heading.name}: {heading.unit}")
+            headings[at] = Channel("")
+        elif (
+            len(cells) == 1 and len(data) > 1 and stated_rates([line := f"{heading.heading}: {cells.pop()}"])
+        ):
+            lines.append(line)
+    return lines
 
 
 def _numbers_in(layout: Layout, data: list[list[str]], column: int) -> Array:
@@ -246,9 +262,10 @@ def _add_time_column(layouts: list[Layout], data: list[list[str]], column: int, 
         current.time_column, current.time_factor = column, factor
         return
     own, other = (_numbers_in(current, data, at) for at in (column, current.time_column))
-    apart = np.abs(own * (factor or 1.0) - other * (current.time_factor or 1.0))
-    step = np.abs(np.diff(other)).mean() * (current.time_factor or 1.0) if len(other) > 1 else 0.0
-    if current.channels and not np.ptp(apart) <= step:
+    # Their units may differ, and be unstated.
+    units = [factor / current.time_factor] if factor and current.time_factor else 1000.0 ** np.arange(-3, 4)
+    step = np.abs(np.diff(other)).mean() if len(other) > 1 else 0.0
+    if current.channels and not any(np.ptp(own * unit - other) <= step for unit in units):
         current.is_ragged = True
         layouts.append(replace(current, channels={}, time_column=column, time_factor=factor))
 

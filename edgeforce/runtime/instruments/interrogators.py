@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgeforce.rig.devices import HyperionSource, InterrogatorSource, grating_windows, gratings_of
+from edgeforce.rig.devices import HyperionSource, InterrogatorSource
+from edgeforce.rig.gratings import grating_windows, gratings_of
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.thermometers import GRATING_CELSIUS, Thermometer
 from edgeforce.rig.units import unit_of
