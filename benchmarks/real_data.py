@@ -1,87 +1,155 @@
-"""Force errors on public measurements, through the plain commands: `python -m benchmarks.real_data FOLDER`.
+"""Force errors on public measurements: `python -m benchmarks.real_data FOLDER [SERIES...]`.
 
-FOLDER holds hammer/hit1.csv to hit4.csv, plate/sweep1.csv to sweep4.csv, and frame/floor1.csv with
-frame/rig.toml. Their columns are `time`, `force` and `acc`. docs/calibration.md says who measured them.
+FOLDER holds clones of pyFRF (at 55431fd), mssp-image-tutorial and cued-icw; see `support/public_data.py`. The rig names
+only the columns, and `calibrate` chooses everything else, the delay too. Each record is scored on a model from others.
 """
 
 import argparse
+import logging
 import time
+from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy.signal import resample_poly
 
-from benchmarks.support.commands import edgeforce, write_rig
+import edgeforce
+from benchmarks.support import rigs
+from benchmarks.support.public_data import records_of
+from benchmarks.timing import print_table
+from edgeforce.analysis.calibration.scoring import band_passed
+from edgeforce.rig.loading import parse_rig
 
-RIG = {
-    "structure": {"kind": "measured"},
-    "force": [{"name": "load", "measured": "force"}],
-    "sensor": [{"name": "acc", "kind": "acceleration", "unit": "m/s^2"}],
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    forces: tuple[str, ...]
+    sensors: tuple[str, ...]
+    band: tuple[float, float]
+    kind: str = "acceleration"
+    unit: str = "m/s^2"
+    is_hits: bool = False
+
+    def rig(self):
+        forces = [{"name": f"f{number}", "measured": column} for number, column in enumerate(self.forces)]
+        sensors = [{"name": name, "kind": self.kind, "unit": self.unit} for name in self.sensors]
+        return parse_rig({"structure": {"kind": "measured"}, "force": forces, "sensor": sensors})
+
+
+_MIRROR = ("u0", "u1", "u2"), ("y0", "y1", "y2")
+SERIES = [
+    Series("hammer", ("force",), ("acc",), (20, 3000), is_hits=True),
+    Series("plate", ("force",), ("acc",), (65, 490)),
+    Series("drop", ("table",), ("pcb",), (20, 5000), is_hits=True),
+    Series("panel", ("force",), ("s1", "s2", "s3", "s4"), (10, 400), is_hits=True),
+    Series("mirror", *_MIRROR, (5, 1200), "displacement", "um"),
+    Series("mirror", *_MIRROR, (5, 2900), "displacement", "um"),
+]
+FRAME = {
+    "sample_rate": 500.0,
+    "structure": {"kind": "chain", "masses": [2.0] * 3, "springs": [4400.0] * 3, "damping": {"ratio": 0.005}},
+    "force": [{"name": "f0", "at": 1, "measured": "force"}],
+    "sensor": [{"name": "acc", "kind": "acceleration", "at": 1, "unit": "m/s^2"}],
+    "estimator": {"delay": 0.2},
 }
-SERIES = {"hammer/hit": ((20, 3000), 0.015), "plate/sweep": ((65, 490), 0.05)}
-LONG_DELAY = 0.3
 
 
-def load(path):
-    """The rate, and the columns after the time."""
-    times, *columns = np.loadtxt(path, delimiter=",", skiprows=1).T
-    return round((len(times) - 1) / times[-1]), *columns
+def _columns(record, names):
+    return np.column_stack([record[name] for name in names])
 
 
-def band_error(estimate, truth, rate, band):
-    frequency = np.fft.rfftfreq(len(truth), 1 / rate)
-    inside = (frequency >= band[0]) & (frequency <= band[1])
-    error, force = (np.linalg.norm(np.fft.rfft(values)[inside]) for values in (estimate - truth, truth))
-    return 100 * error / force
-
-
-def estimate_error(rig, record, band, delay, scratch):
-    edgeforce("estimate", rig, record, "-o", scratch / "out.csv", "--delay", delay)
-    (rate, estimate, *_), (record_rate, force, _) = load(scratch / "out.csv"), load(record)
-    return band_error(estimate, resample_poly(force, rate, record_rate)[: len(estimate)], rate, band)
-
-
-def offline_error(fitted, record, band):
+def offline_error(series, fitted, tested):
     """The peer: H1 from the other records, inverted over the whole record with no limit on look-ahead."""
-    forces, responses = np.fft.rfft([load(path)[1:] for path in fitted]).swapaxes(0, 1)
-    h1 = np.sum(responses * forces.conj(), axis=0) / np.sum(np.abs(forces) ** 2, axis=0)
-    rate, force, response = load(record)
-    return band_error(np.fft.irfft(np.fft.rfft(response) / h1, len(force)), force, rate, band)
-
-
-def calibrated(rig, records, band, scratch):
-    """The new rig, and the seconds that it took."""
-    began = time.perf_counter()
-    edgeforce("calibrate", rig, *records, "--band", *band, "-o", scratch / "new.toml")
-    return scratch / "new.toml", time.perf_counter() - began
-
-
-def main(data, scratch):
-    print(
-        f"| Tested on | Delay, ms | Error, % | With {LONG_DELAY} s | Offline H1 | Calibration, s |\n"
-        + "|---" * 6
-        + "|"
+    forces, responses = (
+        np.fft.rfft([_columns(r, names) for r in fitted], axis=1) for names in (series.forces, series.sensors)
     )
-    for series, (band, delay) in SERIES.items():
-        records = [data / f"{series}{number}.csv" for number in (1, 2, 3, 4)]
-        for number, record in enumerate(records, 1):
-            others = [path for path in records if path != record]
-            rig, seconds = calibrated(write_rig(scratch, RIG), others, band, scratch)
-            errors = [estimate_error(rig, record, band, each, scratch) for each in (delay, LONG_DELAY)]
-            figures = " | ".join(f"{e:.1f}" for e in (*errors, offline_error(others, record, band)))
-            print(f"| {series} {number} | {1000 * delay:g} | {figures} | {seconds:.0f} |", flush=True)
+    h1 = np.einsum("rks,rkf->ksf", responses, forces.conj()) @ np.linalg.pinv(
+        np.einsum("rkf,rkg->kfg", forces, forces.conj())
+    )
+    weights = 1 / np.sqrt(np.mean(np.abs(responses) ** 2, axis=(0, 1)))
+    readings, truth = (
+        np.fft.rfft(_columns(tested, names), axis=0) for names in (series.sensors, series.forces)
+    )
+    found = (np.linalg.pinv(h1 * weights[:, None]) @ (readings * weights)[:, :, None])[:, :, 0]
+    frequency = np.fft.rfftfreq(len(tested["time"]), tested["time"][1])
+    inside = (frequency >= series.band[0]) & (frequency <= series.band[1])
+    if series.name == "mirror":  # two periods of a multisine, so every other line is empty
+        inside &= np.arange(len(inside)) % 2 == 0
+    return 100 * np.linalg.norm((found - truth)[inside]) / np.linalg.norm(truth[inside])
 
-    print("\n| Frame | Error at 0.2 s, % | With no delay |\n|---|---|---|")
-    given, record = data / "frame/rig.toml", data / "frame/floor1.csv"
-    for name, rig in {"as given": None, "updated": given, "measured": write_rig(scratch, RIG)}.items():
-        rig = calibrated(rig, [record], (1, 20), scratch)[0] if rig else given
-        errors = [estimate_error(rig, record, (0, np.inf), delay, scratch) for delay in (0.2, 0)]
-        print(f"| {name} | {errors[0]:.1f} | {errors[1]:.1f} |", flush=True)
+
+def scores(series, rig, tested):
+    """In the band: the error, and the share within two deviations (of hits, during contact); and the share flagged."""
+    result, names = edgeforce.estimate(rig, tested), [force.name for force in rig.forces]
+    measured, found = _columns(result, series.forces), np.nan_to_num(_columns(result, names))
+    truth, error = (
+        band_passed(values, rig.sample_rate, series.band) for values in (measured, found - measured)
+    )
+    push = np.abs(measured - np.median(measured, axis=0))
+    counted = push > 0.1 * push.max() if series.is_hits else np.ones(push.shape, bool)
+    inside = np.abs(error) <= 2 * _columns(result, [f"{name}_std" for name in names])
+    return (
+        100 * np.linalg.norm(error) / np.linalg.norm(truth),
+        100 * inside[counted].mean(),
+        100 * np.mean(result.status > 0),
+    )
+
+
+def rows(series, records):
+    tests = [name for name in records if name.startswith("test")]
+    for group in [tests] if tests else [[name] for name in records]:
+        fitted, began = [record for name, record in records.items() if name not in group], time.process_time()
+        rig = edgeforce.calibrate(series.rig(), fitted, series.band)
+        seconds = time.process_time() - began
+        for name in group:
+            (error, inside, flagged), peer = (
+                scores(series, rig, records[name]),
+                offline_error(series, fitted, records[name]),
+            )
+            title = f"{series.name} {name}, {series.band[0]}-{series.band[1]} Hz"
+            yield title, 1000 * rig.estimator.delay, error, peer, error / peer, inside, flagged, seconds
+
+
+def frame_rows(record):
+    """There is one record, so `calibrate` is scored on its own data. `tune` never sees the load cell."""
+
+    def error(rig):
+        return (
+            100
+            * np.linalg.norm(edgeforce.estimate(rig, record)["f0"] - record["force"])
+            / np.linalg.norm(record["force"])
+        )
+
+    fitted = edgeforce.calibrate(parse_rig(FRAME), [record], (1, 20))
+    yield "A chain that `calibrate` fitted to this record", error(fitted), "-"
+    for factor in (0.9, 1.1):
+        springs = [factor * spring for spring in fitted.structure.springs]
+        off = rigs.changed(fitted.model_copy(update={"fit": None}), structure={"springs": springs})
+        yield f"The same with its stiffness times {factor}", error(off), error(edgeforce.tune(off, record))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    with TemporaryDirectory() as folder:
-        main(parser.parse_args().folder.resolve(), Path(folder))
+    parser.add_argument("series", nargs="*")
+    arguments = parser.parse_args()
+    logging.disable(logging.WARNING)
+    wanted = [series for series in SERIES if series.name in (arguments.series or [series.name])]
+    headings = [
+        "Tested on",
+        "Delay, ms",
+        "Error, %",
+        "Offline H1",
+        "Ratio",
+        "Within 2 std, %",
+        "Flagged, %",
+        "Seconds",
+    ]
+    found = (row for series in wanted for row in rows(series, records_of(arguments.folder, series.name)))
+    print_table("After `calibrate`", headings, found)
+    for record in (
+        records_of(arguments.folder, "frame").values() if "frame" in (arguments.series or ["frame"]) else ()
+    ):
+        print_table(
+            "Three-storey frame, error in %", ["Model", "As it is", "After `tune`"], frame_rows(record)
+        )

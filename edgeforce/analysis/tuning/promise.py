@@ -10,6 +10,8 @@ from edgeforce.analysis.updating.response import Response
 from edgeforce.analysis.updating.search import Update
 from edgeforce.analysis.updating.unknowns import Unknowns
 from edgeforce.estimators.linear.akf import AugmentedKalman
+from edgeforce.estimators.linear.sensor_bias import is_static
+from edgeforce.estimators.priors import spectral_density
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.schema import Rig
@@ -90,7 +92,18 @@ class _Bench:
 
         # Beyond the last knot the force is in the noise, and is taken to go on falling.
         falling = np.minimum(1.0, likelihood.knots[-1] / self._omega[:, None]) ** 2
-        forces = np.sqrt(likelihood.spectrum(state, self._omega)) * falling * white(len(self._rig.forces))
+        spectrum, rig = likelihood.spectrum(state, self._omega) * falling**2, self._rig
+        if not any(
+            is_static(rig, sensor) for sensor in rig.sensors
+        ):  # an accelerometer's slow noise is no force
+            priors = [spectral_density(force, self._omega, 1 / rig.sample_rate) for force in rig.forces]
+            is_slow = (
+                self._omega[:, None] < self._response.omega[self._response.is_elastic].min(initial=np.inf) / 2
+            )
+            spectrum = np.where(
+                is_slow, np.minimum(spectrum, np.transpose(priors) * rig.sample_rate), spectrum
+            )
+        forces = np.sqrt(spectrum) * white(len(rig.forces))
         clean = (self.transfer(update.factors) @ forces[:, :, None])[:, :, 0]
         shares = (
             np.interp(self._omega, likelihood.bins.omega, likelihood.mismatch(state)) * likelihood.has_spare

@@ -187,7 +187,7 @@ class _Tuner:
         if not has_spare:
             tuning.notes.append(
                 "With no spare sensor, a wrong sign, unit, gain or mode shape cannot be seen; "
-                "only frequencies and damping can be corrected."
+                "only the frequencies as a whole can be corrected."
             )
 
     def _dewarp(self, spectra: Spectra, refit: bool) -> None:

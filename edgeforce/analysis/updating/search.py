@@ -17,7 +17,7 @@ _BINS, _FEWER_BINS, _SCANNED_BINS = 4000, 1200, 800
 _WORK = 6e9  # multiply-adds for one Fisher information
 _CLEARLY_BETTER = 3.0  # in log-likelihood
 _LEAST_SHRINK = 0.05
-_WHOLE, _POLES = ("frequency", "damping"), ("frequency", "damping", "mode_frequencies", "mode_damping")
+_WHOLE = ("frequency", "damping")
 
 
 @dataclass(frozen=True)
@@ -87,17 +87,20 @@ def best_update(response: Response, spectra: Spectra, may_move: bool) -> Update 
 
     ladder: list[tuple[str, ...]] = [()]
     if may_move:
-        ladder.append(_WHOLE)
+        # A shaker's force dips at each resonance. With no spare sensor that would pass for damping, or a shifted mode.
+        is_alone = sensors <= inputs == len(response.rig.forces)
+        ladder.append(_WHOLE[:1] if is_alone else _WHOLE)
     # A load of unknown place is not independent from mode to mode, and a freer model would bend to suit that.
-    if may_move and inputs == len(response.rig.forces):
-        ladder.append(tuple(PRIORS) if sensors > inputs else _POLES)
+    if may_move and sensors > inputs == len(response.rig.forces):
+        ladder.append(tuple(PRIORS))
     fits: list[tuple[Whittle, State, Array]] = []
     spreads = []
     for free in ladder:
         fitting = likelihood(free, bins[~is_held])
         values = np.zeros(len(fitting.unknowns.spread))
         if free:
-            values[:2] = fits[-1][1].values if len(fits) > 1 else (first, 0.0)
+            known = fits[-1][1].values if len(fits) > 1 else [first]
+            values[: len(known)] = known
         state, covariance = _settled(fitting, fitting.start(values, 0.1))
         spreads.append((fitting.unknowns, state.values, covariance))
         fits.append((fitting, state, likelihood(free, bins[is_held]).costs(state)))

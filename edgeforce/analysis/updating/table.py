@@ -20,7 +20,7 @@ def correction_table(response: Response, update: Update) -> dict[str, Any] | Non
         return None
     rig, factors, modes = response.rig, update.factors, update.likelihood.unknowns.modes
     count = int(modes.max(initial=-1)) + 1 if "mode_frequencies" in update.free else 0
-    damping = float(np.exp(update.state.values[update.free["damping"]][0]))
+    damping = float(np.exp(update.state.values[update.free.get("damping", slice(0))].sum()))
 
     def listed(values: Array, digits: int = 4) -> list[float]:
         return np.round(values[:count], digits).tolist()
