@@ -5,6 +5,7 @@ only the columns, and `calibrate` chooses everything else, the delay too. Each r
 """
 
 import argparse
+import itertools
 import logging
 import time
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from benchmarks.support import rigs
 from benchmarks.support.public_data import records_of
 from benchmarks.timing import print_table
 from edgeforce.analysis.calibration.scoring import band_passed
+from edgeforce.analysis.calibration.spectra import smoothed
 from edgeforce.rig.loading import parse_rig
 
 
@@ -59,23 +61,30 @@ def _columns(record, names):
 
 
 def offline_error(series, fitted, tested):
-    """The peer: H1 from the other records, inverted over the whole record with no limit on look-ahead."""
+    """The peer: H1 from the other records, inverted over the whole record with no limit on look-ahead. It gets the
+    best of several smoothings and regularisations, judged against the truth."""
     forces, responses = (
         np.fft.rfft([_columns(r, names) for r in fitted], axis=1) for names in (series.forces, series.sensors)
     )
-    h1 = np.einsum("rks,rkf->ksf", responses, forces.conj()) @ np.linalg.pinv(
-        np.einsum("rkf,rkg->kfg", forces, forces.conj())
-    )
-    weights = 1 / np.sqrt(np.mean(np.abs(responses) ** 2, axis=(0, 1)))
     readings, truth = (
         np.fft.rfft(_columns(tested, names), axis=0) for names in (series.sensors, series.forces)
     )
-    found = (np.linalg.pinv(h1 * weights[:, None]) @ (readings * weights)[:, :, None])[:, :, 0]
     frequency = np.fft.rfftfreq(len(tested["time"]), tested["time"][1])
     inside = (frequency >= series.band[0]) & (frequency <= series.band[1])
-    if series.name == "mirror":  # two periods of a multisine, so every other line is empty
-        inside &= np.arange(len(inside)) % 2 == 0
-    return 100 * np.linalg.norm((found - truth)[inside]) / np.linalg.norm(truth[inside])
+    weights, errors = 1 / np.sqrt(np.mean(np.abs(responses) ** 2, axis=(0, 1))), []
+    for width, share in itertools.product((1, 5, 15, 41), (1e-12, 1e-4, 1e-3, 1e-2)):
+        cross, power = (
+            smoothed(np.einsum("rks,rkf->ksf", each, forces.conj()), width)[inside]
+            for each in (responses * weights, forces)
+        )
+        h1 = cross @ np.linalg.pinv(power)
+        normal = h1.conj().swapaxes(1, 2) @ h1
+        normal += share * np.median(np.abs(normal[:, 0, 0])) * np.eye(len(series.forces))
+        found = np.linalg.solve(normal, h1.conj().swapaxes(1, 2) @ (readings * weights)[inside, :, None])[
+            :, :, 0
+        ]
+        errors.append(100 * np.linalg.norm(found - truth[inside]) / np.linalg.norm(truth[inside]))
+    return min(errors)
 
 
 def scores(series, rig, tested):

@@ -1,5 +1,6 @@
 """How progress, health and errors read on the screen."""
 
+import json
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -43,7 +44,7 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     )
 
     def shown(value: Any) -> str:
-        return f'"{value}"' if isinstance(value, str) else f"{value:g}"
+        return json.dumps(value) if isinstance(value, str | bool) else f"{value:g}"
 
     return [
         f"{title}: " + ", ".join(f"{key} = {shown(value)}{unit.get(key, '')}" for key, value in keys.items())

@@ -55,6 +55,7 @@ class Audit:
         self._window = np.zeros((self._length, len(rig.sensors)))
         self._filters: dict[tuple[float, bytes], WindowFilter] = {}
         self._rig_flags = int(controls[guard.LASTING_FLAGS])
+        self.may_isolate = True
         self.isolations: deque[Isolation] = deque(maxlen=64)
         self.reset()
 
@@ -151,7 +152,7 @@ class Audit:
             explained, seen = self._frequency_error(readings, present, fit)
             doubt = seen if self._judges_frequencies and seen is not None else doubt
         liveliness, suspect = float(np.linalg.norm(fit.forces.std(axis=0))), -1
-        if is_faulty and explained < 0.5 and len(window) >= _SHORTEST:
+        if self.may_isolate and is_faulty and explained < 0.5 and len(window) >= _SHORTEST:
             suspect = self._odd_one_out(readings, present, fit, level)
         for sensor, was in self.isolated.items() if suspect < 0 else ():
             tried = present | (np.arange(len(present)) == sensor)

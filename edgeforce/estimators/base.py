@@ -112,6 +112,15 @@ class Estimator(ABC):
         if self._audit:
             self._audit.flag_every_row(flags)
 
+    def _allow_isolation(self, allowed: bool) -> None:
+        """Not while the sources' clocks are being aligned: a late sensor is then no faulty one."""
+        if self._audit:
+            self._audit.may_isolate = allowed
+
+    def _promise(self, rig: Rig) -> None:
+        """Take the bands and the usual NIS from another `[fit]`, without working out the gains again."""
+        self._new_guard[:] = guard.new_guard(rig, self._layout, self.delay)
+
     def _equip(self, inputs: Inputs, drift: Array, audit: Audit | None) -> None:
         """What a method has only as a user runs it. `drift` is each output's error from an hour of sensor drift."""
         self._inputs, self._audit = inputs, audit

@@ -23,8 +23,8 @@ GATE, SUSTAINED_WEIGHT, PER_USUAL_NIS, DUMMIES, HOUR, IS_PLAIN = range(12, 18)
 FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN, RING = range(18, 23)
 # ...then these for each force and virtual channel, and last the ring that delays the status.
 _CHANNELS = 23
-PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, MEAN_SQUARE, IN_CONTACT = range(8)
-_STRIDE = 8
+PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, BETWEEN_HITS, MEAN_SQUARE, IN_CONTACT = range(9)
+_STRIDE = 9
 NO_EVENT, SUSPECT, DIVERGED, AUDIT = 0.0, 1.0, 2.0, 3.0
 
 LARGEST_READING = 1e30
@@ -58,7 +58,7 @@ def new_guard(rig: Rig, layout: Layout, delay: int) -> Array:
     guard[[FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN]] = forces, len(promises), layout.values, layout.width - 2
     guard[[RING, HOUR, LASTING_FLAGS]] = ring, 3600 * rig.sample_rate, _MISFIT * (fit.verdict == "poor")
     own = channels(guard)
-    own[:, BAND], own[:, DOUBT] = np.transpose([(promise.band, promise.doubt) for promise in promises])
+    own[:, [BAND, DOUBT, BETWEEN_HITS]] = [(each.band, each.doubt, each.between_hits) for each in promises]
     own[:forces, PER_RMS], own[:forces, SCALE_DOUBT] = (
         [1 / (f.rms or 1.0) for f in rig.forces],
         fit.scale_doubt,
@@ -125,7 +125,7 @@ def _widen(guard: Array, table: Array, row: int, misfit: float) -> None:
             chance = _CONTACT_BEGINS + guard[at + IN_CONTACT] * (_CONTACT_LASTS - _CONTACT_BEGINS)
             against = math.sqrt(wider / variance) * math.exp(value * value / 2 * (1 / wider - 1 / variance))
             guard[at + IN_CONTACT] = chance / (chance + (1 - chance) * against)
-            table[row, output] = value * guard[at + IN_CONTACT]
+            table[row, output] = value * (1 - (1 - guard[at + IN_CONTACT]) * (1 - guard[at + BETWEEN_HITS]))
 
 
 @inner

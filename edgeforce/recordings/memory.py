@@ -12,7 +12,7 @@ from edgeforce.recordings.headings import parse_heading, states_unit, time_facto
 from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.recordings.traces import Trace, TraceRecording, in_memory
 
-_NAME = Path("the data")
+IN_MEMORY = Path("the data")
 
 
 def recording_in_memory(data: Any, order: Sequence[str], wanted: Sequence[str], rate: float) -> Recording:
@@ -47,7 +47,7 @@ def recording_in_memory(data: Any, order: Sequence[str], wanted: Sequence[str], 
         Trace(channel, len(values), in_memory(values), None if clock else rate, times=clock, time_factor=unit)
         for channel, values in signals
     ]
-    return TraceRecording(_NAME, traces, Request(wanted, rig_rate=rate))
+    return TraceRecording(IN_MEMORY, traces, Request(wanted, rig_rate=rate))
 
 
 def _named_columns(data: Any) -> dict[str, Any]:

@@ -56,6 +56,8 @@ class Promise(Section):
     """A factor on the filter's own standard deviation."""
     doubt: Annotated[float, Field(ge=0, le=100)] = 0.0
     """A further error, as a share of the channel's recent rms."""
+    between_hits: Annotated[float, Field(ge=0, le=1)] = 0.0
+    """Of an impact: the share of the estimate that is real where no contact stands out."""
 
 
 class Fit(_Written):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import edgeforce
 from benchmarks import real_data
 from benchmarks.support import rigs
-from benchmarks.support.commands import refusal, write_rig
-from edgeforce.analysis.calibration.records import load_records
+from benchmarks.support.commands import refusal
+from benchmarks.support.public_data import records_of
 from edgeforce.analysis.calibration.scoring import band_passed
 from edgeforce.cli.calibrate import calibrate
 from edgeforce.errors import InputError
-from edgeforce.recordings.feed import RigFeed
 from edgeforce.rig.loading import load_rig, with_estimator
 from edgeforce.structures.discrete import discrete_model
 from tests.lab import Lab
@@ -256,12 +256,13 @@ def test_a_missing_load_cell_is_one_message(tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize(("series", "limit"), [("hammer/hit", 12), ("plate/sweep", 15)])
-def test_public_measurements(tmp_path, series, limit):
-    band, delay = real_data.SERIES[series]
-    *fitted, tested = (DATA / f"{series}{number}.csv" for number in (1, 2, 3, 4))
-    calibrate(write_rig(tmp_path, real_data.RIG), fitted, band, tmp_path / "new.toml")
-    rig = with_estimator(load_rig(tmp_path / "new.toml"), delay=delay)
-    record = load_records(rig, [RigFeed(rig, tested, own_rate=True)], True)[0].resampled(rig.sample_rate)
-    estimate = rigs.estimate(rig, record.sensors).forces
-    assert real_data.band_error(estimate[:, 0], record.forces[:, 0], rig.sample_rate, band) < limit
+@pytest.mark.parametrize(("name", "tested"), [("hammer", "hit4"), ("plate", "sweep4")])
+def test_public_measurements(name, tested):
+    series = next(series for series in real_data.SERIES if series.name == name)
+    records = records_of(DATA, name)
+    fitted = [record for key, record in records.items() if key != tested]
+    error, inside, flagged = real_data.scores(
+        series, edgeforce.calibrate(series.rig(), fitted, series.band), records[tested]
+    )
+    assert error <= 1.1 * real_data.offline_error(series, fitted, records[tested])
+    assert inside >= 80 and flagged <= 10

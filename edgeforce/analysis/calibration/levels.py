@@ -10,19 +10,22 @@ import numpy as np
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.scoring import Score, score
 from edgeforce.analysis.calibration.spectra import Spectra
+from edgeforce.analysis.fit_test import contact_rms
+from edgeforce.estimators.linear.akf import longest_delay
 from edgeforce.estimators.priors import spectral_density
+from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
-_NOISE_FACTORS = (0.3, 1.0, 3.0)
-_MODEL_ERRORS = (0.003, 0.01, 0.03, 0.1)
-_DELAYS = (0, 4, 16, 64, 256, 1024)  # samples
+_NOISE_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+_MODEL_ERRORS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1)
+_DELAYS = (0, 4, 16, 64, 256, 1024, 4096)  # samples
 _TUNING_DELAY = 256
 _TUNING_SAMPLES = 40_000
-_AS_GOOD = 1.05
+_AS_GOOD, _BETTER = 1.03, 0.99
 
 
 @dataclass(frozen=True)
@@ -63,17 +66,26 @@ class Levels:
         """`records` are at the rig's rate."""
         return score(with_changes(self._rig, self.changes(choice)), self._model, records, self._band)
 
-    def tune(self) -> tuple[Choice, Score]:
+    def tune(self, settled: Choice | None = None) -> tuple[Choice, Score]:
         """The settings with the least force error; of those nearly as good, the noise as it was measured and
         the most model error, because later records will fit worse than these."""
         rate, records = self._rig.sample_rate, _excerpts(self._records, self._rig.sample_rate)
+        if settled:
+            return settled, self.score(settled, records)
         delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
         start = "rest" if all(record.quiet_samples is not None for record in self._records) else "detect"
-        choices = [Choice(*pair, start, delay) for pair in itertools.product(_NOISE_FACTORS, _MODEL_ERRORS)]
-        scores = {choice: self.score(choice, records) for choice in choices}
-        calm = [choice for choice in choices if scores[choice].misfit < 0.02] or choices
-        least = min(scores[choice].error for choice in calm)
-        good = [choice for choice in calm if scores[choice].error <= _AS_GOOD * least]
+        scores: dict[Choice, Score] = {}
+
+        def error(choice: Choice) -> float:
+            if choice not in scores:
+                scores[choice] = self.score(choice, records)
+            return scores[choice].error
+
+        best = Choice(start=start, delay=delay)
+        while (nearest := min(_neighbours(best), key=error)) and error(nearest) < _BETTER * error(best):
+            best = nearest
+        least = min(map(error, scores))
+        good = [choice for choice in scores if error(choice) <= _AS_GOOD * least]
         best = min(good, key=lambda choice: (choice.noise_factor != 1, -choice.model_error))
         # Assuming rest is a risk for later records, taken only where detecting it fails.
         detecting = replace(best, start="detect")
@@ -87,9 +99,22 @@ class Levels:
         work = (len(self._model.a) + 2 * len(rig.forces) + len(rig.sensors)) * (
             len(rig.forces) + len(rig.virtuals)
         )
-        longest = min(1e6 / work, min(len(r.forces) / r.rate for r in self._records) * rig.sample_rate / 4)
+        longest = min(
+            1e6 / work,
+            min(len(r.forces) / r.rate for r in self._records) * rig.sample_rate / 4,
+            longest_delay(linear_problem(with_changes(rig, self.changes(Choice())), self._model)) / 1.05,
+        )
         usual = {significant(samples / rig.sample_rate, 2) for samples in _DELAYS if samples <= longest}
         return sorted(usual | {rig.estimator.delay})
+
+
+def _neighbours(choice: Choice) -> list[Choice]:
+    noise, error = _NOISE_FACTORS.index(choice.noise_factor), _MODEL_ERRORS.index(choice.model_error)
+    return [
+        replace(choice, noise_factor=_NOISE_FACTORS[noise + up], model_error=_MODEL_ERRORS[error + along])
+        for up, along in ((1, 0), (-1, 0), (0, 1), (0, -1))
+        if 0 <= noise + up < len(_NOISE_FACTORS) and 0 <= error + along < len(_MODEL_ERRORS)
+    ]
 
 
 def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
@@ -105,8 +130,8 @@ def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
     ]
 
 
-def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) -> dict[str, float]:
-    """The force's rms while it was tested, and the bandwidth under which its spectrum is likeliest."""
+def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) -> dict[str, Any]:
+    """The force's rms, of hits while in contact; and the bandwidth under which its spectrum is likeliest."""
     sizes = np.array([np.sqrt(np.mean((r.forces[:, force] - r.biases[1][force]) ** 2)) for r in records])
     rms = float(np.sqrt(np.mean(sizes[sizes > 0.1 * sizes.max()] ** 2)))
     power = spectra.force_products[:, force, force].real
@@ -119,6 +144,15 @@ def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) ->
         return float(np.sum(np.log(expected) + density / expected))
 
     bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=unlikeliness)
+    own = [record for record, size in zip(records, sizes, strict=True) if size > 0.1 * sizes.max()]
+    in_contact = np.array([contact_rms(record.forces[:, [force]])[0] for record in own])
+    is_open = rig.forces[force].kind == "impact" or "kind" not in rig.forces[force].model_fields_set
+    if is_open and np.isfinite(in_contact).all() and all(record.is_impact for record in own):
+        return {
+            "kind": "impact",
+            "rms": significant(float(np.mean(in_contact))),
+            "bandwidth": significant(bandwidth),
+        }
     return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
 
 

@@ -1,5 +1,6 @@
 """The calibration as a whole: fit some of the records, test on the rest, then fit them all."""
 
+import json
 import logging
 import math
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.calibration.disturbances import undisturbed
 from edgeforce.analysis.calibration.holdout import split
 from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identify_records, misfit
 from edgeforce.analysis.calibration.levels import Choice, Levels
@@ -19,16 +21,26 @@ from edgeforce.analysis.calibration.scoring import Score
 from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra, through
 from edgeforce.analysis.calibration.updating import update
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.analysis.diagnosis.verdict import diagnose
+from edgeforce.analysis.tuning.observations import spectra_for
+from edgeforce.analysis.updating.response import response_of
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.rig.fitted import FITTED_FORMAT
 from edgeforce.rig.imported import Measured
-from edgeforce.rig.rewrite import merge, with_changes
+from edgeforce.rig.rewrite import Whole, merge, with_changes
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_POOR_ERROR, _USELESS_ERROR = 30.0, 95.0  # percent; an estimate of zero has 100
-_NEARLY_LINEAR = 10.0
+_SUSPICIOUS_ERROR, _POOR_ERROR, _FAILED_ERROR, _USELESS_ERROR = (
+    10.0,
+    30.0,
+    60.0,
+    95.0,
+)  # percent; an estimate of zero has 100
+_NEARLY_LINEAR, _NEAR_BEST = 10.0, 1.04
+_UNTESTED = 0.1
 _LONGEST_TEST = 200_000  # samples
 
 
@@ -65,7 +77,9 @@ def check_request(rig: Rig, band: Band, rate: float | None) -> None:
         )
     if rate is not None and not 0.1 <= rate <= 1e6:
         raise InputError(f"--sample-rate {rate:g} is not a rate; give 0.1 to 1e6 Hz")
-    if len(rig.sensors) < len(rig.forces):
+    if len(rig.sensors) < len(rig.forces) and not (
+        isinstance(rig.structure, Measured) and len(rig.sensors) > 1
+    ):
         raise InputError(
             f"{len(rig.sensors)} sensors cannot tell {len(rig.forces)} forces apart; add sensors, or remove forces"
         )
@@ -74,35 +88,79 @@ def check_request(rig: Rig, band: Band, rate: float | None) -> None:
 def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | None = None) -> Calibration:
     """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
     rate, fit_rate = _rates(rig, records, band, rate)
-    rig = with_changes(rig, {"sample_rate": rate})
+    rig = with_changes(rig, {"sample_rate": rate, "correction": None, "fit": None})
     to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
     review(rig, make_spectra(records, to_si, fit_rate, band), steady)
     fitted, held = split(records, band)
     found = identify_records(fitted, to_si, fit_rate, band)
+    if sound := undisturbed(records, to_si, found):
+        records = sound
+        fitted, held = split(records, band)
+        found = identify_records(fitted, to_si, fit_rate, band)
     records, fitted, held = ([r.advanced(found.lead) for r in group] for group in (records, fitted, held))
 
     candidate = _best_candidate(rig, fitted, found)
     tests = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in held or fitted]
-    errors = {
-        delay: candidate.levels.score(replace(candidate.choice, delay=delay), tests).error
+    scores = {
+        delay: candidate.levels.score(replace(candidate.choice, delay=delay), tests)
         for delay in candidate.levels.delays()
     }
+    errors = {delay: score.error for delay, score in scores.items()}
     delay = rig.estimator.delay
     if "delay" not in rig.estimator.model_fields_set:
-        delay = min(delay for delay, error in errors.items() if error <= 1.1 * min(errors.values()) + 0.2)
-    _judge(rig, min(errors.values()))
+        delay = min(
+            delay for delay, error in errors.items() if error <= _NEAR_BEST * min(errors.values()) + 0.05
+        )
+    if not isinstance(rig.structure, Measured) and min(errors.values()) > _SUSPICIOUS_ERROR:
+        _refuse_slips(with_changes(rig, candidate.changes), records)
+    reason = _judge(rig, min(errors.values()))
 
+    choice = replace(candidate.choice, delay=delay)
     if held:
+        # The settings stay those that were tested, so that the bands that were measured still hold.
         found = identify_records(records, to_si, fit_rate, band, found.fit.poles)
-        candidate = _best_candidate(rig, records, found)
+        candidate = _best_candidate(rig, records, found, choice)
+    verdict = (
+        {"verdict": "poor", "reason": reason} if reason else {"verdict": "good" if held else "unverified"}
+    )
+    fit = scores[delay].fit
+    for promise in (
+        () if held else fit["channels"].values()
+    ):  # errors on the fitted data say little of later ones
+        promise["doubt"], fit["scale_doubt"] = (
+            max(promise["doubt"], _UNTESTED),
+            max(fit["scale_doubt"], _UNTESTED),
+        )
     changes = {"sample_rate": rate, **candidate.changes}
-    merge(changes, candidate.levels.changes(replace(candidate.choice, delay=delay)))
+    merge(changes, candidate.levels.changes(choice))
+    changes |= {"correction": None, "fit": Whole({"format": FITTED_FORMAT, **verdict, **fit})}
+    if len(rig.forces) > len(rig.sensors):
+        names = ", ".join(json.dumps(force.name) for force in rig.forces)
+        log.warning(
+            "the sensors cannot tell so many forces apart at once; to find hits, replace the [[force]] tables by one "
+            'with kind = "impact", the rms and bandwidth of one of them, and candidates = [%s]',
+            names,
+        )
     shares = misfit(found.spectra, candidate.fit)
     return Calibration(changes, found.spectra, candidate.transfer, shares, errors, [r.name for r in held])
 
 
-def _judge(rig: Rig, error: float) -> None:
+def _refuse_slips(rig: Rig, records: Sequence[Record]) -> None:
+    """A physical model cannot absorb a swapped or misplaced sensor, as a measured one does."""
+    if rig.structure.is_nonlinear:
+        return
+    gap = np.full((8, len(rig.sensors)), np.nan)
+    tables = [r.centred(rig.sample_rate)[:, : len(rig.sensors)] for r in records]
+    responses = np.concatenate([part for table in tables for part in (table, gap)])
+    drawn = response_of(rig)
+    spectra = spectra_for(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
+    if spectra and (diagnosis := diagnose(drawn, spectra)).slips:
+        raise InputError(diagnosis.text)
+
+
+def _judge(rig: Rig, error: float) -> str | None:
+    """Why the fit is too poor for any row to be trusted, if it is."""
     if rig.structure.is_nonlinear and error > _NEARLY_LINEAR:
         # The fitted stiffness would hold the nonlinear terms' share, and the rig would then count it twice.
         raise InputError(
@@ -118,6 +176,7 @@ def _judge(rig: Rig, error: float) -> None:
         raise InputError(verdict)
     if error > _POOR_ERROR:
         log.warning("%s", verdict)
+    return verdict if error > _FAILED_ERROR else None
 
 
 def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None) -> tuple[float, float]:
@@ -140,17 +199,19 @@ def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None)
     return rate, rate if is_measured else fitting_rate(records, band)
 
 
-def _best_candidate(rig: Rig, records: Sequence[Record], found: Identified) -> _Candidate:
-    plain = _candidate(rig, records, found)
+def _best_candidate(
+    rig: Rig, records: Sequence[Record], found: Identified, choice: Choice | None = None
+) -> _Candidate:
+    plain = _candidate(rig, records, found, choice)
     if isinstance(rig.structure, Measured) and (other := polished(found.spectra, found.fit)):
-        rival = _candidate(rig, records, found, other)
+        rival = _candidate(rig, records, found, choice or plain.choice, other)
         if rival.score.error < 0.97 * plain.score.error:
             return rival
     return plain
 
 
 def _candidate(
-    rig: Rig, records: Sequence[Record], found: Identified, other: Fit | None = None
+    rig: Rig, records: Sequence[Record], found: Identified, choice: Choice | None, other: Fit | None = None
 ) -> _Candidate:
     """The rig's structure fitted to `found`, or for a measured one perhaps to an `other` fit of the same data."""
     spectra, fit = found.spectra, found.fit
@@ -163,4 +224,4 @@ def _candidate(
         transfer = transfer / factors[:, None]
     errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
     levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
-    return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune())
+    return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune(choice))

@@ -12,6 +12,7 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.resampler import HALF_WIDTH, resample
 from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.memory import IN_MEMORY
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
@@ -132,6 +133,8 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
     limit = MAX_VALUES // (len(feeds) * (sensors + len(rig.forces)))
     for feed in feeds:
         path = feed.recording.path
+        if path == IN_MEMORY:
+            path = Path(f"record {feeds.index(feed) + 1}")
         if not (feed.recording.rate or gives_rate):
             raise InputError(
                 f"{path} gives no times; put its rate at the top of the rig, as sample_rate = HZ"
@@ -140,7 +143,7 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
             wanted = " or ".join(repr(force.measured) for force in rig.forces)
             there = ", ".join(channel.heading for channel in feed.recording.channels[:20])
             raise InputError(f"{path} has no measured force {wanted} in N; set `measured` to one of: {there}")
-        table = feed.read(limit)
+        table = feed.read(limit)[:, : sensors + len(rig.forces)]
         if len(table) == limit:
             log.warning("%s: only its first %.4g s are used", path, limit / feed.rate)
         for at in np.flatnonzero(np.logical_not(feed.has_measured)):

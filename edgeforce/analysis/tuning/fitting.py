@@ -79,7 +79,7 @@ def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, 
     guess = stated.filled(
         rms=1.0,
         bandwidth=share * rig.sample_rate,
-        model_error=0.1 * largest_learnt_model_error(rig),
+        model_error=min(0.1, largest_learnt_model_error(rig)),
         floor=0.001,
         noise=0.03 * signal,
     )
@@ -94,7 +94,9 @@ def _bound(rig: Rig, guess: Levels, signal: Array, which: int) -> Levels:
     """The least levels (0), the most in the first search (1), or the most afterwards (2)."""
     model_error, largest = _MODEL_ERRORS[which], largest_learnt_model_error(rig)
     if largest < _MODEL_ERRORS[1]:
-        model_error = min(model_error, largest)
+        model_error = (
+            largest  # with no spare sensor the data cannot tell it, and most of the model goes unchecked
+        )
     rms, bandwidth, noise = (1e4, 0.5, 2.0) if which else (1e-4, 1e-5, 1e-4)
     blank = Levels(np.full_like(guess.values, np.nan), guess.forces)
     return blank.filled(

@@ -13,8 +13,10 @@ from edgeforce.analysis.tuning.fitting import most_likely
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.sensor_bias import drift_of, is_static, steady_response
 from edgeforce.estimators.problem import linear_problem
+from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
+from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
@@ -22,6 +24,10 @@ log = logging.getLogger(__name__)
 
 _WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
 _LARGE_MODEL_ERROR, _LEAST_SIGNAL_TO_NOISE = 0.25, 1.15
+_WANDERING, _LEAKED = (
+    2.5,
+    5e-4,
+)  # times what chance gives a mean; and the share of a vibration that passes its taper
 POOR_MODEL = (
     "the model fits this recording poorly, and no one sensor is to blame, so the forces may be far off; compare the "
     "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
@@ -40,6 +46,8 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     error that it gives. Returns the changes to its tables, and the signs of a poor fit."""
     model = discrete_model(rig)
     segments, stated = _segments(rig, model, responses), _stated(rig, refit)
+    biases = _wandering_bias(rig, model, segments)
+    segments = segments - biases
     levels = most_likely(rig, model, segments, stated)
     silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
     _raise_faint_forces(rig, model, levels, stated, bool(silent))
@@ -53,7 +61,17 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
         and not rig.structure.is_nonlinear
     ):
         faults.append(POOR_MODEL)
-    return _changes(rig, levels, stated), faults
+    changes = _changes(rig, levels, stated)
+    if (
+        rig.estimator.find_zeros is None
+        and method_of(rig).finds_bias
+        and not isinstance(rig.structure, Measured)
+    ):
+        is_accelerometer = [sensor.kind == "acceleration" for sensor in rig.sensors]
+        chance = np.hypot(1.3 * levels.noise / len(segments) ** 0.5, _LEAKED * segments.std(axis=(0, 1)))
+        if len(biases) >= 4 and np.any((biases.std(axis=0) > _WANDERING * chance) & is_accelerometer):
+            changes["estimator"]["find_zeros"] = True
+    return changes, faults
 
 
 def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels) -> list[str]:
@@ -128,7 +146,7 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
             f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and better thousands; "
             "give a longer recording, or type rms, bandwidth and noise into the rig file"
         )
-    return segments - _wandering_bias(rig, model, segments)
+    return segments
 
 
 def _wandering_bias(rig: Rig, model: DiscreteModel, segments: Array) -> Array:

@@ -38,9 +38,10 @@ class Whittle:
     def __init__(self, unknowns: Unknowns, bins: Periodogram, span: Periodogram, least_noise: Array) -> None:
         self.unknowns, self.bins, self._least_noise = unknowns, bins, least_noise
         octaves = max(float(np.log2(span.omega[-1] / span.omega[0])), 1.0)
-        self.knots = span.omega[0] * 2 ** np.linspace(
-            0, octaves, int(np.ceil(octaves * _KNOTS_AN_OCTAVE)) + 1
-        )
+        self.has_spare = bins.values.shape[1] > len(unknowns.response.owners)
+        # With no spare sensor only sharp features can be told from the force's own, so its curve must be freer.
+        density = _KNOTS_AN_OCTAVE * (1 if bins.values.shape[1] > len(unknowns.response.rig.forces) else 2)
+        self.knots = span.omega[0] * 2 ** np.linspace(0, octaves, int(np.ceil(octaves * density)) + 1)
         self._hats = np.array(
             [np.interp(np.log(bins.omega), np.log(self.knots), u) for u in np.eye(len(self.knots))]
         ).T
@@ -49,7 +50,6 @@ class Whittle:
         self._owners = np.eye(len(unknowns.response.rig.forces))[unknowns.response.owners]
         bends = np.diff(np.eye(len(self.knots)), 2, axis=0) / _BEND
         self._smoothness = bends.T @ bends + 1e-9 * np.eye(len(self.knots))
-        self.has_spare = bins.values.shape[1] > len(self._owners)
         self.shrink = np.ones(len(unknowns.spread))
         """Factors on the unknowns' prior standard deviations."""
 

@@ -1,0 +1,98 @@
+"""Finds the stretches of calibration records in which something else moved the structure."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+
+from edgeforce.analysis.calibration.identification import Identified
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.scoring import band_passed
+from edgeforce.analysis.calibration.spectra import smoothed
+from edgeforce.analysis.calibration.vector_fitting import basis, response
+from edgeforce.numerics.arrays import Array, true_runs
+
+log = logging.getLogger(__name__)
+
+_STRETCHES = 16
+_STANDS_OUT, _MATTERS = 2.5, 0.05
+
+
+def undisturbed(records: Sequence[Record], to_si: Array, found: Identified) -> list[Record] | None:
+    """Without the records, or if none can be spared the stretches, that the fit explains far worse than the rest.
+
+    None if there are none. A fit to them all is good enough to tell.
+    """
+    errors = np.array([_stretch_errors(record.advanced(found.lead), to_si, found) for record in records])
+    if len(records) > 2:
+        # Like with like: a sweep's or a hit's errors vary along each record in the same way.
+        usual = np.maximum(np.median(errors, axis=0), np.median(errors.max(axis=1)) / 1.5)
+    else:
+        usual = 2 * np.quantile(errors, 0.8) * np.ones(_STRETCHES)
+    is_disturbed = (errors > _STANDS_OUT * usual) & (errors > _MATTERS)
+    sound = [record for record, own in zip(records, is_disturbed, strict=True) if not own.any()]
+    if len(sound) == len(records):
+        return None
+    kept, needed = [], max(2, records[0].forces.shape[1] if not records[0].is_impact else 0)
+    for record, own, sizes in zip(records, is_disturbed, errors, strict=True):
+        if not own.any():
+            kept.append(record)
+            continue
+        length = len(record.forces) / _STRETCHES
+        first, last = np.flatnonzero(own)[[0, -1]]
+        others = [
+            r
+            for r in sound
+            if r.forces[:, record.strongest_force].std() > 0.3 * record.forces.std(axis=0).max()
+        ]
+        clear = max(true_runs(~own).tolist(), key=lambda run: run[1] - run[0], default=[0, 0])
+        deed = "the record is set aside"
+        if len(others) < needed and clear[1] - clear[0] >= _STRETCHES / 2:
+            part = record.part(slice(round(clear[0] * length), round(clear[1] * length)))
+            kept.append(replace(part, name=f"the rest of {record.name}"))
+            deed = "that stretch is set aside"
+        elif not others:
+            kept.append(record)
+            deed = "no other record can take its place, so repeat it"
+        log.warning(
+            "%s is disturbed between %.3g and %.3g s, where the force explains the sensors %.0f times worse than "
+            "usual; %s",
+            *(
+                record.name,
+                first * length / record.rate,
+                (last + 1) * length / record.rate,
+                (sizes / usual).max(),
+                deed,
+            ),
+        )
+    return kept
+
+
+def _stretch_errors(record: Record, to_si: Array, found: Identified) -> Array:
+    """(stretches,): the worst sensor's unexplained response, over its rms in the whole record."""
+    rate, band = found.spectra.rate, found.spectra.band
+    table = record.centred(rate)
+    readings, forces = table[:, : len(to_si)] * to_si, table[:, len(to_si) :]
+    z = np.exp(2j * np.pi * np.fft.rfftfreq(len(table)))
+    explained = (response(found.fit, z) @ scipy.fft.rfft(forces, axis=0)[:, :, None])[:, :, 0]
+    left = band_passed(readings - scipy.fft.irfft(explained, len(table), axis=0), rate, band)
+    # The motion at the start, and what the transform wraps round from the end, both ring at the fit's poles.
+    ringing = band_passed(scipy.fft.irfft(basis(found.fit.poles, z) * z, len(table)).T, rate, band)
+    ringing /= np.linalg.norm(ringing, axis=0) + 1e-300
+    left -= ringing @ np.linalg.lstsq(ringing, left, rcond=1e-6)[0]
+    # Inverting a response magnifies what disturbs its valleys, so each frequency counts against its own size.
+    frequency, power = (
+        np.fft.rfftfreq(len(table), 1 / rate),
+        smoothed(found.spectra.power, 1 + len(found.spectra.z) // 200),
+    )
+    weights = np.transpose(
+        [np.interp(frequency, found.spectra.frequency, own**-0.5) for own in power.T + 1e-300]
+    )
+    left, readings = (
+        scipy.fft.irfft(weights * scipy.fft.rfft(each, axis=0), len(table), axis=0)
+        for each in (left, band_passed(readings, rate, band))
+    )
+    size = readings.std(axis=0)
+    return np.array([np.max(part.std(axis=0) / size) for part in np.array_split(left, _STRETCHES)])
