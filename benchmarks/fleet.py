@@ -9,6 +9,7 @@ In `many` a node is the real summary, spool and MQTT output, in a thread, with n
 import argparse
 import json
 import logging
+import multiprocessing
 import socket
 import tempfile
 import threading
@@ -53,7 +54,7 @@ def one_day():
 class Node:
     def __init__(self, folder: Path, port: int, channels, form: str = "json") -> None:
         folder.mkdir()
-        self.topic, self.store = f"bridge/{folder.name}", SummaryStore(folder / "summary.sqlite", 1e9)
+        topic, self.store = f"bridge/{folder.name}", SummaryStore(folder / "summary.sqlite", 1e9)
         health = {
             "alarms": [],
             "sensors": {c.name: "ok" for c in channels[:6]},
@@ -66,7 +67,7 @@ class Node:
             health=lambda: health | {"sources": {}, "outputs": {}},
         )
         self._summary = SimpleNamespace(path=self.store.path, closed=threading.Event())
-        settings = MqttSettings(host="127.0.0.1", port=port, topic=self.topic, format=form)
+        settings = MqttSettings(host="127.0.0.1", port=port, topic=topic, format=form)
         self.output = MqttOutput(settings, pipeline, self._summary)
         self._thread = threading.Thread(target=self.output.run, args=(None,), daemon=True)
         self._thread.start()
@@ -122,31 +123,50 @@ def bytes_for_a_day(folder: Path, port: int, channels, records, form: str) -> in
     return sum(sent)
 
 
+def group_of_nodes(folder: Path, port: int, numbers, channels, records, halfway) -> None:
+    """A process takes 50, since the MQTT library cannot wait on more than 1024 open files."""
+    logging.disable(logging.WARNING)  # each node would report the restart
+    nodes = [Node(folder / f"node{number}", port, channels) for number in numbers]
+    healths = [node.output.health for node in nodes]
+    wait_for(lambda: all(health()["state"] == "ok" for health in healths))
+    for first in range(0, len(records), 48):
+        for node in nodes:
+            node.store.save(records[first : first + 48], [], [])
+        if first == 48:
+            halfway.wait(300)
+    time.sleep(1)
+    wait_for(lambda: all(of()["state"] == "ok" and not of()["waiting_messages"] for of in healths), 600)
+    for step in (Node.stop, Node.join):
+        for node in nodes:
+            step(node)
+
+
 def many(folder: Path, count: int) -> None:
     channels, records = one_day()
+    parts = np.array_split(range(count), -(-count // 50))
+    halfway = multiprocessing.Barrier(len(parts) + 1)
     with persistent(folder) as broker:
         with subscriber(broker.port) as heard:
             began = time.perf_counter()
-            nodes = [Node(folder / f"node{number}", broker.port, channels) for number in range(count)]
-            wait_for(lambda: all(node.output.health()["state"] == "ok" for node in nodes))
-            for first in range(0, len(records), 48):
-                for number, node in enumerate(nodes):
-                    node.store.save(records[first : first + 48], [], [])
-                    if (first, number) == (48, count // 2):
-                        broker.stop()
-                        broker.start()
-            health = [node.output.health for node in nodes]
-            time.sleep(1)
-            wait_for(
-                lambda: all(of()["state"] == "ok" and not of()["waiting_messages"] for of in health), 600
-            )
-            elapsed = time.perf_counter() - began
+            groups = [
+                multiprocessing.Process(
+                    target=group_of_nodes,
+                    args=(folder, broker.port, part, channels, records, halfway),
+                    daemon=True,
+                )
+                for part in parts
+            ]
+            for group in groups:
+                group.start()
+            halfway.wait(300)
+            broker.stop()
+            broker.start()
+            for group in groups:
+                group.join()
             settle(heard)
-            for step in (Node.stop, Node.join):
-                for node in nodes:
-                    step(node)
+            elapsed = time.perf_counter() - began
         counts = {name: sum(record.kind == kind for record in records) for kind, name in TOPICS.items()}
-        expected = {f"{node.topic}/{name}": counts[name] for node in nodes for name in counts}
+        expected = {f"bridge/node{number}/{name}": counts[name] for number in range(count) for name in counts}
         print(f"{count} nodes, a day each, in {elapsed:.0f} s: {tally(heard, expected)}")
         for form in ("json", "influx"):
             size = bytes_for_a_day(folder, broker.port, channels, records, form)
@@ -181,7 +201,6 @@ def main() -> None:
     parser.add_argument("which", choices=["many", "outage"])
     parser.add_argument("--nodes", type=int, default=200)
     arguments = parser.parse_args()
-    logging.disable(logging.WARNING)  # each node would report the restart
     with tempfile.TemporaryDirectory() as folder:
         many(Path(folder), arguments.nodes) if arguments.which == "many" else outage(Path(folder))
 

@@ -90,6 +90,14 @@ class Summary:
         self.rig_text: str = state_of(database, "rig", "")
         self.has_statistics: bool = state_of(database, "has_statistics", False)
 
+    @property
+    def end(self) -> float:
+        """Of the latest interval."""
+        (last,) = self._database.execute("SELECT max(last) FROM records WHERE kind = 'statistics'").fetchone()
+        return max(
+            (record.span[1] for record in self.records("statistics", (last or 0.0) - 1)), default=-math.inf
+        )
+
     def records(self, kind: Kind, since: float = -math.inf, until: float = math.inf) -> Iterator[Record]:
         """In the order of writing: the events from `since` to `until`, or the intervals that overlap that time."""
         query = "SELECT id, body FROM records WHERE kind = ? AND last >= ? AND first < ? ORDER BY id"

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,7 @@ from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.replay import replay
 from edgeforce.outputs.report.findings import Findings, Overview
 from edgeforce.recordings.formats.log import is_log
-from edgeforce.recordings.log_format import SENSORS
+from edgeforce.recordings.log_format import CLOCK_STEP, SENSORS
 from edgeforce.recordings.opening import open_recording
 from edgeforce.recordings.recording import Channel, with_jumps
 from edgeforce.recordings.span import (
@@ -116,9 +117,10 @@ def _of_logs(path: Path, rig: Rig | None, span: Span) -> Findings | None:
                         "the oldest logs of %s are gone; only without --rig is that time reported", path
                     )
             elif not (logs_reach_back and is_short and document["log"]["keep"] == "all"):
-                if origin < summary.start and since < summary.start:
+                last = logs[-1][1] if logs else -math.inf
+                if max(since, origin) < summary.start or summary.end + CLOCK_STEP < last < until:
                     log.warning(
-                        "%s has logs from before its summary; to count them, report on a copy without it",
+                        "%s has logs that its summary does not cover; to count them, report on a copy without it",
                         path,
                     )
                 return _of_summary(path, summary, document, origin, (since, until))

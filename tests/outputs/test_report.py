@@ -1,6 +1,8 @@
+import itertools
 import json
 import re
 import sqlite3
+import time
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
@@ -168,8 +170,8 @@ def test_the_summarys_cap_deletes_waveforms_before_records(tmp_path):
         SummaryStore(tmp_path / "summary.sqlite", 200_000),
         np.random.default_rng(0).normal(size=(5000, 1)),
     )
-    for time in range(40):
-        store.save([Record("event", {"time": time}, Waveform(["a"], 1.0, 0, noise))], [], [])
+    for moment in range(40):
+        store.save([Record("event", {"time": moment}, Waveform(["a"], 1.0, 0, noise))], [], [])
         store.trim()
     store.close()
     with open_summary(tmp_path) as summary:
@@ -279,3 +281,26 @@ def test_the_damage_at_the_bridges_ungauged_weld_is_within_a_tenth_of_the_truths
     truth = Simulator(finer).take(20_000)
     (count,) = edgeforce.report(truth.readings, parse_rig(document))["fatigue"]
     assert count["damage"] == pytest.approx(true_damage(truth.virtuals[:, 0]), rel=0.1, abs=0)
+
+
+def test_logs_that_the_summary_does_not_cover_are_not_passed_over_in_silence(tmp_path, caplog):
+    edgeforce.run(parse_rig(monitored_beam()), 0.5, out=tmp_path)
+    edgeforce.report(tmp_path)
+    assert "does not cover" not in caplog.text
+    write_log(tmp_path, header_of({}), 9, 0, np.zeros((10, 3)), began=time.time() + 3600)
+    assert edgeforce.report(tmp_path)["samples"] == 1000 and "does not cover" in caplog.text
+
+
+def test_records_wait_while_the_disk_is_full_and_none_is_stored_twice(tmp_path, monkeypatch, caplog):
+    append, calls = SummaryStore._append, itertools.count()
+
+    def fills_the_disk_once(store, records):
+        append(store, records)
+        if isinstance(records, list) and records and not next(calls):
+            raise sqlite3.OperationalError("database or disk is full")
+
+    monkeypatch.setattr(SummaryStore, "_append", fills_the_disk_once)
+    health = edgeforce.run(parse_rig(monitored_beam()), 4, out=tmp_path)
+    figures = edgeforce.report(tmp_path)
+    assert "disk is full" in caplog.text and health["outputs"]["summary"]["state"] == "ok"
+    assert (figures["samples"], figures["event_counts"]) == (8000, {"knock": 4})

@@ -122,7 +122,7 @@ def main() -> None:
     """Reply on standard output with the port, or with why there is none."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the run, which then closes the pipe
     if hasattr(os, "nice"):
-        os.nice(19)
+        os.nice(10)  # any lower, and on a busy computer a scrape of the health would time out
     host, port, scope, omitted = pickle.load(sys.stdin.buffer)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -67,14 +67,13 @@ function build(data) {
   [...panels, spectrum].forEach((old) => old?.chart.destroy());
   byId("plots").replaceChildren();
   panels = data.plots.map(timePanel);
-  spectrum = panel("Force spectrum", {
+  spectrum = !data.spectrum.forces.length ? null : panel("Force spectrum", {
     series: [{ label: "Hz" }, ...data.spectrum.forces.map((force, at) => (
       { label: force.name, stroke: COLOURS[at % COLOURS.length], value: (_, value) => (value == null ? "" : figure(value)) }
     ))],
     scales: { x: { time: false }, y: { distr: 3 } },
     axes: [{ ...axis(" Hz"), size: 30 }, axis("")],
   });
-  spectrum.section.hidden = !data.spectrum.forces.length;
   if (data.omitted) element("p", byId("plots"), `${data.omitted} more channels are in the log.`);
 }
 
@@ -94,7 +93,7 @@ function drawPlots(data) {
     panels[at].fit();
     panels[at].chart.setData([time, ...curvesOf(plot).flatMap((name) => plot[name])]);
   });
-  if (spectrum.section.hidden) return;
+  if (!spectrum) return;
   spectrum.fit();
   spectrum.chart.setData([data.spectrum.frequency, ...data.spectrum.forces.map((force) => force.amplitude)]);
 }
