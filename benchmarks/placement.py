@@ -47,7 +47,7 @@ def compare(title, rig, record, **limits):
         return max(errors)
 
     ranked = sorted((at_random() for _ in range(LAYOUTS)), key=predicted)
-    layouts = {"as typed": rig, "median at random": ranked[LAYOUTS // 2], "best at random": ranked[0]}
+    layouts = {"median at random": ranked[LAYOUTS // 2], "best at random": ranked[0]}
     for name, layout in (layouts | {"`place`": edgeforce.place(rig, **limits)}).items():
         print(
             f"{title}, {name}: predicted {predicted(layout):.2f} %, simulated at worst {simulated(layout):.2f} %"

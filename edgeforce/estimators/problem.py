@@ -177,8 +177,9 @@ def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
 
 def largest_learnt_model_error(rig: Rig) -> float:
     """Unbounded, a fit can put all the motion down to model error, and none to the forces. With no more sensors
-    than forces, nothing at all tells model error from a force of another spectrum."""
-    return 1.0 if len(rig.sensors) > len(rig.forces) else 0.03
+    than forces, nothing at all tells model error from a force of another spectrum; nor does it
+    where a load may act anywhere."""
+    return 1.0 if len(rig.sensors) > len(rig.forces) and all(f.is_located for f in rig.forces) else 0.03
 
 
 def noise_floor(rig: Rig) -> float:
