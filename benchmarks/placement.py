@@ -16,7 +16,7 @@ from edgeforce.rig.loading import rig_document
 from edgeforce.structures.building import assemble
 from edgeforce.workflows.place import placement_of
 
-LAYOUTS, SEEDS = 200, range(3)
+LAYOUTS, SEEDS = 200, range(2)
 
 
 def predicted(rig):
@@ -26,7 +26,7 @@ def predicted(rig):
 
 
 def compare(title, rig, record, **limits):
-    """`record(rig, seed)` gives readings and true forces. Each layout is tuned on one record, and judged on others."""
+    """`record(rig, seed)` gives readings and true forces. Its first half tunes, and its second is judged."""
     random, candidates = (
         np.random.default_rng(0),
         candidates_for(rig, assemble(rig.structure), Limits(**limits)),
@@ -38,19 +38,23 @@ def compare(title, rig, record, **limits):
             rig, sensor=[s | keys_of(at) for s, at in zip(rig_document(rig)["sensor"], places, strict=True)]
         )
 
-    def simulated(layout):
-        tuned, errors = edgeforce.tune(layout, record(layout, 99)[0]), []
+    def simulated(layout, tuned):
+        errors = []
         for readings, true in (record(layout, seed) for seed in SEEDS):
-            result = edgeforce.estimate(tuned, readings)
+            half = len(readings) // 2
+            result = edgeforce.estimate(
+                edgeforce.tune(layout, readings[:half]) if tuned else layout, readings
+            )
             found = np.column_stack([result[force.name] for force in rig.forces])
-            errors.append(np.sqrt(np.mean(percent(found[500:], true[500:]) ** 2)))
+            errors.append(np.sqrt(np.mean(percent(found[half:], true[half:]) ** 2)))
         return max(errors)
 
     ranked = sorted((at_random() for _ in range(LAYOUTS)), key=predicted)
-    layouts = {"median at random": ranked[LAYOUTS // 2], "best at random": ranked[0]}
+    layouts = {"best at random": ranked[0]}
     for name, layout in (layouts | {"`place`": edgeforce.place(rig, **limits)}).items():
         print(
-            f"{title}, {name}: predicted {predicted(layout):.2f} %, simulated at worst {simulated(layout):.2f} %"
+            f"{title}, {name}: predicted {predicted(layout):.2f} %; simulated at worst "
+            f"{simulated(layout, False):.2f} % as drawn, {simulated(layout, True):.2f} % after tune"
         )
 
 

@@ -56,11 +56,17 @@ class Scorer:
             np.hypot(self._sensor_noise[sensors], self._floor * loudest), signals / _LARGEST_SIGNAL_TO_NOISE
         )
 
-    def error(self, layout: Layout) -> float:
-        """Percent, allowing for model error, at the rig's delay: the rms over the forces and virtual channels."""
+    def error(self, layout: Layout, doubt: float = 0.0) -> float:
+        """Percent, allowing for model error, at the rig's delay: the rms over the forces and virtual channels.
+
+        With `doubt`, each sensor has further noise of that share of its own signal.
+        """
         if not layout:
             return 100.0
-        observation = self.rows[[place for _, place in layout]] / self._noises(layout)[:, None]
+        places = [place for _, place in layout]
+        observation = (
+            self.rows[places] / np.hypot(self._noises(layout), doubt * self._signals[places])[:, None]
+        )
         covariance = steady_covariance(self._transition, observation, self._noise)
         learnt = observation.T @ np.linalg.solve(
             observation @ covariance @ observation.T + np.eye(len(layout)), observation

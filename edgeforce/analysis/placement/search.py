@@ -11,6 +11,8 @@ from edgeforce.errors import InputError
 
 _LOSS_WEIGHT = 0.2
 """Halving the error after the worst loss of a sensor is worth 15 % more error with all of them."""
+_DOUBT, _DOUBT_WEIGHT = 0.03, 0.5
+"""A gain that is 1 % off does about as much harm as this share of white noise, most of which is out of band."""
 _STARTS, _ROUGH_PASSES, _EXACT_PASSES = 3, 2, 6
 _PROMISING, _NEARBY, _ANYWHERE = 4, (0, 1, 2, 4, 8, 16), 4
 _WORK, _OVERHEAD = 7e8, 45**3
@@ -30,11 +32,15 @@ class Search:
         return [self.error(_without(layout, lost)) for lost in range(len(layout))]
 
     def _cost(self, layout: Layout, to_beat: float = np.inf) -> float:
-        cost = (1 + _LOSS_WEIGHT) * (whole := np.log(self.error(layout)))
+        whole = np.log(self.error(layout))
+        cost = (1 + _LOSS_WEIGHT + _DOUBT_WEIGHT) * whole  # no less, so a poor layout is soon given up
+        if cost < to_beat:
+            intact = whole + _DOUBT_WEIGHT * np.log(self._error(tuple(sorted(layout)), _DOUBT))
+            cost = intact + _LOSS_WEIGHT * whole
         for lost in range(len(layout)):
             if cost >= to_beat:
                 break
-            cost = max(cost, whole + _LOSS_WEIGHT * np.log(self.error(_without(layout, lost))))
+            cost = max(cost, intact + _LOSS_WEIGHT * np.log(self.error(_without(layout, lost))))
         return float(cost)
 
     def _open_to(self, sensor: int, others: Layout) -> NDArray[np.int64]:
