@@ -5,24 +5,32 @@ sensors wins. Unlike estimating every force at once, this works with fewer senso
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from edgeforce.analysis.diagnosis.parity import Parity
+from edgeforce.analysis.tuning.observations import cleaned_responses, observe, spectra_for
+from edgeforce.analysis.updating.response import response_of
+from edgeforce.analysis.updating.search import FEWEST_BINS, scanned_frequency
 from edgeforce.errors import InputError
+from edgeforce.estimators.heat import HeatCompensation
+from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.nonlinear.ekf import ExtendedKalman
 from edgeforce.estimators.nonlinear.srckf import CubatureKalman
 from edgeforce.estimators.registry import method_of
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.fitted import Correction
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 
 _CLEAR_LEAD = 10.0  # in log-likelihood: odds of 20 000 to one, since a model is never quite right
 _POOR_FIT = 3.0
+_ORDINARY_MODEL = 0.06  # the disagreement that a real structure leaves
 _STANDS_OUT = 1.5
 _FEWEST_SAMPLES = 50
 
@@ -61,11 +69,32 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
     # The model error counts as stated, so that no fit can raise it to excuse a wrong candidate.
     settings = rig.estimator.model_copy(update={"delay": 0.0, "model_error": rig.estimator.model_error})
     parameters = rig.parameters if method_of(rig).tracks_parameters else []
-    shared = {"virtuals": [], "estimator": settings, "parameters": parameters}
+    shared = {"virtuals": [], "estimator": settings, "parameters": parameters, "fit": None}
     simulation = rig.simulation.model_copy(update={"load": [], "change": []})
     return [
         rig.model_copy(update=shared | {"forces": [force], "simulation": simulation}) for force in rig.forces
     ]
+
+
+def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], dict[str, float]]:
+    """Each candidate with the frequencies that suit it best, and how far the sensors then disagree under it.
+
+    A model a few percent off would otherwise make every candidate a poor fit, the right one too.
+    """
+    if rigs[0].structure.is_nonlinear or rigs[0].parameters or rigs[0].correction:
+        return list(rigs), {}
+    responses = [response_of(rig) for rig in rigs]
+    spectra = spectra_for(responses[0], cleaned_responses(rigs[0], observe(responses[0], blocks)[0]))
+    bins = spectra and spectra.with_signal(2, 30.0)
+    if not (spectra and bins and len(bins) >= FEWEST_BINS):
+        return list(rigs), {}
+    parity, found, disagreements = Parity(bins.thinned(500, np.zeros(0)), spectra.noise), [], {}
+    for rig, response in zip(rigs, responses, strict=True):
+        shift = float(np.exp(scanned_frequency(response, bins, spectra.noise)))
+        transfer = response.at(parity.bins.omega, response.unchanged(shift)).transfer
+        disagreements[rig.forces[0].name] = parity.disagreement(transfer)
+        found.append(rig.model_copy(update={"correction": Correction(frequency=shift)}))
+    return found, disagreements
 
 
 class _Trial:
@@ -73,6 +102,8 @@ class _Trial:
         # On a linear structure the two filters agree, and the extended one is quicker.
         is_cubature = rig.structure.is_nonlinear and not rig.parameters
         self.filter = CubatureKalman(rig) if is_cubature else ExtendedKalman(rig)
+        if rig.thermometer_names:
+            self.filter._equip(Inputs(rig.sensors, HeatCompensation(rig)), np.zeros(1), None)
         self.name, self.samples, self.has_diverged = rig.forces[0].name, 0, False
         self.sums = np.zeros(3)
 
@@ -88,14 +119,20 @@ class _Trial:
         return -math.inf if self.has_diverged else self.filter.log_likelihood
 
 
-def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array]) -> Location:
-    """`rigs` come from `candidate_rigs`. The blocks' first columns are the sensors, as recorded."""
+def locate_load(
+    rigs: Sequence[Rig], blocks: Iterable[Array], disagreements: Mapping[str, float] | None = None
+) -> Location:
+    """`rigs` come from `candidate_rigs`. The blocks' first columns are the sensors, as recorded.
+
+    `disagreements` come from `aligned`.
+    """
     with threadpool_limits(1):
         trials = [_Trial(rig) for rig in rigs]
+    sensors, thermometers = len(rigs[0].sensors), len(rigs[0].thermometer_names)
     for block in blocks:
         for trial in trials:
             if not trial.has_diverged:
-                trial.take(block[:, : len(rigs[0].sensors)])
+                trial.take(np.delete(block, np.s_[sensors : block.shape[1] - thermometers], axis=1))
     trials.sort(key=lambda trial: -trial.log_likelihood)
     best = trials[0]
     if best.has_diverged:
@@ -117,8 +154,8 @@ def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array]) -> Location:
         )
         for trial in trials
     ]
-    if misfit > _POOR_FIT:
+    if misfit > _POOR_FIT and (disagreements or {}).get(best.name, 1.0) > _ORDINARY_MODEL:
         return Location("poor fit", candidates)
-    if size < _STANDS_OUT**2 * uncertainty:
+    if size < _STANDS_OUT**2 * uncertainty / max(float(misfit), 1.0):  # a misfit has widened the band
         return Location("no load", candidates)
     return Location("ambiguous" if candidates[1].behind < _CLEAR_LEAD else "found", candidates)

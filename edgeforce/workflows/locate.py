@@ -5,7 +5,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from edgeforce.analysis.levels import lacks_levels
-from edgeforce.analysis.locating import Location, candidate_rigs, locate_load
+from edgeforce.analysis.locating import Location, aligned, candidate_rigs, locate_load
+from edgeforce.errors import InputError
+from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
@@ -19,11 +21,6 @@ def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[floa
     """From the first `seconds`, or all. `progress` is given the share done."""
     candidates, feed = candidate_rigs(rig), feed_of(rig, data)
     announce_compiling()
-    if lacks_levels(rig):
-        from edgeforce.analysis.tuning.tuner import levels_for  # most rigs need no optimiser
-
-        log.info("Fitting what the rig leaves out, for each candidate.")
-        candidates = [with_changes(own, levels_for(own, feed.blocks())) for own in candidates]
 
     def blocks() -> Iterator[Array]:
         left = math.ceil((seconds or 1e12) * rig.sample_rate)
@@ -33,4 +30,15 @@ def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[floa
             if (left := left - len(block)) <= 0:
                 return
 
-    return locate_load(candidates, blocks())
+    if lacks_heat_terms(rig):
+        raise InputError(
+            "locating needs each heated sensor's per_kelvin and offset; `edgeforce tune` fits them"
+        )
+    candidates, disagreements = aligned(candidates, blocks())
+    if lacks_levels(rig):
+        from edgeforce.analysis.tuning.tuner import levels_for  # most rigs need no optimiser
+
+        log.info("Fitting what the rig leaves out, for each candidate.")
+        candidates = [with_changes(own, levels_for(own, feed.blocks())) for own in candidates]
+
+    return locate_load(candidates, blocks(), disagreements)

@@ -3,13 +3,14 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.support import rigs
+from benchmarks.support import imperfect, rigs
 from benchmarks.support.commands import edgeforce, write_rig
 from benchmarks.support.nonlinear_rigs import sprung_cantilever
 from edgeforce import InputError
 from edgeforce.analysis.locating import candidate_rigs, locate_load
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
+from edgeforce.workflows.locate import locate as locate_in
 
 PLACES = (0.16, 0.24, 0.32, 0.4, 0.48)
 
@@ -77,3 +78,15 @@ def test_the_command(tmp_path):
         edgeforce("locate", "rig.toml", "record.csv", "--json", "--seconds", 0.3, cwd=tmp_path).stdout
     )
     assert (found["verdict"], found["force"], len(found["candidates"])) == ("found", "at 0.32", 5)
+
+
+@pytest.mark.parametrize(("places", "verdict"), [((0.48, 0.36, 0.16), "found"), ((0.3, 0.16), "poor fit")])
+def test_a_model_a_few_percent_off_still_finds_the_load_and_no_other(places, verdict):
+    record = imperfect.record("cantilever", 0, as_built=True, seconds=4)
+    rig = rigs.changed(
+        record.drawing,
+        force=[{"name": f"at {at}", "at": at, "rms": 1.0, "bandwidth": 150.0} for at in places],
+    )
+    location = locate_in(rig, record.readings, None, lambda share: None)
+    assert location.verdict == verdict
+    assert verdict != "found" or location.likely == ["at 0.48"]

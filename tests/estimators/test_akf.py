@@ -100,12 +100,15 @@ def test_textbook_settings_equal_filterpy():
     np.testing.assert_allclose(edgeforce.make_estimator(rig).process(readings).forces, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@settings(max_examples=4)
+@given(seed=st.integers(0, 2**16))
 def test_tip_force_from_the_inner_half_of_a_cantilever(seed):
+    """The error itself varies from record to record; that it stays near the band which the filter claims does not."""
     rig = rigs.cantilever(seed)
     truth = Simulator(rig).take(10000)
     result = rigs.estimate(rig, truth.readings)
-    assert relative_error(result.forces, truth.forces) <= 7
+    claimed = relative_error(truth.forces + result.force_std, truth.forces)
+    assert relative_error(result.forces, truth.forces) <= 1.5 * claimed <= 12
     assert np.mean(np.abs(result.forces - truth.forces) <= 2 * result.force_std) >= 0.9
     assert relative_error(rigs.estimate(rigs.textbook(rig), truth.readings).forces, truth.forces) > 60
 

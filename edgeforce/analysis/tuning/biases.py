@@ -212,7 +212,7 @@ class Biases:
         keys: list[dict[str, Any]] = [{} for _ in sensors]
         for index in culprits:
             amount = moved[index] * self._signal[index] / sensors[index].to_si
-            keys[index]["drift"] = significant(amount / hours**0.5 + 1e-20, 2)
+            keys[index]["drift"] = significant(amount / min(hours, hours**0.5) + 1e-20, 2)
         names = tuple(sensors[index].name for index in culprits)
         who = (
             f"sensor {names[0]!r} is drifting"

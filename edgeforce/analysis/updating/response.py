@@ -125,11 +125,12 @@ class _Measured(Response):
         exponents = paired(modes.exponents) * interval
         poles, z = np.exp(exponents), np.exp(1j * omega * interval)[:, None]
         shapes, near = paired(modes.shapes, 1) / 2, 1 / (z - poles)
+        by_ratio = exponents.real - 1j * exponents.real**2 / (exponents.imag + 1e-100)
         motion = near[:, :, None] * paired(modes.loading)
         transfer = shapes @ motion + modes.feedthrough
         reading = np.broadcast_to(factors.gains + 0j, transfer.shape[:2])
         by_frequency, by_damping = (
-            (np.ones_like(near) * poles * part).astype(complex) for part in (exponents, exponents.real)
+            (np.ones_like(near) * poles * part).astype(complex) for part in (exponents, by_ratio)
         )
         drawn = paired(self._modes.shapes, 1) / 2, paired(self._modes.loading)
         return Linearised(

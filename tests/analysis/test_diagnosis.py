@@ -1,0 +1,69 @@
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+
+import edgeforce
+from benchmarks.faults import silently_wrong
+from benchmarks.support import imperfect, rigs, slips
+from edgeforce import InputError, Status
+from edgeforce.analysis.tuning.tuner import diagnosis_of
+from edgeforce.rig.loading import rig_document
+
+
+@cache
+def girder():
+    return imperfect.record("girder", 0, stiffness=1.03, as_built=True, seconds=30)
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"),
+    [
+        ("reversed", "is reversed; set scale = -1"),
+        ("swapped", "are swapped; set channel = "),
+        ("unit", 'set unit = "m/s\\^2"'),
+        ("factor", "reads 0.[56]"),
+        ("late", "is 15(\\.\\d)? ms late; set time_offset = 0.01"),
+        ("misplaced", "misplaced; check whether at = "),
+        ("drifting", "is drifting"),
+    ],
+)
+def test_the_sensor_and_the_line_to_change_are_named(slip, words):
+    record, culprits = slips.planted(girder(), slip, 1)
+    text = diagnosis_of(record.drawing, [record.readings])
+    assert re.search(words, text) and set(re.findall(r"'s(\d)'", text)) == {
+        str(index + 1) for index in culprits
+    }
+
+
+def test_a_sound_rig_has_no_sensor_to_blame_and_a_wrong_model_none_either():
+    assert diagnosis_of(girder().drawing, [girder().readings]) is None
+    wrong = rigs.changed(girder().drawing, structure={"supports": ["clamped", "free"]})
+    assert "no one sensor is to blame" in diagnosis_of(wrong, [girder().readings])
+
+
+def test_two_sensors_are_too_few_to_tell_which_is_wrong():
+    rig = rigs.changed(girder().drawing, sensor=rig_document(girder().drawing)["sensor"][:2])
+    assert "too few to tell" in diagnosis_of(rig, [girder().readings[:, :2] * [1, 0.6]])
+
+
+def test_no_route_hides_swapped_gauges(caplog):
+    record, _ = slips.planted(girder(), "swapped", 1)
+    with pytest.raises(InputError, match="are swapped"):
+        edgeforce.tune(record.drawing, record.readings)
+    noted = edgeforce.tune(record.drawing, record.readings, levels_only=True)
+    assert "are swapped" in edgeforce.check(noted).problems[0]
+    for rig in (noted, record.drawing, record.typed):
+        caplog.clear()
+        result = edgeforce.estimate(rig, record.readings)
+        assert np.mean(result.status & Status.MISFIT > 0) > 0.98 and "are swapped" in caplog.text
+
+
+def test_a_drifting_gauge_gets_a_drift_that_removes_it():
+    record, (gauge,) = slips.planted(girder(), "drifting", 1)
+    rig = edgeforce.tune(record.drawing, record.readings)
+    result = edgeforce.estimate(rig, record.readings)
+    assert [bool(sensor.drift) for sensor in rig.sensors] == [index == gauge for index in range(6)]
+    assert record.error(result)[0] < 8
+    assert silently_wrong(record, result["f1"][:, None], result["f1_std"][:, None], result.status) < 1

@@ -1,0 +1,100 @@
+"""What the estimator notices of a wrong model or a bad sensor while it runs."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import edgeforce
+from benchmarks.faults import silently_wrong
+from benchmarks.support import imperfect, rigs
+from edgeforce import Status
+from edgeforce.analysis.error import relative_error
+from edgeforce.estimators.problem import linear_problem
+from edgeforce.estimators.window_filter import WindowFilter
+from edgeforce.rig.loading import rig_document
+
+
+@cache
+def girder(stiffness=1.0):
+    return imperfect.record("girder", 0, stiffness=stiffness, seconds=40)
+
+
+def loosened():
+    readings = girder().readings.copy()
+    readings[2000:5000, 1] *= 0.6
+    return readings
+
+
+def test_a_window_that_starts_in_motion_gives_white_innovations_and_the_force():
+    record = girder()
+    problem = linear_problem(record.typed)
+    fit = WindowFilter(problem, np.ones(6, bool), 1)(record.readings[3000:3512] * problem.sensor_factors)
+    assert 0.5 < fit.nis.mean() / 6 < 1.1
+    assert relative_error(fit.forces[50:-50] * record.typed.forces[0].rms, record.forces[3050:3462]) < 3
+
+
+@pytest.mark.parametrize("method", ["akf", "enakf", "srckf"])
+def test_a_wrong_stiffness_widens_the_band_or_is_flagged(method):
+    record = imperfect.record("cantilever", 0, stiffness=0.98, seconds=3)
+    result = rigs.estimate(rigs.changed(record.typed, estimator={"method": method}), record.readings)
+    assert relative_error(result.forces, record.forces) > 10
+    assert silently_wrong(record, result.forces, result.force_std, result.status) < 1
+
+
+def test_a_sound_rig_is_left_alone():
+    estimator = edgeforce.make_estimator(girder().typed)
+    result = rigs.estimate(girder().typed, girder().readings, estimator)
+    assert not result.status.any() and not estimator.isolations
+    assert np.ptp(result.force_std[2000:-100]) < 0.1 * np.median(result.force_std)
+
+
+def test_a_loose_gauge_is_named_left_out_and_taken_back():
+    rig = girder().typed
+    estimator = edgeforce.make_estimator(rig)
+    result = rigs.estimate(rig, loosened(), estimator)
+    out, back = estimator.isolations
+    assert (out.sensor, out.is_out, back.sensor, back.is_out) == (1, True, 1, False)
+    assert 2000 < out.sample < 3000 and 5000 < back.sample < 7000
+    assert (
+        np.all(result.status[out.sample : 5000] & Status.ISOLATED)
+        and not result.status[back.sample + 100 :].any()
+    )
+    assert relative_error(result.forces[out.sample : 5000], girder().forces[out.sample : 5000]) < 4
+    assert result.force_std[4500] > result.force_std[1500]
+
+
+def test_where_the_others_do_not_suffice_rows_are_flagged():
+    rig = rigs.changed(girder().typed, sensor=rig_document(girder().typed)["sensor"][:2])
+    estimator = edgeforce.make_estimator(rig)
+    assert np.all(rigs.estimate(rig, loosened()[:, :2], estimator).status[2200:5000] & Status.MISFIT)
+    assert not estimator.isolations
+
+
+def test_a_wrong_model_costs_no_sensor_its_place():
+    estimator = edgeforce.make_estimator(girder(0.92).typed)
+    estimator.process(girder(0.92).readings)
+    assert not estimator.isolations
+
+
+@settings(max_examples=8)
+@given(cuts=st.lists(st.integers(0, 8000), max_size=12), tracks=st.booleans())
+def test_blocking_changes_nothing(cuts, tracks):
+    readings = loosened()
+    readings[600, 0], readings[1200:1210, 2], readings[6000:7500, 4] = 1e4, np.nan, np.nan
+    estimator = _estimator(tracks)
+    whole = estimator.process(readings)._table
+    estimator.reset()
+    parts = []
+    for block in np.split(readings, sorted(cuts)):
+        parts.append(estimator.process(block)._table)
+        estimator.finish()
+    estimator.reset()
+    np.testing.assert_array_equal(np.vstack(parts), whole)
+
+
+@cache
+def _estimator(tracks):
+    return edgeforce.make_estimator(rigs.changed(girder().typed, tracking={}) if tracks else girder().typed)
