@@ -208,7 +208,10 @@ class Audit:
         self.seen_shift = self._pull / self._information
         if abs(self.seen_shift) < _SHIFT_IN_THE_NOISE + _SIGNIFICANT * self._information**-0.5:
             return explained, 0.0
-        return explained, min(abs(self.seen_shift) * sensitivity, 1.0)
+        promised = guard.channels(self._guard)[
+            : self._forces, guard.DOUBT
+        ].max()  # the band holds so much already
+        return explained, float(np.clip((self.seen_shift * sensitivity) ** 2 - promised**2, 0.0, 1.0) ** 0.5)
 
     def _odd_one_out(self, readings: Array, present: np.ndarray, fit: WindowFit, level: float) -> int:
         """The one sensor without which the others agree, and still suffice; or -1."""

@@ -79,8 +79,7 @@ class EstimateStream:
         self.stuck = StuckSensors(rig)
         self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
         """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
-        self.is_aligning = False
-        """While the sources' clocks are still being fitted, a misfit is only the run settling."""
+        self._is_aligning = False
         self._seen_isolation: object = None
         self._pushed = self._reset_at = 0
         self._flags = np.zeros(FLAG_BITS)
@@ -110,6 +109,16 @@ class EstimateStream:
         """A new one for these rows. Refuses a table of the rig that names no column of theirs."""
         channels = monitored_channels(rig_document(self.rig), self.inputs, self.header.estimates)
         return Monitor(self.rig, channels, self.rig.sample_rate)
+
+    @property
+    def is_aligning(self) -> bool:
+        """While the sources' clocks are still being fitted, a misfit is only the run settling."""
+        return self._is_aligning
+
+    @is_aligning.setter
+    def is_aligning(self, value: bool) -> None:
+        self._is_aligning = value
+        self.estimator._allow_isolation(not value)
 
     @property
     def flag_counts(self) -> dict[Status, int]:
@@ -183,7 +192,7 @@ class EstimateStream:
         """Fill the first `count` rows from the last `count` of the result."""
         count = max(count, 0)
         done, self._waiting = rows[:count], rows[count:]
-        if self.is_aligning:
+        if self._is_aligning:
             status = result.status
             misfit = status & int(Status.MISFIT)
             result._table[:, -1] = np.where(misfit, status - misfit | int(Status.SETTLING), status)

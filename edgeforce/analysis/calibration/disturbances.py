@@ -12,7 +12,10 @@ from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.scoring import band_passed
 from edgeforce.analysis.calibration.spectra import smoothed
 from edgeforce.analysis.calibration.vector_fitting import basis, response
+from edgeforce.estimators.linear.sensor_bias import is_static
 from edgeforce.numerics.arrays import Array, true_runs
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +71,34 @@ def undisturbed(records: Sequence[Record], to_si: Array, found: Identified) -> l
             ),
         )
     return kept
+
+
+def drift_keys(rig: Rig, records: Sequence[Record]) -> list[dict[str, float]]:
+    """For each sensor, a `drift` if its slow reading wanders in a way that the measured forces do not explain."""
+    keys: list[dict[str, float]] = [{} for _ in rig.sensors]
+    for record in (record for record in records if not record.is_impact):
+        sensors, forces = (
+            np.array([part.mean(axis=0) for part in np.array_split(each, 2 * _STRETCHES)])
+            for each in (record.sensors, record.forces)
+        )
+        known = np.column_stack([forces, np.ones(len(forces))])
+        left, hours = (
+            sensors - known @ np.linalg.lstsq(known, sensors)[0],
+            len(record.forces) / record.rate / 3600,
+        )
+        wanders = left.std(axis=0) > np.maximum(
+            _MATTERS * record.sensors.std(axis=0), 1.5 * np.diff(left, axis=0).std(axis=0)
+        )
+        for index in np.flatnonzero(wanders):
+            if is_static(rig, sensor := rig.sensors[index]) and not (sensor.drift or keys[index]):
+                amount = float(np.ptp(left[:, index])) * abs(sensor.scale)
+                keys[index]["drift"] = significant(amount / min(hours, hours**0.5), 2)
+                log.warning(
+                    "sensor %r is drifting in %s; check its bond, and its temperature",
+                    sensor.name,
+                    record.name,
+                )
+    return keys
 
 
 def _stretch_errors(record: Record, to_si: Array, found: Identified) -> Array:

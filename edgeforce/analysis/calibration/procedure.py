@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.disturbances import undisturbed
+from edgeforce.analysis.calibration.disturbances import drift_keys, undisturbed
 from edgeforce.analysis.calibration.holdout import split
 from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identify_records, misfit
 from edgeforce.analysis.calibration.levels import Choice, Levels
@@ -89,6 +89,8 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
     """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
     rate, fit_rate = _rates(rig, records, band, rate)
     rig = with_changes(rig, {"sample_rate": rate, "correction": None, "fit": None})
+    drifts = {"sensor": drift_keys(rig, records)}
+    rig = with_changes(rig, drifts)
     to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
     review(rig, make_spectra(records, to_si, fit_rate, band), steady)
@@ -134,6 +136,7 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
         )
     changes = {"sample_rate": rate, **candidate.changes}
     merge(changes, candidate.levels.changes(choice))
+    merge(changes, drifts)
     changes |= {"correction": None, "fit": Whole({"format": FITTED_FORMAT, **verdict, **fit})}
     if len(rig.forces) > len(rig.sensors):
         names = ", ".join(json.dumps(force.name) for force in rig.forces)

@@ -23,6 +23,8 @@ class Diagnosis:
     """A typical sensor's error, as a share; None where there are too few sensors, or too little signal, to tell."""
     slips: tuple[Slip, ...] = ()
     """The likeliest, and then any that the sensors are too few to tell from it."""
+    nearest: Slip | None = None
+    """Where no slip explains enough to be named, the one that came nearest."""
 
     @property
     def text(self) -> str:
@@ -55,7 +57,9 @@ def diagnose(response: Response, spectra: Spectra) -> Diagnosis:
     shift = float(np.exp(first))
     ranked = sorted(possible_slips(rig, parity, transfer(shift), shift), key=handicapped)
     if not ranked or handicapped(ranked[0]) > _MENDS * as_typed:
-        return Diagnosis(as_typed)
+        return Diagnosis(
+            as_typed, nearest=ranked[0] if ranked and handicapped(ranked[0]) < 0.85 * as_typed else None
+        )
     # What leaves much unexplained may only be the nearest thing to a wrong model.
     if ranked[0].disagreement > (_MENDED_VAGUELY if ranked[0].kind in ("misplaced", "faulty") else _MENDED):
         return Diagnosis(as_typed)

@@ -11,7 +11,7 @@ from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.fitting import most_likely
 from edgeforce.errors import InputError
-from edgeforce.estimators.linear.sensor_bias import drift_of, is_static, steady_response
+from edgeforce.estimators.linear.sensor_bias import drift_of, steady_response
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
@@ -46,8 +46,8 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     error that it gives. Returns the changes to its tables, and the signs of a poor fit."""
     model = discrete_model(rig)
     segments, stated = _segments(rig, model, responses), _stated(rig, refit)
-    biases = _wandering_bias(rig, model, segments)
-    segments = segments - biases
+    biases = _wandering_bias(rig, segments)
+    segments = segments - biases - _gauges_drift(rig, model, segments)
     levels = most_likely(rig, model, segments, stated)
     silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
     _raise_faint_forces(rig, model, levels, stated, bool(silent))
@@ -149,22 +149,25 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
     return segments
 
 
-def _wandering_bias(rig: Rig, model: DiscreteModel, segments: Array) -> Array:
-    """Each accelerometer's own bias in each segment, which the fit would take for a huge slow force; and what drifting
-    gauges read that no load explains, which it would take for noise."""
+def _wandering_bias(rig: Rig, segments: Array) -> Array:
+    """Each accelerometer's own bias in each segment, which the fit would take for a huge slow force."""
     taper = np.blackman(len(segments))  # keeps the vibration out of the mean
     means = np.tensordot(taper / taper.sum(), segments, 1)
-    biases = means * [sensor.kind == "acceleration" for sensor in rig.sensors]
-    if any(sensor.drift for sensor in rig.sensors):
-        assumed = with_assumed_levels(rig, model)
-        problem = linear_problem(assumed, model)
-        per_si = problem.sensor_factors / [sensor.recorded_to_si for sensor in rig.sensors]
-        static = [is_static(rig, sensor) for sensor in rig.sensors]
-        patterns = drift_of(assumed, problem)[0]
-        both = np.hstack([patterns, steady_response(assumed, problem)[0]])
-        shares = np.linalg.lstsq(both, (means * per_si * static).T)[0]
-        biases += (patterns @ shares[: patterns.shape[1]]).T / per_si
-    return biases
+    return means * [sensor.kind == "acceleration" for sensor in rig.sensors]
+
+
+def _gauges_drift(rig: Rig, model: DiscreteModel, segments: Array) -> Array | float:
+    """The slow part of what drifting gauges read that no load explains, which the fit would take for model error."""
+    if not any(sensor.drift for sensor in rig.sensors):
+        return 0.0
+    assumed = with_assumed_levels(rig, model)
+    problem = linear_problem(assumed, model)
+    per_si = problem.sensor_factors / np.array([sensor.recorded_to_si for sensor in rig.sensors])
+    patterns = drift_of(assumed, problem)[0]
+    shares = np.linalg.pinv(np.hstack([patterns, steady_response(assumed, problem)[0]]))[: patterns.shape[1]]
+    powers, taper = np.vander(np.linspace(-1, 1, len(segments)), 3), np.hanning(len(segments))[:, None]
+    slow = np.tensordot(powers, np.tensordot(np.linalg.pinv(powers * taper) * taper.T, segments, 1), 1)
+    return slow * per_si @ (patterns @ shares).T / per_si
 
 
 def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:

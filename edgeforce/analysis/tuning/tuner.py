@@ -1,6 +1,7 @@
 """The whole of `tune`: biases, then a diagnosis, the model's correction, the levels, and the test of the fit."""
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -36,7 +37,7 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_POOR_MISMATCH, _POOR_DISAGREEMENT = 0.1, 0.25
+_POOR_MISMATCH, _ORDINARY_DISAGREEMENT, _POOR_DISAGREEMENT = 0.1, 0.025, 0.25
 _TRIED_SAMPLES = 65536
 _GAIN_DOUBT, _SCALE_PER_SHIFT = 0.01, 2 / 3
 
@@ -171,6 +172,13 @@ class _Tuner:
         has_spare = len(self._alive) > len(self._response.owners)
         if tuning.update and has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
             self.faults.append(POOR_MODEL)
+        if tuning.update and not tuning.update.is_plausible and not self.faults:
+            nearest = tuning.diagnosis.nearest
+            self.faults.append(
+                f"the model fits only far beyond its priors; perhaps {nearest.text}"
+                if nearest
+                else POOR_MODEL
+            )
         if rig.structure.is_nonlinear or rig.parameters:
             tuning.notes.append(
                 "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
@@ -210,7 +218,11 @@ class _Tuner:
         if self.faults:
             fit["reason"] = self.faults[0][:2000]
         shift = abs(np.log(update.factors.frequency)) if update else 0.0
-        fit["scale_doubt"] = significant(float(np.hypot(_GAIN_DOUBT, _SCALE_PER_SHIFT * shift)), 2)
+        # The sensors were made to agree, but which of them had the true scale is not known.
+        absorbed = max((self.tuning.diagnosis.disagreement or 0.0) - _ORDINARY_DISAGREEMENT, 0.0)
+        fit["scale_doubt"] = significant(
+            math.hypot(_GAIN_DOUBT, _SCALE_PER_SHIFT * shift, min(absorbed, 0.5)), 2
+        )
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
             estimator, trials = self._trials()
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in trials]))

@@ -17,6 +17,7 @@ _BINS, _FEWER_BINS, _SCANNED_BINS = 4000, 1200, 800
 _WORK = 6e9  # multiply-adds for one Fisher information
 _CLEARLY_BETTER = 3.0  # in log-likelihood
 _LEAST_SHRINK = 0.05
+_IMPLAUSIBLE, _LOW_MODES = 8.0, 3  # standard deviations
 _WHOLE = ("frequency", "damping")
 
 
@@ -37,6 +38,15 @@ class Update:
     def mismatch(self) -> float:
         """The share of a sensor's amplitude that the model leaves unexplained, where the forces are strongest."""
         return self.likelihood.typical_mismatch(self.state)
+
+    @property
+    def is_plausible(self) -> bool:
+        """False if a low mode had to move so far beyond its prior that a sensor is more likely at fault."""
+        unknowns = self.likelihood.unknowns
+        sizes, low = np.abs(self.state.values / unknowns.spread), slice(_LOW_MODES)
+        poles = sizes[self.free.get("mode_frequencies", slice(0))][low]
+        shapes = sizes[self.free.get("shapes", slice(0))].reshape(len(self.state.noise), -1)[:, :1]
+        return bool(np.all(poles < _IMPLAUSIBLE) and np.all(shapes < 1.5 * _IMPLAUSIBLE))
 
     @property
     def free(self) -> dict[str, slice]:

@@ -32,11 +32,11 @@ WINDOW = 64
 NODE_SPACING, MIDDLE_NODE = 0.01, 13
 FIRST_DOUBT = 0.02
 _PROBE, _QUANTUM, _LARGEST_STEP = 1e-4, 5e-5, 1e-3
-_WANDER = 1e-4  # in a root second, while the estimates show no trend
+_WANDER = 1.5e-4  # in a root second, while the estimates show no trend
 _SYSTEMATIC = 3e-4  # the least error of a second's estimate
 _EXCITED = 8.0  # times the information that noise alone seems to give
 _SUDDEN, _SUDDEN_SECONDS, _ALARM_SECONDS = 0.01, 6.0, 10.0
-_UNSETTLED = 0.004
+_UNSETTLED, _TREND_WINDOWS = 0.004, 30.0
 _CHANGED, _SETTLING = int(Status.CHANGED), int(Status.SETTLING)
 
 # The rows of a tracker's `memory`...
@@ -198,18 +198,19 @@ def _update(own: Array, level: float, seconds: float) -> None:
     """Join the window's estimate to the shift. Where recent estimates all lie to one side, trust the past less."""
     information = own[INFORMATION] / _PROBE**2 / level
     error = own[APPLIED] + own[PULL] / own[INFORMATION] * _PROBE - own[SHIFT]
-    weight, kept = 1 / (1 / information + _SYSTEMATIC**2 / min(seconds, 1.0)), 1 - min(0.1, seconds)
+    weight = 1 / (1 / information + _SYSTEMATIC**2 / min(seconds, 1.0))
+    # A sudden change raises the NIS and so lightens each window; the past must not then outweigh it.
+    kept = min(1 - min(0.2, 2 * seconds), _TREND_WINDOWS * weight / (own[_TREND_WEIGHT] + 1e-100))
     own[_TREND], own[_TREND_WEIGHT] = kept * own[_TREND] + weight * error, kept * own[_TREND_WEIGHT] + weight
     trend = own[_TREND] / own[_TREND_WEIGHT]
     own[_LAG] = trend if trend * trend * own[_TREND_WEIGHT] > 4.0 else 0.0
-    variance = max(own[VARIANCE], min(own[_LAG] ** 2, 4 / own[_TREND_WEIGHT]))
+    variance = max(own[VARIANCE], min(own[_LAG] ** 2, 2 / own[_TREND_WEIGHT]))
     gain = variance * weight / (1 + variance * weight)
     largest = _LARGEST_STEP * (4 if abs(own[_LAG]) > _UNSETTLED else 1)  # those rows are flagged
     step = min(max(gain * error, -largest), largest)
     own[VARIANCE] = min((1 - gain) * variance + (gain * error - step) ** 2, FIRST_DOUBT**2)
     widest = (MIDDLE_NODE - 1) * NODE_SPACING
     own[SHIFT] = min(max(own[SHIFT] + step, -widest), widest)
-    own[_TREND] -= step * own[_TREND_WEIGHT]
 
 
 @lean_kernel
