@@ -25,7 +25,10 @@ def cantilever_rows() -> Iterator[list]:
     variants = {
         "`akf`, 16 ms of delay": lambda rig: rig,
         "`akf`, no delay": lambda rig: rigs.changed(rig, estimator={"delay": 0.0}),
-        "textbook AKF": rigs.textbook,
+        "textbook AKF, 16 ms of delay": lambda rig: rigs.changed(
+            rigs.textbook(rig), estimator={"delay": 0.016}
+        ),
+        "textbook AKF, no delay": rigs.textbook,
     }
     for title, vary in variants.items():
         errors, covered = [], []

@@ -14,6 +14,9 @@ import numpy as np
 import edgeforce
 from benchmarks.support import imperfect, rigs
 from benchmarks.timing import print_table, seconds_per_item
+from edgeforce.analysis.error import relative_error
+from edgeforce.rig.loading import parse_rig
+from edgeforce.simulation.simulator import Simulator
 
 SEEDS = range(5)
 
@@ -87,6 +90,29 @@ def row(case):
     return case, *figures, int(np.sum(tuned > typed)), f"{ratio.min():.2f} to {ratio.max():.2f}", *worst
 
 
+def large_rig():
+    """100 masses, 3 % softer than drawn, with 16 sensors: the seconds of `tune`, and the error typed and tuned."""
+    chain = {"kind": "chain", "masses": [1.0] * 100, "springs": [1e4] * 100, "damping": {"ratio": 0.01}}
+    places = zip(
+        ["acceleration", "displacement"] * 8,
+        np.linspace(100, 5, 16).round().astype(int).tolist(),
+        strict=True,
+    )
+    force = {"name": "f", "at": 100, "rms": 5.0, "bandwidth": 20.0}
+    document = {"sample_rate": 200.0, "structure": chain, "force": [force], "sensor": rigs.sensors(*places)}
+    rig = rigs.with_noise(
+        parse_rig(document | {"estimator": {"delay": 0.16}, "simulation": {"stiffness_factor": 0.97}}), 0.01
+    )
+    fitted, scored = (Simulator(rigs.changed(rig, simulation={"seed": seed})).take(60_000) for seed in (0, 1))
+    began = time.process_time()
+    tuned = edgeforce.tune(rig, fitted.readings)
+    seconds = time.process_time() - began
+    return seconds, *(
+        float(relative_error(edgeforce.estimate(r, scored.readings)["f"], scored.forces[:, 0]))
+        for r in (rig, tuned)
+    )
+
+
 def tracking_cost(structure):
     record = imperfect.record(structure, 0)
     filters = [
@@ -104,4 +130,6 @@ if __name__ == "__main__":
     print_table(
         "Force error, %", [*headings, "Least within 2 std", "Most flagged", "Most seconds"], map(row, chosen)
     )
+    if not sys.argv[1:] or "large" in sys.argv:
+        print_table("100 modes and 16 sensors", ["Seconds", "Typed", "Tuned"], [large_rig()])
     print_table("Cost of `[tracking]`", ["Structure", "Over `akf`"], map(tracking_cost, imperfect.STRUCTURES))

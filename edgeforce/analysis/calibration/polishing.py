@@ -14,7 +14,7 @@ from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, respon
 from edgeforce.numerics.arrays import Array, Complex
 
 _STEPS = 4
-_WORTH_TRYING = 0.02  # force error
+_WORTH_TRYING = 0.08  # force error
 _WORTH_KEEPING = 0.9  # of the cost
 
 
