@@ -1,6 +1,6 @@
 """The `edgeforce` command: registers the subcommands, and turns errors into one message and an exit status."""
 
-import importlib.util
+import importlib
 import os
 import signal
 import sys
@@ -34,8 +34,7 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in _COMMANDS:
-    if importlib.util.find_spec(f"edgeforce.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"edgeforce.cli.{_name}"), _name))
+    app.command(_name)(getattr(importlib.import_module(f"edgeforce.cli.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:

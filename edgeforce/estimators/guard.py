@@ -23,8 +23,8 @@ GATE, SUSTAINED_WEIGHT, PER_USUAL_NIS, DUMMIES, HOUR, IS_PLAIN = range(12, 18)
 FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN, RING = range(18, 23)
 # ...then these for each force and virtual channel, and last the ring that delays the status.
 _CHANNELS = 23
-PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, BETWEEN_HITS, MEAN_SQUARE, IN_CONTACT = range(9)
-_STRIDE = 9
+PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, BETWEEN_HITS, MEAN_SQUARE, IN_CONTACT, DUTY = range(10)
+_STRIDE = 10
 NO_EVENT, SUSPECT, DIVERGED, AUDIT = 0.0, 1.0, 2.0, 3.0
 
 LARGEST_READING = 1e30
@@ -40,6 +40,7 @@ _OVERSIZE, _OVERSIZE_CAP = 5.0, 10.0
 _USELESS_STD, _DIVERGED_STD = 1.2, 1e3
 _DIVERGED_RATIO = 1e6
 _CONTACT_BEGINS, _CONTACT_LASTS = 1e-3, 0.95  # chances, for each sample
+_DUTY_WEIGHT, _SPARSE_DUTY, _STEADY_DUTY = 1 / 256, 0.3, 0.45
 _MISSING, _BLIND, _MISFIT, _SURPRISE = map(
     int, (Status.MISSING, Status.BLIND, Status.MISFIT, Status.SURPRISE)
 )
@@ -125,7 +126,11 @@ def _widen(guard: Array, table: Array, row: int, misfit: float) -> None:
             chance = _CONTACT_BEGINS + guard[at + IN_CONTACT] * (_CONTACT_LASTS - _CONTACT_BEGINS)
             against = math.sqrt(wider / variance) * math.exp(value * value / 2 * (1 / wider - 1 / variance))
             guard[at + IN_CONTACT] = chance / (chance + (1 - chance) * against)
-            table[row, output] = value * (1 - (1 - guard[at + IN_CONTACT]) * (1 - guard[at + BETWEEN_HITS]))
+            # A rig that was calibrated with a hammer may later carry a load that is never zero.
+            guard[at + DUTY] += _DUTY_WEIGHT * ((value * value > 4 * variance) + 1e-30 - guard[at + DUTY])
+            sparse = min(max((_STEADY_DUTY - guard[at + DUTY]) / (_STEADY_DUTY - _SPARSE_DUTY), 0.0), 1.0)
+            held = sparse * (1 - guard[at + IN_CONTACT]) * (1 - guard[at + BETWEEN_HITS])
+            table[row, output] = value * (1 - held)
 
 
 @inner

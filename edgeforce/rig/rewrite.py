@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.items import Table
+from tomlkit.items import Table, Whitespace
 
 from edgeforce.errors import InputError
 from edgeforce.files import replacing
@@ -87,7 +87,7 @@ def merge(document: Any, changes: Mapping[str, Any]) -> None:
     """
     for key, value in changes.items():
         if value is None or isinstance(value, Whole):
-            document.pop(key, None)
+            _remove(document, key)
             if value is not None:
                 document[key] = dict(value)
         elif isinstance(value, dict) and key in document:
@@ -105,6 +105,20 @@ def merge(document: Any, changes: Mapping[str, Any]) -> None:
             body.extend(ending)
         else:
             document[key] = value
+
+
+def _remove(document: Any, key: str) -> None:
+    """A table ends with the comments that head the next one; those stay."""
+    body = document.body if isinstance(document, tomlkit.TOMLDocument) else []
+    endings = {
+        index: re.search(r"(^[ \t]*(#.*)?\r?\n)*\Z", item.as_string(), re.MULTILINE)
+        for index, (name, item) in enumerate(body)
+        if name and name.key == key and isinstance(item, Table)
+    }
+    document.pop(key, None)
+    for index, ending in endings.items():
+        if ending and "#" in ending[0]:
+            body[index] = None, Whitespace(ending[0], fixed=True)
 
 
 def with_changes(rig: Rig, changes: Mapping[str, Any]) -> Rig:

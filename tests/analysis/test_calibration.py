@@ -236,7 +236,6 @@ def unrelated(lab):
         (1, unrelated, BAND, "do not follow the measured force"),
         (2, lambda lab: lab.shake(5, 900, mixing=[[1, 2], [0, 0]]), BAND, "moved together"),
         (2, Lab.hit, BAND, "'f1' was not applied"),
-        (3, Lab.hit, BAND, "cannot tell 3 forces apart"),
     ],
 )
 def test_a_useless_test_is_refused_and_nothing_is_lost(tmp_path, forces, record, band, cause):
@@ -245,6 +244,12 @@ def test_a_useless_test_is_refused_and_nothing_is_lost(tmp_path, forces, record,
     with pytest.raises(InputError, match=cause):
         calibrated(tmp_path, lab, [record(lab)], band)
     assert (tmp_path / "new.toml").read_text() == "precious" and len(list(tmp_path.iterdir())) == 3
+
+
+def test_one_sensor_for_several_forces_is_refused(tmp_path):
+    lab = Lab(MODES, [ACC], 3)
+    with pytest.raises(InputError, match="cannot tell 3 forces apart"):
+        calibrated(tmp_path, lab, [lab.hit()])
 
 
 def test_a_missing_load_cell_is_one_message(tmp_path):

@@ -18,6 +18,12 @@ _STEADY = 0.003
 _SURE = 0.2  # percent
 
 
+def _wander(shift: Array, rate: float) -> float:
+    """How much the tracker strays on a rough model: what is not smooth over a twentieth of the record."""
+    step = min(max(len(shift) // 20, round(3 * rate)), len(shift) // 3)
+    return float(np.std(shift[2 * step :] - 2 * shift[step:-step] + shift[: -2 * step]))
+
+
 def dewarped(rig: Rig, responses: Array) -> tuple[Array, float] | None:
     """The responses as at their median frequencies, and the range of the shift; None if it hardly moved."""
     runs = [run for run in true_runs(np.isfinite(responses).all(axis=1)) if run[1] - run[0] >= 2048]
@@ -35,7 +41,7 @@ def dewarped(rig: Rig, responses: Array) -> tuple[Array, float] | None:
     if not shifts:
         return None
     low, middle, high = np.quantile(np.concatenate(shifts), [0.1, 0.5, 0.9])
-    if high - low < _STEADY:
+    if high - low < max(_STEADY, 3 * max(_wander(shift, rig.sample_rate) for shift in shifts)):
         return None
     order, pieces = np.array([DERIVATIVE_ORDER[sensor.kind] for sensor in rig.sensors]), []
     for (first, end), shift in zip(runs, shifts, strict=True):
