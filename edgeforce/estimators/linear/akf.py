@@ -30,7 +30,7 @@ _MAX_SMOOTHER_VALUES = 2_000_000
 _MAX_OPENING_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
 _EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
 _SHORTEST_LIFE = 64  # samples between restarts
-_STILL_IN_NOISES, _STILL_SHARE = 4.0, 0.02
+_STILL_IN_NOISES, _STILL_SHARE, _DUTY_OF_HITS = 4.0, 0.02, 0.002
 
 
 def longest_delay(problem: Problem) -> int:
@@ -78,6 +78,7 @@ class AugmentedKalman(Estimator):
     def __init__(self, rig: Rig, problem: Problem | None = None, exact_samples: int | None = None) -> None:
         """`exact_samples` is how long the exact recursion runs at least; by default as long as it is cheap."""
         self._problem = problem = self._as_estimated(rig, problem or linear_problem(rig))
+        self._has_hits = any(force.kind == "impact" for force in rig.forces)
         super().__init__(rig, rig.delay_samples, problem.sensor_factors, self._parameters)
         self._outputs, self._states = outputs, states = problem.outputs.shape
         self._pending = (self.delay + 1) * outputs
@@ -137,7 +138,9 @@ class AugmentedKalman(Estimator):
     def _is_still(self, sample: Array) -> bool:
         problem = self._problem
         reading = np.abs((sample - problem.sensor_offsets) * problem.sensor_factors)
-        return bool(np.all(reading <= _STILL_IN_NOISES + _STILL_SHARE * problem.expected_readings))
+        # The rms of a hit is that in contact: far more than a load that would count as motion.
+        share = _STILL_SHARE * (_DUTY_OF_HITS**0.5 if self._has_hits else 1.0)
+        return bool(np.all(reading <= _STILL_IN_NOISES + share * problem.expected_readings))
 
     def _plan_opening(self) -> None:
         """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""
