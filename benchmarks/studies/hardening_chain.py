@@ -28,10 +28,10 @@ def cubic_terms(masses):
     return {"cubic_springs": _links(masses, 6e7, 2e8), "cubic_dampers": _links(masses, 250, 1000)}
 
 
-def simulate(masses, seconds, seed):
+def simulate(masses, seconds, seed, noise_share=0.01):
     """The estimators' rig, and the readings."""
     rig, clean = _noiseless(masses, seconds)
-    noise = 0.01 * float(clean[:, 0].std())
+    noise = noise_share * float(clean[:, 0].std())
     return rigs.changed(rig, sensor={"noise": noise}), np.random.default_rng(seed).normal(clean, noise)
 
 
