@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.support.commands import columns_of, edgeforce
-from edgeforce import load_rig
+from edgeforce import estimate, load_rig, read
 from edgeforce.analysis.error import relative_error
+from edgeforce.outputs.tracking_state import resumed
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -34,3 +35,12 @@ def test_a_calibrated_model_of_format_1_still_finds_the_force(tmp_path):
     edgeforce("estimate", rig, recording, "-o", "forces.csv", cwd=tmp_path)
     estimate, truth = columns_of(tmp_path / "forces.csv")["push"], columns_of(recording)["cell"][::2]
     assert relative_error(estimate, truth) < 5
+
+
+def test_a_tuned_rig_and_its_tracked_shift_of_format_1_still_serve():
+    """A cantilever as built and 5 % soft; without its correction the error is over 50 %."""
+    folder = RELEASED / "tuned-1"
+    rig, recording = load_rig(folder / "tuned.toml"), read(folder / "service.csv")
+    result = estimate(rig, recording)
+    assert relative_error(result["f1"], recording["cell"]) < 8 and not result.status.any()
+    assert resumed(rig, folder).tracking.initial == 0.125
