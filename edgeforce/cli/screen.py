@@ -67,8 +67,9 @@ def correction_lines(rig: Rig) -> list[str]:
             f"damping x {damping * found.damping:.2f}"
         )
     for name, own in found.sensors.items():
-        shapes = ", ".join(f"{100 * (shape - 1):+.0f}" for shape in own.shapes[:6])
-        lines.append(f"  sensor {name!r}: gain {100 * (own.gain - 1):+.1f} %, shapes {shapes} %")
+        # A large factor is a small move of a value that was drawn as nearly zero.
+        shapes = ", ".join(f"{100 * (s - 1):+.0f} %" if 0 < s < 2 else "near a node" for s in own.shapes[:6])
+        lines.append(f"  sensor {name!r}: gain {100 * (own.gain - 1):+.1f} %, shapes {shapes}")
     return lines
 
 

@@ -41,6 +41,7 @@ _USELESS_STD, _DIVERGED_STD = 1.2, 1e3
 _DIVERGED_RATIO = 1e6
 _CONTACT_BEGINS, _CONTACT_LASTS = 1e-3, 0.95  # chances, for each sample
 _DUTY_WEIGHT, _SPARSE_DUTY, _STEADY_DUTY = 1 / 256, 0.3, 0.45
+_LEAST_LOAD = 0.015  # of a hit's rms; what a hit leaves ringing is less
 _MISSING, _BLIND, _MISFIT, _SURPRISE = map(
     int, (Status.MISSING, Status.BLIND, Status.MISFIT, Status.SURPRISE)
 )
@@ -127,7 +128,8 @@ def _widen(guard: Array, table: Array, row: int, misfit: float) -> None:
             against = math.sqrt(wider / variance) * math.exp(value * value / 2 * (1 / wider - 1 / variance))
             guard[at + IN_CONTACT] = chance / (chance + (1 - chance) * against)
             # A rig that was calibrated with a hammer may later carry a load that is never zero.
-            guard[at + DUTY] += _DUTY_WEIGHT * ((value * value > 4 * variance) + 1e-30 - guard[at + DUTY])
+            is_load = value * value > max(4 * variance, (_LEAST_LOAD / guard[at + PER_RMS]) ** 2)
+            guard[at + DUTY] += _DUTY_WEIGHT * (is_load + 1e-30 - guard[at + DUTY])
             sparse = min(max((_STEADY_DUTY - guard[at + DUTY]) / (_STEADY_DUTY - _SPARSE_DUTY), 0.0), 1.0)
             held = sparse * (1 - guard[at + IN_CONTACT]) * (1 - guard[at + BETWEEN_HITS])
             table[row, output] = value * (1 - held)

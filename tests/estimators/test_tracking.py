@@ -62,6 +62,15 @@ def test_it_holds_still_when_nothing_tells_it_anything(load):
     assert np.ptp(tracked(dipping(), record.readings, initial=1.0)["frequency_shift"][8000:]) < 0.05
 
 
+def test_it_stops_settling_when_the_load_ends_before_it_has_caught_up():
+    def brief(seconds, random_force):
+        return random_force * np.clip(4.5 - seconds, 0, 1)
+
+    record = imperfect.record("girder", 0, stiffness=0.85, seconds=60, load=brief)
+    is_settling = tracked(dipping(), record.readings, limit=12.0).status & Status.SETTLING > 0
+    assert is_settling.any() and not is_settling[-2000:].any()
+
+
 @pytest.mark.parametrize(
     ("stiffness", "keys"),
     [(lambda t: 1 - 0.08 * (t > 20), {}), (0.92, {"limit": 3.0})],

@@ -231,6 +231,9 @@ def _close_window(tracker: Tracker, guard: Array) -> None:
         is_excited = own[INFORMATION] > _EXCITED * own[NOISE_INFORMATION]
         if is_usual and is_excited and _is_telling(memory, guard, tracker.low.nowcast.shape[0], sensors):
             _update(own, level, seconds)
+        elif own[_LAG]:  # nothing will confirm it now, so it becomes doubt, and stops flagging
+            own[VARIANCE] = max(own[VARIANCE], min(own[_LAG] ** 2, FIRST_DOUBT**2))
+            own[_LAG] *= (1 - min(0.2, seconds)) * (abs(own[_LAG]) > _QUANTUM)
         own[_USUAL_NIS] += 0.2 * (min(level, 5 * own[_USUAL_NIS]) - own[_USUAL_NIS])
     else:
         own[_USUAL_NIS] = level
