@@ -64,6 +64,13 @@ class Case:
 
         return steps, samples
 
+    def ours_on(self, record, **settings):
+        """Each call takes the next block of one long record. A replayed one would keep calling for an audit."""
+        estimator = edgeforce.make_estimator(rigs.changed(self.rig, estimator={"start": "rest"} | settings))
+        estimator.process(record[: 9 * SAMPLES])
+        blocks = iter(record[9 * SAMPLES :].reshape(-1, SAMPLES, record.shape[1]))
+        return lambda: estimator.process(next(blocks)), SAMPLES
+
     def filterpy(self, steady: bool = False):
         problem, rows = self.problem, list(self.scaled[:100])
         peer = KalmanFilter(*problem.observation.T.shape)
@@ -150,7 +157,8 @@ def _akf_rows(peak: float) -> Iterator[list]:
 def _growth_rows() -> Iterator[list]:
     for modes in (10, 20, 40, 80, 160, 300):
         case = Case(modes, 8)
-        costs = seconds_per_item(*(case.ours(delay=samples / 200) for samples in (0, 32, 128)))
+        record = Simulator(case.rig).take(16 * SAMPLES).readings
+        costs = seconds_per_item(*(case.ours_on(record, delay=samples / 200) for samples in (0, 32, 128)))
         yield [modes, 1e6 * costs[0], 1e9 * costs[0] / modes, costs[1] / costs[0], costs[2] / costs[0]]
 
 

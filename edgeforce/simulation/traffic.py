@@ -39,7 +39,11 @@ class Traffic:
             lateness, weight, pace = self._draws[vehicle % _DIFFERENT_VEHICLES]
             front = entry + pace * speed * (times - load.start - (vehicle + lateness) / rate)
             for behind in self._axles:
-                off = np.abs((front - behind)[:, None] - self._metres) / self._spacing
-                share = np.where(off < 0.5, 0.75 - off**2, np.maximum(1.5 - off, 0.0) ** 2 / 2)
-                forces += load.amplitude * weight / len(self._axles) * share
+                along = (front - behind - self._metres[0]) / self._spacing
+                for step in (-1, 0, 1):
+                    place = np.round(along).astype(int) + step
+                    rows = np.flatnonzero((place >= 0) & (place < len(self._metres)))
+                    off = np.abs(along[rows] - place[rows])
+                    share = 0.75 - off**2 if step == 0 else (1.5 - off) ** 2 / 2
+                    forces[rows, place[rows]] += load.amplitude * weight / len(self._axles) * share
         return forces
