@@ -57,6 +57,7 @@ class NiDaq(Driver):
         self._count, self._overran = 0, False
         self._info, self._settled_at = StreamInfo(settings.rate), 0.0
         self._began = 0.0  # when the first sample was taken, by the promptest reads
+        self._behind_at = -math.inf
 
     def open(self) -> StreamInfo:
         if self._overran:
@@ -139,8 +140,11 @@ class NiDaq(Driver):
 
         channels, wanted, rate = len(self._gains), self._info.block, self._info.rate
         # Each read has a fixed cost. On a busy computer short ones would fall ever further behind.
-        if (waiting := int((time.perf_counter() - self._began) * rate) - self._count) > wanted:
-            wanted = min(wanted + waiting, len(self._values))
+        now = time.perf_counter()
+        if (waiting := int((now - self._began) * rate) - self._count) > wanted:
+            # Only a read that has to wait tells the device's time, so one that keeps falling behind asks further ahead.
+            ahead = 2 * waiting if now - self._behind_at < _LONGEST_READ else wanted
+            wanted, self._behind_at = min(waiting + ahead, len(self._values)), now
         raw = self._raw[: channels * wanted].reshape(channels, wanted)
         with explained(self.settings.server):
             try:

@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from types import SimpleNamespace
 
 import nidaqmx
 import numpy as np
@@ -225,6 +226,27 @@ def test_reads_that_cost_more_than_a_block_do_not_fall_behind(monkeypatch):
     with chassis() as device, driver(device.port) as reader:
         reader.open()
         assert len(take(reader, 1000).arrivals) < 15  # blocks of 17 would take 59
+
+
+@pytest.mark.parametrize("trip", [0.012, 0.03])
+def test_on_a_slow_computer_some_reads_still_tell_the_devices_time(monkeypatch, trip):
+    """On a simulated clock, for a minute. The task began 20 ms before its start returned."""
+    with chassis() as device, driver(device.port) as reader:
+        reader.open()
+        clock, lateness = SimpleNamespace(now=time.perf_counter()), []
+        began, taken = reader._began - 0.02, 0
+
+        def slow_read(_, raw, wanted, timeout):
+            clock.now = max(clock.now + trip, began + (taken + wanted) / RATE)
+            return wanted
+
+        monkeypatch.setattr(AnalogMultiChannelReader, "read_many_sample", slow_read)
+        monkeypatch.setattr("edgeforce_drivers.ni.time", SimpleNamespace(perf_counter=lambda: clock.now))
+        while taken < 60 * RATE:
+            block = reader.read()
+            taken += len(block.values)
+            lateness.append(block.arrived - began - taken / RATE)
+    assert min(lateness[-100:]) < 1e-4 and max(lateness[-100:]) < 0.05
 
 
 def test_an_overrun_restarts_the_same_task():
