@@ -77,13 +77,13 @@ def weld() -> None:
                 "tuned on other traffic": edgeforce.tune(drawn, traffic(9, stiffness).readings),
             }
         for name, rig in rigs.items():
-            found = [
-                edgeforce.report(truth.readings, rig)["fatigue"][0]["damage"]
-                / true_damage(truth.virtuals[:, 0])
-                for truth in records
-            ]
-            rows.append((f"{stiffness:g}", name, *(f"{100 * (ratio - 1):+.1f}" for ratio in found)))
-    headings = ("true E / model's", "rig", "seed 1", "seed 2", "seed 3")
+            found = [edgeforce.report(truth.readings, rig)["fatigue"][0]["damage"] for truth in records]
+            # A stiffer section moves and strains as a stiffer material does, but its stress has the stated modulus.
+            for cause, modulus in (("modulus", 1.0), ("section", 1 / stiffness))[: 1 + (stiffness != 1)]:
+                true = [true_damage(modulus * truth.virtuals[:, 0]) for truth in records]
+                errors = (f"{100 * (own / right - 1):+.1f}" for own, right in zip(found, true, strict=True))
+                rows.append((f"{stiffness:g}", cause, name, *errors))
+    headings = ("true stiffness / model's", "through its", "rig", "seed 1", "seed 2", "seed 3")
     print_table("Error of the weld's damage in 5 minutes of traffic, %", headings, rows)
 
 
