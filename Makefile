@@ -8,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/edgeforce demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # These two are slow and need system packages, which each script names; CI leaves them out.
 test-arm test-service: $(BIN)/pip

@@ -7,6 +7,7 @@ Errors are over the four forces together, below and above 5 Hz. The paper's Tabl
 
 import numpy as np
 
+import edgeforce
 from benchmarks.studies.runner import Figure
 from benchmarks.support import rigs
 from edgeforce.simulation.simulator import Simulator
@@ -36,14 +37,16 @@ LAYOUTS = {
 }
 
 
-def band_errors(seed, layout, samples=SAMPLES, delay=0.0, **simulation):
+def band_errors(seed, layout, samples=SAMPLES, delay=0.0, levels_only=False, **simulation):
     """Percent, below and above the split."""
     accelerometers, gauges, _ = LAYOUTS[layout]
     places = [("acceleration", at) for at in accelerometers] + [("strain", at) for at in gauges]
     rig = rigs.truss(seed, (4, 6, 8, 12), places, LOADS, samples)
     rig = rigs.changed(rig, estimator={"delay": delay}, simulation=simulation)
     truth = Simulator(rig).take(samples)
-    forces = rigs.estimate(rigs.tuned(rig, truth.readings), truth.readings).forces
+    forces = rigs.estimate(
+        edgeforce.tune(rig, truth.readings, levels_only=levels_only), truth.readings
+    ).forces
     # Mirrored, so that the ramp's end does not leak into the upper band.
     error, true = (
         np.fft.rfft(np.vstack([x, x[::-1]]), axis=0) for x in (forces - truth.forces, truth.forces)
