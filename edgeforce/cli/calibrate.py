@@ -63,6 +63,8 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
         before = old.structure.model_dump(exclude_none=True)
         for key, value in result.changes["structure"].items():
             yield f"Structure: {key} = {_short(value)}, was {_short(before.get(key, 'not given'))}"
+        if new.correction:
+            yield f"Correction: the frequency, damping and shape of {len(new.correction.mode_frequencies)} modes"
     coherence = np.median(result.spectra.coherence[result.spectra.in_band], axis=0)
     for was, sensor, misfit, level in zip(old.sensors, new.sensors, result.misfit, coherence, strict=True):
         scale = f", scale {sensor.scale:.4g}" if sensor.scale != was.scale else ""

@@ -207,6 +207,16 @@ def test_a_poor_test_is_warned_of(tmp_path, caplog):
     assert "'s0' looks clipped" not in caplog.text
 
 
+def test_a_disturbed_record_is_named_and_set_aside(tmp_path, caplog):
+    lab = Lab(MODES, [ACC, ACC])
+    tables = [lab.shake(5, 900, 1) for _ in range(4)]
+    knock = lab.hit(seconds=0.25)[:, 1:]
+    tables[1][2000 : 2000 + len(knock), 1:] += knock * tables[1][:, 1:].std() / knock.std()
+    rig = calibrated(tmp_path, lab, tables)
+    assert caplog.text.count("is disturbed") == 1 and "test1.csv is disturbed" in caplog.text
+    assert response_error(rig, lab) < 0.01
+
+
 def test_records_without_times_keep_the_rigs_rate(tmp_path):
     lab = Lab(MODES[:3], [ACC])
     np.savetxt(tmp_path / "hit.csv", lab.hit(seconds=1), delimiter=",", header="cell0,s0", comments="")

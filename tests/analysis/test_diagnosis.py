@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import edgeforce
-from benchmarks.faults import silently_wrong
+from benchmarks.faults import ROUTES, silently_wrong
 from benchmarks.support import imperfect, rigs, slips
 from edgeforce import InputError, Status
 from edgeforce.analysis.tuning.tuner import diagnosis_of
@@ -67,3 +67,21 @@ def test_a_drifting_gauge_gets_a_drift_that_removes_it():
     assert [bool(sensor.drift) for sensor in rig.sensors] == [index == gauge for index in range(6)]
     assert record.error(result)[0] < 8
     assert silently_wrong(record, result["f1"][:, None], result["f1_std"][:, None], result.status) < 1
+
+
+@pytest.mark.parametrize(
+    ("slip", "words"), [("reversed", "is reversed"), ("late", "ms late"), ("drifting", "is drifting")]
+)
+def test_calibrate_names_what_it_absorbs(slip, words, caplog):
+    record, (gauge,) = slips.planted(girder(), slip, 1)
+    assert silently_wrong(record, *ROUTES["`calibrate`"](record, record)) < 1
+    assert words in caplog.text and set(re.findall(r"'s(\d)'", caplog.text)) == {str(gauge + 1)}
+
+
+def test_calibrate_corrects_the_modes_of_a_cantilever_with_a_soft_clamp(caplog):
+    fitted, scored = (
+        imperfect.record("cantilever", 7, as_built=True, seconds=5, part=part) for part in (0, 1)
+    )
+    forces, std, status = ROUTES["`calibrate`"](fitted, scored)
+    assert np.linalg.norm(forces - scored.forces) < 0.1 * np.linalg.norm(scored.forces)
+    assert np.mean(status > 0) < 0.01 and silently_wrong(scored, forces, std, status) < 1

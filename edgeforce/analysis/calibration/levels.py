@@ -161,8 +161,13 @@ def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array
     sensors = len(rig.sensors)
     static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
     per_newton = [(s.kind in ("strain", "displacement")) / s.recorded_to_si for s in rig.sensors]
-    biases = [
-        record.biases[0] - (record.quiet_samples is None) * (static @ record.biases[1]) * per_newton
-        for record in records
-    ]
-    return np.median(biases, axis=0)
+
+    def bias(record: Record) -> Array:
+        if record.quiet_samples is not None:
+            return record.biases[0]
+        if record.is_impact:
+            return record.biases[0] - static @ record.biases[1] * per_newton
+        taper = np.hanning(len(record.forces))  # a plain mean would hold the motion at the record's ends
+        return (taper @ record.sensors - static @ (taper @ record.forces) * per_newton) / taper.sum()
+
+    return np.median([bias(record) for record in records], axis=0)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.calibration.correcting import correct
 from edgeforce.analysis.calibration.disturbances import drift_keys, undisturbed
 from edgeforce.analysis.calibration.holdout import split
 from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identify_records, misfit
@@ -21,9 +22,7 @@ from edgeforce.analysis.calibration.scoring import Score
 from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra, through
 from edgeforce.analysis.calibration.updating import update
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
-from edgeforce.analysis.diagnosis.verdict import diagnose
-from edgeforce.analysis.tuning.observations import spectra_for
-from edgeforce.analysis.updating.response import response_of
+from edgeforce.analysis.calibration.wiring import report_slips
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.fitted import FITTED_FORMAT
@@ -39,7 +38,7 @@ _SUSPICIOUS_ERROR, _POOR_ERROR, _FAILED_ERROR, _USELESS_ERROR = (
     60.0,
     95.0,
 )  # percent; an estimate of zero has 100
-_NEARLY_LINEAR, _NEAR_BEST = 10.0, 1.04
+_NEARLY_LINEAR, _NEAR_BEST, _CLEARLY_BETTER = 10.0, 1.04, 0.97
 _UNTESTED = 0.1
 _LONGEST_TEST = 200_000  # samples
 
@@ -114,8 +113,8 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
         delay = min(
             delay for delay, error in errors.items() if error <= _NEAR_BEST * min(errors.values()) + 0.05
         )
-    if not isinstance(rig.structure, Measured) and min(errors.values()) > _SUSPICIOUS_ERROR:
-        _refuse_slips(with_changes(rig, candidate.changes), records)
+    if not isinstance(rig.structure, Measured):
+        report_slips(rig, candidate.changes, records, refuses=min(errors.values()) > _SUSPICIOUS_ERROR)
     reason = _judge(rig, min(errors.values()))
 
     choice = replace(candidate.choice, delay=delay)
@@ -134,10 +133,10 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
             max(promise["doubt"], _UNTESTED),
             max(fit["scale_doubt"], _UNTESTED),
         )
-    changes = {"sample_rate": rate, **candidate.changes}
+    changes = {"sample_rate": rate, "correction": None, **candidate.changes}
     merge(changes, candidate.levels.changes(choice))
     merge(changes, drifts)
-    changes |= {"correction": None, "fit": Whole({"format": FITTED_FORMAT, **verdict, **fit})}
+    changes["fit"] = Whole({"format": FITTED_FORMAT, **verdict, **fit})
     if len(rig.forces) > len(rig.sensors):
         names = ", ".join(json.dumps(force.name) for force in rig.forces)
         log.warning(
@@ -147,19 +146,6 @@ def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | Non
         )
     shares = misfit(found.spectra, candidate.fit)
     return Calibration(changes, found.spectra, candidate.transfer, shares, errors, [r.name for r in held])
-
-
-def _refuse_slips(rig: Rig, records: Sequence[Record]) -> None:
-    """A physical model cannot absorb a swapped or misplaced sensor, as a measured one does."""
-    if rig.structure.is_nonlinear:
-        return
-    gap = np.full((8, len(rig.sensors)), np.nan)
-    tables = [r.centred(rig.sample_rate)[:, : len(rig.sensors)] for r in records]
-    responses = np.concatenate([part for table in tables for part in (table, gap)])
-    drawn = response_of(rig)
-    spectra = spectra_for(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
-    if spectra and (diagnosis := diagnose(drawn, spectra)).slips:
-        raise InputError(diagnosis.text)
 
 
 def _judge(rig: Rig, error: float) -> str | None:
@@ -205,26 +191,30 @@ def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None)
 def _best_candidate(
     rig: Rig, records: Sequence[Record], found: Identified, choice: Choice | None = None
 ) -> _Candidate:
-    plain = _candidate(rig, records, found, choice)
-    if isinstance(rig.structure, Measured) and (other := polished(found.spectra, found.fit)):
-        rival = _candidate(rig, records, found, choice or plain.choice, other)
-        if rival.score.error < 0.97 * plain.score.error:
-            return rival
-    return plain
-
-
-def _candidate(
-    rig: Rig, records: Sequence[Record], found: Identified, choice: Choice | None, other: Fit | None = None
-) -> _Candidate:
-    """The rig's structure fitted to `found`, or for a measured one perhaps to an `other` fit of the same data."""
+    """The rig's structure fitted to `found`; by a freer or finer fit, if that gives clearly better forces."""
     spectra, fit = found.spectra, found.fit
-    factors: Array
+
+    def candidate(changes: dict[str, Any], transfer: Complex, choice: Choice | None) -> _Candidate:
+        transfer = transfer / factors[:, None]
+        errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
+        levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
+        return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune(choice))
+
+    def measured(own: Fit, choice: Choice | None) -> _Candidate:
+        return candidate(
+            {"structure": {"model": model_table(rig, spectra, own)}}, response(own, spectra.z), choice
+        )
+
+    factors: Array = np.ones(len(rig.sensors))
+    rival = None
     if isinstance(rig.structure, Measured):
-        changes = {"structure": {"model": model_table(rig, spectra, other or fit)}}
-        transfer, factors = response(other or fit, spectra.z), np.ones(len(rig.sensors))
+        plain = measured(fit, choice)
+        if other := polished(spectra, fit):
+            rival = measured(other, choice or plain.choice)
     else:
         changes, transfer, factors = update(rig, spectra, fit)
-        transfer = transfer / factors[:, None]
-    errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
-    levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
-    return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune(choice))
+        plain = candidate(changes, transfer, choice)
+        may_correct = not (rig.structure.is_nonlinear or rig.parameters)
+        if may_correct and (corrected := correct(with_changes(rig, changes), spectra, fit, factors)):
+            rival = candidate(changes | {"correction": Whole(corrected[0])}, corrected[1], choice)
+    return rival if rival and rival.score.error < _CLEARLY_BETTER * plain.score.error else plain

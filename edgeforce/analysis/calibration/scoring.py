@@ -14,6 +14,8 @@ from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.fitted import Fit
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
@@ -45,18 +47,25 @@ def score(rig: Rig, model: DiscreteModel, records: Sequence[Record], band: Band)
     plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
     # No misfit may widen the bands yet: they are about to be measured.
     unfitted = rig.model_copy(update={"forces": plain, "fit": Fit(nis=1e6)})
+    if all(record.quiet_samples is None for record in records):  # one calm sample must not pass for rest
+        unfitted = with_estimator(unfitted, start="moving")
     estimator = AugmentedKalman(unfitted, linear_problem(unfitted, model))
 
-    def run() -> tuple[list[Trial], list[Array]]:
-        trials = [tried(estimator, record.sensors) for record in records]
-        whole = (np.nan_to_num(t.forces) - record.forces for t, record in zip(trials, records, strict=True))
-        return trials, [band_passed(error, rig.sample_rate, band) for error in whole]
+    def run() -> list[Trial]:
+        return [tried(estimator, record.sensors) for record in records]
 
-    trials, errors = run()
-    fit = _bands(rig, records, trials, errors) | {"nis": usual_nis(rig, trials)}
+    def errors_of(trials: list[Trial], band: Band) -> list[Array]:
+        whole = (np.nan_to_num(t.forces) - record.forces for t, record in zip(trials, records, strict=True))
+        return [band_passed(error, rig.sample_rate, band) for error in whole]
+
+    trials = run()
+    errors = errors_of(trials, band)
+    # A physical model's forces are used above the band too.
+    covered = errors if isinstance(rig.structure, Measured) else errors_of(trials, (band[0], np.inf))
+    fit = _bands(rig, records, trials, covered) | {"nis": usual_nis(rig, trials)}
     if has_hits:  # between hits the force is held at zero, for as long as it stays within its band
         estimator._promise(rig.model_copy(update={"fit": Fit.model_validate(fit)}))
-        errors = _with_what_is_real(rig, fit, errors, run()[1])
+        errors = _with_what_is_real(rig, fit, errors, errors_of(run(), band))
     shares = [
         np.linalg.norm(error) / np.linalg.norm(band_passed(record.forces, rig.sample_rate, band))
         for error, record in zip(errors, records, strict=True)

@@ -4,7 +4,6 @@ The target is the identified response, which is free of noise and leakage. Both 
 as if heavily damped: that blurs the resonances, so that one far from its place is still drawn to it.
 """
 
-import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -26,8 +25,6 @@ from edgeforce.rig.structures import Chain
 from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
 from edgeforce.structures.modal import ModalModel
-
-log = logging.getLogger(__name__)
 
 _MOST_LINKS = 12
 _MOST_BINS = 600
@@ -131,19 +128,30 @@ class _Family:
                 yield ("damping_scale",), structure.damping_scale, damping
 
 
+class Target:
+    """The identified response at the angular frequencies `omega` that tell most."""
+
+    def __init__(self, spectra: Spectra, fit: Fit) -> None:
+        bins = _telling_bins(spectra, fit)
+        self.omega, self._rate, self._fit = 2 * np.pi * spectra.frequency[bins], spectra.rate, fit
+        # Each bin counts by how well the force showed the response there.
+        drive = smoothed(np.einsum("kii->ki", spectra.force_products).real / len(spectra.forces), 5)
+        self._uncertainty = spectra.noise[bins, :, None] / (drive[bins, None] + 1e-300)
+
+    def at(self, blur: float) -> tuple[Complex, Array]:
+        """With so much added damping: the response `(bins, sensors, forces)`, and the weights of errors in it."""
+        target = response(self._fit, np.exp((blur + 1j) * self.omega / self._rate))
+        size = np.abs(target) ** 2 + 0.01 * np.median(np.abs(target) ** 2, axis=0) + 1e-300
+        return target, (size + 100 * self._uncertainty) ** -0.5
+
+
 def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Complex, Array]:
     """The rig's changes; the new response (bins, sensors, forces); and the factors on the sensors' scales."""
-    family, bins = _Family(rig), _telling_bins(spectra, fit)
-    omega = 2 * np.pi * spectra.frequency[bins]
-    # Each bin counts by how well the force showed the response there.
-    drive = smoothed(np.einsum("kii->ki", spectra.force_products).real / len(spectra.forces), 5)[bins, None]
-    uncertainty = spectra.noise[bins, :, None] / (drive + 1e-300)
+    family, identified = _Family(rig), Target(spectra, fit)
+    targets = {blur: identified.at(blur) for blur in _BLURS}
 
     def compared(logs: Array, blur: float) -> tuple[Array, Array]:
-        s = (blur + 1j) * omega
-        target = _target(blur)
-        size = np.abs(target) ** 2 + 0.01 * np.median(np.abs(target) ** 2, axis=0) + 1e-300
-        weights = (size + 100 * uncertainty) ** -0.5
+        s, (target, weights) = (blur + 1j) * identified.omega, targets[blur]
         model, target = physical_response(rig, family.modal(logs), s) * weights, target * weights
         gains = np.sum(model.conj() * target, axis=(0, 2)).real / (
             np.sum(np.abs(model) ** 2, axis=(0, 2)) + 1e-300
@@ -151,10 +159,6 @@ def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Comple
         errors = (model * gains[:, None] - target).ravel()
         # A slight pull towards the user's values settles what the records cannot.
         return np.concatenate([errors.real, errors.imag, 0.03 * logs]), gains
-
-    @lru_cache
-    def _target(blur: float) -> Complex:
-        return response(fit, np.exp((blur + 1j) * omega / spectra.rate))
 
     reach = np.log(_STIFFNESS_RANGE)
     starts = [np.eye(family.size)[0] * log for log in np.linspace(-reach, reach, 41)[1:-1]]
@@ -172,12 +176,6 @@ def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Comple
             max_nfev=25,
         ).x
     factors = 1 / np.where(np.abs(gains := compared(logs, 0.0)[1]) > 1e-12, gains, 1.0)
-    for sensor, factor in zip(rig.sensors, factors, strict=True):
-        if not 0.5 < abs(factor) < 2:
-            log.warning(
-                "sensor %r needs its scale multiplied by %.3g; check its unit and place, and the model's masses",
-                *(sensor.name, factor),
-            )
     scales = [
         {"scale": significant(s.scale * factor, 5)} for s, factor in zip(rig.sensors, factors, strict=True)
     ]

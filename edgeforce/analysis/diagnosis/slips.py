@@ -17,7 +17,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.units import units_of
 
-_LEAST_FACTOR, _NEAR_A_UNIT = 0.15, 0.12  # logarithms
+LEAST_FACTOR, _NEAR_A_UNIT = 0.15, 0.12  # logarithms
 _LONGEST_LAG = 256  # samples
 _ALONG_A_BEAM, _MOST_PLACES = 96, 200
 _MOST_SUSPECTS = 6
@@ -82,7 +82,7 @@ def _of_gain_and_time(rig: Rig, parity: Parity, transfer: Complex, group: np.nda
     factor = size if turns.real.mean() > 0 else -size
     is_whole_kind = len(sensors) == sum(sensor.kind == first.kind for sensor in rig.sensors)
     unless = " (unless it is all the others that are)" if is_whole_kind else ""
-    if abs(np.log(size)) > _LEAST_FACTOR:
+    if abs(np.log(size)) > LEAST_FACTOR:
         scale = f"scale = {significant(first.scale / factor, 3):g}"
         units = [
             u

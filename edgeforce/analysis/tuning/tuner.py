@@ -167,8 +167,10 @@ class _Tuner:
                 best_update(self._response, self._spectra, may_move),
             )
         if self._corrects:
-            table = correction_table(self._response, tuning.update) if tuning.update else None
-            self._change({"correction": table and Whole(table)})
+            update, table = tuning.update, None
+            if update and update.free:
+                table = Whole(correction_table(update.likelihood.unknowns, update.state.values))
+            self._change({"correction": table})
         has_spare = len(self._alive) > len(self._response.owners)
         if tuning.update and has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
             self.faults.append(POOR_MODEL)

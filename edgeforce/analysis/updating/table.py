@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.updating.response import Response
-from edgeforce.analysis.updating.search import Update
+from edgeforce.analysis.updating.unknowns import Unknowns
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.fitted import FITTED_FORMAT
@@ -14,13 +13,12 @@ from edgeforce.structures.correction import place_text
 _NOTED = 3  # modes whose drawn frequencies are noted, at least
 
 
-def correction_table(response: Response, update: Update) -> dict[str, Any] | None:
-    """Only the groups that were free. None if the drawing is to stay."""
-    if not update.free:
-        return None
-    rig, factors, modes = response.rig, update.factors, update.likelihood.unknowns.modes
-    count = int(modes.max(initial=-1)) + 1 if "mode_frequencies" in update.free else 0
-    damping = float(np.exp(update.state.values[update.free.get("damping", slice(0))].sum()))
+def correction_table(unknowns: Unknowns, fitted: Array) -> dict[str, Any]:
+    """Only the groups that were free."""
+    response, free, factors = unknowns.response, unknowns.groups, unknowns.factors(fitted)
+    rig = response.rig
+    count = int(unknowns.modes.max(initial=-1)) + 1 if "mode_frequencies" in free else 0
+    damping = float(np.exp(fitted[free.get("damping", slice(0))].sum()))
 
     def listed(values: Array, digits: int = 4) -> list[float]:
         return np.round(values[:count], digits).tolist()
@@ -34,7 +32,7 @@ def correction_table(response: Response, update: Update) -> dict[str, Any] | Non
     if count:
         table["mode_frequencies"] = listed(factors.frequencies / factors.frequency, 5)
         table["mode_damping"] = listed(factors.damping / damping, 3)
-    if "shapes" in update.free:
+    if "shapes" in free:
         table["sensors"] = {
             sensor.name: {
                 "gain": round(float(gain), 4),

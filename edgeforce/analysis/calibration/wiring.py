@@ -1,0 +1,61 @@
+"""Names the slips of wiring and typing that the calibration of a physical model would otherwise absorb in silence."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.diagnosis.slips import LEAST_FACTOR
+from edgeforce.analysis.diagnosis.verdict import Diagnosis, diagnose
+from edgeforce.analysis.tuning.observations import spectra_for
+from edgeforce.analysis.updating.response import response_of
+from edgeforce.errors import InputError
+from edgeforce.rig.rewrite import with_changes
+from edgeforce.rig.schema import Rig
+
+log = logging.getLogger(__name__)
+
+_HELD_BY_A_SCALE = ("reversed", "unit", "factor")
+_SHARED_FACTOR = 2.0  # wrong masses or supports move the scales of all the sensors of a kind
+
+
+def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], refuses: bool) -> None:
+    """`changes` are the calibration's. A slip that no scale can mend is refused if `refuses`; all else is warned of."""
+    structure, scales = ({key: changes[key]} for key in ("structure", "sensor"))
+    suspects: set[str] = set()
+    # The fitted scales blur a swap, but without them a reversed sensor could hide one.
+    for known in () if rig.structure.is_nonlinear else (structure, structure | scales):
+        diagnosis = _diagnosis(with_changes(rig, known), records)
+        if diagnosis.slips and diagnosis.slips[0].kind not in _HELD_BY_A_SCALE:
+            if refuses:
+                raise InputError(diagnosis.text)
+            log.warning("%s", diagnosis.text)
+            return
+        suspects |= {name for slip in diagnosis.slips for name in slip.sensors}
+    factors = np.array(
+        [new["scale"] / old.scale for new, old in zip(changes["sensor"], rig.sensors, strict=True)]
+    )
+    sizes, kinds = np.log(np.abs(factors)), np.array([sensor.kind for sensor in rig.sensors])
+    for sensor, factor, size in zip(rig.sensors, factors, sizes, strict=True):
+        alike = sizes[kinds == sensor.kind]
+        usual = np.median(np.append(alike, np.median(sizes)))
+        stands_out = abs(size - usual) > LEAST_FACTOR and (sensor.name in suspects or not suspects)
+        if stands_out or abs(size) > np.log(_SHARED_FACTOR):
+            log.warning(
+                "sensor %r reads %.3g times what the load cell and the model say, which its new scale makes up for; "
+                "check its unit, bond and place, and the model's masses",
+                *(sensor.name, 1 / factor),
+            )
+        elif factor < 0:
+            log.warning("sensor %r is reversed, which its new scale makes up for", sensor.name)
+
+
+def _diagnosis(rig: Rig, records: Sequence[Record]) -> Diagnosis:
+    gap = np.full((8, len(rig.sensors)), np.nan)
+    tables = [record.centred(rig.sample_rate)[:, : len(rig.sensors)] for record in records]
+    responses = np.concatenate([part for table in tables for part in (table, gap)])
+    drawn = response_of(rig)
+    spectra = spectra_for(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
+    return diagnose(drawn, spectra) if spectra else Diagnosis(None)
