@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
+from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section, format_problem
 
 FITTED_FORMAT = 1
 TRACKING_COLUMN = "frequency_shift"
@@ -19,10 +19,8 @@ class _Written(Section):
     @model_validator(mode="before")
     @classmethod
     def _known_format(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("format", FITTED_FORMAT) != FITTED_FORMAT:
-            raise ValueError(
-                f"format = {table['format']!r} is not one that this release reads; upgrade edgeforce"
-            )
+        if problem := format_problem(table, FITTED_FORMAT):
+            raise ValueError(problem)
         return table
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, PrivateAttr, Tag, model_serializer, model_validator
 
 from edgeforce.errors import suggest
-from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, Section
+from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, Section, format_problem
 from edgeforce.rig.structures import Pair, Place, StructureBase, check_number, check_plain, spot_of
 
 MAX_IMPORTED_DOF = 50_000
@@ -149,10 +149,8 @@ class MeasuredModel(Section):
     @model_validator(mode="before")
     @classmethod
     def _known_format(cls, table: Any) -> Any:
-        if isinstance(table, dict) and table.get("format", MODEL_FORMAT) != MODEL_FORMAT:
-            raise ValueError(
-                f"format = {table['format']!r} is not one that this release reads; upgrade edgeforce"
-            )
+        if problem := format_problem(table, MODEL_FORMAT):
+            raise ValueError(problem)
         return table
 
     @model_validator(mode="after")

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from edgeforce.errors import InputError
 from edgeforce.rig.messages import describe
 from edgeforce.rig.schema import RIG_FORMAT, Rig
+from edgeforce.rig.section import format_problem
 
 MAX_BYTES = 16_000_000
 
@@ -69,10 +70,8 @@ def read_rig_text(file: Path) -> str:
 
 def parse_rig(document: Mapping[str, Any], folder: Path | None = None) -> Rig:
     """Validate the tables of a rig file. Relative paths start from `folder`."""
-    if document.get("format", RIG_FORMAT) != RIG_FORMAT:
-        raise InputError(
-            f"format = {document['format']!r} is not one that this release reads; upgrade edgeforce"
-        )
+    if problem := format_problem(document, RIG_FORMAT):
+        raise InputError(problem)
     try:
         return Rig.model_validate(document, context={"folder": folder or Path.cwd()})
     except ValidationError as error:

@@ -1,5 +1,6 @@
 """The base of every table in a rig file, and the value types that they share."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -42,3 +43,12 @@ RigPath = Annotated[str, AfterValidator(_beside_rig)]
 def is_path(field: FieldInfo) -> bool:
     """Whether a key's text is a `RigPath`, alone or as one of its forms."""
     return _beside_rig.__name__ in repr((field.annotation, field.metadata))
+
+
+def format_problem(table: object, known: int) -> str | None:
+    """Why a table's `format` cannot be read, if it cannot."""
+    if not isinstance(table, Mapping) or (stated := table.get("format", known)) == known:
+        return None
+    is_later = isinstance(stated, int) and stated > known
+    remedy = "upgrade edgeforce" if is_later else f"write format = {known}"
+    return f"format = {stated!r} is not one that this release reads; {remedy}"
