@@ -1,6 +1,6 @@
 """The sizes that a rig's defaults follow from, as one vector that can be searched or filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ class Levels:
 
     values: Array
     forces: int
+    links: int = 0
 
     @classmethod
     def stated(cls, rig: Rig) -> "Levels":
@@ -29,7 +30,12 @@ class Levels:
         values += [rig.sample_rate / 2 if f.prior == "white" else f.bandwidth for f in rig.forces]
         values += [settings.model_error, noise_floor(rig)] if given else [None, settings.noise_floor]
         values += [sensor.noise and sensor.noise * sensor.to_si for sensor in rig.sensors]
-        return cls(np.array(values, dtype=float), len(rig.forces))
+        links = settings.link_error or []
+        return cls(np.array([*values, *links], dtype=float), len(rig.forces), len(links))
+
+    def like(self, values: ArrayLike) -> "Levels":
+        """The same layout, with a copy of these values."""
+        return replace(self, values=np.full_like(self.values, values))
 
     @property
     def rms(self) -> Array:
@@ -50,16 +56,21 @@ class Levels:
     @property
     def noise(self) -> Array:
         """SI units."""
-        return self.values[2 * self.forces + 2 :]
+        return self.values[2 * self.forces + 2 : len(self.values) - self.links]
+
+    @property
+    def link_error(self) -> Array:
+        return self.values[len(self.values) - self.links :]
 
     def filled(
         self, rms: ArrayLike, bandwidth: ArrayLike, model_error: float, floor: float, noise: ArrayLike
     ) -> "Levels":
-        """A copy with these values wherever none is known."""
-        new = Levels(np.empty_like(self.values), self.forces)
+        """A copy with these values wherever none is known. Links are left exact."""
+        new = self.like(np.nan)
         new.rms[:], new.bandwidth[:], new.noise[:] = rms, bandwidth, noise
         new.model_error[:], new.floor[:] = model_error, floor
-        return Levels(np.where(np.isnan(self.values), new.values, self.values), self.forces)
+        new.link_error[:] = 0.0
+        return self.like(np.where(np.isnan(self.values), new.values, self.values))
 
 
 def with_levels(rig: Rig, levels: Levels) -> Rig:
@@ -75,9 +86,8 @@ def with_levels(rig: Rig, levels: Levels) -> Rig:
         sensor.model_copy(update={"noise": noise / sensor.to_si})
         for sensor, noise in zip(rig.sensors, levels.noise.tolist(), strict=True)
     ]
-    settings = rig.estimator.model_copy(
-        update={"model_error": levels.model_error.item(), "noise_floor": levels.floor.item()}
-    )
+    errors = {"model_error": levels.model_error.item(), "link_error": levels.link_error.tolist() or None}
+    settings = rig.estimator.model_copy(update=errors | {"noise_floor": levels.floor.item()})
     return rig.model_copy(update={"forces": forces, "sensors": sensors, "estimator": settings})
 
 
@@ -94,7 +104,7 @@ def signals_under(rig: Rig, model: DiscreteModel, levels: Levels) -> Array:
 
 def with_assumed_levels(rig: Rig, model: DiscreteModel) -> Rig:
     """`rig` with ordinary forces and good sensors in place of its own, for asking what the layout alone allows."""
-    blank = Levels(np.full_like(Levels.stated(rig).values, np.nan), len(rig.forces))
+    blank = Levels.stated(rig).like(np.nan)
     levels = blank.filled(1.0, _ASSUMED_BANDWIDTH * rig.sample_rate, 0.01, 0.0, 1.0)
     levels.noise[:] = _ASSUMED_NOISE * signals_under(rig, model, levels)
     return with_levels(rig, levels)

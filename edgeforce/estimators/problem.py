@@ -96,6 +96,8 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
     inputs = [rig.forces[owner] for owner in model.input_owners]
     to_force = np.kron(np.diag([force.rms or 0.0 for force in inputs]), [1.0, 0.0])
     intensity = disturbance_intensity(model, rig.forces, rig.estimator.model_error, interval)
+    if model.links:
+        intensity[-model.links :] = np.square(rig.estimator.link_error or 0.0)
     model_noise = model.disturbance * intensity @ model.disturbance.T
 
     def joined(priors: list[Prior]) -> tuple[Array, Array]:

@@ -20,6 +20,8 @@ class EstimatorSettings(Section):
     """Seconds of look-ahead."""
     model_error: Annotated[float, Field(ge=0, le=100)] = 0.01
     """An unknown load of this share of the forces' size acts on every mode, standing for model error."""
+    link_error: list[NonNegative] | None = None
+    """N, for each link of a chain: the standard deviation of an unforeseen step in its force, at each sample."""
     noise_floor: Annotated[float, Field(ge=0, le=1)] | None = None
     """Added under each sensor's noise, as a share of the largest expected signal of its kind."""
     outlier_gate: Annotated[float, Field(ge=0, le=1e6)] = 8.0

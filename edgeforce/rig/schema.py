@@ -113,6 +113,16 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables):
         return self
 
     @model_validator(mode="after")
+    def _one_error_a_link(self) -> Self:
+        errors, links = self.estimator.link_error, getattr(self.structure, "springs", ())
+        if errors is not None and len(errors) != len(links):
+            raise ValueError(
+                f"[estimator]: link_error has {len(errors)} values, and the structure is "
+                + (f"a chain of {len(links)} links; give one for each" if links else "not a chain; remove it")
+            )
+        return self
+
+    @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
         names = [force.name for force in self.forces] + [parameter.name for parameter in self.parameters]
         outputs = [name + ending for name in names for ending in ("", "_std")]

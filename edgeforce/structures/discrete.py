@@ -10,10 +10,10 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.building import modal_model
+from edgeforce.structures.building import assemble, modal_model
 from edgeforce.structures.correction import shifted
 from edgeforce.structures.measured import measured_matrices
-from edgeforce.structures.modal import ModalModel
+from edgeforce.structures.modal import ModalModel, natural_modes
 
 MAX_MODES = 300
 
@@ -37,6 +37,8 @@ class DiscreteModel:
     disturbance_reach: Array
     """(r, inputs): ...times this weight, and times the square of the rig's `model_error`."""
     owners: tuple[int, ...] = ()
+    links: int = 0
+    """So many of the last disturbances are instead a step of 1 N in each link's force, for `link_error`."""
 
     @property
     def input_owners(self) -> tuple[int, ...]:
@@ -56,7 +58,16 @@ def shiftable_model(rig: Rig) -> Callable[[float], DiscreteModel]:
         return lambda shift: DiscreteModel(*measured_matrices(rig, shift), owners=owners)
     interval, modal = 1 / rig.sample_rate, sampled_modes(rig)
     holds, corners = [f.hold == "linear" for f in rig.forces], [rig.highpass_of(s) for s in rig.sensors]
-    return lambda shift: with_highpass(discretise(modal, interval, holds, shift), corners, interval)
+    slips = _slips(rig, modal.omega) if rig.estimator.link_error else None
+    return lambda shift: with_highpass(discretise(modal, interval, holds, shift, slips), corners, interval)
+
+
+def _slips(rig: Rig, omega: Array) -> Array:
+    """(states, links): the change of shape that steps one link's force by 1 N, and adds no momentum."""
+    chain = assemble(rig.structure)
+    extensions = np.array([chain.strain(link) for link in chain.places("strain")])
+    shapes = natural_modes(chain, rig.structure.modes)[1][:, : len(omega)]
+    return np.kron((extensions @ shapes / omega).T, [[1.0], [0.0]])
 
 
 def sampled_modes(rig: Rig) -> ModalModel:
@@ -73,7 +84,11 @@ def sampled_modes(rig: Rig) -> ModalModel:
 
 
 def discretise(
-    modal: ModalModel, interval: float, linear_hold: Sequence[bool], shift: float = 1.0
+    modal: ModalModel,
+    interval: float,
+    linear_hold: Sequence[bool],
+    shift: float = 1.0,
+    slips: Array | None = None,
 ) -> DiscreteModel:
     """Exact for forces that are linear, or else constant, between samples `interval` seconds apart."""
     modes = len(modal.omega)
@@ -97,9 +112,11 @@ def discretise(
     fast = np.flatnonzero(modal.omega * interval > 0.5)
     disturbance = np.hstack([constant / np.sqrt(interval), (kicks * spread)[:, fast]])
     origin = np.concatenate([np.arange(modes), fast])
-    model = DiscreteModel(
-        transition, b, c, d + c @ rising_b, disturbance, modal.omega[origin], reach[origin], modal.owners
-    )
+    omega, reach, links = modal.omega[origin], reach[origin], 0
+    if slips is not None:
+        disturbance, links = np.hstack([disturbance, slips]), slips.shape[1]
+        omega, reach = np.pad(omega, (0, links), "edge"), np.pad(reach, ((0, links), (0, 0)))
+    model = DiscreteModel(transition, b, c, d + c @ rising_b, disturbance, omega, reach, modal.owners, links)
     return model if is_block_diagonal(a) else _decoupled(model, unshifted)
 
 

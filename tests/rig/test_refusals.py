@@ -26,6 +26,8 @@ from edgeforce.rig.rewrite import resolved_text
         ("delay = 0.016", "delay = 16", ["delay", "seconds"]),
         ("sample_rate = 2000.0", "", ["sample_rate"]),
         ("sample_rate = 2000.0", "format = 2\nsample_rate = 2000.0", ["format", "upgrade"]),
+        ("sample_rate = 2000.0", "format = '1'\nsample_rate = 2000.0", ["write format = 1"]),
+        ("[estimator]", "[estimator]\nlink_error = [1.0]", ["link_error", "not a chain"]),
     ],
 )
 def test_a_mistake_is_named_with_its_remedy(tmp_path, old, new, words):

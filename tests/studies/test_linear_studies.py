@@ -1,6 +1,6 @@
 """Short runs of studies A, B and C."""
 
-from benchmarks.studies import b, c, hardening_chain
+from benchmarks.studies import a3, b, c, hardening_chain
 
 
 def test_a_sine_on_the_hardening_chain():
@@ -11,6 +11,10 @@ def test_a_sine_on_the_hardening_chain():
         assert frequency < 0.02
 
 
+def test_tune_alone_meets_the_paper_on_a_short_hardening_chain():
+    assert max(a3.errors(20, 0.01, seed=0, methods=("gdf", "akf")).values()) < 3.64
+
+
 def test_no_drift_on_two_accelerometers():
     errors = b.errors(b.white_force(0), 0)
     assert errors["`bayes`"] < 8
@@ -19,6 +23,8 @@ def test_no_drift_on_two_accelerometers():
 
 
 def test_only_both_kinds_of_sensor_give_both_bands():
-    errors = {layout: c.band_errors(0, layout, samples=4096) for layout in ("gauges", "both")}
+    errors = {
+        layout: c.band_errors(0, layout, samples=4096, levels_only=True) for layout in ("gauges", "both")
+    }
     assert errors["both"][0] < 20
     assert errors["both"][1] < 0.7 * errors["gauges"][1]

@@ -21,6 +21,7 @@ from edgeforce.structures.discrete import DiscreteModel
 # The least, the most while the forces' sizes are free, and the most once they are held.
 _MODEL_ERRORS, _FLOORS = (1e-4, 1.0, 100.0), (1e-6, 0.002, 0.1)
 _FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate
+_FIRST_LINK_ERROR = 0.1  # of the largest force
 _DIFFUSE = 100.0  # variance of a segment's first state, over what the reference levels expect
 _ROUNDS, _EVALUATIONS = 3, 60
 _SLOPE_STEP = 1e-4
@@ -58,7 +59,7 @@ def _descend(
     def at(logs: Array) -> Levels:
         values = start.values.copy()
         values[free] = np.exp(logs)
-        return Levels(values, start.forces)
+        return start.like(values)
 
     def cost(logs: Array) -> tuple[float, Array]:
         value, gradient = objective(at(logs))
@@ -83,10 +84,11 @@ def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, 
         floor=0.001,
         noise=0.03 * signal,
     )
-    unit = Levels(guess.values.copy(), guess.forces)
+    unit = guess.like(guess.values)
     unit.rms[:] = 1.0
     ratios = loudest_of_kind(rig, signal) / signals_under(rig, model, unit)
     guess.rms[np.isnan(stated.rms)] = np.clip(np.median(ratios), 1e-20, 1e20)
+    guess.link_error[np.isnan(stated.link_error)] = _FIRST_LINK_ERROR * guess.rms.max()
     return guess
 
 
@@ -98,10 +100,11 @@ def _bound(rig: Rig, guess: Levels, signal: Array, which: int) -> Levels:
             largest  # with no spare sensor the data cannot tell it, and most of the model goes unchecked
         )
     rms, bandwidth, noise = (1e4, 0.5, 2.0) if which else (1e-4, 1e-5, 1e-4)
-    blank = Levels(np.full_like(guess.values, np.nan), guess.forces)
-    return blank.filled(
+    bound = guess.like(np.nan).filled(
         rms * guess.rms, bandwidth * rig.sample_rate, model_error, _FLOORS[which], noise * signal
     )
+    bound.link_error[:] = rms * guess.link_error
+    return bound
 
 
 class _Objective:
@@ -139,7 +142,9 @@ class _Objective:
         )
         transition = problem.transition.copy()
         transition[first:, first:] = scipy.linalg.block_diag(*transitions)
-        model_noise = self._disturbance * (levels.model_error**2 * sum(reaches)) @ self._disturbance.T
+        intensity = levels.model_error**2 * sum(reaches)
+        intensity[len(intensity) - levels.links :] = levels.link_error**2
+        model_noise = self._disturbance * intensity @ self._disturbance.T
         terms = Terms(
             transition,
             scipy.linalg.block_diag(model_noise, *noises),
@@ -164,7 +169,7 @@ class _Objective:
         if found is None or not np.isfinite(found.cost):
             return _HOPELESS, np.zeros_like(levels.values)
         by, first = found.gradient, self._problem.structure_states
-        gradient = Levels(np.zeros_like(levels.values), levels.forces)
+        gradient = levels.like(0.0)
         by_reach = np.sum(self._disturbance * (by.noise[:first, :first] @ self._disturbance), axis=0)
         for index, owner in enumerate(self._owners):
             rms, bandwidth = levels.rms[owner], levels.bandwidth[owner]
@@ -178,6 +183,7 @@ class _Objective:
             gradient.rms[owner] += 2 * (own[1] + own[2] + at_first)
             gradient.bandwidth[owner] += (sum(upper) - sum(lower)) / (2 * _SLOPE_STEP)
             gradient.model_error[:] += 2 * own[2]
+        gradient.link_error[:] = 2 * by_reach[len(by_reach) - levels.links :] * levels.link_error**2
         gradient.floor[:] = 2 * by.sensor_variance @ (levels.floor * self._loudest) ** 2
         gradient.noise[:] = 2 * by.sensor_variance * (levels.noise * self._per_si) ** 2
         samples = self._segments[:, :, 0].size

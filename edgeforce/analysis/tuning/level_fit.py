@@ -18,7 +18,10 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Chain
+from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
+from edgeforce.structures.ports import ports_of
 
 log = logging.getLogger(__name__)
 
@@ -44,8 +47,9 @@ def refuse_hopeless_layout(rig: Rig) -> None:
 def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any], list[str]]:
     """Fit what `rig` leaves out to `(samples, sensors)` in SI units. With `refit`, also the priors and the model
     error that it gives. Returns the changes to its tables, and the signs of a poor fit."""
+    rig, stated = _stated(rig, refit)
     model = discrete_model(rig)
-    segments, stated = _segments(rig, model, responses), _stated(rig, refit)
+    segments = _segments(rig, model, responses)
     biases = _wandering_bias(rig, segments)
     segments = segments - biases - _gauges_drift(rig, model, segments)
     levels = most_likely(rig, model, segments, stated)
@@ -89,13 +93,16 @@ def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels
 
 def _changes(rig: Rig, levels: Levels, stated: Levels) -> dict[str, Any]:
     rounded = np.array([significant(value) for value in levels.values])
-    fitted = Levels(np.where(np.isnan(stated.values), rounded, np.nan), levels.forces)
+    fitted = levels.like(np.where(np.isnan(stated.values), rounded, np.nan))
     if np.isnan(stated.model_error) and stated.floor == 0:
         fitted.floor[:] = 0.0  # left out, it would follow the model error
 
     def table(**keys: float) -> dict[str, float]:
         return {key: float(value) for key, value in keys.items() if not np.isnan(value)}
 
+    links = (
+        {"link_error": np.nan_to_num(fitted.link_error).tolist()} if np.isnan(stated.link_error).any() else {}
+    )
     return {
         "force": [
             table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
@@ -103,18 +110,35 @@ def _changes(rig: Rig, levels: Levels, stated: Levels) -> dict[str, Any]:
         "sensor": [
             table(noise=significant(n / s.to_si)) for n, s in zip(fitted.noise, rig.sensors, strict=True)
         ],
-        "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]),
+        "estimator": table(model_error=fitted.model_error[0], noise_floor=fitted.floor[0]) | links,
     }
 
 
-def _stated(rig: Rig, refit: bool) -> Levels:
+def _stated(rig: Rig, refit: bool) -> tuple[Rig, Levels]:
+    """The levels with NaN for those to fit, and a rig that has a place for each."""
+    is_open = refit or not {"model_error", "link_error"} & rig.estimator.model_fields_set
+    if is_open and (links := _unforeseen_links(rig)).any():
+        unknown = rig.estimator.model_copy(update={"link_error": np.where(links, np.nan, 0.0).tolist()})
+        rig = rig.model_copy(update={"estimator": unknown})
     stated = Levels.stated(rig)
     if refit:
         stated.rms[:] = stated.model_error[:] = stated.floor[:] = np.nan
         stated.bandwidth[[force.prior != "white" for force in rig.forces]] = np.nan
     if np.isnan(stated.floor) and np.isnan(stated.noise).all():
         stated.floor[:] = 0.0  # the fitted noises already hold it
-    return stated
+    return rig, stated
+
+
+def _unforeseen_links(rig: Rig) -> NDArray[np.bool_]:
+    """The links of a chain whose nonlinear force the method lacks, and the sensors can tell from the loads."""
+    chain = rig.structure
+    if not isinstance(chain, Chain) or method_of(rig).nonlinear or not all(f.is_located for f in rig.forces):
+        return np.zeros(0, bool)
+    none, assembly = [0.0] * len(chain.springs), ChainAssembly(chain)
+    loads = ports_of(rig, assembly).loads
+    unlike_loads = assembly.extension - assembly.extension @ loads @ np.linalg.pinv(loads)
+    is_cubic = np.logical_or(chain.cubic_springs or none, chain.cubic_dampers or none)
+    return is_cubic & (np.abs(unlike_loads).max(axis=1) > 1e-6)
 
 
 def alive_sensors(rig: Rig, samples: Array) -> list[int]:

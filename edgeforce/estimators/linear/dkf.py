@@ -37,20 +37,26 @@ class DualKalman(GainRuleFilter):
     def __init__(self, rig: Rig, problem: Problem | None = None) -> None:
         problem = problem or linear_problem(rig)
         require_feedthrough(rig, problem)
-        gain = best_dual_gain(problem)
+        gain = best_dual_gain(problem, links_stray=bool(rig.estimator.link_error))
         super().__init__(rig, replace(problem, rule=DualRule(gain)), gain)
 
 
-def best_dual_gain(problem: Problem) -> Array:
+def best_dual_gain(problem: Problem, links_stray: bool = False) -> Array:
     """(states, sensors): the two filters' steady gains, joined."""
     structure, priors = slice(problem.structure_states), slice(problem.structure_states, None)
     loading = problem.transition[structure, priors]
+    seen, white = problem.observation[:, structure], np.eye(len(problem.observation))
+    # The first filter takes the state as known, so a link's unforeseen force may count as the sensors' noise.
+    strays = [white + seen @ problem.noise[structure, structure] @ seen.T] if links_stray else []
     force_gains = [
-        _stage_gain(problem, priors, factor * problem.noise[priors, priors])
+        _stage_gain(problem, priors, factor * problem.noise[priors, priors], sensor_noise)
+        for sensor_noise in (white, *strays)
         for factor in _FORCE_NOISE_FACTORS
     ]
     state_gains = [
-        _stage_gain(problem, structure, problem.noise[structure, structure] + variance * loading @ loading.T)
+        _stage_gain(
+            problem, structure, problem.noise[structure, structure] + variance * loading @ loading.T, white
+        )
         for variance in _FORCE_ERROR_VARIANCES
     ]
     candidates = [
@@ -66,10 +72,11 @@ def best_dual_gain(problem: Problem) -> Array:
     return candidates[int(np.argmin(errors))]
 
 
-def _stage_gain(problem: Problem, states: slice, noise: Array) -> Array:
+def _stage_gain(problem: Problem, states: slice, noise: Array, sensor_noise: Array) -> Array:
     observation = problem.observation[:, states]
-    seen = observation @ steady_covariance(problem.transition[states, states], observation, noise)
-    return np.linalg.solve(seen @ observation.T + np.eye(len(observation)), seen).T
+    whitened = np.linalg.solve(np.linalg.cholesky(sensor_noise), observation)
+    seen = observation @ steady_covariance(problem.transition[states, states], whitened, noise)
+    return np.linalg.solve(seen @ observation.T + sensor_noise, seen).T
 
 
 def _covariance(problem: Problem, gain: Array, steps: float) -> Array:
