@@ -101,6 +101,17 @@ def test_enakf_tends_to_akf(delay):
     np.testing.assert_allclose(result.force_std[200:], exact.force_std[200:], rtol=0.1)
 
 
+@pytest.mark.parametrize(("members", "is_flagged"), [(30, True), (500, False)])
+def test_too_small_an_ensemble_on_accelerometers_alone_is_flagged(members, is_flagged, caplog):
+    rig = rigs.chain(method="enakf", members=members)
+    rig = rigs.with_noise(
+        rigs.changed(rig, sensor=rigs.sensors(("acceleration", 2), ("acceleration", 4))), 0.01
+    )
+    misfits = rigs.estimate(rig, Simulator(rig).take(400).readings).status & Status.MISFIT
+    assert misfits.all() if is_flagged else not misfits.any()
+    assert ("raise members" in caplog.text) == is_flagged
+
+
 def test_enakf_follows_its_seed():
     readings = Simulator(rigs.chain()).take(100).readings
     first, again, other = (

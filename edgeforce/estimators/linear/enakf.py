@@ -5,6 +5,7 @@ are perturbed once. Random numbers are windows of one seeded pool at pseudo-rand
 than drawing them, and leaves a single number to save as the generator's state.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -17,13 +18,17 @@ from edgeforce.estimators.glitches import Innovation, innovation_of
 from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.linear.sensor_bias import with_bias_states
 from edgeforce.estimators.problem import Problem, first_covariance, linear_problem
+from edgeforce.estimators.status import Status
 from edgeforce.numerics import linalg
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.simd import LANES, load, multiply_add, padded, padded_zeros, spread, store
 from edgeforce.rig.schema import Rig
 
+log = logging.getLogger(__name__)
+
 _MAX_VALUES = 4_000_000
+_AMPLE_MEMBERS = 6  # for each state and sensor; fewer lose their spread in what no sensor sees
 _GENERATOR, _NEWEST = range(2)
 _ZERO, _ONES, _SUMS = _VECTORS = range(3)
 
@@ -57,16 +62,24 @@ class EnsembleKalman(Estimator):
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
         (outputs, states), sensors, members = problem.outputs.shape, self._sensors, rig.estimator.members
         waiting = (self.delay + 1) * outputs
+        ample = _AMPLE_MEMBERS * (states + sensors)
         if members <= states + sensors:
             raise InputError(
                 f"[estimator]: members = {members} cannot span {states} states and {sensors} sensors; "
-                f"raise members to {3 * (states + sensors)} or more, or keep fewer modes"
+                f"raise members to {ample} or more, or keep fewer modes"
             )
         if members * (states + sensors + waiting) > _MAX_VALUES:
             raise InputError(
                 f"[estimator]: {members} members of {states} states with a delay of {self.delay} samples are too "
                 'many; lower members or delay, or use method = "akf"'
             )
+        if members < ample and all(sensor.kind == "acceleration" for sensor in rig.sensors):
+            log.warning(
+                "with accelerometers alone, %d members can drift far outside their error band; raise members to %d "
+                'or more, or use method = "akf"; until then every row is flagged as a misfit',
+                *(members, ample),
+            )
+            self._flag_every_row(Status.MISFIT)
         random = np.random.default_rng(rig.estimator.seed)
         pool = random.standard_normal(max(1 << 16, 64 * members))
         root = _root(first_covariance(rig, problem))
