@@ -133,7 +133,9 @@ def frame_rows(record):
     yield "A chain that `calibrate` fitted to this record", error(fitted), "-"
     for factor in (0.9, 1.1):
         springs = [factor * spring for spring in fitted.structure.springs]
-        off = rigs.changed(fitted.model_copy(update={"fit": None}), structure={"springs": springs})
+        off = rigs.changed(
+            fitted.model_copy(update={"fit": None, "correction": None}), structure={"springs": springs}
+        )
         yield f"The same with its stiffness times {factor}", error(off), error(edgeforce.tune(off, record))
 
 

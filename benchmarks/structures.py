@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import edgeforce
-from benchmarks.support import commands, truths
+from benchmarks.support import commands, rigs, truths
 
 SEEDS = range(5)
 
@@ -59,6 +59,35 @@ def building(folder):
     compare("Building 3 % stiff", rig, two_earthquakes, ["ground"])
 
 
+def seasons(folder):
+    """Tuned in summer, and then 6 % softer: by Young's modulus on the girder, which the stress follows."""
+    girder, storeys = (commands.example_rig(name, folder) for name in ("bridge", "building"))
+
+    def traffic(seed, change):
+        readings, stress = truths.girder_under_traffic(girder, seed, 600, 1.03 * change)
+        return readings, change * stress
+
+    def earthquakes(seed, change):
+        return truths.building_in_earthquake(storeys, seed, 40, 2, 1.03 * change)
+
+    for rig, record, name in ((girder, traffic, "weld"), (storeys, earthquakes, "ground")):
+        rows = []
+        for seed in SEEDS:
+            summer, (readings, true) = record(seed, 1.0)[0], record(seed, 0.94)
+            tuned, half = edgeforce.tune(rig, summer[: len(summer) // 2]), len(true) // 2
+            tracked = rigs.changed(tuned, tracking={})
+            held, winter = (edgeforce.estimate(own, readings) for own in (tuned, tracked))
+            change = (
+                winter["frequency_shift"][-1] - edgeforce.estimate(tracked, summer)["frequency_shift"][-1]
+            )
+            errors = [percent(result[name][half:], true[half:]) for result in (held, winter)]
+            rows.append([*errors, abs(change - 100 * (0.94**0.5 - 1)), winter["frequency_shift_std"][-1]])
+        print(
+            "{}, 6 % softer since tune, at worst: {:.1f} % untracked, {:.1f} % tracked; the change of frequency is "
+            "missed by {:.2f} %, with a std of {:.2f}".format(name, *np.max(rows, axis=0))
+        )
+
+
 def bracket(folder):
     rig, truth = commands.example_rig("bracket", folder), truths.FineBracket(folder)
     compare("Bracket 3 % stiff", rig, lambda seed: truth.record(rig, seed, 4), [f.name for f in rig.forces])
@@ -66,6 +95,6 @@ def bracket(folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for case in (bridge, building, bracket):
+        for case in (bridge, building, seasons, bracket):
             if case.__name__ in sys.argv[1:] or len(sys.argv) == 1:
                 case(Path(scratch))

@@ -7,11 +7,25 @@ from typing import Any
 import numpy as np
 
 from edgeforce.estimators.problem import Problem
+from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import shiftable_model
 
 _LEAST_SENSITIVITY, _SHARP_SENSITIVITY = 3.0, 25.0
 _LEAST_KURTOSIS, _LEAST_KURTOSIS_ALONE = 1.9, 2.4
+_SUSPENDED = 2e-3  # a mode so far below the next is a rigid-body motion
+
+
+def ringing_modes(problem: Problem) -> tuple[Array, Array]:
+    """The logarithms of the elastic modes' poles, lowest first; and their `(sensors, modes)` shapes, in noises."""
+    own = slice(problem.structure_states)
+    poles, vectors = np.linalg.eig(problem.transition[own, own])
+    turns = np.log(poles + 1e-300j)
+    modes = np.flatnonzero(turns.imag > 3 * np.abs(turns.real))
+    modes = modes[np.argsort(turns.imag[modes])]
+    gaps = np.flatnonzero(turns.imag[modes[:-1]] < _SUSPENDED * turns.imag[modes[1:]])
+    modes = modes[gaps[-1] + 1 :] if len(gaps) else modes
+    return turns[modes], problem.observation[:, own] @ vectors[:, modes]
 
 
 def tells_frequencies(sensitivity: float, kurtosis: float, has_spare: bool) -> bool:

@@ -186,11 +186,14 @@ class AugmentedKalman(Estimator):
                 self._resume_recursion(held.gains)
             if self._guard[guard.MISFITTING]:
                 # A sensor has come or gone in a time of misfit, so what it taught of the biases may be false.
-                for state in self._problem.bias_states:
-                    self._joint[state, state] += 1.0
+                self._doubt_biases()
             self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < guard.LARGEST_READING
             self._enter(self._schedule.recursion)
         return done
+
+    def _doubt_biases(self) -> None:
+        for state in self._problem.bias_states:
+            self._joint[state, state] += 1.0
 
     def _run_recursion(self, samples: Array, table: Array) -> int:
         return kernels.run_covariance(

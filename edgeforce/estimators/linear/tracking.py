@@ -10,10 +10,12 @@ from edgeforce.estimators.linear import tracking_kernels as kernels
 from edgeforce.estimators.linear.akf import AugmentedKalman, covariance_model, steady_model
 from edgeforce.estimators.linear.akf_kernels import CovarianceModel, SteadyModel
 from edgeforce.estimators.linear.gains import Gains, gains_at
+from edgeforce.estimators.linear.resonances import ResonanceTracker
 from edgeforce.estimators.linear.schedule import FOR_EVER, HeldGains, Stage
 from edgeforce.estimators.problem import Problem, drifts
 from edgeforce.estimators.result import Result
-from edgeforce.estimators.shifting import ShiftedProblems
+from edgeforce.estimators.shifting import ShiftedProblems, ringing_modes
+from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.numerics.simd import padded, padded_zeros
@@ -23,6 +25,7 @@ from edgeforce.rig.schema import Rig
 _NODES = 2 * kernels.MIDDLE_NODE + 1
 _MOST_VALUES, _MOST_TABLES = 12_000_000, 3
 _NOISE_WINDOWS = 16
+_LONGEST_OPENING, _OPENING_WORK = 1 << 17, 1e8  # samples; multiply-adds a second
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,10 @@ class TrackedKalman(AugmentedKalman):
         self._model = CovarianceModel(*recursion, self._model.noise, constants)  # type: ignore[call-arg]
         self._memory = padded_zeros(kernels.ROWS, max(self._work.shape[1], kernels.SCALAR_COUNT))
         self._own = self._memory[kernels.SCALARS]
+        is_ambient = any(force.kind == "ambient" for force in rig.forces)
+        self._resonances = ResonanceTracker(self._problem, kernels.FIRST_DOUBT**2) if is_ambient else None
+        work = self._states**2 * (self._sensors + 4) * rig.sample_rate
+        self._longest_opening = _LONGEST_OPENING * (work < _OPENING_WORK and bool(self._problem.bias_states))
         self._settings = self._tracker_settings(rig, settings)
         self._use(self._table_for(np.ones(self._sensors)))
         for node in range(_NODES):  # now, because a live run cannot wait
@@ -70,11 +77,9 @@ class TrackedKalman(AugmentedKalman):
         self.reset()
 
     def _tracker_settings(self, rig: Rig, tracking: Tracking) -> Array:
-        own = slice(self._problem.structure_states)
-        turns = np.log(np.linalg.eigvals(self._problem.transition[own, own]) + 1e-300j)
-        ringing = turns.imag[turns.imag > 3 * np.abs(turns.real)]
-        lowest = max(ringing.min(initial=0.5), 2e-3)  # radians a sample
+        lowest = max(ringing_modes(self._problem)[0].imag.min(initial=0.5), 2e-3)  # radians a sample
         settings = np.zeros(len(kernels.SETTINGS))
+        settings[kernels.LEARNS] = self._resonances is None
         settings[[kernels.HIGH_PASS, kernels.WARM_UP]] = lowest / 5, max(2 * kernels.WINDOW, 20 / lowest)
         settings[[kernels.WINDOW_SECONDS, kernels.LIMIT]] = (
             kernels.WINDOW / rig.sample_rate,
@@ -152,11 +157,14 @@ class TrackedKalman(AugmentedKalman):
                 self._noise_information,
             )
             self._use(self._table_for(np.ones(self._sensors)))
+            if self._resonances:
+                self._resonances.reset()
         super().reset()
 
     def finish(self) -> Result:
-        memory = self._memory.copy()
+        memory, resonances, self._resonances = self._memory.copy(), self._resonances, None
         tail = super().finish()
+        self._resonances = resonances
         self._memory[:], self._own[kernels.BLENDED] = memory, np.nan
         return tail
 
@@ -164,8 +172,18 @@ class TrackedKalman(AugmentedKalman):
         """The gains follow the shift, so the recursion leads straight to the steady ones."""
 
     def _review(self) -> None:
+        age = self._stage.age + self._stage.length
+        if self._stage.since_start and age < self._longest_opening and self._is_finding_biases():
+            self._enter(Stage(age // 2, age, since_start=True))
+            return
         self._next_table = self._table_for(self._present())  # once the tracker has caught up
         self._enter(self._schedule.steady)
+
+    def _is_finding_biases(self) -> bool:
+        """The steady gains move a bias so slowly that they would keep what the start got wrong."""
+        gains = gains_at(self._problem, self._joint[:, : self._states], self._present(), self.delay)
+        steady = self._table_for(self._present()).gains
+        return bool(np.any(gains.variance[-1] > 1.5 * steady.variance[-1]))
 
     def _enter(self, stage: Stage) -> None:
         if stage.held and self._tables:
@@ -178,6 +196,23 @@ class TrackedKalman(AugmentedKalman):
         return super()._advance(samples, table)
 
     def _fill(self, samples: Array, table: Array) -> int:
+        if not (resonances := self._resonances):
+            return self._fill_tracked(samples, table)
+        done = 0
+        while done < len(samples) and self._guard[guard.EVENT] != guard.AUDIT:
+            taken = self._fill_tracked(samples[done : done + resonances.room], table[done:])
+            resonances.take(samples[done : done + taken])
+            done += taken
+            if not resonances.room:
+                own = self._own
+                own[kernels.SHIFT], own[kernels.VARIANCE], jump = resonances.corrected(
+                    own[kernels.SHIFT], own[kernels.VARIANCE]
+                )
+                if jump > kernels.SUDDEN:
+                    own[kernels.ALARM] = kernels.ALARM_SECONDS
+        return done
+
+    def _fill_tracked(self, samples: Array, table: Array) -> int:
         done = 0
         while done < len(samples) and self._guard[guard.EVENT] != guard.AUDIT:
             if self._stage.held and self._trial is None:
@@ -203,6 +238,9 @@ class TrackedKalman(AugmentedKalman):
         if self._own[kernels.BLENDED] != self._own[kernels.APPLIED]:
             self._retune()
         kernels.follow(self._tracker, self._guard, samples[:done], table[:done])
+        is_catching_up = done == room and int(self._own[kernels.FLAGS]) & Status.SETTLING
+        if is_catching_up and self._stage.since_start and self._longest_opening:
+            self._doubt_biases()  # they were found with the wrong frequencies
         if self._next_table is not self._table:
             self._use(self._next_table)
         return done

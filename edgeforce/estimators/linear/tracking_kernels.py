@@ -35,7 +35,7 @@ _PROBE, _QUANTUM, _LARGEST_STEP = 1e-4, 5e-5, 1e-3
 _WANDER = 1.5e-4  # in a root second, while the estimates show no trend
 _SYSTEMATIC = 3e-4  # the least error of a second's estimate
 _EXCITED = 8.0  # times the information that noise alone seems to give
-_SUDDEN, _SUDDEN_SECONDS, _ALARM_SECONDS = 0.01, 6.0, 10.0
+SUDDEN, _SUDDEN_SECONDS, ALARM_SECONDS = 0.01, 6.0, 10.0
 _UNSETTLED, _TREND_WINDOWS = 0.004, 30.0
 _CHANGED, _SETTLING = int(Status.CHANGED), int(Status.SETTLING)
 
@@ -70,7 +70,7 @@ class Tracker(NamedTuple):
     settings: Array
 
 
-HIGH_PASS, WARM_UP, WINDOW_SECONDS, LIMIT, SIDE_SIZE, STEADY_SIZE, SHIFT_COLUMN = SETTINGS = range(7)
+HIGH_PASS, WARM_UP, WINDOW_SECONDS, LIMIT, SIDE_SIZE, STEADY_SIZE, SHIFT_COLUMN, LEARNS = SETTINGS = range(8)
 
 
 @lean_kernel
@@ -209,8 +209,7 @@ def _update(own: Array, level: float, seconds: float) -> None:
     largest = _LARGEST_STEP * (4 if abs(own[_LAG]) > _UNSETTLED else 1)  # those rows are flagged
     step = min(max(gain * error, -largest), largest)
     own[VARIANCE] = min((1 - gain) * variance + (gain * error - step) ** 2, FIRST_DOUBT**2)
-    widest = (MIDDLE_NODE - 1) * NODE_SPACING
-    own[SHIFT] = min(max(own[SHIFT] + step, -widest), widest)
+    own[SHIFT] += step
 
 
 @lean_kernel
@@ -226,7 +225,7 @@ def _close_window(tracker: Tracker, guard: Array) -> None:
         for state in range(memory.shape[1]):
             for row in range(SCALARS):
                 memory[row, state] = 0.0
-    elif own[AGE] > settings[WARM_UP]:
+    elif own[AGE] > settings[WARM_UP] and settings[LEARNS]:
         is_usual = level < 5 * own[_USUAL_NIS]
         is_excited = own[INFORMATION] > _EXCITED * own[NOISE_INFORMATION]
         if is_usual and is_excited and _is_telling(memory, guard, tracker.low.nowcast.shape[0], sensors):
@@ -239,7 +238,10 @@ def _close_window(tracker: Tracker, guard: Array) -> None:
         own[_USUAL_NIS] = level
     own[PULL] = own[INFORMATION] = own[_NIS] = own[_MISSED] = own[POSITION] = 0.0
 
-    applied = round(own[SHIFT] / _QUANTUM) * _QUANTUM
+    widest, furthest = (MIDDLE_NODE - 1) * NODE_SPACING, _LARGEST_STEP * (5 if settings[LEARNS] else 1)
+    own[SHIFT] = min(max(own[SHIFT], -widest), widest)
+    applied = min(max(own[SHIFT], own[APPLIED] - furthest), own[APPLIED] + furthest)
+    applied = round(applied / _QUANTUM) * _QUANTUM
     for state in range(tracker.low.model.observe.shape[0]):  # as if they had run at the new shift all along
         moved = (memory[HIGH_STATE, state] - memory[LOW_STATE, state]) * (applied - own[APPLIED]) / _PROBE
         memory[LOW_STATE, state] += moved
@@ -254,8 +256,8 @@ def _close_window(tracker: Tracker, guard: Array) -> None:
     ):  # long unexcited: anything is weather
         own[IS_LOCKED] = False
     own[BASELINE] += min(1.0, seconds / _SUDDEN_SECONDS) * (own[SHIFT] - own[BASELINE])
-    is_sudden = own[IS_LOCKED] and abs(own[SHIFT] + own[_LAG] - own[BASELINE]) > _SUDDEN
-    own[ALARM] = _ALARM_SECONDS if is_sudden else max(own[ALARM] - seconds, 0.0)
+    is_sudden = own[IS_LOCKED] and abs(own[SHIFT] + own[_LAG] - own[BASELINE]) > SUDDEN
+    own[ALARM] = ALARM_SECONDS if is_sudden else max(own[ALARM] - seconds, 0.0)
     is_changed = own[ALARM] > 0 or abs(own[SHIFT]) >= settings[LIMIT]
     own[FLAGS] = _CHANGED * is_changed + _SETTLING * (abs(own[_LAG]) > _UNSETTLED)
 
@@ -265,7 +267,7 @@ def follow(tracker: Tracker, guard: Array, samples: Array, table: Array) -> None
     """After the estimator has taken `samples`, which end within the window: add the shift to its rows, and learn."""
     memory, column = tracker.memory, int(tracker.settings[SHIFT_COLUMN])
     own, std_column = memory[SCALARS], int(guard[guards.STD_COLUMN])
-    variance, last = own[VARIANCE] + own[_LAG] ** 2, table.shape[1] - 1
+    variance, last = own[VARIANCE] + own[_LAG] ** 2 + (own[SHIFT] - own[APPLIED]) ** 2, table.shape[1] - 1
     std = 100 * math.sqrt(variance + _SYSTEMATIC**2)
     if not own[POSITION]:
         for force in range(tracker.low.nowcast.shape[0]):
