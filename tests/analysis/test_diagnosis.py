@@ -6,10 +6,10 @@ import pytest
 
 import edgeforce
 from benchmarks.faults import ROUTES, silently_wrong
-from benchmarks.support import imperfect, rigs, slips
+from benchmarks.support import commands, imperfect, rigs, slips, truths
 from edgeforce import InputError, Status
 from edgeforce.analysis.tuning.tuner import diagnosis_of
-from edgeforce.rig.loading import rig_document
+from edgeforce.rig.loading import parse_rig, rig_document
 
 
 @cache
@@ -85,3 +85,42 @@ def test_calibrate_corrects_the_modes_of_a_cantilever_with_a_soft_clamp(caplog):
     forces, std, status = ROUTES["`calibrate`"](fitted, scored)
     assert np.linalg.norm(forces - scored.forces) < 0.1 * np.linalg.norm(scored.forces)
     assert np.mean(status > 0) < 0.01 and silently_wrong(scored, forces, std, status) < 1
+
+
+@cache
+def bridge(stiffness=1.03):
+    rig = parse_rig(commands.example("bridge"))
+    return rig, *truths.girder_under_traffic(rig, 21, 100, stiffness)
+
+
+@pytest.mark.parametrize(
+    ("order", "factors", "words"),
+    [
+        ([1, 0, 2, 3, 4, 5], 1, "'g1' and 'g2' are swapped"),
+        (slice(None), [1, 1, -1, 1, 1, 1], "'g3' is reversed"),
+        (slice(None), [1, 1, 1, 1, 1, 1 / 9.81], "'a2' seems to read in g"),
+    ],
+)
+def test_under_traffic_a_gross_slip_is_named_from_the_resonances(order, factors, words):
+    rig, readings, _ = bridge()
+    with pytest.raises(InputError, match=words):
+        edgeforce.tune(rig, readings[:, order] * factors)
+
+
+def test_under_traffic_sound_sensors_are_not_blamed():
+    rig, readings, _ = bridge(0.9)
+    assert diagnosis_of(rig, [readings * [1.03, 0.97, 1.0, 1.02, 0.98, 1.03]]) is None
+
+
+def test_under_traffic_a_loose_gauge_is_warned_of_and_covered_by_the_band(caplog):
+    rig, readings, stress = bridge()
+    readings = readings * [1, 1, 0.6, 1, 1, 1]
+    result = edgeforce.estimate(edgeforce.tune(rig, readings), readings)
+    assert "sensor 'g3' reads 0." in caplog.text
+    assert np.mean(np.abs(result["weld"] - stress) > 4 * result["weld_std"]) < 0.01
+
+
+def test_under_traffic_a_far_fetched_fit_is_poor():
+    rig, readings, _ = bridge()
+    tuned = edgeforce.tune(rigs.changed(rig, structure={"damping": {"ratio": 0.0003}}), readings)
+    assert tuned.fit.verdict == "poor" and "far from those drawn" in tuned.fit.reason

@@ -3,20 +3,40 @@
 import numpy as np
 
 from edgeforce.analysis.updating.periodogram import Periodogram
+from edgeforce.analysis.updating.response import Response
 from edgeforce.numerics.arrays import Array, Complex
 
 _ORDINARY = 0.02  # a disagreement that any real rig has
 
 
+def main_mixtures(transfer: Complex, count: int) -> tuple[Complex, Array]:
+    """The mixtures of the inputs that move the sensors most, `(bins, inputs, count)`.
+
+    And at each bin, the share of a typical sensor's amplitude that these leave out: little, at a resonance.
+    """
+    alike = transfer / (np.linalg.norm(transfer, axis=2, keepdims=True) + 1e-300)
+    _, sizes, mixtures = np.linalg.svd(alike, full_matrices=False)
+    rest = np.sum(sizes[:, count:] ** 2, axis=1) / (transfer.shape[1] - count)
+    return mixtures[:, :count].conj().swapaxes(1, 2), np.sqrt(rest)
+
+
 class Parity:
     """At each frequency the readings must be a mixture of the transfer's columns. What is left over is the parity."""
 
-    def __init__(self, bins: Periodogram, noise: Array) -> None:
-        self.bins = bins
+    def __init__(self, bins: Periodogram, noise: Array, mixtures: int = 0) -> None:
+        """With `mixtures`, so many of the `main_mixtures` stand for the inputs."""
+        self.bins, self._mixtures = bins, mixtures
         self._weights = (
             bins.power * (1 + (bins.leakage[:, None] / _ORDINARY) ** 2) + noise / _ORDINARY**2
         ) ** -0.5
         self._is_loud = bins.power > 30 * noise
+
+    def transfer(self, response: Response, shift: float) -> Complex:
+        """`(bins, sensors, forces)`, with the model's frequencies times `shift`. Further sensors may follow ours."""
+        transfer = response.at(self.bins.omega, response.unchanged(shift)).transfer
+        if self._mixtures:
+            return transfer @ main_mixtures(transfer[:, : self.bins.values.shape[1]], self._mixtures)[0]
+        return transfer
 
     def _forces(self, transfer: Complex, sensors: np.ndarray) -> Complex:
         weighted = transfer[:, sensors] * self._weights[:, sensors, None]

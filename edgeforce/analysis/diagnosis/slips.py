@@ -55,7 +55,7 @@ def possible_slips(rig: Rig, parity: Parity, transfer: Complex, shift: float) ->
         if first in suspects or second in suspects:
             yield _swapped(rig, parity, transfer, first, second)
     for index in suspects[: 3 if can_leave_out else None]:
-        yield from _misplaced(rig, parity, transfer, index, shift)
+        yield from _misplaced(rig, parity, index, shift)
     for index in suspects if can_leave_out else ():
         sensor = rig.sensors[index]
         text = "disagrees with all the others in a way that no factor or delay explains; check its mounting, its "
@@ -147,19 +147,19 @@ def _other_places(rig: Rig, sensor: Sensor) -> list[float | str]:
     return places
 
 
-def _misplaced(rig: Rig, parity: Parity, transfer: Complex, index: int, shift: float) -> Iterator[Slip]:
+def _misplaced(rig: Rig, parity: Parity, index: int, shift: float) -> Iterator[Slip]:
     sensor = rig.sensors[index]
     places = [at for at in _other_places(rig, sensor) if at != sensor.at]
     if not places:
         return
+    # In one model with the others, since the patterns of a load of unknown place depend on the sensors.
+    moved = [sensor.model_copy(update={"at": at}) for at in places]
     try:
-        response = response_of(
-            rig.model_copy(update={"sensors": [sensor.model_copy(update={"at": at}) for at in places]})
-        )
+        response = response_of(rig.model_copy(update={"sensors": [*rig.sensors, *moved]}))
     except InputError:
         return
-    rows = response.at(parity.bins.omega, response.unchanged(shift)).transfer
-    mended, left = transfer.copy(), []
+    mended, rows = np.split(parity.transfer(response, shift), [len(rig.sensors)], axis=1)
+    left = []
     for row in rows.swapaxes(0, 1):
         mended[:, index] = row
         left.append(parity.disagreement(mended))

@@ -181,6 +181,11 @@ class _Tuner:
                 if nearest
                 else POOR_MODEL
             )
+        if tuning.update and not has_spare and tuning.update.is_far_fetched and not self.faults:
+            self.faults.append(
+                "the model fits only with frequencies or damping far from those drawn, and no sensor is spare to "
+                "confirm them; check each sensor's channel, sign and unit, and then the supports and the damping"
+            )
         if rig.structure.is_nonlinear or rig.parameters:
             tuning.notes.append(
                 "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
@@ -194,9 +199,14 @@ class _Tuner:
             tuning.notes.append(
                 "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
             )
-        if not has_spare:
+        if not has_spare and tuning.diagnosis.nearest:
             tuning.notes.append(
-                "With no spare sensor, a wrong sign, unit, gain or mode shape cannot be seen; "
+                "At the resonances the sensors disagree. Unless the supports differ from the drawing, "
+                f"{tuning.diagnosis.nearest.text}."
+            )
+        elif not has_spare and not tuning.diagnosis.slips:
+            tuning.notes.append(
+                "With no spare sensor, a wrong sign, unit, gain or mode shape may pass unseen; "
                 "only the frequencies as a whole can be corrected."
             )
 
@@ -235,6 +245,8 @@ class _Tuner:
             if update or not self._rig.correction:
                 steady = self._biases.load_doubt
                 fit["channels"] = promises(self._working, estimator, self._response, update, forces, steady)
+                for promise in fit["channels"].values():
+                    promise["doubt"] = max(promise["doubt"], significant(self.tuning.diagnosis.doubt, 2))
         self._change({"fit": fit})
 
     def _trials(self) -> tuple[AugmentedKalman, list[fit_test.Trial]]:

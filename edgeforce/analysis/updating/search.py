@@ -17,7 +17,7 @@ _BINS, _FEWER_BINS, _SCANNED_BINS = 4000, 1200, 800
 _WORK = 6e9  # multiply-adds for one Fisher information
 _CLEARLY_BETTER = 3.0  # in log-likelihood
 _LEAST_SHRINK = 0.05
-_IMPLAUSIBLE, _LOW_MODES = 8.0, 3  # standard deviations
+_IMPLAUSIBLE, _FAR, _LOW_MODES = 8.0, 5.0, 3  # standard deviations, and modes
 _WHOLE = ("frequency", "damping")
 
 
@@ -47,6 +47,12 @@ class Update:
         poles = sizes[self.free.get("mode_frequencies", slice(0))][low]
         shapes = sizes[self.free.get("shapes", slice(0))].reshape(len(self.state.noise), -1)[:, :1]
         return bool(np.all(poles < _IMPLAUSIBLE) and np.all(shapes < 1.5 * _IMPLAUSIBLE))
+
+    @property
+    def is_far_fetched(self) -> bool:
+        """Whether the factors on all frequencies and all damping are too large to take without a spare sensor."""
+        sizes = self.state.values / self.likelihood.unknowns.spread
+        return sum(float(np.sum(sizes[self.free.get(name, slice(0))] ** 2)) for name in _WHOLE) > _FAR**2
 
     @property
     def free(self) -> dict[str, slice]:
