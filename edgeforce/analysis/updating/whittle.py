@@ -73,6 +73,12 @@ class Whittle:
     def costs(self, state: State) -> Array:
         """(bins,): minus the log-likelihood of each."""
         scaled, readings, variance = self._whitened(state, self._transfer(state))
+        if scaled.shape[2] > scaled.shape[1]:
+            outer = _covariance(scaled)
+            left = np.sum(
+                readings.conj() * np.linalg.solve(outer, readings[:, :, None])[:, :, 0], axis=1
+            ).real
+            return left + np.linalg.slogdet(outer)[1] + np.log(variance).sum(axis=1)
         inner = scaled.conj().swapaxes(1, 2) @ scaled + np.eye(scaled.shape[2])
         forces = np.linalg.solve(inner, scaled.conj().swapaxes(1, 2) @ readings[:, :, None])
         left = np.sum(np.abs(readings - (scaled @ forces)[:, :, 0]) ** 2, axis=1)
@@ -208,8 +214,17 @@ class Whittle:
         return gradient, information
 
 
+def _covariance(scaled: Complex) -> Complex:
+    """Of the readings: the smaller matrix to solve with, where the inputs outnumber the sensors."""
+    return scaled @ scaled.conj().swapaxes(1, 2) + np.eye(scaled.shape[1])
+
+
 def _weighted(scaled: Complex, readings: Complex) -> tuple[Complex, Array, Array]:
     """With `W` the inverse covariance: `W readings`, and the diagonals of `scaled' W scaled` and of `W`."""
+    if scaled.shape[2] > scaled.shape[1]:
+        inverse = np.linalg.inv(_covariance(scaled))
+        diagonal = np.sum(scaled.conj() * (inverse @ scaled), axis=1).real
+        return (inverse @ readings[:, :, None])[:, :, 0], diagonal, np.einsum("kss->ks", inverse).real
     adjoint = scaled.conj().swapaxes(1, 2)
     inverse = np.linalg.inv(adjoint @ scaled + np.eye(scaled.shape[2]))
     spread = scaled @ inverse
