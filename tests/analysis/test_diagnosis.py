@@ -120,6 +120,7 @@ def test_under_traffic_a_loose_gauge_is_warned_of_and_covered_by_the_band(caplog
     assert np.mean(np.abs(result["weld"] - stress) > 4 * result["weld_std"]) < 0.01
 
 
+@pytest.mark.slow
 def test_under_traffic_a_far_fetched_fit_is_poor():
     rig, readings, _ = bridge()
     tuned = edgeforce.tune(rigs.changed(rig, structure={"damping": {"ratio": 0.0003}}), readings)

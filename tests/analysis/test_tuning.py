@@ -59,6 +59,7 @@ def test_only_what_is_left_out_is_fitted_without_refit():
     assert (changes["sensor"], changes["estimator"]) == ([{}, {}, {}], {})
 
 
+@pytest.mark.slow
 def test_beats_a_textbook_filter_that_knows_the_truth_on_a_stiff_model():
     rig = rigs.three_force_truss()
     truth = Simulator(rig).take(4096)

@@ -4,11 +4,14 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from benchmarks.support.commands import edgeforce
 
 PAGE = Path(__file__).parents[2] / "docs" / "mesh-tutorial.md"
 
 
+@pytest.mark.slow
 def test_from_a_mesh_to_live_loads(tmp_path):
     lines = re.findall(r"```sh\n(.*)\n```", PAGE.read_text(encoding="utf-8"))
     said = {words[1]: edgeforce(*words[1:], cwd=tmp_path).stdout for words in map(shlex.split, lines)}

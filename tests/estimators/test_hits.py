@@ -119,6 +119,7 @@ def test_a_hit_on_a_mesh(tmp_path):
     assert (place, flags) == (9, 0) and doubt < 0.1 and peak == pytest.approx(300, rel=0.05)
 
 
+@pytest.mark.slow
 def test_hits_on_a_structure_that_was_calibrated_at_more_points_than_it_has_sensors(tmp_path):
     lab = Lab([90.0, 240.0, 430.0, 700.0], ["acceleration"] * 5, forces=5, damping=0.03)
     records = [lab.save(tmp_path / f"{at}.csv", lab.hit(at, seconds=1.0)) for at in range(5)]

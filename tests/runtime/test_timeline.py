@@ -7,6 +7,7 @@ from edgeforce.runtime.timeline import CLIPPED, GAP, Aligner
 from edgeforce_drivers.base import Block, StreamInfo
 
 
+@pytest.mark.slow
 def test_two_clocks_stay_within_a_tenth_of_a_sample_for_an_hour():
     # Blocks five times the usual length make this quick, and give the tracking a fifth of the evidence.
     apart = misalignment(3600, seed=0, block_seconds=0.05)

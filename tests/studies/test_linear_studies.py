@@ -1,5 +1,7 @@
 """Short runs of studies A, B and C."""
 
+import pytest
+
 from benchmarks.studies import a3, b, c, hardening_chain
 
 
@@ -22,6 +24,7 @@ def test_no_drift_on_two_accelerometers():
     assert min(errors["`gdf`"], errors["textbook AKF"]) > 10 * errors["`akf`"]
 
 
+@pytest.mark.slow
 def test_only_both_kinds_of_sensor_give_both_bands():
     errors = {
         layout: c.band_errors(0, layout, samples=4096, levels_only=True) for layout in ("gauges", "both")
