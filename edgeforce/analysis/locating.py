@@ -91,8 +91,7 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], di
     parity, found, disagreements = Parity(bins.thinned(500, np.zeros(0)), spectra.noise), [], {}
     for rig, response in zip(rigs, responses, strict=True):
         shift = float(np.exp(scanned_frequency(response, bins, spectra.noise)))
-        transfer = response.at(parity.bins.omega, response.unchanged(shift)).transfer
-        disagreements[rig.forces[0].name] = parity.disagreement(transfer)
+        disagreements[rig.forces[0].name] = parity.disagreement(parity.transfer(response, shift))
         found.append(rig.model_copy(update={"correction": Correction(frequency=shift)}))
     return found, disagreements
 

@@ -60,7 +60,7 @@ def _at_resonances(response: Response, bins: Periodogram, noise: Array, shift: f
     A load that hardly excites a mode, or a stiff bearing, also makes sound sensors disagree. So a disagreement
     counts only if a plain slip explains it, and only a gross one is blamed on the sensor.
     """
-    bins = bins.thinned(8 * _BINS, response.omega[response.is_elastic][:30] * shift)
+    bins = bins.thinned(8 * _BINS, response.low_resonances * shift)
     transfer = response.at(bins.omega, response.unchanged(shift)).transfer
     for count in range(1, max(2, transfer.shape[1] - 1)):
         chosen = bins[main_mixtures(transfer, count)[1] < _SOUND]

@@ -112,6 +112,10 @@ class _Tuner:
     def _working(self) -> Rig:
         return self._rig.model_copy(update={"sensors": [self._rig.sensors[index] for index in self._alive]})
 
+    @property
+    def _has_spare(self) -> bool:
+        return len(self._alive) > len(self._response.owners)
+
     def _change(self, changes: dict[str, Any]) -> None:
         """Keys of sensors are for those that are alive."""
         if "sensor" in changes:
@@ -171,8 +175,7 @@ class _Tuner:
             if update and update.free:
                 table = Whole(correction_table(update.likelihood.unknowns, update.state.values))
             self._change({"correction": table})
-        has_spare = len(self._alive) > len(self._response.owners)
-        if tuning.update and has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
+        if tuning.update and self._has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
             self.faults.append(POOR_MODEL)
         if tuning.update and not tuning.update.is_plausible and not self.faults:
             nearest = tuning.diagnosis.nearest
@@ -181,7 +184,7 @@ class _Tuner:
                 if nearest
                 else POOR_MODEL
             )
-        if tuning.update and not has_spare and tuning.update.is_far_fetched and not self.faults:
+        if tuning.update and not self._has_spare and tuning.update.is_far_fetched and not self.faults:
             self.faults.append(
                 "the model fits only with frequencies or damping far from those drawn, and no sensor is spare to "
                 "confirm them; check each sensor's channel, sign and unit, and then the supports and the damping"
@@ -199,12 +202,12 @@ class _Tuner:
             tuning.notes.append(
                 "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
             )
-        if not has_spare and tuning.diagnosis.nearest:
+        if not self._has_spare and tuning.diagnosis.nearest:
             tuning.notes.append(
                 "At the resonances the sensors disagree. Unless the supports differ from the drawing, "
                 f"{tuning.diagnosis.nearest.text}."
             )
-        elif not has_spare and not tuning.diagnosis.slips:
+        elif not self._has_spare and not tuning.diagnosis.slips:
             tuning.notes.append(
                 "With no spare sensor, a wrong sign, unit, gain or mode shape may pass unseen; "
                 "only the frequencies as a whole can be corrected."
@@ -225,7 +228,7 @@ class _Tuner:
 
     def _test_fit(self) -> None:
         update, fit = self.tuning.update, Whole(format=FITTED_FORMAT)
-        is_checked = update and len(self._alive) > len(self._response.owners)
+        is_checked = update and self._has_spare
         fit["verdict"] = "poor" if self.faults else "good" if is_checked else "unverified"
         if self.faults:
             fit["reason"] = self.faults[0][:2000]

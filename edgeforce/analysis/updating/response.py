@@ -52,6 +52,11 @@ class Response(ABC):
     """(inputs,): the force whose spectrum each has."""
     rig: Rig
 
+    @property
+    def low_resonances(self) -> Array:
+        """The lowest elastic modes, rad/s: those around which a thinned spectrum stays dense."""
+        return self.omega[self.is_elastic][:30]
+
     def unchanged(self, shift: float = 1.0) -> Factors:
         return factors_of(self.rig, self.omega, shift)
 

@@ -64,7 +64,7 @@ def scanned_frequency(response: Response, bins: Periodogram, noise: Array, each_
 
     With `each_alone` every sensor may have a force of its own, so that a wrong sign or gain does no harm.
     """
-    bins = bins.thinned(_SCANNED_BINS, response.omega[response.is_elastic][:30])
+    bins = bins.thinned(_SCANNED_BINS, response.low_resonances)
     unknowns = Unknowns(response, ["frequency"], np.zeros(0, int), 0.0)
     likelihood = Whittle(unknowns, bins, bins, noise)
 
