@@ -79,6 +79,8 @@ class Tracking(Section):
     """Percent: a larger shift is flagged."""
     initial: Annotated[float, Field(ge=-WIDEST_SHIFT, le=WIDEST_SHIFT)] | None = None
     """Percent: the shift at the first sample. A live run takes it from the run before."""
+    cause: Literal["unknown", "modulus"] = "unknown"
+    """With "modulus", a virtual stress follows the shift. Otherwise it does not, and its band grows."""
 
 
 class FittedTables(Section):

@@ -56,7 +56,7 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables):
 
     @property
     def has_virtual_bands(self) -> bool:
-        """Under an ambient load the virtual channels are the result, and each has a `NAME_std`."""
+        """Under an ambient load the virtual channels are the result, and each `NAME_std` stands beside its own."""
         return any(force.kind == "ambient" for force in self.forces)
 
     @property

@@ -22,6 +22,8 @@ class Column:
     index: int
     origin: tuple[str, int] | None = None
     """The attribute of a `Result` and the column of it; None for a derived channel."""
+    is_appended: bool = False
+    """A virtual channel's band that follows all the other estimates. Serial messages leave it out."""
 
 
 def describe_inputs(rig: Rig, has_measured: Sequence[bool]) -> dict[int, Channel]:
@@ -37,7 +39,11 @@ def describe_inputs(rig: Rig, has_measured: Sequence[bool]) -> dict[int, Channel
 
 
 def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
-    """The estimates in a row, from the place `first` on."""
+    """The estimates in a row, from the place `first` on.
+
+    Every virtual channel has a `NAME_std`: beside it under an ambient load, and otherwise at the end. Where another
+    channel has that name, underscores are added until it is free.
+    """
     columns: list[Column] = []
 
     def add(name: str, unit: str | None, role: Role, origin: tuple[str, int] | None) -> None:
@@ -65,4 +71,19 @@ def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
     for derived in derived_channels(rig):
         for channel in derived.channels:
             add(channel.name, channel.unit, "tracked", None)
+    if not rig.has_virtual_bands:
+        columns += _appended_bands(rig, columns, first + len(columns))
     return columns
+
+
+def _appended_bands(rig: Rig, columns: Sequence[Column], first: int) -> list[Column]:
+    inputs = describe_inputs(rig, [True] * len(rig.forces)).values()
+    taken = {column.channel.name for column in columns} | {channel.name for channel in inputs}
+    bands = []
+    for at, virtual in enumerate(rig.virtuals):
+        name = f"{virtual.name}_std"
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        bands.append(Column(Channel(name, virtual.unit), "std", first + at, ("virtual_std", at), True))
+    return bands

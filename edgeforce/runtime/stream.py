@@ -200,7 +200,7 @@ class EstimateStream:
         if self._derived:
             forces = done[:, list(self._forces.values())]
             others = np.hstack([derived.derive(forces, done[:, -1]) for derived in self._derived])
-            done[:, -1 - others.shape[1] : -1] = others
+            done[:, [column.index for column in self.columns if not column.origin]] = others
         if self.measured_columns:
             self._errors.add_columns(done, self._compared)
         return done

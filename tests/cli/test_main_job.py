@@ -43,7 +43,11 @@ def test_the_demo_ends_with_errors_timing_and_a_picture(tmp_path):
 
 def test_estimate_writes_a_row_for_each_instant_and_reports_trouble(recorded, tmp_path):
     done = edgeforce("estimate", "rig.toml", "data.csv", "-o", tmp_path / "out.csv", cwd=recorded)
-    assert (tmp_path / "out.csv").read_text().startswith("time [s],tip [N],tip_std [N],tip travel [mm]\n0,")
+    assert (
+        (tmp_path / "out.csv")
+        .read_text()
+        .startswith("time [s],tip [N],tip_std [N],tip travel [mm],tip travel_std [mm]\n0,")
+    )
     forces, truth = columns_of(tmp_path / "out.csv")["tip"], columns_of(recorded / "data.csv")["load cell"]
     assert len(forces) == 6000 and relative_error(forces[200:2900], truth[200:2900]) < 4
     assert "against the measured force" in done.stdout

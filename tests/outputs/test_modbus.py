@@ -79,7 +79,7 @@ def test_mbpoll_reads_what_the_log_holds_and_can_write_nothing(live):
     assert mbpoll("-p", port, "-t", "4:float", "-B", "-r", 18) == pytest.approx([std], rel=1e-3)
     assert wait_for(lambda: mbpoll("-p", port, "-t", 3, "-r", 1) != [words[1]])
     assert "Illegal function" in mbpoll("-p", port, "-t", 4, "-r", 0, write=["7"])
-    assert "Illegal data address" in mbpoll("-p", port, "-t", 3, "-r", 23, "-c", 2)
+    assert "Illegal data address" in mbpoll("-p", port, "-t", 3, "-r", 25, "-c", 2)
 
 
 def test_clients_are_bounded_and_the_one_that_polls_stays(live):
@@ -155,12 +155,12 @@ def test_stale_or_guessed_values_are_nan(monkeypatch):
         return words[1], words[2], np.array(words[16:], "<u2").view("<f4").tolist()
 
     assert read()[1] == STALE and np.isnan(read()[2]).all()
-    registers.add(0, np.array([[0, 0, 0, 0, -7, 1, 2, 0], [0, 0, 0, 0, 3, 1, 2, 0.0]]))
-    assert read() == (1, 0, [3, 1, -7, 2])
-    registers.add(2, np.array([[0, 0, 0, 0, 99, 1, 2, float(Status.BLIND)]]))
-    np.testing.assert_equal(read(), (2, Status.BLIND, [np.nan, np.nan, -7, np.nan]))
-    registers.add(2100, np.array([[0, 0, 0, 0, 4, 1, 2, 0.0]]))
-    assert read() == (3, 0, [4, 1, 4, 2])
+    registers.add(0, np.array([[0, 0, 0, 0, -7, 1, 2, 5, 0], [0, 0, 0, 0, 3, 1, 2, 5, 0.0]]))
+    assert read() == (1, 0, [3, 1, -7, 2, 5])
+    registers.add(2, np.array([[0, 0, 0, 0, 99, 1, 2, 5, float(Status.BLIND)]]))
+    np.testing.assert_equal(read(), (2, Status.BLIND, [np.nan, np.nan, -7, np.nan, np.nan]))
+    registers.add(2100, np.array([[0, 0, 0, 0, 4, 1, 2, 5, 0.0]]))
+    assert read() == (3, 0, [4, 1, 4, 2, 5])
     now[0] += 1.1
     assert read()[:2] == (3, STALE) and np.isnan(read()[2]).all()
 
@@ -196,7 +196,7 @@ def test_rtu_answers_its_own_unit_and_no_other():
     def cable():
         with suppress(OSError):
             while not pipeline.results.closed:
-                pipeline.results.write(np.array([[0, 0, 0, 0, 1.5, 0.25, 2, 0]]))
+                pipeline.results.write(np.array([[0, 0, 0, 0, 1.5, 0.25, 2, 5, 0]]))
                 for end in select.select([one, other], [], [], 0.02)[0]:
                     os.write(one + other - end, os.read(end, 4096))
 

@@ -18,6 +18,7 @@ class MessageLayout:
     """A message holds the estimates in the order of the log, then any peaks."""
 
     def __init__(self, settings: SerialSettings, columns: list[Column]) -> None:
+        columns = [column for column in columns if not column.is_appended]  # a receiver counts on its places
         self.sent = [column for column in columns if settings.std or column.role != "std"]
         self.peaks = [column for column in columns if settings.peaks and column.role == "force"]
         self.channels = [column.channel for column in self.sent]
