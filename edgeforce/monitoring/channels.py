@@ -1,5 +1,6 @@
 """The columns of a row as the monitors see them, and which rows count as load."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ NO_ESTIMATE = Status.BLIND | Status.SETTLING | Status.RESTARTED | Status.SKIPPED
 """Rows whose estimates are a guess. The other flags leave a usable estimate, but for `DOUBTFUL`."""
 DOUBTFUL = Status.MISFIT
 """Rows that add no load to statistics or fatigue. They do raise alarms, since an overload is flagged so too."""
+_PLACE_KEYS = ("kind", "at", "face", "direction", "angle", "between", "places", "candidates")
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Monitored:
     scale: float = 1.0
     is_hit: bool = False
     """A force that acts at unknown places, which its column `NAME_at` gives."""
+    place: str = ""
+    """Where and what it is, as text that changes when the rig moves it."""
 
     @property
     def unknown_under(self) -> int:
@@ -37,18 +41,33 @@ class Monitored:
         return int(DOUBTFUL) if self.role == "load" else 0
 
 
+def _place(table: Mapping[str, Any]) -> str:
+    """A rig may write 4 or 4.0, and may leave out that a force is at a point."""
+    given = {key: table[key] for key in _PLACE_KEYS if table.get(key) not in (None, "point")}
+    return ", ".join(
+        f"{key} {value}" for key, value in json.loads(json.dumps(given), parse_int=float).items()
+    )
+
+
 def monitored_channels(
     document: Mapping[str, Any], inputs: Sequence[Channel], estimates: Sequence[Channel]
 ) -> list[Monitored]:
     """One for each column of a row but the status. `document` is the rig's tables."""
     sensors = {sensor["name"]: sensor for sensor in document.get("sensor", ())}
-    loads = {table["name"] for key in ("force", "virtual") for table in document.get(key, ())}
+    loads = {table["name"]: table for key in ("force", "virtual") for table in document.get(key, ())}
     taken, channels = {channel.name for channel in estimates}, []
     for channel in inputs:
         name, sensor = "sensors/" * (channel.name in taken) + channel.name, sensors.get(channel.name, {})
         role = "sensor" if sensor else "input"
         channels.append(
-            Monitored(name, channel.unit or "", role, sensor.get("offset", 0.0), sensor.get("scale", 1.0))
+            Monitored(
+                name,
+                channel.unit or "",
+                role,
+                sensor.get("offset", 0.0),
+                sensor.get("scale", 1.0),
+                place=_place(sensor),
+            )
         )
     hits = {
         f["name"]
@@ -56,7 +75,13 @@ def monitored_channels(
         if f.get("kind") == "impact" and f"{f['name']}_at" in taken
     }
     return channels + [
-        Monitored(c.name, c.unit or "", "load" if c.name in loads else "derived", is_hit=c.name in hits)
+        Monitored(
+            c.name,
+            c.unit or "",
+            "load" if c.name in loads else "derived",
+            is_hit=c.name in hits,
+            place=_place(loads.get(c.name, {})),
+        )
         for c in estimates
     ]
 

@@ -4,15 +4,16 @@ import heapq
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from edgeforce.monitoring.fatigue import DEFINITION, fatigue_figures
+from edgeforce.monitoring.counts import added_totals, carried_on, definition_of, fatigue_figures
 from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.statistics import joined
+from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.recordings.summary_file import Record
 
 REPORT_FORMAT = 1
@@ -28,13 +29,23 @@ def size_of(event: Mapping[str, Any]) -> float:
     return float(event["duration"] if event["peak"] is None else abs(event["peak"] - event.get("limit", 0.0)))
 
 
+@dataclass
+class _Count:
+    definition: dict[str, Any]
+    """As its latest record has it."""
+    tally: CycleTally = field(default_factory=CycleTally)
+    total: dict[str, float] = field(default_factory=added_totals)
+
+
 class Digest:
     def __init__(self, origin: float, is_utc: bool) -> None:
         """`origin` is the start, on the records' clock."""
         self.origin, self._is_utc = origin, is_utc
         self.intervals: list[dict[str, Any]] = []
         self._joining = 1  # of the records' intervals make one of these
-        self._fatigue: dict[tuple[Any, ...], tuple[dict[str, Any], CycleTally, list[float]]] = {}
+        self._fatigue: list[_Count] = []
+        self.cautions: list[str] = []
+        """One for each count that took the place of another."""
         self._outages: list[tuple[float, float]] = []
         self._outage_count = 0
         self.event_counts = Counter[str]()
@@ -58,16 +69,29 @@ class Digest:
         keep = heapq.heappush if len(self._largest[name]) < _SHOWN_OF_A_KIND else heapq.heappushpop
         keep(self._largest[name], (*rank, record))
 
-    def _add_interval(self, body: Mapping[str, Any]) -> None:
+    def _add_counts(self, body: Mapping[str, Any]) -> dict[int, float]:
+        """Returns the damage that each count gains, by its index."""
+        found = carried_on(body["fatigue"], [count.definition for count in self._fatigue])
+        ended = [count for index, count in enumerate(self._fatigue) if index not in found]
         damage = {}
-        for entry in body["fatigue"]:
-            definition = {key: entry[key] for key in DEFINITION}
-            _, tally, seconds = self._fatigue.setdefault(
-                tuple(definition.values()), (definition, CycleTally(), [0.0])
+        for entry, index in zip(body["fatigue"], found, strict=True):
+            if index is None:
+                index = len(self._fatigue)
+                self._fatigue.append(_Count({}))
+                reasons = (new_count_caution(entry, c.definition, c.total["damage"]) for c in reversed(ended))
+                self.cautions += [reason for reason in reasons if reason][:1]
+            count = self._fatigue[index]
+            count.definition |= definition_of(entry)
+            count.tally.add(CycleTally.from_plain(entry))
+            # An earlier release did not store the time that it left out.
+            count.total = added_totals(
+                count.total, {"blind_seconds": body["seconds"] - entry["seconds"]} | entry
             )
-            tally.add(CycleTally.from_plain(entry))
-            seconds[0] += entry["seconds"]
-            damage[entry["name"]] = entry["damage"]
+            damage[index] = entry["damage"]
+        return damage
+
+    def _add_interval(self, body: Mapping[str, Any]) -> None:
+        damage = self._add_counts(body)
         if self.intervals and (outage := body["first"] - self.intervals[-1]["end"]) > 0.5:
             self._outage_count += 1
             self._outages = heapq.nlargest(
@@ -110,7 +134,8 @@ class Digest:
 
     def _fatigue_tables(self) -> list[dict[str, Any]]:
         tables = []
-        for definition, tally, (seconds,) in self._fatigue.values():
+        for count in self._fatigue:
+            tally = count.tally
             cells = tally.cells()
             # In a part of a record, a cycle that began earlier can take back its provisional half.
             histogram = {
@@ -118,9 +143,7 @@ class Digest:
                 "mean_width": tally.widths[1],
                 "cells": cells[cells[:, 2] > 0].tolist(),
             }
-            tables.append(
-                fatigue_figures(definition, tally.plain() | {"seconds": seconds}) | {"histogram": histogram}
-            )
+            tables.append(fatigue_figures(count.definition, count.total) | {"histogram": histogram})
         return tables
 
     def report(self) -> dict[str, Any]:
@@ -156,4 +179,8 @@ class Digest:
         length = interval["interval"] * self._joining
         aligned = math.floor(interval["time"] / length + 1e-6) * length
         times = self._when(aligned) | {"time": round(interval["first"] - self.origin, 6), "interval": length}
-        return times | {key: interval[key] for key in ("seconds", "samples", "flags", "channels", "damage")}
+        damage = Counter[str]()
+        for index, added in interval["damage"].items():
+            damage[self._fatigue[index].definition["name"]] += added
+        kept = {key: interval[key] for key in ("seconds", "samples", "flags", "channels")}
+        return times | kept | {"damage": dict(damage)}

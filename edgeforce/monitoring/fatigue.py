@@ -1,30 +1,16 @@
-"""One `[[fatigue]]` table: the damage that each interval adds, and the life that the total implies."""
+"""One `[[fatigue]]` table: the damage that each interval adds."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from edgeforce.errors import InputError
 from edgeforce.monitoring.channels import Monitored, column_of
+from edgeforce.monitoring.counts import DEFINITION, added_totals
 from edgeforce.monitoring.rainflow import CycleTally, Rainflow
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 from edgeforce.rig.sn_curves import sn_curve
 from edgeforce.rig.units import find_unit
-
-TOTALS = ("damage", "cycles", "power_sum", "seconds")
-DEFINITION = (
-    "name",
-    "channel",
-    "unit",
-    "curve",
-    "factor",
-    "gate",
-    "slope",
-    "reference_range",
-    "reference_cycles",
-)
-"""Counts are added up only while all of these stay the same."""
-_YEAR = 365.25 * 86400
 
 
 class Fatigue:
@@ -43,12 +29,11 @@ class Fatigue:
                 f'use a virtual channel of kind "stress", or give `factor` in MPa per {unit or "unit"}'
             )
         given = settings.name, settings.channel, unit, curve.title, settings.factor or 1.0, settings.gate
-        self.definition = dict(
-            zip(DEFINITION, (*given, curve.slope, curve.range / factor, curve.cycles), strict=True)
-        )
+        more = curve.slope, curve.range / factor, curve.cycles, channels[self.column].place, settings.used
+        self.definition: dict[str, Any] = dict(zip(DEFINITION, (*given, *more), strict=True))
         self._rainflow = Rainflow(curve, factor, settings.gate)
         self._closed, self._residue_before = CycleTally(), self._residue_now()
-        self._total = dict.fromkeys(TOTALS, 0.0)
+        self._total = added_totals()
 
     def _residue_now(self) -> CycleTally:
         return self._rainflow.count(self._rainflow.residue(), CycleTally())
@@ -63,7 +48,7 @@ class Fatigue:
         added.add(self._residue_before, -1)
         added.add(self._closed)
         figures = added.plain() | {"seconds": seconds}
-        return self.definition | figures | {"total": {key: self._total[key] + figures[key] for key in TOTALS}}
+        return self.definition | figures | {"total": added_totals(self._total, figures)}
 
     def end_interval(self, seconds: float) -> dict[str, Any]:
         entry = self.entry(seconds)
@@ -76,27 +61,7 @@ class Fatigue:
 
     def restore(self, saved: Mapping[str, Any], is_first: bool) -> None:
         """Go on from an earlier run. Once samples have been counted, its residue stays half cycles."""
-        self._total = {key: self._total[key] + saved["total"][key] for key in TOTALS}
+        self._total = added_totals(self._total, saved["total"])
         if is_first:
             self._rainflow.restore(dict(saved))
             self._residue_before = self._residue_now()
-
-
-def fatigue_figures(definition: Mapping[str, Any], total: Mapping[str, float]) -> dict[str, Any]:
-    """What an engineer reads from the totals. Ranges are in the channel's unit."""
-    damage, seconds = max(total["damage"], 0.0), total["seconds"]
-
-    def equivalent(cycles: float) -> float | None:
-        mean = max(total["power_sum"], 0.0) / cycles if cycles else None
-        return None if mean is None else definition["reference_range"] * mean ** (1 / definition["slope"])
-
-    return {
-        **{key: definition[key] for key in ("name", "channel", "unit", "curve", "factor")},
-        "damage": damage,
-        "cycles": total["cycles"],
-        "seconds": seconds,
-        "life_years": seconds / damage / _YEAR if damage > 1e-200 else None,
-        "equivalent_range": equivalent(definition["reference_cycles"]),
-        "equivalent_cycles": definition["reference_cycles"],
-        "equivalent_range_1hz": equivalent(seconds),
-    }

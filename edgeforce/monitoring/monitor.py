@@ -9,9 +9,11 @@ import numpy as np
 
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import Monitored
+from edgeforce.monitoring.counts import carried_on
 from edgeforce.monitoring.events import Alarm, Scene, Watcher
 from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.monitoring.statistics import IntervalStatistics
+from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.recordings.log_format import CLOCK_STEP
@@ -75,6 +77,8 @@ class Monitor:
         self._isolated: dict[str, bool] = {}
         self.on_counted: Callable[[int, Array], None] | None = None
         """Is given each first sample, and the values that the statistics count."""
+        self.new_counts: list[str] = []
+        """A caution for each count that `restore` could not carry on, because its table had changed."""
         self.records: list[Record] = []
         self.alarm_changes: list[Alarm] = []
         """The caller empties both lists."""
@@ -207,7 +211,15 @@ class Monitor:
         return [fatigue.save(self._load_seconds(fatigue)) for fatigue in self.fatigue]
 
     def restore(self, saved: Iterable[Mapping[str, Any]]) -> None:
-        for count in saved:
-            for fatigue in self.fatigue:
-                if fatigue.definition == count["definition"]:
-                    fatigue.restore(count, is_first=not self.position)
+        """Go on from the counts of earlier runs, the latest first."""
+        counts = list(saved)
+        found = carried_on([each.definition for each in self.fatigue], [c["definition"] for c in counts])
+        ended = [count for index, count in enumerate(counts) if index not in found]
+        for fatigue, index in zip(self.fatigue, found, strict=True):
+            if index is not None:
+                fatigue.restore(counts[index], is_first=not self.position)
+                continue
+            reasons = (
+                new_count_caution(fatigue.definition, c["definition"], c["total"]["damage"]) for c in ended
+            )
+            self.new_counts += [reason for reason in reasons if reason][:1]

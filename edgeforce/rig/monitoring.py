@@ -32,6 +32,8 @@ class FatigueSettings(Section):
     """Multiplies each range before it meets the curve."""
     gate: NonNegative = 0.0
     """Reversals no larger than this, in the channel's unit, are passed over."""
+    used: NonNegative = 0.0
+    """Damage from before the monitoring began."""
 
 
 class EventSettings(Section):

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.monitoring.counts import fatigue_figures
 from edgeforce.monitoring.events import Alarm
-from edgeforce.monitoring.fatigue import fatigue_figures
 from edgeforce.monitoring.records import utc_text, with_utc
+from edgeforce.monitoring.wording import fatigue_cautions
 from edgeforce.recordings.summary_file import Record
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
@@ -175,5 +176,6 @@ class LiveMonitor:
             "events": list(self._recent.copy()),
             "event_counts": dict(self.event_counts),
             "fatigue": self._fatigue,
+            "cautions": [*self._monitor.new_counts, *fatigue_cautions(self._fatigue)],
             "unmonitored_samples": self._lost_samples,
         }

@@ -75,7 +75,7 @@ def report(
         check_writable(output, [path] if path else [])
     announce_compiling()
     findings = (path and _of_logs(path, rig, span)) or _of_other_data(data, rig, span)
-    for caution in findings.cautions():
+    for caution in findings.figures["cautions"]:
         log.warning("%s", caution)
     if output:
         with replacing(output) as draft:

@@ -8,7 +8,7 @@ import edgeforce
 from benchmarks.support.commands import example
 from benchmarks.support.records import MONDAY, header_of, monitor_of
 from edgeforce import InputError, Status
-from edgeforce.monitoring.fatigue import fatigue_figures
+from edgeforce.monitoring.counts import fatigue_figures
 from edgeforce.rig.loading import parse_rig
 
 FATIGUE = {"name": "life", "channel": "weld", "curve": {"slope": 3, "range": 1.0, "cycles": 1}}

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from edgeforce.monitoring.fatigue import fatigue_figures
+from edgeforce.monitoring.counts import fatigue_figures
 from edgeforce.monitoring.records import with_utc
 from edgeforce.recordings.summary_file import Record
 

@@ -1,6 +1,6 @@
 """All that a report's page draws on."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,13 @@ import numpy as np
 from edgeforce import __version__
 from edgeforce.monitoring.digest import Digest
 from edgeforce.monitoring.monitor import Monitor
+from edgeforce.monitoring.wording import fatigue_cautions, is_much_blind
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.envelope import Envelope
 from edgeforce.recordings.summary_file import Record, Waveform
 
 _FEW_INTERVALS = 60
 _WAVEFORMS = 12
-_MUCH_LEFT_OUT = 0.02
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,16 @@ class Findings:
         document: Mapping[str, Any],
         waveform_of: Callable[[Record], Waveform | None],
         overview: Overview | None = None,
+        *,
+        cautions: Iterable[str] = (),
+        more: Mapping[str, Any] | None = None,
     ) -> "Findings":
+        """The caller's `cautions` come first. `more` are further figures, which may replace the digest's."""
         figures: dict[str, Any] = digest.report() | {
             "recording": title,
             "counted_from": counted_from,
             "edgeforce_version": __version__,
+            **(more or {}),
         }
         channels = figures["channels"]
         sensors = [sensor["name"] for sensor in document["sensor"]]
@@ -97,6 +102,7 @@ class Findings:
         figures["sensors"] = {
             name: {"available": channels[name]["samples"] / figures["samples"]} for name in sensors
         }
+        figures["cautions"] = [*cautions, *digest.cautions, *_cautions(figures, loads)]
         largest = [(record.body, waveform_of(record)) for record in digest.largest_events()[:_WAVEFORMS]]
         trends = overview.trends() if overview and len(digest.intervals) < _FEW_INTERVALS else {}
         return cls(figures, digest.origin if figures["start"] else None, sensors, loads, largest, trends)
@@ -104,17 +110,17 @@ class Findings:
     def trend(self, name: str) -> Trend:
         return self.trends.get(name) or interval_trend(self.figures["statistics"], name)
 
-    def cautions(self) -> Iterator[str]:
-        """What a reader must know before trusting the figures."""
-        figures = self.figures
-        counted = min(
-            (figures["channels"][name]["samples"] for name in self.loads), default=figures["samples"]
+
+def _cautions(figures: Mapping[str, Any], loads: Sequence[str]) -> Iterator[str]:
+    """What a reader must know before trusting the figures."""
+    yield from fatigue_cautions(figures["fatigue"])
+    others = [name for name in loads if all(count["channel"] != name for count in figures["fatigue"])]
+    shares = {name: 1 - figures["channels"][name]["samples"] / figures["samples"] for name in others}
+    if blind := [name for name in others if is_much_blind(shares[name], figures["uptime"]["seconds"])]:
+        flags = ", ".join(sorted(figures["flags"], key=figures["flags"].get, reverse=True)) or "none"
+        yield (
+            f"{100 * max(shares.values()):.0f} % of the samples are not counted as load (flags: {flags}), "
+            f"so the extremes of {', '.join(map(repr, blind))} may be too low."
         )
-        if (share := 1 - counted / figures["samples"]) > _MUCH_LEFT_OUT:
-            flags = ", ".join(sorted(figures["flags"], key=figures["flags"].get, reverse=True)) or "none"
-            yield (
-                f"{share:.0%} of the samples are not counted as load (flags: {flags}), "
-                "so damage and extremes may be too low"
-            )
-        if left_out := sum(figures["event_counts"].values()) - len(figures["events"]):
-            yield f"the {left_out} smallest events are counted but not listed; --from and --to show more"
+    if left_out := sum(figures["event_counts"].values()) - len(figures["events"]):
+        yield f"The {left_out} smallest events are counted but not listed; --from and --to show more."

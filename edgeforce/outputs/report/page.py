@@ -112,8 +112,8 @@ def _headline(findings: Findings) -> Iterator[str]:
         for name, value, more in cards
     )
     yield f'<div class="cards">{"".join(cells)}</div>'
-    for caution in findings.cautions():
-        yield _note(f"Caution: {caution}.", "caution")
+    for caution in figures["cautions"]:
+        yield _note(f"Caution: {caution}", "caution")
 
 
 def _heading(findings: Findings, name: str) -> str:

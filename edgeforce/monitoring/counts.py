@@ -1,0 +1,104 @@
+"""A fatigue count as plain data: what makes two counts the same, how totals add up, and what they imply."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+YEAR = 365.25 * 86400
+CYCLE_SUMS = (
+    "damage",
+    "cycles",
+    "power_sum",
+    "flagged_damage",
+    "banded_damage",
+    "lower_damage",
+    "upper_damage",
+)
+"""`banded_damage` is from the cycles whose error is known; `lower_damage` and `upper_damage` are its interval."""
+TOTALS = (*CYCLE_SUMS, "seconds", "blind_seconds", "clipped_seconds")
+"""Each adds up over intervals and runs. One that a stored count lacks is 0."""
+_IDENTITY = ("channel", "unit", "curve", "factor", "gate", "slope", "reference_range", "reference_cycles")
+DEFINITION = ("name", *_IDENTITY, "place", "used")
+"""`place` says where and what the channel is. A count of an earlier release lacks the last two."""
+_NO_DAMAGE = 1e-200  # less would overflow a life
+_ROUNDING = 1e-9  # of a sum from which residues have been taken back
+
+Definition = Mapping[str, Any]
+
+
+def definition_of(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """From a record's fatigue entry."""
+    return {key: entry[key] for key in DEFINITION if key in entry}
+
+
+def added_totals(*totals: Mapping[str, Any]) -> dict[str, float]:
+    """Each may be a total, or a record's fatigue entry, which holds what its interval added."""
+    return {key: sum((total.get(key, 0.0) for total in totals), 0.0) for key in TOTALS}
+
+
+def differences(one: Definition, other: Definition) -> list[str]:
+    """The keys that forbid adding two counts. The name and `used` never do."""
+    keys = (*_IDENTITY, "place") if "place" in one and "place" in other else _IDENTITY
+    return [key for key in keys if one[key] != other[key]]
+
+
+def carried_on(present: Sequence[Definition], earlier: Sequence[Definition]) -> list[int | None]:
+    """For each of one rig's counts, the index of the earlier count that it continues, or None if it is new.
+
+    A count continues its namesake if it can, and else one that differs in nothing but the name.
+    """
+    found: list[int | None] = [None] * len(present)
+    for needs_name in (True, False):
+        for at, count in enumerate(present):
+            for index, old in enumerate(earlier):
+                is_free = found[at] is None and index not in found
+                if (
+                    is_free
+                    and (old["name"] == count["name"] or not needs_name)
+                    and not differences(count, old)
+                ):
+                    found[at] = index
+    return found
+
+
+def _interval(damage: float, total: Mapping[str, float]) -> tuple[float | None, float | None]:
+    """Damage with no band of its own, such as an earlier release's, is taken to be as uncertain as the rest."""
+    scale = 1.0
+    if damage - total["banded_damage"] > _ROUNDING * damage:
+        if total["banded_damage"] <= _ROUNDING * damage:
+            return None, None
+        scale = damage / total["banded_damage"]
+    return min(max(scale * total["lower_damage"], 0.0), damage), max(scale * total["upper_damage"], damage)
+
+
+def fatigue_figures(definition: Definition, total: Mapping[str, Any]) -> dict[str, Any]:
+    """What an engineer reads from the totals. Ranges are in the channel's unit."""
+    total = added_totals(total)
+    damage, seconds, used = max(total["damage"], 0.0), total["seconds"], definition.get("used", 0.0)
+    life = seconds / damage / YEAR if damage > _NO_DAMAGE else None
+    low, high = _interval(damage, total)
+
+    def equivalent(cycles: float) -> float | None:
+        mean = max(total["power_sum"], 0.0) / cycles if cycles else None
+        return None if mean is None else definition["reference_range"] * mean ** (1 / definition["slope"])
+
+    return {
+        **{key: definition[key] for key in ("name", "channel", "unit", "curve", "factor")},
+        "damage": damage,
+        "cycles": total["cycles"],
+        "seconds": seconds,
+        "life_years": life,
+        "equivalent_range": equivalent(definition["reference_cycles"]),
+        "equivalent_cycles": definition["reference_cycles"],
+        "equivalent_range_1hz": equivalent(seconds),
+        "damage_low": low,
+        "damage_high": high,
+        "flagged_share": min(max(total["flagged_damage"] / damage, 0.0), 1.0) if damage > _NO_DAMAGE else 0.0,
+        "used": used,
+        "remaining_years": 0.0
+        if used + damage >= 1
+        else None
+        if life is None
+        else (1 - used - damage) * life,
+        "blind_seconds": total["blind_seconds"],
+        "clipped_seconds": total["clipped_seconds"],
+    }
