@@ -1,18 +1,23 @@
 """The columns of a row as the monitors see them, and which rows count as load."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from edgeforce.errors import InputError, suggest
 from edgeforce.estimators.status import Status
+from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
 
 NO_ESTIMATE = Status.BLIND | Status.SETTLING | Status.RESTARTED | Status.SKIPPED
-"""Rows whose estimates are a guess. The other flags leave a usable estimate, but for `DOUBTFUL`."""
-DOUBTFUL = Status.MISFIT
-"""Rows that add no load to statistics or fatigue. They do raise alarms, since an overload is flagged so too."""
+"""Rows whose estimates are a guess. Under the other flags an estimate counts, though in doubt."""
+_DISAGREEMENT = Status.MISFIT | Status.ISOLATED
+_STATIC_KINDS = ("strain", "stress", "displacement")  # what accelerations cannot give
+_GAIN_ERROR = 0.015  # one standard deviation of a sensor's factor: its tolerance, its alignment and its bond
 _PLACE_KEYS = ("kind", "at", "face", "direction", "angle", "between", "places", "candidates")
 
 
@@ -30,6 +35,16 @@ class Monitored:
     """A force that acts at unknown places, which its column `NAME_at` gives."""
     place: str = ""
     """Where and what it is, as text that changes when the rig moves it."""
+    noise: float = 0.0
+    """A sensor's."""
+    band: int | None = None
+    """The column of an estimate's standard deviation."""
+    witnesses: tuple[int, ...] = ()
+    """The columns of the sensors that it rests on. It is blind while none of them works."""
+
+    @property
+    def is_measured(self) -> bool:
+        return self.role in ("sensor", "input")
 
     @property
     def unknown_under(self) -> int:
@@ -37,8 +52,19 @@ class Monitored:
         return int({"sensor": Status.OUTLIER, "input": 0}.get(self.role, NO_ESTIMATE))
 
     @property
-    def doubtful_under(self) -> int:
-        return int(DOUBTFUL) if self.role == "load" else 0
+    def flagged_under(self) -> int:
+        """The flags that put its value in doubt. A sensor is not in doubt because another is missing."""
+        return int({"sensor": _DISAGREEMENT, "input": 0}.get(self.role, ~Status(0)))
+
+    def is_blind(self, status: int, is_out: NDArray[np.bool_]) -> bool:
+        """In one row, given which sensors do not work."""
+        return bool(status & self.unknown_under or (self.witnesses and is_out[list(self.witnesses)].all()))
+
+    def std_of(self, values: Array, rows: Array) -> Array:
+        """The standard deviation of its `values` in those `rows`; NaN where that is not known."""
+        if self.is_measured:
+            return np.sqrt(self.noise**2 + (_GAIN_ERROR * values) ** 2)
+        return np.full(len(rows), np.nan) if self.band is None else rows[:, self.band].copy()
 
 
 def _place(table: Mapping[str, Any]) -> str:
@@ -49,41 +75,44 @@ def _place(table: Mapping[str, Any]) -> str:
     )
 
 
+def _input(channel: Channel, column: int, sensor: Mapping[str, Any], taken: Collection[str]) -> Monitored:
+    name, unit = "sensors/" * (channel.name in taken) + channel.name, channel.unit or ""
+    if not sensor:
+        return Monitored(name, unit, "input")
+    given = {key: sensor[key] for key in ("offset", "scale", "noise") if key in sensor}
+    return Monitored(name, unit, "sensor", place=_place(sensor), witnesses=(column,), **given)
+
+
 def monitored_channels(
     document: Mapping[str, Any], inputs: Sequence[Channel], estimates: Sequence[Channel]
 ) -> list[Monitored]:
     """One for each column of a row but the status. `document` is the rig's tables."""
-    sensors = {sensor["name"]: sensor for sensor in document.get("sensor", ())}
-    loads = {table["name"]: table for key in ("force", "virtual") for table in document.get(key, ())}
-    taken, channels = {channel.name for channel in estimates}, []
-    for channel in inputs:
-        name, sensor = "sensors/" * (channel.name in taken) + channel.name, sensors.get(channel.name, {})
-        role = "sensor" if sensor else "input"
+    tables = {sensor["name"]: sensor for sensor in document.get("sensor", ())}
+    loads = {table["name"]: table for key in ("virtual", "force") for table in document.get(key, ())}
+    columns = {channel.name: column for column, channel in enumerate(estimates, len(inputs))}
+    # The sensors come first; a load cell or thermometer may have the name of one.
+    channels = [
+        _input(channel, column, tables.get(channel.name, {}) if column < len(tables) else {}, columns)
+        for column, channel in enumerate(inputs)
+    ]
+    sensors = tuple(column for column, channel in enumerate(channels) if channel.role == "sensor")
+    gauges = tuple(column for column in sensors if tables[inputs[column].name].get("kind") in _STATIC_KINDS)
+    for channel in estimates:
+        name, load = channel.name, loads.get(channel.name, {})
+        # A band takes underscores until its name is free.
+        bands = [other for other in columns if other.rstrip("_") == f"{name}_std" and other not in loads]
         channels.append(
             Monitored(
                 name,
                 channel.unit or "",
-                role,
-                sensor.get("offset", 0.0),
-                sensor.get("scale", 1.0),
-                place=_place(sensor),
+                "load" if load else "derived",
+                is_hit=load.get("kind") == "impact" and f"{name}_at" in columns,
+                place=_place(load),
+                band=columns[bands[0]] if bands else None,
+                witnesses=gauges if gauges and load.get("kind") in _STATIC_KINDS else sensors,
             )
         )
-    hits = {
-        f["name"]
-        for f in document.get("force", ())
-        if f.get("kind") == "impact" and f"{f['name']}_at" in taken
-    }
-    return channels + [
-        Monitored(
-            c.name,
-            c.unit or "",
-            "load" if c.name in loads else "derived",
-            is_hit=c.name in hits,
-            place=_place(loads.get(c.name, {})),
-        )
-        for c in estimates
-    ]
+    return channels
 
 
 def column_of(name: str, channels: Sequence[Monitored], table: str) -> int:

@@ -14,7 +14,9 @@ CYCLE_SUMS = (
     "upper_damage",
 )
 """`banded_damage` is from the cycles whose error is known; `lower_damage` and `upper_damage` are its interval."""
-TOTALS = (*CYCLE_SUMS, "seconds", "blind_seconds", "clipped_seconds")
+TIMES = ("seconds", "blind_seconds", "clipped_seconds")
+"""In which the channel was seen; was not; and rested on a sensor that was clipped."""
+TOTALS = (*CYCLE_SUMS, *TIMES)
 """Each adds up over intervals and runs. One that a stored count lacks is 0."""
 _IDENTITY = ("channel", "unit", "curve", "factor", "gate", "slope", "reference_range", "reference_cycles")
 DEFINITION = ("name", *_IDENTITY, "place", "used")

@@ -16,6 +16,7 @@ from edgeforce.rig.monitoring import EventSettings
 
 MAX_WAVEFORM_VALUES = 2_000_000
 _DEFAULT_SECONDS, _DEFAULT_SAMPLES = (0.5, 1.0), 4096
+_LOST_SECONDS = 1.0  # a shorter gap is a few lost packets, and is only flagged
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,14 @@ class Watcher:
             EventSettings.model_construct(name=force, channel=force, above=0.0, below=0.0, hold=0.0),
         )
         watcher.is_hit = True
+        return watcher
+
+    @classmethod
+    def for_loss(cls, scene: Scene, name: str, sensor: str) -> "Watcher":
+        """The signal is 1 while the sensor does not work. A source loses many at once, so no waveform is kept."""
+        watcher = cls(scene, name, sensor=sensor)
+        watcher.before = watcher.after = 0
+        watcher._limits = watcher._limits._replace(confirm=max(1, round(_LOST_SECONDS * scene.rate)))
         return watcher
 
     @property

@@ -3,10 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from edgeforce.errors import InputError
 from edgeforce.monitoring.channels import Monitored, column_of
-from edgeforce.monitoring.counts import DEFINITION, added_totals
+from edgeforce.monitoring.counts import DEFINITION, TIMES, added_totals
 from edgeforce.monitoring.rainflow import CycleTally, Rainflow
+from edgeforce.monitoring.sensor_watch import CLIPPED, States
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 from edgeforce.rig.sn_curves import sn_curve
@@ -17,7 +20,7 @@ class Fatigue:
     """The residue counts as half cycles. An interval is charged with the cycles that it closed and with its
     change of the residue, so that intervals add up to the count of the whole record."""
 
-    def __init__(self, settings: FatigueSettings, channels: Sequence[Monitored]) -> None:
+    def __init__(self, settings: FatigueSettings, channels: Sequence[Monitored], rate: float) -> None:
         table, curve = f"[[fatigue]] {settings.name!r}", sn_curve(settings.curve)
         self.column = column_of(settings.channel, channels, table)
         unit, factor = channels[self.column].unit, settings.factor or 1.0
@@ -34,30 +37,38 @@ class Fatigue:
         self._rainflow = Rainflow(curve, factor, settings.gate)
         self._closed, self._residue_before = CycleTally(), self._residue_now()
         self._total = added_totals()
+        self._channel, self._rate = channels[self.column], rate
+        self._samples = np.zeros(len(TIMES), int)
 
     def _residue_now(self) -> CycleTally:
         return self._rainflow.count(self._rainflow.residue(), CycleTally())
 
-    def push(self, values: Array) -> None:
-        """`(samples,)`, NaN where a row is not load."""
-        self._rainflow.push(values, self._closed)
+    def push(self, rows: Array, values: Array, states: States) -> None:
+        """`values` is `(samples,)`, NaN where the channel has none. `states` are the sensors' in those `rows`."""
+        channel = self._channel
+        is_clipped = (states[:, channel.witnesses] & CLIPPED).any(axis=1)
+        is_flagged = is_clipped | (rows[:, -1].astype(int) & channel.flagged_under > 0)
+        is_seen = ~np.isnan(values) & ~(is_clipped & channel.is_measured)
+        self._samples += np.count_nonzero(is_seen), np.count_nonzero(~is_seen), np.count_nonzero(is_clipped)
+        self._rainflow.push(values, self._closed, channel.std_of(values, rows), is_flagged.astype(float))
 
-    def entry(self, seconds: float) -> dict[str, Any]:
-        """For the record of an interval that has had `seconds` of load so far."""
+    def entry(self) -> dict[str, Any]:
+        """For the record of the interval so far."""
         added = self._residue_now()
         added.add(self._residue_before, -1)
         added.add(self._closed)
-        figures = added.plain() | {"seconds": seconds}
+        figures = added.plain() | dict(zip(TIMES, (self._samples / self._rate).tolist(), strict=True))
         return self.definition | figures | {"total": added_totals(self._total, figures)}
 
-    def end_interval(self, seconds: float) -> dict[str, Any]:
-        entry = self.entry(seconds)
+    def end_interval(self) -> dict[str, Any]:
+        entry = self.entry()
         self._closed, self._residue_before, self._total = CycleTally(), self._residue_now(), entry["total"]
+        self._samples[:] = 0
         return entry
 
-    def save(self, seconds: float) -> dict[str, Any]:
+    def save(self) -> dict[str, Any]:
         """As if the interval ended here."""
-        return {"definition": self.definition, "total": self.entry(seconds)["total"], **self._rainflow.save()}
+        return {"definition": self.definition, "total": self.entry()["total"], **self._rainflow.save()}
 
     def restore(self, saved: Mapping[str, Any], is_first: bool) -> None:
         """Go on from an earlier run. Once samples have been counted, its residue stays half cycles."""

@@ -8,9 +8,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 
 # The state is one flat array. Places are sample indices.
-PHASE, START, LAST_OUTSIDE, INSIDE_FOR, PEAK, PEAK_AT, EXCESS, SUM, SUM_OUTSIDE, FLAGS, FLAGS_OUTSIDE = range(
-    11
-)
+PHASE, START, LAST_OUTSIDE, INSIDE_FOR, BEYOND_FOR, PEAK, PEAK_AT, EXCESS = range(8)
+SUM, SUM_OUTSIDE, FLAGS, FLAGS_OUTSIDE = range(8, 12)
 QUIET, CONFIRMING, ALARM = 0.0, 1.0, 2.0
 
 
@@ -31,7 +30,8 @@ def new_state() -> Array:
 def scan(values: Array, status: Array, first: int, limits: Limits, state: Array) -> int:
     """Take samples until the alarm comes on or goes off, and return how many were taken.
 
-    NaN is unknown: it neither starts an event, nor confirms one, nor ends one.
+    NaN is unknown: it neither starts an event, nor confirms one, nor ends one. Only samples beyond the limit itself
+    confirm, and only one that is back inside the hysteresis cancels.
     """
     for row in range(values.size):
         value = values[row]
@@ -49,12 +49,15 @@ def scan(values: Array, status: Array, first: int, limits: Limits, state: Array)
             state[SUM_OUTSIDE], state[FLAGS_OUTSIDE] = state[SUM], state[FLAGS]
             if excess > state[EXCESS]:
                 state[EXCESS], state[PEAK], state[PEAK_AT] = excess, value, first + row
-            if state[PHASE] == CONFIRMING and first + row - state[START] >= limits.confirm:
+            state[BEYOND_FOR] += excess > 0
+            if state[PHASE] == CONFIRMING and state[BEYOND_FOR] > limits.confirm:
                 state[PHASE] = ALARM
                 return row + 1
+        elif np.isnan(value):
+            continue
         elif state[PHASE] == CONFIRMING:
             state[PHASE] = QUIET
-        elif not np.isnan(value):
+        else:
             state[INSIDE_FOR] += 1
             if state[INSIDE_FOR] > limits.hold:
                 state[PHASE] = QUIET

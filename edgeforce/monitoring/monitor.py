@@ -2,16 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import Monitored
 from edgeforce.monitoring.counts import carried_on
 from edgeforce.monitoring.events import Alarm, Scene, Watcher
 from edgeforce.monitoring.fatigue import Fatigue
+from edgeforce.monitoring.sensor_watch import CLIPPED, SensorWatch, States
 from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array
@@ -21,26 +23,40 @@ from edgeforce.recordings.summary_file import Record
 from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT, MonitoringTables, StatisticsSettings
 
 _PIECE = 4096
-_STUCK, _MISSING, _BLIND = int(Status.STUCK), int(Status.MISSING), int(Status.BLIND)
-_OFFSET, _SCALE, _UNKNOWN_UNDER, _DOUBTFUL_UNDER = range(4)
+_OFFSET, _SCALE, _UNKNOWN_UNDER, _WITNESSES = range(4)
 _LARGEST = 1e30
 
 
 @lean_kernel
-def _convert(rows: Array, columns: Array, first: int, recent: Array, known: Array, counted: Array) -> None:
-    """Write each channel in its unit: into the ring `recent`, and with NaN where it is not `known` or `counted`."""
+def _convert(rows: Array, columns: Array, first: int, recent: Array) -> None:
+    """Write each channel in its unit into the ring `recent`."""
     at = first % recent.shape[0]
     for row in range(rows.shape[0]):
-        flags = int(rows[row, -1])
-        if flags & (_STUCK | _MISSING) == _STUCK:  # none was left out, so all are stuck
-            flags |= _BLIND
         for column in range(columns.shape[0]):
             value = (rows[row, column] - columns[column, _OFFSET]) * columns[column, _SCALE]
-            recent[at, column] = value = value if abs(value) < _LARGEST else np.nan
-            known[column, row] = value = np.nan if flags & int(columns[column, _UNKNOWN_UNDER]) else value
-            counted[row, column] = np.nan if flags & int(columns[column, _DOUBTFUL_UNDER]) else value
+            recent[at, column] = value if abs(value) < _LARGEST else np.nan
         recent[at, -1] = rows[row, -1]
         at = at + 1 if at + 1 < recent.shape[0] else 0
+
+
+@lean_kernel
+def _keep_known(
+    rows: Array, readings: Array, is_blind: NDArray[np.bool_], columns: Array, known: Array
+) -> None:
+    """Write each channel in its unit, with NaN where it is not known. `readings` replace the sensors' columns.
+
+    `is_blind` is `(groups of witnesses, samples)`.
+    """
+    for row in range(rows.shape[0]):
+        flags = int(rows[row, -1])
+        for column in range(columns.shape[0]):
+            if column < readings.shape[1]:
+                value = readings[row, column]
+            else:
+                value = np.nan if is_blind[int(columns[column, _WITNESSES]), row] else rows[row, column]
+            value = (value - columns[column, _OFFSET]) * columns[column, _SCALE]
+            is_known = abs(value) < _LARGEST and not flags & int(columns[column, _UNKNOWN_UNDER])
+            known[row, column] = value if is_known else np.nan
 
 
 class Monitor:
@@ -52,11 +68,16 @@ class Monitor:
     def __init__(self, tables: MonitoringTables, channels: Sequence[Monitored], rate: float) -> None:
         self.channels, self.rate = channels, rate
         self._interval = (tables.statistics or StatisticsSettings()).interval
+        sensors = sum(channel.role == "sensor" for channel in channels)
+        self._sensor_watch = SensorWatch(sensors, rate)
+        self._groups = list({(), *(channel.witnesses for channel in channels[sensors:])})
+        groups = [0] * sensors + [self._groups.index(channel.witnesses) for channel in channels[sensors:]]
         self._columns = np.array(
-            [[c.offset, c.scale, c.unknown_under, c.doubtful_under] for c in channels], dtype=float
+            [[c.offset, c.scale, c.unknown_under, group] for c, group in zip(channels, groups, strict=True)],
+            dtype=float,
         )
         self._statistics = IntervalStatistics(channels)
-        self.fatigue = [Fatigue(settings, channels) for settings in tables.fatigue]
+        self.fatigue = [Fatigue(settings, channels, rate) for settings in tables.fatigue]
         self._scene = Scene(channels, rate, self.time_of, self._recent_rows)
         self._watchers = [Watcher(self._scene, settings.name, settings) for settings in tables.events]
         watched = {settings.channel for settings in tables.events}
@@ -64,6 +85,11 @@ class Monitor:
             Watcher.for_hits(self._scene, c.name) for c in channels if c.is_hit and c.name not in watched
         ]
         self._watchers.append(Watcher(self._scene, CHANGED_EVENT))
+        self._lost_watchers = [
+            Watcher.for_loss(self._scene, tables.lost_event, c.name.removeprefix("sensors/"))
+            for c in channels
+            if c.is_measured
+        ]
         self._recent = np.full(
             (max(w.before + w.after for w in self._watchers) + _PIECE + 1, len(channels) + 1),
             np.nan,
@@ -128,32 +154,60 @@ class Monitor:
             self._isolated[sensor] = False
             self._watchers.append(Watcher(self._scene, ISOLATED_EVENT, sensor=sensor))
 
-    def _take(self, rows: Array) -> None:
-        first, status = self.position, rows[:, -1].copy()
-        known, counted = np.empty((len(self.channels), len(rows))), np.empty((len(rows), len(self.channels)))
-        _convert(rows, self._columns, first, self._recent, known, counted)
-        self.position += len(rows)
-        self._statistics.push(counted, status)
-        if self.on_counted:
-            self.on_counted(first, counted)
-        for fatigue in self.fatigue:
-            fatigue.push(counted[:, fatigue.column])
-        flags = status.astype(np.uint16)
+    def _known(self, rows: Array) -> tuple[States, Array]:
+        """The sensors' states, and `(samples, channels)` of the values that count."""
+        states, readings = self._sensor_watch.review(rows)
+        is_blind = np.array([states[:, group].all(axis=1) & bool(group) for group in self._groups])
+        known = np.empty((len(rows), len(self.channels)))
+        _keep_known(rows, readings, is_blind, self._columns, known)
+        return states, known
+
+    def _signals(self, rows: Array, known: Array) -> Iterator[tuple[Watcher, Array]]:
+        """What each watcher of a channel or a flag follows. One with nothing to do is passed over."""
+        flags = rows[:, -1].astype(np.uint16)
         raised = int(np.bitwise_or.reduce(flags))
         if raised & Status.ISOLATED and not self._isolated:
             self._watch_isolation("")  # a recording does not say which sensor it was
-        alarms, finished = [], []
         for watcher in self._watchers:
             if watcher.column is not None:
-                signal = known[watcher.column]
+                signal = known[:, watcher.column].copy()
                 if watcher.is_hit:
                     is_placed = ~np.isnan(rows[:, watcher.place_columns["at"]])
                     signal = np.where(is_placed, np.where(signal == 0, 1e-300, signal), 0.0)
-            else:
-                flag = int(Status.CHANGED if watcher.name == CHANGED_EVENT else Status.ISOLATED)
-                if watcher.is_idle and not raised & flag:
-                    continue
-                signal = (flags & flag > 0) * float(not watcher.sensor or self._isolated[watcher.sensor])
+                yield watcher, signal
+                continue
+            flag = int(Status.CHANGED if watcher.name == CHANGED_EVENT else Status.ISOLATED)
+            if raised & flag or not watcher.is_idle:
+                yield (
+                    watcher,
+                    (flags & flag > 0) * float(not watcher.sensor or self._isolated[watcher.sensor]),
+                )
+
+    @property
+    def _all_watchers(self) -> list[Watcher]:
+        return self._watchers + self._lost_watchers
+
+    def _take(self, rows: Array) -> None:
+        first, status = self.position, rows[:, -1].copy()
+        _convert(rows, self._columns, first, self._recent)
+        states, known = self._known(rows)
+        self.position += len(rows)
+        self._statistics.push(known, status)
+        for fatigue in self.fatigue:
+            fatigue.push(rows, known[:, fatigue.column].copy(), states)
+        if self.on_counted:
+            self.on_counted(first, known)
+        is_lost = np.isnan(rows[:, : len(self._lost_watchers)])
+        is_lost[:, : states.shape[1]] = (states > 0) & (states & CLIPPED == 0)
+        losses = [
+            (watcher, is_lost[:, column].astype(float))
+            for column, (watcher, has_loss) in enumerate(
+                zip(self._lost_watchers, is_lost.any(axis=0), strict=True)
+            )
+            if has_loss or not watcher.is_idle
+        ]
+        alarms, finished = [], []
+        for watcher, signal in (*self._signals(rows, known), *losses):
             changes, events = watcher.push(signal, status, first)
             alarms += [] if watcher.is_hit else changes
             finished += events
@@ -166,9 +220,6 @@ class Monitor:
         held = max(first, self._unbroken_from)
         return held, self._recent.take(np.arange(held, first + count) % len(self._recent), axis=0)
 
-    def _load_seconds(self, fatigue: Fatigue) -> float:
-        return self._statistics.counted(fatigue.column) / self.rate
-
     def _interval_record(self, fatigue: list[dict[str, Any]]) -> Record:
         number, first = self._began
         times = {"time": number * self._interval, "interval": self._interval, "first": first}
@@ -177,26 +228,26 @@ class Monitor:
 
     def _end_interval(self) -> None:
         if self._statistics.samples:
-            entries = [fatigue.end_interval(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+            entries = [fatigue.end_interval() for fatigue in self.fatigue]
             self.records.append(self._interval_record(entries))
             self._statistics.clear()
 
     def interrupt(self, missed: int = 0) -> None:
         """The rows end here, or `missed` of them are absent. Only the fatigue's residue carries over."""
         self.records += self._unfinished_events()
-        for watcher in self._watchers:
+        for watcher in self._all_watchers:
             ended = watcher.cut_short(self.position)
             self.alarm_changes += [] if watcher.is_hit else ended
         self._end_interval()
         self.position = self._unbroken_from = self.position + missed
 
     def _unfinished_events(self) -> list[Record]:
-        events = [record for watcher in self._watchers for record in watcher.unfinished(self.position)]
+        events = [record for watcher in self._all_watchers for record in watcher.unfinished(self.position)]
         return sorted(events, key=lambda record: record.body["time"])
 
     def unfinished(self) -> list[Record]:
         """The records that `interrupt` would add now: what a power cut must not lose."""
-        entries = [fatigue.entry(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+        entries = [fatigue.entry() for fatigue in self.fatigue]
         return self._unfinished_events() + (
             [self._interval_record(entries)] if self._statistics.samples else []
         )
@@ -204,11 +255,11 @@ class Monitor:
     @property
     def alarms(self) -> list[Alarm]:
         """Those that are on."""
-        return [alarm for watcher in self._watchers if not watcher.is_hit and (alarm := watcher.alarm)]
+        return [alarm for watcher in self._all_watchers if not watcher.is_hit and (alarm := watcher.alarm)]
 
     def save(self) -> list[dict[str, Any]]:
         """Each fatigue count as it stands after the `unfinished` records."""
-        return [fatigue.save(self._load_seconds(fatigue)) for fatigue in self.fatigue]
+        return [fatigue.save() for fatigue in self.fatigue]
 
     def restore(self, saved: Iterable[Mapping[str, Any]]) -> None:
         """Go on from the counts of earlier runs, the latest first."""

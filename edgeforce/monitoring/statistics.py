@@ -56,9 +56,6 @@ class IntervalStatistics:
         self.samples += len(values)
         _accumulate(values, status, self._sums, self._flags)
 
-    def counted(self, column: int) -> int:
-        return int(self._sums[column, _COUNT])
-
     def figures(self) -> dict[str, Any]:
         counts = flag_counts(self._flags)
         return {

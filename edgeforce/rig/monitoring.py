@@ -82,6 +82,14 @@ class MonitoringTables(Section):
     mqtt: MqttSettings | None = None
     modbus: ModbusSettings | None = None
 
+    @property
+    def lost_event(self) -> str:
+        """The name of the built-in event of a lost sensor. It gives way to a table that has that name."""
+        name = "sensor lost"
+        while any(table.name == name for table in self.events):
+            name += " (built in)"
+        return name
+
     @model_validator(mode="after")
     def _monitors_are_distinct(self) -> Self:
         groups = {

@@ -18,7 +18,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.runtime.handover import Handover
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.sources import Connection
-from edgeforce.runtime.timeline import CLIPPED, GAP, Aligner
+from edgeforce.runtime.timeline import CLIPPED, GAP, HIGHEST, LAST_READING, LOWEST, Aligner, clipped_reading
 from edgeforce_drivers.base import (
     Block,
     DeviceError,
@@ -43,9 +43,15 @@ def _stamp(ring: Array, at: int, values: Array, limits: Array, arrived: float) -
         stamped = ring[(at + row) % ring.shape[0]]
         stamped[GAP - 1], stamped[CLIPPED - 1], stamped[-1] = 0.0, 0.0, arrived
         for channel in range(values.shape[1]):
-            stamped[channel] = value = values[row, channel]
-            if limits.size and (value <= limits[0, channel] or value >= limits[1, channel]):
-                stamped[channel] = stamped[CLIPPED - 1] = np.nan
+            value = values[row, channel]
+            if limits.size:
+                if value <= limits[LOWEST, channel] or value >= limits[HIGHEST, channel]:
+                    value = clipped_reading(
+                        limits, channel, HIGHEST if value >= limits[HIGHEST, channel] else LOWEST
+                    )
+                    stamped[CLIPPED - 1] = np.nan
+                limits[LAST_READING, channel] = value
+            stamped[channel] = value
 
 
 class Acquisition:
@@ -63,6 +69,9 @@ class Acquisition:
         self.aligner = Aligner(
             rig.sample_rate, connection.channels, connection.settings.time_offset, origin, rig.realtime.block
         )
+        self.aligner.load_cells = [
+            int(own) for own, column, _ in connection.routes if column >= len(rig.sensors)
+        ]
         offsets = max(abs(source.time_offset) for source in rig.sources)
         seconds = rig.realtime.max_backlog + rig.realtime.source_timeout + 2 * offsets + 2
         self.ring = Ring(max(32768, round(seconds * rig.sample_rate)), connection.channels + 3)

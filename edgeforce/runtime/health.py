@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.estimators.status import Status, status_words
+from edgeforce.monitoring.sensor_watch import AT_LIMIT, STUCK
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.stream import EstimateStream
 
@@ -42,6 +43,7 @@ class HealthWatch:
         self._window = int(np.clip(0.25 * stream.rig.sample_rate, 1, 1024))
         self._counts = dict(stream.flag_counts)
         self._raised = Status(0)
+        self._channels = stream.monitored()
         self.now: dict[str, Any] = {"status": [], "sensors": {}, "forces_now": {}}
         forces = [column for column in stream.columns if column.role == "force"]
         # Under an ambient load alone, the virtual channels are the result.
@@ -58,7 +60,9 @@ class HealthWatch:
         names = [sensor.name for sensor in stream.rig.sensors]
         sensors = dict.fromkeys(names, "ok") | {names[at]: "isolated" for at in stream.estimator.isolated}
         sensors |= {name: "missing" for name, missing in zip(names, absent, strict=True) if missing}
-        sensors |= {name: "stuck" for name, stuck in zip(names, stream.stuck.stuck, strict=True) if stuck}
+        states = stream.sensor_watch.states.tolist()
+        for word, bits in (("missing", AT_LIMIT), ("stuck", STUCK)):
+            sensors |= {name: word for name, state in zip(names, states, strict=True) if state & bits}
         for flag in raised & ~self._raised & ~_ROUTINE:
             blamed = ", ".join(name for name, found in sensors.items() if found == _SENSOR_STATES.get(flag))
             log.warning(
@@ -66,7 +70,13 @@ class HealthWatch:
                 *(status_words(flag)[0], self._results.written / stream.rig.sample_rate, MEANINGS[flag]),
                 f" ({blamed})" if blamed else "",
             )
-        forces = {column.channel.name: rows[-1, column.index] for column in self._shown}
+        is_out = np.isnan(rows[-1, : len(names)]) | np.array(states, bool)
+        forces = {
+            column.channel.name: np.nan
+            if self._channels[column.index].is_blind(int(rows[-1, -1]), is_out)
+            else rows[-1, column.index]
+            for column in self._shown
+        }
         self._counts, self._raised = counts, raised
         self.now = {
             "status": status_words(raised),

@@ -11,9 +11,10 @@ from edgeforce.analysis.error import ErrorTally
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
-from edgeforce.monitoring.channels import monitored_channels
+from edgeforce.monitoring.channels import Monitored, monitored_channels
 from edgeforce.monitoring.derived import derived_channels
 from edgeforce.monitoring.monitor import Monitor
+from edgeforce.monitoring.sensor_watch import SensorWatch
 from edgeforce.monitoring.statistics import FLAG_BITS, count_flags, flag_counts
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
@@ -22,7 +23,6 @@ from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.columns import describe_estimates, describe_inputs
-from edgeforce.runtime.stuck import StuckSensors
 
 _PIECE = 8192
 _NO_FLAGS = np.empty(0)
@@ -76,7 +76,7 @@ class EstimateStream:
         self.width = len(self.inputs) + len(self.columns) + 1
         estimates = [column.channel for column in self.columns]
         self.header = LogHeader(rig.sample_rate, self.inputs, estimates, measured, resolved_text(rig))
-        self.stuck = StuckSensors(rig)
+        self.sensor_watch = SensorWatch(len(rig.sensors), rig.sample_rate)
         self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
         """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
         self._is_aligning = False
@@ -107,8 +107,11 @@ class EstimateStream:
 
     def monitor(self) -> Monitor:
         """A new one for these rows. Refuses a table of the rig that names no column of theirs."""
-        channels = monitored_channels(rig_document(self.rig), self.inputs, self.header.estimates)
-        return Monitor(self.rig, channels, self.rig.sample_rate)
+        return Monitor(self.rig, self.monitored(), self.rig.sample_rate)
+
+    def monitored(self) -> list[Monitored]:
+        """The columns of a row but the status."""
+        return monitored_channels(rig_document(self.rig), self.inputs, self.header.estimates)
 
     @property
     def is_aligning(self) -> bool:
@@ -127,7 +130,7 @@ class EstimateStream:
     def push(self, block: Array, flags: Array | None = None) -> Array:
         """Take `(samples, sensors + forces + thermometers)`, the forces being measured; return the finished rows."""
         rows, readings = self._queue(block, flags)
-        self.stuck.leave_out(readings, rows)
+        self.sensor_watch.leave_out(readings, rows)
         if self._thermometers:
             readings = np.hstack([readings, block[:, -self._thermometers :]])
         result = self.estimator.process(readings)

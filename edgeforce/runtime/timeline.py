@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.resampler import HALF_WIDTH, Resampler
 from edgeforce.runtime.clock import DeviceClock
 from edgeforce_drivers.base import BLOCK_SECONDS, Block, StreamInfo
@@ -23,6 +24,36 @@ _LEARNING_SECONDS = 0.25  # of watching a clock before its samples are placed
 _STEERING_SECONDS = 0.08
 _MAX_STEERING = 0.005
 _MAX_SLIP_SECONDS = 0.02  # beyond it, start again at the right place
+_NEAR_A_LIMIT = 0.05  # of the range: resampling makes a jump to a limit ring by so much
+
+LOWEST, HIGHEST, _TELLS_LIMIT, LAST_READING = range(4)
+"""The rows of `Aligner.limits`."""
+
+
+@inner
+def clipped_reading(limits: Array, channel: int, side: int) -> float:
+    """NaN for the first clipped sample, and the limit for the rest.
+
+    The monitors can then count a peak up to the limit, and whoever reads the log can tell the limit from a reading.
+    """
+    limit, last = limits[side, channel], limits[LAST_READING, channel]
+    return limit if limits[_TELLS_LIMIT, channel] and (last != last or last == limit) else np.nan
+
+
+@lean_kernel
+def _tell_limits(rows: Array, clamped: Array, limits: Array, ringing: float) -> None:
+    """`rows` have NaN where a sample is clipped. `clamped` are the same channels with the limit there."""
+    for row in range(rows.shape[0]):
+        for channel in range(clamped.shape[1]):
+            value, lowest, highest = rows[row, channel], limits[LOWEST, channel], limits[HIGHEST, channel]
+            near = ringing * (highest - lowest) if highest - lowest < np.inf else 0.0
+            if value == value:
+                value = min(max(value, lowest), highest)
+            elif clamped[row, channel] >= highest - near:
+                value = clipped_reading(limits, channel, HIGHEST)
+            elif clamped[row, channel] <= lowest + near:
+                value = clipped_reading(limits, channel, LOWEST)
+            rows[row, channel] = limits[LAST_READING, channel] = value
 
 
 class Aligner:
@@ -45,8 +76,10 @@ class Aligner:
         self.clock = DeviceClock(rate)
         self.clock_offset = 0.0
         """Seconds by which the samples have been found late, besides `time_offset`."""
-        self.limits: Array = np.empty((2, 0))
-        """Each channel's lowest and highest reading; empty if they have none."""
+        self.limits: Array = np.empty((4, 0))
+        """For each channel: its range, whether it tells its limit, and its last reading. Empty if none has a range."""
+        self.load_cells: list[int] = []
+        """The channels that are NaN for as long as they are clipped."""
         self._look_at_clock = 0
         self._resampler: Resampler | None = None
         self._next_count: int | None = None  # None between unbroken stretches
@@ -69,6 +102,11 @@ class Aligner:
         return self.info.rate / self._rate if self.resamples else 1.0
 
     @property
+    def _width(self) -> int:
+        """Of the rows that are resampled. Channels with limits come twice: as they are clamped, then with NaN."""
+        return int(self.limits.shape[1]) + self._channels + 2
+
+    @property
     def _patience(self) -> float:
         return max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
 
@@ -82,7 +120,9 @@ class Aligner:
         self._next_count, self._look_at_clock = None, 0
         self._index_of_first = None if self._last_seen else 0.0
         limits = [limit or (-math.inf, math.inf) for limit in info.limits]
-        self.limits = np.array(limits, float).T.copy() if np.isfinite(limits).any() else np.empty((2, 0))
+        described = [(*limit, channel not in self.load_cells, 0.0) for channel, limit in enumerate(limits)]
+        self.limits = np.array(described, float).T.copy() if np.isfinite(limits).any() else np.empty((4, 0))
+        self._with_limits(np.empty((0, self._width)))  # compiles now
         if (
             self.resamples and self._channels
         ):  # refuses an impossible ratio, and compiles, before samples wait
@@ -130,16 +170,24 @@ class Aligner:
 
     def _numbered(self, rows: Array) -> tuple[int, Array]:
         self._next_index += len(rows)
-        return self._next_index - len(rows), rows
+        return self._next_index - len(rows), self._with_limits(rows)
+
+    def _with_limits(self, rows: Array) -> Array:
+        if not self.limits.size:
+            return rows
+        clamped, marked = (part.copy() for part in np.hsplit(rows, [self.limits.shape[1]]))
+        _tell_limits(marked, clamped, self.limits, _NEAR_A_LIMIT if self._resampler else 0.0)
+        return marked
 
     def _marked(self, values: Array) -> Array:
         rows = np.zeros((len(values), self._channels + 2))
         rows[:, :GAP] = values
-        if self.limits.size:
-            clipped = (values <= self.limits[0]) | (values >= self.limits[1])
-            if clipped.any():
-                rows[:, :GAP][clipped] = rows[clipped.any(axis=1), CLIPPED] = np.nan
-        return rows
+        if not self.limits.size:
+            return rows
+        clipped = (values <= self.limits[LOWEST]) | (values >= self.limits[HIGHEST])
+        if clipped.any():
+            rows[:, :GAP][clipped] = rows[clipped.any(axis=1), CLIPPED] = np.nan
+        return np.hstack([np.clip(values, self.limits[LOWEST], self.limits[HIGHEST]), rows])
 
     def _index_of(self, count: float) -> float:
         if self._origin is not None:
@@ -159,7 +207,7 @@ class Aligner:
         self._stretch_start, self._next_index = first, math.ceil(index - 1e-9)
         start = max(0.0, self._next_index - index) * self._ratio
         self._resampler = (
-            Resampler(self._channels + 2, self._ratio, start, self._half_width) if self.resamples else None
+            Resampler(self._width, self._ratio, start, self._half_width) if self.resamples else None
         )
 
     def _steer(self) -> bool:

@@ -72,13 +72,14 @@ def test_records_do_not_depend_on_the_blocking(seed, cuts):
 
 @pytest.mark.parametrize("flag", Status)
 def test_which_flags_are_load(flag):
-    is_known = flag not in (Status.BLIND, Status.SETTLING, Status.RESTARTED, Status.SKIPPED, Status.STUCK)
-    is_load = is_known and flag != Status.MISFIT
+    is_known = flag not in (Status.BLIND, Status.SETTLING, Status.RESTARTED, Status.SKIPPED)
     monitor = monitored({"fatigue": [FATIGUE]} | event(), pulses((100, 110, 9.0)), pulses((100, 110, flag)))
     (interval,) = bodies(monitor, "statistics")
-    assert interval["flags"] == {flag.name.lower(): 10} and interval["channels"]["weld"]["max"] == 9 * is_load
+    assert (
+        interval["flags"] == {flag.name.lower(): 10} and interval["channels"]["weld"]["max"] == 9 * is_known
+    )
     assert (interval["fatigue"][0]["damage"], interval["fatigue"][0]["seconds"]) == (
-        (729, 10) if is_load else (0, 9.9)
+        (729, 10) if is_known else (0, 9.9)
     )
     assert interval["channels"]["gauge"]["max"] == 18 * (flag != Status.OUTLIER)
     assert [e["flags"] for e in bodies(monitor, "event") if e["name"] == "high"] == [

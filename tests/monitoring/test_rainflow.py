@@ -22,8 +22,8 @@ def cycles_of(blocks, gate=0.0):
     for block in blocks:
         saved, counter = counter.save(), Rainflow(unit_curve(), gate=gate)
         counter.restore(saved)
-        found += counter.closed_by(block).tolist()
-    return sorted(map(tuple, found + counter.residue().tolist()))
+        found += counter.closed_by(block)[:, :3].tolist()
+    return sorted(map(tuple, found + counter.residue()[:, :3].tolist()))
 
 
 def tally_of(values, curve):
@@ -87,7 +87,7 @@ def test_the_histogram_is_numpys_and_its_parts_add_up(seed, scale, mean):
     values = scale * (mean + np.random.default_rng(seed).normal(size=600) * np.linspace(0.01, 1, 600))
     cycles, counter, whole = np.array(cycles_of([values])), Rainflow(unit_curve()), CycleTally()
     for part in np.array_split(cycles, 4):
-        whole.add(CycleTally.from_plain(counter.count(part, CycleTally()).plain()))
+        whole.add(CycleTally.from_plain(counter.count(np.pad(part, ((0, 0), (0, 3))), CycleTally()).plain()))
     edges = (
         np.arange(RANGE_BINS + 1) * whole.widths[0],
         (np.arange(MEAN_BINS + 1) - MEAN_BINS / 2) * whole.widths[1],

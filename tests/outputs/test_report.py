@@ -18,7 +18,7 @@ from benchmarks.support.commands import columns_of, example, refusal, started, w
 from benchmarks.support.records import MONDAY, header_of, write_log
 from edgeforce import InputError
 from edgeforce.monitoring import digest
-from edgeforce.monitoring.channels import DOUBTFUL, NO_ESTIMATE
+from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.outputs.summary_store import SummaryStore
 from edgeforce.recordings import span
 from edgeforce.recordings.formats import log
@@ -43,7 +43,7 @@ def monitored_beam(**tables):
 
 def package_count(columns):
     """The damage and the cycles of the rows that are load."""
-    is_load = np.nan_to_num(columns["status"], nan=2).astype(int) & (NO_ESTIMATE | DOUBTFUL) == 0
+    is_load = np.nan_to_num(columns["status"], nan=2).astype(int) & (NO_ESTIMATE) == 0
     counted = rainflow.count_cycles(columns["tip"][is_load])
     return sum(count * size**3 for size, count in counted), sum(count for _, count in counted)
 

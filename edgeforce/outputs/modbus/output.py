@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from typing import Any
 
 from edgeforce.outputs.modbus.registers import RegisterMap, Registers
@@ -12,6 +13,7 @@ from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 
 _FEED_SECONDS = 0.02
+_CAUTION_SECONDS = 0.5  # the whole health is too dear to gather at each feed
 
 
 class ModbusOutput(OptionalOutput):
@@ -19,6 +21,7 @@ class ModbusOutput(OptionalOutput):
 
     def __init__(self, settings: ModbusSettings, pipeline: Pipeline) -> None:
         self._settings, self._monitor = settings, pipeline.monitor
+        self._health_of_run = pipeline.health
         self._alarm_changes = pipeline.monitor.follow_alarms()
         self._registers = Registers(RegisterMap(pipeline.rig, pipeline.stream.columns))
         self._requests = self._clients = self._lost = 0
@@ -33,7 +36,11 @@ class ModbusOutput(OptionalOutput):
             await asyncio.sleep(0)
             self.working()
             reader.position = reader.ring.written  # what came while it was down is not fresh
+            cautions_due = 0.0
             while not reader.ring.closed:
+                if time.monotonic() >= cautions_due:
+                    cautions_due = time.monotonic() + _CAUTION_SECONDS
+                    self._registers.has_cautions = bool(self._health_of_run()["cautions"])
                 first, rows = reader.take(reader.ring.capacity)
                 if len(rows):
                     self._registers.add(first, rows)

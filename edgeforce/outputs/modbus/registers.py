@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT
@@ -24,12 +25,14 @@ _HEAD = (
     (1, "uint16", "heartbeat: changes with each new result"),
     (2, "uint16", f"status flags of the newest result; {STALE} if it is stale"),
     (3, "uint16", "status flags within the peak window"),
-    (4, "uint32", "index of the newest result's sample"),
+    (4, "uint32", "index of the newest result's sample; it wraps at 2^32"),
     (6, "uint32", "its age [ms]"),
     (8, "uint16", "alarms that are on"),
     (9, "uint16", "alarms that have come on since the start"),
 )
 _ALARM_BITS = 10
+_LOST_BIT = 64  # register 14: beyond the bits of the most events that a rig may have
+_CAUTION_BIT = 80  # register 15
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,9 @@ class RegisterMap:
     columns: Sequence[Column]
 
     @property
-    def alarm_names(self) -> list[str]:
-        return [CHANGED_EVENT, ISOLATED_EVENT, *(table.name for table in self.rig.events)]
+    def alarm_bits(self) -> dict[str, int]:
+        names = [CHANGED_EVENT, ISOLATED_EVENT, *(table.name for table in self.rig.events)]
+        return {name: bit for bit, name in enumerate(names)} | {self.rig.lost_event: _LOST_BIT}
 
     @property
     def values(self) -> list[tuple[Column, bool]]:
@@ -55,10 +59,9 @@ class RegisterMap:
         """A row for each entry, with its address from 0."""
         assert self.rig.modbus
         rows = list(_HEAD)
-        rows += [
-            (_ALARM_BITS + at // 16, f"bit {at % 16}", f"alarm: {name}")
-            for at, name in enumerate(self.alarm_names)
-        ]
+        bits = {bit: f"alarm: {name}" for name, bit in self.alarm_bits.items()}
+        bits[_CAUTION_BIT] = "there is a caution; the health has its words"
+        rows += [(_ALARM_BITS + bit // 16, f"bit {bit % 16}", holds) for bit, holds in bits.items()]
         peak = f": peak over {self.rig.modbus.peak_window:g} s"
         rows += [
             (FIRST_VALUE + 2 * at, "float32", column.channel.heading + peak * is_peak)
@@ -74,7 +77,7 @@ class Registers:
         settings, rate = layout.rig.modbus, layout.rig.sample_rate
         assert settings
         self._word_step = 1 if settings.word_order == "big" else -1
-        self._alarm_names = layout.alarm_names
+        self._alarm_bits = layout.alarm_bits
         self._columns = [column.index for column, _ in layout.values]
         self._peak_places = [at for at, (_, is_peak) in enumerate(layout.values) if is_peak]
         self._peak_columns = [self._columns[at] for at in self._peak_places]
@@ -87,11 +90,15 @@ class Registers:
         self._newest = np.full(len(self._columns), np.nan)
         self._sample = self._status = self._heartbeat = self.alarms_raised = 0
         self._arrived = -math.inf
+        self.has_cautions = False
         self.size = FIRST_VALUE + 2 * len(self._columns)
 
     def add(self, first: int, rows: Array) -> None:
         flags = rows[:, -1].astype(int)
-        is_known = flags & int(NO_ESTIMATE) == 0
+        are_all_stuck = (
+            flags & int(Status.STUCK | Status.MISSING) == Status.STUCK
+        )  # or one would have been left out
+        is_known = (flags & int(NO_ESTIMATE) == 0) & ~are_all_stuck
         forces = np.where(is_known[:, None], rows[:, self._peak_columns], np.nan)
         numbers = (first + np.arange(len(rows))) // self._bucket
         starts = np.flatnonzero(np.diff(numbers, prepend=-1))
@@ -120,13 +127,13 @@ class Registers:
             highest, deepest = np.split(np.fmax.reduce(extremes), 2)
             values[self._peak_places] = np.where(highest >= deepest, highest, -deepest)
             flags = int(np.bitwise_or.reduce(raised))
-        bits = sum({1 << self._alarm_names.index(name) for name in alarms})
+        bits = sum({1 << self._alarm_bits[name] for name in alarms})
         head = [MAP_VERSION, self._heartbeat, self._status | flags & STALE, flags]
         head += self._words(np.array([self._sample % 2**32, min(1000 * age, 2**32 - 1)]).astype(">u4"))
         head += [
             bits.bit_count(),
             self.alarms_raised % 65536,
-            *(bits >> 16 * word & 0xFFFF for word in range(6)),
+            *((bits | self.has_cautions << _CAUTION_BIT) >> 16 * word & 0xFFFF for word in range(6)),
         ]
         return head + self._words(np.clip(values, -3e38, 3e38).astype(">f4"))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.estimators.status import Status
-from edgeforce.monitoring.channels import DOUBTFUL, NO_ESTIMATE
+from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.monitoring.digest import size_of
 from edgeforce.outputs.report import charts
 from edgeforce.outputs.report.findings import Findings, interval_trend
@@ -286,7 +286,7 @@ def _health(findings: Findings) -> Iterator[str]:
                 (
                     str(flag.name).lower(),
                     _number(count),
-                    "no" if flag & (NO_ESTIMATE | DOUBTFUL) else "yes",
+                    "no" if flag & NO_ESTIMATE else "yes",
                     MEANINGS[flag].partition(";")[0],
                 )
                 for flag, count in flags.items()

@@ -7,6 +7,15 @@ from edgeforce import __version__
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+_FATIGUE = (
+    ("damage_ratio", "damage", "Miner's sum, over all runs."),
+    ("cycles_total", "cycles", "Rainflow cycles, over all runs."),
+    ("damage_low_ratio", "damage_low", "The lower end of the damage's 95 % interval."),
+    ("damage_high_ratio", "damage_high", "The upper end of the damage's 95 % interval."),
+    ("flagged_ratio", "flagged_share", "The share of the damage that came from flagged samples."),
+    ("remaining_years", "remaining_years", "The life that is left at the rate so far."),
+    ("counted_seconds", "seconds", "The length of the record that this rate is from."),
+)
 Samples = list[tuple[dict[str, str], Any]]
 
 
@@ -76,16 +85,12 @@ def _families(health: Mapping[str, Any]) -> Iterator[tuple[str, str, Samples]]:
     alarms = dict.fromkeys(health["event_counts"], 0) | {alarm["name"]: 1 for alarm in health["alarms"]}
     yield "alarm", "1 while an alarm is on.", labelled("name", alarms)
     yield "events_total", "Events since the run began.", labelled("name", health["event_counts"])
-    counts = {count["name"]: count for count in health["fatigue"]}
+    for short, key, meaning in _FATIGUE:
+        yield f"fatigue_{short}", meaning, labelled("name", {c["name"]: c[key] for c in health["fatigue"]})
     yield (
-        "fatigue_damage_ratio",
-        "Miner's sum, over all runs.",
-        labelled("name", {n: c["damage"] for n, c in counts.items()}),
-    )
-    yield (
-        "fatigue_cycles_total",
-        "Rainflow cycles, over all runs.",
-        labelled("name", {n: c["cycles"] for n, c in counts.items()}),
+        "cautions",
+        "How many cautions there are. The health has their words.",
+        [({}, len(health["cautions"]))],
     )
 
 
