@@ -55,11 +55,13 @@ class Node:
     def __init__(self, folder: Path, port: int, channels, form: str = "json") -> None:
         folder.mkdir()
         topic, self.store = f"bridge/{folder.name}", SummaryStore(folder / "summary.sqlite", 1e9)
+        self.store.save([], [], [])
         health = {
             "alarms": [],
             "sensors": {c.name: "ok" for c in channels[:6]},
             "lost_samples": 0,
             "seconds": 0.0,
+            "cautions": [],
         }
         pipeline = SimpleNamespace(
             rig=SimpleNamespace(sample_rate=RATE),

@@ -34,7 +34,8 @@ app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for _name in _COMMANDS:
-    app.command(_name)(getattr(importlib.import_module(f"edgeforce.cli.{_name}"), _name))
+    _module = importlib.import_module(f"edgeforce.cli.{_name}")
+    app.command(_name, cls=getattr(_module, "Command", None))(getattr(_module, _name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from edgeforce.cli.arguments import RigArgument, ViewOption, check_seconds
+from edgeforce.errors import RunError
 from edgeforce.files import check_writable, replacing
 
 
@@ -45,3 +46,5 @@ def run(
                 with replacing(summary, inputs) as draft:
                     draft.write_text(json.dumps(health, indent=2) + "\n", encoding="utf-8")
             print("\n".join(summary_lines(health)))
+    if loss := live.summary.loss_at_stop:
+        raise RunError(f"{loss} Make room on the disk, or mend it, before the next run.")

@@ -40,7 +40,7 @@ class _Count:
 class Digest:
     def __init__(self, origin: float, is_utc: bool) -> None:
         """`origin` is the start, on the records' clock."""
-        self.origin, self._is_utc = origin, is_utc
+        self.origin, self.is_utc = origin, is_utc
         self.intervals: list[dict[str, Any]] = []
         self._joining = 1  # of the records' intervals make one of these
         self._fatigue: list[_Count] = []
@@ -90,6 +90,18 @@ class Digest:
             damage[index] = entry["damage"]
         return damage
 
+    def counts(self) -> list[dict[str, Any]]:
+        """The `definition` and `total` of each."""
+        return [{"definition": count.definition, "total": count.total} for count in self._fatigue]
+
+    def add_unrecorded(self, definition: Mapping[str, Any], total: Mapping[str, float]) -> None:
+        """Add to a count what no record holds. It is in no interval and no histogram."""
+        (index,) = carried_on([definition], [count.definition for count in self._fatigue])
+        if index is None:
+            self._fatigue.append(_Count(dict(definition)))
+        count = self._fatigue[-1 if index is None else index]
+        count.total = added_totals(count.total, total)
+
     def _add_interval(self, body: Mapping[str, Any]) -> None:
         damage = self._add_counts(body)
         if self.intervals and (outage := body["first"] - self.intervals[-1]["end"]) > 0.5:
@@ -117,12 +129,13 @@ class Digest:
         else:
             self.intervals.append(interval)
 
-    def _when(self, time: float, key: str = "time") -> dict[str, Any]:
-        utc = {"utc" if key == "time" else f"{key}_utc": utc_text(time)} if self._is_utc else {}
+    def when(self, time: float, key: str = "time") -> dict[str, Any]:
+        """A time of the records' clock, as the report gives it."""
+        utc = {"utc" if key == "time" else f"{key}_utc": utc_text(time)} if self.is_utc else {}
         return {key: round(time - self.origin, 6), **utc}
 
     def _event(self, body: Mapping[str, Any]) -> dict[str, Any]:
-        return {**body, **self._when(body["time"]), "start": round(body["start"] - self.origin, 6)}
+        return {**body, **self.when(body["time"]), "start": round(body["start"] - self.origin, 6)}
 
     def largest_events(self) -> list[Record]:
         """The largest of each kind, then the second largest of each, and so on."""
@@ -157,14 +170,14 @@ class Digest:
         )
         return {
             "format": REPORT_FORMAT,
-            "start": utc_text(self.origin) if self._is_utc else None,
-            **self._when(first, "from"),
-            **self._when(end, "to"),
+            "start": utc_text(self.origin) if self.is_utc else None,
+            **self.when(first, "from"),
+            **self.when(end, "to"),
             "uptime": {
                 "seconds": whole["seconds"],
                 "share": float(np.clip(whole["seconds"] / max(end - first, 1e-9), 0, 1)),
                 "outages": self._outage_count,
-                "longest_outages": [self._when(time) | {"seconds": length} for length, time in self._outages],
+                "longest_outages": [self.when(time) | {"seconds": length} for length, time in self._outages],
             },
             "samples": whole["samples"],
             "flags": whole["flags"],
@@ -178,7 +191,7 @@ class Digest:
     def _interval(self, interval: Mapping[str, Any]) -> dict[str, Any]:
         length = interval["interval"] * self._joining
         aligned = math.floor(interval["time"] / length + 1e-6) * length
-        times = self._when(aligned) | {"time": round(interval["first"] - self.origin, 6), "interval": length}
+        times = self.when(aligned) | {"time": round(interval["first"] - self.origin, 6), "interval": length}
         damage = Counter[str]()
         for index, added in interval["damage"].items():
             damage[self._fatigue[index].definition["name"]] += added

@@ -5,7 +5,6 @@ import errno
 import json
 import logging
 import os
-import shutil
 import time
 import uuid
 from datetime import UTC, datetime
@@ -38,6 +37,7 @@ class LogOutput:
         self._file_bytes = round(min(settings.rotate_megabytes * 1e6, (self._cap or float("inf")) / 4))
         self._file_rows = max(1, round(settings.rotate_seconds * pipeline.rig.sample_rate))
         self._row_bytes = 8 * pipeline.stream.width
+        self._is_shared = pipeline.monitor.keeps_statistics
         self._run = uuid.uuid4().hex
         self._open: tuple[Path, BinaryIO, LogEncoder] | None = None
         self._first = self._next = self._written = self._files = 0
@@ -69,6 +69,8 @@ class LogOutput:
             self._dropped += len(rows)
             return
         try:
+            if self._open and self._is_shared:
+                self._require_room(0)
             while len(rows):
                 encoder = self._encoder_for(first, len(rows))
                 part = rows[: self._first + self._file_rows - first]
@@ -84,6 +86,11 @@ class LogOutput:
             if self._problem:
                 log.warning("logging has resumed; %d samples in all are missing from the log", self._dropped)
                 self._problem = ""
+
+    def _require_room(self, size: int) -> None:
+        if self._folder.room_for_logs(self._is_shared) < size:
+            reason = "; the rest is kept for the summary" * self._is_shared
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC) + reason)
 
     def _encoder_for(self, first: int, count: int) -> LogEncoder:
         """A file's rows are consecutive, so a gap starts a new file, as do a full one and a step of the clock."""
@@ -103,11 +110,8 @@ class LogOutput:
         self._folder.claim()
         if self._cap is not None:
             self._folder.trim(self._cap - self._file_bytes)
-        if (
-            self._problem
-            and shutil.disk_usage(self._directory).free < _ROOM_TO_RESUME + count * self._row_bytes
-        ):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        if self._problem or self._is_shared:
+            self._require_room(_ROOM_TO_RESUME + count * self._row_bytes)
         self._start_time = self._pipeline.wall_time_of(first)
         start = datetime.fromtimestamp(self._start_time, UTC)
         path, number, file = self._folder.create(start)
@@ -147,7 +151,7 @@ class LogOutput:
         path, file, encoder = self._open
         if complete:
             self._sync(with_health=True)
-        self._open = None
+        self._open = self._folder.writing = None
         with file:
             file.truncate(encoder.size)  # drops half a segment that a full disk left
         if self._next == self._first:
@@ -162,11 +166,15 @@ class LogOutput:
             self._close(complete=False)
 
     def health(self) -> dict[str, Any]:
+        lost = self._dropped + (self._reader.lost if self._reader else 0)
+        cautions = [f"The logs cannot be written: {self._problem}."] * bool(self._problem)
+        cautions += [f"{lost} samples of this run are missing from the logs."] * bool(lost)
         return {
             "state": "failing" if self._problem else "ok",
             "problem": self._problem,
             "directory": str(self._directory),
             "files": self._files,
             "samples": self._written,
-            "lost_samples": self._dropped + (self._reader.lost if self._reader else 0),
+            "lost_samples": lost,
+            "cautions": cautions,
         }

@@ -4,7 +4,9 @@ import contextlib
 import errno
 import os
 import secrets
+import shutil
 import threading
+import tomllib
 from datetime import datetime
 from pathlib import Path
 from typing import BinaryIO
@@ -14,12 +16,18 @@ from edgeforce.outputs.folder_lock import FolderLock
 from edgeforce.recordings.log_file import open_log_file
 from edgeforce.recordings.log_format import LOG_NAME
 
+_LOG_RESERVE = 64_000_000  # bytes that the logs leave free: some weeks of summary
+_SUMMARY_ROOM = 4_000_000  # bytes that a checkpoint may need, with its journal and the waveforms that waited
+
 
 class LogFolder:
     def __init__(self, directory: Path) -> None:
         """Refuses a folder that cannot be written, or that another run has. A full disk is no reason not to start."""
         self.directory, self._number = directory, 0
         self._lock, self._claiming = FolderLock(directory), threading.Lock()
+        self._deleting = threading.Lock()
+        self.writing: Path | None = None
+        """The log that is open, which `make_room` spares."""
         try:
             self.claim()
             # Not `tempfile`, which on Windows tries two billion names in a folder that it may not write.
@@ -52,6 +60,7 @@ class LogFolder:
         """A new file, numbered after all that are there."""
         self._number = max([self._number, *(number for number, _ in self._numbered())]) + 1
         path = self.directory / f"edgeforce-{self._number:08d}-{start:%Y%m%dT%H%M%S}Z.tdms"
+        self.writing = path
         file = path.open("xb", buffering=0)
         # Without this a power cut can lose the file's name. Windows has no such call, and no such need.
         with contextlib.suppress(OSError):
@@ -62,20 +71,53 @@ class LogFolder:
                 os.close(folder)
         return path, self._number, file
 
+    def _logs(self) -> list[tuple[int, Path]]:
+        return [(n, path) for n, path in self._numbered() if path.is_file() and not path.is_symlink()]
+
+    def _delete(self, number: int, path: Path) -> bool:
+        """Only a file that says itself that it is that live log."""
+        self._number = max(self._number, number)
+        with contextlib.suppress(InputError, PermissionError):
+            header = open_log_file(path)
+            if header and header.properties.get("file_number") == number:
+                path.unlink()
+                return True
+        return False
+
     def trim(self, allowed_bytes: int) -> None:
         """Delete the oldest live logs until the rest fit. Other files are neither counted nor touched."""
-        logs = [
-            (n, path, path.stat().st_size)
-            for n, path in self._numbered()
-            if path.is_file() and not path.is_symlink()
-        ]
-        self._number = max([self._number, *(number for number, _, _ in logs)])
-        total = sum(size for _, _, size in logs)
-        for number, path, size in logs:
-            if total <= allowed_bytes:
-                return
-            total -= size
-            with contextlib.suppress(InputError, PermissionError):
-                header = open_log_file(path)
-                if header and header.properties.get("file_number") == number:
-                    path.unlink()
+        with self._deleting:
+            logs = [(number, path, path.stat().st_size) for number, path in self._logs()]
+            total = sum(size for _, _, size in logs)
+            for number, path, size in logs:
+                if total <= allowed_bytes:
+                    return
+                total -= size
+                self._delete(number, path)
+
+    def room_for_logs(self, is_shared: bool) -> int:
+        """Free bytes, less what is set aside if the disk `is_shared` with a summary."""
+        disk = shutil.disk_usage(self.directory)
+        return disk.free - is_shared * min(_LOG_RESERVE, disk.total // 4)
+
+    def make_room(self) -> int:
+        """Delete the oldest live logs while the summary has no room. Returns how many."""
+
+        def is_full() -> bool:
+            disk = shutil.disk_usage(self.directory)
+            return disk.free < min(_SUMMARY_ROOM, disk.total // 8)
+
+        deleted = 0
+        if is_full():
+            with self._deleting:
+                for number, path in self._logs():
+                    deleted += path != self.writing and is_full() and self._delete(number, path)
+        return deleted
+
+    def has_counted_fatigue(self) -> bool:
+        """Whether the latest log is of a run that did."""
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            for _, path in reversed(self._logs()):
+                if file := open_log_file(path, with_rig=True):
+                    return bool(tomllib.loads(file.properties["rig"]).get("fatigue"))
+        return False

@@ -1,21 +1,28 @@
-"""Keeps a live run's statistics, fatigue and events in the log folder, synced twice a second."""
+"""Keeps a live run's statistics, fatigue and events in the log folder, at a pace that the disk can bear."""
 
 import contextlib
 import logging
-import sqlite3
 import threading
 from typing import Any
 
+from edgeforce.outputs.keeper import DISK_ERRORS, Keeper
 from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.outputs.optional import OptionalOutput, OutputError
-from edgeforce.outputs.summary_store import SummaryStore, set_aside_if_damaged
-from edgeforce.recordings.summary_file import SUMMARY_NAME
+from edgeforce.rig.monitoring import StatisticsSettings
+from edgeforce.rig.schema import Rig
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 
 log = logging.getLogger(__name__)
 
-_SYNC_SECONDS = 0.5
+_SYNC_SECONDS = 0.5  # as the logs
+_SPARING_SECONDS = 10.0  # with no logs: each checkpoint writes whole pages, which wear an SD card out
+
+
+def _pause_of(rig: Rig) -> float:
+    """Seconds between two checkpoints. A rig that asks for short intervals gets each in time."""
+    interval = (rig.statistics or StatisticsSettings()).interval
+    return _SYNC_SECONDS if rig.log.keep == "all" else max(_SYNC_SECONDS, min(_SPARING_SECONDS, interval))
 
 
 class SummaryOutput(OptionalOutput):
@@ -24,43 +31,22 @@ class SummaryOutput(OptionalOutput):
     name, title = "summary", "the log's summary"
 
     def __init__(self, folder: LogFolder, pipeline: Pipeline) -> None:
-        self._folder, self._monitor, self._rig_text = (
-            folder,
-            pipeline.monitor,
+        self._folder, self._monitor, self._clock = folder, pipeline.monitor, pipeline.clock
+        self._keeper = Keeper(
+            folder.directory,
+            pipeline.rig.log.summary_megabytes * 1e6,
+            self._monitor,
             pipeline.stream.header.rig_text,
+            has_history=self._monitor.keeps_statistics and folder.has_counted_fatigue(),
         )
-        self.path = folder.directory / SUMMARY_NAME
-        self._cap = pipeline.rig.log.summary_megabytes * 1e6
-        self._store: SummaryStore | None = None
-        self._is_restored = False
-        self._records = self._deleted_waveforms = self._deleted_records = 0
+        self.path = self._keeper.path
+        self._between_checkpoints = _pause_of(pipeline.rig)
+        self._is_wanted = self._monitor.keeps_statistics
+        self._said: set[str] = set()
         self.closed = threading.Event()
-        if self._monitor.keeps_statistics:
-            # Before the first sample, so that the fatigue's residue carries on. `serve` reports a failure.
-            with contextlib.suppress(OSError, OutputError, sqlite3.Error):
-                self._open()
-
-    def _open(self) -> SummaryStore:
-        self._folder.claim()
-        try:
-            self._store = SummaryStore(self.path, self._cap)
-        except sqlite3.Error as error:
-            if not set_aside_if_damaged(self.path, error):
-                raise
-            self._store = SummaryStore(self.path, self._cap)
-        if not self._is_restored:
-            self._is_restored = True
-            self._monitor.restore(self._store.fatigue)
-            self._warn_of_new_counts([count["definition"] for count in self._store.fatigue])
-        return self._store
-
-    def _warn_of_new_counts(self, saved: list[dict[str, Any]]) -> None:
-        for definition in (count["definition"] for count in self._monitor.checkpoint().fatigue):
-            if definition not in saved and any(old["name"] == definition["name"] for old in saved):
-                log.warning(
-                    "[[fatigue]] %r has changed, so its damage is counted afresh; the earlier count is kept",
-                    definition["name"],
-                )
+        if self._is_wanted:
+            with contextlib.suppress(OutputError):  # `serve` reports it
+                self._checkpoint(is_last=False)
 
     def has_ended(self, reader: Reader) -> bool:
         return self._monitor.finished.is_set()
@@ -69,54 +55,77 @@ class SummaryOutput(OptionalOutput):
         try:
             super().run(reader)
         finally:
+            self._keeper.close()
             self.closed.set()
 
     def serve(self, reader: Reader) -> None:
-        state = {"rig": self._rig_text} | ({"has_statistics": True} if self._monitor.keeps_statistics else {})
+        while True:
+            # Until something is stored a report has nothing to show; after a fault the pause has been made.
+            is_urgent = self.problem or not self._keeper.has_samples
+            if not self._monitor.finished.is_set():
+                self._monitor.should_store.wait(_SYNC_SECONDS if is_urgent else self._between_checkpoints)
+            is_last = self._monitor.finished.is_set()
+            reader.ring.wait_for_lull()
+            self._is_wanted = self._is_wanted or self._monitor.has_events
+            if self._is_wanted:
+                self._checkpoint(is_last)
+                self.working()
+            if is_last:
+                return
+
+    def _checkpoint(self, is_last: bool) -> None:
+        keeper = self._keeper
+        keeper.clock_steps, keeper.are_totals_kept = self._clock.steps, False
         try:
-            while True:
-                if not self._monitor.finished.is_set():
-                    self._monitor.should_store.wait(_SYNC_SECONDS)
-                is_last = self._monitor.finished.is_set()
-                reader.ring.wait_for_lull()
-                if self._store or self._monitor.keeps_statistics or self._monitor.has_events:
-                    self._save(self._store or self._open(), state)
-                    state = {}
-                if is_last:
-                    return
-        except sqlite3.Error as error:
-            self._close()
-            set_aside_if_damaged(self.path, error)
-            raise OutputError(f"{self.path}: {error}") from error
+            self._folder.claim()
+            if self._monitor.keeps_statistics:
+                keeper.deleted_logs += self._folder.make_room()
+            keeper.checkpoint(is_last)
+        except DISK_ERRORS as error:
+            raise OutputError(f"{self.path}: {getattr(error, 'strerror', None) or error}") from error
         finally:
-            self._close()
+            self._tell_the_journal()
 
-    def _save(self, store: SummaryStore, state: dict[str, Any]) -> None:
-        checkpoint = self._monitor.checkpoint()
-        store.save(checkpoint.records, checkpoint.unfinished, checkpoint.fatigue, **state)
-        self._monitor.stored(checkpoint)
-        self._records += len(checkpoint.records)
-        self.working()
-        waveforms, records = store.trim() if checkpoint.records else (0, 0)
-        if (waveforms and not self._deleted_waveforms) or (records and not self._deleted_records):
-            log.warning(
-                "the summary has reached [log] summary_megabytes, so its oldest %s are being deleted",
-                "records" if records else "waveforms",
-            )
-        self._deleted_waveforms += waveforms
-        self._deleted_records += records
+    def _tell_the_journal(self) -> None:
+        """Each thing once, though the numbers in it change."""
+        news = self._keeper.cautions() + [
+            f"The summary has reached [log] summary_megabytes, so its oldest {what} are being deleted."
+            for what, count in self._keeper.deleted.items()
+            if count
+        ]
+        for sentence in news:
+            if (words := "".join(filter(str.isalpha, sentence))) not in self._said:
+                self._said.add(words)
+                log.warning("%s", sentence)
 
-    def _close(self) -> None:
-        store, self._store = self._store, None
-        if store:
-            store.close()
+    @property
+    def loss_at_stop(self) -> str:
+        """Once the run has ended: what it could not store, if anything."""
+        waiting = self._monitor.waiting_records
+        if not (waiting and self.closed.is_set()):
+            return ""
+        totals = "are kept" if self._keeper.are_totals_kept else "since the fault began are lost too"
+        return (
+            f"The run ended while the summary could not be written ({self.problem}). "
+            f"{waiting} of its records are lost; the fatigue totals {totals}."
+        )
 
     def health(self) -> dict[str, Any]:
+        ledger, deleted, cautions = self._keeper.ledger, self._keeper.deleted, self._keeper.cautions()
+        if loss := self.loss_at_stop:
+            cautions.append(loss)
+        elif self.problem:
+            cautions.append(f"The summary cannot be written, so its records wait in memory: {self.problem}.")
         return super().health() | {
             "directory": str(self._folder.directory),
-            "records": self._records,
-            "lost_records": self._monitor.lost_records,
-            "lost_waveforms": self._monitor.lost_waveforms,
-            "deleted_records": self._deleted_records,
-            "deleted_waveforms": self._deleted_waveforms,
+            "records": self._keeper.stored,
+            "lost_records": ledger.lost_records + self._unstored(),
+            "lost_waveforms": ledger.lost_waveforms,
+            "deleted_records": deleted["records"],
+            "deleted_waveforms": deleted["waveforms"],
+            "cautions": cautions,
         }
+
+    def _unstored(self) -> int:
+        """At the end, beyond those that the keeper has counted: it is not asked while the folder is away."""
+        return max(0, self._monitor.waiting_records - self._keeper.unstored) if self.loss_at_stop else 0

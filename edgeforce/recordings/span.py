@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -12,13 +12,16 @@ from pathlib import Path
 
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.dating import EARLIEST_DATE
 from edgeforce.recordings.formats.log import LogRecording
 from edgeforce.recordings.headings import matches
 from edgeforce.recordings.log_file import open_log_file
 from edgeforce.recordings.log_format import CLOCK_STEP, LOG_NAME
 from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import Recording
-from edgeforce.recordings.summary_file import open_summary
+from edgeforce.recordings.summary_file import DamagedSummaryError, open_summary
+
+log = logging.getLogger(__name__)
 
 Moment = datetime | float | str | None
 """A date, which is UTC unless it says otherwise; seconds from the start; or either as text."""
@@ -49,10 +52,23 @@ class Span:
 
     start: datetime | float | None = None
     end: datetime | float | None = None
+    flags: tuple[str, str] = ("--from", "--to")
+    """What a message calls its ends."""
 
     @classmethod
     def of(cls, start: Moment, end: Moment) -> "Span":
         return cls(_parsed(start, "--from"), _parsed(end, "--to"))
+
+    @classmethod
+    def excluded(cls, pairs: Iterable[tuple[Moment, Moment]] | None) -> list["Span"]:
+        spans = []
+        for pair in pairs if isinstance(pairs, Iterable) else [] if pairs is None else [pairs]:
+            ends = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
+            if len(ends) != 2 or any(end is None for end in ends):
+                raise InputError(f"exclude takes pairs of times, such as [(60, 90)], and {pair!r} is none")
+            start, end = (_parsed(end, "--exclude") for end in ends)
+            spans.append(cls(start, end, ("--exclude's FROM", "its TO")))
+        return spans
 
     def __bool__(self) -> bool:
         return self.start is not None or self.end is not None
@@ -64,11 +80,13 @@ class Span:
             if not isinstance(moment, datetime):
                 ends.append(default if moment is None else moment)
             elif origin is None:
-                raise InputError(f"{path} has no dates; give --from and --to in seconds from its start")
+                raise InputError(
+                    f"{path} has no dates; give {' and '.join(self.flags)} in seconds from its start"
+                )
             else:
                 ends.append(utc_seconds(moment) - origin)
         if ends[0] >= ends[1]:
-            raise InputError("--from is not before --to; swap them, or leave one out")
+            raise InputError(f"{self.flags[0]} is not before {self.flags[1]}; swap them")
         return ends[0], ends[1]
 
 
@@ -170,8 +188,14 @@ def named_logs(folder: Path) -> list[tuple[Path, float]]:
 
 def folder_start(folder: Path, logs: Sequence[tuple[Path, float]]) -> tuple[float, float] | None:
     """The first sample that the folder knows of, though the cap may have deleted it: UTC, and on its time axis."""
-    with open_summary(folder) as summary:
-        start = summary.start if summary and summary.has_statistics else None
+    try:
+        with open_summary(folder) as summary:
+            start = summary.start if summary and summary.has_statistics else None
+    except DamagedSummaryError:
+        log.warning("the summary of %s cannot be read, so seconds count from its oldest log", folder)
+        start = None
+    if start is not None and start >= EARLIEST_DATE:
+        logs = [(path, second) for path, second in logs if second >= EARLIEST_DATE]
     if start is not None and (not logs or logs[0][1] + 1 > start):
         return start, 0.0
     for path, _ in logs:

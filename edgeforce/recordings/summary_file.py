@@ -1,4 +1,4 @@
-"""A log folder's summary: statistics, fatigue and events in one SQLite file. docs/log-format.md specifies it."""
+"""A log folder's summary: statistics, fatigue and events in one SQLite file. docs/keeping.md specifies it."""
 
 import json
 import math
@@ -7,12 +7,14 @@ import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
 from edgeforce.errors import InputError
+from edgeforce.recordings.dating import EARLIEST_DATE, Dating
 
 SUMMARY_NAME = "summary.sqlite"
 SUMMARY_FORMAT = 1
@@ -29,7 +31,29 @@ CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 PRAGMA user_version = {SUMMARY_FORMAT};
 COMMIT;
 """
+CHECKSUMS_SCHEMA = "CREATE TABLE IF NOT EXISTS checksums (id INTEGER PRIMARY KEY, crc32 INTEGER NOT NULL)"
+"""A table of its own, so that a summary without it is still of the same format."""
 Kind = Literal["statistics", "event"]
+TIME_KEYS = ("time", "start", "first", "end")
+_STATE_TYPES: dict[str, Any] = {
+    "series": str,
+    "sequences": dict,
+    "start": float | int,
+    "deleted": dict,
+    "fatigue": list,
+    "ledger": dict,
+    "unfinished": list,
+    "rig": str,
+    "has_statistics": bool,
+}
+_BODY_KEYS = {
+    "statistics": {"time", "interval", "first", "end", "seconds", "samples", "flags", "channels", "fatigue"},
+    "event": {"name", "time", "start", "duration", "peak", "flags"},
+}
+_CHANNEL_KEYS = {"min", "max", "mean", "rms", "samples", "unit"}
+_COUNT_KEYS = {"name", "channel", "unit", "curve", "factor", "gate", "slope", "reference_range"}
+_COUNT_KEYS |= {"reference_cycles", "histogram", "total"}
+_TOTAL_KEYS = {"damage", "cycles", "power_sum", "seconds"}
 
 
 @dataclass(frozen=True)
@@ -72,12 +96,146 @@ def format_of(database: sqlite3.Connection, path: Path) -> int:
     (version,) = database.execute("PRAGMA user_version").fetchone()
     if version > SUMMARY_FORMAT:
         raise InputError(f"{path} was written by a later release of edgeforce; upgrade to use it")
-    return int(version)
+    return SUMMARY_FORMAT if database.execute("SELECT 1 FROM sqlite_master").fetchone() else 0
+
+
+def compact_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))
+
+
+def record_checksum(kind: str, sequence: int, body: bytes) -> int:
+    return zlib.crc32(body, zlib.crc32(f"{kind} {sequence} ".encode()))
+
+
+def is_whole_total(total: Any) -> bool:
+    return (
+        isinstance(total, dict)
+        and total.keys() >= _TOTAL_KEYS
+        and all(isinstance(value, float | int) and math.isfinite(value) for value in total.values())
+    )
+
+
+def _is_well_formed(kind: str, body: Any) -> bool:
+    """All that can be asked of a record that has no checksum."""
+    try:
+        if not body.keys() >= _BODY_KEYS[kind]:
+            return False
+        return kind == "event" or (
+            all(figures.keys() >= _CHANNEL_KEYS for figures in body["channels"].values())
+            and all(
+                count.keys() >= _COUNT_KEYS | _TOTAL_KEYS
+                and count["histogram"].keys() >= {"widths", "bins", "halves"}
+                and len(count["histogram"]["bins"]) == len(count["histogram"]["halves"])
+                and is_whole_total(count["total"])
+                for count in body["fatigue"]
+            )
+        )
+    except (AttributeError, KeyError, TypeError):
+        return False
+
+
+def _parsed(text: bytes | None) -> Any:
+    """None if it is not JSON."""
+    try:
+        return json.loads((text or b"").decode())
+    except ValueError:
+        return None
+
+
+@dataclass(frozen=True)
+class Row:
+    id: int
+    sequence: int
+    record: Record | None
+    """None if it is damaged."""
+
+
+def rows_of(database: sqlite3.Connection, clause: str, *values: Any) -> Iterator[Row]:
+    """The rows of `records` that an SQL `clause` chooses, each held against its checksum."""
+    has_checksums = database.execute("SELECT 1 FROM sqlite_master WHERE name = 'checksums'").fetchone()
+    checksum = "(SELECT crc32 FROM checksums WHERE checksums.id = records.id)" if has_checksums else "NULL"
+    columns = (
+        f"id, CAST(kind AS BLOB), CAST(sequence AS INTEGER), CAST(body AS BLOB), CAST({checksum} AS INTEGER)"
+    )
+    for number, name, sequence, text, expected in database.execute(
+        f"SELECT {columns} FROM records {clause}", values
+    ):
+        kind, body = (name or b"").decode(errors="replace"), _parsed(text)
+        if expected is None:
+            is_whole = _is_well_formed(kind, body) and sequence is not None
+        else:
+            is_whole = body is not None and expected == record_checksum(kind, sequence, text)
+        yield Row(number, sequence, Record(cast(Kind, kind), body, id=number) if is_whole else None)
+
+
+def last_row(database: sqlite3.Connection, kind: Kind) -> Row | None:
+    """The latest of that kind that is whole."""
+    rows = rows_of(database, "WHERE +kind = ? ORDER BY id DESC", kind)
+    return next((row for row in rows if row.record), None)
 
 
 def state_of(database: sqlite3.Connection, key: str, default: Any = None) -> Any:
-    row = database.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
-    return json.loads(row[0]) if row else default
+    """One value, unchecked."""
+    row = database.execute("SELECT CAST(value AS BLOB) FROM state WHERE key = ?", (key,)).fetchone()
+    value = _parsed(row[0]) if row else None
+    return default if value is None else value
+
+
+@dataclass
+class State:
+    """The table `state`, without the values that are damaged."""
+
+    values: dict[str, Any]
+    damaged: set[str]
+    checked: set[str]
+    """The keys whose checksum is there and right. The first release wrote none."""
+
+    @classmethod
+    def read(cls, database: sqlite3.Connection) -> "State":
+        texts = dict(database.execute("SELECT CAST(key AS BLOB), CAST(value AS BLOB) FROM state"))
+        checksums = _parsed(texts.get(b"checksums"))
+        checksums = checksums if isinstance(checksums, dict) else {}
+        state = cls({}, set(), set())
+        for key, expected_type in _STATE_TYPES.items():
+            text = texts.get(key.encode())
+            value = _parsed(text)
+            if key in checksums and text is not None and checksums[key] == zlib.crc32(text):
+                state.values[key] = value
+                state.checked.add(key)
+            elif key not in checksums and isinstance(value, expected_type) and _is_usable(key, value):
+                state.values[key] = value
+            elif key in checksums or text is not None:
+                state.damaged.add(key)
+        return state
+
+    @property
+    def unfinished(self) -> list[Record]:
+        return [Record(**record) for record in self.values.get("unfinished", [])]
+
+
+def last_interval(database: sqlite3.Connection, state: State) -> Record | None:
+    """The latest that is whole, though it be unfinished."""
+    if unfinished := [record for record in state.unfinished if record.kind == "statistics"]:
+        return unfinished[-1]
+    row = last_row(database, "statistics")
+    return row.record if row else None
+
+
+def _is_usable(key: str, value: Any) -> bool:
+    """Whether a value of `state` that has no checksum has the right shape."""
+    try:
+        if key == "unfinished":
+            return all(r.keys() == {"kind", "body"} and _is_well_formed(r["kind"], r["body"]) for r in value)
+        if key == "fatigue":
+            return all(
+                count.keys() >= {"reversals", "extreme", "direction"}
+                and count["definition"].keys() >= _COUNT_KEYS - {"histogram", "total"}
+                and is_whole_total(count["total"])
+                for count in value
+            )
+    except (AttributeError, KeyError, TypeError):
+        return False
+    return key != "sequences" or value.keys() == _BODY_KEYS.keys()
 
 
 class Summary:
@@ -85,35 +243,66 @@ class Summary:
 
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
-        self.start: float | None = state_of(database, "start")
-        """The time of the first sample that it ever held."""
-        self.rig_text: str = state_of(database, "rig", "")
-        self.has_statistics: bool = state_of(database, "has_statistics", False)
-
-    @property
-    def end(self) -> float:
-        """Of the latest interval."""
-        (last,) = self._database.execute("SELECT max(last) FROM records WHERE kind = 'statistics'").fetchone()
-        return max(
-            (record.span[1] for record in self.records("statistics", (last or 0.0) - 1)), default=-math.inf
+        self.state = State.read(database)
+        self.rig_text: str = self.state.values.get("rig", "")
+        self.has_statistics: bool = self.state.values.get(
+            "has_statistics", "has_statistics" in self.state.damaged
         )
 
-    def records(self, kind: Kind, since: float = -math.inf, until: float = math.inf) -> Iterator[Record]:
-        """In the order of writing: the events from `since` to `until`, or the intervals that overlap that time."""
-        query = "SELECT id, body FROM records WHERE kind = ? AND last >= ? AND first < ? ORDER BY id"
-        since += 1e-6 * (kind == "statistics")
-        for number, body in self._database.execute(query, (kind, since, until)):
-            yield Record(kind, json.loads(body), id=number)
-        for unfinished in state_of(self._database, "unfinished", []):
-            record = Record(**unfinished)
-            if record.kind == kind and record.span[1] >= since and record.span[0] < until:
+    def all_records(self) -> Iterator[Record | None]:
+        """In the order of writing, with the clock's own dates. None stands for each that is damaged.
+
+        It uses no index, since a damaged one would leave records out in silence.
+        """
+        try:
+            yield from (row.record for row in rows_of(self._database, "ORDER BY id"))
+        except sqlite3.DatabaseError:  # the rest of the table cannot be reached
+            yield None
+        yield from self.state.unfinished
+
+    @cached_property
+    def dating(self) -> Dating:
+        intervals = (record for record in self.all_records() if record and record.kind == "statistics")
+        return Dating((record.id, *record.span) for record in intervals)
+
+    @cached_property
+    def start(self) -> float | None:
+        """The time of the first sample that it ever held, unless the clock was wrong then."""
+        stored = self.state.values.get("start")
+        latest = self.last_interval
+        if stored is not None and (not latest or EARLIEST_DATE <= stored <= latest.span[1]):
+            return float(stored)
+        return self.dating.start if self.dating.start is not None else stored
+
+    @cached_property
+    def last_interval(self) -> Record | None:
+        try:
+            return last_interval(self._database, self.state)
+        except sqlite3.DatabaseError:
+            return None
+
+    def dated_records(self) -> Iterator[Record | None]:
+        """As `all_records`, with those of a wrong clock moved beside their neighbours."""
+        for record in self.all_records():
+            if record and (shift := self.dating.shift(record.id, record.span[0])):
+                times = {key: record.body[key] + shift for key in TIME_KEYS if key in record.body}
+                yield Record(record.kind, record.body | times, id=record.id)
+            else:
                 yield record
 
+    def records(self, kind: Kind) -> Iterator[Record]:
+        """Those that are whole, in the order of writing."""
+        return (record for record in self.all_records() if record and record.kind == kind)
+
     def waveform(self, record: Record) -> Waveform | None:
-        row = self._database.execute(
-            "SELECT layout, samples FROM waveforms WHERE id = ?", (record.id,)
-        ).fetchone()
-        return row and Waveform.unpacked(*row)
+        """None if it has none, or if that is deleted or damaged."""
+        try:
+            row = self._database.execute(
+                "SELECT layout, samples FROM waveforms WHERE id = ?", (record.id,)
+            ).fetchone()
+            return row and Waveform.unpacked(*row)
+        except (sqlite3.DatabaseError, zlib.error, ValueError, TypeError, KeyError):
+            return None
 
 
 def summary_path(path: Path) -> Path | None:
@@ -129,6 +318,10 @@ def _connect_to_read(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(address + "&immutable=1" * is_at_rest, uri=True, isolation_level=None)
 
 
+class DamagedSummaryError(InputError):
+    """It cannot be read at all."""
+
+
 @contextmanager
 def open_summary(path: Path) -> Iterator[Summary | None]:
     """Of a log folder; None if it has none."""
@@ -140,8 +333,8 @@ def open_summary(path: Path) -> Iterator[Summary | None]:
         database = _connect_to_read(file)
         database.execute("BEGIN")
         yield Summary(database) if format_of(database, file) else None
-    except (sqlite3.Error, zlib.error) as error:
-        raise InputError(
+    except (sqlite3.Error, UnicodeDecodeError) as error:  # SQLite's message may quote a damaged name
+        raise DamagedSummaryError(
             f"cannot read {file}: {error}; copy it again, or move it away to use the logs alone"
         ) from error
     finally:

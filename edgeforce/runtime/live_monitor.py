@@ -5,13 +5,13 @@ import math
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from edgeforce.monitoring.counts import fatigue_figures
+from edgeforce.monitoring.counts import added_totals, carried_on, fatigue_figures
 from edgeforce.monitoring.events import Alarm
 from edgeforce.monitoring.records import utc_text, with_utc
 from edgeforce.monitoring.wording import fatigue_cautions
@@ -34,6 +34,8 @@ class Checkpoint:
     records: list[Record]
     unfinished: list[Record]
     fatigue: list[dict[str, Any]]
+    lost_records: int
+    """In this run, because too many were waiting."""
 
 
 def _keeps_statistics(stream: EstimateStream) -> bool:
@@ -81,16 +83,21 @@ class LiveMonitor:
                 reader.rest_until(due)
                 due, until = time.monotonic() + self._pause, ring.written
                 while reader.position < until:
-                    self._take(*reader.take(2048))
-            with self._lock:
-                self._monitor.interrupt()
-                self._fatigue_due = 0.0
-                self._collect()
+                    self.take(*reader.take(2048))
+            self.end()
         finally:
             self.finished.set()
             self.should_store.set()
 
-    def _take(self, first: int, rows: np.ndarray) -> None:
+    def end(self) -> None:
+        """There are no more rows."""
+        with self._lock:
+            self._monitor.interrupt()
+            self._fatigue_due = 0.0
+            self._collect()
+
+    def take(self, first: int, rows: np.ndarray) -> None:
+        """`(samples, columns)` of the stream, from the index `first`."""
         monitor, now, isolations = self._monitor, self._time_of(first), self._stream.isolations
         with self._lock:
             if missed := first - monitor.position:
@@ -147,22 +154,38 @@ class LiveMonitor:
     def has_events(self) -> bool:
         return bool(self._waiting or self.alarms)
 
+    @property
+    def waiting_records(self) -> int:
+        return len(self._waiting)
+
     def checkpoint(self) -> Checkpoint:
         """Its records go on waiting until they are reported as `stored`."""
         with self._lock:
             self.should_store.clear()
             unfinished = [r for r in self._monitor.unfinished() if r.kind == "event" or self.keeps_statistics]
-            return Checkpoint(list(self._waiting), unfinished, self._monitor.save())
+            return Checkpoint(list(self._waiting), unfinished, self._monitor.save(), self.lost_records)
 
-    def stored(self, checkpoint: Checkpoint) -> None:
+    def stored(self, count: int) -> None:
+        """So many of the oldest records need wait no longer."""
         with self._lock:
-            for record in checkpoint.records:
-                self._waiting.popleft()
+            for _ in range(count):
+                record = self._waiting.popleft()
                 self._waiting_bytes -= record.waveform.rows.nbytes if record.waveform else 0
 
-    def restore(self, fatigue: Iterable[Mapping[str, Any]]) -> None:
+    def restore(self, fatigue: Sequence[Mapping[str, Any]]) -> None:
+        """Add the counts of earlier runs, also to the totals in the records that wait."""
+        definitions = [count["definition"] for count in fatigue]
         with self._lock:
+            self._monitor.new_counts.clear()
             self._monitor.restore(fatigue)
+            for entries in (
+                record.body["fatigue"] for record in self._waiting if record.kind == "statistics"
+            ):
+                for entry, index in zip(entries, carried_on(entries, definitions), strict=True):
+                    if index is not None:
+                        entry["total"] = added_totals(entry["total"], fatigue[index]["total"])
+        for caution in self._monitor.new_counts:
+            log.warning("%s", caution)
 
     def health(self) -> dict[str, Any]:
         alarms = [
@@ -171,11 +194,14 @@ class LiveMonitor:
             | ({} if math.isnan(alarm.value) else {"peak": alarm.value, "unit": alarm.unit})
             for alarm in self.alarms
         ]
+        unmonitored = [
+            f"The monitors fell behind and passed over {self._lost_samples} samples, whose damage is missing."
+        ] * bool(self._lost_samples)
         return {
             "alarms": alarms,
             "events": list(self._recent.copy()),
             "event_counts": dict(self.event_counts),
             "fatigue": self._fatigue,
-            "cautions": [*self._monitor.new_counts, *fatigue_cautions(self._fatigue)],
+            "cautions": [*self._monitor.new_counts, *fatigue_cautions(self._fatigue), *unmonitored],
             "unmonitored_samples": self._lost_samples,
         }

@@ -74,7 +74,7 @@ class Pipeline:
         self._lost = self._taken = 0
         self._busy = 0.0
         self._newest = (0, time.perf_counter())
-        self._clock = RowClock(rig.sample_rate)
+        self.clock = RowClock(rig.sample_rate)
         self._is_real_time = all(connection.speed in (None, 1) for connection in connections)
         if self._is_real_time:
             self.results.longest_rest = 0.1
@@ -98,9 +98,9 @@ class Pipeline:
                     if self._clock_offsets:
                         self._clock_offsets.update()
                         self.stream.is_aligning = self.results.written < _ALIGNING * self.rig.sample_rate
-                    if self._is_real_time and self._clock.is_set and self._newest[0] > compared:
+                    if self._is_real_time and self.clock.is_set and self._newest[0] > compared:
                         compared = self._newest[0]
-                        self._clock.compare(self._wall_origin(), self.results.written)
+                        self.clock.compare(self._wall_origin(), self.results.written)
                     self._watch.update()
                     self._notifier.send("STATUS", tick())
             finally:
@@ -197,9 +197,9 @@ class Pipeline:
 
     def wall_time_of(self, index: int) -> float:
         """Seconds since 1970 at which a row's instant was. A replay at another speed keeps its own pace."""
-        if not self._clock.is_set:
-            self._clock.start(self._wall_origin())
-        return self._clock.time_of(index)
+        if not self.clock.is_set:
+            self.clock.start(self._wall_origin())
+        return self.clock.time_of(index)
 
     def _wall_origin(self) -> float:
         """When row 0 was, by the newest block and the wall clock as it now stands."""
@@ -216,6 +216,10 @@ class Pipeline:
         parts = self._source_delays() | {"look_ahead": self._look_ahead}
         fixed = {name: round(1000 * seconds, 4) for name, seconds in parts.items()}
         seconds = self.results.written / self.rig.sample_rate
+        monitored, outputs = self.monitor.health(), {output.name: output.health() for output in self._outputs}
+        cautions = [
+            caution for part in (monitored, *outputs.values()) for caution in part.get("cautions", ())
+        ]
         return {
             "format": SUMMARY_FORMAT,
             "method": self.rig.estimator.method,
@@ -235,7 +239,8 @@ class Pipeline:
             "errors": self.stream.errors(),
             **self._watch.now,
             "force_units": self._watch.units,
-            **self.monitor.health(),
+            **monitored,
+            "cautions": cautions + self.clock.cautions(),
             "sources": {source.name: source.health() for source in self._sources},
-            "outputs": {output.name: output.health() for output in self._outputs},
+            "outputs": outputs,
         }

@@ -38,6 +38,7 @@ def run(
 
     `on_result` is called with each new block, in a thread of its own. If it is slow it loses blocks, which the
     summary counts; if it raises, the run closes its log and raises that. `out` and `view` are as for the command.
+    What could not be stored is in the summary's `cautions`.
     """
     require_rig(rig)
     if seconds is not None and not (isinstance(seconds, Real) and 0 < float(seconds) < 1e12):
@@ -50,6 +51,8 @@ def run(
         live.run(seconds, lambda: "", [callback] if callback else [])
     if callback and callback.error:
         raise callback.error
+    if loss := live.summary.loss_at_stop:
+        log.warning("%s", loss)
     return live.pipeline.health()
 
 
@@ -82,7 +85,7 @@ class LiveRun:
             self._outputs.append(ViewOutput(view, self.pipeline))
         self._folder = LogFolder(directory)
         self.log = LogOutput(rig.log, self._folder, self.pipeline)
-        summary = SummaryOutput(self._folder, self.pipeline)
+        self.summary = summary = SummaryOutput(self._folder, self.pipeline)
         self._outputs += [self.log, summary] if rig.log.keep == "all" else [summary]
         if rig.mqtt:
             from edgeforce.outputs.mqtt.output import MqttOutput

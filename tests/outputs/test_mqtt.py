@@ -87,7 +87,9 @@ def test_what_the_cap_deleted_before_delivery_is_counted(tmp_path):
     store.save([Record("event", {"time": time, "filling": "x" * 5000}) for time in range(50)], [], [])
     _, deleted = store.trim()
     spool = Spool(store.path)
-    assert sum(spool.delivered(*item) for item in spool.take(100)) == deleted > 0 == spool.waiting
+    for row in spool.take(100):
+        spool.passed(row)
+    assert spool.lost[0] == deleted > 0 == spool.waiting
     spool.close()
     store.close()
 

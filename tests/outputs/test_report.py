@@ -144,7 +144,7 @@ def test_the_summary_outlives_the_cap_and_can_be_all_that_is_kept(tmp_path):
         edgeforce.run(parse_rig(monitored_beam(log=keys)), 5, out=tmp_path / name)
         figures = edgeforce.report(tmp_path / name, out=tmp_path / "r.html")
         assert figures["samples"] == 10_000 and figures["event_counts"] == {"knock": 5}
-    assert [path.name for path in (tmp_path / "bare").glob("[!.]*")] == ["summary.sqlite"]
+    assert {path.name for path in (tmp_path / "bare").glob("[!.]*")} == {"summary.sqlite", "totals.json"}
     assert len(columns_of(tmp_path / "capped")["tip"]) < 4000
     assert edgeforce.report(tmp_path / "bare", start=2, end=4)["event_counts"] == {"knock": 2}
 

@@ -2,20 +2,51 @@
 
 import contextlib
 import hashlib
+import math
 import os
 import socket
 import ssl
 import time
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from paho.mqtt import client as paho
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 
 from edgeforce.outputs.optional import OutputError
 from edgeforce.rig.plant import MqttSettings
 
-_KEEPALIVE, _CONNECT_SECONDS = 30, 4.0
+_KEEPALIVE = 30  # seconds
+_CONNECT_SECONDS = 4.0
+_WINDOW = 16  # records in flight; mosquitto takes 20 messages
+_OTHER_MESSAGES = 4  # the status and the like, which may be in flight beside the records
+_HEADER_BYTES = 10  # of a PUBLISH packet besides its topic and payload, at most
+_UNSUPPORTED_VERSION = 0x84
+_REFUSES_THIS_MESSAGE = (0x95, 0x99)  # too large; not a valid payload
+
+
+class ConnectionLostError(OutputError):
+    """With no reason given."""
+
+
+class TooLargeError(OutputError):
+    """The broker has said that it takes no message of this size."""
+
+
+class _OldBrokerError(OutputError):
+    """It may not speak MQTT 5."""
+
+
+@dataclass
+class Message:
+    topic: str
+    size: int
+    sent_at: float
+    """By `time.monotonic`."""
+    is_answered: bool = False
+    refusal: str = ""
+    """Why the broker will never take it, if it has said so."""
 
 
 def read_password(settings: MqttSettings) -> bytes | None:
@@ -58,18 +89,25 @@ def tls_context(settings: MqttSettings) -> ssl.SSLContext:
 class Broker:
     """It subscribes to nothing. Only the thread that made it may use it; `turn` moves the bytes."""
 
-    def __init__(self, settings: MqttSettings, will: tuple[str, str]) -> None:
+    def __init__(self, settings: MqttSettings, will: tuple[str, str], version: MQTTProtocolVersion) -> None:
         self._place = f"the broker at {settings.host} port {settings.broker_port}"
         self._settings = settings
         # The same after a power cut, so that the dead connection's will cannot come after our new status.
         name = (
             "edgeforce" + hashlib.sha256(f"{socket.gethostname()} {settings.topic}".encode()).hexdigest()[:14]
         )
-        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, name, reconnect_on_failure=False)
-        self._answer: Any = None
-        client.on_connect = lambda _client, _data, _flags, reason, _properties: setattr(
-            self, "_answer", reason
+        self._client = client = paho.Client(
+            CallbackAPIVersion.VERSION2, name, protocol=version, reconnect_on_failure=False
         )
+        self._answer: Any = None
+        self._largest = math.inf
+        self._unanswered: dict[int, Message] = {}
+        self._objection = ""
+        self.window = _WINDOW
+        """How many records may be in flight."""
+        self.alive_at = -math.inf
+        """When the latest message that it has answered was sent."""
+        client.on_connect, client.on_publish = self._on_connect, self._on_answer
         client.connect_timeout = _CONNECT_SECONDS
         client.will_set(*will, qos=1, retain=True)
         if settings.username:
@@ -77,7 +115,43 @@ class Broker:
         if settings.uses_tls:
             client.tls_set_context(tls_context(settings))
 
-    def connect(self) -> None:
+    @classmethod
+    def connected(cls, settings: MqttSettings, will: tuple[str, str]) -> "Broker":
+        """By MQTT 5, in which a broker says what it refuses; or else by 3.1.1."""
+        with contextlib.suppress(_OldBrokerError):
+            return cls(settings, will, MQTTProtocolVersion.MQTTv5)._connected()
+        return cls(settings, will, MQTTProtocolVersion.MQTTv311)._connected()
+
+    def _connected(self) -> "Broker":
+        try:
+            self._connect()
+        except BaseException:
+            self.close(is_orderly=False)
+            raise
+        return self
+
+    def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, properties: Any) -> None:
+        self._answer = reason
+        self._largest = getattr(properties, "MaximumPacketSize", math.inf)
+        self.window = max(1, min(_WINDOW, getattr(properties, "ReceiveMaximum", 65535) - _OTHER_MESSAGES))
+
+    def _on_answer(self, _client: Any, _data: Any, number: int, reason: Any, _properties: Any) -> None:
+        message = self._unanswered.pop(number)
+        if reason.is_failure and reason.value not in _REFUSES_THIS_MESSAGE:
+            self._objection = (
+                f"{self._place} refuses messages on {message.topic} ({reason}); "
+                "check `topic` against its access list, and its limits"
+            )
+            return
+        if reason.is_failure:
+            message.refusal = f"{self._place} refuses a message of {message.size} bytes ({reason})"
+        message.is_answered, self.alive_at = True, max(self.alive_at, message.sent_at)
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._unanswered
+
+    def _connect(self) -> None:
         try:
             self._client.connect(self._settings.host, self._settings.broker_port, _KEEPALIVE)
         except ssl.SSLCertVerificationError as error:
@@ -98,21 +172,34 @@ class Broker:
             pass
         if self._answer is None:
             remedy = "`certificate_file`" if self._settings.uses_tls else "whether it needs tls = true"
-            raise OutputError(f"{self._place} did not answer as an MQTT broker; check `port`, and {remedy}")
+            raise _OldBrokerError(
+                f"{self._place} did not answer as an MQTT broker; check `port`, and {remedy}"
+            )
+        if self._answer.value == _UNSUPPORTED_VERSION:
+            raise _OldBrokerError(f"{self._place} speaks neither MQTT 5 nor 3.1.1; use another broker")
         if self._answer.is_failure:
             raise OutputError(f"{self._place} refused us ({self._answer}); check `username` and the password")
 
-    def publish(self, topic: str, payload: str, retain: bool = False) -> paho.MQTTMessageInfo:
-        message = self._client.publish(topic, payload, qos=1, retain=retain)
-        self._check(message.rc)
+    def publish(self, topic: str, payload: str, retain: bool = False) -> Message:
+        message = Message(topic, len(payload.encode()), time.monotonic())
+        if message.size + len(topic.encode()) + _HEADER_BYTES > self._largest:
+            raise TooLargeError(
+                f"too large: it has {message.size} bytes, and {self._place} takes packets of {self._largest}; "
+                "raise its max_packet_size"
+            )
+        # If the sending fails, so does the next `turn`.
+        self._unanswered[self._client.publish(topic, payload, qos=1, retain=retain).mid] = message
         return message
 
     def turn(self, seconds: float) -> None:
-        self._check(self._client.loop(seconds))
-
-    def _check(self, code: int) -> None:
+        try:
+            code = self._client.loop(seconds)
+        except (ValueError, KeyError):  # an answer that the standard does not allow
+            code = paho.MQTT_ERR_PROTOCOL
+        if self._objection:
+            raise OutputError(self._objection)
         if code:
-            raise OutputError(f"the connection to {self._place} was lost")
+            raise ConnectionLostError(f"the connection to {self._place} was lost")
 
     def close(self, is_orderly: bool) -> None:
         """Unless it is orderly, the broker publishes the will."""

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from edgeforce.monitoring.counts import fatigue_figures
@@ -42,6 +42,25 @@ def influx_payload(node: str, series: str, sequence: int, record: Record) -> str
     )
 
 
+def influx_status(
+    node: str, now: float, health: Mapping[str, Any], known: Iterable[tuple[str, str]], is_online: bool
+) -> list[str]:
+    """A line for each `known` alarm, by its name and sensor, which says whether it is on; and one for the node."""
+    on = {(alarm["name"], alarm.get("sensor", "")): alarm for alarm in health["alarms"]}
+    points: list[tuple[str, dict[str, Any], dict[str, Any]]] = []
+    for name, sensor in sorted(known):
+        alarm = on.get((name, sensor), {})
+        fields = {"active": int(bool(alarm)), "since": alarm.get("since"), "peak": alarm.get("peak")}
+        points.append(("alarm", {"name": name, "sensor": sensor}, fields))
+    counts = {"online": int(is_online), "alarms": len(on), "cautions": len(health["cautions"])}
+    points.append(("status", {}, counts | {"caution_text": " ".join(health["cautions"])}))
+    stamp = round(now * 1e6) * 1000
+    return [
+        f"edgeforce_{name}{_tags({'node': node, **tags})} {_fields(fields)} {stamp}\n"
+        for name, tags, fields in points
+    ]
+
+
 def _points(kind: str, body: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any], dict[str, Any]]]:
     def split(table: Mapping[str, Any], tags: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
         return {key: table.get(key) for key in tags}, {key: table[key] for key in table if key not in tags}
@@ -63,10 +82,17 @@ def _tags(tags: Mapping[str, Any]) -> str:
     return "".join(f",{key}={str(value).translate(escapes)}" for key, value in sorted(tags.items()) if value)
 
 
+def _field(value: str | float) -> str:
+    if isinstance(value, str):
+        printable = "".join(character if character.isprintable() else " " for character in value)
+        return '"' + printable.replace("\\", "/").replace('"', '\\"') + '"'
+    return json.dumps(value if isinstance(value, bool) else float(value))
+
+
 def _fields(fields: Mapping[str, Any]) -> str:
-    """Every number is a float, so that no field can change its type. The only text is our own flags."""
+    """Every number is a float, so that no field can change its type."""
     return ",".join(
-        f"{key}={json.dumps(value if isinstance(value, str | bool) else float(value))}"
+        f"{key}={_field(value)}"
         for key, value in fields.items()
         if isinstance(value, str) or (value is not None and math.isfinite(value))
     )

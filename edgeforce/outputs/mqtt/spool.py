@@ -1,60 +1,135 @@
 """The summary's records as a queue for the broker. A mark in the same file says how far they were delivered."""
 
-import json
 import time
 from collections import deque
 from pathlib import Path
+from typing import Any
 
 from edgeforce.outputs.summary_store import connect, put_state
-from edgeforce.recordings.summary_file import Record, state_of
+from edgeforce.outputs.totals import sealed, unsealed
+from edgeforce.recordings.summary_file import Row, State, compact_json, rows_of, state_of
 
-# A broker acknowledges a message before it has saved it. Unless it was left in good order, the latest are sent again.
-_UNSURE_SECONDS, _UNSURE_MESSAGES = 20.0, 200
+SETTLING_SECONDS = 20.0
+"""A broker acknowledges a message before it has saved it. The shipped mosquitto.conf saves every 10 s."""
+_SAVING_SECONDS = 60.0  # between two writes of the mark; a kill costs only duplicates
+_NO_MARK: dict[str, Any] = {"id": 0, "statistics": 0, "event": 0, "lost": 0, "cause": ""}
+_GONE = "a record was damaged, or was deleted by [log] summary_megabytes before it could be sent"
+
+
+def _checked_mark(mark: Any) -> dict[str, Any]:
+    """After a damaged one everything is sent again. The first release's has no checksum."""
+    if isinstance(mark, dict) and mark.keys() == {"id", "statistics", "event"}:
+        return _NO_MARK | mark
+    return unsealed(mark) or _NO_MARK
 
 
 class Spool:
+    """A record is delivered once the broker has acknowledged it, and is known to have lived long enough to save it.
+
+    Until then, each new connection sends it again.
+    """
+
     def __init__(self, path: Path) -> None:
         self._path, self._identity = path, path.stat().st_ino
         self._database = connect(path)
-        self.series: str = state_of(self._database, "series", "")
-        self._mark = self._saved = state_of(self._database, "mqtt", {"id": 0, "statistics": 0, "event": 0})
+        try:
+            state = State.read(self._database).values
+            self.series: str = state.get("series", "") if "sequences" in state else ""
+            """Empty until the summary is ready."""
+            self._mark = self._settled = self._saved = _checked_mark(state_of(self._database, "mqtt"))
+        except BaseException:
+            self._database.close()
+            raise
         self._read = self._mark["id"]
-        self._unsure: deque[tuple[float, dict[str, int]]] = deque()
+        self._unsettled: deque[tuple[float, dict[str, Any]]] = deque()
+        self._save_due = 0.0
 
     @property
     def is_replaced(self) -> bool:
-        return not self._path.exists() or self._path.stat().st_ino != self._identity
+        if not self._path.exists() or self._path.stat().st_ino != self._identity:
+            return True
+        return bool(state_of(self._database, "series") != self.series)
+
+    def _behind(self, mark: dict[str, Any]) -> int:
+        written = state_of(self._database, "sequences", {})
+        return sum(max(0, written.get(kind, 0) - mark[kind]) for kind in ("statistics", "event"))
 
     @property
     def waiting(self) -> int:
-        written = state_of(self._database, "sequences", {})
-        return sum(count - self._mark[kind] for kind, count in written.items())
+        """Records that the broker has not acknowledged."""
+        return self._behind(self._mark)
 
-    def take(self, limit: int) -> list[tuple[int, Record]]:
-        """The next records, each with its sequence."""
-        query = "SELECT id, kind, sequence, body FROM records WHERE id > ? ORDER BY id LIMIT ?"
-        rows = self._database.execute(query, (self._read, limit)).fetchall()
-        self._read = rows[-1][0] if rows else self._read
-        return [
-            (sequence, Record(kind, json.loads(body), id=number)) for number, kind, sequence, body in rows
-        ]
+    @property
+    def unconfirmed(self) -> int:
+        """Records that it has acknowledged, but may not have saved."""
+        return sum(self._mark[kind] - self._settled[kind] for kind in ("statistics", "event"))
 
-    def delivered(self, sequence: int, record: Record) -> int:
-        """Returns how many before it the summary's cap had deleted."""
-        lost = sequence - self._mark[record.kind] - 1
-        self._mark = self._mark | {"id": record.id, record.kind: sequence}
-        self._unsure.append((time.monotonic(), self._mark))
-        return int(lost)
+    @property
+    def lost(self) -> tuple[int, str]:
+        """How many records can never be sent, in all runs; and why the latest cannot."""
+        return self._mark["lost"], self._mark["cause"]
 
-    def save(self, is_sure: bool = False) -> None:
-        """The next connection starts from the mark that was saved."""
-        mark, settled = self._saved, time.monotonic() - _UNSURE_SECONDS * (not is_sure)
-        while self._unsure and (self._unsure[0][0] <= settled or len(self._unsure) > _UNSURE_MESSAGES):
-            mark = self._unsure.popleft()[1]
-        if mark != self._saved:
+    def take(self, limit: int) -> list[Row]:
+        """The next records that are whole. The gap in `sequence` counts the others."""
+        if limit <= 0:
+            return []
+        rows = list(rows_of(self._database, "WHERE id > ? ORDER BY id LIMIT ?", self._read, limit))
+        self._read = rows[-1].id if rows else self._read
+        return [row for row in rows if row.record]
+
+    def give_back(self, row: Row) -> None:
+        """`take` goes on with this one."""
+        self._read = row.id - 1
+
+    def count_the_rest_as_lost(self) -> None:
+        """When nothing is in flight. If no record is left to take, those that still seem to wait are gone."""
+        with self._database as database:
+            database.execute("BEGIN")
+            if database.execute("SELECT 1 FROM records WHERE id > ? LIMIT 1", (self._read,)).fetchone():
+                return
+            state = State.read(database).values
+        written = state.get("sequences", {})
+        if gone := sum(max(0, count - self._mark[kind]) for kind, count in written.items()):
+            self._advance(written | {"id": self._read, "lost": self._mark["lost"] + gone, "cause": _GONE})
+
+    def passed(self, row: Row, refusal: str = "") -> None:
+        """The broker has acknowledged it; or it can never be sent, because of `refusal`."""
+        assert row.record
+        gone = max(0, row.sequence - self._mark[row.record.kind] - 1)
+        cause = refusal or (_GONE if gone else self._mark["cause"])
+        lost = self._mark["lost"] + gone + bool(refusal)
+        self._advance({"id": row.id, row.record.kind: row.sequence, "lost": lost, "cause": cause})
+
+    def _advance(self, changes: dict[str, Any]) -> None:
+        self._mark, now = self._mark | changes, time.monotonic()
+        if self._unsettled and int(self._unsettled[-1][0]) == int(
+            now
+        ):  # one a second, however long the backlog
+            self._unsettled.pop()
+        self._unsettled.append((now, self._mark))
+
+    @property
+    def could_settle(self) -> bool:
+        """Whether a sign of life from the broker now would confirm something."""
+        return bool(self._unsettled) and self._unsettled[0][0] <= time.monotonic() - SETTLING_SECONDS
+
+    def settle(self, alive_at: float) -> None:
+        """The broker has answered something that was sent at that `time.monotonic`, on this connection."""
+        while self._unsettled and self._unsettled[0][0] <= alive_at - SETTLING_SECONDS:
+            self._settled = self._unsettled.popleft()[1]
+
+    def rewind(self) -> None:
+        """The connection has ended."""
+        self._mark, self._read = self._settled, self._settled["id"]
+        self._unsettled.clear()
+
+    def save(self, at_once: bool = False) -> None:
+        """The next run starts from the mark that was saved."""
+        if self._settled != self._saved and (at_once or time.monotonic() >= self._save_due):
+            self._save_due = time.monotonic() + _SAVING_SECONDS
             with self._database as database:
-                put_state(database, mqtt=mark)
-            self._saved = mark
+                put_state(database, {"mqtt": compact_json(sealed(self._settled))})
+            self._saved = self._settled
 
     def close(self) -> None:
         self._database.close()
