@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from edgeforce.monitoring.wording import damage_text, life_text
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
@@ -89,7 +90,8 @@ def status_line(health: Mapping[str, Any]) -> str:
         for name, part in health[group].items()
         if part["problem"]
     ]
-    alarms = [f"ALARM {alarm['name']}" for alarm in health["alarms"]]
+    alarms = list(dict.fromkeys(f"ALARM {alarm['name']}" for alarm in health["alarms"]))
+    cautions = [counted(len(health["cautions"]), "caution")] if health["cautions"] else []
     forces = [
         f"{name} {'?' if value is None else format(value, '+.3g')} {health['force_units'][name]}"
         for name, value in health["forces_now"].items()
@@ -99,7 +101,7 @@ def status_line(health: Mapping[str, Any]) -> str:
     return " | ".join(
         [
             f"{health['seconds']:.1f} s",
-            ", ".join(alarms + trouble + health["status"]) or "ok",
+            ", ".join(alarms + trouble + health["status"] + cautions) or "ok",
             *forces[:3],
             f"lost {health['lost_samples']}",
             f"misses {health['deadline_misses']}",
@@ -138,6 +140,7 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
             f"mqtt: {counted(mqtt['messages'], 'message')} delivered, {mqtt['waiting_messages']} left for the next run"
         )
     lines += monitoring_lines(health["event_counts"], health["fatigue"])
+    lines += [f"Caution: {caution}" for caution in health["cautions"]]
     if outputs["summary"]["records"] or "log" not in outputs:
         lines.append(
             f"summary: {counted(outputs['summary']['records'], 'record')} in {outputs['summary']['directory']}"
@@ -150,12 +153,10 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
 
 def monitoring_lines(event_counts: Mapping[str, int], fatigue: Iterable[Mapping[str, Any]]) -> list[str]:
     lines = [f"{name}: {counted(count, 'event')}" for name, count in event_counts.items()]
-    for count in fatigue:
-        life = f"; a life of {count['life_years']:.3g} years at this rate" if count["life_years"] else ""
-        lines.append(
-            f"{count['name']}: damage {count['damage']:.4g} from {count['cycles']:.12g} cycles{life}"
-        )
-    return lines
+    return lines + [
+        f"{count['name']}: damage {damage_text(count)} from {count['cycles']:.12g} cycles; {life_text(count)}"
+        for count in fatigue
+    ]
 
 
 def register_lines(registers: Iterable[Mapping[str, Any]]) -> list[str]:

@@ -1,6 +1,7 @@
 """One `[[fatigue]]` table: the damage that each interval adds."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,9 @@ class Fatigue:
         given = settings.name, settings.channel, unit, curve.title, settings.factor or 1.0, settings.gate
         more = curve.slope, curve.range / factor, curve.cycles, channels[self.column].place, settings.used
         self.definition: dict[str, Any] = dict(zip(DEFINITION, (*given, *more), strict=True))
-        self._rainflow = Rainflow(curve, factor, settings.gate)
+        self.new_counter = partial(Rainflow, curve, factor, settings.gate)
+        """Makes a counter that is like this one's."""
+        self._rainflow = self.new_counter()
         self._closed, self._residue_before = CycleTally(), self._residue_now()
         self._total = added_totals()
         self._channel, self._rate = channels[self.column], rate

@@ -307,7 +307,7 @@ class Rainflow:
 
     def residue(self) -> Array:
         """The cycles that would be counted if the record ended here, as `closed_by` gives them."""
-        state, stack = self._state.copy(), self._stack.copy()
+        state, stack = self._state.copy(), self._stack[: int(self._state[_DEPTH]) + 1].copy()
         last = state[None, _EXTREME:][: int(state[_DIRECTION] != 0)].copy()
         closed = _close_cycles(last, stack, state, self._cycles)
         depth = int(state[_DEPTH])

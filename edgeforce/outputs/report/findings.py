@@ -8,7 +8,9 @@ import numpy as np
 
 from edgeforce import __version__
 from edgeforce.monitoring.digest import Digest
+from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.monitoring.monitor import Monitor
+from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.wording import fatigue_cautions, is_much_blind
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.envelope import Envelope
@@ -16,6 +18,7 @@ from edgeforce.recordings.summary_file import Record, Waveform
 
 _FEW_INTERVALS = 60
 _WAVEFORMS = 12
+_CURVE_POINTS = 400  # more than the chart has pixels for
 
 
 @dataclass(frozen=True)
@@ -28,12 +31,42 @@ class Trend:
     mean: Array | None = None
 
 
+class _DamageCurve:
+    """One count's damage against time, at no more than `_CURVE_POINTS` even steps."""
+
+    def __init__(self, fatigue: Fatigue) -> None:
+        self._counter, self._closed, self._column = fatigue.new_counter(), CycleTally(), fatigue.column
+        self._samples, self._step = 0, 1
+        self._points: list[tuple[float, float]] = []
+        self._last_time = 0.0
+
+    def add(self, values: Array, times: Array) -> None:
+        while len(times):
+            count = min(len(times), -self._samples % self._step + 1)
+            self._counter.push(values[:count, self._column], self._closed)
+            self._samples, self._last_time = self._samples + count, times[count - 1]
+            values, times = values[count:], times[count:]
+            if (self._samples - 1) % self._step == 0:
+                self._points.append(self._now())
+            if len(self._points) > _CURVE_POINTS:
+                self._points, self._step = self._points[::2], 2 * self._step
+
+    def _now(self) -> tuple[float, float]:
+        residue = self._counter.count(self._counter.residue(), CycleTally())
+        return self._last_time, self._closed.sums[0] + residue.sums[0]
+
+    def points(self) -> Array:
+        """`(2, points)`: time and damage."""
+        return np.transpose([*self._points, self._now()])
+
+
 class Overview:
-    """The extremes of every channel against time, for a record with too few intervals to show a trend."""
+    """Every channel's extremes, and the damage, against time: for a record with too few intervals to show them."""
 
     def __init__(self, monitor: Monitor, digest: Digest) -> None:
         self._monitor, self._digest = monitor, digest
         self._envelope = Envelope(len(monitor.channels) + 1)
+        self._curves = {fatigue.definition["name"]: _DamageCurve(fatigue) for fatigue in monitor.fatigue}
         monitor.on_counted = self._add
 
     def _add(self, first: int, values: Array) -> None:
@@ -44,6 +77,11 @@ class Overview:
                 + np.arange(len(values)) / self._monitor.rate
             )
             self._envelope.add(np.column_stack([values, times]))
+            for curve in self._curves.values():
+                curve.add(values, times)
+
+    def damage_curves(self) -> dict[str, Array]:
+        return {name: curve.points() for name, curve in self._curves.items()}
 
     def trends(self) -> dict[str, Trend]:
         _, low, high, _ = self._envelope.finish()
@@ -72,7 +110,8 @@ class Findings:
     """The forces and virtual channels."""
     largest_events: list[tuple[dict[str, Any], Waveform | None]]
     trends: Mapping[str, Trend]
-    """Where they are finer than the statistics."""
+    damage_curves: Mapping[str, Array]
+    """Both where they are finer than the statistics."""
 
     @classmethod
     def of(
@@ -104,11 +143,22 @@ class Findings:
         }
         figures["cautions"] = [*cautions, *digest.cautions, *_cautions(figures, loads)]
         largest = [(record.body, waveform_of(record)) for record in digest.largest_events()[:_WAVEFORMS]]
-        trends = overview.trends() if overview and len(digest.intervals) < _FEW_INTERVALS else {}
-        return cls(figures, digest.origin if figures["start"] else None, sensors, loads, largest, trends)
+        is_fine = overview and len(digest.intervals) < _FEW_INTERVALS
+        trends, curves = (overview.trends(), overview.damage_curves()) if overview and is_fine else ({}, {})
+        return cls(
+            figures, digest.origin if figures["start"] else None, sensors, loads, largest, trends, curves
+        )
 
     def trend(self, name: str) -> Trend:
         return self.trends.get(name) or interval_trend(self.figures["statistics"], name)
+
+    def damage_curve(self, name: str) -> Array:
+        """`(2, points)`: seconds from the start, and that count's damage since the period began."""
+        if name in self.damage_curves:
+            return self.damage_curves[name]
+        intervals = self.figures["statistics"]
+        time = [intervals[0]["time"], *(interval["time"] + interval["seconds"] for interval in intervals)]
+        return np.array([time, np.cumsum([0.0, *(each["damage"].get(name, 0.0) for each in intervals)])])
 
 
 def _cautions(figures: Mapping[str, Any], loads: Sequence[str]) -> Iterator[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.monitoring.digest import size_of
+from edgeforce.monitoring.wording import duration_text, life_text
 from edgeforce.outputs.report import charts
 from edgeforce.outputs.report.findings import Findings, interval_trend
 from edgeforce.recordings.recording import Channel
@@ -53,20 +54,6 @@ def _number(value: float | None, unit: str = "") -> str:
     )
 
 
-def _duration(seconds: float) -> str:
-    for unit, length, least in (("days", 86400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1)):
-        if seconds >= least * length:
-            return f"{seconds / length:.3g} {unit}"
-    return f"{1000 * seconds:.3g} ms"
-
-
-def _life(count: Mapping[str, Any]) -> str:
-    years = count["life_years"]
-    if years is None or years > 1e4:
-        return "no damage" if years is None else "over 10 000 years"
-    return f"{float(f'{years:.3g}'):g} years" if years >= 1 else _duration(years * 365.25 * 86400)
-
-
 def _percent(share: float) -> str:
     return "100 %" if share > 1 - 1e-9 else f"{min(100 * share, 99.99):.4g} %"
 
@@ -92,17 +79,15 @@ def _headline(findings: Findings) -> Iterator[str]:
     cards = [
         (
             "Monitored",
-            _duration(figures["uptime"]["seconds"]),
+            duration_text(figures["uptime"]["seconds"]),
             f"{_percent(figures['uptime']['share'])} of the period",
         )
     ]
-    cards += [
-        (c["name"], f"damage {c['damage']:.3g}", f"life at this rate: {_life(c)}") for c in figures["fatigue"]
-    ]
+    cards += [(c["name"], f"damage {c['damage']:.3g}", _interval_and_life(c)) for c in figures["fatigue"]]
     for name, count in figures["event_counts"].items():
         largest = max((event for event in figures["events"] if event["name"] == name), key=size_of)
         size = (
-            f"longest {_duration(largest['duration'])}"
+            f"longest {duration_text(largest['duration'])}"
             if largest["peak"] is None
             else f"largest {_number(largest['peak'], largest['unit'])}"
         )
@@ -111,9 +96,21 @@ def _headline(findings: Findings) -> Iterator[str]:
         f"<div>{escape(name)}<b>{escape(value)}</b><small>{escape(more)}</small></div>"
         for name, value, more in cards
     )
-    yield f'<div class="cards">{"".join(cells)}</div>'
     for caution in figures["cautions"]:
         yield _note(f"Caution: {caution}", "caution")
+    yield f'<div class="cards">{"".join(cells)}</div>'
+
+
+def _interval(count: Mapping[str, Any]) -> str:
+    return (
+        "not known"
+        if count["damage_high"] is None
+        else f"{count['damage_low']:.2g} to {count['damage_high']:.2g}"
+    )
+
+
+def _interval_and_life(count: Mapping[str, Any]) -> str:
+    return f"95 % interval {_interval(count)}; {life_text(count)}"
 
 
 def _heading(findings: Findings, name: str) -> str:
@@ -125,7 +122,7 @@ def _trends(findings: Findings) -> Iterator[str]:
     others = [
         name
         for name in channels
-        if name not in findings.sensors and not name.endswith(("_std", "_at", "_phase"))
+        if name not in findings.sensors and not name.rstrip("_").endswith(("_std", "_at", "_phase"))
     ]
     names = list(
         dict.fromkeys(
@@ -134,9 +131,11 @@ def _trends(findings: Findings) -> Iterator[str]:
     )
     names = [name for name in names if name != _SHIFT and channels[name]["samples"]][:_TRENDS]
     yield "<h2>Trends</h2>"
-    if names:
+    if names and not findings.trends and len(intervals) == 1:
+        yield _note("The period lies in one interval of the statistics, and has no samples to draw.")
+    elif names:
         each = (
-            f"in each {_duration(intervals[-1]['interval'])}; the line is the mean"
+            f"in each {duration_text(intervals[-1]['interval'])}; the line is the mean"
             if not findings.trends
             else "at each moment"
         )
@@ -161,42 +160,43 @@ def _trends(findings: Findings) -> Iterator[str]:
 
 
 def _fatigue(findings: Findings) -> Iterator[str]:
-    intervals = findings.figures["statistics"]
-    for count in findings.figures["fatigue"]:
+    counts = findings.figures["fatigue"]
+    for count in counts:
         factor = f", with ranges multiplied by {count['factor']:g}" * (count["factor"] != 1)
         yield f"<h2>Fatigue: {escape(count['name'])}</h2>"
         yield _note(
             f"Rainflow count (ASTM E1049) of {count['channel']}, with the residue as half cycles. Miner's sum on "
-            f"{count['curve']}{factor}; the detail is spent at a damage of 1. Damage before this period, in outages "
-            "and in samples that were not counted is not included."
+            f"{count['curve']}{factor}; the detail is spent at a damage of 1. Damage outside this period, in outages "
+            "and while the channel was blind is not included. The interval is of the measurement alone, not of the "
+            "curve or of future loads."
         )
-        headings = (
-            "Damage",
-            "Cycles",
-            "Counted for",
-            "Life at this rate",
-            f"Equivalent range at {_number(count['equivalent_cycles'])} cycles",
-            "at 1 Hz",
-        )
-        ranges = (_number(count[key], count["unit"]) for key in ("equivalent_range", "equivalent_range_1hz"))
-        yield _table(
-            headings,
-            [
-                (
-                    f"{count['damage']:.4g}",
-                    _number(count["cycles"]),
-                    _duration(count["seconds"]),
-                    _life(count),
-                    *ranges,
-                )
-            ],
-        )
+        cells = _count_cells(count) | {
+            f"Equivalent range at {_number(count['equivalent_cycles'])} cycles": _number(
+                count["equivalent_range"], count["unit"]
+            ),
+            "at 1 Hz": _number(count["equivalent_range_1hz"], count["unit"]),
+        }
+        yield _table(list(cells), [list(cells.values())])
+        yield f"<p>With a damage of {count['used']:g} from before the monitoring: {escape(life_text(count))}.</p>"
         if count["histogram"]["cells"]:
-            time = np.array(
-                [intervals[0]["time"], *(interval["time"] + interval["seconds"] for interval in intervals)]
-            )
-            damage = np.cumsum([0.0, *(interval["damage"].get(count["name"], 0.0) for interval in intervals)])
-            yield charts.fatigue(count, time, damage, findings.origin)
+            yield charts.fatigue(count, *findings.damage_curve(count["name"]), findings.origin)
+    stored = findings.figures.get("stored", {}).get("fatigue", [])
+    if any(not np.isclose(each["seconds"], [c["seconds"] for c in counts]).any() for each in stored):
+        yield "<h2>Fatigue since the monitoring began</h2>"
+        yield _table(
+            ("Count", *_count_cells(stored[0]), "Life"),
+            ((each["name"], *_count_cells(each).values(), life_text(each)) for each in stored),
+        )
+
+
+def _count_cells(count: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        "Damage": f"{count['damage']:.4g}",
+        "95 % interval": _interval(count),
+        "From flagged samples": f"{100 * count['flagged_share']:.0f} %",
+        "Cycles": _number(count["cycles"]),
+        "Counted for": duration_text(count["seconds"]),
+    }
 
 
 def _events(findings: Findings) -> Iterator[str]:
@@ -226,7 +226,7 @@ def _event_cells(event: Mapping[str, Any]) -> dict[str, str]:
         "Sensor": event.get("sensor", ""),
         "Peak": _number(event["peak"], event["unit"]) if has_peak else "",
         "Place": f"{event['at']:.4g} ± {event.get('at_std', 0):.2g}" if "at" in event else "",
-        "Duration": "over " * event.get("unfinished", False) + _duration(event["duration"]),
+        "Duration": "over " * event.get("unfinished", False) + duration_text(event["duration"]),
         "Impulse": _number(event["impulse"], f"{event['unit']} s") if has_peak else "",
         "Flags": ", ".join(event["flags"]),
     }
@@ -263,7 +263,11 @@ def _health(findings: Findings) -> Iterator[str]:
     if uptime["outages"]:
         yield _table(
             ("Outage from", "Lasting"),
-            ((_moment(o), _duration(o["seconds"])) for o in uptime["longest_outages"][:10]),
+            ((_moment(o), duration_text(o["seconds"])) for o in uptime["longest_outages"][:10]),
+        )
+    if excluded := figures.get("excluded"):
+        yield _table(
+            ("Struck out from", "To"), ((_moment(each, "from"), _moment(each, "to")) for each in excluded)
         )
     isolated = Counter(event.get("sensor") for event in figures["events"] if event["name"] == ISOLATED_EVENT)
     yield _table(

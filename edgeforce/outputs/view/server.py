@@ -20,6 +20,7 @@ from typing import Any
 
 from aiohttp import web
 
+from edgeforce.monitoring.wording import damage_text, life_text
 from edgeforce.outputs.view.metrics import CONTENT_TYPE, metrics_text
 from edgeforce.outputs.view.scope import SPANS, Scope
 
@@ -93,6 +94,10 @@ class _Site:
         if (started := time.monotonic()) >= stale_at:
             with self._lock:
                 picture = self.scope.picture(span) | {"health": self._health, "omitted": self.omitted}
+            counts = picture["health"]["fatigue"]
+            picture["fatigue"] = [
+                {"damage": damage_text(count), "life": life_text(count)} for count in counts
+            ]
             body = json.dumps(picture, separators=(",", ":")).encode()
             # A large rig on a small computer is redrawn less often.
             self._prepared[span] = started + max(_FRESH_SECONDS, 10 * (time.monotonic() - started)), body

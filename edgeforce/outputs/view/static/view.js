@@ -116,7 +116,7 @@ function showState(text, bad) {
 
 const labelOf = (event) => (event.sensor ? `${event.name}: ${event.sensor}` : event.name);
 
-function drawMonitors(health) {
+function drawMonitors(health, fatigue) {
   const described = (event, time) => [
     event.peak != null && `${figure(event.peak)} ${event.unit}`, event.at != null && `at ${figure(event.at)}`, time,
   ].filter(Boolean).join(", ");
@@ -125,14 +125,16 @@ function drawMonitors(health) {
     ...health.alarms.map((alarm) => [labelOf(alarm), described(alarm, `on since ${clock(alarm.since)}`), true]),
     ...[...health.events].reverse().map((event) => [labelOf(event), described(event, clock(event.time))]),
   ]);
-  fillTable("fatigue", health.fatigue.flatMap((count) => [
-    [count.name, `damage ${count.damage.toExponential(3)}`, count.damage >= 1],
-    ["life at this rate", count.life_years == null ? "no damage" : `${figure(count.life_years)} years`],
+  fillTable("fatigue", health.fatigue.flatMap((count, at) => [
+    [count.name, `damage ${fatigue[at].damage}`, count.used + count.damage >= 1],
+    ["life", fatigue[at].life],
   ]));
+  byId("cautions").replaceChildren();
+  for (const caution of health.cautions) element("p", byId("cautions"), `Caution: ${caution}`);
 }
 
-function drawHealth(health) {
-  drawMonitors(health);
+function drawHealth(health, fatigue) {
+  drawMonitors(health, fatigue);
   const parts = (group) => Object.entries(health[group]);
   const trouble = [...parts("sources"), ...parts("outputs")].filter(([, part]) => part.problem);
   const words = [...health.alarms.map((alarm) => `ALARM ${labelOf(alarm)}`), ...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
@@ -159,7 +161,7 @@ async function poll() {
     const reply = await fetch(`plots.json?span=${byId("span").value}`, { signal: AbortSignal.timeout(3000) });
     const data = await reply.json();
     if (!byId("hold").checked) drawPlots(data);
-    drawHealth(data.health);
+    drawHealth(data.health, data.fatigue);
     document.body.classList.remove("stale");
   } catch {
     showState("no contact with the run; what is shown is old", true);
