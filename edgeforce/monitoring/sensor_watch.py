@@ -5,7 +5,7 @@ It goes by the readings alone, which a log keeps, so a live run, a replay and a 
 A value that repeats n times is held if p ** n is below `_FALSE_ALARM`. The chance p of one repeat is the larger of
 the share of repeats that the sensor has shown, and q / (q + 2 d): q is its smallest step, and d its recent mean step.
 A smooth peak of a coarse sensor arrives in steps of q, and so is never taken for held; a clipped peak arrives steeply.
-A held value at the edge of the recent readings is a limit of the sensor's range.
+A held value at the edge of the recent readings is a limit of the sensor's range, and is known at once from then on.
 
 A live source knows its limits. It gives NaN for the first clipped sample and the limit for the rest, and so a reading
 that follows a gap and is the most extreme yet is taken for a limit at once.
@@ -41,6 +41,7 @@ _NEAR_AN_EDGE = 0.25  # of the span: a gap that begins there, with the flag, is 
 # What is remembered of each sensor.
 _LAST, _REPEATS, _GAP, _UNBROKEN, _SAMPLES, _SHARE, _STEP, _QUANTUM = range(8)
 _LOW, _HIGH, _LOWEST, _HIGHEST, _IS_EDGE, _IS_REACHED, _IS_MARKED, _STATE, _IS_CLIPPED_GAP = range(8, 17)
+_LOWER_LIMIT, _UPPER_LIMIT = range(17, 19)
 
 States = NDArray[np.uint8]
 
@@ -56,11 +57,9 @@ class Lengths(NamedTuple):
 @inner
 def _begin_value(memory: Array, value: float, is_flagged: bool, forgetting: float) -> None:
     """The sensor has left its last value, or has come back from a gap."""
-    last, span = memory[_LAST], memory[_HIGH] - memory[_LOW]
-    step = abs(value - last)
-    if last != last:
-        memory[_LOW] = memory[_HIGH] = value
-    elif step > _SAME * abs(value):
+    last, span = memory[_LAST], max(memory[_HIGH] - memory[_LOW], 0.0)
+    step, is_record = abs(value - last), value >= memory[_HIGHEST] or value <= memory[_LOWEST]
+    if step > _SAME * abs(value):
         if memory[_IS_REACHED] or not int(memory[_STATE]) & AT_LIMIT:
             memory[_LOW] = min(last, memory[_LOW] + forgetting * span)
             memory[_HIGH] = max(last, memory[_HIGH] - forgetting * span)
@@ -68,9 +67,10 @@ def _begin_value(memory: Array, value: float, is_flagged: bool, forgetting: floa
         memory[_STEP] += (step - memory[_STEP]) / _STEP_SAMPLES
         largest = _LARGEST_STEP_OVER_GAP if memory[_GAP] else _LARGEST_STEP
         memory[_IS_REACHED] = step <= largest * (memory[_HIGH] - memory[_LOW])
-        memory[_IS_EDGE] = value >= memory[_HIGH] or value <= memory[_LOW]
+        is_edge = value >= memory[_HIGH] or value <= memory[_LOW]
+        memory[_IS_EDGE] = is_edge and (bool(memory[_IS_REACHED]) or is_record)
     memory[_IS_MARKED] = False
-    if memory[_GAP] and (value >= memory[_HIGHEST] or value <= memory[_LOWEST]):
+    if memory[_GAP] and is_record:
         is_known = value == memory[_HIGHEST] or value == memory[_LOWEST]
         # A sensor that is slower than the rest has a gap after every reading.
         is_likely = (is_known or memory[_UNBROKEN] > 1) and memory[_SHARE] < _MOSTLY_STILL
@@ -107,6 +107,9 @@ def _state_of_value(memory: Array, value: float, is_flagged: bool, lengths: Leng
         memory[_SAMPLES] = min(memory[_SAMPLES] + 1, _SHARE_SAMPLES)
         memory[_SHARE] += (is_repeat - memory[_SHARE]) / memory[_SAMPLES]
     is_held = _is_held(memory)
+    for limit, extreme in ((_LOWER_LIMIT, _LOWEST), (_UPPER_LIMIT, _HIGHEST)):
+        if value == memory[extreme] and (is_held or value == memory[limit]):
+            memory[limit], is_held = value, True
     state = HELD * is_held | STUCK * (memory[_REPEATS] >= lengths.stuck)
     if memory[_IS_MARKED] or (is_held and memory[_IS_EDGE]):
         state |= AT_LIMIT
@@ -169,8 +172,10 @@ class SensorWatch:
             clip=max(100, round(_LONGEST_CLIP_SECONDS * rate)),
             edge=max(1000, round(_EDGE_SECONDS * rate)),
         )
-        self._memories = np.zeros((sensors, _IS_CLIPPED_GAP + 1))
-        self._memories[:, [_LAST, _QUANTUM, _LOWEST, _HIGHEST]] = np.nan, np.inf, np.inf, -np.inf
+        self._memories = np.zeros((sensors, _UPPER_LIMIT + 1))
+        self._memories[:, [_LAST, _LOWER_LIMIT, _UPPER_LIMIT]] = np.nan
+        self._memories[:, [_QUANTUM, _LOW, _LOWEST]] = np.inf
+        self._memories[:, [_HIGH, _HIGHEST]] = -np.inf
         self._memories[:, [_SAMPLES, _SHARE]] = 2, _MOSTLY_STILL  # as if one of two readings had repeated
         self.states: States = np.zeros(sensors, np.uint8)
         """Of the latest readings that `leave_out` was given."""

@@ -59,7 +59,7 @@ def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
             f"a sensor was clipped at the end of its range for {duration_text(count['clipped_seconds'])}, "
             "so the damage is only a lower bound, and the life an upper bound"
         )
-    if whole and is_much_blind(blind / whole, whole):
+    if whole and is_much_blind((blind - count["clipped_seconds"]) / whole, whole):
         yield (
             f"{count['channel']!r} was blind for {duration_text(blind)}, which is {100 * blind / whole:.0f} % of the "
             "time. The damage of that time is missing, and the life is from the rest"

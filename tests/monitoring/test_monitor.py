@@ -137,6 +137,31 @@ def test_hysteresis_hold_and_confirmation(keys, between, peaks):
     assert [found["peak"] for found in bodies(monitored(event(**keys), weld), "event")] == peaks
 
 
+@pytest.mark.parametrize(("between", "peaks"), [(-4.8, [-7]), (-4.7, [-6, -7])])
+def test_a_lower_limit_has_its_hysteresis_above_it(between, peaks):
+    weld = pulses((100, 110, -6.0), (110, 160, between), (160, 190, -7.0))
+    tables = event(below=-5.0, hysteresis=0.25, hold=0.0)
+    assert [found["peak"] for found in bodies(monitored(tables, weld), "event")] == peaks
+
+
+def test_blind_rows_do_not_keep_an_alarm_from_being_confirmed():
+    status = (np.arange(6000) % 150 == 149) * Status.BLIND
+    monitor = monitored(event(confirm=2.0), np.full(6000, 50.0), status)
+    assert [found["duration"] for found in bodies(monitor, "event")] == [59.99]
+
+
+def test_time_within_the_hysteresis_confirms_no_alarm():
+    assert not monitored(event(confirm=2.0), pulses((100, 900, 4.9), (100, 101, 6.0))).alarm_changes
+
+
+def test_a_sensor_is_lost_after_a_second_until_it_is_back():
+    monitor = monitored({}, pulses((100, 150, np.nan), (300, 600, np.nan)))
+    assert [(alarm.label, alarm.is_on, alarm.sample) for alarm in monitor.alarm_changes] == [
+        ("sensor lost: gauge", True, 300),
+        ("sensor lost: gauge", False, 700),
+    ]
+
+
 def test_a_long_alarm_keeps_the_waveform_of_its_peak_and_says_that_it_is_unfinished():
     record = monitored(event(), pulses((100, 50_000, 6.0), (200, 201, 9.0), length=50_000)).records[0]
     assert record.body["unfinished"] and record.waveform.rows[record.waveform.peak_row, 1] == 9
