@@ -116,7 +116,9 @@ def test_restarts_and_renaming_change_no_figure(seed, cuts):
         found = figures_after(monitor, *part)
         saved = json.loads(json.dumps(monitor.save(), allow_nan=False))
         assert not monitor.new_counts
-    same = [key for key in whole if key not in ("name", "used", "remaining_years")]
+    same = [
+        key for key in whole if key not in ("used", "remaining_years") and not isinstance(whole[key], str)
+    ]
     assert [found[key] for key in same] == pytest.approx([whole[key] for key in same], rel=1e-9)
 
 

@@ -99,7 +99,8 @@ def test_a_peak_that_a_file_clips_counts_to_its_limit_and_the_other_gauges_give_
 @pytest.fixture(scope="module")
 def dying_run(tmp_path_factory):
     """A replay whose second gauge clips, and whose sensors all die after 20 of its 30 seconds."""
-    folder, readings = tmp_path_factory.mktemp("dying"), traffic()[0][: 30 * RATE]
+    folder, (readings, stress) = tmp_path_factory.mktemp("dying"), traffic()
+    readings = readings[max(0, stress.argmax() - 8 * RATE) :][: 30 * RATE]
     readings[:, 1] = np.minimum(readings[:, 1], 0.9 * readings[: 20 * RATE, 1].max())
     readings[20 * RATE :] = readings[20 * RATE]
     names = ",".join(sensor.name for sensor in rig().sensors)
@@ -129,9 +130,9 @@ def test_a_recount_of_the_log_equals_the_live_count(dying_run):
     recount = edgeforce.report(log)
     assert recount["counted_from"] == "samples" and len(losses(recount)) == 6
     for live, again in zip(health["fatigue"], recount["fatigue"], strict=True):
-        assert live["clipped_seconds"] > 0 and {key: again[key] for key in live} == pytest.approx(
-            live, rel=1e-3
-        )
+        figures = {key: value for key, value in live.items() if not isinstance(value, str)}
+        assert {key: again[key] for key in figures} == pytest.approx(figures, rel=1e-9)
+        assert live["clipped_seconds"] > 0 and live["damage"] > 0
 
 
 def test_the_page_begins_with_the_cautions_and_draws_a_short_period_from_its_samples(
