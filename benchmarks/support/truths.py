@@ -1,5 +1,7 @@
 """True responses from textbook modes, plain matrices or a finer mesh. Nothing here uses the product."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -36,30 +38,77 @@ def noisy(random, clean, rig):
     return clean * gains + [sensor.noise for sensor in rig.sensors] * random.standard_normal(clean.shape)
 
 
-def girder_under_traffic(rig, seed, seconds, stiffness=1.03):
-    """The `bridge` example's readings, and the stress at its weld in MPa. Lorries bounce on their springs."""
-    random, step, length = np.random.default_rng(seed), 1 / (rig.sample_rate * FINER), 24.0
-    inertia = stiffness * (0.5 * 1.4**3 - 0.484 * 1.32**3) / 12
-    line_mass = 7850 * (0.5 * 1.4 - 0.484 * 1.32) + 1500
+class Vehicle(NamedTuple):
+    arrival: float
+    """Seconds."""
+    speed: float
+    """m/s; negative from the right."""
+    axles: tuple
+    """For each, the metres behind the first and its weight in N."""
+    bounce: float
+    """Hz."""
+
+
+def lorry(arrival, speed, weight, wheelbase=4.5, bounce=2.5):
+    return Vehicle(arrival, speed, ((0.0, 0.4 * weight), (wheelbase, 0.6 * weight)), bounce)
+
+
+def lorries(random, seconds):
+    """One in three seconds from the left, of 20 to 250 kN."""
+    arrivals = np.cumsum(random.exponential(3.0, int(seconds)))
+    return [lorry(arrival, *random.uniform([12, 20e3, 3, 1.5], [28, 250e3, 6, 3.5])) for arrival in arrivals]
+
+
+def mixed_traffic(random, seconds, spell=300.0):
+    """Both ways, with 2 to 6 axles. Each `spell` has its own density, direction, speed, length and weight."""
+    vehicles = []
+    for start in np.arange(0, seconds, spell):
+        headway, from_left = random.choice([2.0, 4.0, 10.0, 100.0]), random.random()
+        pace, most_axles, heaviest = random.uniform(6, 28), random.integers(2, 7), random.uniform(8e3, 100e3)
+        for arrival in start + spell * random.random(random.poisson(spell / headway)):
+            behind = np.cumsum([0, *random.uniform(1.3, 5.0, random.integers(1, most_axles))])
+            weights = heaviest * random.uniform(0.2, 1.0) * random.uniform(0.6, 1.0, len(behind))
+            speed = pace * random.uniform(0.8, 1.2) * (1 if random.random() < from_left else -1)
+            axles = tuple(zip(behind, weights, strict=True))
+            vehicles.append(Vehicle(arrival, speed, axles, random.uniform(1.5, 3.5)))
+    return vehicles
+
+
+def girder_response(rig, vehicles, random, seconds, section=1.0, modulus=1.0, mass=1.0, finer=FINER):
+    """The `bridge` example's readings with no noise, and the stress at its weld in MPa.
+
+    `section`, `modulus` and `mass` are factors on the drawing's second moment, Young's modulus and mass.
+    """
+    step, length, youngs = 1 / (rig.sample_rate * finer), 24.0, modulus * 210e9
+    inertia = section * (0.5 * 1.4**3 - 0.484 * 1.32**3) / 12
+    line_mass = mass * (7850 * (0.5 * 1.4 - 0.484 * 1.32) + 1500)
     waves = np.arange(1, 13) * np.pi / length
-    omega, time = waves**2 * np.sqrt(210e9 * inertia / line_mass), np.arange(0, seconds, step)
+    omega, time = waves**2 * np.sqrt(youngs * inertia / line_mass), np.arange(0, seconds, step)
     at = np.array([*(sensor.at for sensor in rig.sensors), rig.virtuals[0].at])
     drive, moment = np.zeros((len(time), len(waves))), np.zeros((len(time), len(at)))
-    for arrival in np.cumsum(random.exponential(3.0, int(seconds))):
-        speed, weight, wheelbase, bounce = random.uniform([12, 20e3, 3, 1.5], [28, 250e3, 6, 3.5])
-        for behind, share in ((0.0, 0.4), (wheelbase, 0.6)):
-            on = slice(*np.searchsorted(time, arrival + np.array([behind, behind + length]) / speed))
-            x = speed * (time[on] - arrival) - behind
-            load = -share * weight * (1 + 0.05 * np.sin(2 * np.pi * bounce * time[on]))[:, None]
+    for arrival, speed, axles, bounce in vehicles:
+        for behind, weight in axles:
+            on = slice(*np.searchsorted(time, arrival + np.array([behind, behind + length]) / abs(speed)))
+            x = abs(speed) * (time[on] - arrival) - behind
+            x = x if speed > 0 else length - x
+            load = -weight * (1 + 0.05 * np.sin(2 * np.pi * bounce * time[on]))[:, None]
             drive[on] += load * np.sin(np.outer(x, waves)) * 2 / (line_mass * length)
             moment[on] -= load * np.minimum.outer(x, at) * (length - np.maximum.outer(x, at)) / length
     moved, accelerated = ring(omega, random.uniform(0.01, 0.02, len(omega)), drive, step)
     shapes = np.sin(np.outer(waves, at))
-    moment -= 210e9 * inertia * (moved - drive / omega**2) * waves**2 @ shapes
+    moment = moment[::finer] - youngs * inertia * (moved - drive / omega**2)[::finer] * waves**2 @ shapes
     stress = moment * 0.7 / inertia
     is_gauge = [sensor.kind == "strain" for sensor in rig.sensors]
-    clean = np.where(is_gauge, stress[:, :-1] / 210e3, accelerated @ shapes[:, :-1])
-    return noisy(random, clean[::FINER], rig), stress[::FINER, -1] / 1e6
+    clean = np.where(is_gauge, 1e6 * stress[:, :-1] / youngs, accelerated[::finer] @ shapes[:, :-1])
+    return clean, stress[:, -1] / 1e6
+
+
+def girder_under_traffic(rig, seed, seconds, stiffness=1.03, more=(), **factors):
+    """Readings and stress under `lorries`, which bounce on their springs, and `more` vehicles."""
+    random = np.random.default_rng(seed)
+    vehicles = [*lorries(random, seconds), *more]
+    clean, stress = girder_response(rig, vehicles, random, seconds, stiffness, **factors)
+    return noisy(random, clean, rig), stress
 
 
 def building_in_earthquake(rig, seed, seconds, shocks=1, stiffness=1.03):

@@ -1,7 +1,8 @@
 """Now and then, and whenever the innovations grow, asks of a window of samples what the filter itself cannot see.
 
 Are the model's frequencies off? One percent costs the force ten, and hardly shows in the size of the innovations.
-Does one sensor disagree with all the others? Then it is left out, until it agrees again.
+Does one sensor disagree with all the others? Then it is left out, until it agrees again. Under an ambient
+load, `GaugePattern` asks that of the gauges over many windows.
 """
 
 from collections import deque
@@ -10,10 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeforce.estimators import guard
-from edgeforce.estimators.shifting import (
-    ShiftedProblems,
-    tells_frequencies,
-)
+from edgeforce.estimators.gauge_pattern import GaugePattern, watched_gauges
+from edgeforce.estimators.shifting import ShiftedProblems, tells_frequencies
 from edgeforce.estimators.status import Status
 from edgeforce.estimators.window_filter import WindowFilter, WindowFit
 from edgeforce.numerics.arrays import Array
@@ -25,9 +24,11 @@ _RISE = 1.35  # of the innovations, that calls for an audit
 _PROBE, _SHIFT_IN_THE_NOISE, _SIGNIFICANT = 0.002, 0.002, 4.5
 _WORST_DOUBT = 0.2  # beyond it, rows are flagged as well
 _FAULTY, _SOUND, _STANDS_ALONE = 2.5, 0.3, 2.0
+_DISAGREEING = 0.75  # the guard's unexplained part, which is a half where all is as usual
 _MOST_SUSPECTS, _MOST_FILTERS = 8, 24
 _MOST_WIDENING, _GOOD_ENOUGH = 3.0, 0.1
 _CONFIRMATIONS = 2
+_MANY_SPIKES = 2  # between two audits
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,17 @@ class Audit:
         self._window = np.zeros((self._length, len(rig.sensors)))
         self._filters: dict[tuple[float, bytes], WindowFilter] = {}
         self._rig_flags = int(controls[guard.LASTING_FLAGS])
+        self._pattern = GaugePattern(rig, problems.unshifted) if watched_gauges(rig) else None
         self.may_isolate = True
         self.isolations: deque[Isolation] = deque(maxlen=64)
         self.reset()
 
     def reset(self) -> None:
-        self.isolated: dict[int, float] = {}
-        """Each sensor that is left out, and how lively the structure was when it failed."""
+        if self._pattern:
+            self._pattern.reset()
+        self.isolated: list[int] = []
+        self._disagreeing: dict[int, float] = {}
+        """Each sensor that a window has found at fault, and how lively the structure was when it failed."""
         self.resting = 0
         """Samples until the next window begins."""
         self.samples = 0
@@ -71,27 +76,42 @@ class Audit:
         """By how much more they seem to be off."""
         self._filled, self._wanted, self._rest = 0, _FIRST, 0
         self._suspect, self._votes = -1, 0
+        self._spikes = 0
+        self._load = 1.0
+        """The window's mean square force over its prior, if that is more."""
         self._pull = self._information = 0.0
         self._apply(0.0)
 
     def flag_every_row(self, flags: int) -> None:
         self._rig_flags |= flags
 
+    def note_spike(self) -> None:
+        """A sensor that is set aside again and again hides its fault from the guard, so that calls for an audit."""
+        self._spikes += 1
+        if self._spikes >= _MANY_SPIKES and self.resting:
+            self._guard[guard.AUDIT_ABOVE] = -np.inf
+
     @property
     def room(self) -> int:
         """Samples that may be taken before the next decision."""
-        return self.resting or self._wanted - self._filled
+        room = self.resting or self._wanted - self._filled
+        return min(room, self._pattern.room) if self._pattern else room
 
     def screened(self, samples: Array) -> Array:
         if not self.isolated:
             return samples
         samples = samples.copy()
-        samples[:, list(self.isolated)] = np.nan
+        samples[:, self.isolated] = np.nan
         return samples
 
     def took(self, samples: Array) -> None:
         """The estimator has taken these, at most `room`, and may have stopped to ask for an audit."""
         self.samples += len(samples)
+        if self._pattern:
+            is_due = len(samples) == self._pattern.room
+            self._pattern.take(samples)
+            if is_due:
+                self._apply(self._guard[guard.SEEN_DOUBT])
         if self.resting:
             self.resting -= len(samples)
             if self._guard[guard.EVENT] == guard.AUDIT or not self.resting:
@@ -111,7 +131,7 @@ class Audit:
                 self._pull = self._information = 0.0
                 return
             self._filled, self._rest = 0, 0 if is_uneasy else min(max(1, 2 * self._rest), self._longest_rest)
-            is_watchful = self.isolated or self._guard[guard.SEEN_DOUBT] or self._guard[guard.MISFITTING]
+            is_watchful = self._disagreeing or self._guard[guard.SEEN_DOUBT] or self._guard[guard.MISFITTING]
             self.resting = self._length * (min(self._rest, 2) if is_watchful else self._rest)
             self._guard[guard.AUDIT_ABOVE] = (
                 _RISE * self._guard[guard.SUSTAINED] + 0.05 if self.resting else np.inf
@@ -127,26 +147,29 @@ class Audit:
         return found
 
     def _level(self, fit: WindowFit, present: np.ndarray) -> float:
-        """The NIS for each sensor, over what is usual for the rig; a glitch or two do not count."""
-        nis = fit.nis
+        """The NIS for each sensor, over what is usual for the rig at this load; a glitch or two do not count."""
+        nis = fit.nis / self._load
         return float(
             np.minimum(nis, 30 * np.median(nis)).mean() / present.sum() * self._guard[guard.PER_USUAL_NIS]
         )
 
     def _examine(self, window: Array) -> bool:
         """True if the next window should be examined at once."""
-        problem = self._problems.unshifted
+        problem, spikes, self._spikes = self._problems.unshifted, self._spikes, 0
         readings = np.where(np.abs(window) < guard.LARGEST_READING, window - problem.sensor_offsets, np.nan)
         readings *= problem.sensor_factors
         working = np.isnan(readings).mean(axis=0) < 0.1
-        present = working & ~np.isin(np.arange(len(working)), list(self.isolated))
+        present = working & ~np.isin(np.arange(len(working)), self.isolated)
         if not present.any():
             return False
         fit = self._filter(present)(readings)
+        self._load = max(1.0, float(np.mean(fit.forces**2, axis=0).max()))
         level, doubt = self._level(fit, present), self._guard[guard.SEEN_DOUBT]
         if not np.isfinite(level):
             return False
-        is_faulty = level > _FAULTY and self._guard[guard.SUSTAINED] > 1.5
+        is_faulty = level > _FAULTY and (
+            self._guard[guard.UNEXPLAINED] > _DISAGREEING or spikes >= _MANY_SPIKES
+        )
         explained = 0.0
         if self._judges_frequencies or is_faulty:
             explained, seen = self._frequency_error(readings, present, fit)
@@ -154,7 +177,7 @@ class Audit:
         liveliness, suspect = float(np.linalg.norm(fit.forces.std(axis=0))), -1
         if self.may_isolate and is_faulty and explained < 0.5 and len(window) >= _SHORTEST:
             suspect = self._odd_one_out(readings, present, fit, level)
-        for sensor, was in self.isolated.items() if suspect < 0 else ():
+        for sensor, was in self._disagreeing.items() if suspect < 0 else ():
             tried = present | (np.arange(len(present)) == sensor)
             # A sensor that reads too little agrees with the others while all is quiet.
             can_tell = working[sensor] and liveliness > 0.3 * was
@@ -163,19 +186,20 @@ class Audit:
         self._votes = self._votes + 1 if suspect == self._suspect else 1
         self._suspect = suspect
         if suspect >= 0 and self._votes >= _CONFIRMATIONS:
-            if self.isolated.pop(suspect, None) is None:
-                self.isolated[suspect] = min(liveliness, 1.0)
-            self.isolations.append(Isolation(self.samples, suspect, suspect in self.isolated))
+            if self._disagreeing.pop(suspect, None) is None:
+                self._disagreeing[suspect] = min(liveliness, 1.0)
             self._votes, self._pull, self._information, doubt = 0, 0.0, 0.0, 0.0
         self._apply(doubt)
         return suspect >= 0
 
     def _apply(self, doubt: float) -> None:
-        flags = (
-            self._rig_flags
-            | Status.ISOLATED * bool(self.isolated)
-            | Status.MISFIT * int(doubt > _WORST_DOUBT)
-        )
+        """Act on the findings. `doubt` is the forces' error from a wrong frequency, as a share."""
+        isolated = list(dict.fromkeys([*self._disagreeing, *(self._pattern.faulty if self._pattern else ())]))
+        for sensor in sorted(set(isolated) ^ set(self.isolated)):
+            self.isolations.append(Isolation(self.samples, sensor, sensor in isolated))
+        self.isolated = isolated
+        self._guard[guard.GAIN_DOUBT] = self._pattern.uncertainty if self._pattern else 0.0
+        flags = self._rig_flags | Status.ISOLATED * bool(isolated) | Status.MISFIT * int(doubt > _WORST_DOUBT)
         self._guard[guard.LASTING_FLAGS], self._guard[guard.SEEN_DOUBT] = flags, doubt
 
     def _frequency_error(

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from edgeforce.estimators import guard
 from edgeforce.estimators.audit import Audit, Isolation
-from edgeforce.estimators.glitches import TRIAL_SAMPLES, Innovation, Trial
+from edgeforce.estimators.glitches import LONGEST_SPIKE, TRIAL_SAMPLES, Innovation, Trial
 from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.result import Layout, Result
+from edgeforce.estimators.scale_priors import scale_uncertainty
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
+
+_ORDINARY_JUMP = 100.0  # times the gate's NIS: a load ten times that which reaches the gate
 
 
 class Estimator(ABC):
@@ -30,6 +33,8 @@ class Estimator(ABC):
 
     delay: int
     """Samples by which the results lag the input."""
+    _chance_coupling = 0.0
+    """The share of a jump's NIS that the method's own random errors may pass on to the other sensors."""
 
     def __init__(self, rig: Rig, delay: int, sensor_factors: Array, parameters: int = 0) -> None:
         """`sensor_factors` turn recorded values into the scaling of the method's innovations."""
@@ -38,10 +43,13 @@ class Estimator(ABC):
         self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
         self._new_guard = guard.new_guard(rig, self._layout, delay)
         self._guard = self._new_guard.copy()
+        self._is_ambient = all(force.kind == "ambient" for force in rig.forces)
+        self._scale_uncertainties = [scale_uncertainty(rig, virtual) for virtual in rig.virtuals]
         self._trial: Trial | None = None
         self._inputs = Inputs(rig.sensors)
         self._audit: Audit | None = None
         self._sample, self._row = np.zeros((1, self._sensors)), np.zeros((1, self._layout.width))
+        self._unused_row = self._row.copy()
         self._row_forces = self._row[0, : self._layout.forces]
 
     @property
@@ -52,7 +60,7 @@ class Estimator(ABC):
     @property
     def isolated(self) -> list[int]:
         """The sensors that are left out now, by their places in the rig's order."""
-        return list(self._audit.isolated) if self._audit else []
+        return self._audit.isolated.copy() if self._audit else []
 
     def process(self, block: ArrayLike) -> Result:
         """Estimate from `(samples, sensors)`. The first `delay` rows of a run lie before its start."""
@@ -124,10 +132,8 @@ class Estimator(ABC):
     def _equip(self, inputs: Inputs, drift: Array, audit: Audit | None) -> None:
         """What a method has only as a user runs it. `drift` is each output's error from an hour of sensor drift."""
         self._inputs, self._audit = inputs, audit
-        self._new_guard[guard.DUMMIES], guard.channels(self._new_guard)[:, guard.DRIFT] = (
-            inputs.dummies,
-            drift,
-        )
+        self._new_guard[guard.DUMMIES] = inputs.dummies
+        guard.set_hidden_errors(self._new_guard, drift, self._scale_uncertainties)
         self.reset()
 
     def _save(self) -> Any:
@@ -189,33 +195,97 @@ class Estimator(ABC):
         if self._guard[guard.EVENT] == guard.DIVERGED:
             self._restart(row[0])
 
+    def _peek(self, sample: Array) -> Innovation:
+        """The sample's innovation, without taking it."""
+        self._guard[guard.GATE_OPEN] = guard.STOP_ALWAYS
+        while self._guard[guard.EVENT] != guard.SUSPECT:
+            self._advance(sample, self._unused_row)
+        self._guard[guard.GATE_OPEN], self._guard[guard.EVENT] = 0.0, guard.NO_EVENT
+        return self._suspect_innovation()
+
+    def _threshold(self, sample: Array) -> float:
+        return guard.threshold(self._guard, int(np.sum(np.abs(sample) < guard.LARGEST_READING)))
+
+    def _set_aside(self, sample: Array, row: Array, sensors: list[int]) -> None:
+        """Take the sample without these sensors."""
+        is_whole, rest = np.all(np.abs(sample) < guard.LARGEST_READING), sample.copy()
+        rest[:, sensors] = np.nan
+        self._take(rest, row, Status.OUTLIER | (0 if is_whole else Status.MISSING))
+
+    def _surprise(self, innovation: Innovation, threshold: float) -> int:
+        """The flag of a jump that is taken as real. Under an ambient load, every axle that comes on is one."""
+        is_ordinary = self._is_ambient and innovation.nis < _ORDINARY_JUMP * threshold
+        return 0 if is_ordinary else Status.SURPRISE
+
     def _open_trial(self, sample: Array, row: Array) -> None:
         self._guard[guard.EVENT] = guard.NO_EVENT
         present = int(np.sum(np.abs(sample) < guard.LARGEST_READING))
         threshold = guard.threshold(self._guard, present)
         innovation = self._suspect_innovation()
-        repaired = sample - innovation.glitch(threshold) / self._sensor_factors
+        culprits = innovation.culprits(threshold)
+        repaired = sample - innovation.explained_by_sensors(culprits) / self._sensor_factors
         # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
-        trust = self.delay == 0 and innovation.could_be_force(threshold)
+        could_be_force = innovation.could_be_force(threshold, culprits)
+        trust = self.delay == 0 and could_be_force
         before, real_row = self._save(), np.empty_like(row)
-        self._take(sample, real_row, Status.SURPRISE)
+        self._take(
+            sample, real_row, self._surprise(innovation, threshold) if could_be_force else Status.SURPRISE
+        )
         as_real = self._save()
         self._restore(before)
-        self._take(repaired, row, Status.OUTLIER)
-        self._trial = Trial(as_real, self._save(), limit=threshold / present)
+        self._take(repaired, row, Status.OUTLIER | (0 if present == sample.size else Status.MISSING))
+        is_no_force = innovation.is_no_force(threshold, culprits)
+        self._trial = Trial(as_real, self._save(), culprits, threshold, present, is_no_force, innovation.nis)
         if trust:
             row[:] = real_row
 
     def _continue_trial(self, trial: Trial, sample: Array, row: Array) -> None:
-        real_row = np.empty_like(row)
-        self._restore(trial.as_real)
-        self._take(sample, real_row)
-        trial.as_real = self._save()
         self._restore(trial.as_glitch)
-        self._take(sample, row)
-        if trial.is_real(real_row[0, -2], row[0, -2]):
-            self._restore(trial.as_real)
-            row[:], self._trial = real_row, None
+        innovation = self._peek(sample)
+        if trial.is_spike:
+            self._continue_spike(trial, innovation, sample, row)
+            return
+        others = innovation.without(trial.culprits)
+        goes_on = others <= trial.threshold < innovation.nis and len(trial.culprits) < trial.present
+        if goes_on:
+            self._set_aside(sample, row, trial.culprits)
         else:
+            self._take(sample, row)
+        trial.as_glitch, real_row = self._save(), np.empty_like(row)
+        self._restore(trial.as_real)
+        if goes_on:
+            trial.jump = max(trial.jump, innovation.nis)
+            by_chance = self._chance_coupling * trial.jump
+            trial.weigh_others(self._peek(sample).without(trial.culprits) - by_chance, others)
+            trial.is_spike |= trial.began_as_no_force and innovation.is_no_force(
+                trial.threshold, trial.culprits
+            )
+            self._restore(trial.as_real)
+            if trial.is_spike and self._audit:
+                self._audit.note_spike()
+        self._take(sample, real_row, self._surprise(innovation, trial.threshold) if goes_on else 0)
+        trial.samples += 1
+        is_over = trial.samples >= TRIAL_SAMPLES
+        if not trial.is_spike and (goes_on or trial.is_real(real_row[0, -2], row[0, -2])):
+            # While in doubt, a jump that goes on counts as load.
+            row[:], trial.as_real = real_row, self._save()
+            self._trial = trial if goes_on and not is_over else None
+        else:
+            trial.as_real = self._save()
+            self._restore(trial.as_glitch)
+            self._trial = trial if trial.is_spike or not is_over else None
+
+    def _continue_spike(self, trial: Trial, innovation: Innovation, sample: Array, row: Array) -> None:
+        """Leave the culprits out until they return to what the others predict."""
+        trial.samples += 1
+        has_returned = innovation.nis - innovation.without(trial.culprits) <= self._threshold(sample)
+        self._restore(trial.as_glitch)
+        self._trial = None
+        if has_returned:
+            self._take(sample, row)
+        elif trial.samples >= LONGEST_SPIKE:
+            self._take(sample, row, Status.SURPRISE)
+        else:
+            self._trial = trial
+            self._set_aside(sample, row, trial.culprits)
             trial.as_glitch = self._save()
-            self._trial = trial if trial.samples < TRIAL_SAMPLES else None

@@ -1,7 +1,8 @@
 """Telling a sensor's glitch from the start of a real impact.
 
 One sample cannot tell them apart, so both readings are followed for a few samples. After a glitch the
-sensors return to the prediction; after an impact they do not.
+sensors return to the prediction; after an impact they do not. A spike of several samples does not return either,
+but the other sensors then fail to move as they would if it were real.
 """
 
 from dataclasses import dataclass
@@ -9,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.estimators.false_alarms import mean_square_limit
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
 
 TRIAL_SAMPLES = 8
+LONGEST_SPIKE = 100
+"""Samples. A sensor that stays away for longer has stepped or failed, which is for the audit to judge."""
+_JUMP_VARIANCES = np.logspace(0, 16, 33)  # those that are tried, over the innovation's own
 
 
 @dataclass(frozen=True)
@@ -27,28 +32,60 @@ class Innovation:
     force_signature: Array
     """(sensors, forces): how a jump of each force shows in the same sample."""
 
-    def glitch(self, threshold: float) -> Array:
-        """The innovation to take from the fewest sensors so that the rest is below `threshold`."""
+    @property
+    def nis(self) -> float:
+        return float(self.innovation @ self.precision @ self.innovation)
+
+    def culprits(self, threshold: float) -> list[int]:
+        """The fewest sensors without which the NIS is below `threshold`."""
         culprits: list[int] = []
-        removed = np.zeros_like(self.innovation)
-        while len(culprits) < len(removed):
-            rest = self.innovation - removed
-            weighted = self.precision @ rest
-            if culprits and rest @ weighted <= threshold:
-                break
-            blame = weighted**2 / np.maximum(np.diag(self.precision), 1e-300)
+        rest = self.innovation
+        while len(culprits) < len(rest) and not (culprits and rest @ self.precision @ rest <= threshold):
+            blame = (self.precision @ rest) ** 2 / np.maximum(np.diag(self.precision), 1e-300)
             blame[culprits] = -1.0
             culprits.append(int(np.argmax(blame)))
-            removed = self._explained_by(np.eye(len(removed))[:, culprits])
-        return removed
+            rest = self.innovation - self.explained_by_sensors(culprits)
+        return culprits
 
-    def could_be_force(self, threshold: float) -> bool:
+    def explained_by_sensors(self, sensors: list[int]) -> Array:
+        """(sensors,): how far these are from what the others predict."""
+        return self._explained_by(np.eye(len(self.innovation))[:, sensors])
+
+    def without(self, sensors: list[int]) -> float:
+        """The NIS of the other sensors."""
+        rest = self.innovation - self.explained_by_sensors(sensors)
+        return float(rest @ self.precision @ rest)
+
+    def could_be_force(self, threshold: float, culprits: list[int]) -> bool:
+        """Whether a jump of the forces fits, and is not far less likely than a glitch of the `culprits`.
+
+        A load of unknown place fits any sample. But it would have to be a strange one to move one gauge alone.
+        """
         rest = self.innovation - self._explained_by(self.force_signature)
-        return bool(rest @ self.precision @ rest <= threshold)
+        if not rest @ self.precision @ rest <= threshold:
+            return False
+        as_glitch = self._deviance(np.eye(len(rest))[:, culprits])
+        return self._deviance(self.force_signature) - as_glitch <= mean_square_limit(1)
+
+    def is_no_force(self, threshold: float, culprits: list[int]) -> bool:
+        """Whether a force would show at once, as it does in an accelerometer, and this is not how."""
+        visibility = np.sum(self.force_signature * (self.precision @ self.force_signature), axis=0)
+        return bool(visibility.min() > threshold) and not self.could_be_force(threshold, culprits)
+
+    def _deviance(self, directions: Array) -> float:
+        """Twice the negative log-likelihood, if the covariance is `S + v D D'` with the likeliest variance `v`."""
+        strengths, axes = np.linalg.eigh(directions.T @ self.precision @ directions)
+        pulls = axes.T @ directions.T @ self.precision @ self.innovation
+        variances = _JUMP_VARIANCES[:, None] / (strengths.max() + 1e-300)
+        spread = 1 + variances * strengths.clip(0)
+        return self.nis + float(np.min(np.sum(np.log(spread) - variances * pulls**2 / spread, axis=1)))
 
     def _explained_by(self, directions: Array) -> Array:
         weighted = directions.T @ self.precision
-        return directions @ np.linalg.lstsq(weighted @ directions, weighted @ self.innovation)[0]
+        normal, pull = weighted @ directions, weighted @ self.innovation
+        if not np.isfinite(normal).all():  # the filter is diverging
+            return np.full_like(self.innovation, np.nan)
+        return directions @ np.linalg.lstsq(normal, pull)[0]
 
 
 def innovation_of(
@@ -68,17 +105,29 @@ class Trial:
 
     as_real: Any
     as_glitch: Any
-    limit: float
-    """An innovation per sensor above this, under the glitch reading, shows that the jump was real."""
+    culprits: list[int]
+    threshold: float
+    """Of the NIS, before the jump."""
+    present: int
+    began_as_no_force: bool
+    jump: float
+    """The largest NIS so far."""
     samples: int = 0
     real_cost: float = 0.0
     glitch_cost: float = 0.0
+    is_spike: bool = False
+    """The culprits stay away, and the others have shown that no load is the cause."""
+
+    def weigh_others(self, real_nis: float, glitch_nis: float) -> None:
+        """Weigh a sample in which only the culprits are off, by the NIS of the others under each reading."""
+        self.real_cost += max(np.nan_to_num(real_nis, nan=np.inf), 0.0) / self.present
+        self.glitch_cost += glitch_nis / self.present
+        self.is_spike = bool((self.real_cost - self.glitch_cost) * self.present > self.threshold)
 
     def is_real(self, real_level: float, glitch_level: float) -> bool:
-        """Weigh one more sample, by its innovation per sensor under each reading."""
-        self.samples += 1
+        """Weigh any other sample, by its innovation per sensor under each reading."""
         if np.isnan(glitch_level):
             return False
         self.real_cost += np.nan_to_num(real_level, nan=np.inf)
         self.glitch_cost += glitch_level
-        return glitch_level > self.limit or self.real_cost < self.glitch_cost
+        return glitch_level > self.threshold / self.present or self.real_cost < self.glitch_cost

@@ -72,7 +72,8 @@ class ShiftedProblems:
         )
         per_si = problem.sensor_factors / [sensor.recorded_to_si for sensor in rig.sensors]
         # A stiffer material has more stress for its strain.
-        per_unit = np.array([(1 + shift) ** (2 * (v.kind == "stress")) / v.to_si for v in rig.virtuals])
+        modulus = (1 + shift) ** 2 if rig.tracking and rig.tracking.cause == "modulus" else 1.0
+        per_unit = np.array([(modulus if v.kind == "stress" else 1.0) / v.to_si for v in rig.virtuals])
         for rows, part, scale in (
             (observation, slice(sensors), per_si),
             (outputs[len(rig.forces) :], slice(sensors, None), per_unit),

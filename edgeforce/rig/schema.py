@@ -80,6 +80,9 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables):
         source = self.source_of(sensor)
         return source.highpass(sensor) if source else 0.0
 
+    def sees_steady_load(self, sensor: Sensor) -> bool:
+        return sensor.kind in ("strain", "displacement") and not self.highpass_of(sensor)
+
     @model_validator(mode="before")
     @classmethod
     def _calibrate_will_choose_the_rate(cls, document: Any) -> Any:

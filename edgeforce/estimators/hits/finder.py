@@ -15,6 +15,7 @@ from edgeforce.estimators.guard import LARGEST_READING, LASTING_FLAGS
 from edgeforce.estimators.hits import watching
 from edgeforce.estimators.hits.window import Fit, WindowModel
 from edgeforce.estimators.problem import loudest_of_kind, noise_floor, require_levels
+from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import steady_covariance
@@ -106,6 +107,9 @@ class HitFinder(Estimator):
     def _advance(self, samples: Array, table: Array) -> int:
         arguments = self._filter_for(tuple((np.abs(samples[0]) < LARGEST_READING).tolist()))
         done = watching.watch(np.ascontiguousarray(samples), table, *arguments, *self._arrays())
+        if self._scale_uncertainties:
+            rows = Result(table[:done], self._layout)
+            np.hypot(rows.virtual_std, rows.virtuals * self._scale_uncertainties, out=rows.virtual_std)
         if lasting := int(self._guard[LASTING_FLAGS]):
             table[:done, -1] = table[:done, -1].astype(int) | lasting
         taken, trigger = self._counts[[watching.TAKEN, watching.TRIGGER]]

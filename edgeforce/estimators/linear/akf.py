@@ -17,6 +17,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation
 from edgeforce.estimators.linear import akf_kernels as kernels
 from edgeforce.estimators.linear.gains import Gains, gains_at
+from edgeforce.estimators.linear.load_directions import load_directions
 from edgeforce.estimators.linear.schedule import FOR_EVER, GainSchedule, HeldGains, Stage
 from edgeforce.estimators.linear.sensor_bias import with_bias_states
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
@@ -103,6 +104,7 @@ class AugmentedKalman(Estimator):
         self._schedule = schedule = GainSchedule(
             problem, self.delay, exact_samples or self.delay + affordable, self._pack
         )
+        self._directions = load_directions(problem, schedule.steady_gains, len(rig.forces))
         start = rig.estimator.start
         self._first = covariance_at_rest(problem) if start == "rest" else problem.start
         self._first_stage, self._undecided = schedule.opening, replace(schedule.opening)
@@ -165,6 +167,12 @@ class AugmentedKalman(Estimator):
 
     def _enter(self, stage: Stage) -> None:
         self._stage, self._left = stage, stage.length
+        rows, leak = self._directions
+        if not self._present().all():
+            rows = rows[:0]  # until the gains are held, only the load's size is allowed for
+            if stage.held:
+                rows, leak = load_directions(self._problem, stage.held.gains, self._layout.forces)
+        guard.set_load_directions(self._guard, rows, leak)
 
     def _advance(self, samples: Array, table: Array) -> int:
         if len(samples) > self._left:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeforce.estimators.guard import LARGEST_READING, STD_COLUMN, close_row, is_suspect
+from edgeforce.estimators.guard import LARGEST_READING, STD_COLUMN, close_row, is_suspect, split_innovation
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.simd import (
@@ -96,6 +96,7 @@ def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, ta
             nis += innovation[sensor] * driven[np.uintp(weighted_at + sensor)]
         if is_suspect(guard, nis, present):
             return row
+        split_innovation(guard, innovation, sensors, predicted, sensors)
         step_blocks(constants, state, states, state)
         for at in range(0, states, LANES):
             store(state, at, add(load(driven, at), load(state, at)))
@@ -219,6 +220,7 @@ def run_covariance(
         nis = _decorrelate(observe, seen, eliminated, sensors, work)
         if is_suspect(guard, nis, present):
             return row
+        split_innovation(guard, work[INNOVATION], sensors, pending, pending_count)
 
         for sensor in range(sensors):
             weights[sensor] = scratch[sensor] / work[PIVOTS, sensor]

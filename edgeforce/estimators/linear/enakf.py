@@ -61,6 +61,7 @@ class EnsembleKalman(Estimator):
         self._problem = problem = with_bias_states(rig, problem or linear_problem(rig))
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
         (outputs, states), sensors, members = problem.outputs.shape, self._sensors, rig.estimator.members
+        self._chance_coupling = 10 / members
         waiting = (self.delay + 1) * outputs
         ample = _AMPLE_MEMBERS * (states + sensors)
         if members <= states + sensors:

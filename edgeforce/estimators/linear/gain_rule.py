@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect, split_innovation
 from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.linear.akf_kernels import INNOVATION, MASK, STATE
 from edgeforce.estimators.problem import Problem
@@ -207,6 +207,7 @@ def _run(
         elif present == sensors:
             _remove_bias(observation, gains, updated, pulls, shown, vectors)
         linalg.report(outputs, filtered, updated, zero, vectors[_SCRATCH], table[row])
+        split_innovation(guard_state, innovation, sensors, table[row], 0)
         linalg.apply(transition, filtered, state)
         linalg.transform(transition, updated, covariance)
         for first in range(states):

@@ -104,4 +104,4 @@ def steady_response(rig: Rig, problem: Problem) -> tuple[Array, Array]:
 
 def is_static(rig: Rig, sensor: Sensor) -> bool:
     """Whether it sees a steady load."""
-    return sensor.kind in ("strain", "displacement") and not rig.highpass_of(sensor)
+    return rig.sees_steady_load(sensor)

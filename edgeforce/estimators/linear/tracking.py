@@ -54,6 +54,9 @@ class TrackedKalman(AugmentedKalman):
         self.shifted = ShiftedProblems(rig, self._problem)
         settings = rig.tracking or Tracking()
         self._initial, self._forces = (settings.initial or 0.0) / 100, len(rig.forces)
+        # A force is found through the stiffness too, which a change of mass leaves as it was.
+        self._follows_cause = [force.kind != "base" and settings.cause != "modulus" for force in rig.forces]
+        self._follows_cause += [virtual.kind == "stress" for virtual in rig.virtuals]
         self._shapes = [part.shape for part in self._parts(self._problem, self._schedule.steady_gains)]
         self._ends = np.cumsum([rows * columns for rows, columns in self._shapes])
         if _NODES * self._ends[-1] > _MOST_VALUES:
@@ -78,7 +81,8 @@ class TrackedKalman(AugmentedKalman):
 
     def _tracker_settings(self, rig: Rig, tracking: Tracking) -> Array:
         lowest = max(ringing_modes(self._problem)[0].imag.min(initial=0.5), 2e-3)  # radians a sample
-        settings = np.zeros(len(kernels.SETTINGS))
+        settings = np.zeros(kernels.SETTING_COUNT)
+        settings[kernels.IS_MODULUS] = tracking.cause == "modulus"
         settings[kernels.LEARNS] = self._resonances is None
         settings[[kernels.HIGH_PASS, kernels.WARM_UP]] = lowest / 5, max(2 * kernels.WINDOW, 20 / lowest)
         settings[[kernels.WINDOW_SECONDS, kernels.LIMIT]] = (
@@ -151,6 +155,7 @@ class TrackedKalman(AugmentedKalman):
     def reset(self) -> None:
         if self._tables:
             self._memory[:] = 0.0
+            self._memory[kernels.FOLLOWS_CAUSE, : self._outputs] = self._follows_cause
             self._own[[kernels.SHIFT, kernels.APPLIED]] = self._initial
             self._own[[kernels.VARIANCE, kernels.NOISE_INFORMATION]] = (
                 kernels.FIRST_DOUBT**2,

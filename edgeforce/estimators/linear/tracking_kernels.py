@@ -42,7 +42,7 @@ _CHANGED, _SETTLING = int(Status.CHANGED), int(Status.SETTLING)
 # The rows of a tracker's `memory`...
 LOW_STATE, HIGH_STATE, _SLOW, _SQUARES, _FOURTHS, _CHANGES, SCALARS = range(7)
 _READINGS, _LOW_ERROR, _HIGH_ERROR, _LOW_SEEN, _HIGH_SEEN, _LOW_DRIVEN, _HIGH_DRIVEN, _ZERO = range(7, 15)
-_WIDENING, ROWS = 15, 16
+_WIDENING, FOLLOWS_CAUSE, ROWS = 15, 16, 17
 # ...and the entries of SCALARS. Shifts are shares of the frequencies.
 SHIFT, VARIANCE, APPLIED, BLENDED, POSITION, AGE, NEEDED_NODE, FLAGS, ALARM, BASELINE, IS_LOCKED = range(11)
 PULL, INFORMATION, _NIS, _MISSED, _USUAL_NIS, _TREND, _TREND_WEIGHT, _LAG, NOISE_INFORMATION = range(11, 20)
@@ -70,7 +70,8 @@ class Tracker(NamedTuple):
     settings: Array
 
 
-HIGH_PASS, WARM_UP, WINDOW_SECONDS, LIMIT, SIDE_SIZE, STEADY_SIZE, SHIFT_COLUMN, LEARNS = SETTINGS = range(8)
+HIGH_PASS, WARM_UP, WINDOW_SECONDS, LIMIT, SIDE_SIZE, STEADY_SIZE, SHIFT_COLUMN, LEARNS = range(8)
+IS_MODULUS, SETTING_COUNT = 8, 9
 
 
 @lean_kernel
@@ -272,12 +273,16 @@ def follow(tracker: Tracker, guard: Array, samples: Array, table: Array) -> None
     if not own[POSITION]:
         for force in range(tracker.low.nowcast.shape[0]):
             memory[_WIDENING, force] = variance * memory[_CHANGES, force] / _PROBE**2
+    # A change of modulus moves a stress by twice the shift, and one of mass or section not at all. If the cause
+    # is not known, two standard deviations span both.
+    cause_variance = 4 * variance if tracker.settings[IS_MODULUS] else own[APPLIED] ** 2
     for row in range(samples.shape[0]):
         table[row, column], table[row, std_column + column] = 100 * own[APPLIED], std
         table[row, last] = int(table[row, last]) | int(own[FLAGS])
-        for force in range(tracker.low.nowcast.shape[0]):
-            table[row, std_column + force] = math.sqrt(
-                table[row, std_column + force] ** 2 + memory[_WIDENING, force]
+        for output in range(column):
+            by_cause = memory[FOLLOWS_CAUSE, output] * cause_variance * table[row, output] ** 2
+            table[row, std_column + output] = math.sqrt(
+                table[row, std_column + output] ** 2 + memory[_WIDENING, output] + by_cause
             )
     observe(tracker, samples)
     own[POSITION] += samples.shape[0]

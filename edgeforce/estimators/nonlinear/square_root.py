@@ -120,7 +120,7 @@ class SquareRootFilter(Estimator):
         linear, sensors = self._problem.linear, self._sensors
         innovation = self._scratch[kernels.INNOVATION, :sensors].copy()
         inverse = np.linalg.inv(self._work[:sensors, :sensors])
-        signature = linear.observation @ linear.outputs[: self._layout.forces].T * (innovation != 0)[:, None]
+        signature = linear.observation[:, linear.force_states] * (innovation != 0)[:, None]
         return Innovation(innovation, self._settings.innovation_scale * inverse @ inverse.T, signature)
 
 
