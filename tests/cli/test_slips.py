@@ -73,7 +73,8 @@ def test_no_row_that_a_burst_spoils_goes_unflagged(delay, length, size):
     truth.readings[2000 : 2000 + length, 0] += size
     result = rigs.estimate(rig, truth.readings)
     spoilt = np.abs(result.forces - truth.forces)[:, 0] > rig.forces[0].rms
-    assert spoilt.any() and result.status[spoilt].all()
+    assert result.status[spoilt].all() and result.status[2000 : 2000 + length].all()
+    assert spoilt.sum() <= (0 if delay else length) and np.mean(result.status > 0) < 0.02
 
 
 def test_check_notices_slips_of_units_and_a_serial_rate(tmp_path):
