@@ -26,6 +26,8 @@ def attend(live: LiveRun, seconds: float | None) -> None:
         if health["samples"] and not sys.stderr.isatty() and time.monotonic() >= next_line:
             next_line = time.monotonic() + _JOURNAL_STATUS_SECONDS
             log.info("%s", line)
+            for caution in health["cautions"]:
+                log.warning("%s", caution)
         messages.show_status(line if sys.stderr.isatty() else "")
         return line
 

@@ -177,7 +177,8 @@ def _fatigue(findings: Findings) -> Iterator[str]:
             "at 1 Hz": _number(count["equivalent_range_1hz"], count["unit"]),
         }
         yield _table(list(cells), [list(cells.values())])
-        yield f"<p>With a damage of {count['used']:g} from before the monitoring: {escape(life_text(count))}.</p>"
+        used = f", after a damage of {count['used']:g} from before the monitoring" * bool(count["used"])
+        yield _note(f"Life{used}: {life_text(count)}.", "life")
         if count["histogram"]["cells"]:
             yield charts.fatigue(count, *findings.damage_curve(count["name"]), findings.origin)
     stored = findings.figures.get("stored", {}).get("fatigue", [])
