@@ -54,9 +54,15 @@ def test_a_stress_in_pascals_meets_the_curve_in_megapascals():
 
 
 def test_a_sensor_is_monitored_after_its_offset_and_scale():
-    monitor = monitor_with(CUBIC, sensor=[{"name": "gauge", "offset": -1900.0, "scale": 2.0}])
+    sensor, event = (
+        {"name": "gauge", "offset": -1900.0, "scale": 2.0},
+        {"name": "high", "channel": "gauge", "above": -1e4},
+    )
+    monitor = monitor_with(CUBIC, sensor=[sensor], event=[event])
     figures_after(monitor, WALK, gauge=WALK - 1900)
-    assert monitor.unfinished()[0].body["channels"]["gauge"]["max"] == pytest.approx(2 * WALK.max())
+    high, interval = monitor.unfinished()
+    greatest = [interval.body["channels"]["gauge"]["max"], high.body["peak"], high.waveform.rows[:, 0].max()]
+    assert greatest == pytest.approx([2 * WALK.max()] * 3)
 
 
 def test_joined_intervals_equal_the_whole():
