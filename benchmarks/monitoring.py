@@ -1,6 +1,6 @@
 """Fatigue, the summary and the report.
 
-python -m benchmarks.monitoring rainflow|weld|month [--keep FOLDER]
+python -m benchmarks.monitoring rainflow|weld|girder|month [--keep FOLDER]
 """
 
 import argparse
@@ -19,6 +19,7 @@ from scipy.signal import lfilter
 import edgeforce
 from benchmarks.support.commands import COMMAND, example
 from benchmarks.support.records import MONDAY, header_of, monitor_of, write_log
+from benchmarks.support.truths import girder_under_traffic
 from benchmarks.timing import print_table, seconds_per_item
 from edgeforce.monitoring.rainflow import CycleTally, Rainflow
 from edgeforce.outputs.summary_store import SummaryStore
@@ -85,6 +86,19 @@ def weld() -> None:
                 rows.append((f"{stiffness:g}", cause, name, *errors))
     headings = ("true stiffness / model's", "through its", "rig", "seed 1", "seed 2", "seed 3")
     print_table("Error of the weld's damage in 5 minutes of traffic, %", headings, rows)
+
+
+def girder() -> None:
+    """The truth here shares no code with the product, and its lorries are heavier than the rig expects."""
+    drawn, rows = parse_rig(example("bridge")), []
+    for stiffness in (1.0, 0.97, 1.03):
+        for seed in (11, 12, 13):
+            readings, stress = girder_under_traffic(drawn, seed, 300, stiffness)
+            (count,), true = edgeforce.report(readings, drawn)["fatigue"], true_damage(stress)
+            ratios = (count[key] / true for key in ("damage", "damage_low", "damage_high"))
+            rows.append((f"{stiffness:g}", str(seed), *ratios, count["flagged_share"]))
+    headings = ("true section / model's", "seed", "damage", "low", "high", "flagged share")
+    print_table("The weld's damage in 5 minutes on an independent girder, over the true one", headings, rows)
 
 
 def month_header():
@@ -168,13 +182,16 @@ def month(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.monitoring", description=__doc__)
-    parser.add_argument("which", choices=["rainflow", "weld", "month"])
+    parser.add_argument("which", choices=["rainflow", "weld", "girder", "month"])
     parser.add_argument("--keep", type=Path, help="a folder in which the month and its report stay")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        {"rainflow": speed, "weld": weld, "month": lambda: month(arguments.keep or Path(folder))}[
-            arguments.which
-        ]()
+        {
+            "rainflow": speed,
+            "weld": weld,
+            "girder": girder,
+            "month": lambda: month(arguments.keep or Path(folder)),
+        }[arguments.which]()
 
 
 if __name__ == "__main__":

@@ -199,12 +199,11 @@ class Monitor:
             self.on_counted(first, known)
         is_lost = np.isnan(rows[:, : len(self._lost_watchers)])
         is_lost[:, : states.shape[1]] = (states > 0) & (states & CLIPPED == 0)
+        is_any_lost = is_lost.any()
         losses = [
-            (watcher, is_lost[:, column].astype(float))
-            for column, (watcher, has_loss) in enumerate(
-                zip(self._lost_watchers, is_lost.any(axis=0), strict=True)
-            )
-            if has_loss or not watcher.is_idle
+            (watcher, signal.astype(float))
+            for watcher, signal in zip(self._lost_watchers, is_lost.T, strict=True)
+            if not watcher.is_idle or (is_any_lost and signal.any())
         ]
         alarms, finished = [], []
         for watcher, signal in (*self._signals(rows, known), *losses):

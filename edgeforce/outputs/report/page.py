@@ -180,7 +180,8 @@ def _fatigue(findings: Findings) -> Iterator[str]:
         used = f", after a damage of {count['used']:g} from before the monitoring" * bool(count["used"])
         yield _note(f"Life{used}: {life_text(count)}.", "life")
         if count["histogram"]["cells"]:
-            yield charts.fatigue(count, *findings.damage_curve(count["name"]), findings.origin)
+            time, damage = findings.damage_curve(count["name"])
+            yield charts.fatigue(count, time, damage, findings.origin)
     stored = findings.figures.get("stored", {}).get("fatigue", [])
     if any(not np.isclose(each["seconds"], [c["seconds"] for c in counts]).any() for each in stored):
         yield "<h2>Fatigue since the monitoring began</h2>"

@@ -94,7 +94,7 @@ class _Site:
         if (started := time.monotonic()) >= stale_at:
             with self._lock:
                 picture = self.scope.picture(span) | {"health": self._health, "omitted": self.omitted}
-            counts = picture["health"]["fatigue"]
+                counts = (self._health or {}).get("fatigue", ())
             picture["fatigue"] = [
                 {"damage": damage_text(count), "life": life_text(count)} for count in counts
             ]
