@@ -103,11 +103,11 @@ def girder_response(rig, vehicles, random, seconds, section=1.0, modulus=1.0, ma
     return clean, stress[:, -1] / 1e6
 
 
-def girder_under_traffic(rig, seed, seconds, stiffness=1.03, more=(), **factors):
+def girder_under_traffic(rig, seed, seconds, stiffness=1.03, more=(), **keys):
     """Readings and stress under `lorries`, which bounce on their springs, and `more` vehicles."""
     random = np.random.default_rng(seed)
     vehicles = [*lorries(random, seconds), *more]
-    clean, stress = girder_response(rig, vehicles, random, seconds, stiffness, **factors)
+    clean, stress = girder_response(rig, vehicles, random, seconds, stiffness, **keys)
     return noisy(random, clean, rig), stress
 
 

@@ -91,6 +91,18 @@ class Audit:
         if self._spikes >= _MANY_SPIKES and self.resting:
             self._guard[guard.AUDIT_ABOVE] = -np.inf
 
+    def leaves_out(self, sensors: list[int]) -> bool:
+        """These have stepped as no load could make them. True if they will be left out from the next decision on.
+
+        That is so under an ambient load, which would soon pass for the cause. Otherwise the windows will tell.
+        """
+        if not (self._pattern and self.may_isolate and self._pattern.can_spare(sensors, self.isolated)):
+            return False
+        self._disagreeing |= dict.fromkeys(sensors, 0.0)
+        if self.resting:
+            self._guard[guard.AUDIT_ABOVE] = -np.inf
+        return True
+
     @property
     def room(self) -> int:
         """Samples that may be taken before the next decision."""

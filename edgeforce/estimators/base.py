@@ -283,7 +283,7 @@ class Estimator(ABC):
         self._trial = None
         if has_returned:
             self._take(sample, row)
-        elif trial.samples >= LONGEST_SPIKE:
+        elif trial.samples == LONGEST_SPIKE and not (self._audit and self._audit.leaves_out(trial.culprits)):
             self._take(sample, row, Status.SURPRISE)
         else:
             self._trial = trial

@@ -1,19 +1,22 @@
 """Finds a gauge whose factor has changed, where the load may act anywhere and so explains any one sample.
 
 Over a whole passage or a few gusts, the gauges' amplitudes stand in nearly fixed ratios, whatever the load's size.
-The logarithms of the amplitudes, less the pattern that was learnt early in the run, are `d`. Each gauge's residual
-is `r = d - median of the others' d`. Page's CUSUM adds up the log-likelihood ratio of a change `c` against none,
+There is one such pattern below the lowest mode and another at it. Another kind of load may change one of them; a
+gauge's factor changes both. The logarithms of the amplitudes, less the pattern that was learnt early in the run, are
+the changes `d`. Each gauge's residual is `r = d - median of the others' d`. Page's CUSUM adds up the log-likelihood
+ratio of a change `c` against none, for each sign of `r`, from the pattern that speaks least for it:
 
-    g = max(0, g + c (r - c / 2) / scatter^2),
+    evidence = max(0, evidence + c (r - c / 2) / scatter^2)
 
-for each sign of `r`. It decides at `-log(FALSE_ALARM_RATE)`, so that false alarms are at least `1 / FALSE_ALARM_RATE`
-windows apart on average if the windows are independent.
+It decides at `-log(FALSE_ALARM_RATE)`. If the windows are independent, false alarms are then on average at least
+`1 / FALSE_ALARM_RATE` windows apart.
 """
 
 import math
 from collections import deque
 
 import numpy as np
+import scipy.fft
 
 from edgeforce.estimators.false_alarms import FALSE_ALARM_RATE
 from edgeforce.estimators.guard import LARGEST_READING
@@ -25,12 +28,16 @@ from edgeforce.rig.schema import Rig
 _PERIODS = 48  # of the lowest mode in a window: some ten seconds on a road bridge, which is a few passages
 _FEWEST_SAMPLES = 512
 _MOST_SAMPLES = 4096  # a longer window keeps only every so many
-_LOUD = 25.0  # a gauge's variance over its noise, from which its amplitude is of use
+_MOST_MISSING = 0.1  # of a gauge's samples in a window; up to here they are interpolated
+# Each band's edges over the lowest frequency, and the variance over a gauge's noise from which it is of use.
+_QUASI_STATIC = 0.0, 0.5, 25.0  # heat and creep lie here too, so the load must stand well clear
+_RESONANT = 0.7, 1.4, 1.0  # only a small part of the noise lies here
 _CHANGE = math.log(1 / 0.85)  # the least that is looked for; a change of the traffic moves the ratios less
 _LEAST_SCATTER = 0.02
 _DECISION = -math.log(FALSE_ALARM_RATE)
 _WITNESSES = 8  # windows that a decision needs at least, since one odd vehicle can upset any one
-_SUSPICION = 2.5 / _WITNESSES * _DECISION  # from the third window on, the band grows and nothing is learnt
+_LARGEST_STEP = _DECISION / _WITNESSES
+_SUSPICION = 2.5 * _LARGEST_STEP  # the band grows from the third window on
 _FIRST_LESSONS = 6  # windows that are learnt before any is tested
 _MOST_LESSONS = 256  # then the pattern is fixed, so that it cannot follow a slow decay
 _SIGMA_PER_MEDIAN_DEVIATION = 1.48
@@ -42,6 +49,59 @@ def watched_gauges(rig: Rig) -> list[int]:
     return gauges if len(gauges) > 1 and any(force.kind == "ambient" for force in rig.forces) else []
 
 
+class _Pattern:
+    """The gauges' logarithmic amplitudes in one band of frequency, but for a common size."""
+
+    def __init__(self, band: tuple[float, float, float], stated_noise: Array) -> None:
+        self._low, self._high, self._loud = band
+        self._stated_noise = stated_noise
+        self._lessons: list[Array] = []
+        self.waiting: deque[Array] = deque(maxlen=_MOST_LESSONS)
+        """Windows to learn from, once it is clear that no fault began in them."""
+        self._usual, self._scatter, self._learnt_from = np.zeros((3, len(stated_noise)))
+
+    def changes(self, powers: Array, frequencies: Array, noise: Array, is_out: np.ndarray) -> Array:
+        """`(gauges,)`, NaN for one that cannot be judged. `powers` are `(frequencies, gauges)`."""
+        inside = (frequencies >= self._low) & (frequencies < self._high)
+        variance = np.sum(powers[inside] - noise, axis=0) / len(powers)
+        least = self._loud * self._stated_noise
+        amplitudes = np.log(np.maximum(variance, least / 100)) / 2
+        is_loud = ~is_out & (variance > self._loud * noise)
+        if is_loud.sum() > 1 and len(self._lessons) < _MOST_LESSONS and not is_out.any():
+            self.waiting.append(np.where(is_loud, amplitudes, np.nan))
+        changes = np.where(self._learnt_from >= _FIRST_LESSONS, amplitudes - self._usual, np.nan)
+        references = changes[is_loud & np.isfinite(changes)]
+        changes -= np.median(references) if len(references) else np.nan
+        # A gauge that has fallen silent is judged by how loud it should have been.
+        return np.where(np.exp(2 * (amplitudes - changes)) > least, changes, np.nan)
+
+    def evidence(self, changes: Array, is_out: np.ndarray) -> Array:
+        """`(2, gauges)`: the log-likelihood ratios of a rise and a fall; for a gauge that is out, of its return."""
+        residuals, lessons = _residuals(changes[None], ~is_out)[0], np.maximum(self._learnt_from, 1)
+        # From few lessons, neither the scatter nor the pattern is well known.
+        variance = np.fmax(self._scatter, _LEAST_SCATTER) ** 2 * (1 + _FIRST_LESSONS / lessons)
+        change = np.maximum(_CHANGE, 6 * np.sqrt(variance / lessons))
+        beyond = np.where(
+            is_out, change / 2 - np.abs(residuals), np.array([residuals, -residuals]) - change / 2
+        )
+        return change * beyond / variance
+
+    def learn(self) -> None:
+        """The pattern and its scatter, by medians. A window's own size is taken out first."""
+        if len(self.waiting) <= len(self._lessons) // 8:  # so few would change little
+            return
+        self._lessons += self.waiting
+        self.waiting.clear()
+        lessons = np.array(self._lessons)
+        self._learnt_from = np.sum(np.isfinite(lessons), axis=0)
+        seen = self._learnt_from > 0
+        lessons = lessons[:, seen]
+        sizes = _median(lessons - self._usual[seen], axis=1)
+        self._usual[seen] = _median(lessons - sizes[:, None], axis=0)
+        deviations = np.abs(_residuals(lessons - self._usual[seen], np.ones(seen.sum(), bool)))
+        self._scatter[seen] = _SIGMA_PER_MEDIAN_DEVIATION * _median(deviations, axis=0)
+
+
 class GaugePattern:
     """Its decisions fall on fixed samples, so results do not depend on how samples are blocked."""
 
@@ -49,8 +109,8 @@ class GaugePattern:
         self._gauges = watched_gauges(rig)
         sensors = [rig.sensors[at] for at in self._gauges]
         self._noise = np.array([((sensor.noise or 0.0) / sensor.scale) ** 2 for sensor in sensors])
-        lowest = max(ringing_modes(problem)[0].imag.min(initial=np.pi), 1e-4)  # radians a sample
-        length = max(round(_PERIODS * 2 * np.pi / lowest), _FEWEST_SAMPLES)
+        self._lowest = max(ringing_modes(problem)[0].imag.min(initial=np.pi), 1e-4)  # radians a sample
+        length = max(round(_PERIODS * 2 * np.pi / self._lowest), _FEWEST_SAMPLES)
         self._stride = math.ceil(length / _MOST_SAMPLES)
         self._window = np.zeros((length // self._stride, len(sensors)))
         self.reset()
@@ -62,11 +122,13 @@ class GaugePattern:
         """Of the results, as a share, while the pattern seems to have changed and no one gauge is blamed."""
         self.room = len(self._window) * self._stride
         """Samples that may be taken before the next decision."""
-        self._lessons: list[Array] = []
-        self._untested: deque[Array] = deque(maxlen=_MOST_LESSONS)
+        self._patterns = [_Pattern(band, self._noise) for band in (_QUASI_STATIC, _RESONANT)]
         self._latest: deque[Array] = deque(maxlen=_WITNESSES)
-        self._pattern, self._scatter, self._learnt_from = np.zeros((3, len(self._gauges)))
         self._evidence = np.zeros((2, len(self._gauges)))
+
+    def can_spare(self, sensors: list[int], isolated: list[int]) -> bool:
+        """Whether most of the gauges remain without these."""
+        return 2 * len(set(self._gauges) - {*sensors, *isolated}) > len(self._gauges)
 
     def take(self, samples: Array) -> None:
         """At most `room` samples of all the sensors, as recorded."""
@@ -76,90 +138,76 @@ class GaugePattern:
         self.room -= len(samples)
         if self.room:
             return
-        window = np.where(np.abs(self._window) < LARGEST_READING, self._window, np.nan)
-        is_working = np.isnan(window).mean(axis=0) < 0.1
-        window[:, ~is_working] = 0.0
-        window -= np.nanmedian(window, axis=0)
+        window = _without_gaps(self._window)
+        window -= np.median(window[::16], axis=0)
         # The window ends where it is stillest, so that a passage is rarely cut. The rest begins the next.
         half = len(window) // 2
-        end = half + int(np.argmin(np.nansum(window[half:] ** 2 / self._noise, axis=1)))
+        end = half + int(np.argmin(np.nan_to_num(window[half:] ** 2) @ (1 / self._noise)))
         self._window[: len(window) - end] = self._window[end:].copy()
         self.room = end * self._stride
-        self._judge(window[:end], is_working)
+        self._judge(window[:end])
 
-    def _judge(self, window: Array, is_working: np.ndarray) -> None:
-        noise = np.fmax(self._noise, np.nanmean(np.diff(window, 2, axis=0) ** 2, axis=0) / 6)
-        variance = np.nanvar(window, axis=0)
-        amplitudes = np.log(np.maximum(variance - noise, self._noise)) / 2
-        is_out = np.isin(self._gauges, self.faulty)
-        is_loud = is_working & ~is_out & (variance > _LOUD * noise)
-        is_known = is_working & (self._learnt_from >= _FIRST_LESSONS)
-        if (is_loud & is_known).any():
-            changes = amplitudes - self._pattern
-            changes -= np.median(changes[is_loud & is_known])
-            # A gauge that has fallen silent is judged by how loud it should have been.
-            should_be_loud = np.exp(2 * (amplitudes - changes)) > _LOUD * self._noise
-            self._test(np.where(is_known & should_be_loud, changes, np.nan), is_out)
-        if is_loud.sum() > 1 and len(self._lessons) < _MOST_LESSONS and not self.faulty:
-            self._untested.append(np.where(is_loud, amplitudes, np.nan))
-            if self._evidence.max() < _DECISION / _WITNESSES / 2:  # this may be the start of a fault
-                self._learn()
+    def _judge(self, window: Array) -> None:
+        powers = scipy.fft.dct(window, norm="ortho", axis=0)[2:] ** 2  # without the mean and the trend
+        frequencies = np.arange(2, len(window)) * np.pi / (len(window) * self._stride * self._lowest)
+        noise = np.fmax(self._noise, powers[-len(powers) // 4 :].mean(axis=0))
+        is_out = np.array([gauge in self.faulty for gauge in self._gauges])
+        changes = np.array([each.changes(powers, frequencies, noise, is_out) for each in self._patterns])
+        steps = np.fmin(
+            *(each.evidence(own, is_out) for each, own in zip(self._patterns, changes, strict=True))
+        )
+        if np.isfinite(steps).any():
+            self._latest.append(_median(changes, axis=0))
+            self._weigh(np.nan_to_num(steps).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
+        if self._evidence.max() < _LARGEST_STEP / 2:
+            for pattern in self._patterns:
+                pattern.learn()
 
-    def _learn(self) -> None:
-        """The pattern and its scatter, by medians. A window's own size is taken out first."""
-        self._lessons += self._untested
-        self._untested.clear()
-        lessons = np.array(self._lessons)
-        self._learnt_from = np.sum(np.isfinite(lessons), axis=0)
-        seen = self._learnt_from > 0
-        lessons = lessons[:, seen]
-        sizes = np.nanmedian(lessons - self._pattern[seen], axis=1, keepdims=True)
-        self._pattern[seen] = np.nanmedian(lessons - sizes, axis=0)
-        deviations = np.abs(_residuals(lessons - self._pattern[seen], np.ones(seen.sum(), bool)))
-        self._scatter[seen] = _SIGMA_PER_MEDIAN_DEVIATION * np.nanmedian(deviations, axis=0)
-
-    def _test(self, changes: Array, is_out: np.ndarray) -> None:
-        if np.sum(np.isfinite(changes)) < 2 or not np.isfinite(changes[~is_out]).any():
-            return
-        self._latest.append(changes)
-        residuals, lessons = _residuals(changes[None], ~is_out)[0], np.maximum(self._learnt_from, 1)
-        # From few lessons, neither the scatter nor the pattern is well known.
-        variance = np.maximum(self._scatter, _LEAST_SCATTER) ** 2 * (1 + _FIRST_LESSONS / lessons)
-        change = np.maximum(_CHANGE, 6 * np.sqrt(variance / lessons))
-        beyond = np.where(is_out, change / 2 - np.abs(residuals), [residuals, -residuals] - change / 2)
-        steps = np.clip(change * beyond / variance, -_DECISION / _WITNESSES, _DECISION / _WITNESSES)
-        self._evidence = np.clip(self._evidence + np.nan_to_num(steps), 0.0, 1.001 * _DECISION)
-        is_decided = self._evidence.max(axis=0) > 0.999 * _DECISION
+    def _weigh(self, steps: Array, is_out: np.ndarray) -> None:
+        self._evidence = np.clip(self._evidence + steps, 0.0, _DECISION)
+        is_decided = np.isclose(self._evidence.max(axis=0), _DECISION)
         for gauge in np.flatnonzero(is_decided & is_out):
             self.faulty.remove(self._gauges[gauge])
             self._evidence[:, gauge] = 0.0
         self.uncertainty = 0.0
         if self._evidence[:, ~is_out].max() > _SUSPICION:
-            self._blame(is_decided & ~is_out, is_out)
+            self._blame(is_decided, is_out)
 
     def _blame(self, is_decided: np.ndarray, is_out: np.ndarray) -> None:
         """Name the gauge without which the others agree. Until there is one, the band owns the change."""
-        self._untested.clear()
-        witnesses = round(self._evidence[:, ~is_out].max() / _DECISION * _WITNESSES)
-        latest = np.array(self._latest)[-witnesses:]
-        gauges = np.flatnonzero(~is_out & np.isfinite(latest).any(axis=0))
-        if len(gauges) < 2:
-            return
-        changes = np.nanmedian(latest[:, gauges], axis=0)
-        spread = float(np.ptp(changes))
+        for pattern in self._patterns:
+            pattern.waiting.clear()
+        witnesses = round(self._evidence[:, ~is_out].max() / _LARGEST_STEP)
+        changes = _median(np.array(self._latest)[-witnesses:], axis=0)
+        gauges = np.flatnonzero(~is_out & np.isfinite(changes))
+        spread = float(np.ptp(changes[gauges])) if len(gauges) else 0.0
         self.uncertainty = spread / 2
         if len(gauges) > 2:
-            rest = [np.ptp(np.delete(changes, at)) for at in range(len(gauges))]
+            rest = [np.ptp(np.delete(changes[gauges], at)) for at in range(len(gauges))]
             odd = gauges[np.argmin(rest)]
             if is_decided[odd] and min(rest) < spread / 3:
                 self.faulty.append(self._gauges[odd])
                 self._evidence[:], self.uncertainty = 0.0, 0.0
 
 
+def _without_gaps(window: Array) -> Array:
+    """A copy, in which a gauge with long gaps is all NaN."""
+    window, is_read = window.copy(), np.abs(window) < LARGEST_READING
+    for gauge in np.flatnonzero(~is_read.all(axis=0)):
+        read = np.flatnonzero(is_read[:, gauge])
+        is_working = len(read) > (1 - _MOST_MISSING) * len(window)
+        window[:, gauge] = np.interp(range(len(window)), read, window[read, gauge]) if is_working else np.nan
+    return window
+
+
+def _median(values: Array, axis: int) -> Array:
+    """Of those that are not NaN; NaN if there are none. NumPy's own is slow on small arrays, and warns."""
+    ordered, counts = np.sort(values, axis), np.sum(~np.isnan(values), axis, keepdims=True)
+    middle = np.concatenate([(counts - 1) // 2, counts // 2], axis)
+    return np.take_along_axis(ordered, middle, axis).mean(axis)
+
+
 def _residuals(changes: Array, is_trusted: np.ndarray) -> Array:
-    """`(windows, gauges)`: each less the median of the other trusted ones; NaN where there are none."""
+    """`(windows, gauges)`: each less the median of the other trusted ones."""
     is_other = is_trusted & ~np.eye(len(is_trusted), dtype=bool)
-    others = np.sort(np.where(is_other, changes[:, None, :], np.nan), axis=2)  # NaN goes last
-    counts = np.sum(np.isfinite(others), axis=2, keepdims=True)
-    middle = np.take_along_axis(others, np.concatenate([(counts - 1) // 2, counts // 2], axis=2), axis=2)
-    return changes - middle.mean(axis=2)
+    return changes - _median(np.where(is_other, changes[:, None, :], np.nan), axis=2)

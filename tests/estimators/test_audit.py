@@ -37,11 +37,21 @@ def test_a_window_that_starts_in_motion_gives_white_innovations_and_the_force():
 
 
 @pytest.mark.parametrize("method", ["akf", "enakf", "srckf"])
-def test_a_wrong_stiffness_widens_the_band_or_is_flagged(method):
+def test_a_wrong_stiffness_widens_the_band(method):
     record = imperfect.record("cantilever", 0, stiffness=0.98, seconds=3)
     result = rigs.estimate(rigs.changed(record.typed, estimator={"method": method}), record.readings)
     assert relative_error(result.forces, record.forces) > 10
     assert silently_wrong(record, result.forces, result.force_std, result.status) < 1
+    assert np.mean(result.status > 0) < 0.5
+    assert np.sqrt(np.mean(result.force_std**2)) < 2 * np.std(result.forces - record.forces)
+
+
+def test_a_frequency_that_spoils_the_force_is_a_misfit_though_the_innovations_stay_small():
+    record = imperfect.record("cantilever", 0, stiffness=0.92, seconds=3)
+    sensors = [table | {"noise": 10 * table["noise"]} for table in rig_document(record.typed)["sensor"]]
+    result = rigs.estimate(rigs.changed(record.typed, sensor=sensors), record.readings)
+    assert relative_error(result.forces, record.forces) > 20 and np.nanmean(result.nis) < 1.5
+    assert np.mean(result.status & Status.MISFIT > 0) > 0.7
 
 
 def test_a_sound_rig_is_left_alone():

@@ -17,6 +17,7 @@ def test_stress_between_gauges_under_traffic_on_a_girder_that_is_stiffer_than_it
     result = edgeforce.estimate(rig, readings)
     assert percent(result["weld"], stress) < 5
     assert np.mean(np.abs(result["weld"] - stress) < 2 * result["weld_std"]) > 0.9
+    assert percent(stress + result["weld_std"], stress) < 5 and not result.status.any()
     with pytest.raises(KeyError):
         result["traffic"]
 

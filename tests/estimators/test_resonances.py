@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import edgeforce
+from benchmarks.monitoring import true_damage
 from benchmarks.support import commands, rigs, truths
 from edgeforce import Status
 from edgeforce.rig.loading import parse_rig
@@ -36,6 +37,27 @@ def test_the_shift_under_traffic_is_found_within_its_band(seed, stiffness, lost)
     assert abs(shift - 100 * (stiffness**0.5 - 1)) < 3 * std < 1.5
     assert np.abs(np.diff(result["frequency_shift"])).max() < 0.11
     assert not (result.status & Status.CHANGED).any()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause", "is_known"),
+    [
+        ({"mass": 1.1}, "unknown", True),
+        ({"stiffness": 0.92}, "unknown", True),
+        ({"modulus": 0.92}, "unknown", False),
+        ({"modulus": 0.92}, "modulus", True),
+    ],
+    ids=["heavier", "weaker section", "softer", "softer, and said to be"],
+)
+def test_stress_follows_the_shift_only_if_its_cause_is_the_modulus(change, cause, is_known):
+    rig = example("bridge", cause=cause, initial=-4.0)
+    readings, stress = truths.girder_under_traffic(rig, 14, 120, **{"stiffness": 1.0} | change, finer=4)
+    result, is_loaded = edgeforce.estimate(rig, readings), stress > 10
+    assert result["weld"] @ stress / (stress @ stress) == pytest.approx(1 if is_known else 1 / 0.92, abs=0.02)
+    if "modulus" not in change:
+        assert true_damage(result["weld"]) == pytest.approx(true_damage(stress), rel=0.1)
+    error, std = (result["weld"] - stress)[is_loaded], result["weld_std"][is_loaded]
+    assert np.mean(np.abs(error) < 2 * std) > 0.9 and np.median(std / stress[is_loaded]) < 0.07
 
 
 def test_a_sudden_loss_of_stiffness_under_traffic_is_flagged():

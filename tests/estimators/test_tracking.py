@@ -40,6 +40,15 @@ def test_a_dip_is_followed_within_its_band_with_no_jump_and_no_flag():
     assert moved.sum() > 50 and steps[moved].std() < 1.3 * steps.std()
 
 
+def test_the_band_of_a_force_owns_what_the_tracker_has_not_yet_learnt():
+    record = imperfect.record("cantilever", 0, stiffness=0.98, seconds=1)
+    result = tracked(record, cause="modulus")
+    is_early = (result["frequency_shift_std"] > 1) & (result.time > 0.05)
+    error, std = (result["f1"] - record.forces[:, 0])[is_early], result["f1_std"][is_early]
+    assert is_early.sum() > 200 and np.mean(np.abs(error) < 2 * std) > 0.9
+    assert np.median(std) < 4 * error.std() and result["f1_std"][-100] < np.median(std) / 2
+
+
 def test_it_goes_on_without_a_sensor():
     readings = dipping().readings.copy()
     readings[1000:, 4] = np.nan

@@ -169,9 +169,9 @@ class AugmentedKalman(Estimator):
         self._stage, self._left = stage, stage.length
         rows, leak = self._directions
         if not self._present().all():
-            rows = rows[:0]  # until the gains are held, only the load's size is allowed for
-            if stage.held:
-                rows, leak = load_directions(self._problem, stage.held.gains, self._layout.forces)
+            rows = rows[:0]  # just after a sensor has gone, only the load's size is allowed for
+            if stage.held or stage.age:
+                rows, leak = load_directions(self._problem, self._gains_now(), self._layout.forces)
         guard.set_load_directions(self._guard, rows, leak)
 
     def _advance(self, samples: Array, table: Array) -> int:
@@ -239,12 +239,12 @@ class AugmentedKalman(Estimator):
         self._stage, self._left, arrays = saved
         super()._restore(arrays)
 
+    def _gains_now(self) -> Gains:
+        if self._stage.held:
+            return self._stage.held.gains
+        return gains_at(self._problem, self._joint[:, : self._states], self._present(), 0)
+
     def _suspect_innovation(self) -> Innovation:
-        held = self._stage.held
-        gains = (
-            held.gains
-            if held
-            else gains_at(self._problem, self._joint[:, : self._states], self._present(), 0)
-        )
+        gains = self._gains_now()
         signature = self._problem.observation[:, self._problem.force_states] * gains.present[:, None]
         return Innovation(self._work[kernels.INNOVATION, : self._sensors].copy(), gains.precision, signature)
