@@ -5,15 +5,18 @@ from functools import cache
 
 import numpy as np
 import pytest
+from pymodbus.client import ModbusTcpClient
 
 import edgeforce
 from benchmarks.monitoring import true_damage
 from benchmarks.support.commands import example
+from benchmarks.support.servers import free_port
 from benchmarks.support.truths import girder_under_traffic
 from edgeforce.cli.screen import summary_lines
 from edgeforce.outputs.report import charts
 from edgeforce.outputs.view.metrics import metrics_text
 from edgeforce.rig.loading import parse_rig
+from edgeforce.workflows.run import LiveRun
 
 RATE, SECONDS, GAUGES = 200, 120, slice(0, 4)
 MPA_PER_MICROSTRAIN = 0.21
@@ -96,6 +99,26 @@ def test_a_peak_that_a_file_clips_counts_to_its_limit_and_the_other_gauges_give_
     assert sum("lower bound" in caution for caution in figures["cautions"]) == 2 and not losses(figures)
 
 
+@pytest.mark.parametrize(("samples", "is_flat"), [(4, False), (4, True), (600, True)])
+def test_a_spike_on_one_gauge_adds_no_damage(samples, is_flat):
+    readings, stress = traffic()
+    clean, *before = counted(readings)
+    spike = slice(stress.argmin(), stress.argmin() + samples)
+    readings[spike, 1] = 3000 + readings[spike, 1] * (not is_flat)
+    figures, *counts = counted(readings)
+    assert [count["damage"] for count in counts] == pytest.approx([c["damage"] for c in before], rel=0.1)
+    assert figures["channels"]["g2"]["max"] <= clean["channels"]["g2"]["max"] and not clean["cautions"]
+
+
+def replaying(folder, readings, speed, **tables):
+    names = ",".join(sensor.name for sensor in rig().sensors)
+    np.savetxt(folder / "readings.csv", readings, delimiter=",", header=names, comments="")
+    source = {"name": "file", "kind": "replay", "file": str(folder / "readings.csv"), "speed": speed}
+    document = example("bridge", fatigue=TABLES, source=[source], realtime={"max_backlog": 30.0}, **tables)
+    del document["simulation"]
+    return parse_rig(document)
+
+
 @pytest.fixture(scope="module")
 def dying_run(tmp_path_factory):
     """A replay whose second gauge clips, and whose sensors all die after 20 of its 30 seconds."""
@@ -103,12 +126,7 @@ def dying_run(tmp_path_factory):
     readings = readings[max(0, stress.argmax() - 8 * RATE) :][: 30 * RATE]
     readings[:, 1] = np.minimum(readings[:, 1], 0.9 * readings[: 20 * RATE, 1].max())
     readings[20 * RATE :] = readings[20 * RATE]
-    names = ",".join(sensor.name for sensor in rig().sensors)
-    np.savetxt(folder / "readings.csv", readings, delimiter=",", header=names, comments="")
-    source = {"name": "file", "kind": "replay", "file": str(folder / "readings.csv"), "speed": 20.0}
-    document = example("bridge", fatigue=TABLES, source=[source], realtime={"max_backlog": 30.0})
-    del document["simulation"]
-    return folder / "logs", edgeforce.run(parse_rig(document), out=folder / "logs")
+    return folder / "logs", edgeforce.run(replaying(folder, readings, 20.0), out=folder / "logs")
 
 
 def test_with_every_sensor_dead_no_output_shows_a_guess_and_each_has_the_cautions(dying_run):
@@ -149,3 +167,21 @@ def test_the_page_begins_with_the_cautions_and_draws_a_short_period_from_its_sam
     stress = edgeforce.read(log)["weld"]
     for at in (len(time) // 4, len(time) // 2):
         assert damage[at] == pytest.approx(true_damage(stress[: round((time[at] - time[0]) * RATE) + 1]))
+
+
+def test_modbus_shows_the_alarm_the_caution_and_no_guess_while_the_gauges_are_lost(tmp_path):
+    readings = traffic()[0]
+    readings[RATE:, GAUGES] = np.nan
+    port = free_port()
+    live = LiveRun(replaying(tmp_path, readings, 4.0, modbus={"port": port}), tmp_path / "logs", None)
+    seen = []
+
+    def look():
+        with ModbusTcpClient("127.0.0.1", port=port) as client:
+            seen[:] = client.read_holding_registers(14, count=4).registers if client.connected else seen
+        if seen[:2] == [1, 1]:
+            live.pipeline.stop.set()
+        return ""
+
+    live.run(None, look)
+    assert seen[:2] == [1, 1] and np.isnan(np.array(seen[2:], ">u2").view(">f4")).all()

@@ -21,6 +21,7 @@ class ModbusOutput(OptionalOutput):
 
     def __init__(self, settings: ModbusSettings, pipeline: Pipeline) -> None:
         self._settings, self._monitor = settings, pipeline.monitor
+        self._sensor_watch = pipeline.stream.sensor_watch
         self._health_of_run = pipeline.health
         self._alarm_changes = pipeline.monitor.follow_alarms()
         self._registers = Registers(RegisterMap(pipeline.rig, pipeline.stream.columns))
@@ -44,6 +45,7 @@ class ModbusOutput(OptionalOutput):
                 first, rows = reader.take(reader.ring.capacity)
                 if len(rows):
                     self._registers.add(first, rows)
+                    self._registers.blind_columns = self._blind_columns()
                 while self._alarm_changes:
                     self._registers.alarms_raised += self._alarm_changes.popleft().is_on
                 self._clients, self._lost = len(server.active_connections), reader.lost
@@ -52,6 +54,12 @@ class ModbusOutput(OptionalOutput):
                 await asyncio.sleep(_FEED_SECONDS)
         finally:
             await server.shutdown()
+
+    def _blind_columns(self) -> list[int]:
+        """Where every sensor is out, the rows' own flags say so."""
+        is_out = self._sensor_watch.states > 0
+        channels = self._monitor.channels if is_out.any() and not is_out.all() else ()
+        return [column for column, channel in enumerate(channels) if channel.is_blind(0, is_out)]
 
     def _read(self) -> list[int]:
         self._requests += 1

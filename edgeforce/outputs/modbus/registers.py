@@ -91,6 +91,8 @@ class Registers:
         self._sample = self._status = self._heartbeat = self.alarms_raised = 0
         self._arrived = -math.inf
         self.has_cautions = False
+        self.blind_columns: list[int] = []
+        """The places in a row of the estimates whose own sensors are all out."""
         self.size = FIRST_VALUE + 2 * len(self._columns)
 
     def add(self, first: int, rows: Array) -> None:
@@ -126,6 +128,7 @@ class Registers:
             )
             highest, deepest = np.split(np.fmax.reduce(extremes), 2)
             values[self._peak_places] = np.where(highest >= deepest, highest, -deepest)
+            values[np.isin(self._columns, self.blind_columns)] = np.nan
             flags = int(np.bitwise_or.reduce(raised))
         bits = sum({1 << self._alarm_bits[name] for name in alarms})
         head = [MAP_VERSION, self._heartbeat, self._status | flags & STALE, flags]

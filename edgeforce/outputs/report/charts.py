@@ -119,6 +119,9 @@ def trends(named: Sequence[tuple[str, Trend]], origin: float | None) -> str:
         if len(time) < 40:
             axes.vlines(time, trend.low, trend.high, color=BLUE, alpha=alpha)
         axes.set_title(heading)
+        axes.update_datalim(
+            [(time[0], 0), (time[-1], 0)], updatey=False
+        )  # or blind time at an end is cut off
         axes.margins(x=0.005)
     return _svg(figure)
 

@@ -137,7 +137,10 @@ function drawHealth(health, fatigue) {
   drawMonitors(health, fatigue);
   const parts = (group) => Object.entries(health[group]);
   const trouble = [...parts("sources"), ...parts("outputs")].filter(([, part]) => part.problem);
-  const words = [...health.alarms.map((alarm) => `ALARM ${labelOf(alarm)}`), ...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
+  // A lost source raises an alarm for each of its sensors; the table of events lists them.
+  const isAlone = (alarm) => health.alarms.filter((other) => other.name === alarm.name).length === 1;
+  const alarms = new Set(health.alarms.map((alarm) => `ALARM ${isAlone(alarm) ? labelOf(alarm) : alarm.name}`));
+  const words = [...alarms, ...trouble.map(([name, part]) => `${name} ${part.state}`), ...health.status];
   showState(words.join(", ") || "ok", words.length > 0);
   byId("run").textContent = `${health.method}, ${health.seconds.toFixed(1)} s, ${counted(health.lost_samples, "sample")} lost`;
   byId("budget").value = health.latency_ms.p99 / health.budget_ms;
