@@ -75,7 +75,7 @@ def seasons(folder):
         for seed in SEEDS:
             summer, (readings, true) = record(seed, 1.0)[0], record(seed, 0.94)
             tuned, half = edgeforce.tune(rig, summer[: len(summer) // 2]), len(true) // 2
-            tracked = rigs.changed(tuned, tracking={})
+            tracked = rigs.changed(tuned, tracking={"cause": "modulus"})
             held, winter = (edgeforce.estimate(own, readings) for own in (tuned, tracked))
             change = (
                 winter["frequency_shift"][-1] - edgeforce.estimate(tracked, summer)["frequency_shift"][-1]

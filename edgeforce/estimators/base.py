@@ -212,31 +212,26 @@ class Estimator(ABC):
         rest[:, sensors] = np.nan
         self._take(rest, row, Status.OUTLIER | (0 if is_whole else Status.MISSING))
 
-    def _surprise(self, innovation: Innovation, threshold: float) -> int:
-        """The flag of a jump that is taken as real. Under an ambient load, every axle that comes on is one."""
-        is_ordinary = self._is_ambient and innovation.nis < _ORDINARY_JUMP * threshold
-        return 0 if is_ordinary else Status.SURPRISE
-
     def _open_trial(self, sample: Array, row: Array) -> None:
         self._guard[guard.EVENT] = guard.NO_EVENT
         present = int(np.sum(np.abs(sample) < guard.LARGEST_READING))
         threshold = guard.threshold(self._guard, present)
         innovation = self._suspect_innovation()
         culprits = innovation.culprits(threshold)
-        repaired = sample - innovation.explained_by_sensors(culprits) / self._sensor_factors
-        # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
         could_be_force = innovation.could_be_force(threshold, culprits)
-        trust = self.delay == 0 and could_be_force
+        if self._is_ambient and could_be_force and innovation.nis < _ORDINARY_JUMP * threshold:
+            self._take(sample, row)  # every axle that comes on is such a jump
+            return
+        repaired = sample - innovation.explained_by_sensors(culprits) / self._sensor_factors
         before, real_row = self._save(), np.empty_like(row)
-        self._take(
-            sample, real_row, self._surprise(innovation, threshold) if could_be_force else Status.SURPRISE
-        )
+        self._take(sample, real_row, Status.SURPRISE)
         as_real = self._save()
         self._restore(before)
         self._take(repaired, row, Status.OUTLIER | (0 if present == sample.size else Status.MISSING))
         is_no_force = innovation.is_no_force(threshold, culprits)
         self._trial = Trial(as_real, self._save(), culprits, threshold, present, is_no_force, innovation.nis)
-        if trust:
+        # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
+        if self.delay == 0 and could_be_force:
             row[:] = real_row
 
     def _continue_trial(self, trial: Trial, sample: Array, row: Array) -> None:
@@ -263,7 +258,7 @@ class Estimator(ABC):
             self._restore(trial.as_real)
             if trial.is_spike and self._audit:
                 self._audit.note_spike()
-        self._take(sample, real_row, self._surprise(innovation, trial.threshold) if goes_on else 0)
+        self._take(sample, real_row, Status.SURPRISE if goes_on else 0)
         trial.samples += 1
         is_over = trial.samples >= TRIAL_SAMPLES
         if not trial.is_spike and (goes_on or trial.is_real(real_row[0, -2], row[0, -2])):
@@ -283,7 +278,7 @@ class Estimator(ABC):
         self._trial = None
         if has_returned:
             self._take(sample, row)
-        elif trial.samples == LONGEST_SPIKE and not (self._audit and self._audit.leaves_out(trial.culprits)):
+        elif trial.samples >= LONGEST_SPIKE and not (self._audit and self._audit.leaves_out(trial.culprits)):
             self._take(sample, row, Status.SURPRISE)
         else:
             self._trial = trial

@@ -64,6 +64,14 @@ def test_a_long_spike_is_set_aside_where_the_force_has_a_known_place(method, del
     assert np.abs(result.forces - truth.forces)[1400:1700].max() < 0.3 * rig.forces[0].rms
 
 
+def test_a_spike_is_set_aside_while_the_frequencies_are_tracked():
+    readings, stress = (part[:6000].copy() for part in traffic())
+    readings[4000:4030, 2] += 3000.0
+    result = rigs.estimate(rigs.changed(BRIDGE, tracking={}), readings)
+    assert np.flatnonzero(result.status).tolist() == list(range(4000, 4030))
+    assert np.abs(result.virtuals[:, 0] - stress).max() < 0.15 * stress.max()
+
+
 def test_a_gauge_that_steps_under_traffic_is_left_out_until_it_returns():
     readings, stress = (part[:12_000].copy() for part in traffic())
     readings[2000:8000, 1] += 3000.0

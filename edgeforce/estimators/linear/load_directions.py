@@ -28,7 +28,8 @@ def load_directions(problem: Problem, gains: Gains, forces: int) -> LoadDirectio
     """
     present, own = gains.present > 0, slice(problem.structure_states)
     observation = problem.observation * gains.present[:, None]
-    loop, caused = problem.transition - gains.predictor @ observation, problem.noise.copy()
+    loop: Array = problem.transition - gains.predictor @ observation
+    caused: Array = problem.noise.copy()
     caused[own, own] = 0.0
     with np.errstate(all="ignore"):
         for _ in range(_DOUBLINGS):
