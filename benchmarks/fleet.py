@@ -2,6 +2,7 @@
 
     python -m benchmarks.fleet many [--nodes 200]    a day of each node's records, with the broker restarted meanwhile
     python -m benchmarks.fleet outage                a real run; the broker is killed for a minute, the node meanwhile
+    python -m benchmarks.fleet power                 the broker is killed after a backlog; then frozen, and killed
 
 In `many` a node is the real summary, spool and MQTT output, in a thread, with no sensors or estimator behind it.
 """
@@ -198,13 +199,44 @@ def outage(folder: Path) -> None:
         )
 
 
+def power(folder: Path) -> None:
+    """The reader is away, so only what the broker has saved, or is sent again, can arrive."""
+    channels, records = one_day()
+    with persistent(folder) as broker:
+        with subscriber(broker.port):
+            pass
+        broker.stop()  # so that it has saved the subscription
+        broker.start()
+        node = Node(folder / "node", broker.port, channels)
+        for is_frozen in (False, True):
+            before = node.output.health()["messages"]
+            node.store.save(2 * records, [], [])
+            wait_for(lambda: node.output.health()["messages"] >= before + 2 * len(records))  # noqa: B023
+            if is_frozen:
+                broker.freeze()
+                time.sleep(25)
+            broker.kill()
+            broker.start()
+            time.sleep(10)
+            wait_for(lambda: not node.output.health()["unconfirmed_messages"])
+        node.stop()
+        node.join()
+        with subscriber(broker.port) as heard:
+            settle(heard)
+    counts = {name: 4 * sum(record.kind == kind for record in records) for kind, name in TOPICS.items()}
+    print(tally(heard, {f"bridge/node/{name}": count for name, count in counts.items()}))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.fleet", description=__doc__)
-    parser.add_argument("which", choices=["many", "outage"])
+    parser.add_argument("which", choices=["many", "outage", "power"])
     parser.add_argument("--nodes", type=int, default=200)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        many(Path(folder), arguments.nodes) if arguments.which == "many" else outage(Path(folder))
+        if arguments.which == "many":
+            many(Path(folder), arguments.nodes)
+        else:
+            {"outage": outage, "power": power}[arguments.which](Path(folder))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import getpass
 import json
+import signal
 import socket
 import subprocess
 import time
@@ -45,6 +46,10 @@ class Mosquitto:
     def kill(self):
         self._process.kill()
         self._process.wait()
+
+    def freeze(self):
+        """Its connections stay open and silent, as after a power cut."""
+        self._process.send_signal(signal.SIGSTOP)
 
     def stop(self):
         self._process.terminate()

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from edgeforce.outputs.summary_store import SummaryStore, is_damage, set_aside
-from edgeforce.outputs.totals import COPY_NAME, Ledger, Totals, matched, read_copy, recover, write_copy
+from edgeforce.outputs.totals import Ledger, Totals, matched, read_copy, recover, write_copy
 from edgeforce.recordings.summary_file import SUMMARY_NAME, Record
 from edgeforce.runtime.live_monitor import Checkpoint, LiveMonitor
 
@@ -39,7 +39,7 @@ class Keeper:
         self._copy = read_copy(directory)
         """As the run found it."""
         self._backup = {key: self._copy[key] for key in _COPIED_STATE if self._copy and key in self._copy}
-        self._has_history = has_history or (directory / COPY_NAME).exists()
+        self._has_history = has_history or self._copy is not None
         self._base: Totals | None = None
         """What the run goes on from. None until that is known."""
         self._has_opened = self._has_saved = False

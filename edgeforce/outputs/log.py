@@ -42,7 +42,7 @@ class LogOutput:
         self._open: tuple[Path, BinaryIO, LogEncoder] | None = None
         self._first = self._next = self._written = self._files = 0
         self._health_due = self._retry_at = self._start_time = 0.0
-        self._problem = ""
+        self._problem = self._cause = ""
         self._reader: Reader | None = None
         self._dropped = 0
         self.latest: Path | None = None
@@ -111,7 +111,7 @@ class LogOutput:
         if self._cap is not None:
             self._folder.trim(self._cap - self._file_bytes)
         if self._problem or self._is_shared:
-            self._require_room(_ROOM_TO_RESUME + count * self._row_bytes)
+            self._require_room(_ROOM_TO_RESUME * bool(self._problem) + count * self._row_bytes)
         self._start_time = self._pipeline.wall_time_of(first)
         start = datetime.fromtimestamp(self._start_time, UTC)
         path, number, file = self._folder.create(start)
@@ -162,13 +162,15 @@ class LogOutput:
         if not self._problem:
             log.warning("cannot write the log, and will keep trying; estimation goes on: %s", error.strerror)
         self._problem, self._retry_at = str(error.strerror), time.monotonic() + _RETRY_SECONDS
+        self._cause = self._problem
         with contextlib.suppress(OSError):
             self._close(complete=False)
 
     def health(self) -> dict[str, Any]:
         lost = self._dropped + (self._reader.lost if self._reader else 0)
-        cautions = [f"The logs cannot be written: {self._problem}."] * bool(self._problem)
-        cautions += [f"{lost} samples of this run are missing from the logs."] * bool(lost)
+        caution = (
+            f"{lost} samples of this run are missing from the logs: {self._cause or 'the disk is too slow'}."
+        )
         return {
             "state": "failing" if self._problem else "ok",
             "problem": self._problem,
@@ -176,5 +178,5 @@ class LogOutput:
             "files": self._files,
             "samples": self._written,
             "lost_samples": lost,
-            "cautions": cautions,
+            "cautions": [caution] * bool(lost),
         }

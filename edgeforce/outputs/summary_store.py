@@ -24,6 +24,7 @@ from edgeforce.recordings.summary_file import (
     last_interval,
     last_row,
     record_checksum,
+    rows_after,
     rows_of,
 )
 
@@ -33,6 +34,8 @@ _PASSING_FAULTS = ("BUSY", "LOCKED", "FULL", "IOERR", "CANTOPEN", "NOMEM", "PERM
 """SQLite's errors that blame the disk or another program. Any other means that the file is damaged."""
 _LOCK_SECONDS = 0.2  # to wait for another writer; records wait in memory for longer
 _LARGEST_KEPT = 12  # events of each name whose waveforms go last: as many as a report can draw
+_PAGE_BYTES = 1024  # a checkpoint changes a few bytes in each of a dozen pages, and writes them whole
+_JOURNAL_BYTES = 500_000  # at which the journal is merged into the file
 _FILE_ENDINGS = ("", "-wal", "-shm")
 _KINDS: tuple[Kind, ...] = ("statistics", "event")
 
@@ -79,7 +82,9 @@ def _create(path: Path) -> None:
     try:
         draft.unlink(missing_ok=True)
         with contextlib.closing(connect(draft, "rwc")) as database:
-            database.executescript(f"PRAGMA journal_mode = OFF; {SCHEMA} {CHECKSUMS_SCHEMA};")
+            database.executescript(
+                f"PRAGMA page_size = {_PAGE_BYTES}; PRAGMA journal_mode = OFF; {SCHEMA} {CHECKSUMS_SCHEMA};"
+            )
             with database:
                 put_state(database, {"series": compact_json(uuid.uuid4().hex)})
         set_aside(path)
@@ -103,10 +108,12 @@ class SummaryStore:
         try:
             if not format_of(database, path):
                 database.executescript(SCHEMA)
+            pages = _JOURNAL_BYTES // database.execute("PRAGMA page_size").fetchone()[0]
             database.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 128;"
+                f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = {pages};"
                 f"PRAGMA journal_size_limit = 1000000; {CHECKSUMS_SCHEMA};"
             )
+            next(rows_after(database, 0), None)  # what a report could not read must not be written on
             self.found = State.read(database)
             """As the file had it."""
             self.rows: int = database.execute("SELECT count(*) FROM records").fetchone()[0]

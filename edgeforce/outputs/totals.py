@@ -17,10 +17,15 @@ from edgeforce.recordings.summary_file import Record, State, compact_json
 COPY_NAME = "totals.json"
 COPY_FORMAT = 1
 _COPY_BYTES = 16_384  # taken at once, so that a growing residue needs no new block of a full disk
+_READS = 3  # one may meet a run's writing
 _NO_RESIDUE: dict[str, Any] = {"reversals": [], "extreme": None, "direction": 0.0}
 _FAULTS = {
     "summary": "The summary was found damaged, emptied or deleted on {date}, and a new one was begun.",
     "state": "The summary's saved state was found damaged on {date}, and was restored. Check the disk.",
+    "copy": (
+        "The second copy of the totals was found damaged on {date}. If the summary could not be written just "
+        "before that, the damage of that time is missing. Check the disk."
+    ),
     "totals": (
         "No whole copy of the fatigue totals was found on {date}. Damage from before then may be missing, "
         "so the life may be too long; put what is known of it in `used`."
@@ -106,15 +111,19 @@ def recover(state: State | None, copy: Mapping[str, Any] | None, latest: Record 
     faults = totals.ledger.faults = dict(totals.ledger.faults)
     if state.damaged:
         faults["state"] = now
-    if latest and not is_checked and _mend(totals.counts, latest, bool(whole) or "fatigue" in state.checked):
+    if copy == {}:
+        faults["copy"] = now
+    # A fault that was found elsewhere explains why counts with no checksum differ from the latest record.
+    are_trusted = bool(whole or state.damaged) or "fatigue" in state.checked
+    if latest and not is_checked and _mend(totals.counts, latest, are_trusted):
         faults["state"] = now
     if "fatigue" in state.damaged and not (whole or latest):
         faults["totals"] = now
     return totals
 
 
-def _mend(counts: list[dict[str, Any]], latest: Record, are_checked: bool) -> bool:
-    """Take the record's total for each count that is absent, or is behind it, or differs with no checksum."""
+def _mend(counts: list[dict[str, Any]], latest: Record, are_trusted: bool) -> bool:
+    """Take the record's total for each count that is absent, or is behind it, or differs and is not trusted."""
     recorded = [
         {"definition": definition_of(each), "total": each["total"]} for each in latest.body["fatigue"]
     ]
@@ -123,7 +132,7 @@ def _mend(counts: list[dict[str, Any]], latest: Record, are_checked: bool) -> bo
         if index is None:
             counts.append(count | _NO_RESIDUE)
         elif count["total"]["seconds"] > counts[index]["total"]["seconds"] or (
-            not are_checked and count["total"] != counts[index]["total"]
+            not are_trusted and count["total"] != counts[index]["total"]
         ):
             counts[index] = count | _NO_RESIDUE
         else:
@@ -146,16 +155,21 @@ def unsealed(value: Any) -> dict[str, Any] | None:
 
 
 def read_copy(folder: Path) -> dict[str, Any] | None:
-    """Some values of the summary's state, by key. None if the file is absent or damaged."""
-    try:
-        copy = unsealed(json.loads((folder / COPY_NAME).read_bytes().decode()))
-    except (OSError, ValueError):
-        return None
+    """Some values of the summary's state, by key. None if the file is absent, and empty if it is damaged."""
+    copy = None
+    for _ in range(_READS):
+        try:
+            if copy := unsealed(json.loads((folder / COPY_NAME).read_bytes().decode())):
+                break
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError):
+            continue
     if copy and copy["format"] > COPY_FORMAT:
         raise InputError(
             f"{folder / COPY_NAME} was written by a later release of edgeforce; upgrade to use it"
         )
-    return copy
+    return copy or {}
 
 
 def write_copy(folder: Path, values: Mapping[str, Any]) -> None:

@@ -4,6 +4,7 @@ import json
 import math
 import sqlite3
 import zlib
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ CHECKSUMS_SCHEMA = "CREATE TABLE IF NOT EXISTS checksums (id INTEGER PRIMARY KEY
 """A table of its own, so that a summary without it is still of the same format."""
 Kind = Literal["statistics", "event"]
 TIME_KEYS = ("time", "start", "first", "end")
+_MOST_UNREACHABLE = 100_000  # rows in a run: more than a damaged page can hide
 _STATE_TYPES: dict[str, Any] = {
     "series": str,
     "sequences": dict,
@@ -53,6 +55,7 @@ _BODY_KEYS = {
 _CHANNEL_KEYS = {"min", "max", "mean", "rms", "samples", "unit"}
 _COUNT_KEYS = {"name", "channel", "unit", "curve", "factor", "gate", "slope", "reference_range"}
 _COUNT_KEYS |= {"reference_cycles", "histogram", "total"}
+_HISTOGRAM_CELLS = 64 * 32
 _TOTAL_KEYS = {"damage", "cycles", "power_sum", "seconds"}
 
 
@@ -125,6 +128,9 @@ def _is_well_formed(kind: str, body: Any) -> bool:
             and all(
                 count.keys() >= _COUNT_KEYS | _TOTAL_KEYS
                 and count["histogram"].keys() >= {"widths", "bins", "halves"}
+                and len(count["histogram"]["widths"]) == 2
+                and min(count["histogram"]["widths"]) > 0
+                and all(place in range(_HISTOGRAM_CELLS) for place in count["histogram"]["bins"])
                 and len(count["histogram"]["bins"]) == len(count["histogram"]["halves"])
                 and is_whole_total(count["total"])
                 for count in body["fatigue"]
@@ -166,6 +172,31 @@ def rows_of(database: sqlite3.Connection, clause: str, *values: Any) -> Iterator
         else:
             is_whole = body is not None and expected == record_checksum(kind, sequence, text)
         yield Row(number, sequence, Record(cast(Kind, kind), body, id=number) if is_whole else None)
+
+
+def rows_after(database: sqlite3.Connection, number: int) -> Iterator[Row]:
+    """In the order of writing. It uses no index, and feels its way past a page that is damaged."""
+    highest = (
+        database.execute("SELECT CAST(max(seq) AS INTEGER) FROM sqlite_sequence").fetchone()[0] or math.inf
+    )
+    failures = 0
+    while failures < _MOST_UNREACHABLE and number < highest:
+        try:
+            # After an error one row at a time, since the error of a row also loses the one before it.
+            for row in rows_of(database, "WHERE id > ? ORDER BY id LIMIT ?", number, 1 if failures else -1):
+                is_in_order = number < row.id <= highest
+                number = row.id if is_in_order else number + 1
+                yield row if is_in_order else Row(number, 0, None)
+            if not failures:
+                return
+            failures = 0
+        except sqlite3.DatabaseError as error:
+            if not getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
+                raise
+            if failures:
+                number += 1
+                yield Row(number, 0, None)
+            failures += 1
 
 
 def last_row(database: sqlite3.Connection, kind: Kind) -> Row | None:
@@ -250,14 +281,8 @@ class Summary:
         )
 
     def all_records(self) -> Iterator[Record | None]:
-        """In the order of writing, with the clock's own dates. None stands for each that is damaged.
-
-        It uses no index, since a damaged one would leave records out in silence.
-        """
-        try:
-            yield from (row.record for row in rows_of(self._database, "ORDER BY id"))
-        except sqlite3.DatabaseError:  # the rest of the table cannot be reached
-            yield None
+        """In the order of writing, with the clock's own dates. None stands for each that is damaged."""
+        yield from (row.record for row in rows_after(self._database, 0))
         yield from self.state.unfinished
 
     @cached_property
@@ -279,7 +304,7 @@ class Summary:
         try:
             return last_interval(self._database, self.state)
         except sqlite3.DatabaseError:
-            return None
+            return next(iter(deque(self.records("statistics"), maxlen=1)), None)
 
     def dated_records(self) -> Iterator[Record | None]:
         """As `all_records`, with those of a wrong clock moved beside their neighbours."""

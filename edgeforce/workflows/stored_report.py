@@ -111,6 +111,18 @@ def _take_stored_totals(
         )
 
 
+def _document_of(summary: Summary) -> dict[str, Any]:
+    """Its rig. The figures do not need it, so a damaged one is left out."""
+    with contextlib.suppress(tomllib.TOMLDecodeError, KeyError, TypeError):
+        document = tomllib.loads(summary.rig_text)
+        if all(
+            table["name"]
+            for table in (*document["sensor"], *document.get("force", ()), *document.get("virtual", ()))
+        ):
+            return document
+    return {"sensor": []}
+
+
 def _overlap(one: Period, other: Period) -> float:
     return max(0.0, min(one[1], other[1]) - max(one[0], other[0]))
 
@@ -142,9 +154,7 @@ class _Coverage:
 class _Folder:
     def __init__(self, path: Path, summary: Summary, totals: Totals, request: Request) -> None:
         self._path, self._summary, self._totals, self._request = path, summary, totals, request
-        self._document: Mapping[str, Any] = {"sensor": []}
-        with contextlib.suppress(tomllib.TOMLDecodeError):
-            self._document = {**self._document, **tomllib.loads(summary.rig_text)}
+        self._document = _document_of(summary)
         self._logs = named_logs(path) if path.is_dir() else []
         assert summary.start is not None
         self._start = summary.start

@@ -4,11 +4,13 @@ import json
 import os
 import shutil
 import subprocess
+import tomllib
 import urllib.parse
 import urllib.request
 from pathlib import Path
 
 import pytest
+from paho.mqtt.client import topic_matches_sub
 
 import edgeforce
 from benchmarks.support.commands import example, started, write_rig
@@ -194,6 +196,7 @@ def test_influxdb_takes_the_lines_once_and_answers_the_dashboard(tmp_path, influ
     with Mosquitto(tmp_path) as broker, subscriber(broker.port) as heard:
         rig = node(broker.port, AWKWARD, format="influx")
         rig["virtual"][0]["name"] = AWKWARD
+        rig["event"].append({"name": AWKWARD + "on", "channel": "tip", "above": -1e6})
         edgeforce.run(parse_rig(rig), 1, out=tmp_path / "logs")
         wait_for(lambda: heard.on("/status") and heard.on("/status")[-1]["state"] == "offline")
     assert {topic for topic, _ in heard} == {
@@ -218,3 +221,39 @@ def test_influxdb_takes_the_lines_once_and_answers_the_dashboard(tmp_path, influ
         for name, value in fill.items():
             query = query.replace(name, value)
         assert influx("query", q=query).get("series"), query
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX paths")
+def test_an_alarm_that_stays_on_reaches_influxdb_by_telegrafs_topics(tmp_path, influx):
+    telegraf = tomllib.loads((Path(__file__).parents[2] / "deploy" / "fleet" / "telegraf.conf").read_text())
+    topics = {each["data_format"]: each["topics"] for each in telegraf["inputs"]["mqtt_consumer"]}
+
+    def read_as(form):
+        return [
+            sent
+            for topic, sent in list(heard)
+            if any(topic_matches_sub(each, topic) for each in topics[form])
+        ]
+
+    def latest(query):
+        for payload in read_as("influx")[len(written) :]:
+            written.append(influx("write", payload))
+        return [series["values"][-1][1:] for series in influx("query", q=query).get("series", [])]
+
+    written, alarm = [], "SELECT active FROM edgeforce_alarm WHERE \"name\" = 'always on'"
+    with Mosquitto(tmp_path) as broker, subscriber(broker.port) as heard:
+        rig = node(broker.port, AWKWARD, format="influx")
+        write_rig(tmp_path, rig | {"event": [{"name": "always on", "channel": "tip", "above": -1e6}]})
+        (tmp_path / "logs").mkdir()
+        (tmp_path / "logs" / "summary.sqlite").touch()  # emptied, which is a caution
+        with started("run", "rig.toml", cwd=tmp_path) as run:
+            run.until(lambda: latest(alarm) == [[1]])
+            ((alarms, text),) = latest("SELECT alarms, caution_text FROM edgeforce_status")
+            assert alarms == 1 and "emptied" in text and not latest("SELECT * FROM edgeforce_event")
+            run.until(lambda: latest("SELECT remaining_years FROM edgeforce_fatigue"))
+            run.stop()
+        wait_for(lambda: latest(alarm) == [[0]])
+    assert {"damage_low", "damage_high", "flagged_share"} <= {
+        key for key, _ in influx("query", q="SHOW FIELD KEYS FROM edgeforce_fatigue")["series"][0]["values"]
+    }
+    assert json.loads(read_as("json")[0])["state"] == "online"

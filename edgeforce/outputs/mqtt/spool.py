@@ -2,12 +2,13 @@
 
 import time
 from collections import deque
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from edgeforce.outputs.summary_store import connect, put_state
 from edgeforce.outputs.totals import sealed, unsealed
-from edgeforce.recordings.summary_file import Row, State, compact_json, rows_of, state_of
+from edgeforce.recordings.summary_file import Row, State, compact_json, rows_after, state_of
 
 SETTLING_SECONDS = 20.0
 """A broker acknowledges a message before it has saved it. The shipped mosquitto.conf saves every 10 s."""
@@ -73,7 +74,7 @@ class Spool:
         """The next records that are whole. The gap in `sequence` counts the others."""
         if limit <= 0:
             return []
-        rows = list(rows_of(self._database, "WHERE id > ? ORDER BY id LIMIT ?", self._read, limit))
+        rows = list(islice(rows_after(self._database, self._read), limit))
         self._read = rows[-1].id if rows else self._read
         return [row for row in rows if row.record]
 
@@ -85,7 +86,7 @@ class Spool:
         """When nothing is in flight. If no record is left to take, those that still seem to wait are gone."""
         with self._database as database:
             database.execute("BEGIN")
-            if database.execute("SELECT 1 FROM records WHERE id > ? LIMIT 1", (self._read,)).fetchone():
+            if next(rows_after(database, self._read), None):
                 return
             state = State.read(database).values
         written = state.get("sequences", {})
