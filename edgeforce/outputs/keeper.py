@@ -1,5 +1,6 @@
 """Stores a monitor's checkpoints so that no fault of the disk counts anything twice, or loses it in silence."""
 
+import contextlib
 import sqlite3
 import time
 import uuid
@@ -7,7 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from edgeforce.outputs.summary_store import SummaryStore, is_damage, set_aside
-from edgeforce.outputs.totals import Ledger, Totals, matched, read_copy, recover, write_copy
+from edgeforce.outputs.totals import COPY_NAME, Ledger, Totals, matched, read_copy, recover, write_copy
 from edgeforce.recordings.summary_file import SUMMARY_NAME, Record
 from edgeforce.runtime.live_monitor import Checkpoint, LiveMonitor
 
@@ -85,6 +86,9 @@ class Keeper:
         store.trim()
         self._backup = {key: store.state[key] for key in _COPIED_STATE if key in store.state}
         self._write_copy(totals)
+        if self._copy_problem:  # a later run that cannot read the summary must not go on from old totals
+            with contextlib.suppress(OSError):
+                (self._directory / COPY_NAME).unlink()
 
     def _save_the_totals_alone(self, is_last: bool) -> None:
         # Only a summary that is there, and cannot be read, may hold totals that nothing else does.

@@ -16,7 +16,7 @@ from edgeforce.runtime.ring import Reader
 log = logging.getLogger(__name__)
 
 _SYNC_SECONDS = 0.5  # as the logs
-_SPARING_SECONDS = 20.0  # with no logs: each checkpoint writes whole pages, which wear an SD card out
+_SPARING_SECONDS = 30.0  # with no logs: each checkpoint writes whole pages, which wear an SD card out
 
 
 def _pause_of(rig: Rig) -> float:

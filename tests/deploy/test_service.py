@@ -43,7 +43,9 @@ def test_installing_twice_changes_nothing_and_keeps_rigs(tmp_path):
 @pytest.mark.parametrize(("answer", "uptime", "looks"), [("yes", 10, 1), ("no", 118, 2), ("no", 5000, 0)])
 def test_the_unit_waits_for_the_clock_but_not_for_ever(tmp_path, answer, uptime, looks):
     """Each `sleep` here only adds a second to the uptime."""
-    (line,) = re.findall(r"^ExecStartPre=-(.*timedatectl.*)", (DEPLOY / "edgeforce@.service").read_text(), re.M)
+    (line,) = re.findall(
+        r"^ExecStartPre=-(.*timedatectl.*)", (DEPLOY / "edgeforce@.service").read_text(), re.M
+    )
     tools = {
         "timedatectl": f"echo >> looks; echo NTPSynchronized={answer}",
         "sleep": 'echo "$(($(cut -d. -f1 uptime) + 1)).00 0.00" > next; mv next uptime',

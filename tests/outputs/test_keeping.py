@@ -89,6 +89,18 @@ def test_a_real_lock_counts_nothing_twice_and_a_run_can_start_under_it(tmp_path)
         assert stored.last_interval.body["fatigue"][0]["total"]["damage"] == damage(figures)
 
 
+def test_a_run_that_began_from_an_old_copy_takes_up_the_newer_totals(tmp_path):
+    run(tmp_path, PASSAGES[:2])
+    old = (tmp_path / "totals.json").read_bytes()
+    run(tmp_path, PASSAGES[2:4], began=MONDAY + 2)
+    (tmp_path / "totals.json").write_bytes(old)
+    with closing(sqlite3.connect(tmp_path / "summary.sqlite", isolation_level=None)) as other:
+        other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
+        node = Node(tmp_path, MONDAY + 4)
+        node.feed(PASSAGES[4])
+    assert node.stop() and damage(edgeforce.report(tmp_path)) == damage_of(*PASSAGES[:5])
+
+
 def test_records_that_cannot_wait_are_counted_for_good(tmp_path, monkeypatch):
     monkeypatch.setattr(live_monitor, "_WAITING_RECORDS", 4)
     node = Node(tmp_path)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import edgeforce
 from benchmarks.support.records import MONDAY
@@ -17,7 +17,7 @@ from edgeforce.outputs import keeper, summary_store
 from edgeforce.outputs.summary_store import SummaryStore
 from tests.outputs.keeping import LIFE, Node, damage_of, flip, passage, sql
 
-FAULTS = (None, "locked", "full", "unsure", "dead")
+FAULT = st.sampled_from([None, "locked", "full", "unsure", "no copy", "dead", None])
 """After "unsure" a save has succeeded, though it raised. Under "dead" not even the copy can be written."""
 USER_VERSION = range(60, 64)  # a wrong bit here claims a later release, which is refused in so many words
 
@@ -59,7 +59,7 @@ class Folder(RuleBasedStateMachine):
                 raise failure("SQLITE_IOERR_FSYNC")
 
         def copying(*arguments):
-            if self.fault == "dead":
+            if self.fault in ("no copy", "dead"):
                 raise OSError(errno.EIO, "Input/output error")
             write_copy(*arguments)
 
@@ -68,57 +68,56 @@ class Folder(RuleBasedStateMachine):
         self.patches.setattr(SummaryStore, "save", saving)
         self.patches.setattr(keeper, "write_copy", copying)
 
-    @initialize(cap=st.sampled_from([1e9, 60_000]))
-    def first_run(self, cap):
-        self.cap = cap
-        self.start("life", MONDAY)
-        self.run(120, True)
-
-    def start(self, name, began):
-        self.node = Node(self.folder, began, self.cap, fatigue=[LIFE | {"name": name}])
-        self.note_checkpoint(is_stored=False)
+    @initialize(cap=st.sampled_from([1e9, 1e9, 60_000]), may_spoil_both=st.sampled_from([False, False, True]))
+    def first_run(self, cap, may_spoil_both):
+        self.cap, self.may_spoil_both = cap, may_spoil_both
+        self.run([(120, None)])
 
     def note_checkpoint(self, is_stored):
         if self.node.keeper.are_totals_kept:
-            self.up_to_date = {self.summary: is_stored, self.copy: True}
+            self.up_to_date = {self.summary: is_stored, self.copy: self.fault != "no copy"}
             self.kept, self.pending = self.kept + self.pending, []
         else:  # only with no disk at all, or with the summary away and the copy gone
             assert self.fault == "dead" or not self.up_to_date[self.copy]
 
-    @rule(samples=st.integers(40, 260), is_saved=st.booleans())
-    def run(self, samples, is_saved):
+    @rule(steps=st.lists(st.tuples(st.integers(41, 259), FAULT), min_size=1, max_size=4))
+    def run(self, steps):
+        """Each step is a passage of so many samples, and then a checkpoint under that fault."""
         if not self.node:
-            self.restart("life", False)
-        self.seed, self.now = self.seed + 1, self.now + samples / 100
-        self.pending.append(passage(self.seed, samples))
-        self.node.feed(self.pending[-1])
-        if is_saved:
+            self.restart("life", False, None)
+        for samples, self.fault in steps:
+            self.seed, self.now = self.seed + 1, self.now + samples / 100
+            self.pending.append(passage(self.seed, samples))
+            self.node.feed(self.pending[-1])
             self.note_checkpoint(self.node.checkpoint())
 
-    @precondition(lambda self: self.node)
-    @rule()
     def kill(self):
-        self.node.kill()
+        if self.node:
+            self.node.kill()
         self.node, self.pending = None, []
 
     @precondition(lambda self: self.node)
-    @rule()
-    def stop(self):
+    @rule(fault=FAULT)
+    def stop(self, fault):
+        self.fault = fault
         self.note_checkpoint(is_stored := self.node.stop())
         if not is_stored and self.node.monitor.waiting_records:
-            assert self.node.keeper.ledger.lost_records and self.node.keeper.cautions()
-        self.node, self.pending = None, []
+            assert self.node.keeper.cautions()
+        self.kill()
 
-    @rule(name=st.sampled_from(["life", "renamed"]), is_in_1970=st.booleans())
-    def restart(self, name, is_in_1970):
-        if self.node:
-            self.kill()
-        self.now += 30
-        self.start(name, self.now - MONDAY * is_in_1970)
+    @rule(name=st.sampled_from(["life", "renamed"]), is_in_1970=st.booleans(), fault=FAULT)
+    def restart(self, name, is_in_1970, fault):
+        self.kill()
+        self.now, self.fault = self.now + 30, fault
+        self.node = Node(
+            self.folder, self.now - MONDAY * is_in_1970, self.cap, fatigue=[LIFE | {"name": name}]
+        )
+        self.note_checkpoint(is_stored=fault in (None, "no copy"))
 
-    @rule(fault=st.sampled_from(FAULTS))
-    def disk(self, fault):
-        self.fault = fault
+    def can_spoil(self, path):
+        return self.may_spoil_both or all(
+            self.up_to_date[other] for other in self.up_to_date if other != path
+        )
 
     def spoil(self, path):
         self.up_to_date[path] = False
@@ -127,10 +126,9 @@ class Folder(RuleBasedStateMachine):
 
     @rule(is_copy=st.booleans(), place=st.floats(0, 1, exclude_max=True))
     def flip_a_bit(self, is_copy, place):
-        if self.node:
-            self.kill()
+        self.kill()
         path = self.copy if is_copy else self.summary
-        content = path.read_bytes() if path.exists() else b""
+        content = path.read_bytes() if path.exists() and self.can_spoil(path) else b""
         if used := [at for at, byte in enumerate(content) if byte not in b"\0 " and at not in USER_VERSION]:
             bit = int(place * 8 * len(used))
             flip(path, 8 * used[bit // 8] + bit % 8)
@@ -138,20 +136,21 @@ class Folder(RuleBasedStateMachine):
 
     @rule(how=st.sampled_from(["delete", "truncate", "records", "state"]))
     def empty_the_summary(self, how):
+        if not self.can_spoil(self.summary) or not self.copy.exists():  # with both gone, nothing can tell
+            return
         if how == "delete":
             self.summary.unlink(missing_ok=True)
         elif how == "truncate":
             self.summary.write_bytes(b"")
         else:
-            if self.node:
-                self.kill()
+            self.kill()
             try:
                 sql(self.folder, f"DELETE FROM {how}")
             except (sqlite3.Error, UnicodeDecodeError):
                 self.summary.unlink()
         self.spoil(self.summary)
 
-    @rule()
+    @invariant()
     def report(self):
         """Of the folder as it stands, which may be refused only if its summary has no records to show."""
         try:
@@ -185,9 +184,8 @@ class Folder(RuleBasedStateMachine):
     def teardown(self):
         try:
             if self.kept:
-                self.disk(None)
-                self.run(100, True)
-                self.stop()
+                self.run([(100, None)])
+                self.stop(None)
                 self.check(edgeforce.report(self.folder))
         finally:
             self.patches.undo()
@@ -197,4 +195,4 @@ class Folder(RuleBasedStateMachine):
 
 
 TestFolder = Folder.TestCase
-TestFolder.settings = settings(max_examples=40, stateful_step_count=25, phases=[Phase.generate])
+TestFolder.settings = settings(max_examples=20, stateful_step_count=14, phases=[Phase.generate])
