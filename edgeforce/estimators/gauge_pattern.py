@@ -28,6 +28,7 @@ from edgeforce.rig.schema import Rig
 _PERIODS = 48  # of the lowest mode in a window: some ten seconds on a road bridge, which is a few passages
 _FEWEST_SAMPLES = 512
 _MOST_SAMPLES = 4096  # a longer window keeps only every so many
+_GRID = 16  # a window's length is a multiple of this, which makes its transform quick
 _MOST_MISSING = 0.1  # of a gauge's samples in a window; up to here they are interpolated
 # Each band's edges over the lowest frequency, and the variance over a gauge's noise from which it is of use.
 _QUASI_STATIC = 0.0, 0.5, 25.0  # heat and creep lie here too, so the load must stand well clear
@@ -134,15 +135,16 @@ class GaugePattern:
         """At most `room` samples of all the sensors, as recorded."""
         taken = len(self._window) * self._stride - self.room
         kept, first = samples[-taken % self._stride :: self._stride], -(-taken // self._stride)
-        self._window[first : first + len(kept)] = kept[:, self._gauges]
+        self._window[first : first + len(kept)] = kept.take(self._gauges, axis=1)
         self.room -= len(samples)
         if self.room:
             return
         window = _without_gaps(self._window)
-        window -= np.median(window[::16], axis=0)
+        window -= _median(window[::_GRID], axis=0)
         # The window ends where it is stillest, so that a passage is rarely cut. The rest begins the next.
         half = len(window) // 2
-        end = half + int(np.argmin(np.nan_to_num(window[half:] ** 2) @ (1 / self._noise)))
+        ends = np.arange(half // _GRID + 1, len(window) // _GRID) * _GRID
+        end = int(ends[np.argmin(np.fmax(window[ends] ** 2, 0.0) @ (1 / self._noise))])
         self._window[: len(window) - end] = self._window[end:].copy()
         self.room = end * self._stride
         self._judge(window[:end])
@@ -153,12 +155,10 @@ class GaugePattern:
         noise = np.fmax(self._noise, powers[-len(powers) // 4 :].mean(axis=0))
         is_out = np.array([gauge in self.faulty for gauge in self._gauges])
         changes = np.array([each.changes(powers, frequencies, noise, is_out) for each in self._patterns])
-        steps = np.fmin(
-            *(each.evidence(own, is_out) for each, own in zip(self._patterns, changes, strict=True))
-        )
-        if np.isfinite(steps).any():
+        if np.isfinite(changes).sum(axis=1).max() > 1:
+            ratios = [each.evidence(own, is_out) for each, own in zip(self._patterns, changes, strict=True)]
             self._latest.append(_median(changes, axis=0))
-            self._weigh(np.nan_to_num(steps).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
+            self._weigh(np.nan_to_num(np.fmin(*ratios)).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
         if self._evidence.max() < _LARGEST_STEP / 2:
             for pattern in self._patterns:
                 pattern.learn()
@@ -193,6 +193,8 @@ class GaugePattern:
 def _without_gaps(window: Array) -> Array:
     """A copy, in which a gauge with long gaps is all NaN."""
     window, is_read = window.copy(), np.abs(window) < LARGEST_READING
+    if is_read.all():
+        return window
     for gauge in np.flatnonzero(~is_read.all(axis=0)):
         read = np.flatnonzero(is_read[:, gauge])
         is_working = len(read) > (1 - _MOST_MISSING) * len(window)
