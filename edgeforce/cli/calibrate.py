@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from edgeforce.cli.arguments import RigArgument, fit_picture
+from edgeforce.errors import InputError
 from edgeforce.files import check_writable, replacing
 
 if TYPE_CHECKING:
@@ -17,12 +18,17 @@ if TYPE_CHECKING:
 def calibrate(
     rig: RigArgument,
     recordings: Annotated[
-        list[Path], typer.Argument(metavar="RECORDING...", help="Hammer hits or shaker runs, with the force.")
-    ],
-    band: Annotated[
-        tuple[float, float], typer.Option(metavar="LOW HIGH", help="Hz: where the forces are to be right.")
+        list[Path],
+        typer.Argument(
+            metavar="RECORDING...",
+            help="Hammer hits or shaker runs, with the force; or passages of a known vehicle.",
+        ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The new rig file.")],
+    band: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="Hz: where the forces are to be right. Not for a moving load."),
+    ] = None,
     sample_rate: Annotated[
         float | None, typer.Option(metavar="HZ", help="Of the new rig; a measured one gets a fitting rate.")
     ] = None,
@@ -37,6 +43,14 @@ def calibrate(
     old = load_uncalibrated(rig)
     check_writable(output, recordings)
     plot = fit_picture(plot, output, [rig, *recordings])
+    if old.weighs_vehicles:
+        from edgeforce.cli.influence import calibrate_influence
+
+        return calibrate_influence(rig, recordings, output, plot, band, sample_rate)
+    if band is None:
+        raise InputError(
+            "--band is missing; give --band LOW HIGH, the Hz in which the forces are to be right"
+        )
     with replacing(plot, [rig, *recordings]) as draft:
         result = calibration_of(old, recordings, band, sample_rate)
 

@@ -43,7 +43,7 @@ class Estimator(ABC):
         self._layout = Layout(len(rig.forces), len(rig.virtuals), parameters)
         self._new_guard = guard.new_guard(rig, self._layout, delay)
         self._guard = self._new_guard.copy()
-        self._is_ambient = all(force.kind == "ambient" for force in rig.forces)
+        self._is_ambient = all(force.is_ambient for force in rig.forces)
         self._scale_uncertainties = [scale_uncertainty(rig, virtual) for virtual in rig.virtuals]
         self._trial: Trial | None = None
         self._inputs = Inputs(rig.sensors)

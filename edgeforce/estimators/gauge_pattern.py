@@ -47,7 +47,7 @@ _SIGMA_PER_MEDIAN_DEVIATION = 1.48
 def watched_gauges(rig: Rig) -> list[int]:
     """Under an ambient load, the sensors of strain and displacement, if there are two to compare."""
     gauges = [at for at, sensor in enumerate(rig.sensors) if sensor.kind in ("strain", "displacement")]
-    return gauges if len(gauges) > 1 and any(force.kind == "ambient" for force in rig.forces) else []
+    return gauges if len(gauges) > 1 and any(force.is_ambient for force in rig.forces) else []
 
 
 class _Pattern:

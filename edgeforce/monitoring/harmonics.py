@@ -87,7 +87,7 @@ class HarmonicChannels:
     """Each force's amplitude, frequency and phase, as derived channels."""
 
     def __init__(self, rig: Rig, settings: HarmonicsSettings) -> None:
-        forces = [force for force in rig.forces if force.kind != "ambient"]
+        forces = [force for force in rig.forces if not force.is_ambient]
         self.channels: Sequence[Channel] = [
             Channel(force.name + ending, force.unit if unit == "N" else unit)
             for force in forces
@@ -104,6 +104,6 @@ class HarmonicChannels:
 
 
 def harmonic_channels(rig: Rig) -> HarmonicChannels | None:
-    if rig.harmonics and all(force.kind == "ambient" for force in rig.forces):
+    if rig.harmonics and all(force.is_ambient for force in rig.forces):
         raise InputError("[harmonics] follows forces, and an ambient load has no column; remove the table")
     return HarmonicChannels(rig, rig.harmonics) if rig.harmonics else None

@@ -8,6 +8,7 @@ from edgeforce.rig.devices import Wiring
 from edgeforce.rig.section import Count, Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.structures import Pair, Place, Spot
 from edgeforce.rig.units import find_unit, unit_of
+from edgeforce.rig.weighing import ReferenceVehicle
 
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
@@ -20,6 +21,7 @@ _KEYS_OF_KIND = {
     "distributed": ("between", "places", "weights", "direction", "static", "measured"),
     "base": ("direction", "participation", "static", "measured"),
     "ambient": ("between", "places", "direction"),
+    "moving": ("reference",),
     "impact": ("at", "between", "candidates", "direction", "radius", "static", "measured"),
 }
 
@@ -70,7 +72,7 @@ class StaticCase(Section):
 
 class Force(Section):
     name: Name
-    kind: Literal["point", "moment", "distributed", "base", "ambient", "impact"] = "point"
+    kind: Literal["point", "moment", "distributed", "base", "ambient", "moving", "impact"] = "point"
     at: At = None
     direction: Direction | None = None
     between: Pair | None = None
@@ -81,6 +83,7 @@ class Force(Section):
     static: StaticCase | None = None
     participation: list[Number] | None = None
     """Of each imported mode in a motion of the ground."""
+    reference: ReferenceVehicle | None = None
     rms: Positive | None = None
     bandwidth: Positive | None = None
     prior: Literal["smooth", "white", "random-walk"] = "smooth"
@@ -135,6 +138,11 @@ class Force(Section):
         return FORCE_UNITS[self.quantity]
 
     @property
+    def is_ambient(self) -> bool:
+        """It acts anywhere, and has no column. To the estimator, moving vehicles are such a load."""
+        return self.kind in ("ambient", "moving")
+
+    @property
     def is_roving(self) -> bool:
         """Hits whose places are to be found."""
         return self.kind == "impact" and bool(self.between or self.candidates)
@@ -142,7 +150,7 @@ class Force(Section):
     @property
     def is_located(self) -> bool:
         """Whether it is one known pattern of load."""
-        return self.kind != "ambient" and not self.is_roving
+        return not self.is_ambient and not self.is_roving
 
     @property
     def place(self) -> Place:

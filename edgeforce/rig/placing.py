@@ -32,9 +32,12 @@ def check_places(
             _check_force(structure, force)
             if force.is_roving and len(forces) > 1:
                 raise ValueError("hits at unknown places must be the rig's only force; remove the others")
-            if force.kind == "ambient" and not virtuals and len(forces) == 1:
+            if force.kind == "moving":
+                _check_moving(structure, forces, sensors)
+            if force.is_ambient and not virtuals and len(forces) == 1:
                 raise ValueError(
-                    "an ambient load is not itself estimated; add a [[virtual]] for what is wanted"
+                    f"{'an ambient' if force.kind == 'ambient' else 'a moving'} load is not itself estimated "
+                    "at each sample; add a [[virtual]] for what is wanted"
                 )
         for load in loads:
             if load.force == force.name:
@@ -48,9 +51,21 @@ def check_places(
                 structure.check_place(response.place, response.kind)
 
 
+def _check_moving(structure: StructureBase, forces: Sequence[Force], sensors: Sequence[Sensor]) -> None:
+    if not isinstance(structure, Beam) or structure.is_nonlinear or structure.may_move_freely:
+        raise ValueError('vehicles are weighed only on a supported, linear beam; write kind = "ambient"')
+    if len(forces) > 1:
+        raise ValueError("moving vehicles must be the rig's only force; remove the others")
+    if len({sensor.at for sensor in sensors if sensor.kind == "strain"}) < 2:
+        raise ValueError(
+            "a vehicle's speed and weight need strain gauges at two places or more; "
+            'add one, or write kind = "ambient"'
+        )
+
+
 def _check_force(structure: StructureBase, force: Force) -> None:
     if isinstance(structure, Measured):
-        if force.kind == "ambient" or force.between:
+        if force.is_ambient or force.between:
             raise ValueError(
                 "a measured structure knows only the points at which it was calibrated; "
                 'name one, or list them as the candidates of kind = "impact"'
@@ -71,7 +86,7 @@ def _check_force(structure: StructureBase, force: Force) -> None:
     elif force.listed_places:
         for place in force.listed_places:
             structure.check_place(place, "force")
-    elif force.kind != "ambient":
+    elif not force.is_ambient:
         structure.check_place(force.place, "force")
     if force.direction and force.kind != "base" and not isinstance(structure, Modes):
         raise ValueError("direction has an effect only on a mesh; remove it")
@@ -80,8 +95,10 @@ def _check_force(structure: StructureBase, force: Force) -> None:
 
 
 def _check_load(structure: StructureBase, force: Force, load: Load) -> None:
-    if load.shape == "traffic" and not (force.kind == "ambient" and isinstance(structure, Beam)):
-        raise ValueError('traffic crosses a beam, as a force of kind = "ambient"; choose another shape')
+    if load.shape == "traffic" and not (force.is_ambient and isinstance(structure, Beam)):
+        raise ValueError(
+            'traffic crosses a beam, as a force of kind = "moving" or "ambient"; choose another shape'
+        )
     if load.at is not None:
         if force.is_located:
             raise ValueError("at is for a force whose place is unknown, and this one has its own; remove it")

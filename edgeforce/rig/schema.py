@@ -19,6 +19,7 @@ from edgeforce.rig.placing import check_places
 from edgeforce.rig.simulation import Simulation
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.thermometers import ThermometerTables
+from edgeforce.rig.weighing import WeighingTables
 
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
@@ -26,7 +27,7 @@ _RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as no
 Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
-class Rig(FittedTables, MonitoringTables, ThermometerTables):
+class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
     """One installation. Lists keep the file's order."""
 
     format: int = RIG_FORMAT
@@ -57,7 +58,11 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables):
     @property
     def has_virtual_bands(self) -> bool:
         """Under an ambient load the virtual channels are the result, and each `NAME_std` stands beside its own."""
-        return any(force.kind == "ambient" for force in self.forces)
+        return any(force.is_ambient for force in self.forces)
+
+    @property
+    def weighs_vehicles(self) -> bool:
+        return self.forces[0].kind == "moving"
 
     @property
     def thermometer_names(self) -> list[str]:

@@ -50,7 +50,7 @@ def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
         columns.append(Column(Channel(name, unit), role, first + len(columns), origin))
 
     for at, force in enumerate(rig.forces):
-        if force.kind != "ambient":
+        if not force.is_ambient:
             add(force.name, force.unit, "force", ("forces", at))
             add(f"{force.name}_std", force.unit, "std", ("force_std", at))
         if force.is_roving:

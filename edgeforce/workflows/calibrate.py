@@ -12,20 +12,29 @@ from edgeforce.rig.imported import Measured
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
+from edgeforce.workflows.influence import calibrate_influence
 from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
 
 
 def calibrate(
-    rig: Rig, records: Sequence[Data], band: tuple[float, float], sample_rate: float | None = None
+    rig: Rig,
+    records: Sequence[Data],
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
 ) -> Rig:
-    """`rig` with its structure, noise and priors fitted. `band` is in Hz: where the forces are to be right."""
+    """`rig` with its structure, noise and priors fitted. `band` is in Hz: where the forces are to be right.
+
+    A moving load takes no `band`: its records hold passages of its `reference` vehicle, and give influence lines.
+    """
     require_rig(rig)
+    if rig.weighs_vehicles:
+        return calibrate_influence(rig, records, band, sample_rate)
     if isinstance(rig.structure, Measured) and rig.structure.model:
         document = rig_document(rig)
         del document["structure"]["model"]
         rig = parse_rig(document)
-    if isinstance(band, str | os.PathLike) or not hasattr(band, "__len__") or len(band) != 2:
+    if band is None or isinstance(band, str | os.PathLike) or not hasattr(band, "__len__") or len(band) != 2:
         raise InputError(f"band = {band!r} is not a band; give (lowest, highest) in Hz")
     records = records if isinstance(records, list | tuple) else [records]
     if not records:

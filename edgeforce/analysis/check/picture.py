@@ -48,7 +48,9 @@ def draw_rig(rig: Rig, path: Path) -> None:
     for label, colour in _COLOURS.items():
         axes.plot([], [], "o", color=colour, label=label)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
-    everywhere = [f"{force.name} ({force.kind})" for force in rig.forces if force.kind in ("base", "ambient")]
+    everywhere = [
+        f"{force.name} ({force.kind})" for force in rig.forces if force.kind == "base" or force.is_ambient
+    ]
     axes.set_title(", ".join(everywhere), color=_COLOURS["force"], parse_math=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -68,7 +68,7 @@ class TrackedKalman(AugmentedKalman):
         self._model = CovarianceModel(*recursion, self._model.noise, constants)  # type: ignore[call-arg]
         self._memory = padded_zeros(kernels.ROWS, max(self._work.shape[1], kernels.SCALAR_COUNT))
         self._own = self._memory[kernels.SCALARS]
-        is_ambient = any(force.kind == "ambient" for force in rig.forces)
+        is_ambient = any(force.is_ambient for force in rig.forces)
         self._resonances = ResonanceTracker(self._problem, kernels.FIRST_DOUBT**2) if is_ambient else None
         work = self._states**2 * (self._sensors + 4) * rig.sample_rate
         self._longest_opening = _LONGEST_OPENING * (work < _OPENING_WORK and bool(self._problem.bias_states))
