@@ -12,10 +12,11 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.diagnosis.parity import Parity
-from edgeforce.analysis.tuning.observations import cleaned_responses, observe, spectra_for
-from edgeforce.analysis.updating.response import response_of
-from edgeforce.analysis.updating.search import FEWEST_BINS, scanned_frequency
+from edgeforce.analysis.identification.response import response_of
+from edgeforce.analysis.identification.output_only import KnownPlaces
+from edgeforce.analysis.identification.spectra import FEWEST_BANDS, bands_of
+from edgeforce.analysis.tuning.observations import cleaned_responses, observe
+from edgeforce.analysis.identification.solve import scanned
 from edgeforce.errors import InputError
 from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.estimators.inputs import Inputs
@@ -84,14 +85,14 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], di
     if rigs[0].structure.is_nonlinear or rigs[0].parameters or rigs[0].correction:
         return list(rigs), {}
     responses = [response_of(rig) for rig in rigs]
-    spectra = spectra_for(responses[0], cleaned_responses(rigs[0], observe(responses[0], blocks)[0]))
-    bins = spectra and spectra.with_signal(2, 30.0)
-    if not (spectra and bins and len(bins) >= FEWEST_BINS):
+    bands = bands_of(responses[0], cleaned_responses(rigs[0], observe(responses[0], blocks)[0]))
+    if bands is None or len(bands := bands.with_signal(2).thinned(300)) < FEWEST_BANDS:
         return list(rigs), {}
-    parity, found, disagreements = Parity(bins.thinned(500, np.zeros(0)), spectra.noise), [], {}
+    found, disagreements = [], {}
     for rig, response in zip(rigs, responses, strict=True):
-        shift = float(np.exp(scanned_frequency(response, bins, spectra.noise)))
-        disagreements[rig.forces[0].name] = parity.disagreement(parity.transfer(response, shift))
+        data = KnownPlaces(response, bands)
+        shift = math.exp(scanned(response, data))
+        disagreements[rig.forces[0].name] = data.parity.disagreement(response.unchanged(shift))
         found.append(rig.model_copy(update={"correction": Correction(frequency=shift)}))
     return found, disagreements
 

@@ -38,13 +38,13 @@ def tune(
 
     tuning = tuning_of(settings, recording, levels_only)
     new = rewrite_rig(rig, output, lambda document: merge(document, tuning.changes), [recording])
-    lines = correction_lines(new) if "correction" in tuning.changes and tuning.update else []
+    lines = correction_lines(new) if "correction" in tuning.changes and tuning.fit else []
     print(*lines, *change_lines(settings, tuning.changes), *tuning.notes, *_outlook(new), sep="\n")
-    if tuning.update and tuning.spectra:
-        from edgeforce.analysis.updating.picture import draw
+    if tuning.fit:
+        from edgeforce.analysis.tuning.picture import draw
 
         with replacing(plot, [rig, recording]) as draft:
-            draw(tuning.spectra, tuning.update, draft)
+            draw(tuning.fit, draft)
         print(f"{plot}: the spectra, before and after")
     print(f"{output}: written; `edgeforce check` gives its expected error and the best delay")
 

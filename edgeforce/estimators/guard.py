@@ -10,12 +10,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgeforce.estimators.error_filters import BANK_SIZE, banks_of, route, step_bank
 from edgeforce.estimators.false_alarms import mean_square_limit
+from edgeforce.estimators.promises import promises_of
 from edgeforce.estimators.result import Layout
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
-from edgeforce.rig.fitted import Fit, Promise
+from edgeforce.rig.fitted import Fit
 from edgeforce.rig.schema import Rig
 
 # The guard is one flat array, so that passing and saving it is cheap. First what is set from outside the kernel...
@@ -29,12 +31,12 @@ EXPLAINED, RECENT_EXPLAINED, NEWEST_SIZE, SIZE, PEAK_SIZE = range(14, 19)
 GATE, SUSTAINED_WEIGHT, PER_USUAL_NIS, USUAL_NIS, DUMMIES, HOUR, IS_PLAIN, PER_CREST, LEARNS_LOAD = range(
     19, 28
 )
-FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN, DIRECTIONS_AT, RING, DIRECTIONS, LEAK = range(28, 36)
-# ...then these for each force and virtual channel, the load's directions, and last the ring that delays the status.
-_CHANNELS = 36
+FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN, DIRECTIONS_AT, RING, DIRECTIONS, LEAK, BANKS_AT = range(28, 37)
+# ...then these for each force and virtual channel, the load's directions, the error filters, and last the ring that delays the status.
+_CHANNELS = 37
 PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, BETWEEN_HITS, MEAN_SQUARE, IN_CONTACT, DUTY = range(10)
-SLOW_WEIGHT, SLOW_PART = range(10, 12)
-_STRIDE = 12
+SLOW_WEIGHT, SLOW_PART, FILTER_VARIANCE, QUIET_VARIANCE, FOLLOWED = range(10, 15)
+_STRIDE = 15
 NO_EVENT, SUSPECT, DIVERGED, AUDIT = 0.0, 1.0, 2.0, 3.0
 STOP_ALWAYS = -1.0
 """As GATE_OPEN: the kernel stops before the sample, so that its innovation can be read."""
@@ -71,22 +73,23 @@ _MISSING, _BLIND, _MISFIT, _SURPRISE, _OUTLIER = map(
 
 def new_guard(rig: Rig, layout: Layout, delay: int) -> Array:
     fit, forces = rig.fit or Fit(), len(rig.forces)
-    promises = [
-        fit.channels.get(name, Promise())
-        for name in [f.name for f in rig.forces] + [v.name for v in rig.virtuals]
-    ]
+    promises = list(promises_of(rig).values())
+    banks = banks_of(rig, promises)
     directions_at = _CHANNELS + _STRIDE * len(promises)
-    ring = directions_at + len(rig.sensors) ** 2
-    guard = np.append(np.zeros(ring), np.full(delay + 1, Status.SETTLING))
+    banks_at = directions_at + len(rig.sensors) ** 2
+    guard = np.concatenate([np.zeros(banks_at), banks.ravel(), np.full(delay + 1, Status.SETTLING)])
     guard[[GATE, AUDIT_ABOVE, RECENT, SUSTAINED]] = rig.estimator.outlier_gate or math.inf, math.inf, 1.0, 1.0
     guard[[UNEXPLAINED, RECENT_UNEXPLAINED]] = 0.5
     guard[SUSTAINED_WEIGHT] = 1 / max(200.0, 0.5 * rig.sample_rate)
     guard[[USUAL_NIS, PER_USUAL_NIS]] = fit.nis, 1 / fit.nis
     guard[[FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN]] = forces, len(promises), layout.values, layout.width - 2
-    guard[[DIRECTIONS_AT, RING]] = directions_at, ring
+    guard[[DIRECTIONS_AT, BANKS_AT, RING]] = directions_at, banks_at, banks_at + banks.size
     guard[[HOUR, LASTING_FLAGS]] = 3600 * rig.sample_rate, _MISFIT * (fit.verdict == "poor")
     own = channels(guard)
     own[:, [BAND, DOUBT, BETWEEN_HITS]] = [(each.band, each.doubt, each.between_hits) for each in promises]
+    own[:, [FILTER_VARIANCE, QUIET_VARIANCE]] = np.square(
+        [(each.filter_std, each.quiet_std) for each in promises]
+    )
     own[:forces, PER_RMS] = [1 / (force.rms or 1.0) for force in rig.forces]
     own[:forces, SCALE_DOUBT] = fit.scale_doubt
     own[:forces, IS_IMPACT] = [force.kind == "impact" and force.is_located for force in rig.forces]
@@ -183,6 +186,9 @@ def _widen(guard: Array, table: Array, row: int, inflation: float) -> None:
     )
     overload = _load(guard) - _OVERLOAD
     lively = max(inflation, guard[RECENT_EXPLAINED] * guard[PER_USUAL_NIS] * (1 / _WIDEN_RECENT))
+    for bank in range(int(guard[BANKS_AT]), int(guard[RING]), BANK_SIZE):
+        force, output = route(guard, bank)
+        guard[np.uintp(_CHANNELS + _STRIDE * output + FOLLOWED)] += step_bank(guard, bank, table[row, force])
     for output in range(int(guard[OUTPUTS])):
         at, column = _CHANNELS + _STRIDE * output, int(guard[STD_COLUMN]) + output
         value, std = table[row, output], table[row, column] * guard[at + BAND]
@@ -190,9 +196,13 @@ def _widen(guard: Array, table: Array, row: int, inflation: float) -> None:
         guard[at + MEAN_SQUARE] = last + weight * (value * value + 1e-100 - last)
         is_force = output < guard[FORCES]
         doubt = misfit * guard[at + DOUBT] ** 2 + guard[SEEN_DOUBT] ** 2 * is_force
-        variance = (lively if is_force else inflation) * std * std + doubt * guard[at + MEAN_SQUARE]
+        # What a missing sensor or a shorter delay adds to the filter's own variance is kept.
+        variance = max(std * std - guard[at + FILTER_VARIANCE], 0.0) + guard[at + QUIET_VARIANCE]
+        variance = (lively if is_force else inflation) * variance + doubt * guard[at + MEAN_SQUARE]
+        variance += misfit * guard[at + FOLLOWED]
+        guard[at + FOLLOWED] = 0.0
         variance += hours * guard[at + DRIFT] ** 2
-        if is_force and overload > 0 and not guard[at + DOUBT]:
+        if is_force and overload > 0 and not (guard[at + DOUBT] or guard[at + FILTER_VARIANCE]):
             variance += misfit * overload * (_UNFITTED_ERROR / guard[at + PER_RMS]) ** 2
         scale = guard[at + SCALE_DOUBT] ** 2 + guard[GAIN_DOUBT] ** 2
         table[row, column] = math.sqrt(variance + scale * value * value)

@@ -1,7 +1,7 @@
 """A rig as a well-scaled linear estimation problem, from which every linear method takes its defaults."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -133,6 +133,25 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
         sensor_offsets=np.array([sensor.offset for sensor in rig.sensors]),
         structure_states=states,
         state_sizes=size[:states],
+    )
+
+
+def with_further_states(problem: Problem, count: int) -> Problem:
+    """With so many idle states after the structure's own, among which they then count."""
+    at = [problem.structure_states] * count
+
+    def square(matrix: Array) -> Array:
+        return np.insert(np.insert(matrix, at, 0.0, axis=0), at, 0.0, axis=1)
+
+    return replace(
+        problem,
+        transition=square(problem.transition),
+        noise=square(problem.noise),
+        start=square(problem.start),
+        observation=np.insert(problem.observation, at, 0.0, axis=1),
+        outputs=np.insert(problem.outputs, at, 0.0, axis=1),
+        structure_states=problem.structure_states + count,
+        state_sizes=np.pad(problem.state_sizes, (0, count), constant_values=1.0),
     )
 
 

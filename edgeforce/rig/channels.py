@@ -14,6 +14,7 @@ REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
 Response = Literal["acceleration", "velocity", "displacement", "strain"]
 Face = Literal["top", "bottom"]
+MAX_LINES = 8
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
 _KEYS_OF_KIND = {
     "point": ("at", "direction", "radius", "static", "measured"),
@@ -70,6 +71,16 @@ class StaticCase(Section):
         return self
 
 
+class Line(Section):
+    """A tone in a force, such as a machine's."""
+
+    frequency: Positive
+    width: Annotated[float, Field(ge=1e-4, le=1)] = 0.02
+    """How far it wanders, as a share of its frequency."""
+    share: Annotated[float, Field(gt=0, lt=1)]
+    """Of the force's variance."""
+
+
 class Force(Section):
     name: Name
     kind: Literal["point", "moment", "distributed", "base", "ambient", "moving", "impact"] = "point"
@@ -87,6 +98,7 @@ class Force(Section):
     rms: Positive | None = None
     bandwidth: Positive | None = None
     prior: Literal["smooth", "white", "random-walk"] = "smooth"
+    lines: Annotated[list[Line], Field(max_length=MAX_LINES)] | None = None
     hold: Literal["linear", "zero"] = "linear"
     measured: Name | None = None
 
@@ -120,6 +132,12 @@ class Force(Section):
                 raise ValueError(
                     'weights add up to nothing, so there is no total; for a couple use kind = "moment"'
                 )
+        if self.lines and (self.prior != "smooth" or not self.is_located):
+            raise ValueError('lines need prior = "smooth" and a known place; remove them')
+        if sum(line.share for line in self.lines or ()) > 0.999:
+            raise ValueError(
+                "the shares of lines must add up to less than 1, since the rest is the smooth prior's"
+            )
         if self.static and not self.is_located:
             raise ValueError("static is a load at one place, and this force's place is unknown; remove it")
         return self

@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section, format_problem
 
-FITTED_FORMAT = 1
+FITTED_FORMAT = 2
 TRACKING_COLUMN = "frequency_shift"
 WIDEST_SHIFT = 12.0
 """Percent: how far `[tracking]` can follow the frequencies."""
@@ -31,6 +31,8 @@ class ChannelCorrection(Section):
     """Its `at` when it was fitted. The shapes are not used at any other place."""
     shapes: list[Number] = []
     """A factor on each mode's shape there."""
+    residuals: dict[Name, Number] = {}
+    """By force: added to its static response there, in SI units."""
 
 
 class Correction(_Written):
@@ -44,7 +46,19 @@ class Correction(_Written):
     mode_frequencies: list[Annotated[float, Field(ge=0.5, le=2)]] = []
     mode_damping: list[Factor] = []
     sensors: dict[Name, ChannelCorrection] = {}
+    virtuals: dict[Name, ChannelCorrection] = {}
     forces: dict[Name, ChannelCorrection] = {}
+
+
+def _error_filter(row: list[float]) -> list[float]:
+    if len(row) != 4 or not 1e-4 <= row[1] <= 10 or row[2] not in (0, 1, 2):
+        raise ValueError(
+            "a filter is [Hz, damping ratio, order from 0 to 2, gain]; run `edgeforce tune` again"
+        )
+    return row
+
+
+ErrorFilterRow = Annotated[list[NonNegative], AfterValidator(_error_filter)]
 
 
 class Promise(Section):
@@ -56,6 +70,15 @@ class Promise(Section):
     """A further error, as a share of the channel's recent rms."""
     between_hits: Annotated[float, Field(ge=0, le=1)] = 0.0
     """Of an impact: the share of the estimate that is real where no contact stands out."""
+    place: str | None = None
+    """Of a virtual channel, when it was fitted. The rest is not used at any other place."""
+    filter_std: NonNegative = 0.0
+    quiet_std: NonNegative = 0.0
+    """Where the filter's own standard deviation is `filter_std`, the error with no load is this. In SI units."""
+    filters: dict[Name, Annotated[list[ErrorFilterRow], Field(max_length=64)]] = {}
+    """By force: the filters on its estimate that give the error which it causes here."""
+    expected: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """The whole error under the load of the fit, as a share of the channel's rms."""
 
 
 class Fit(_Written):

@@ -192,6 +192,9 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
                 f"[estimator]: delay = {self.estimator.delay:g} s is {self.delay_samples} samples, and the limit is "
                 f"{MAX_DELAY_SAMPLES}; delay is in seconds: shorten it, or lower sample_rate"
             )
+        for force in self.forces:
+            if any(line.frequency >= self.sample_rate / 2 for line in force.lines or ()):
+                raise ValueError(f"[[force]] {force.name!r}: a line is above half the sample_rate; remove it")
         for sensor in self.sensors:
             if self.highpass_of(sensor) > self.sample_rate / 10:
                 raise ValueError(

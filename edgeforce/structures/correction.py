@@ -7,7 +7,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.channels import Force, Sensor
+from edgeforce.rig.channels import Force, Sensor, Virtual
 from edgeforce.rig.fitted import ChannelCorrection, Correction
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.modal import ModalModel
@@ -17,7 +17,7 @@ _SAME_DRAWING = 2e-3
 
 @dataclass(frozen=True)
 class Factors:
-    """A correction as arrays over one model's modes, and the rig's sensors and forces."""
+    """A correction as arrays over one model's modes, its outputs (sensors, then virtual channels) and its forces."""
 
     frequency: float
     frequencies: Array
@@ -25,10 +25,13 @@ class Factors:
     damping: Array
     """(modes,), on each damping ratio."""
     gains: Array
+    """(outputs,)."""
     shapes: Array
-    """(sensors, modes)."""
+    """(outputs, modes)."""
     participation: Array
     """(modes, forces)."""
+    residuals: Array
+    """(outputs, forces), SI: added to the static response of the modes that are left out."""
 
 
 def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
@@ -44,34 +47,46 @@ def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
     def padded(values: Sequence[float]) -> Array:
         return np.append(values[:modes], np.ones(max(0, modes - len(values))))
 
-    def shapes(channels: Sequence[Sensor | Force], table: dict[str, ChannelCorrection]) -> Array:
-        found = [(table.get(channel.name), place_text(channel)) for channel in channels]
-        return np.array([padded(own.shapes if own and own.place in (None, at) else []) for own, at in found])
-
+    outputs = [_in_place(sensor, correction.sensors) for sensor in rig.sensors]
+    outputs += [_in_place(virtual, correction.virtuals) for virtual in rig.virtuals]
+    forces = [_in_place(force, correction.forces) for force in rig.forces]
+    unmoved = [force.name if own.shapes else "" for force, own in zip(rig.forces, forces, strict=True)]
     return Factors(
         frequency=shift * correction.frequency,
         frequencies=shift * correction.frequency * padded(correction.mode_frequencies),
         damping=correction.damping * padded(correction.mode_damping),
-        gains=np.array([correction.sensors.get(s.name, ChannelCorrection()).gain for s in rig.sensors]),
-        shapes=shapes(rig.sensors, correction.sensors),
-        participation=shapes(rig.forces, correction.forces).T,
+        gains=np.array([own.gain for own in outputs]),
+        shapes=np.array([padded(own.shapes) for own in outputs]),
+        participation=np.array([padded(own.shapes) for own in forces]).T,
+        residuals=np.array([[own.residuals.get(name, 0.0) for name in unmoved] for own in outputs]),
     )
 
 
-def place_text(channel: Sensor | Force) -> str:
-    """Where a sensor or force is, as a `[correction]` notes it."""
-    parts = channel.at, channel.direction, getattr(channel, "face", None)
+def _in_place(channel: Sensor | Virtual | Force, table: dict[str, ChannelCorrection]) -> ChannelCorrection:
+    """A sensor that has been moved keeps only its gain, and any other channel nothing."""
+    own = table.get(channel.name, ChannelCorrection())
+    if own.place in (None, place_text(channel)):
+        return own
+    return ChannelCorrection(gain=own.gain if isinstance(channel, Sensor) else 1.0)
+
+
+def place_text(channel: Sensor | Virtual | Force) -> str:
+    """Where a channel is, as a `[correction]` notes it."""
+    kind = channel.kind if isinstance(channel, Virtual) else None
+    parts = kind, channel.at, channel.direction, getattr(channel, "face", None)
     return " ".join(str(part) for part in parts if part is not None)
 
 
 def corrected(modal: ModalModel, factors: Factors) -> ModalModel:
-    """The model's first outputs are the sensors, and its first inputs the forces."""
-    sensors, forces = len(factors.gains), factors.participation.shape[1]
-    shapes, residual = modal.output_shapes.copy(), modal.residual / factors.frequency**2
+    """The model's first outputs are the sensors and the virtual channels, and its first inputs the forces."""
+    outputs, forces = factors.residuals.shape
+    shapes, residual = modal.output_shapes.copy(), modal.residual.copy()
+    residual[:outputs, :forces] += factors.residuals
+    residual /= factors.frequency**2
     carried = modal.carried + np.zeros_like(residual)
-    shapes[:sensors] *= factors.shapes
+    shapes[:outputs] *= factors.shapes
     for matrix in (shapes, residual, carried):
-        matrix[:sensors] *= factors.gains[:, None]
+        matrix[:outputs] *= factors.gains[:, None]
     participation = modal.participation.copy()
     participation[:, :forces] *= factors.participation
     root = np.sqrt(factors.frequencies * factors.damping)

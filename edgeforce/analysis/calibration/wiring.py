@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.diagnosis.slips import LEAST_FACTOR
-from edgeforce.analysis.diagnosis.verdict import Diagnosis, diagnose
-from edgeforce.analysis.tuning.observations import spectra_for
-from edgeforce.analysis.updating.response import response_of
+from edgeforce.analysis.identification.sensor_faults import LEAST_FACTOR
+from edgeforce.analysis.identification.hypotheses import Diagnosis, diagnose
+from edgeforce.analysis.identification.spectra import bands_of
+from edgeforce.analysis.identification.response import response_of
 from edgeforce.errors import InputError
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
@@ -28,12 +28,12 @@ def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], r
     # The fitted scales blur a swap, but without them a reversed sensor could hide one.
     for known in () if rig.structure.is_nonlinear else (structure, structure | scales):
         diagnosis = _diagnosis(with_changes(rig, known), records)
-        if diagnosis.slips and diagnosis.slips[0].kind not in _HELD_BY_A_SCALE:
+        if diagnosis.faults and diagnosis.faults[0].kind not in _HELD_BY_A_SCALE:
             if refuses:
                 raise InputError(diagnosis.text)
             log.warning("%s", diagnosis.text)
             return
-        suspects |= {name for slip in diagnosis.slips for name in slip.sensors}
+        suspects |= {name for slip in diagnosis.faults for name in slip.sensors}
     factors = np.array(
         [new["scale"] / old.scale for new, old in zip(changes["sensor"], rig.sensors, strict=True)]
     )
@@ -57,5 +57,5 @@ def _diagnosis(rig: Rig, records: Sequence[Record]) -> Diagnosis:
     tables = [record.centred(rig.sample_rate)[:, : len(rig.sensors)] for record in records]
     responses = np.concatenate([part for table in tables for part in (table, gap)])
     drawn = response_of(rig)
-    spectra = spectra_for(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
-    return diagnose(drawn, spectra) if spectra else Diagnosis(None)
+    bands = bands_of(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
+    return diagnose(drawn, bands) if bands else Diagnosis()

@@ -6,10 +6,11 @@ import numpy as np
 
 from edgeforce.estimators.linear.akf import longest_delay
 from edgeforce.estimators.linear.gains import Gains, steady_gains
+from edgeforce.estimators.linear.lines import with_line_states
 from edgeforce.estimators.problem import Problem
+from edgeforce.estimators.promises import promises_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import open_loop_covariance
-from edgeforce.rig.fitted import Promise
 from edgeforce.rig.schema import Rig
 
 _HORIZON = 2048  # samples
@@ -54,14 +55,14 @@ def useful_delay(rig: Rig, problem: Problem) -> int:
 
 def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) -> Prediction:
     """For the problem's own gain rule, or else Kalman's with up to `longest` samples of look-ahead."""
-    results = result_rows(rig, problem, virtuals)
+    if rig.estimator.method == "akf":
+        problem = with_line_states(rig, problem)
+    results, sizes = result_rows(rig, problem, virtuals), _sizes(rig, problem)
     gains, problem = steady_gains(problem, longest, results), replace(problem, outputs=results)
     if not np.isfinite(gains.variance).all():
         return Prediction(gains.variance, gains.variance)
     if rig.fit and rig.fit.channels:  # measured on the real structure, so there is no exact model to speak of
-        promised = [rig.fit.channels.get(name, Promise()) for name in result_names(rig, virtuals)]
-        band, doubt = np.transpose([(promise.band, promise.doubt) for promise in promised])
-        errors = 100 * np.hypot(band * np.sqrt(gains.variance), doubt)
+        errors = 100 * _promised(rig, gains.variance, result_names(rig, virtuals), sizes)
         return Prediction(errors, errors)
     own_noise = np.ones(len(problem.observation))  # dummy sensors follow the rig's own
     own_noise[: len(rig.sensors)] = [(s.noise or 0.0) / s.scale for s in rig.sensors]
@@ -69,6 +70,25 @@ def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) ->
     return Prediction(
         100 * np.sqrt(_without_model_error(problem, gains, own_noise**2)), 100 * np.sqrt(gains.variance)
     )
+
+
+def _sizes(rig: Rig, problem: Problem) -> dict[str, float]:
+    """The rms that each force and virtual channel should have, in its unit."""
+    sizes = np.sqrt(np.abs(np.sum(problem.outputs @ problem.start * problem.outputs, axis=1))) + 1e-100
+    return dict(zip((channel.name for channel in (*rig.forces, *rig.virtuals)), sizes.tolist(), strict=False))
+
+
+def _promised(rig: Rig, variance: Array, names: list[str], sizes: dict[str, float]) -> Array:
+    """As the band: what the fit found, and what another delay adds to the filter's own `variance`."""
+    promises = promises_of(rig)
+    band, doubt, expected, fitted = np.transpose(
+        [
+            (own.band, own.doubt, own.expected, own.filter_std / sizes[name])
+            for name in names
+            for own in [promises[name]]
+        ]
+    )
+    return np.sqrt(np.maximum(band**2 * variance - fitted**2, 0.0) + doubt**2 + expected**2)
 
 
 def _without_model_error(problem: Problem, gains: Gains, sensor_variance: Array) -> Array:

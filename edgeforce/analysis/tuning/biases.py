@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from edgeforce.analysis.diagnosis.slips import Slip
 from edgeforce.analysis.tuning.slow_means import SlowMeans
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.sensor_bias import is_static
@@ -177,7 +176,7 @@ class Biases:
         separated[static] -= loads @ covariance @ pull * scale
         return separated, np.sqrt(np.diag(to_load @ covariance @ to_load.T))
 
-    def drifting(self) -> tuple[Slip, list[dict[str, Any]]] | None:
+    def drifting(self) -> tuple[str, list[dict[str, Any]]] | None:
         """Gauges that wander apart, and for each sensor the `drift` that would allow for it."""
         static, sensors = self._static, self._rig.sensors
         if (
@@ -222,4 +221,4 @@ class Biases:
         lines = ", ".join(f"drift = {keys[index]['drift']:g}" for index in culprits)
         text = f"{who}; if heat is the cause, set temperature to a thermometer's name; else check the bond, and set "
         text += lines
-        return Slip("drifting", names, text), keys
+        return text, keys

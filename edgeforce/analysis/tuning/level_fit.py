@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgeforce.analysis.check.observability import faint_forces, layout_problem
+from edgeforce.analysis.identification.validation import POOR_MODEL
 from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.fitting import most_likely
@@ -31,10 +32,6 @@ _WANDERING, _LEAKED = (
     2.5,
     5e-4,
 )  # times what chance gives a mean; and the share of a vibration that passes its taper
-POOR_MODEL = (
-    "the model fits this recording poorly, and no one sensor is to blame, so the forces may be far off; compare the "
-    "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
-)
 
 
 def refuse_hopeless_layout(rig: Rig) -> None:

@@ -6,8 +6,7 @@ import numpy as np
 
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.slow_means import SlowMeans
-from edgeforce.analysis.updating.periodogram import Spectra, spectra_of
-from edgeforce.analysis.updating.response import Response
+from edgeforce.analysis.identification.response import Response
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.heat import HeatCompensation
@@ -48,14 +47,6 @@ def cleaned_responses(rig: Rig, samples: Array) -> Array:
 def as_recorded(rig: Rig, responses: Array) -> Array:
     return responses / np.array([s.recorded_to_si for s in rig.sensors]) + np.array(
         [s.offset for s in rig.sensors]
-    )
-
-
-def spectra_for(response: Response, responses: Array) -> Spectra | None:
-    rig, elastic = response.rig, response.is_elastic
-    noise = np.array([(sensor.noise or np.nan) * sensor.to_si for sensor in rig.sensors])
-    return spectra_of(
-        responses, rig.sample_rate, response.omega[elastic], (response.omega * response.ratio)[elastic], noise
     )
 
 

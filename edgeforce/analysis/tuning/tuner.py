@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,22 +10,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edgeforce.analysis import fit_test
-from edgeforce.analysis.diagnosis.verdict import Diagnosis, diagnose
+from edgeforce.analysis.identification.hypotheses import Diagnosis, diagnose, findings
+from edgeforce.analysis.identification.response import Response, response_of
+from edgeforce.analysis.identification.spectra import bands_of
+from edgeforce.analysis.identification.table import correction_table
+from edgeforce.analysis.identification.uncertainty import ErrorModel, Evidence
+from edgeforce.analysis.identification.validation import beats_nominal, why_poor
 from edgeforce.analysis.tuning.biases import Biases
 from edgeforce.analysis.tuning.dewarping import dewarped
-from edgeforce.analysis.tuning.level_fit import POOR_MODEL, alive_sensors, fit_levels, refuse_hopeless_layout
-from edgeforce.analysis.tuning.observations import (
-    as_recorded,
-    cleaned_responses,
-    observe,
-    spectra_for,
-    static_pattern,
-)
-from edgeforce.analysis.tuning.promise import promises
-from edgeforce.analysis.updating.periodogram import Spectra
-from edgeforce.analysis.updating.response import Response, response_of
-from edgeforce.analysis.updating.search import Update, best_update, scanned_frequency
-from edgeforce.analysis.updating.table import correction_table
+from edgeforce.analysis.tuning.level_fit import alive_sensors, fit_levels, refuse_hopeless_layout
+from edgeforce.analysis.tuning.load_priors import least_error_levels, lines_in
+from edgeforce.analysis.tuning.model_fit import ModelFit, fit_model, unfitted
+from edgeforce.analysis.tuning.observations import as_recorded, cleaned_responses, observe, static_pattern
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.registry import is_tracked
@@ -37,9 +33,10 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_POOR_MISMATCH, _ORDINARY_DISAGREEMENT, _POOR_DISAGREEMENT = 0.1, 0.025, 0.25
 _TRIED_SAMPLES = 65536
-_GAIN_DOUBT, _SCALE_PER_SHIFT = 0.01, 2 / 3
+# Mass, stiffness and force, all times one factor, give the same motion. So the forces' scale rests on the stated mass.
+_MASS = 0.007  # a section's area is known to about this
+_SCALE_PER_SHIFT = 0.5  # about a quarter of a change of the frequencies' squares may come from the mass
 
 
 @dataclass
@@ -48,9 +45,8 @@ class Tuning:
     """To the rig's tables, as `rewrite.merge` takes them."""
     notes: list[str] = field(default_factory=list)
     """What the data could not settle."""
-    diagnosis: Diagnosis = field(default_factory=lambda: Diagnosis(None))
-    update: Update | None = None
-    spectra: Spectra | None = None
+    diagnosis: Diagnosis = field(default_factory=Diagnosis)
+    fit: ModelFit | None = None
 
 
 def tune_rig(
@@ -98,7 +94,7 @@ class _Tuner:
             self._change({"sensor": self._biases.fit()})
         self.drift = None
         if drifting := self._biases.drifting():
-            self.drift = drifting[0].text
+            self.drift = drifting[0]
             self._change({"sensor": drifting[1]})
         responses = cleaned_responses(self._rig, samples)
         self._alive = alive_sensors(self._rig, responses)
@@ -106,7 +102,7 @@ class _Tuner:
         self._response: Response = (
             response if len(self._alive) == len(rig.sensors) else response_of(self._working)
         )
-        self._spectra = None if rig.structure.is_nonlinear else spectra_for(self._response, self._responses)
+        self._bands = None if rig.structure.is_nonlinear else bands_of(self._response, self._responses)
 
     @property
     def _working(self) -> Rig:
@@ -133,13 +129,15 @@ class _Tuner:
 
     def run(self, refit: bool, refuses: bool) -> Tuning:
         self.examine()
-        if self.tuning.diagnosis.slips and refuses:
+        if self.tuning.diagnosis.faults and refuses:
             raise InputError(self.faults[0])
         if self.drift:
             log.warning("%s", self.drift)
-        self._update_model(refit)
+        self._fit_model(refit)
+        self.tuning.notes += self._limits()
         faults = self.fit_levels(refit)
-        self.faults += [] if self.faults else faults
+        if not self.faults and (self.tuning.fit is None or self.tuning.fit.disagreement is None):
+            self.faults += faults  # where the sensors could not be compared, the levels are the only test
         self._test_fit()
         if self.faults:
             log.warning(
@@ -148,111 +146,113 @@ class _Tuner:
         return self.tuning
 
     def examine(self) -> None:
-        if self._spectra:
-            self.tuning.diagnosis = diagnosis = diagnose(self._response, self._spectra)
-            if diagnosis.slips:
-                self.faults.append(diagnosis.text)
-            elif (diagnosis.disagreement or 0.0) > _POOR_DISAGREEMENT:
-                self.faults.append(POOR_MODEL)
+        if self._bands:
+            self.tuning.diagnosis = diagnosis = diagnose(self._response, self._bands)
+            if reason := diagnosis.text if diagnosis.faults else why_poor(None, diagnosis.disagreement):
+                self.faults.append(reason)
 
     def fit_levels(self, refit: bool) -> list[str]:
         changes, faults = fit_levels(self._working, self._responses, refit)
         self._change(changes)
         return faults
 
-    def _update_model(self, refit: bool) -> None:
-        tuning, rig = self.tuning, self._rig
-        may_move = self._corrects and not tuning.diagnosis.slips
-        if self._spectra and may_move and is_tracked(rig):
-            self._dewarp(self._spectra, refit)
-        if self._spectra and (may_move or not rig.correction):
-            tuning.spectra, tuning.update = (
-                self._spectra,
-                best_update(self._response, self._spectra, may_move),
-            )
+    def _fit_model(self, refit: bool) -> None:
+        """A model that is to be left alone is fitted too, since the error band must know how far off it is."""
+        tuning, diagnosis = self.tuning, self.tuning.diagnosis
+        if self._bands and not diagnosis.faults and (self._corrects or not self._rig.correction):
+            if self._corrects and is_tracked(self._rig):
+                self._dewarp(refit)
+            tuning.fit = fit_model(self._response, self._bands, diagnosis.shift)
+        fit, table = tuning.fit, None
+        if fit and not self.faults and (reason := why_poor(fit.posterior, fit.disagreement)):
+            self.faults.append(reason)
+        if fit and not self.faults:
+            tuning.notes += findings(fit.posterior, diagnosis)
+        if fit and beats_nominal(fit.posterior):
+            table = Whole(correction_table(fit.posterior))
         if self._corrects:
-            update, table = tuning.update, None
-            if update and update.free:
-                table = Whole(correction_table(update.likelihood.unknowns, update.state.values))
             self._change({"correction": table})
-        if tuning.update and self._has_spare and tuning.update.mismatch > _POOR_MISMATCH and not self.faults:
-            self.faults.append(POOR_MODEL)
-        if tuning.update and not tuning.update.is_plausible and not self.faults:
-            nearest = tuning.diagnosis.nearest
-            self.faults.append(
-                f"the model fits only far beyond its priors; perhaps {nearest.text}"
-                if nearest
-                else POOR_MODEL
-            )
-        if tuning.update and not self._has_spare and tuning.update.is_far_fetched and not self.faults:
-            self.faults.append(
-                "the model fits only with frequencies or damping far from those drawn, and no sensor is spare to "
-                "confirm them; check each sensor's channel, sign and unit, and then the supports and the damping"
-            )
-        if rig.structure.is_nonlinear or rig.parameters:
-            tuning.notes.append(
-                "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
-            )
-        elif self._spectra and self._spectra.tones:
-            hertz = ", ".join(f"{tone:.4g}" for tone in self._spectra.tones[:4])
-            tuning.notes.append(
-                f"The steady sine at {hertz} Hz says nothing safe of the model, and was left out."
-            )
-        if self._corrects and not tuning.update:
-            tuning.notes.append(
-                "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
-            )
-        if not self._has_spare and tuning.diagnosis.nearest:
-            tuning.notes.append(
-                "At the resonances the sensors disagree. Unless the supports differ from the drawing, "
-                f"{tuning.diagnosis.nearest.text}."
-            )
-        elif not self._has_spare and not tuning.diagnosis.slips:
-            tuning.notes.append(
-                "With no spare sensor, a wrong sign, unit, gain or mode shape may pass unseen; "
-                "only the frequencies as a whole can be corrected."
-            )
 
-    def _dewarp(self, spectra: Spectra, refit: bool) -> None:
-        excited = spectra.with_signal(ratio=3.0)
-        if len(excited) < 100:
-            return
-        shift = float(np.exp(scanned_frequency(self._response, excited, spectra.noise)))
+    def _limits(self) -> Iterator[str]:
+        if self._rig.structure.is_nonlinear or self._rig.parameters:
+            yield "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
+        elif self._corrects and not self.tuning.fit and not self.faults:
+            yield "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
+        if not self._has_spare and not self.faults:
+            yield "With no spare sensor, a wrong sign, unit, gain or mode shape may pass unseen."
+
+    def _dewarp(self, refit: bool) -> None:
+        shift = math.exp(self.tuning.diagnosis.shift)
         rough = self._working.model_copy(update={"correction": Correction(frequency=shift)})
         rough = with_changes(rough, fit_levels(rough, self._responses, refit)[0])
-        if found := dewarped(rough, self._responses):
-            self._responses, self._spectra = found[0], spectra_for(self._response, found[0])
+        if (found := dewarped(rough, self._responses)) and (bands := bands_of(self._response, found[0])):
+            self._responses, self._bands = found[0], bands
             self.tuning.notes.append(
                 f"The frequencies moved by {100 * found[1]:.1f} % within the recording; the model is for their median."
             )
 
     def _test_fit(self) -> None:
-        update, fit = self.tuning.update, Whole(format=FITTED_FORMAT)
-        is_checked = update and self._has_spare
-        fit["verdict"] = "poor" if self.faults else "good" if is_checked else "unverified"
+        model, fit = self.tuning.fit, Whole(format=FITTED_FORMAT)
+        fit["verdict"] = "poor" if self.faults else "good" if model and self._has_spare else "unverified"
         if self.faults:
             fit["reason"] = self.faults[0][:2000]
-        shift = abs(np.log(update.factors.frequency)) if update else 0.0
-        # The sensors were made to agree, but which of them had the true scale is not known.
-        absorbed = max((self.tuning.diagnosis.disagreement or 0.0) - _ORDINARY_DISAGREEMENT, 0.0)
-        fit["scale_doubt"] = significant(
-            math.hypot(_GAIN_DOUBT, _SCALE_PER_SHIFT * shift, min(absorbed, 0.5)), 2
-        )
+        shift = math.log(model.posterior.factors.frequency) if model else 0.0
+        fit["scale_doubt"] = significant(math.hypot(_MASS, _SCALE_PER_SHIFT * shift), 2)
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
-            estimator, trials = self._trials()
-            forces = np.nan_to_num(np.concatenate([trial.forces for trial in trials]))
-            if not self.faults and self._notice_impacts(forces):
-                estimator, trials = self._trials()
+            forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
+            errors = self._error_model(forces.mean(axis=0)) if model or not self._rig.correction else None
             if not self.faults:
-                fit["nis"] = fit_test.usual_nis(self._rig, trials)
-            if update or not self._rig.correction:
-                steady = self._biases.load_doubt
-                fit["channels"] = promises(self._working, estimator, self._response, update, forces, steady)
-                for promise in fit["channels"].values():
-                    promise["doubt"] = max(promise["doubt"], significant(self.tuning.diagnosis.doubt, 2))
+                if not self._notice_impacts(forces) and errors and errors.is_located and model:
+                    self._fit_load_priors(errors)
+                fit["nis"] = fit_test.usual_nis(self._rig, self._trials())
+            if errors:
+                fit["channels"] = self._channel_bands(errors)
         self._change({"fit": fit})
 
-    def _trials(self) -> tuple[AugmentedKalman, list[fit_test.Trial]]:
+    def _error_model(self, steady_loads: Array) -> ErrorModel:
+        model = self.tuning.fit
+        evidence = Evidence(
+            model.posterior if model else unfitted(self._response),
+            self._bands,
+            steady_loads,
+            self.tuning.diagnosis.sensor_errors,
+            (model and model.disagreement) or 0.0,
+        )
+        return ErrorModel(self._working, evidence)
+
+    def _fit_load_priors(self, errors: ErrorModel) -> None:
+        """Only of the forces whose `bandwidth` was fitted."""
+        is_open = ["bandwidth" in keys for keys in self.tuning.changes["force"]]
+        lines = [
+            {"lines": lines_in(errors.hertz[1:], load[1:]) or None} if own and force.prior == "smooth" else {}
+            for force, load, own in zip(self._rig.forces, errors.loads.T, is_open, strict=True)
+        ]
+        self._change(
+            {
+                "force": [
+                    keys if keys.get("lines") or f.lines else {}
+                    for keys, f in zip(lines, self._rig.forces, strict=True)
+                ]
+            }
+        )
+        free = ["model_error"] * ("model_error" in self.tuning.changes["estimator"]) + ["bandwidth"] * all(
+            is_open
+        )
+        self._change(least_error_levels(self._working, errors, free))
+
+    def _channel_bands(self, errors: ErrorModel) -> dict[str, dict[str, Any]]:
+        rig = self._working
+        tables = errors.bands(rig)
+        # The fitted offsets may have left a false steady load, and every channel carries its share of that.
+        sizes = np.array([rig.forces[owner].rms for owner in self._response.owners], float)
+        shares = (self._biases.load_doubt / sizes)[: len(rig.forces)]
+        for index, channel in enumerate((*rig.forces, *rig.virtuals)):
+            own = float(shares[index] if index < len(shares) else shares.max())
+            if own and (table := tables.get(channel.name)):
+                table["doubt"] = significant(min(math.hypot(own, table.get("doubt", 0.0)), 10.0), 2)
+        return tables
+
+    def _trials(self) -> list[fit_test.Trial]:
         rig = self._working
         plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
         settings = rig.estimator.model_copy(update={"start": "moving", "outlier_gate": 0.0})
@@ -261,7 +261,7 @@ class _Tuner:
             true_runs(np.isfinite(self._responses).all(axis=1)).tolist(), key=lambda run: run[0] - run[1]
         )
         readings = as_recorded(rig, self._responses)
-        return estimator, [
+        return [
             fit_test.tried(estimator, readings[first:end][: 4 * _TRIED_SAMPLES]) for first, end in runs[:4]
         ]
 

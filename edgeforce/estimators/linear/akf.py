@@ -18,6 +18,7 @@ from edgeforce.estimators.glitches import Innovation
 from edgeforce.estimators.linear import akf_kernels as kernels
 from edgeforce.estimators.linear.gains import Gains, gains_at
 from edgeforce.estimators.linear.load_directions import load_directions
+from edgeforce.estimators.linear.lines import with_line_states
 from edgeforce.estimators.linear.schedule import FOR_EVER, GainSchedule, HeldGains, Stage
 from edgeforce.estimators.linear.sensor_bias import with_bias_states
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
@@ -73,6 +74,11 @@ def steady_model(model: kernels.CovarianceModel, gains: Gains) -> kernels.Steady
     return kernels.SteadyModel(in_panels(model.observe), in_panels(drive), in_panels(taps), constants)
 
 
+def as_estimated(rig: Rig, problem: Problem) -> Problem:
+    """`problem` with the further states that this method has: the forces' lines and the sensors' biases."""
+    return with_bias_states(rig, with_line_states(rig, problem))
+
+
 class AugmentedKalman(Estimator):
     _parameters = 0
 
@@ -115,7 +121,7 @@ class AugmentedKalman(Estimator):
         self.reset()
 
     def _as_estimated(self, rig: Rig, problem: Problem) -> Problem:
-        return with_bias_states(rig, problem)
+        return as_estimated(rig, problem)
 
     def _pack(self, gains: Gains) -> HeldGains:
         return HeldGains(gains, steady_model(self._model, gains))

@@ -7,9 +7,8 @@ it by a growing force: a bias no larger than the noise can treble the estimate.
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
-from edgeforce.estimators.problem import Problem
+from edgeforce.estimators.problem import Problem, with_further_states
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import Sensor
 from edgeforce.rig.imported import Measured
@@ -46,7 +45,6 @@ def with_bias_states(rig: Rig, problem: Problem) -> Problem:
     if not count:
         return problem
     added, first = count + count % 2, problem.structure_states  # states come in pairs
-    order = np.argsort(np.append(np.arange(len(problem.transition)), [first - 0.5] * added), kind="stable")
     doubt = np.maximum(1.0, _FIRST_DOUBT * problem.expected_readings[sensors])
     seen = np.zeros((len(problem.observation), added))
     seen[sensors, range(len(sensors))] = doubt
@@ -55,22 +53,10 @@ def with_bias_states(rig: Rig, problem: Problem) -> Problem:
         (doubt * _FOLLOWING_SAMPLES) ** -2.0,
         [1 / (_FIRST_DRIFT**2 * 3600 * rig.sample_rate)] * patterns.shape[1],
     )
-
-    def extended(matrix: Array, diagonal: Array) -> Array:
-        corner = np.diag(np.pad(diagonal, (0, added - count)))
-        return np.asarray(scipy.linalg.block_diag(matrix, corner))[np.ix_(order, order)]
-
-    return replace(
-        problem,
-        transition=extended(problem.transition, np.ones(count)),
-        noise=extended(problem.noise, steps),
-        start=extended(problem.start, np.ones(count)),
-        observation=np.hstack([problem.observation, seen])[:, order],
-        outputs=np.pad(problem.outputs, ((0, 0), (0, added)))[:, order],
-        structure_states=first + added,
-        bias_states=range(first, first + count),
-        state_sizes=np.pad(problem.state_sizes, (0, added), constant_values=1.0),
-    )
+    problem, own = with_further_states(problem, added), range(first, first + count)
+    problem.transition[own, own] = problem.start[own, own] = 1.0
+    problem.noise[own, own], problem.observation[:, first : first + added] = steps, seen
+    return replace(problem, bias_states=own)
 
 
 def drift_of(rig: Rig, problem: Problem) -> tuple[Array, Array]:

@@ -1,4 +1,12 @@
-"""A structure's frequency response under a trial correction, and how each factor moves it."""
+"""A structure's frequency response under a trial correction, and how each factor moves it.
+
+With `s = i omega`, a physical model gives, from input `f` to output `y`:
+
+    H[y, f] = gain[y] s^order[y] (sum over modes j of shape[y, j] participation[j, f] / (w_j^2 + 2 z_j w_j s + s^2)
+              + residual[y, f])
+
+The outputs are the sensors, and then the virtual channels.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,26 +29,28 @@ class Linearised:
     """`transfer = reading * (shapes @ motion) + constants`. A measured mode is two terms, itself and its conjugate."""
 
     transfer: Complex
-    """(bins, sensors, inputs), SI."""
+    """(bins, outputs, inputs), SI."""
     reading: Complex
-    """(bins, sensors): what a sensor makes of a displacement."""
+    """(bins, outputs): what each makes of a displacement."""
     shapes: Complex | Array
-    """(sensors, terms), uncorrected."""
+    """(outputs, terms), uncorrected."""
     loading: Complex | Array
     """(terms, inputs), uncorrected."""
     sensed: Complex
-    """(bins, sensors, terms): the response to a load on each term."""
+    """(bins, outputs, terms): the response to a load on each term."""
     motion: Complex
     """(bins, terms, inputs)."""
     by_frequency: Complex
     """(bins, terms): the transfer changes by `sensed * this * motion` with the logarithm of a mode's frequency."""
     by_damping: Complex
     static: Complex
-    """(bins, sensors, inputs): the part that follows only the stiffness as a whole."""
+    """(bins, outputs, inputs): the part that follows only the stiffness as a whole."""
+    frequency: float = 1.0
+    """The factor on all frequencies."""
 
 
 class Response(ABC):
-    """Of the rig's drawing: any `[correction]` in the rig is left aside."""
+    """Of the rig's nominal model: any `[correction]` in the rig is left aside."""
 
     omega: Array
     """(modes,), rad/s."""
@@ -52,21 +62,17 @@ class Response(ABC):
     """(inputs,): the force whose spectrum each has."""
     rig: Rig
 
-    @property
-    def low_resonances(self) -> Array:
-        """The lowest elastic modes, rad/s: those around which a thinned spectrum stays dense."""
-        return self.omega[self.is_elastic][:30]
-
     def unchanged(self, shift: float = 1.0) -> Factors:
         return factors_of(self.rig, self.omega, shift)
 
     @abstractmethod
-    def at(self, omega: Array, factors: Factors) -> Linearised: ...
+    def at(self, omega: Array, factors: Factors, virtuals: bool = False) -> Linearised:
+        """At these angular frequencies, for the sensors; with `virtuals`, for the virtual channels too."""
 
 
 def response_of(rig: Rig) -> Response:
-    drawing = rig.model_copy(update={"correction": None, "virtuals": []})
-    return _Measured(drawing) if isinstance(rig.structure, Measured) else _Physical(drawing)
+    nominal = rig.model_copy(update={"correction": None})
+    return _Measured(nominal) if isinstance(rig.structure, Measured) else _Physical(nominal)
 
 
 class _Physical(Response):
@@ -80,27 +86,31 @@ class _Physical(Response):
         dropped = modal.output_shapes[:, kept:] / modal.omega[kept:] ** 2 @ modal.participation[kept:]
         self._static, self._carried = modal.residual + dropped, modal.carried + np.zeros_like(dropped)
         self._order = np.array([DERIVATIVE_ORDER[quantity] for quantity in modal.quantities])
-        self._corners = 2 * np.pi * np.array([rig.highpass_of(sensor) for sensor in rig.sensors])
+        corners = [rig.highpass_of(sensor) for sensor in rig.sensors] + [0.0] * len(rig.virtuals)
+        self._corners = 2 * np.pi * np.array(corners)
         self._is_coupled = bool(np.any(self._damping - np.diag(np.diag(self._damping))))
 
-    def at(self, omega: Array, factors: Factors) -> Linearised:
+    def at(self, omega: Array, factors: Factors, virtuals: bool = False) -> Linearised:
+        rows, forces = slice(None if virtuals else len(self.rig.sensors)), len(self.rig.forces)
         s: Complex = (1j * omega[:, None]).astype(complex)
-        passed = factors.gains * s / (s + self._corners)
-        reading = passed * s**self._order
+        passed = factors.gains[rows] * s / (s + self._corners[rows])
+        reading = passed * np.hstack([s**0, s, s * s])[:, self._order[rows]]
         natural, root = self.omega * factors.frequencies, np.sqrt(factors.frequencies * factors.damping)
         damping = self._damping * np.outer(root, root)
-        shapes, loading = self._shapes * factors.shapes, self._loading.copy()
-        loading[:, : len(self.rig.forces)] *= factors.participation
+        shapes, loading = (self._shapes * factors.shapes)[rows], self._loading.copy()
+        loading[:, :forces] *= factors.participation
+        residual = self._static[rows].copy()
+        residual[:, :forces] += factors.residuals[rows]
         viscous = s * np.diag(damping)
         if self._is_coupled:
             sensed, motion = _through_complex_modes(s, natural, damping, shapes, loading)
         else:
             receptance = 1 / (natural**2 + viscous + s**2)
             sensed, motion = shapes * receptance[:, None], receptance[:, :, None] * loading
-        static = reading[:, :, None] * (self._static / factors.frequency**2)
-        transfer = reading[:, :, None] * (shapes @ motion) + static + passed[:, :, None] * self._carried
+        static = reading[:, :, None] * (residual / factors.frequency**2)
+        transfer = reading[:, :, None] * (shapes @ motion) + static + passed[:, :, None] * self._carried[rows]
         parts = reading[:, :, None] * sensed, motion, -2 * natural**2 - viscous, -viscous, static
-        return Linearised(transfer, reading, self._shapes, self._loading, *parts)
+        return Linearised(transfer, reading, self._shapes[rows], self._loading, *parts, factors.frequency)
 
 
 def _through_complex_modes(
@@ -122,7 +132,7 @@ class _Measured(Response):
         self.is_elastic = self.ratio < RESONANT
         self.owners = np.minimum(np.arange(self._modes.loading.shape[1]), len(rig.forces) - 1)
 
-    def at(self, omega: Array, factors: Factors) -> Linearised:
+    def at(self, omega: Array, factors: Factors, virtuals: bool = False) -> Linearised:
         def paired(values: Complex, axis: int = 0) -> Complex:
             return np.concatenate([values, values.conj()], axis)
 

@@ -1,1 +1,0 @@
-"""Which sensor disagrees with the others, and what would explain it."""

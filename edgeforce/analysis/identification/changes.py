@@ -1,0 +1,213 @@
+"""The ways in which a real structure differs from its nominal model, and what each does to the modes.
+
+A change adds `dK` to the stiffness and `dM` to the mass, both written in the mass-normalised modes. To first order
+(Fox and Kapoor, 1968), for mode j and every other mode i:
+
+    d(w_j^2) = dK[j, j] - w_j^2 dM[j, j]
+    d(shape_j) = sum over i of shape_i (dK[i, j] - w_j^2 dM[i, j]) / (w_j^2 - w_i^2) - shape_j dM[j, j] / 2
+
+So a few changes move all the frequencies and shapes together. That is a much stronger prior than letting each move by
+itself, and it reaches the places of the virtual channels, where there is no sensor.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.beam import Beam
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.schema import Rig
+from edgeforce.rig.structures import Chain, Truss
+from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
+from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.building import assemble
+from edgeforce.structures.modal import natural_modes
+from edgeforce.structures.ports import ports_of
+
+# Prior standard deviations. Their tails are heavy, so that one part may be much further off.
+_PART_STIFFNESS = 0.02  # a rolled section's depth is within about 1 %, and its stiffness goes with the cube
+_PART_MASS = 0.01  # its area is within about 1 %
+_ATTACHED = 0.1  # a spring or a mass in the rig is usually an estimate
+_CLAMP_GIVES = 0.01  # radians for a moment of EI / L: a bolted clamp
+_PIN_RESISTS = 0.1  # EI / L: a bearing's friction, or a deck joint
+_AT_A_FORCE = 0.005  # of the structure's mass: a stinger, a load cell or a fixture
+_AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
+
+_STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
+_MOST_PARTS = 48
+_MOST_COORDINATES = 800  # all the modes are needed, and their cost goes with the cube
+_CLOSE = 0.02  # modes that are closer than this mix more than first order can say
+
+
+@dataclass(frozen=True)
+class Change:
+    """One unit of it adds `sign * rows.T @ rows` to the mass or to the stiffness."""
+
+    text: str
+    """What it is, with a place for its size."""
+    size: float
+    """The size that the text gives for one unit."""
+    spread: float
+    rows: Array
+    is_mass: bool = False
+    sign: float = 1.0
+
+    def described(self, amount: float) -> str:
+        """The text has the words for a positive and a negative amount, such as "[softer|stiffer]"."""
+        before, _, rest = self.text.partition("[")
+        words, _, after = rest.partition("]")
+        size = abs(amount) * self.size
+        if self.sign < 0 and self.size == 100:
+            size = abs(100 * amount / (1 + max(amount, -0.5)))  # the amount is one of flexibility
+        return (before + words.split("|")[amount < 0] + after).replace("#", f"{size:.2g}")
+
+    @property
+    def may_be_damage(self) -> bool:
+        return self.sign < 0
+
+
+@dataclass(frozen=True)
+class Effects:
+    """What one unit of each change does. The last axis runs over the changes."""
+
+    changes: list[Change]
+    frequencies: Array
+    """(modes, changes): on their logarithms."""
+    shapes: Array
+    """(outputs, modes, changes): as shares of themselves."""
+    participation: Array
+    """(modes, forces, changes): likewise."""
+    residuals: Array
+    """(outputs, forces, changes), SI."""
+    has_parts: bool
+    """Whether the changes cover the structure's own stiffness, and not only masses on it."""
+
+
+def effects_on(rig: Rig, modes: np.ndarray) -> Effects | None:
+    """For the modes with these numbers, from 0. None for a model that has no matrices, or too large ones."""
+    if isinstance(rig.structure, Measured) or not len(modes):
+        return None
+    assembly = assemble(rig.structure, np.pi * rig.sample_rate)
+    if len(assembly.mass) > _MOST_COORDINATES:
+        return None
+    omega, vectors = natural_modes(assembly)
+    ports, squares = ports_of(rig, assembly), omega**2
+    outputs, loads = ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)]
+    parts = list(_parts(rig, assembly))
+    changes = [*parts, *_attached_masses(rig, assembly, vectors[:, modes[:3]])]
+    if not changes:
+        return None
+
+    flexibility = np.divide(1, squares, out=np.zeros_like(squares), where=omega > 0)
+    gaps = squares[modes] - squares[:, None]
+    per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
+    own = (modes, np.arange(len(modes)))
+    is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[:, None]
+    found = []
+    for change in changes:
+        rows = change.rows @ vectors
+        coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
+        mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
+        mixing[own] = frequencies * change.is_mass
+        shapes, participation = outputs @ mixing, mixing.T @ loads
+        whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
+        moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
+        moved += outputs[:, modes] * flexibility[modes] @ participation
+        residuals = (whole * (not change.is_mass) - moved) * is_static
+        found.append(
+            (frequencies, _shares(shapes, outputs[:, modes]), _shares(participation, loads[modes]), residuals)
+        )
+    stacked = [np.stack(each, axis=-1) for each in zip(*found, strict=True)]
+    return Effects(changes, stacked[0], stacked[1], stacked[2], stacked[3], bool(parts))
+
+
+def _shares(change: Array, value: Array) -> Array:
+    """A factor cannot move a value that is exactly zero, as at a node."""
+    return change * value / (value**2 + (1e-6 * change) ** 2 + 1e-300)
+
+
+def _parts(rig: Rig, assembly: Assembly) -> Iterator[Change]:
+    structure = rig.structure
+    if isinstance(structure, Beam) and isinstance(assembly, BeamAssembly):
+        nodes = assembly.nodes
+        count = min(_STRETCHES * (1 + len(structure.support) // 2), _MOST_PARTS)
+        for group in _groups(len(nodes) - 1, count):
+            name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
+            yield _softer(assembly, name, group)
+            yield _heavier(assembly, name, group)
+        yield from _supports(structure, assembly)
+    elif isinstance(structure, Chain):
+        for group in _groups(len(structure.springs), _MOST_PARTS):
+            yield _softer(assembly, _numbered("link", group), group)
+        for group in _groups(len(structure.masses), _MOST_PARTS):
+            yield _heavier(assembly, _numbered("mass", group), group)
+    elif isinstance(structure, Truss):
+        for group in _groups(len(structure.members), _MOST_PARTS):
+            yield _softer(assembly, _numbered("member", group), group)
+            yield _heavier(assembly, _numbered("member", group), group)
+
+
+def _groups(parts: int, most: int) -> list[list[int]]:
+    return [group.tolist() for group in np.array_split(np.arange(1, parts + 1), min(parts, most))]
+
+
+def _numbered(noun: str, group: list[int]) -> str:
+    return f"{noun} {group[0]}" if len(group) == 1 else f"the part from {noun} {group[0]} to {group[-1]}"
+
+
+def _rows(assembly: Assembly, kind: str, group: list[int]) -> Array:
+    parts = [assembly.part(kind, number) for number in group]
+    return np.vstack([np.sqrt(value) * np.atleast_2d(rows) for value, rows in parts])
+
+
+def _softer(assembly: Assembly, name: str, group: list[int]) -> Change:
+    rows = _rows(assembly, "stiffness", group)
+    return Change(f"{name} is about # % [softer|stiffer]", 100.0, _PART_STIFFNESS, rows, sign=-1.0)
+
+
+def _heavier(assembly: Assembly, name: str, group: list[int]) -> Change:
+    rows = _rows(assembly, "mass", group)
+    return Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
+
+
+def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
+    span = beam.length / (1 + len(beam.support))
+    for at, kind in beam.held:
+        elements = [element for element, _ in assembly.elements_at(at)]
+        if kind == "pinned":
+            unit = float(assembly.rigidity[elements[0]] / span)
+            text = f"the bearing at {at:g} m resists turning [|less than none, ]by about # N m/rad"
+            yield Change(text, unit, _PIN_RESISTS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
+        for element in elements if kind == "clamped" else ():
+            # A clamp that gives is a flexibility in series, as a soft element next to it would be.
+            rows = _rows(assembly, "stiffness", [element + 1]) * (span / assembly.lengths[element]) ** 0.5
+            text = f"the clamp at {at:g} m [gives|is stiffer than the beam], by about # rad for each N m"
+            yield Change(text, float(span / assembly.rigidity[element]), _CLAMP_GIVES, rows, sign=-1.0)
+    for spring in beam.spring:
+        rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
+        rows = np.vstack([rows, spring.rotational**0.5 * assembly.motion(f"{spring.at:.9f}r")])
+        yield Change(f"the spring at {spring.at:g} m is about # % [stiffer|softer]", 100.0, _ATTACHED, rows)
+    for point in beam.mass:
+        rows = np.array([point.mass**0.5 * assembly.motion(point.at)])
+        rows = np.vstack([rows, point.inertia**0.5 * assembly.motion(f"{point.at:.9f}r")])
+        text = f"the mass at {point.at:g} m is about # % [heavier|lighter]"
+        yield Change(text, 100.0, _ATTACHED / 3, rows, is_mass=True)
+
+
+def _attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[Change]:
+    points = [
+        (f.name, f.place, _AT_A_FORCE) for f in rig.forces if f.kind in ("point", "impact") and f.is_located
+    ]
+    points += [
+        (sensor.name, sensor.place, _AT_A_SENSOR) for sensor in rig.sensors if sensor.kind == "acceleration"
+    ]
+    if not points:
+        return
+    rows = np.array([assembly.motion(place) for _, place, _ in points])
+    # A mass-normalised shape's mean square is about one over the structure's mass.
+    mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
+    for (name, _, spread), row in zip(points, rows, strict=True):
+        text = f"about # kg [more|less] moves at {name.replace('#', '').replace('[', '(')!r}"
+        yield Change(text, mass, spread, mass**0.5 * row[None], is_mass=True)

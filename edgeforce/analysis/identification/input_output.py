@@ -1,0 +1,52 @@
+"""The data term when the loads are measured: the model's frequency response against the measured one.
+
+With weights `w` of one over each value's size, the errors `e = w (H - measured)` have a scale `v` that is fitted too:
+
+    cost = a n sum of log(1 + |e|^2 / (n v))
+
+That is Student's t, so a band that the model cannot hold costs little. A measured response is smooth, so each of its
+values counts only for the share `a` of an independent observation.
+"""
+
+import numpy as np
+
+from edgeforce.analysis.identification.parameters import Parameters
+from edgeforce.analysis.identification.parity import ALIKE_OVER, FLOOR
+from edgeforce.analysis.identification.response import Response
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.structures.correction import Factors
+
+_FREEDOM = 3.0  # `n`, as for the ratios of two sensors
+
+
+class MeasuredResponse:
+    def __init__(self, response: Response, omega: Array, measured: Complex, weights: Array) -> None:
+        """`measured` and `weights` are `(frequencies, sensors, forces)`, in SI units. `omega` rises."""
+        self._response, self._omega, self._measured, self._weights = response, omega, measured, weights
+        self._worth = np.minimum(np.gradient(np.log(omega)) / ALIKE_OVER, 1.0)[:, None, None]
+        self._scale = 1.0
+
+    def _errors(self, transfer: Complex) -> Complex:
+        return (transfer - self._measured) * self._weights
+
+    def disagreement(self, factors: Factors) -> float:
+        """The typical share of the response that is left unexplained."""
+        return float(np.median(np.abs(self._errors(self._response.at(self._omega, factors).transfer))))
+
+    def cost(self, factors: Factors) -> float:
+        squares = np.abs(self._errors(self._response.at(self._omega, factors).transfer)) ** 2
+        return float(_FREEDOM * np.sum(self._worth * np.log1p(squares / (_FREEDOM * self._scale))))
+
+    def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
+        model = self._response.at(self._omega, factors)
+        errors = self._errors(model.transfer)
+        self._scale = float(np.median(np.abs(errors))) ** 2 + FLOOR**2
+        trust = np.sqrt(2 * self._worth / (self._scale + np.abs(errors) ** 2 / _FREEDOM))
+        before, after = (
+            np.tile(np.eye(count, dtype=complex), (len(errors), 1, 1)) for count in errors.shape[1:]
+        )
+        slopes = (parameters.slopes(model, before, after) * (trust * self._weights)[..., None]).reshape(
+            errors.size, -1
+        )
+        rows, left = (np.concatenate([each.real, each.imag]) for each in (slopes, (trust * errors).ravel()))
+        return left @ rows, rows.T @ rows

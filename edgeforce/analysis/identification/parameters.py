@@ -1,0 +1,243 @@
+"""The one vector of parameters, and its prior.
+
+The parameters `x` are independent, each in units of its prior standard deviation. They give the entries of a
+correction, `entries = directions @ x`. Some move one entry alone, such as a sensor's gain. The physical changes (a
+bearing, a mass, a soft stretch) each move many.
+"""
+
+from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from edgeforce.analysis.identification.changes import Change, effects_on
+from edgeforce.analysis.identification.response import Linearised, Response
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.structures.assembly import DERIVATIVE_ORDER
+from edgeforce.structures.correction import Factors
+
+# Prior standard deviations: of a factor's logarithm, or for shapes of the factor itself.
+FREQUENCY = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
+_DAMPING = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
+_GAIN = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
+_GAUGES = 0.005  # shared by all strains: the distance from the neutral axis
+_MODE_FREQUENCY = 0.012  # a careful finite-element model matches single modes to about this
+_SHAPE = 0.02  # of the mode's rms, for the second mode; higher ones are worse
+_RESIDUAL = 0.003  # of the largest static response of that kind
+_EXPLAINED = 0.4  # these last three shrink so where the physical changes hold most of the error
+
+_FREEDOM = 3.0  # of Student's t: most parts are near their nominal values, and a few are far off
+_WIDEST = 6.0  # standard deviations, for the entries whose factors could overflow
+_WORK = 3e9  # multiply-adds for the information matrix
+
+
+class Parameters:
+    """The entries that the sensors show come first, and then those of the virtual channels."""
+
+    def __init__(self, response: Response, modes: np.ndarray, seconds: float) -> None:
+        """Only `modes` move one by one. `seconds` is the length of a segment: the damping of a mode that rings for
+        longer cannot be seen."""
+        self.response, self.modes = response, modes
+        rig, nominal = response.rig, response.at(np.ones(1), response.unchanged(), virtuals=True)
+        self._sensors, self._forces = len(rig.sensors), len(rig.forces)
+        self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
+        effects = effects_on(rig, modes)
+        self.changes: list[Change] = effects.changes if effects else []
+        slack = _EXPLAINED if effects and effects.has_parts else 1.0
+        spreads = self._spreads(nominal, slack, seconds)
+        self.groups: dict[str, slice] = {}
+        """Where each kind of entry lies. The parameters begin with the same groups."""
+        for name, spread in spreads.items():
+            first = max((place.stop for place in self.groups.values()), default=0)
+            self.groups[name] = slice(first, first + spread.size)
+        self.seen = self.groups["residuals"].stop
+        """So many entries bear on the sensors."""
+        alone = np.concatenate([spread.ravel() for spread in spreads.values()])
+
+        is_strain = np.array(
+            [output.kind in ("strain", "stress") for output in (*rig.sensors, *rig.virtuals)]
+        )
+        shared = [self._laid_out({"gains": _GAUGES * is_strain[:, None]})]
+        if effects:
+            is_located = np.array([force.is_located for force in rig.forces])[:, None]
+            moved = {
+                "mode_frequencies": effects.frequencies,
+                "shapes": effects.shapes,
+                "participation": effects.participation * is_located,
+                "residuals": effects.residuals * is_located,
+            }
+            shared.append(self._laid_out(moved) * [change.spread for change in self.changes])
+        self.directions: Array = np.hstack([np.diag(alone), *shared])
+        self.is_heavy = np.arange(self.directions.shape[1]) >= len(alone)
+        for name in ("damping", "mode_frequencies", "gains", "shapes", "participation", "residuals"):
+            self.is_heavy[self.groups[name]] = True
+
+    @classmethod
+    def for_band(cls, response: Response, highest: float, rows: int, seconds: float) -> "Parameters":
+        """With the modes up to a little above `highest` rad/s, or as many of them as `rows` of data leave time for."""
+        elastic = np.flatnonzero(response.is_elastic)
+        wanted = int(np.sum(response.omega[elastic] < 1.5 * highest)) + 1
+        each = len(response.rig.sensors) + len(response.rig.forces) + 2
+        return cls(response, elastic[: min(wanted, int((_WORK / rows) ** 0.5 / each) + 1)], seconds)
+
+    def with_sound_sensors(self) -> "Parameters":
+        """With no chance that a gain is far off, for asking what the structure alone can explain."""
+        other = copy(self)
+        other.is_heavy = self.is_heavy.copy()
+        other.is_heavy[self.groups["gains"]] = False
+        return other
+
+    def __len__(self) -> int:
+        return self.directions.shape[1]
+
+    def _spreads(self, nominal: Linearised, slack: float, seconds: float) -> dict[str, Array]:
+        response, modes, rig = self.response, self.modes, self.response.rig
+        kinds = np.array([output.kind for output in (*rig.sensors, *rig.virtuals)])
+        # Errors mix each mode with its neighbours, whose strains go roughly with their frequencies.
+        growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
+        alike = _largest_of_kind(np.abs(nominal.shapes[:, : len(response.omega)]) / growth, kinds)
+        typical = (np.sqrt(uniform_filter1d(alike**2 / 2, 3, axis=1).clip(0)) * growth)[:, modes]
+        order = np.minimum(
+            np.cumsum(response.is_elastic)[modes] / 2, 2.0
+        )  # a model is best in its lowest modes
+        shapes = slack * _SHAPE * order * _widening(np.abs(nominal.shapes[:, modes]), typical)
+        loading = np.abs(nominal.loading[modes, : self._forces])
+        is_located = np.array([force.is_located for force in rig.forces])
+        participation = (
+            slack * _SHAPE / 2 * order[:, None] * _widening(loading, loading.max(axis=1, keepdims=True))
+        )
+
+        low = np.array([response.omega[response.is_elastic].min(initial=1.0) / 10])
+        steady = response.at(low, response.unchanged(), virtuals=True)
+        static = np.abs(steady.transfer[0, :, : self._forces])
+        is_static = np.array([DERIVATIVE_ORDER[kind] == 0 for kind in kinds])[:, None]
+        has_residual = is_static & is_located & (len(self._terms) == 1) & response.is_elastic.all()
+        residuals = slack * _RESIDUAL * _largest_of_kind(static, kinds) * has_residual
+
+        rings = (response.ratio * response.omega * seconds)[modes] ** 2
+        resolved = rings / (rings + 1) + 1e-6
+        gains, own = np.full(len(kinds), _GAIN), slice(self._sensors)
+        return {
+            "frequency": np.array([FREQUENCY]),
+            "damping": np.array([_DAMPING * resolved.max(initial=1e-6)]),
+            "mode_frequencies": np.full(len(modes), slack * _MODE_FREQUENCY),
+            "mode_damping": _DAMPING * resolved,
+            "participation": participation * is_located,
+            "gains": gains[own],
+            "shapes": shapes[own],
+            "residuals": residuals[own],
+            "virtual gains": 0 * gains[self._sensors :],
+            "virtual shapes": shapes[self._sensors :],
+            "virtual residuals": residuals[self._sensors :],
+        }
+
+    def _laid_out(self, moved: dict[str, Array]) -> Array:
+        """`(entries, columns)`, from arrays whose last axis is the columns and whose outputs are not yet split."""
+        columns = next(iter(moved.values())).shape[-1]
+        directions = np.zeros((self.groups["virtual residuals"].stop, columns))
+        for name, values in moved.items():
+            if f"virtual {name}" in self.groups:
+                directions[self.groups[f"virtual {name}"]] = values[self._sensors :].reshape(-1, columns)
+                values = values[: self._sensors]
+            directions[self.groups[name]] = values.reshape(-1, columns)
+        return directions
+
+    def amounts(self, values: Array) -> list[tuple[Change, float]]:
+        """Each physical change, and its size in its prior's standard deviations."""
+        return list(zip(self.changes, values[len(values) - len(self.changes) :].tolist(), strict=True))
+
+    def shifted(self, log_factor: float) -> Array:
+        """The nominal model, with all its frequencies moved."""
+        return np.eye(1, len(self))[0] * log_factor / FREQUENCY
+
+    def prior(self, values: Array) -> tuple[float, Array]:
+        """Minus the log-density, and the precision of the Gaussian that touches it from above."""
+        squares = values**2
+        cost = np.where(self.is_heavy, (_FREEDOM + 1) * np.log1p(squares / _FREEDOM), squares)
+        return float(cost.sum() / 2), np.where(self.is_heavy, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
+
+    def factors(self, values: Array) -> Factors:
+        plain, modes, entries = self.response.unchanged(), self.modes, self.directions @ values
+
+        def of(name: str) -> Array:
+            return np.append(
+                entries[self.groups[name]], entries[self.groups.get(f"virtual {name}", slice(0))]
+            )
+
+        def factor(name: str, spread: float) -> Array:
+            return np.exp(np.clip(of(name), -_WIDEST * spread, _WIDEST * spread))
+
+        frequency, elastic = float(factor("frequency", FREQUENCY)[0]), self.response.is_elastic
+        frequencies, damping = frequency**elastic, factor("damping", _DAMPING)[0] ** elastic
+        frequencies[modes] *= factor("mode_frequencies", FREQUENCY)
+        damping[modes] *= factor("mode_damping", _DAMPING)
+        plain.shapes[:, modes] += of("shapes").reshape(len(plain.gains), len(modes))
+        plain.participation[modes] += of("participation").reshape(len(modes), self._forces)
+        return replace(
+            plain,
+            frequency=frequency,
+            frequencies=frequencies,
+            damping=damping,
+            gains=factor("gains", _DAMPING),
+            residuals=of("residuals").reshape(plain.residuals.shape),
+        )
+
+    def slopes(self, model: Linearised, before: Complex, after: Complex) -> Complex:
+        """`(bins, rows, columns, seen entries)`: `before @ (the transfer's derivative) @ after`, bin by bin."""
+        bins, rows, columns = len(before), before.shape[1], after.shape[2]
+        sensed, motion = before @ model.sensed, (model.motion @ after).swapaxes(1, 2)
+        own, elastic = self._terms[:, self.modes], self._terms[:, self.response.is_elastic].ravel()
+        read = (before * model.reading[:, None])[:, :, None, :, None]
+        forces = after[:, : self._forces].swapaxes(1, 2)[:, None, :, None]
+
+        def by_each_pole(slope: Complex) -> Complex:
+            return _summed(
+                sensed[:, :, None, t] * (slope[:, None, t] * motion[:, :, t])[:, None] for t in own
+            )
+
+        def by_all_poles(slope: Complex) -> Complex:
+            return (sensed[:, :, elastic] * slope[:, None, elastic]) @ motion[:, :, elastic].swapaxes(1, 2)
+
+        pushed = _summed(sensed[:, :, t, None] * model.loading[t, : self._forces] for t in own)
+        parts = {
+            "frequency": by_all_poles(model.by_frequency) - 2 * before @ model.static @ after,
+            "damping": by_all_poles(model.by_damping),
+            "mode_frequencies": by_each_pole(model.by_frequency),
+            "mode_damping": by_each_pole(model.by_damping),
+            "participation": pushed[:, :, None] * forces,
+            "gains": before[:, :, None] * (model.transfer @ after).swapaxes(1, 2)[:, None],
+            "shapes": read * _summed(model.shapes[:, t] * motion[:, :, None, t] for t in own)[:, None],
+            "residuals": read * (forces / model.frequency**2),
+        }
+        return np.concatenate([part.reshape(bins, rows, columns, -1) for part in parts.values()], axis=3)
+
+    def power_slopes(self, model: Linearised) -> Array:
+        """`(bins, sensors, seen entries)`: of each sensor's squared response to all inputs, by the poles alone."""
+        shared = model.sensed * (model.transfer.conj() @ model.motion.swapaxes(1, 2))
+        slopes = np.zeros((*shared.shape[:2], self.seen))
+        elastic = self._terms[:, self.response.is_elastic].ravel()
+        for name, each, slope in (
+            ("frequency", "mode_frequencies", model.by_frequency),
+            ("damping", "mode_damping", model.by_damping),
+        ):
+            terms = 2 * (shared * slope[:, None]).real
+            slopes[:, :, self.groups[name].start] = terms[:, :, elastic].sum(axis=2)
+            slopes[:, :, self.groups[each]] = terms[:, :, self._terms[:, self.modes]].sum(axis=2)
+        slopes[:, :, 0] -= 4 * np.sum(model.transfer.conj() * model.static, axis=2).real
+        return slopes
+
+
+def _largest_of_kind(sizes: Array, kinds: np.ndarray) -> Array:
+    return np.array([sizes[kinds == kind].max(axis=0) for kind in kinds])
+
+
+def _widening(sizes: Array, typical: Array) -> Array:
+    """Near a node, a shape is as unsure as if it had the mode's typical size."""
+    return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1000.0)
+
+
+def _summed(terms: Iterable[Complex]) -> Complex:
+    return reduce(np.add, terms)

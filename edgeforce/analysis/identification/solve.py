@@ -1,0 +1,100 @@
+"""The one optimiser: Levenberg-Marquardt on a data term plus the prior, and Laplace's posterior about the optimum."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+
+from edgeforce.analysis.identification.parameters import FREQUENCY, Parameters
+from edgeforce.analysis.identification.response import Response
+from edgeforce.numerics.arrays import Array
+from edgeforce.structures.correction import Factors
+
+WIDEST_SHIFT = 4 * FREQUENCY
+"""The logarithm of the furthest factor on all frequencies that is searched."""
+_SCAN_STEP = 0.01  # about a resonance's half width
+_SETTLED = 0.1  # a gain of log-likelihood that no decision could turn on
+_TRIES = 6
+
+
+class DataTerm(Protocol):
+    """Minus the log-likelihood of some data."""
+
+    def cost(self, factors: Factors) -> float: ...
+
+    def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
+        """The gradient and the information over the seen entries. It may first refit its own noise levels."""
+
+
+@dataclass(frozen=True)
+class Posterior:
+    parameters: Parameters
+    mean: Array
+    covariance: Array
+    cost: float
+    """Minus the log-evidence, less a constant: the data, the prior, and the volume that the data rule out."""
+
+    @classmethod
+    def before_data(cls, parameters: Parameters) -> "Posterior":
+        return cls(parameters, np.zeros(len(parameters)), np.eye(len(parameters)), 0.0)
+
+    @property
+    def factors(self) -> Factors:
+        return self.parameters.factors(self.mean)
+
+    @property
+    def learnt(self) -> Array:
+        """(parameters,): the share of each one's prior variance that the data have removed."""
+        return 1 - np.diag(self.covariance) * self.parameters.prior(self.mean)[1]
+
+    def draws(self, count: int) -> list[Factors]:
+        """Structures that the data cannot rule out. They are always the same ones."""
+        root = np.linalg.cholesky(self.covariance)
+        steps = np.random.default_rng(0).standard_normal((count, len(self.mean))) @ root.T
+        return [self.parameters.factors(self.mean + step) for step in steps]
+
+
+def scanned(response: Response, data: DataTerm) -> float:
+    """The logarithm of the likeliest factor on all frequencies. A descent cannot cross from one resonance to the next."""
+
+    def total(shift: float) -> float:
+        return data.cost(response.unchanged(math.exp(shift))) + (shift / FREQUENCY) ** 2 / 2
+
+    coarse = min(np.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1e-9, _SCAN_STEP).tolist(), key=total)
+    return min((coarse + _SCAN_STEP * np.arange(-2, 3) / 3).tolist(), key=total)
+
+
+def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = 25) -> Posterior:
+    """The likeliest parameters near `start`, and their covariance.
+
+    Each step solves `(D' I D + P + damping) dx = -(D' g + P x)`, with the directions `D`, the data's gradient `g`
+    and information `I`, and the prior's precision `P`. Without the damping, that matrix is the posterior's precision.
+    """
+    values, damping, directions = start, 1.0, parameters.directions[: parameters.seen]
+
+    def total(trial: Array) -> float:
+        return data.cost(parameters.factors(trial)) + parameters.prior(trial)[0]
+
+    for _ in range(steps):
+        gradient, information = data.linearised(parameters, parameters.factors(values))
+        weights = parameters.prior(values)[1]
+        gradient = gradient @ directions + weights * values
+        precision = directions.T @ information @ directions + np.diag(weights)
+        before = cost = total(values)
+        for _ in range(_TRIES):
+            trial = values - _solved(precision + damping * np.diag(weights), gradient)
+            if (reached := total(trial)) < cost:
+                values, cost, damping = trial, reached, damping / 5
+                break
+            damping = max(8 * damping, 1.0)
+        if before - cost < _SETTLED:
+            break
+    covariance = _solved(precision, np.eye(len(values)))
+    volume = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
+    return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + volume)
+
+
+def _solved(matrix: Array, right: Array) -> Array:
+    return np.asarray(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), right))

@@ -1,0 +1,171 @@
+"""A recording as the sensors' cross spectra, in narrow frequency bands."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import grey_dilation, uniform_filter1d
+from scipy.signal import fftconvolve
+from scipy.special import gammainccinv
+
+from edgeforce.analysis.identification.response import Response
+from edgeforce.numerics.arrays import Array, Complex, true_runs
+
+FEWEST_BANDS = 5
+"""With fewer above the noise, a recording says nothing of the model."""
+_TAPERED = 0.3  # of a segment; a full taper would hide the hits near its ends
+_SHORTEST, _LONGEST = 256, 1 << 18  # samples in a segment
+_FIRST_BIN = 4  # lower ones hold the segment's mean and trend
+_HIGHEST_SHARE = 0.4  # of the sample rate; above it are the converter's filter and its aliases
+_MAIN_LOBE = 8  # bins; the taper passes a line's power this far before it falls steeply
+_SKIRT = 2.0  # times the envelope of the side lobes, since two lines may add up
+_CLIFF, _CLIFF_WIDTH = (
+    np.log(50),
+    1.25,
+)  # a fall of power within this ratio of frequency: over 50 dB an octave
+_BLURRED = 0.05  # a damping ratio at which a model's usual error of frequency no longer matters
+_NARROWEST, _WIDEST = 0.004, 0.015  # of a band's frequency
+_MOST_BANDS, _MOST_VALUES = 800, 4e6
+_BY_CHANCE = 1e-3  # how often a band of noise alone counts as signal
+
+
+@dataclass(frozen=True)
+class Bands:
+    """In SI units, scaled so that white noise has its variance at every frequency."""
+
+    omega: Array
+    """(bands,), rad/s: the centre of each band's power, so that a sine's band lies on the sine."""
+    width: Array
+    """(bands,): as a share of `omega`."""
+    count: Array
+    """(bands,): the number of independent Fourier coefficients in each."""
+    cross: Complex
+    """(bands, sensors, sensors): their mean outer product."""
+    noise: Array
+    """(bands, sensors): white noise, and what leaks in from louder frequencies."""
+    is_smooth: np.ndarray
+    """(bands,): all but those that are only the taper's spread of a line, or where the load's spectrum ends."""
+    seconds: float
+    """The length of a segment."""
+
+    def __len__(self) -> int:
+        return len(self.omega)
+
+    def __getitem__(self, chosen: Any) -> "Bands":
+        arrays = [field.name for field in fields(self) if field.name != "seconds"]
+        return replace(self, **{name: getattr(self, name)[chosen] for name in arrays})
+
+    @property
+    def power(self) -> Array:
+        """(bands, sensors)."""
+        return np.einsum("kss->ks", self.cross).real
+
+    @property
+    def is_loud(self) -> np.ndarray:
+        """(bands, sensors): where noise alone would hardly give so much power."""
+        return self.power > self.noise * (1 + gammainccinv(self.count, _BY_CHANCE) / self.count)[:, None]
+
+    def with_signal(self, sensors: int = 1) -> "Bands":
+        """Those in which so many sensors stand above their noise."""
+        return self[self.is_loud.sum(axis=1) >= sensors]
+
+    def thinned(self, most: int) -> "Bands":
+        """Every few, each of which then stands for its neighbours."""
+        step = -(-len(self) // most)
+        return replace(self, width=self.width * step)[::step] if step > 1 else self
+
+    def scaled(self, factors: Complex | Array) -> "Bands":
+        """With each sensor's reading multiplied by `factors`, `(bands, sensors)` or `(sensors,)`."""
+        factors = np.broadcast_to(factors, self.noise.shape)
+        cross = self.cross * factors[:, :, None] * factors[:, None].conj()
+        return replace(self, cross=cross, noise=self.noise * np.abs(factors) ** 2)
+
+    def of_sensors(self, sensors: Any) -> "Bands":
+        return replace(self, cross=self.cross[:, sensors][:, :, sensors], noise=self.noise[:, sensors])
+
+
+def bands_of(response: Response, samples: Array) -> Bands | None:
+    """From `(samples, sensors)` in SI units with NaN in the gaps; None if no run is long enough.
+
+    A band is about as wide as half of the sharpest resonance, so that the response hardly changes within it.
+    """
+    rig, runs = response.rig, true_runs(np.isfinite(samples).all(axis=1))
+    shortest = max(_SHORTEST, min(np.diff(runs).max(initial=0), _LONGEST) // 4)
+    segments = [
+        segment
+        for first, end in runs[np.diff(runs)[:, 0] >= shortest]
+        for segment in np.array_split(samples[first:end], -((first - end) // _LONGEST))
+    ]
+    if not segments:
+        return None
+    shares, values, leaked, floors = zip(*map(_transformed, segments), strict=True)
+    stated = np.array([(sensor.noise or np.nan) * sensor.to_si for sensor in rig.sensors]) ** 2
+    floor = np.median(floors, axis=0)
+    # A broad force may cover the noise everywhere; but a sensor in the wrong unit has not its stated noise.
+    white = np.where(stated > 1e-4 * floor, np.fmin(floor, 2 * stated), floor) + 1e-200
+
+    length = max(map(len, segments))
+    sharpest = response.ratio[response.is_elastic].min(initial=_WIDEST)
+    width = max(float(np.clip(sharpest, _NARROWEST, _WIDEST)), np.log(length / 200) / _MOST_BANDS)
+    order = np.argsort(np.concatenate(shares), kind="stable")
+    share, value, leak = (np.concatenate(parts)[order] for parts in (shares, values, leaked))
+    # One bin to a band at first, and a fixed share of the frequency once that is more.
+    bins = share * length
+    number = np.floor(np.where(bins * width < 1, bins, (1 + np.log(bins * width)) / width) + 0.5)
+    starts = np.flatnonzero(np.diff(number, prepend=-1))
+    step = int(np.ceil(len(starts) * len(white) ** 2 / _MOST_VALUES))
+    parts = [slice(*ends) for ends in zip(starts, [*starts[1:], len(bins)], strict=True)][::step]
+
+    cross = np.array([value[part].T @ value[part].conj() / len(value[part]) for part in parts])
+    loudness = np.sum(np.abs(value) ** 2 / white, axis=1) + 1e-300
+    centres = np.array([np.average(share[part], weights=loudness[part]) for part in parts])
+    spread = np.concatenate([_spread(np.sum(np.abs(own) ** 2 / white, axis=1)) for own in values])[order]
+    sizes = np.array([part.stop - part.start for part in parts], float)
+    bands = Bands(
+        omega=2 * np.pi * rig.sample_rate * centres,
+        width=step * np.maximum(width, 1 / (centres * length)),
+        count=np.maximum(sizes * (1 - _TAPERED / 2), 1.0),
+        cross=cross,
+        noise=white + np.array([leak[part].mean(axis=0) for part in parts]),
+        is_smooth=np.array([loudness[part].sum() > _SKIRT * spread[part].sum() for part in parts]),
+        seconds=length / rig.sample_rate,
+    )
+    return replace(bands, is_smooth=bands.is_smooth & ~_at_a_cliff(response, bands))
+
+
+def _at_a_cliff(response: Response, bands: Bands) -> np.ndarray:
+    """Where a sweep or a multisine ends. Such an edge looks like a resonance's flank, but has only one side."""
+    blurred = response.unchanged()
+    blurred.damping[:] = np.maximum(_BLURRED / (response.ratio + 1e-9), 1.0)
+    reach = np.sum(np.abs(response.at(bands.omega, blurred).transfer) ** 2, axis=2) + 1e-300
+    level = np.median(np.log(np.maximum(bands.power, bands.noise) / reach), axis=1)
+    below, above = (np.searchsorted(bands.omega, bands.omega * _CLIFF_WIDTH**side) for side in (-1, 1))
+    steps = [
+        np.median(level[low : at + 1]) - np.median(level[at : max(high, at + 1)])
+        for at, (low, high) in enumerate(zip(below, above, strict=True))
+    ]
+    return np.abs(steps) > _CLIFF
+
+
+def _spread(power: Array) -> Array:
+    """For each bin, the most that a line in any bin nearby would put there."""
+    apart = np.abs(np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1))
+    lobes = np.where(apart > 1, -2 * np.log(np.pi * np.maximum(apart - 0.5, 0.5)), -700.0)
+    return np.exp(grey_dilation(np.log(power + 1e-300), structure=lobes))
+
+
+def _transformed(segment: Array) -> tuple[Array, Complex, Array, Array]:
+    """Frequencies in cycles a sample; the Fourier coefficients; the power that leaks into each; the noise's floor."""
+    length = len(segment)
+    edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (_TAPERED * length / 2)
+    taper = np.sin(np.pi / 2 * np.minimum(edge, 1.0)) ** 2
+    centred = segment - taper @ segment / taper.sum()
+    values = np.fft.rfft(centred * taper[:, None], axis=0) / np.linalg.norm(taper)
+    squares, number = np.abs(values) ** 2, np.arange(len(values))
+    # The envelope of a Tukey window's side lobes.
+    apart = np.maximum(np.abs(np.arange(-len(values), len(values) + 1)), _MAIN_LOBE - 1)
+    lobes = (apart >= _MAIN_LOBE) / (np.pi * apart * ((_TAPERED * apart) ** 2 - 1)) ** 2
+    leaked = np.abs(fftconvolve(squares, lobes[:, None], "same", axes=0))
+    floor = np.quantile(uniform_filter1d(squares, max(16, len(values) // 40), axis=0), 0.05, axis=0)
+    kept = (number >= _FIRST_BIN) & (number < _HIGHEST_SHARE * length)
+    return number[kept] / length, values[kept], leaked[kept], np.abs(floor)

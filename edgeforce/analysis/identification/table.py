@@ -1,0 +1,50 @@
+"""A fitted correction as the rig's `[correction]` table."""
+
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.identification.solve import Posterior
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.fitted import FITTED_FORMAT
+from edgeforce.structures.correction import place_text
+
+_NOTED = 3  # modes whose nominal frequencies are noted, at least
+
+
+def correction_table(posterior: Posterior) -> dict[str, Any]:
+    parameters, factors = posterior.parameters, posterior.factors
+    response, count = parameters.response, int(parameters.modes.max(initial=-1)) + 1
+    rig = response.rig
+    damping = float(
+        np.exp((parameters.directions @ posterior.mean)[parameters.groups["damping"].start].clip(-3, 3))
+    )
+
+    def listed(values: Array, digits: int = 4) -> list[float]:
+        return np.round(values[:count], digits).tolist()
+
+    outputs = []
+    for output, gain, shapes, residuals in zip(
+        (*rig.sensors, *rig.virtuals), factors.gains, factors.shapes, factors.residuals.tolist(), strict=True
+    ):
+        keys = {"gain": round(float(gain), 4), "place": place_text(output), "shapes": listed(shapes)}
+        added = {
+            force.name: significant(own) for force, own in zip(rig.forces, residuals, strict=True) if own
+        }
+        outputs.append((output.name, keys | ({"residuals": added} if added else {})))
+    elastic = response.is_elastic
+    table = {
+        "format": FITTED_FORMAT,
+        "frequency": round(factors.frequency, 5),
+        "damping": round(damping, 3),
+        "drawn": [significant(omega / (2 * np.pi), 5) for omega in response.omega[: max(count, _NOTED)]],
+        "mode_frequencies": listed(factors.frequencies / factors.frequency**elastic, 5),
+        "mode_damping": listed(factors.damping / damping**elastic, 3),
+        "sensors": dict(outputs[: len(rig.sensors)]),
+        "forces": {
+            force.name: {"place": place_text(force), "shapes": listed(shapes)}
+            for force, shapes in zip(rig.forces, factors.participation.T, strict=True)
+        },
+    }
+    return table | ({"virtuals": dict(outputs[len(rig.sensors) :])} if rig.virtuals else {})

@@ -1,0 +1,236 @@
+"""From the posterior to the error band of every force and virtual channel.
+
+The settled estimator is a linear filter `G` from the sensors. If the real structure has the transfer `H` to the
+sensors and `T` to the channels (for a force, one), then a load `f` and noise `n` leave the error
+
+    e = (G H - T) f + G n
+
+The mean square of `G H - T` over the posterior is a function of frequency. A few filters with that power gain, fed
+with the estimated load, give the first term's variance as it is now: in size, and in frequency.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.ndimage import uniform_filter1d
+
+from edgeforce.analysis.identification.error_terms import fitted_filters
+from edgeforce.analysis.identification.output_only import KnownPlaces
+from edgeforce.analysis.identification.parity import FLOOR
+from edgeforce.analysis.identification.solve import Posterior
+from edgeforce.analysis.identification.spectra import Bands
+from edgeforce.estimators.error_filters import ErrorFilter, power_gain
+from edgeforce.estimators.linear.akf import as_estimated
+from edgeforce.estimators.linear.gains import Gains, steady_gains
+from edgeforce.estimators.priors import spectral_density
+from edgeforce.estimators.problem import Problem, linear_problem
+from edgeforce.estimators.registry import is_tracked
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.rounding import significant
+from edgeforce.numerics.simd import LANES
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.correction import place_text
+
+_DRAWS = 40
+_TAILS = 1.5  # Laplace's Gaussian touches the heavy-tailed posterior at its peak, and is this much too narrow
+_POINTS, _LOWEST = 1400, 1e-4  # frequencies, and the first of them in cycles a sample
+_PASSED = 0.25  # of a load's power: where the filter passes less, its estimate says little of the load
+_SHOWN = 3.0  # times the noise, for the recording to show the load
+_MOST_SOURCES = 3  # forces that feed one channel's band
+_FAST_PART = 0.7  # the quantile of the load's slope, above which it stands for what is too fast to see
+_OTHER_SPEEDS = 0.4  # the logarithm of how far a load may move in frequency
+_TRACKED_DAMPING = 0.04  # a tracked resonance moves, so its filter must be broad
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a fit knows of the real structure and its load."""
+
+    posterior: Posterior
+    bands: Bands | None
+    steady_loads: Array
+    """(forces,): the mean of each."""
+    sensor_errors: Mapping[str, float]
+    """Further shares by which sensors may be wrong."""
+    disagreement: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Errors:
+    fixed: Array
+    """(frequencies, channels, inputs): the squared error for a unit load, on the likeliest structure."""
+    doubted: Array
+    """The variance that the posterior adds to that."""
+    passed: Array
+    """(frequencies, forces): the share of each force's power that its estimate has."""
+    quiet: Array
+    """(channels,): the variance from the sensors' noise."""
+    own: Array
+    """(channels,): the filter's own variance."""
+
+
+class ErrorModel:
+    """For a rig that has its correction and its levels. Arrays run over `hertz`, whose first entry stands for zero."""
+
+    def __init__(self, rig: Rig, evidence: Evidence) -> None:
+        self._shares = np.append(1e-3 * _LOWEST, np.geomspace(_LOWEST, 0.499, _POINTS))
+        self.hertz, self._widths = self._shares * rig.sample_rate, 2 * np.gradient(self._shares)
+        posterior, omega = evidence.posterior, 2 * np.pi * self.hertz
+        response, self._sensors = posterior.parameters.response, len(rig.sensors)
+        self._likeliest = response.at(omega, posterior.factors, virtuals=True).transfer
+        draws = [
+            response.at(omega, draw, virtuals=True).transfer - self._likeliest
+            for draw in posterior.draws(_DRAWS)
+        ]
+        self._deviations = np.stack(draws, axis=3) / _DRAWS**0.5
+        unexplained = max(evidence.disagreement**2 - FLOOR**2, 0.0)
+        self._sensor_errors = np.array(
+            [evidence.sensor_errors.get(s.name, 0.0) ** 2 + unexplained for s in rig.sensors]
+        )
+        self.is_located = all(force.is_located for force in rig.forces)
+        prior = [spectral_density(rig.forces[owner], omega, 1 / rig.sample_rate) for owner in response.owners]
+        self._noise, density = _spectra(rig, evidence, rig.sample_rate * np.transpose(prior), omega)
+        self.loads: Array = density * self._widths[:, None]
+        """(frequencies, inputs): the variance of each around each frequency."""
+        self._steady = evidence.steady_loads**2 * self.is_located
+
+    def _errors(self, rig: Rig, channels: int) -> _Errors:
+        """Of the first so many channels: the forces, and then the virtual ones."""
+        problem = as_estimated(rig, linear_problem(rig))
+        to_si = np.array([1.0] * len(rig.forces) + [virtual.to_si for virtual in rig.virtuals])
+        problem = replace(problem, outputs=(problem.outputs * to_si[:, None])[:channels])
+        gains = steady_gains(problem, rig.delay_samples)
+        filter_ = _filter_response(rig, problem, gains, self._shares)
+        forces, (points, outputs, inputs) = len(rig.forces), self._likeliest.shape
+        # From the outputs to each channel's error: the filter on the sensors, less a virtual channel's own truth.
+        to_error = np.zeros((points, channels, outputs), complex)
+        to_error[:, :, : self._sensors] = filter_
+        to_error[:, forces:, self._sensors :] = -np.eye(channels - forces, outputs - self._sensors)
+        likeliest = to_error @ self._likeliest
+        passed = np.abs(np.einsum("kff->kf", likeliest[:, :forces, :forces])) ** 2
+        likeliest[:, :forces] -= np.eye(forces, inputs)
+        drawn = (to_error @ self._deviations.reshape(points, outputs, -1)).reshape(
+            points, channels, inputs, -1
+        )
+        doubted = np.sum(drawn.real**2 + drawn.imag**2, axis=3)
+        power = np.abs(filter_) ** 2
+        doubted += power * self._sensor_errors @ np.abs(self._likeliest[:, : self._sensors]) ** 2
+        return _Errors(
+            np.abs(likeliest) ** 2, doubted, passed, self._widths @ (power @ self._noise), gains.variance[-1]
+        )
+
+    def expected(self, rig: Rig) -> float:
+        """The forces' rms error as a share, with these levels. Half of the load is as it was, and half is moved in
+        frequency, as by a machine at another speed."""
+        errors, cells = (
+            self._errors(rig, len(rig.forces)),
+            int(_OTHER_SPEEDS * _POINTS / np.log(0.5 / _LOWEST)),
+        )
+        loads = (self.loads + uniform_filter1d(self.loads, 2 * cells + 1, axis=0).clip(0)) / 2
+        variances = errors.quiet + np.einsum("kci,ki->c", errors.fixed + errors.doubted, loads)
+        return float(np.sqrt(np.mean(variances / (loads.sum(axis=0) + self._steady))))
+
+    def bands(self, rig: Rig) -> dict[str, dict[str, Any]]:
+        """The rig's `[fit.channels]`."""
+        forces, loads = len(rig.forces), self.loads.copy()
+        loads[0, :forces] += self._steady
+        errors = self._errors(rig, forces + len(rig.virtuals))
+        virtual_sizes = np.einsum("kci,ki->c", np.abs(self._likeliest[:, self._sensors :]) ** 2, loads)
+        sizes = np.append(loads.sum(axis=0)[:forces], virtual_sizes) + 1e-300
+        if not self.is_located:
+            # The filter's own variance holds the doubt of where the load acts. The model's error comes on top.
+            shares = (_TAILS * np.sqrt(np.einsum("kci,ki->c", errors.doubted, loads) / sizes)).clip(1e-4, 1)[
+                forces:
+            ]
+            return {
+                v.name: {"doubt": significant(share, 2)}
+                for v, share in zip(rig.virtuals, shares, strict=True)
+            }
+        tables: dict[str, dict[str, Any]] = {}
+        for index, channel in enumerate((*rig.forces, *rig.virtuals)):
+            error = (errors.fixed + _TAILS**2 * errors.doubted)[:, index]
+            likely = errors.quiet[index] + np.sum((errors.fixed + errors.doubted)[:, index] * loads)
+            caused = np.sum(error * loads, axis=0)
+            sources = np.argsort(-caused)[:_MOST_SOURCES]
+            steady, filters = errors.quiet[index] + np.delete(caused, sources).sum(), {}
+            for force in sources.tolist():
+                own, left = _following(
+                    rig, self.hertz, error[:, force], errors.passed[:, force], loads[:, force]
+                )
+                filters[rig.forces[force].name] = [[significant(value, 4) for value in each] for each in own]
+                steady += left
+            tables[channel.name] = ({"place": place_text(channel)} if index >= forces else {}) | {
+                "expected": significant(min(np.sqrt(likely / sizes[index]), 100.0)),
+                "filter_std": significant(np.sqrt(errors.own[index]), 4),
+                "quiet_std": significant(np.sqrt(steady)),
+                "filters": filters,
+            }
+        return tables
+
+
+def _filter_response(rig: Rig, problem: Problem, gains: Gains, shares: Array) -> Complex:
+    """`(frequencies, channels, sensors)`, from readings in SI units, with the delay taken out.
+
+    With `x = (z - A + K C)^-1 K y` and the innovation `e = y - C x`, it is `outputs x + sum of taps[j] z^j e`.
+    """
+    loop = problem.transition - gains.predictor @ problem.observation
+    triangle, basis = scipy.linalg.schur(loop, output="complex")
+    z, drive = np.exp(2j * np.pi * shares), basis.conj().T @ gains.predictor
+    states = np.zeros((len(loop), len(z), drive.shape[1]), complex)
+    for row in reversed(range(len(loop))):
+        later = np.tensordot(triangle[row, row + 1 :], states[row + 1 :], 1)
+        states[row] = (drive[row] + later) / (z - triangle[row, row])[:, None]
+    seen, outputs = (
+        np.tensordot(rows @ basis, states, 1).swapaxes(0, 1)
+        for rows in (problem.observation, problem.outputs)
+    )
+    ahead = np.tensordot(z[:, None] ** np.arange(len(gains.taps)), gains.taps, 1)
+    per_si = problem.sensor_factors / [sensor.recorded_to_si for sensor in rig.sensors]
+    return np.asarray((outputs + ahead @ (np.eye(len(per_si)) - seen)) * per_si)
+
+
+def _spectra(rig: Rig, evidence: Evidence, prior: Array, omega: Array) -> tuple[Array, Array]:
+    """Each sensor's noise variance in SI units, and each load's spectrum `(frequencies, forces)`.
+
+    Where the recording does not show a load, it follows its prior, but stays below what would have shown.
+    """
+    noise, bands = (
+        np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in rig.sensors]) ** 2,
+        evidence.bands,
+    )
+    if bands is None or not all(force.is_located for force in rig.forces):
+        return noise, prior
+    data = KnownPlaces(evidence.posterior.parameters.response, bands)
+    power, hidden = data.load_spectra(data.parity.model(evidence.posterior.factors)[1])
+    nearest = np.searchsorted((bands.omega[1:] + bands.omega[:-1]) / 2, omega)
+    power, hidden = power[nearest], hidden[nearest]
+    falling = np.minimum(1.0, bands.omega[-1] / omega[:, None]) ** 4
+    return np.minimum(noise, bands.noise.min(axis=0)), falling * np.where(
+        power > _SHOWN * hidden, power, np.minimum(prior, hidden)
+    )
+
+
+def _following(
+    rig: Rig, hertz: Array, error: Array, passed: Array, load: Array
+) -> tuple[list[ErrorFilter], float]:
+    """Filters on one force's estimate for one channel's error, and the variance that they cannot follow."""
+    wanted, seen, rate = (
+        error * passed / (passed**2 + _PASSED**2) * (1 + _PASSED**2),
+        passed * load,
+        rig.sample_rate,
+    )
+    if not np.any(is_passed := passed > _PASSED) or not np.sum(wanted * seen) > 0:
+        return [], float(error @ load)
+    # Half for the load of the recording, and half for any other.
+    weights = (1 / is_passed.sum() + wanted * seen / np.sum(wanted * seen)) * is_passed
+    filters = fitted_filters(hertz, wanted, weights, rate, LANES - 1, _TRACKED_DAMPING * is_tracked(rig))
+    gain = np.sum([power_gain(each, hertz, rate) for each in filters], axis=0)
+    slopes = np.cumsum(seen * hertz**2)
+    corner = int(np.searchsorted(slopes, _FAST_PART * slopes[-1]))
+    slow, fast = (max(float(part.sum()), 0.0) for part in np.split(error * load - gain * seen, [corner]))
+    top = ErrorFilter(min(float(hertz[corner]), 0.45 * rate), 0.7, 2, 1.0)
+    top = top._replace(gain=float(np.sqrt(fast / (power_gain(top, hertz, rate) @ seen + 1e-300))))
+    return [*filters, top] if fast else filters, slow

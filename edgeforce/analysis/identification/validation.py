@@ -1,0 +1,47 @@
+"""The one rule for a fit's verdict."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from edgeforce.analysis.identification.solve import Posterior
+
+FALSE_ALARMS = 1e-3
+"""How often a fit may fault a healthy rig."""
+WORST_DISAGREEMENT = 0.1
+"""The error band is linear in the model's error. That holds while the sensors disagree by less than this share."""
+POOR_MODEL = (
+    "the model fits this recording poorly, and no one sensor is to blame, so the forces may be far off; compare the "
+    "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
+)
+_FAR_FETCHED = (
+    "the model fits only far from its nominal values; check each sensor's channel, sign and unit, and then the "
+    "supports and the damping"
+)
+_ONE_SURPRISE = 3.0  # standard deviations: a part that is further off is one surprise, however far
+
+
+def why_poor(posterior: Posterior | None, disagreement: float | None) -> str | None:
+    """A fit is poor if the data contradict it, or if it contradicts its prior.
+
+    The second is a chi-square test of the distance that the parameters moved. Its degrees of freedom are the number
+    of parameters that the data determined (MacKay, 1992), and a few more for what they half determined.
+    """
+    if (disagreement or 0.0) > WORST_DISAGREEMENT:
+        return POOR_MODEL
+    if posterior is None:
+        return None
+    sizes = np.abs(posterior.mean)
+    distance = np.sum(np.where(posterior.parameters.is_heavy, np.minimum(sizes, _ONE_SURPRISE), sizes) ** 2)
+    # Student's t with three degrees of freedom has three times the variance, and about twice once it is cut off.
+    return _FAR_FETCHED if distance > 2 * chdtri(posterior.learnt.sum() + 1, FALSE_ALARMS) else None
+
+
+def beats_nominal(posterior: Posterior) -> bool:
+    """Whether the fit should predict new data better than the nominal model, by Akaike's criterion.
+
+    That is the large-sample form of leaving each band out in turn (Stone, 1977).
+    """
+    weights = posterior.parameters.prior(posterior.mean)[1]
+    mean = posterior.mean
+    gain = mean @ np.linalg.solve(posterior.covariance, mean) - weights @ mean**2
+    return bool(gain > 2 * posterior.learnt.sum())

@@ -1,0 +1,50 @@
+"""Corrects a model from the responses alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgeforce.analysis.identification.output_only import EachSensor, KnownPlaces, data_term
+from edgeforce.analysis.identification.parameters import Parameters
+from edgeforce.analysis.identification.response import Response
+from edgeforce.analysis.identification.solve import Posterior, scanned, solve
+from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
+
+_SCANNED_BANDS = 300
+_SAME_START = 0.01  # two shifts so near lead to the same optimum
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    data: KnownPlaces | EachSensor
+    posterior: Posterior
+
+    @property
+    def disagreement(self) -> float | None:
+        """The share of a sensor's amplitude that the fit leaves unexplained; None if no sensor is redundant."""
+        parity = self.data.parity
+        return parity.disagreement(self.posterior.factors) if parity and parity.has_spare else None
+
+
+def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None:
+    """None if too little of the spectrum is excited. `shift` is the diagnosis's, from the resonances alone."""
+    loud = bands.with_signal()
+    if len(loud) < FEWEST_BANDS:
+        return None
+    rig, data, starts = response.rig, data_term(response, loud, math.exp(shift)), [shift]
+    if isinstance(data, KnownPlaces):  # under a machine the resonances may hardly show, and the ratios do
+        other = scanned(response, KnownPlaces(response, loud.thinned(_SCANNED_BANDS)))
+        starts = [other] if abs(other - shift) < _SAME_START else [other, shift]
+    rows = 2 * len(loud) * len(rig.sensors) * len(rig.forces)
+    parameters = Parameters.for_band(response, loud.omega[-1], rows, loud.seconds)
+    fits = [solve(parameters, data, parameters.shifted(start)) for start in starts]
+    # Each descent refits the scatter, so they are compared under the last one's.
+    costs = [data.cost(fit.factors) + parameters.prior(fit.mean)[0] for fit in fits]
+    return ModelFit(data, fits[int(np.argmin(costs))])
+
+
+def unfitted(response: Response) -> Posterior:
+    """The prior, for a recording that says nothing of the model."""
+    rate = response.rig.sample_rate
+    return Posterior.before_data(Parameters.for_band(response, rate, 1000, 1e9))
