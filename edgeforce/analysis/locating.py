@@ -5,18 +5,19 @@ sensors wins. Unlike estimating every force at once, this works with fewer senso
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from edgeforce.analysis.identification.hypotheses import shift_of
 from edgeforce.analysis.identification.response import response_of
-from edgeforce.analysis.identification.output_only import KnownPlaces
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, bands_of
+from edgeforce.analysis.identification.validation import why_poor
+from edgeforce.analysis.tuning.model_fit import fit_model
 from edgeforce.analysis.tuning.observations import cleaned_responses, observe
-from edgeforce.analysis.identification.solve import scanned
 from edgeforce.errors import InputError
 from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.estimators.inputs import Inputs
@@ -31,7 +32,6 @@ from edgeforce.rig.schema import Rig
 
 _CLEAR_LEAD = 10.0  # in log-likelihood: odds of 20 000 to one, since a model is never quite right
 _POOR_FIT = 3.0
-_ORDINARY_MODEL = 0.06  # the disagreement that a real structure leaves
 _STANDS_OUT = 1.5
 _FEWEST_SAMPLES = 50
 
@@ -77,24 +77,26 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
     ]
 
 
-def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], dict[str, float]]:
-    """Each candidate with the frequencies that suit it best, and how far the sensors then disagree under it.
+def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], set[str]]:
+    """Each candidate with the frequencies that suit it best, and the names of those that explain the sensors.
 
     A model a few percent off would otherwise make every candidate a poor fit, the right one too.
     """
     if rigs[0].structure.is_nonlinear or rigs[0].parameters or rigs[0].correction:
-        return list(rigs), {}
+        return list(rigs), set()
     responses = [response_of(rig) for rig in rigs]
     bands = bands_of(responses[0], cleaned_responses(rigs[0], observe(responses[0], blocks)[0]))
-    if bands is None or len(bands := bands.with_signal(2).thinned(300)) < FEWEST_BANDS:
-        return list(rigs), {}
-    found, disagreements = [], {}
+    if bands is None or len(bands := bands.with_signal().thinned(300)) < FEWEST_BANDS:
+        return list(rigs), set()
+    found, explaining = [], set()
     for rig, response in zip(rigs, responses, strict=True):
-        data = KnownPlaces(response, bands)
-        shift = math.exp(scanned(response, data))
-        disagreements[rig.forces[0].name] = data.parity.disagreement(response.unchanged(shift))
-        found.append(rig.model_copy(update={"correction": Correction(frequency=shift)}))
-    return found, disagreements
+        fit = fit_model(response, bands, shift_of(response, bands))
+        assert fit
+        shift = fit.posterior.factors.frequencies[response.is_elastic][0]
+        if not why_poor(fit.posterior, fit.disagreement):
+            explaining.add(rig.forces[0].name)
+        found.append(rig.model_copy(update={"correction": Correction(frequency=float(shift))}))
+    return found, explaining
 
 
 class _Trial:
@@ -119,12 +121,10 @@ class _Trial:
         return -math.inf if self.has_diverged else self.filter.log_likelihood
 
 
-def locate_load(
-    rigs: Sequence[Rig], blocks: Iterable[Array], disagreements: Mapping[str, float] | None = None
-) -> Location:
+def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array], explaining: Collection[str] = ()) -> Location:
     """`rigs` come from `candidate_rigs`. The blocks' first columns are the sensors, as recorded.
 
-    `disagreements` come from `aligned`.
+    `explaining` comes from `aligned`.
     """
     with threadpool_limits(1):
         trials = [_Trial(rig) for rig in rigs]
@@ -154,7 +154,7 @@ def locate_load(
         )
         for trial in trials
     ]
-    if misfit > _POOR_FIT and (disagreements or {}).get(best.name, 1.0) > _ORDINARY_MODEL:
+    if misfit > _POOR_FIT and best.name not in explaining:
         return Location("poor fit", candidates)
     if size < _STANDS_OUT**2 * uncertainty / max(float(misfit), 1.0):  # a misfit has widened the band
         return Location("no load", candidates)

@@ -45,7 +45,7 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     )
 
     def shown(value: Any) -> str:
-        return json.dumps(value) if isinstance(value, str | bool) else f"{value:g}"
+        return f"{value:g}" if isinstance(value, float) else json.dumps(value)
 
     return [
         f"{title}: " + ", ".join(f"{key} = {shown(value)}{unit.get(key, '')}" for key, value in keys.items())

@@ -32,7 +32,8 @@ GATE, SUSTAINED_WEIGHT, PER_USUAL_NIS, USUAL_NIS, DUMMIES, HOUR, IS_PLAIN, PER_C
     19, 28
 )
 FORCES, OUTPUTS, STD_COLUMN, NIS_COLUMN, DIRECTIONS_AT, RING, DIRECTIONS, LEAK, BANKS_AT = range(28, 37)
-# ...then these for each force and virtual channel, the load's directions, the error filters, and last the ring that delays the status.
+# ...then these for each force and virtual channel, the load's directions, the error filters,
+# and last the ring that delays the status.
 _CHANNELS = 37
 PER_RMS, BAND, DOUBT, SCALE_DOUBT, DRIFT, IS_IMPACT, BETWEEN_HITS, MEAN_SQUARE, IN_CONTACT, DUTY = range(10)
 SLOW_WEIGHT, SLOW_PART, FILTER_VARIANCE, QUIET_VARIANCE, FOLLOWED = range(10, 15)

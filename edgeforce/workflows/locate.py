@@ -34,11 +34,11 @@ def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[floa
         raise InputError(
             "locating needs each heated sensor's per_kelvin and offset; `edgeforce tune` fits them"
         )
-    candidates, disagreements = aligned(candidates, blocks())
+    candidates, explaining = aligned(candidates, blocks())
     if lacks_levels(rig):
         from edgeforce.analysis.tuning.tuner import levels_for  # most rigs need no optimiser
 
         log.info("Fitting what the rig leaves out, for each candidate.")
         candidates = [with_changes(own, levels_for(own, feed.blocks())) for own in candidates]
 
-    return locate_load(candidates, blocks(), disagreements)
+    return locate_load(candidates, blocks(), explaining)

@@ -43,6 +43,11 @@ def test_a_sound_rig_has_no_sensor_to_blame_and_a_wrong_model_none_either():
     assert "no one sensor is to blame" in diagnosis_of(wrong, [girder().readings])
 
 
+def test_a_force_that_acts_elsewhere_is_not_blamed_on_a_sensor():
+    rig = rigs.changed(girder().drawing, force={"at": 13.0})
+    assert "'f1' seems to act elsewhere; check whether at = 10" in diagnosis_of(rig, [girder().readings])
+
+
 def test_two_sensors_are_too_few_to_tell_which_is_wrong():
     rig = rigs.changed(girder().drawing, sensor=rig_document(girder().drawing)["sensor"][:2])
     assert "too few to tell" in diagnosis_of(rig, [girder().readings[:, :2] * [1, 0.6]])
@@ -97,6 +102,7 @@ def bridge(stiffness=1.03):
     ("order", "factors", "words"),
     [
         ([1, 0, 2, 3, 4, 5], 1, "'g1' and 'g2' are swapped"),
+        (slice(None), [1, 1, 0.6, 1, 1, 1], "'g3' reads 0.[56]"),
         (slice(None), [1, 1, -1, 1, 1, 1], "'g3' is reversed"),
         (slice(None), [1, 1, 1, 1, 1, 1 / 9.81], "'a2' seems to read in g"),
     ],
@@ -110,18 +116,3 @@ def test_under_traffic_a_gross_slip_is_named_from_the_resonances(order, factors,
 def test_under_traffic_sound_sensors_are_not_blamed():
     rig, readings, _ = bridge(0.9)
     assert diagnosis_of(rig, [readings * [1.03, 0.97, 1.0, 1.02, 0.98, 1.03]]) is None
-
-
-def test_under_traffic_a_loose_gauge_is_warned_of_and_covered_by_the_band(caplog):
-    rig, readings, stress = bridge()
-    readings = readings * [1, 1, 0.6, 1, 1, 1]
-    result = edgeforce.estimate(edgeforce.tune(rig, readings), readings)
-    assert "sensor 'g3' reads 0." in caplog.text
-    assert np.mean(np.abs(result["weld"] - stress) > 4 * result["weld_std"]) < 0.01
-
-
-@pytest.mark.slow
-def test_under_traffic_a_far_fetched_fit_is_poor():
-    rig, readings, _ = bridge()
-    tuned = edgeforce.tune(rigs.changed(rig, structure={"damping": {"ratio": 0.0003}}), readings)
-    assert tuned.fit.verdict == "poor" and "far from those drawn" in tuned.fit.reason

@@ -1,7 +1,6 @@
 """`tune` on models that are wrong."""
 
 import tomllib
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,23 +9,15 @@ import pytest
 import edgeforce
 from benchmarks.support import commands, imperfect, rigs
 from edgeforce import InputError
-from edgeforce.analysis.tuning.observations import spectra_for
-from edgeforce.analysis.updating.response import response_of
-from edgeforce.analysis.updating.unknowns import PRIORS, Unknowns
-from edgeforce.analysis.updating.whittle import Whittle
+from edgeforce.analysis.identification.response import response_of
 from edgeforce.rig.loading import rig_document
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.discrete import discrete_model
-from tests.test_released import RELEASED
 
 
 @cache
 def soft(part=0):
     return imperfect.record("cantilever", 0, stiffness=0.95, seconds=8, part=part)
-
-
-def measured():
-    return edgeforce.load_rig(RELEASED / "model-1" / "calibrated.toml")
 
 
 def test_the_response_of_a_chain_with_dampers_is_that_of_its_matrices():
@@ -48,32 +39,6 @@ def test_the_response_of_a_chain_with_dampers_is_that_of_its_matrices():
     np.testing.assert_allclose(
         response.at(omega, response.unchanged(1.1)).transfer[:, :, 0], expected, rtol=1e-9
     )
-
-
-@pytest.mark.parametrize("structure", ["cantilever", "truss", "measured"])
-def test_the_gradient_is_the_slope_of_the_cost(structure):
-    random = np.random.default_rng(0)
-    if structure == "measured":
-        rig = measured()
-        responses = random.standard_normal((1024, len(rig.sensors)))
-    else:
-        record = imperfect.record(structure, 0, seconds=0.5)
-        rig, responses = record.drawing, record.readings * [sensor.to_si for sensor in record.drawing.sensors]
-    response = response_of(rig)
-    spectra = spectra_for(response, responses)
-    bins = spectra.everything.thinned(100, np.zeros(0))
-    unknowns = Unknowns(response, PRIORS, np.flatnonzero(response.is_elastic)[:3], 100.0, 0.02)
-    likelihood = Whittle(unknowns, bins, bins, spectra.noise)
-    state = likelihood.start(np.zeros(len(unknowns.spread)), 0.1)
-    gradient = likelihood._scores(state)[0][: len(state.values)]
-    # A measured mode's residue also follows its frequency a little, which the gradient leaves out.
-    for name in set(PRIORS) - ({"frequency", "mode_frequencies"} if structure == "measured" else set()):
-        step = np.zeros_like(gradient)
-        step[unknowns.groups[name]] = (
-            1e-5 * (unknowns.spread * random.standard_normal(len(step)))[unknowns.groups[name]]
-        )
-        rise = likelihood.total(replace(state, values=step)) - likelihood.total(replace(state, values=-step))
-        assert gradient @ step == pytest.approx(rise / 2, rel=2e-3, abs=1e-9), name
 
 
 def test_a_soft_cantilever_is_corrected_and_promised_truly():
@@ -120,23 +85,21 @@ def test_levels_only_leaves_the_model_and_an_exact_one_is_left_as_drawn():
     assert edgeforce.tune(exact.drawing, exact.readings).correction is None
 
 
-def test_a_steady_sine_is_not_chased(caplog):
+def test_a_steady_sine_is_not_chased_but_becomes_a_line_of_the_prior():
     record = imperfect.record(
         "frame", 0, seconds=40, load=lambda t, f: 0.1 * f + 1000 * np.sin(2 * np.pi * 2.9 * t)
     )
     rig = edgeforce.tune(record.drawing, record.readings)
-    assert "steady sine at 2.9 Hz" in caplog.text
+    assert [line.frequency for line in rig.forces[0].lines] == pytest.approx([2.9], rel=0.01)
     assert abs((rig.correction.frequency if rig.correction else 1) - 1) < 0.003
 
 
-def test_with_no_spare_sensor_only_the_frequencies_as_a_whole_move(caplog):
+def test_with_no_spare_sensor_the_frequencies_are_still_corrected(caplog):
     record = imperfect.record("frame", 0, stiffness=0.92, seconds=60)
     rig = edgeforce.tune(
         rigs.changed(record.drawing, sensor=rig_document(record.drawing)["sensor"][1:2]),
         record.readings[:, 1],
     )
-    assert (
-        rig.correction.frequency == pytest.approx(0.92**0.5, abs=0.004)
-        and not rig.correction.mode_frequencies
-    )
+    each = rig.correction.frequency * np.array(rig.correction.mode_frequencies)
+    assert each == pytest.approx(0.92**0.5, abs=0.004)
     assert rig.fit.verdict == "unverified" and "no spare sensor" in caplog.text

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.identification.sensor_faults import LEAST_FACTOR
 from edgeforce.analysis.identification.hypotheses import Diagnosis, diagnose
-from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.analysis.identification.response import response_of
+from edgeforce.analysis.identification.sensor_faults import LEAST_FACTOR
+from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.errors import InputError
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig

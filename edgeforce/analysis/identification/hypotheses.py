@@ -17,7 +17,7 @@ from edgeforce.analysis.identification.response import Response, response_of
 from edgeforce.analysis.identification.sensor_faults import SensorFault, error_of, possible_faults, resized
 from edgeforce.analysis.identification.solve import Posterior, scanned, solve
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
-from edgeforce.analysis.identification.validation import FALSE_ALARMS, WORST_DISAGREEMENT
+from edgeforce.analysis.identification.validation import FALSE_ALARMS, why_poor
 from edgeforce.numerics.arrays import Array
 
 _DECISIVE = -math.log(
@@ -39,8 +39,8 @@ class Diagnosis:
     """Those that explain the data about as well as a change of the structure does."""
     sensor_errors: dict[str, float] = field(default_factory=dict)
     """For the sensors of `rivals`: the share by which each would then be wrong."""
-    disagreement: float | None = None
-    """What the best structure leaves, as a share; None if no sensor is redundant."""
+    poor: str | None = None
+    """Why no structure near the model explains the sensors, if none does."""
 
     @property
     def text(self) -> str:
@@ -66,35 +66,33 @@ def diagnose(response: Response, bands: Bands) -> Diagnosis:
         return Diagnosis(shift)
     parameters = _parameters(parity)
     sound = solve(parameters, parity, parameters.shifted(shift))
-    disagreement = parity.disagreement(sound.factors)
+    poor = why_poor(sound, parity.disagreement(sound.factors))
     nominal = response.unchanged(math.exp(shift))
     hopeful = [fault for fault in possible_faults(parity, nominal) if fault.penalty < sound.cost + _RIVAL]
     hopeful.sort(key=lambda fault: fault.cost + fault.penalty)
     as_typed = parity.cost(nominal)
     tried = [_tried(fault, parity, parameters, shift) for fault in hopeful[:_FITTED] if fault.cost < as_typed]
     # What leaves much unexplained may only be the nearest thing to a wrong model.
-    ranked = sorted(
-        (each for each in tried if each.disagreement < WORST_DISAGREEMENT / 2), key=lambda each: each.cost
-    )
+    ranked = sorted((each for each in tried if each.explains), key=lambda each: each.cost)
     if not ranked or ranked[0].cost > sound.cost + _RIVAL:
-        return Diagnosis(shift, disagreement=disagreement)
+        return Diagnosis(shift, poor=poor)
     likeliest: dict[tuple[str, ...], SensorFault] = {}
     for each in ranked:
         if each.cost <= ranked[0].cost + _RIVAL:
             likeliest.setdefault(each.fault.sensors, each.fault)
     faults = tuple(likeliest.values())
     if ranked[0].cost < sound.cost - _DECISIVE:
-        return Diagnosis(shift, faults, disagreement=disagreement)
+        return Diagnosis(shift, faults, poor=poor)
     names, transfer = np.array([sensor.name for sensor in response.rig.sensors]), parity.transfer(nominal)
     errors = {name: error_of(parity, transfer, names == name) for sensors in likeliest for name in sensors}
-    return Diagnosis(shift, (), faults, errors, disagreement)
+    return Diagnosis(shift, (), faults, errors, poor)
 
 
 @dataclass(frozen=True)
 class _Tried:
     fault: SensorFault
     cost: float
-    disagreement: float
+    explains: bool
 
 
 def _parameters(parity: Parity) -> Parameters:
@@ -113,7 +111,7 @@ def _tried(fault: SensorFault, parity: Parity, parameters: Parameters, shift: fl
         fault = resized(fault, parity, fit.factors)
         corrected = fault.corrected
         fit = solve(parameters, corrected, fit.mean)
-    return _Tried(fault, fit.cost + fault.penalty, corrected.disagreement(fit.factors))
+    return _Tried(fault, fit.cost + fault.penalty, not why_poor(fit, corrected.disagreement(fit.factors)))
 
 
 def findings(posterior: Posterior, diagnosis: Diagnosis) -> list[str]:

@@ -13,7 +13,7 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.beam import Beam
-from edgeforce.rig.channels import Sensor
+from edgeforce.rig.channels import Force, Sensor
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.units import units_of
@@ -75,6 +75,9 @@ def possible_faults(parity: Parity, factors: Factors) -> Iterator[SensorFault]:
             yield _swapped(parity, transfer, first, second)
     for index in suspects[: 3 if can_leave_out else None]:
         yield from _misplaced(parity, index, factors.frequency)
+    for index, force in enumerate(rig.forces):
+        if force.kind in ("point", "impact") and force.is_located and not parity.mixtures:
+            yield from _force_elsewhere(parity, transfer, index, factors.frequency)
     for index in suspects[:2] if can_leave_out else ():
         sensor, doubted = (
             rig.sensors[index],
@@ -130,7 +133,8 @@ def _of_gain_and_time(parity: Parity, transfer: Complex, group: np.ndarray) -> I
         yield fault("factor", text, factor)
         for unit in units_of(first.quantity):
             if abs(np.log(factor * unit.to_si / first.to_si + 0j)) < _NEAR_A_UNIT:
-                text = f'seems to read in {unit.name}, not {first.unit}; set unit = "{unit.name}", and its noise in that'
+                text = f"seems to read in {unit.name}, not {first.unit}; "
+                text += f'set unit = "{unit.name}", and its noise in that'
                 yield fault("unit", text, first.to_si / unit.to_si)
     lags = np.arange(-_LONGEST_LAG / rig.sample_rate, _LONGEST_LAG / rig.sample_rate, 0.5 / omega.max())
     some = slice(None, None, -(-len(omega) // 200))
@@ -161,7 +165,7 @@ def _swapped(parity: Parity, transfer: Complex, first: int, second: int) -> Sens
     return _fault("swapped", [one, other], text, parity.scaled(to_si / to_si[order], order), transfer)
 
 
-def _other_places(rig: Rig, sensor: Sensor) -> list[float | str]:
+def _other_places(rig: Rig, own: Sensor | Force) -> list[float | str]:
     structure, places = rig.structure, []
     candidates: list[float | str] = []
     if isinstance(structure, Beam):
@@ -171,11 +175,11 @@ def _other_places(rig: Rig, sensor: Sensor) -> list[float | str]:
         candidates += [f"{node}{way}" for node in range(1, _MOST_PLACES // 2) for way in "xy"]
     for at in candidates:
         try:
-            structure.check_place(at, sensor.kind)
+            structure.check_place(at, own.kind if isinstance(own, Sensor) else "force")
         except ValueError:
             continue
         places.append(at)
-    return [at for at in places if at != sensor.at]
+    return [at for at in places if at != own.at]
 
 
 def _misplaced(parity: Parity, index: int, shift: float) -> Iterator[SensorFault]:
@@ -196,10 +200,31 @@ def _misplaced(parity: Parity, index: int, shift: float) -> Iterator[SensorFault
         trial[:, index] = row
         costs.append(parity.cost_of(parity.inverted(trial)))
     best = moved[int(np.argmin(costs))]
-    line = f'at = "{best.at}"' if isinstance(best.at, str) else f"at = {best.at:g}"
-    text = f"{_named([sensor])}seems to be misplaced; check whether {line}"
+    text = f"{_named([sensor])}seems to be misplaced; check whether {_line(best)}"
     sensors = [best if own is sensor else own for own in rig.sensors]
     if min(costs) < nominal:
         yield SensorFault(
             "misplaced", (sensor.name,), text, min(costs), parity, rig.model_copy(update={"sensors": sensors})
         )
+
+
+def _force_elsewhere(parity: Parity, transfer: Complex, index: int, shift: float) -> Iterator[SensorFault]:
+    """Without this hypothesis, a sensor would be blamed for it."""
+    rig = parity.response.rig
+    force = rig.forces[index]
+    moved = [force.model_copy(update={"at": at}) for at in _other_places(rig, force)]
+    if not moved:
+        return
+    response = response_of(rig.model_copy(update={"forces": moved, "virtuals": []}))
+    trial, costs = transfer.copy(), []
+    for column in response.at(parity.bands.omega, response.unchanged(shift)).transfer.transpose(2, 0, 1):
+        trial[:, :, index] = column
+        costs.append(parity.cost_of(parity.inverted(trial)))
+    best = moved[int(np.argmin(costs))]
+    text = f"force {force.name!r} seems to act elsewhere; check whether {_line(best)}"
+    forces = [best if own is force else own for own in rig.forces]
+    yield SensorFault("misplaced", (), text, min(costs), parity, rig.model_copy(update={"forces": forces}))
+
+
+def _line(own: Sensor | Force) -> str:
+    return f'at = "{own.at}"' if isinstance(own.at, str) else f"at = {own.at:g}"

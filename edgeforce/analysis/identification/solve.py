@@ -1,7 +1,8 @@
 """The one optimiser: Levenberg-Marquardt on a data term plus the prior, and Laplace's posterior about the optimum."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ WIDEST_SHIFT = 4 * FREQUENCY
 _SCAN_STEP = 0.01  # about a resonance's half width
 _SETTLED = 0.1  # a gain of log-likelihood that no decision could turn on
 _TRIES = 6
+_NARROWER = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
 
 class DataTerm(Protocol):
@@ -35,6 +37,8 @@ class Posterior:
     covariance: Array
     cost: float
     """Minus the log-evidence, less a constant: the data, the prior, and the volume that the data rule out."""
+    likely_covariance: Array | None = None
+    """A narrower one, where the data show the structure to be nearer to its model than the prior feared."""
 
     @classmethod
     def before_data(cls, parameters: Parameters) -> "Posterior":
@@ -49,15 +53,40 @@ class Posterior:
         """(parameters,): the share of each one's prior variance that the data have removed."""
         return 1 - np.diag(self.covariance) * self.parameters.prior(self.mean)[1]
 
-    def draws(self, count: int) -> list[Factors]:
+    def draws(self, count: int, likely: bool = False) -> list[Factors]:
         """Structures that the data cannot rule out. They are always the same ones."""
-        root = np.linalg.cholesky(self.covariance)
+        is_narrow = likely and self.likely_covariance is not None
+        root = np.linalg.cholesky(self.likely_covariance if is_narrow else self.covariance)  # type: ignore[arg-type]
         steps = np.random.default_rng(0).standard_normal((count, len(self.mean))) @ root.T
         return [self.parameters.factors(self.mean + step) for step in steps]
 
 
+def narrowed(posterior: Posterior) -> Posterior:
+    """With its mean averaged over narrower priors, each weighted by its evidence.
+
+    Some structures are much nearer to their models than others, in damping or in all else. Where the data say so,
+    following their every chance feature would only add error. The covariance stays, so the band does not rely on it.
+    """
+    parameters, weights = posterior.parameters, posterior.parameters.prior(posterior.mean)[1]
+    precision = np.linalg.inv(posterior.covariance)
+    pull, means, covariances, evidence = precision @ posterior.mean, [], [], []
+    is_damping, is_other = np.zeros(len(parameters), bool), np.ones(len(parameters), bool)
+    is_damping[parameters.groups["mode_damping"]] = True
+    for name in ("frequency", "damping", "mode_damping", "gains"):
+        is_other[parameters.groups[name]] = False
+    for damping, other in itertools.product(_NARROWER, repeat=2):
+        narrow = weights / np.select([is_damping, is_other], [damping, other], 1.0) ** 2
+        factor = scipy.linalg.cho_factor(precision + np.diag(narrow - weights))
+        covariances.append(scipy.linalg.cho_solve(factor, np.eye(len(pull))))
+        means.append(covariances[-1] @ pull)
+        evidence.append((pull @ means[-1] + np.log(narrow).sum()) / 2 - np.log(np.diag(factor[0])).sum())
+    chances = np.exp(evidence - np.max(evidence))
+    mean, likely = (np.average(each, axis=0, weights=chances) for each in (means, covariances))
+    return replace(posterior, mean=mean, likely_covariance=likely)
+
+
 def scanned(response: Response, data: DataTerm) -> float:
-    """The logarithm of the likeliest factor on all frequencies. A descent cannot cross from one resonance to the next."""
+    """The logarithm of the likeliest factor on all frequencies, which a descent alone might not reach."""
 
     def total(shift: float) -> float:
         return data.cost(response.unchanged(math.exp(shift))) + (shift / FREQUENCY) ** 2 / 2

@@ -32,7 +32,7 @@ from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.numerics.simd import LANES
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.correction import place_text
+from edgeforce.structures.correction import Factors, place_text
 
 _DRAWS = 40
 _TAILS = 1.5  # Laplace's Gaussian touches the heavy-tailed posterior at its peak, and is this much too narrow
@@ -81,11 +81,13 @@ class ErrorModel:
         posterior, omega = evidence.posterior, 2 * np.pi * self.hertz
         response, self._sensors = posterior.parameters.response, len(rig.sensors)
         self._likeliest = response.at(omega, posterior.factors, virtuals=True).transfer
-        draws = [
-            response.at(omega, draw, virtuals=True).transfer - self._likeliest
-            for draw in posterior.draws(_DRAWS)
-        ]
-        self._deviations = np.stack(draws, axis=3) / _DRAWS**0.5
+
+        def deviations(draws: list[Factors]) -> Complex:
+            each = [response.at(omega, draw, virtuals=True).transfer - self._likeliest for draw in draws]
+            return np.stack(each, axis=3) / len(draws) ** 0.5
+
+        self._possible = _TAILS * deviations(posterior.draws(_DRAWS))
+        self._likely = deviations(posterior.draws(_DRAWS // 2, likely=True))
         unexplained = max(evidence.disagreement**2 - FLOOR**2, 0.0)
         self._sensor_errors = np.array(
             [evidence.sensor_errors.get(s.name, 0.0) ** 2 + unexplained for s in rig.sensors]
@@ -97,7 +99,7 @@ class ErrorModel:
         """(frequencies, inputs): the variance of each around each frequency."""
         self._steady = evidence.steady_loads**2 * self.is_located
 
-    def _errors(self, rig: Rig, channels: int) -> _Errors:
+    def _errors(self, rig: Rig, channels: int, deviations: Complex) -> _Errors:
         """Of the first so many channels: the forces, and then the virtual ones."""
         problem = as_estimated(rig, linear_problem(rig))
         to_si = np.array([1.0] * len(rig.forces) + [virtual.to_si for virtual in rig.virtuals])
@@ -112,9 +114,7 @@ class ErrorModel:
         likeliest = to_error @ self._likeliest
         passed = np.abs(np.einsum("kff->kf", likeliest[:, :forces, :forces])) ** 2
         likeliest[:, :forces] -= np.eye(forces, inputs)
-        drawn = (to_error @ self._deviations.reshape(points, outputs, -1)).reshape(
-            points, channels, inputs, -1
-        )
+        drawn = (to_error @ deviations.reshape(points, outputs, -1)).reshape(points, channels, inputs, -1)
         doubted = np.sum(drawn.real**2 + drawn.imag**2, axis=3)
         power = np.abs(filter_) ** 2
         doubted += power * self._sensor_errors @ np.abs(self._likeliest[:, : self._sensors]) ** 2
@@ -126,7 +126,7 @@ class ErrorModel:
         """The forces' rms error as a share, with these levels. Half of the load is as it was, and half is moved in
         frequency, as by a machine at another speed."""
         errors, cells = (
-            self._errors(rig, len(rig.forces)),
+            self._errors(rig, len(rig.forces), self._likely),
             int(_OTHER_SPEEDS * _POINTS / np.log(0.5 / _LOWEST)),
         )
         loads = (self.loads + uniform_filter1d(self.loads, 2 * cells + 1, axis=0).clip(0)) / 2
@@ -137,22 +137,22 @@ class ErrorModel:
         """The rig's `[fit.channels]`."""
         forces, loads = len(rig.forces), self.loads.copy()
         loads[0, :forces] += self._steady
-        errors = self._errors(rig, forces + len(rig.virtuals))
+        errors, likely = (
+            self._errors(rig, forces + len(rig.virtuals), each) for each in (self._possible, self._likely)
+        )
         virtual_sizes = np.einsum("kci,ki->c", np.abs(self._likeliest[:, self._sensors :]) ** 2, loads)
         sizes = np.append(loads.sum(axis=0)[:forces], virtual_sizes) + 1e-300
         if not self.is_located:
             # The filter's own variance holds the doubt of where the load acts. The model's error comes on top.
-            shares = (_TAILS * np.sqrt(np.einsum("kci,ki->c", errors.doubted, loads) / sizes)).clip(1e-4, 1)[
-                forces:
-            ]
+            shares = (np.sqrt(np.einsum("kci,ki->c", errors.doubted, loads) / sizes)).clip(1e-4, 1)[forces:]
             return {
                 v.name: {"doubt": significant(share, 2)}
                 for v, share in zip(rig.virtuals, shares, strict=True)
             }
         tables: dict[str, dict[str, Any]] = {}
         for index, channel in enumerate((*rig.forces, *rig.virtuals)):
-            error = (errors.fixed + _TAILS**2 * errors.doubted)[:, index]
-            likely = errors.quiet[index] + np.sum((errors.fixed + errors.doubted)[:, index] * loads)
+            error = (errors.fixed + errors.doubted)[:, index]
+            expected = likely.quiet[index] + np.sum((likely.fixed + likely.doubted)[:, index] * loads)
             caused = np.sum(error * loads, axis=0)
             sources = np.argsort(-caused)[:_MOST_SOURCES]
             steady, filters = errors.quiet[index] + np.delete(caused, sources).sum(), {}
@@ -163,7 +163,7 @@ class ErrorModel:
                 filters[rig.forces[force].name] = [[significant(value, 4) for value in each] for each in own]
                 steady += left
             tables[channel.name] = ({"place": place_text(channel)} if index >= forces else {}) | {
-                "expected": significant(min(np.sqrt(likely / sizes[index]), 100.0)),
+                "expected": significant(min(np.sqrt(expected / sizes[index]), 100.0)),
                 "filter_std": significant(np.sqrt(errors.own[index]), 4),
                 "quiet_std": significant(np.sqrt(steady)),
                 "filters": filters,

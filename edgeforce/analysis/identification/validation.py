@@ -14,26 +14,25 @@ POOR_MODEL = (
     "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
 )
 _FAR_FETCHED = (
-    "the model fits only far from its nominal values; check each sensor's channel, sign and unit, and then the "
-    "supports and the damping"
+    "the model fits only far from its nominal values, and no one sensor is to blame; check the supports, where the "
+    "forces act, and each sensor's channel, sign and unit"
 )
 _ONE_SURPRISE = 3.0  # standard deviations: a part that is further off is one surprise, however far
+_SURPRISES = 2  # a real structure may have a stiff bearing and a soft stretch too
 
 
-def why_poor(posterior: Posterior | None, disagreement: float | None) -> str | None:
+def why_poor(posterior: Posterior, disagreement: float | None) -> str | None:
     """A fit is poor if the data contradict it, or if it contradicts its prior.
 
     The second is a chi-square test of the distance that the parameters moved. Its degrees of freedom are the number
-    of parameters that the data determined (MacKay, 1992), and a few more for what they half determined.
+    of parameters that the data determined (MacKay, 1992).
     """
     if (disagreement or 0.0) > WORST_DISAGREEMENT:
         return POOR_MODEL
-    if posterior is None:
-        return None
     sizes = np.abs(posterior.mean)
     distance = np.sum(np.where(posterior.parameters.is_heavy, np.minimum(sizes, _ONE_SURPRISE), sizes) ** 2)
-    # Student's t with three degrees of freedom has three times the variance, and about twice once it is cut off.
-    return _FAR_FETCHED if distance > 2 * chdtri(posterior.learnt.sum() + 1, FALSE_ALARMS) else None
+    allowed = chdtri(posterior.learnt.sum() + 1, FALSE_ALARMS) + _SURPRISES * _ONE_SURPRISE**2
+    return _FAR_FETCHED if distance > allowed else None
 
 
 def beats_nominal(posterior: Posterior) -> bool:

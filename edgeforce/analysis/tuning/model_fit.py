@@ -8,7 +8,7 @@ import numpy as np
 from edgeforce.analysis.identification.output_only import EachSensor, KnownPlaces, data_term
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.response import Response
-from edgeforce.analysis.identification.solve import Posterior, scanned, solve
+from edgeforce.analysis.identification.solve import Posterior, narrowed, scanned, solve
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 
 _SCANNED_BANDS = 300
@@ -41,7 +41,7 @@ def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None
     fits = [solve(parameters, data, parameters.shifted(start)) for start in starts]
     # Each descent refits the scatter, so they are compared under the last one's.
     costs = [data.cost(fit.factors) + parameters.prior(fit.mean)[0] for fit in fits]
-    return ModelFit(data, fits[int(np.argmin(costs))])
+    return ModelFit(data, narrowed(fits[int(np.argmin(costs))]))
 
 
 def unfitted(response: Response) -> Posterior:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from edgeforce.analysis.identification.response import Response
 from edgeforce.analysis.tuning import excerpt
 from edgeforce.analysis.tuning.slow_means import SlowMeans
-from edgeforce.analysis.identification.response import Response
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.heat import HeatCompensation

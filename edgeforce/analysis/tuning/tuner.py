@@ -148,7 +148,7 @@ class _Tuner:
     def examine(self) -> None:
         if self._bands:
             self.tuning.diagnosis = diagnosis = diagnose(self._response, self._bands)
-            if reason := diagnosis.text if diagnosis.faults else why_poor(None, diagnosis.disagreement):
+            if reason := diagnosis.text if diagnosis.faults else diagnosis.poor:
                 self.faults.append(reason)
 
     def fit_levels(self, refit: bool) -> list[str]:

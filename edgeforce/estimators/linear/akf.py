@@ -17,8 +17,8 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation
 from edgeforce.estimators.linear import akf_kernels as kernels
 from edgeforce.estimators.linear.gains import Gains, gains_at
-from edgeforce.estimators.linear.load_directions import load_directions
 from edgeforce.estimators.linear.lines import with_line_states
+from edgeforce.estimators.linear.load_directions import load_directions
 from edgeforce.estimators.linear.schedule import FOR_EVER, GainSchedule, HeldGains, Stage
 from edgeforce.estimators.linear.sensor_bias import with_bias_states
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
