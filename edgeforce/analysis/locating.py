@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.identification.hypotheses import shift_of
+from edgeforce.analysis.identification.hypotheses import diagnose
 from edgeforce.analysis.identification.response import response_of
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, bands_of
 from edgeforce.analysis.identification.validation import why_poor
@@ -90,10 +90,11 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], se
         return list(rigs), set()
     found, explaining = [], set()
     for rig, response in zip(rigs, responses, strict=True):
-        fit = fit_model(response, bands, shift_of(response, bands))
+        diagnosis = diagnose(response, bands)
+        fit = fit_model(response, bands, diagnosis.shift)
         assert fit
         shift = fit.posterior.factors.frequencies[response.is_elastic][0]
-        if not why_poor(fit.posterior, fit.disagreement):
+        if not (diagnosis.faults or why_poor(fit.posterior, fit.disagreement)):
             explaining.add(rig.forces[0].name)
         found.append(rig.model_copy(update={"correction": Correction(frequency=float(shift))}))
     return found, explaining

@@ -48,7 +48,10 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
         return f"{value:g}" if isinstance(value, float) else json.dumps(value)
 
     return [
-        f"{title}: " + ", ".join(f"{key} = {shown(value)}{unit.get(key, '')}" for key, value in keys.items())
+        f"{title}: "
+        + ", ".join(
+            f"{key} = {shown(value)}{unit.get(key, '')}" for key, value in keys.items() if value is not None
+        )
         for (title, keys), unit in zip(tables, units, strict=True)
         if keys
     ]

@@ -52,6 +52,16 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         return self.sample_rate != _RATE_TO_CHOOSE
 
     @property
+    def outputs(self) -> list[Sensor | Virtual]:
+        """The responses of a model, in its order."""
+        return [*self.sensors, *self.virtuals]
+
+    @property
+    def estimated(self) -> list[Force | Virtual]:
+        """The results of an estimator, in its order."""
+        return [*self.forces, *self.virtuals]
+
+    @property
     def delay_samples(self) -> int:
         return round(self.estimator.delay * self.sample_rate)
 

@@ -75,7 +75,7 @@ def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) ->
 def _sizes(rig: Rig, problem: Problem) -> dict[str, float]:
     """The rms that each force and virtual channel should have, in its unit."""
     sizes = np.sqrt(np.abs(np.sum(problem.outputs @ problem.start * problem.outputs, axis=1))) + 1e-100
-    return dict(zip((channel.name for channel in (*rig.forces, *rig.virtuals)), sizes.tolist(), strict=False))
+    return dict(zip((channel.name for channel in rig.estimated), sizes.tolist(), strict=False))
 
 
 def _promised(rig: Rig, variance: Array, names: list[str], sizes: dict[str, float]) -> Array:

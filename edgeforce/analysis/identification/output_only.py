@@ -99,7 +99,9 @@ def _log_scatter(squares: Array) -> float:
     """From the median, which is 0.455 for a normal variable. A few values leave it near one."""
     if not len(squares):
         return 0.0
-    return float(np.log(max(np.median(squares) / 0.455, _LEAST_SCATTER)) * len(squares) / (len(squares) + 8))
+    return float(
+        np.log(max(float(np.median(squares)) / 0.455, _LEAST_SCATTER)) * len(squares) / (len(squares) + 8)
+    )
 
 
 class KnownPlaces:

@@ -57,9 +57,7 @@ class Parameters:
         """So many entries bear on the sensors."""
         alone = np.concatenate([spread.ravel() for spread in spreads.values()])
 
-        is_strain = np.array(
-            [output.kind in ("strain", "stress") for output in (*rig.sensors, *rig.virtuals)]
-        )
+        is_strain = np.array([output.kind in ("strain", "stress") for output in rig.outputs])
         shared = [self._laid_out({"gains": _GAUGES * is_strain[:, None]})]
         if effects:
             is_located = np.array([force.is_located for force in rig.forces])[:, None]
@@ -95,7 +93,7 @@ class Parameters:
 
     def _spreads(self, nominal: Linearised, slack: float, seconds: float) -> dict[str, Array]:
         response, modes, rig = self.response, self.modes, self.response.rig
-        kinds = np.array([output.kind for output in (*rig.sensors, *rig.virtuals)])
+        kinds = np.array([output.kind for output in rig.outputs])
         # Errors mix each mode with its neighbours, whose strains go roughly with their frequencies.
         growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
         alike = _largest_of_kind(np.abs(nominal.shapes[:, : len(response.omega)]) / growth, kinds)

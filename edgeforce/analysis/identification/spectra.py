@@ -74,15 +74,6 @@ class Bands:
         step = -(-len(self) // most)
         return replace(self, width=self.width * step)[::step] if step > 1 else self
 
-    def scaled(self, factors: Complex | Array) -> "Bands":
-        """With each sensor's reading multiplied by `factors`, `(bands, sensors)` or `(sensors,)`."""
-        factors = np.broadcast_to(factors, self.noise.shape)
-        cross = self.cross * factors[:, :, None] * factors[:, None].conj()
-        return replace(self, cross=cross, noise=self.noise * np.abs(factors) ** 2)
-
-    def of_sensors(self, sensors: Any) -> "Bands":
-        return replace(self, cross=self.cross[:, sensors][:, :, sensors], noise=self.noise[:, sensors])
-
 
 def bands_of(response: Response, samples: Array) -> Bands | None:
     """From `(samples, sensors)` in SI units with NaN in the gaps; None if no run is long enough.

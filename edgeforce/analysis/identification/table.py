@@ -26,7 +26,7 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
 
     outputs = []
     for output, gain, shapes, residuals in zip(
-        (*rig.sensors, *rig.virtuals), factors.gains, factors.shapes, factors.residuals.tolist(), strict=True
+        rig.outputs, factors.gains, factors.shapes, factors.residuals.tolist(), strict=True
     ):
         keys = {"gain": round(float(gain), 4), "place": place_text(output), "shapes": listed(shapes)}
         added = {

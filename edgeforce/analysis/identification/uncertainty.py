@@ -150,7 +150,7 @@ class ErrorModel:
                 for v, share in zip(rig.virtuals, shares, strict=True)
             }
         tables: dict[str, dict[str, Any]] = {}
-        for index, channel in enumerate((*rig.forces, *rig.virtuals)):
+        for index, channel in enumerate(rig.estimated):
             error = (errors.fixed + errors.doubted)[:, index]
             expected = likely.quiet[index] + np.sum((likely.fixed + likely.doubted)[:, index] * loads)
             caused = np.sum(error * loads, axis=0)

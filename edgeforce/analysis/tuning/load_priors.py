@@ -34,7 +34,7 @@ def lines_in(hertz: Array, variances: Array) -> list[dict[str, float]]:
     lines = []
     for first, end in true_runs(is_line):
         own, weights = hertz[first:end], variances[first:end]
-        centre = np.average(own, weights=weights)
+        centre = float(np.average(own, weights=weights))
         width = np.sqrt(np.average((own / centre - 1) ** 2, weights=weights))
         lines.append((weights.sum() / variances.sum(), centre, max(width, _LEAST_WIDTH)))
     lines = [line for line in sorted(lines, reverse=True)[:MAX_LINES] if line[0] > _LEAST_SHARE]

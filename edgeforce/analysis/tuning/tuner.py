@@ -246,7 +246,7 @@ class _Tuner:
         # The fitted offsets may have left a false steady load, and every channel carries its share of that.
         sizes = np.array([rig.forces[owner].rms for owner in self._response.owners], float)
         shares = (self._biases.load_doubt / sizes)[: len(rig.forces)]
-        for index, channel in enumerate((*rig.forces, *rig.virtuals)):
+        for index, channel in enumerate(rig.estimated):
             own = float(shares[index] if index < len(shares) else shares.max())
             if own and (table := tables.get(channel.name)):
                 table["doubt"] = significant(min(math.hypot(own, table.get("doubt", 0.0)), 10.0), 2)
