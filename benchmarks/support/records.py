@@ -7,7 +7,7 @@ import tomlkit
 
 from edgeforce.monitoring.channels import monitored_channels
 from edgeforce.monitoring.monitor import Monitor
-from edgeforce.recordings.log_format import LogEncoder, LogHeader
+from edgeforce.recordings.logs.log_format import LogEncoder, LogHeader
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.monitoring import MonitoringTables
 

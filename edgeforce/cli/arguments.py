@@ -28,7 +28,7 @@ def check_seconds(seconds: float | None) -> None:
 
 def fit_picture(plot: Path | None, output: Path, inputs: list[Path]) -> Path:
     """Where the picture of a fit goes, which is refused now if it could not be written later."""
-    from edgeforce.recordings.plotting import check_picture_name
+    from edgeforce.recordings.pictures.plotting import check_picture_name
 
     plot = plot or output.with_name(f"{output.stem}-fit.png")
     check_picture_name(plot)

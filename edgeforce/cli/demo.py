@@ -23,7 +23,7 @@ def demo(
 
     from edgeforce.cli.live import attend
     from edgeforce.cli.screen import summary_lines
-    from edgeforce.recordings.plotting import plot_recording
+    from edgeforce.recordings.pictures.plotting import plot_recording
     from edgeforce.rig.loading import parse_rig
     from edgeforce.workflows.run import LiveRun
 

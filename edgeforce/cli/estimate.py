@@ -33,7 +33,7 @@ def estimate(
     settings = with_estimator(load_rig(rig), method=method, delay=delay)
     with replacing(output, [rig, recording]) as draft:
         from edgeforce.cli import screen
-        from edgeforce.recordings.span import Span
+        from edgeforce.recordings.timing.span import Span
         from edgeforce.workflows.estimate import Estimation
 
         job = Estimation(settings, recording, Span.of(start, end))

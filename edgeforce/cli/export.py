@@ -31,7 +31,7 @@ def export(
     end: ToOption = None,
 ) -> None:
     """Write a recording as CSV: one header row with units, then one row a sample."""
-    from edgeforce.recordings.span import Span
+    from edgeforce.recordings.timing.span import Span
     from edgeforce.workflows.export import export as export_csv
 
     source, channels, rows = export_csv(recording, output, channel or (), rate, Span.of(start, end), utc)

@@ -18,8 +18,8 @@ def plot(
     end: ToOption = None,
 ) -> None:
     """Draw a recording: forces with their error band and the measured force, then the other channels."""
-    from edgeforce.recordings.plotting import plot_recording
-    from edgeforce.recordings.span import Span
+    from edgeforce.recordings.pictures.plotting import plot_recording
+    from edgeforce.recordings.timing.span import Span
 
     plot_recording(recording, output, channel or (), rate, Span.of(start, end))
     print(output)

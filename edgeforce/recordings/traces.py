@@ -14,8 +14,8 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.headings import matches
 from edgeforce.recordings.recording import Channel, Recording, Request
-from edgeforce.recordings.time_axis import Timing
-from edgeforce.recordings.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
+from edgeforce.recordings.timing.time_axis import Timing
+from edgeforce.recordings.timing.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
 
 log = logging.getLogger(__name__)
 

@@ -78,7 +78,7 @@ def replayed(
     rig: Rig, file: Path, sensors: Sequence[int], thermometers: Sequence[str]
 ) -> tuple[Chunks, list[bool]]:
     """A recording that holds these of the rig's sensors and thermometers, and which forces it has measured."""
-    from edgeforce.recordings.feed import RigFeed
+    from edgeforce.recordings.feeding.feed import RigFeed
 
     own = rig.model_copy(update={"sensors": [rig.sensors[index] for index in sensors]})
     feed = RigFeed(own, file, thermometers=thermometers)

@@ -16,10 +16,10 @@ from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.result_file import result_file
-from edgeforce.recordings.feed import RigFeed
-from edgeforce.recordings.log_format import STATUS
+from edgeforce.recordings.feeding.feed import RigFeed
+from edgeforce.recordings.logs.log_format import STATUS
 from edgeforce.recordings.recording import with_jumps
-from edgeforce.recordings.span import Moment, Span, quiet_readers
+from edgeforce.recordings.timing.span import Moment, Span, quiet_readers
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig

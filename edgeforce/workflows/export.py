@@ -11,7 +11,7 @@ from edgeforce.errors import InputError
 from edgeforce.files import replacing
 from edgeforce.recordings.csv_writer import FORMULA_MARKS, CsvWriter
 from edgeforce.recordings.recording import Recording
-from edgeforce.recordings.span import Span, open_span, timed_blocks, utc_seconds
+from edgeforce.recordings.timing.span import Span, open_span, timed_blocks, utc_seconds
 
 log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.feed import RigFeed, wanted_names
+from edgeforce.recordings.feeding.feed import RigFeed, wanted_names
 from edgeforce.recordings.memory import recording_in_memory
 from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import with_jumps
-from edgeforce.recordings.span import Span, excerpt_of, open_span
+from edgeforce.recordings.timing.span import Span, excerpt_of, open_span
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.signals import Signals, gathered
 

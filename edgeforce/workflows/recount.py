@@ -15,10 +15,11 @@ from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.replay import replay
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.report.findings import Findings, Overview
-from edgeforce.recordings.dating import EARLIEST_DATE
-from edgeforce.recordings.log_format import SENSORS
+from edgeforce.recordings.logs.dating import EARLIEST_DATE
+from edgeforce.recordings.logs.log_format import SENSORS
+from edgeforce.recordings.logs.summary_file import Record
 from edgeforce.recordings.recording import Channel, with_jumps
-from edgeforce.recordings.span import (
+from edgeforce.recordings.timing.span import (
     Span,
     clock_of,
     folder_start,
@@ -27,7 +28,6 @@ from edgeforce.recordings.span import (
     open_span,
     timed_blocks,
 )
-from edgeforce.recordings.summary_file import Record
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.schema import Rig

@@ -11,7 +11,7 @@ from edgeforce.errors import InputError
 from edgeforce.files import check_writable, replacing
 from edgeforce.outputs.report.findings import Findings
 from edgeforce.recordings.opening import open_recording
-from edgeforce.recordings.span import Moment, Span
+from edgeforce.recordings.timing.span import Moment, Span
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, FileSignals, require_rig

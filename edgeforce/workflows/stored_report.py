@@ -17,9 +17,8 @@ from edgeforce.monitoring.wording import duration_text
 from edgeforce.outputs.report.findings import Findings, Overview
 from edgeforce.outputs.totals import Totals, difference, matched, read_copy, recover
 from edgeforce.recordings.formats.log import is_log
-from edgeforce.recordings.log_format import CLOCK_STEP
-from edgeforce.recordings.span import Span, folder_start, named_logs, no_samples, quiet_readers
-from edgeforce.recordings.summary_file import (
+from edgeforce.recordings.logs.log_format import CLOCK_STEP
+from edgeforce.recordings.logs.summary_file import (
     SUMMARY_NAME,
     DamagedSummaryError,
     Record,
@@ -27,6 +26,7 @@ from edgeforce.recordings.summary_file import (
     open_summary,
     summary_path,
 )
+from edgeforce.recordings.timing.span import Span, folder_start, named_logs, no_samples, quiet_readers
 from edgeforce.rig.loading import rig_document
 from edgeforce.workflows.recount import Period, Recount, Request, excluded_figures, tables_of
 

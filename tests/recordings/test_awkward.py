@@ -12,7 +12,7 @@ import scipy.io.wavfile
 import scipy.sparse
 
 from edgeforce.errors import InputError
-from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.feeding.feed import RigFeed
 from edgeforce.recordings.opening import open_selection
 from edgeforce.rig.loading import parse_rig
 from edgeforce.structures.matrix_files import read_matrix

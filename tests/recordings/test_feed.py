@@ -7,7 +7,7 @@ from benchmarks.support.commands import write_rig
 from edgeforce.cli.export import export
 from edgeforce.cli.plot import plot
 from edgeforce.errors import InputError
-from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.feeding.feed import RigFeed
 from edgeforce.rig.loading import load_rig, parse_rig
 
 TONE = np.sin(2 * np.pi * 10 * np.arange(400) / 500)

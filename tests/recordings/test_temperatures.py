@@ -8,7 +8,7 @@ from nptdms import ChannelObject, TdmsWriter
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.holding import HeldReadings
-from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.feeding.feed import RigFeed
 from edgeforce.rig.loading import parse_rig
 from edgeforce.workflows.read import feed_of
 

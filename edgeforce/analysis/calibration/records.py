@@ -11,7 +11,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.resampler import HALF_WIDTH, resample
-from edgeforce.recordings.feed import RigFeed
+from edgeforce.recordings.feeding.feed import RigFeed
 from edgeforce.recordings.memory import IN_MEMORY
 from edgeforce.rig.schema import Rig
 

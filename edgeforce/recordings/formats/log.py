@@ -9,8 +9,8 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.log_file import LogFile, open_log_file
-from edgeforce.recordings.log_format import ESTIMATES, HEALTH, LOG_NAME, SENSORS
+from edgeforce.recordings.logs.log_file import LogFile, open_log_file
+from edgeforce.recordings.logs.log_format import ESTIMATES, HEALTH, LOG_NAME, SENSORS
 from edgeforce.recordings.recording import Channel, Recording
 
 log = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ from edgeforce.recordings.formats.text import TextRecording
 from edgeforce.recordings.formats.text_layout import Layout
 from edgeforce.recordings.headings import clean_unit, readable
 from edgeforce.recordings.recording import Channel, Recording, Request
-from edgeforce.recordings.stamps import StampReader
-from edgeforce.recordings.time_axis import rate_of_fixed_point
+from edgeforce.recordings.timing.stamps import StampReader
+from edgeforce.recordings.timing.time_axis import rate_of_fixed_point
 from edgeforce.tables.text_cells import NumberStyle, is_number, number_style
 from edgeforce.tables.text_source import TextSource
 

@@ -12,7 +12,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.recordings.headings import clean_unit, fold
 from edgeforce.recordings.recording import Channel, Request
-from edgeforce.recordings.time_axis import rate_of_interval, round_rate
+from edgeforce.recordings.timing.time_axis import rate_of_interval, round_rate
 from edgeforce.rig.units import find_unit
 
 log = logging.getLogger(__name__)

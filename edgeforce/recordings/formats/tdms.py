@@ -18,7 +18,7 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.headings import clean_unit, parse_heading, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Recording, Request
-from edgeforce.recordings.time_axis import rate_of_interval
+from edgeforce.recordings.timing.time_axis import rate_of_interval
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording
 
 _PIECE_BYTES = 1 << 22

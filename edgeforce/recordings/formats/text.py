@@ -14,9 +14,9 @@ from edgeforce.recordings.formats.text_layout import Layout, sniff_layout
 from edgeforce.recordings.formats.text_rows import RowParser
 from edgeforce.recordings.headings import matches
 from edgeforce.recordings.recording import Recording, Request
-from edgeforce.recordings.stamps import StampReader
-from edgeforce.recordings.time_axis import Timing
-from edgeforce.recordings.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
+from edgeforce.recordings.timing.stamps import StampReader
+from edgeforce.recordings.timing.time_axis import Timing
+from edgeforce.recordings.timing.timed_rows import TimedRows, TimeScale, evenly, time_scale, timing_of
 from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,7 @@ from edgeforce.recordings.headings import (
     time_factor,
 )
 from edgeforce.recordings.recording import Channel
-from edgeforce.recordings.time_axis import rate_of_fixed_point, rate_of_interval
+from edgeforce.recordings.timing.time_axis import rate_of_fixed_point, rate_of_interval
 from edgeforce.tables.text_cells import is_missing
 
 _ROWS_STUDIED = 60

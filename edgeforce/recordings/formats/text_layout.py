@@ -15,8 +15,8 @@ from edgeforce.recordings.formats.text_header import headings_of, stated_rates, 
 from edgeforce.recordings.formats.text_shape import data_start, find_separator, is_value, settings_columns
 from edgeforce.recordings.headings import TIME_UNITS, fold, matches, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Request
-from edgeforce.recordings.stamps import is_date, is_stamp
-from edgeforce.recordings.timed_rows import looks_like_time
+from edgeforce.recordings.timing.stamps import is_date, is_stamp
+from edgeforce.recordings.timing.timed_rows import looks_like_time
 from edgeforce.tables.text_cells import (
     WHITESPACE,
     NumberStyle,

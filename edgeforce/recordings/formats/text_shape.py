@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from edgeforce.recordings.stamps import is_date, is_stamp
+from edgeforce.recordings.timing.stamps import is_date, is_stamp
 from edgeforce.tables.text_cells import WHITESPACE, is_comment, is_missing, is_number, split_cells
 
 _SEPARATORS = ("\t", ";", "|", ",", WHITESPACE)

@@ -8,7 +8,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.recordings.headings import TIME_UNITS, clean_unit, fold
 from edgeforce.recordings.recording import Channel, Recording, Request
-from edgeforce.recordings.time_axis import rate_of_interval
+from edgeforce.recordings.timing.time_axis import rate_of_interval
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording, in_memory
 from edgeforce.tables.universal import DIRECTIONS, read_datasets
 

@@ -14,8 +14,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.formats.settings import Settings, leaf_of
 from edgeforce.recordings.headings import matches, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Recording, Request
-from edgeforce.recordings.time_axis import round_rate
-from edgeforce.recordings.timed_rows import looks_like_time
+from edgeforce.recordings.timing.time_axis import round_rate
+from edgeforce.recordings.timing.timed_rows import looks_like_time
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording, in_memory
 
 _TIME_AXIS = re.compile(r"t(ime)? ?(domain|axis|vec|vector|base|out|s)")

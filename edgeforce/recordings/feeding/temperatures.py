@@ -8,8 +8,8 @@ import numpy as np
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.holding import HeldReadings
+from edgeforce.recordings.feeding.taps import TapFinder
 from edgeforce.recordings.recording import Recording
-from edgeforce.recordings.taps import TapFinder
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.feeding.taps import Tap, TapFinder
+from edgeforce.recordings.feeding.temperatures import RecordedThermometer
 from edgeforce.recordings.opening import open_recording
 from edgeforce.recordings.recording import Recording
-from edgeforce.recordings.taps import Tap, TapFinder
-from edgeforce.recordings.temperatures import RecordedThermometer
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)

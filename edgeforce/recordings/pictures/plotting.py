@@ -12,9 +12,9 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.files import replacing
 from edgeforce.numerics.arrays import Array, true_runs
-from edgeforce.recordings.envelope import Envelope, LiveliestWindow
+from edgeforce.recordings.pictures.envelope import Envelope, LiveliestWindow
 from edgeforce.recordings.recording import Channel, Recording, with_jumps
-from edgeforce.recordings.span import Span, open_span
+from edgeforce.recordings.timing.span import Span, open_span
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,15 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.time_axis import Indices, TimeGrid, Timing, UnevenTimes, fit_timing, with_gaps
-from edgeforce.recordings.uneven import UnevenGrid, mean_rate
+from edgeforce.recordings.timing.time_axis import (
+    Indices,
+    TimeGrid,
+    Timing,
+    UnevenTimes,
+    fit_timing,
+    with_gaps,
+)
+from edgeforce.recordings.timing.uneven import UnevenGrid, mean_rate
 
 log = logging.getLogger(__name__)
 

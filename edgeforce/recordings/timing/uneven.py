@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.time_axis import LONGEST_GAP, TOO_LONG, round_rate, with_gaps
+from edgeforce.recordings.timing.time_axis import LONGEST_GAP, TOO_LONG, round_rate, with_gaps
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from nptdms import TdmsFile
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.log_format import CHECKSUM_PROPERTY, FORMAT_PROPERTY, LOG_FORMAT, STATUS
+from edgeforce.recordings.logs.log_format import CHECKSUM_PROPERTY, FORMAT_PROPERTY, LOG_FORMAT, STATUS
 from edgeforce.recordings.recording import Channel
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""A recording as a rig's inputs."""

@@ -1,0 +1,1 @@
+"""When each row was sampled: stamps, rates, even grids and spans of time."""
