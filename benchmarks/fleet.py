@@ -27,7 +27,7 @@ from benchmarks.support.records import MONDAY, monitor_of
 from benchmarks.support.servers import Mosquitto, subscriber, wait_for
 from edgeforce.outputs.mqtt.output import MqttOutput
 from edgeforce.outputs.summary_store import SummaryStore
-from edgeforce.recordings.logs.summary_file import Record, open_summary
+from edgeforce.recordings.stored.summary_file import Record, open_summary
 from edgeforce.rig.plant import MqttSettings
 
 TOPICS = {"statistics": "statistics", "event": "events"}

@@ -7,8 +7,8 @@ import tomlkit
 
 from edgeforce.monitoring.channels import monitored_channels
 from edgeforce.monitoring.monitor import Monitor
-from edgeforce.recordings.logs.log_format import LogEncoder, LogHeader
 from edgeforce.recordings.recording import Channel
+from edgeforce.recordings.stored.log_format import LogEncoder, LogHeader
 from edgeforce.rig.monitoring import MonitoringTables
 
 MONDAY = datetime(2026, 3, 2, tzinfo=UTC).timestamp()

@@ -14,7 +14,7 @@ from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.statistics import joined
 from edgeforce.monitoring.wording import new_count_caution
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.summary_file import Record
 
 REPORT_FORMAT = 1
 MAX_EVENTS = 20_000

@@ -11,7 +11,7 @@ from edgeforce.monitoring import limits
 from edgeforce.monitoring.channels import Monitored, column_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
-from edgeforce.recordings.logs.summary_file import Record, Waveform
+from edgeforce.recordings.stored.summary_file import Record, Waveform
 from edgeforce.rig.monitoring import EventSettings
 
 MAX_WAVEFORM_VALUES = 2_000_000

@@ -18,8 +18,8 @@ from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
-from edgeforce.recordings.logs.log_format import CLOCK_STEP
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.log_format import CLOCK_STEP
+from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT, MonitoringTables, StatisticsSettings
 
 _PIECE = 4096

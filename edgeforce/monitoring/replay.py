@@ -6,8 +6,8 @@ import numpy as np
 
 from edgeforce.monitoring.monitor import Monitor
 from edgeforce.numerics.arrays import Array, true_runs
-from edgeforce.recordings.logs.log_format import CLOCK_STEP
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.log_format import CLOCK_STEP
+from edgeforce.recordings.stored.summary_file import Record
 
 _SAME_CLOCK = 0.05  # seconds
 

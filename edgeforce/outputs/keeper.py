@@ -9,7 +9,7 @@ from pathlib import Path
 
 from edgeforce.outputs.summary_store import SummaryStore, is_damage, set_aside
 from edgeforce.outputs.totals import COPY_NAME, Ledger, Totals, matched, read_copy, recover, write_copy
-from edgeforce.recordings.logs.summary_file import SUMMARY_NAME, Record
+from edgeforce.recordings.stored.summary_file import SUMMARY_NAME, Record
 from edgeforce.runtime.live_monitor import Checkpoint, LiveMonitor
 
 DISK_ERRORS = (OSError, sqlite3.Error, UnicodeDecodeError)

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.log_folder import LogFolder
-from edgeforce.recordings.logs.log_format import CLOCK_STEP, LogEncoder
+from edgeforce.recordings.stored.log_format import CLOCK_STEP, LogEncoder
 from edgeforce.rig.operation import LogSettings
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader

@@ -13,8 +13,8 @@ from typing import BinaryIO
 
 from edgeforce.errors import InputError, RunError
 from edgeforce.outputs.folder_lock import FolderLock
-from edgeforce.recordings.logs.log_file import open_log_file
-from edgeforce.recordings.logs.log_format import LOG_NAME
+from edgeforce.recordings.stored.log_file import open_log_file
+from edgeforce.recordings.stored.log_format import LOG_NAME
 
 _LOG_RESERVE = 64_000_000  # bytes that the logs leave free: some weeks of summary
 _SUMMARY_ROOM = 4_000_000  # bytes that a checkpoint may need, with its journal and the waveforms that waited

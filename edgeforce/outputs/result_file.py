@@ -7,8 +7,8 @@ from pathlib import Path
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.csv_writer import CsvWriter
-from edgeforce.recordings.logs.log_format import STATUS, LogEncoder, LogHeader
 from edgeforce.recordings.recording import Recording
+from edgeforce.recordings.stored.log_format import STATUS, LogEncoder, LogHeader
 
 
 @contextmanager

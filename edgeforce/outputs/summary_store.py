@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from edgeforce.monitoring.digest import size_of
-from edgeforce.recordings.logs.summary_file import (
+from edgeforce.recordings.stored.summary_file import (
     CHECKSUMS_SCHEMA,
     SCHEMA,
     Kind,

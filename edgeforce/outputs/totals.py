@@ -12,7 +12,7 @@ from typing import Any
 from edgeforce.errors import InputError
 from edgeforce.monitoring.counts import added_totals, carried_on, definition_of
 from edgeforce.monitoring.records import utc_text
-from edgeforce.recordings.logs.summary_file import Record, State, compact_json
+from edgeforce.recordings.stored.summary_file import Record, State, compact_json
 
 COPY_NAME = "totals.json"
 COPY_FORMAT = 1

@@ -15,7 +15,7 @@ from edgeforce.monitoring.counts import added_totals, carried_on, fatigue_figure
 from edgeforce.monitoring.events import Alarm
 from edgeforce.monitoring.records import utc_text, with_utc
 from edgeforce.monitoring.wording import fatigue_cautions
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
 from edgeforce.runtime.wall_clock import TOLERANCE

@@ -18,7 +18,7 @@ from edgeforce.monitoring.sensor_watch import SensorWatch
 from edgeforce.monitoring.statistics import FLAG_BITS, count_flags, flag_counts
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
-from edgeforce.recordings.logs.log_format import LogHeader
+from edgeforce.recordings.stored.log_format import LogHeader
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig

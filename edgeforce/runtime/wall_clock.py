@@ -6,8 +6,8 @@ from collections import deque
 
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.wording import duration_text
-from edgeforce.recordings.logs.dating import EARLIEST_DATE
-from edgeforce.recordings.logs.log_format import CLOCK_STEP
+from edgeforce.recordings.stored.dating import EARLIEST_DATE
+from edgeforce.recordings.stored.log_format import CLOCK_STEP
 
 log = logging.getLogger(__name__)
 

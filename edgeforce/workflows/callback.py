@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.recordings.logs.log_format import STATUS
+from edgeforce.recordings.stored.log_format import STATUS
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 from edgeforce.workflows.signals import Signals

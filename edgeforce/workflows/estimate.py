@@ -17,8 +17,8 @@ from edgeforce.estimators.status import Status, status_words
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.result_file import result_file
 from edgeforce.recordings.feeding.feed import RigFeed
-from edgeforce.recordings.logs.log_format import STATUS
 from edgeforce.recordings.recording import with_jumps
+from edgeforce.recordings.stored.log_format import STATUS
 from edgeforce.recordings.timing.span import Moment, Span, quiet_readers
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.rewrite import with_changes

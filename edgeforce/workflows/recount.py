@@ -15,10 +15,10 @@ from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.replay import replay
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.report.findings import Findings, Overview
-from edgeforce.recordings.logs.dating import EARLIEST_DATE
-from edgeforce.recordings.logs.log_format import SENSORS
-from edgeforce.recordings.logs.summary_file import Record
 from edgeforce.recordings.recording import Channel, with_jumps
+from edgeforce.recordings.stored.dating import EARLIEST_DATE
+from edgeforce.recordings.stored.log_format import SENSORS
+from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.recordings.timing.span import (
     Span,
     clock_of,

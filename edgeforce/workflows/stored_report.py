@@ -17,8 +17,8 @@ from edgeforce.monitoring.wording import duration_text
 from edgeforce.outputs.report.findings import Findings, Overview
 from edgeforce.outputs.totals import Totals, difference, matched, read_copy, recover
 from edgeforce.recordings.formats.log import is_log
-from edgeforce.recordings.logs.log_format import CLOCK_STEP
-from edgeforce.recordings.logs.summary_file import (
+from edgeforce.recordings.stored.log_format import CLOCK_STEP
+from edgeforce.recordings.stored.summary_file import (
     SUMMARY_NAME,
     DamagedSummaryError,
     Record,

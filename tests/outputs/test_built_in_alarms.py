@@ -8,7 +8,7 @@ import edgeforce
 from benchmarks.support import imperfect, rigs
 from benchmarks.support.commands import started, write_rig
 from edgeforce.outputs.serial.receiver import Receiver
-from edgeforce.recordings.logs.summary_file import open_summary
+from edgeforce.recordings.stored.summary_file import open_summary
 from edgeforce.rig.loading import rig_document
 from tests.bench import needs_terminals
 from tests.outputs.test_view import health, viewed

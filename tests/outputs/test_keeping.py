@@ -19,7 +19,7 @@ from edgeforce import InputError
 from edgeforce.outputs import summary
 from edgeforce.outputs.log_folder import LogFolder
 from edgeforce.outputs.totals import sealed
-from edgeforce.recordings.logs.summary_file import open_summary
+from edgeforce.recordings.stored.summary_file import open_summary
 from edgeforce.rig.loading import parse_rig
 from edgeforce.runtime import live_monitor
 from edgeforce.runtime.wall_clock import RowClock

@@ -16,7 +16,7 @@ from edgeforce import make_estimator
 from edgeforce.errors import InputError, RunError
 from edgeforce.outputs.log import LogOutput
 from edgeforce.outputs.log_folder import LogFolder
-from edgeforce.recordings.logs.log_format import LogEncoder
+from edgeforce.recordings.stored.log_format import LogEncoder
 from edgeforce.rig.loading import parse_rig
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader

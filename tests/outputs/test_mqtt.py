@@ -17,7 +17,7 @@ from benchmarks.support.commands import example, started, write_rig
 from benchmarks.support.servers import Heard, Mosquitto, free_port, listens, subscriber, wait_for
 from edgeforce.outputs.mqtt.spool import Spool
 from edgeforce.outputs.summary_store import SummaryStore
-from edgeforce.recordings.logs.summary_file import Record, open_summary
+from edgeforce.recordings.stored.summary_file import Record, open_summary
 from edgeforce.rig.loading import parse_rig
 
 pytestmark = pytest.mark.skipif(not shutil.which("mosquitto"), reason="needs mosquitto")

@@ -15,7 +15,7 @@ from edgeforce.outputs.mqtt import broker as connection
 from edgeforce.outputs.mqtt import spool
 from edgeforce.outputs.mqtt.output import MqttOutput
 from edgeforce.outputs.summary_store import SummaryStore
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.rig.plant import MqttSettings
 from tests.outputs.keeping import sql
 

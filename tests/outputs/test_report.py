@@ -21,7 +21,7 @@ from edgeforce.monitoring import digest
 from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.outputs.summary_store import SummaryStore
 from edgeforce.recordings.formats import log
-from edgeforce.recordings.logs.summary_file import Record, Waveform, open_summary
+from edgeforce.recordings.stored.summary_file import Record, Waveform, open_summary
 from edgeforce.recordings.timing import span
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator

@@ -106,7 +106,7 @@ def test_an_unread_unplugged_and_replugged_port_costs_only_messages(tmp_path, ca
 
 FULL_DISK = """
 import errno, os, pathlib
-from edgeforce.recordings.logs.log_format import LogEncoder
+from edgeforce.recordings.stored.log_format import LogEncoder
 emit = LogEncoder._emit
 def unless_full(encoder, objects):
     if pathlib.Path("full").exists():

@@ -10,7 +10,7 @@ from edgeforce.outputs.keeper import DISK_ERRORS
 from edgeforce.outputs.mqtt.broker import Broker, Message, TooLargeError
 from edgeforce.outputs.mqtt.payloads import TOPICS, influx_payload, json_payload
 from edgeforce.outputs.mqtt.spool import Spool
-from edgeforce.recordings.logs.summary_file import Row
+from edgeforce.recordings.stored.summary_file import Row
 from edgeforce.rig.plant import MqttSettings
 
 log = logging.getLogger(__name__)

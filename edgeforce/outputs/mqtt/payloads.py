@@ -7,7 +7,7 @@ from typing import Any
 
 from edgeforce.monitoring.counts import fatigue_figures
 from edgeforce.monitoring.records import with_utc
-from edgeforce.recordings.logs.summary_file import Record
+from edgeforce.recordings.stored.summary_file import Record
 
 MQTT_FORMAT = 1
 TOPICS = {"statistics": "statistics", "event": "events"}

@@ -8,7 +8,7 @@ from typing import Any
 
 from edgeforce.outputs.summary_store import connect, put_state
 from edgeforce.outputs.totals import sealed, unsealed
-from edgeforce.recordings.logs.summary_file import Row, State, compact_json, rows_after, state_of
+from edgeforce.recordings.stored.summary_file import Row, State, compact_json, rows_after, state_of
 
 SETTLING_SECONDS = 20.0
 """A broker acknowledges a message before it has saved it. The shipped mosquitto.conf saves every 10 s."""

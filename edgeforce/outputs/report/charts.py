@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.report.findings import Trend
-from edgeforce.recordings.logs.summary_file import Waveform
+from edgeforce.recordings.stored.summary_file import Waveform
 
 BLUE, ORANGE, RED, GREY = "#1f5fbf", "#e07b00", "#b3261e", "#55616e"
 _POINTS = 700

@@ -13,8 +13,8 @@ from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.wording import fatigue_cautions, is_much_blind
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.logs.summary_file import Record, Waveform
 from edgeforce.recordings.pictures.envelope import Envelope
+from edgeforce.recordings.stored.summary_file import Record, Waveform
 
 _FEW_INTERVALS = 60
 _WAVEFORMS = 12

@@ -9,9 +9,9 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.logs.log_file import LogFile, open_log_file
-from edgeforce.recordings.logs.log_format import ESTIMATES, HEALTH, LOG_NAME, SENSORS
 from edgeforce.recordings.recording import Channel, Recording
+from edgeforce.recordings.stored.log_file import LogFile, open_log_file
+from edgeforce.recordings.stored.log_format import ESTIMATES, HEALTH, LOG_NAME, SENSORS
 
 log = logging.getLogger(__name__)
 

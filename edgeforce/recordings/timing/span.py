@@ -14,12 +14,12 @@ from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.formats.log import LogRecording
 from edgeforce.recordings.headings import matches
-from edgeforce.recordings.logs.dating import EARLIEST_DATE
-from edgeforce.recordings.logs.log_file import open_log_file
-from edgeforce.recordings.logs.log_format import CLOCK_STEP, LOG_NAME
-from edgeforce.recordings.logs.summary_file import DamagedSummaryError, open_summary
 from edgeforce.recordings.opening import open_selection
 from edgeforce.recordings.recording import Recording
+from edgeforce.recordings.stored.dating import EARLIEST_DATE
+from edgeforce.recordings.stored.log_file import open_log_file
+from edgeforce.recordings.stored.log_format import CLOCK_STEP, LOG_NAME
+from edgeforce.recordings.stored.summary_file import DamagedSummaryError, open_summary
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from edgeforce.recordings.logs.log_format import CLOCK_STEP
+from edgeforce.recordings.stored.log_format import CLOCK_STEP
 
 EARLIEST_DATE = 946_684_800.0
 """The start of 2000. A computer that has lost its time starts in 1970 or 1980."""

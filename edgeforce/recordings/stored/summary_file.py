@@ -15,7 +15,7 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.recordings.logs.dating import EARLIEST_DATE, Dating
+from edgeforce.recordings.stored.dating import EARLIEST_DATE, Dating
 
 SUMMARY_NAME = "summary.sqlite"
 SUMMARY_FORMAT = 1

@@ -15,8 +15,8 @@ from nptdms import TdmsFile
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.logs.log_format import CHECKSUM_PROPERTY, FORMAT_PROPERTY, LOG_FORMAT, STATUS
 from edgeforce.recordings.recording import Channel
+from edgeforce.recordings.stored.log_format import CHECKSUM_PROPERTY, FORMAT_PROPERTY, LOG_FORMAT, STATUS
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""The files that edgeforce keeps: logs and their summary."""
