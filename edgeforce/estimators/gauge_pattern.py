@@ -158,7 +158,9 @@ class GaugePattern:
         if np.isfinite(changes).sum(axis=1).max() > 1:
             ratios = [each.evidence(own, is_out) for each, own in zip(self._patterns, changes, strict=True)]
             self._latest.append(_median(changes, axis=0))
-            self._weigh(np.nan_to_num(np.fmin(*ratios)).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
+            # Either pattern can show that a factor is right; only both can show that it is wrong.
+            steps = np.where(is_out, np.fmax(*ratios), np.fmin(*ratios))
+            self._weigh(np.nan_to_num(steps).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
         if self._evidence.max() < _LARGEST_STEP / 2:
             for pattern in self._patterns:
                 pattern.learn()
