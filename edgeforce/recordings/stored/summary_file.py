@@ -6,9 +6,10 @@ import sqlite3
 import zlib
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -287,6 +288,13 @@ class Summary:
 
     @cached_property
     def dating(self) -> Dating:
+        """The columns, which have no checksum, are only asked whether anything is out of order."""
+        with suppress(sqlite3.DatabaseError, TypeError):
+            columns = self._database.execute("SELECT id, first, last FROM records WHERE +kind = 'statistics'")
+            unfinished = [(None, *record.span) for record in self.state.unfinished if record.kind == "statistics"]
+            dating = Dating(chain(columns, unfinished))
+            if not (dating.moved_seconds or dating.steps_back):
+                return dating
         intervals = (record for record in self.all_records() if record and record.kind == "statistics")
         return Dating((record.id, *record.span) for record in intervals)
 
