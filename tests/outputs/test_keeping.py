@@ -245,12 +245,15 @@ def test_one_wrong_bit_is_said_and_leaves_the_total_right(tmp_path, place, after
     assert before["cautions"] and later["cautions"]
 
 
-def test_a_damaged_page_hides_only_its_own_records(tmp_path):
+@pytest.mark.parametrize("part", ["type", "count of rows"])
+def test_a_damaged_page_hides_only_its_own_records(tmp_path, part):
     passages = [passage(seed) for seed in range(30)]
     run(tmp_path, passages)
     content = (tmp_path / "summary.sqlite").read_bytes()
     page = content.index(f'"time":{MONDAY + 10.33}'.encode()) // 1024
-    flip(tmp_path / "summary.sqlite", 8 * 1024 * page + 6)
+    rows = content[1024 * page + 4]
+    for bit in [6] if part == "type" else [32 + bit for bit in range(8) if rows >> bit & 1]:
+        flip(tmp_path / "summary.sqlite", 8 * 1024 * page + bit)
     figures = edgeforce.report(tmp_path)
     assert damage(figures) == damage_of(*passages) and figures["samples"] >= 2700
     assert 0 < figures["stored"]["lost_records"] <= 6

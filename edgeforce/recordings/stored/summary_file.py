@@ -17,6 +17,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.recordings.stored.dating import EARLIEST_DATE, Dating
+from edgeforce.recordings.stored.summary_shapes import is_usable, is_well_formed
 
 SUMMARY_NAME = "summary.sqlite"
 SUMMARY_FORMAT = 1
@@ -37,7 +38,7 @@ CHECKSUMS_SCHEMA = "CREATE TABLE IF NOT EXISTS checksums (id INTEGER PRIMARY KEY
 """A table of its own, so that a summary without it is still of the same format."""
 Kind = Literal["statistics", "event"]
 TIME_KEYS = ("time", "start", "first", "end")
-_MOST_UNREACHABLE = 100_000  # rows in a run: more than a damaged page can hide
+_MOST_UNREACHABLE = 20_000  # consecutive rows: more than a damaged page hides, unless it is near the root
 _STATE_TYPES: dict[str, Any] = {
     "series": str,
     "sequences": dict,
@@ -49,15 +50,6 @@ _STATE_TYPES: dict[str, Any] = {
     "rig": str,
     "has_statistics": bool,
 }
-_BODY_KEYS = {
-    "statistics": {"time", "interval", "first", "end", "seconds", "samples", "flags", "channels", "fatigue"},
-    "event": {"name", "time", "start", "duration", "peak", "flags"},
-}
-_CHANNEL_KEYS = {"min", "max", "mean", "rms", "samples", "unit"}
-_COUNT_KEYS = {"name", "channel", "unit", "curve", "factor", "gate", "slope", "reference_range"}
-_COUNT_KEYS |= {"reference_cycles", "histogram", "total"}
-_HISTOGRAM_CELLS = 64 * 32
-_TOTAL_KEYS = {"damage", "cycles", "power_sum", "seconds"}
 
 
 @dataclass(frozen=True)
@@ -111,36 +103,6 @@ def record_checksum(kind: str, sequence: int, body: bytes) -> int:
     return zlib.crc32(body, zlib.crc32(f"{kind} {sequence} ".encode()))
 
 
-def is_whole_total(total: Any) -> bool:
-    return (
-        isinstance(total, dict)
-        and total.keys() >= _TOTAL_KEYS
-        and all(isinstance(value, float | int) and math.isfinite(value) for value in total.values())
-    )
-
-
-def _is_well_formed(kind: str, body: Any) -> bool:
-    """All that can be asked of a record that has no checksum."""
-    try:
-        if not body.keys() >= _BODY_KEYS[kind]:
-            return False
-        return kind == "event" or (
-            all(figures.keys() >= _CHANNEL_KEYS for figures in body["channels"].values())
-            and all(
-                count.keys() >= _COUNT_KEYS | _TOTAL_KEYS
-                and count["histogram"].keys() >= {"widths", "bins", "halves"}
-                and len(count["histogram"]["widths"]) == 2
-                and min(count["histogram"]["widths"]) > 0
-                and all(place in range(_HISTOGRAM_CELLS) for place in count["histogram"]["bins"])
-                and len(count["histogram"]["bins"]) == len(count["histogram"]["halves"])
-                and is_whole_total(count["total"])
-                for count in body["fatigue"]
-            )
-        )
-    except (AttributeError, KeyError, TypeError):
-        return False
-
-
 def _parsed(text: bytes | None) -> Any:
     """None if it is not JSON."""
     try:
@@ -169,7 +131,7 @@ def rows_of(database: sqlite3.Connection, clause: str, *values: Any) -> Iterator
     ):
         kind, body = (name or b"").decode(errors="replace"), _parsed(text)
         if expected is None:
-            is_whole = _is_well_formed(kind, body) and sequence is not None
+            is_whole = is_well_formed(kind, body) and sequence is not None
         else:
             is_whole = body is not None and expected == record_checksum(kind, sequence, text)
         yield Row(number, sequence, Record(cast(Kind, kind), body, id=number) if is_whole else None)
@@ -177,27 +139,32 @@ def rows_of(database: sqlite3.Connection, clause: str, *values: Any) -> Iterator
 
 def rows_after(database: sqlite3.Connection, number: int) -> Iterator[Row]:
     """In the order of writing. It uses no index, and feels its way past a page that is damaged."""
-    highest = (
-        database.execute("SELECT CAST(max(seq) AS INTEGER) FROM sqlite_sequence").fetchone()[0] or math.inf
-    )
-    failures = 0
-    while failures < _MOST_UNREACHABLE and number < highest:
+    (highest,) = database.execute("SELECT CAST(max(seq) AS INTEGER) FROM sqlite_sequence").fetchone()
+    highest = highest or math.inf
+    setbacks = 0
+    while setbacks < _MOST_UNREACHABLE and number < highest:
+        before = number
         try:
-            # After an error one row at a time, since the error of a row also loses the one before it.
-            for row in rows_of(database, "WHERE id > ? ORDER BY id LIMIT ?", number, 1 if failures else -1):
-                is_in_order = number < row.id <= highest
-                number = row.id if is_in_order else number + 1
-                yield row if is_in_order else Row(number, 0, None)
-            if not failures:
-                return
-            failures = 0
+            # After a setback one row at a time, since the error of a row also loses the one before it.
+            for row in rows_of(database, "WHERE id > ? ORDER BY id LIMIT ?", number, 1 if setbacks else -1):
+                # A damaged page can show rows that were never written, with any number.
+                if number < row.id <= highest and (row.record or row.id == number + 1 or not number):
+                    number = row.id
+                    yield row
         except sqlite3.DatabaseError as error:
             if not getattr(error, "sqlite_errorname", "").startswith("SQLITE_CORRUPT"):
                 raise
-            if failures:
+            if setbacks:
                 number += 1
                 yield Row(number, 0, None)
-            failures += 1
+            setbacks += 1
+        else:
+            if number > before:
+                setbacks = 0
+            elif highest == math.inf:
+                return
+            else:  # a damaged page can also look like the end of the table
+                number, setbacks = number + 1, setbacks + 1
 
 
 def last_row(database: sqlite3.Connection, kind: Kind) -> Row | None:
@@ -234,7 +201,7 @@ class State:
             if key in checksums and text is not None and checksums[key] == zlib.crc32(text):
                 state.values[key] = value
                 state.checked.add(key)
-            elif key not in checksums and isinstance(value, expected_type) and _is_usable(key, value):
+            elif key not in checksums and isinstance(value, expected_type) and is_usable(key, value):
                 state.values[key] = value
             elif key in checksums or text is not None:
                 state.damaged.add(key)
@@ -251,23 +218,6 @@ def last_interval(database: sqlite3.Connection, state: State) -> Record | None:
         return unfinished[-1]
     row = last_row(database, "statistics")
     return row.record if row else None
-
-
-def _is_usable(key: str, value: Any) -> bool:
-    """Whether a value of `state` that has no checksum has the right shape."""
-    try:
-        if key == "unfinished":
-            return all(r.keys() == {"kind", "body"} and _is_well_formed(r["kind"], r["body"]) for r in value)
-        if key == "fatigue":
-            return all(
-                count.keys() >= {"reversals", "extreme", "direction"}
-                and count["definition"].keys() >= _COUNT_KEYS - {"histogram", "total"}
-                and is_whole_total(count["total"])
-                for count in value
-            )
-    except (AttributeError, KeyError, TypeError):
-        return False
-    return key != "sequences" or value.keys() == _BODY_KEYS.keys()
 
 
 class Summary:
@@ -291,7 +241,9 @@ class Summary:
         """The columns, which have no checksum, are only asked whether anything is out of order."""
         with suppress(sqlite3.DatabaseError, TypeError):
             columns = self._database.execute("SELECT id, first, last FROM records WHERE +kind = 'statistics'")
-            unfinished = [(None, *record.span) for record in self.state.unfinished if record.kind == "statistics"]
+            unfinished = [
+                (None, *record.span) for record in self.state.unfinished if record.kind == "statistics"
+            ]
             dating = Dating(chain(columns, unfinished))
             if not (dating.moved_seconds or dating.steps_back):
                 return dating
