@@ -6,6 +6,7 @@ from edgeforce.estimators.linear.sensor_bias import sensors_with_unknown_bias
 from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 _SAMPLES, _PARTS, _SHORTEST_PART = 32_768, 8, 32
@@ -18,7 +19,7 @@ class AccelerometerBias:
     def __init__(self, rig: Rig) -> None:
         found = sensors_with_unknown_bias(rig) if method_of(rig).finds_bias else []
         trusted = not found and not isinstance(rig.structure, Measured)
-        self._sensors = {at: s for at, s in enumerate(rig.sensors) if s.kind == "acceleration" and trusted}
+        self._sensors = {at: s for at, s in enumerate(rig.sensors) if KINDS[s.kind].zero_wanders and trusted}
         self._readings = np.empty((0, len(self._sensors)))
 
     def add(self, rows: Array) -> None:

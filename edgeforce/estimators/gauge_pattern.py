@@ -23,6 +23,7 @@ from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import Problem
 from edgeforce.estimators.shifting import ringing_modes
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 _PERIODS = 48  # of the lowest mode in a window: some ten seconds on a road bridge, which is a few passages
@@ -46,7 +47,7 @@ _SIGMA_PER_MEDIAN_DEVIATION = 1.48
 
 def watched_gauges(rig: Rig) -> list[int]:
     """Under an ambient load, the sensors of strain and displacement, if there are two to compare."""
-    gauges = [at for at, sensor in enumerate(rig.sensors) if sensor.kind in ("strain", "displacement")]
+    gauges = [at for at, sensor in enumerate(rig.sensors) if KINDS[sensor.kind].sees_steady_load]
     return gauges if len(gauges) > 1 and any(force.is_ambient for force in rig.forces) else []
 
 

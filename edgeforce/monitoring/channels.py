@@ -12,11 +12,12 @@ from edgeforce.errors import InputError, suggest
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
+from edgeforce.rig.kinds import KINDS
 
 NO_ESTIMATE = Status.BLIND | Status.SETTLING | Status.RESTARTED | Status.SKIPPED
 """Rows whose estimates are a guess. Under the other flags an estimate counts, though in doubt."""
 _DISAGREEMENT = Status.MISFIT | Status.ISOLATED
-_STATIC_KINDS = ("strain", "stress", "displacement")  # what accelerations cannot give
+_STATIC_KINDS = [name for name, kind in KINDS.items() if kind.sees_steady_load]
 _GAIN_ERROR = 0.015  # one standard deviation of a sensor's factor: its tolerance, its alignment and its bond
 _PLACE_KEYS = ("kind", "at", "face", "direction", "angle", "between", "places", "candidates")
 

@@ -5,14 +5,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from edgeforce.rig.devices import Wiring
+from edgeforce.rig.kinds import Response, quantity_of
 from edgeforce.rig.section import Count, Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.structures import Pair, Place, Spot
-from edgeforce.rig.units import find_unit, unit_of
+from edgeforce.rig.units import unit_of
 from edgeforce.rig.weighing import ReferenceVehicle
 
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
-Response = Literal["acceleration", "velocity", "displacement", "strain"]
 Face = Literal["top", "bottom"]
 MAX_LINES = 8
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
@@ -187,13 +187,8 @@ class _InUnit:
 
     @property
     def quantity(self: Any) -> str:
-        """What `unit` measures. A chain's link counts as a metre long, so its strain may be given as a length."""
-        unit = find_unit(self.unit)
-        return (
-            "displacement"
-            if self.kind == "strain" and unit and unit.quantity == "displacement"
-            else self.kind
-        )
+        """What `unit` measures."""
+        return quantity_of(self.kind, self.unit)
 
     @property
     def to_si(self: Any) -> float:
@@ -254,7 +249,7 @@ class Sensor(Wiring, _Placed):
 class LoadCell(Wiring, _InUnit):
     """A live channel with a true force, which a force's `measured` names."""
 
-    kind: Literal["force", "moment", "acceleration"] = "force"
+    kind: Literal["force", "moment", "torque", "acceleration"] = "force"
     unit: str = "N"
 
 

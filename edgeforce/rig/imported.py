@@ -174,6 +174,9 @@ class Measured(StructureBase):
             )
         return self
 
+    def check_kind(self, kind: str) -> None:
+        """A measured model gives whatever was measured."""
+
     def check_place(self, at: Place | None, quantity: str) -> None:
         """A measured model needs no places."""
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from edgeforce.rig.beam import Beam, beam_place
 from edgeforce.rig.channels import Force, Sensor, Virtual
 from edgeforce.rig.imported import Measured, Modes
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.simulation import Load
 from edgeforce.rig.structures import Chain, StructureBase
 from edgeforce.rig.units import unit_of
@@ -47,7 +48,8 @@ def check_places(
         for response in responses:
             with _about(table, response.name):
                 if not isinstance(structure, Chain):
-                    unit_of(response.unit, response.kind)
+                    unit_of(response.unit, KINDS[response.kind].quantity)
+                structure.check_kind(response.kind)
                 structure.check_place(response.place, response.kind)
 
 

@@ -11,6 +11,7 @@ from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.fitted import TRACKING_COLUMN, FittedTables
 from edgeforce.rig.imported import Matrices, Measured, Modes
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, HarmonicsSettings
 from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
@@ -96,7 +97,7 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         return source.highpass(sensor) if source else 0.0
 
     def sees_steady_load(self, sensor: Sensor) -> bool:
-        return sensor.kind in ("strain", "displacement") and not self.highpass_of(sensor)
+        return KINDS[sensor.kind].sees_steady_load and not self.highpass_of(sensor)
 
     @model_validator(mode="before")
     @classmethod

@@ -63,6 +63,14 @@ class StructureBase(Section):
     def is_nonlinear(self) -> bool:
         return False
 
+    def check_kind(self, kind: str) -> None:
+        """Raise `ValueError` unless the model gives this kind of response."""
+        if kind not in ("acceleration", "velocity", "displacement", "strain", "stress"):
+            raise ValueError(
+                f'this kind of structure gives no {kind}; use "acceleration", "velocity", "displacement" or '
+                '"strain", or fit a structure of kind = "measured" with `edgeforce calibrate`'
+            )
+
     def check_place(self, at: Place | None, quantity: str) -> None:
         """Raise `ValueError` unless a force or a response of this `quantity` can be at `at`."""
         raise NotImplementedError

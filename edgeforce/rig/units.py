@@ -1,5 +1,6 @@
 """Units at the edges of the product, and their factors to SI."""
 
+import math
 import unicodedata
 from dataclasses import dataclass
 
@@ -37,14 +38,30 @@ _SPELLINGS: dict[Unit, tuple[str, ...]] = {
     Unit("kgf", "force", STANDARD_GRAVITY): (),
     Unit("N m", "moment", 1.0): ("N.m", "N-m", "newton metre"),
     Unit("kN m", "moment", 1e3): ("kN.m", "kN-m"),
+    Unit("N mm", "moment", 1e-3): ("N.mm", "N-mm"),
+    Unit("lbf ft", "moment", 1.3558179483314004): ("lbf-ft", "lb-ft", "ft-lbf", "ft-lb", "ft lbf", "ft lb"),
+    Unit("lbf in", "moment", 0.1129848290276167): ("lbf-in", "lb-in", "in-lbf", "in-lb", "in lbf", "in lb"),
+    Unit("rad", "angle", 1.0): ("radian", "radians"),
+    Unit("mrad", "angle", 1e-3): (),
+    Unit("urad", "angle", 1e-6): (),
+    Unit("deg", "angle", math.pi / 180): ("°", "degree", "degrees"),
+    Unit("rad/s", "speed", 1.0): ("rad/sec",),
+    Unit("rpm", "speed", math.pi / 30): ("1/min", "min-1", "r/min", "rev/min"),
+    Unit("rev/s", "speed", 2 * math.pi): ("rps",),
+    Unit("deg/s", "speed", math.pi / 180): ("°/s", "deg/sec"),
+    Unit("rad/s^2", "angular acceleration", 1.0): ("rad/s/s",),
+    Unit("deg/s^2", "angular acceleration", math.pi / 180): ("°/s2", "deg/s/s"),
     Unit("Pa", "stress", 1.0): ("N/m^2",),
     Unit("kPa", "stress", 1e3): (),
     Unit("MPa", "stress", 1e6): ("N/mm^2",),
+    Unit("bar", "stress", 1e5): (),
+    Unit("mbar", "stress", 1e2): ("hPa",),
     Unit("psi", "stress", 6894.757293168): (),
     Unit("ksi", "stress", 6894757.293168): (),
     Unit("V", "voltage", 1.0): ("volt", "volts"),
     Unit("mV", "voltage", 1e-3): ("millivolts",),
 }
+_NOUNS = {"stress": "stress or pressure", "moment": "moment or torque", "speed": "speed of rotation"}
 
 
 def _plain(text: str) -> str:
@@ -68,7 +85,8 @@ def unit_of(text: str, quantity: str) -> Unit:
     unit = find_unit(text)
     if unit is None or unit.quantity != quantity:
         names = ", ".join(known.name for known in _SPELLINGS if known.quantity == quantity)
-        raise ValueError(f"unit = {text!r} is not a unit of {quantity}; use one of: {names}")
+        noun = _NOUNS.get(quantity, quantity)
+        raise ValueError(f"unit = {text!r} is not a unit of {noun}; use one of: {names}")
     return unit
 
 

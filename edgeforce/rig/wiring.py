@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from edgeforce.rig.kinds import quantity_of
 from edgeforce.rig.section import Name, Positive, Section
-from edgeforce.rig.units import find_unit, unit_of
+from edgeforce.rig.units import unit_of
 
 Wavelength = Annotated[float, Field(ge=1410, le=1690)]
 Window = Annotated[float, Field(ge=0.001, le=50)]
@@ -72,13 +73,8 @@ class Wiring(Section):
 
     @property
     def quantity(self) -> str:
-        """What `unit` measures. A chain's link counts as a metre long, so its strain may be given as a length."""
-        unit = find_unit(self.unit)
-        return (
-            "displacement"
-            if self.kind == "strain" and unit and unit.quantity == "displacement"
-            else self.kind
-        )
+        """What `unit` measures."""
+        return quantity_of(self.kind, self.unit)
 
     @property
     def photoelastic(self) -> float:

@@ -86,7 +86,7 @@ def _device(rig: Rig, source: SourceBase) -> Connection:
                     f'no force uses [[load_cell]] {wired.name!r}; give one measured = "{wired.name}"'
                 )
             for force in (rig.forces[index] for index in forces):
-                if force.quantity != wired.kind:
+                if force.quantity != wired.quantity:
                     raise InputError(
                         f'[[load_cell]] {wired.name!r} measures {force.name!r}; give it kind = "{force.quantity}" '
                         f'and a unit such as "{force.unit}"'

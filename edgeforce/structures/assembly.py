@@ -7,9 +7,10 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import Force
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.structures import Place
 
-DERIVATIVE_ORDER = {"displacement": 0, "strain": 0, "stress": 0, "velocity": 1, "acceleration": 2}
+DERIVATIVE_ORDER = {name: kind.order for name, kind in KINDS.items()}
 """How many times each quantity differentiates the coordinates in time."""
 Points = Sequence[tuple[Place, float]]
 """A load as point loads: each one's place, and its share."""

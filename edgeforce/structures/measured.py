@@ -8,6 +8,7 @@ import scipy.linalg
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured, MeasuredModel
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.correction import Factors, factors_of
@@ -102,7 +103,7 @@ def _with_drift(rig: Rig, model: MeasuredModel, fields: Fields) -> Fields:
     otherwise be read as a large steady force.
     """
     a, b, c, d, disturbance, omega, reach = fields
-    drifting = [at for at, sensor in enumerate(rig.sensors) if sensor.kind in ("acceleration", "velocity")]
+    drifting = [at for at, sensor in enumerate(rig.sensors) if not KINDS[sensor.kind].sees_steady_load]
     edge = 2 * np.pi * max(model.band[0], model.band[1] / 1000)
     step, added = edge / model.sample_rate, len(drifting) + len(drifting) % 2
     below = [

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.structures import Damping
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.ports import Ports
@@ -51,7 +52,7 @@ class ModalModel:
     def lowest(self, count: int) -> "ModalModel":
         """The first `count` modes, with the others following the force statically."""
         static = self.output_shapes[:, count:] / self.omega[count:] ** 2 @ self.participation[count:]
-        static[np.isin(self.quantities, ("velocity", "acceleration"))] = 0.0
+        static[[not KINDS[kind].sees_steady_load for kind in self.quantities]] = 0.0
         return replace(
             self,
             omega=self.omega[:count],
@@ -97,9 +98,9 @@ class ModalModel:
         c = np.zeros((len(self.quantities), 2 * modes))
         d = self.residual.copy()
         for output, (quantity, shape) in enumerate(zip(self.quantities, self.output_shapes, strict=True)):
-            if quantity == "acceleration":
+            if KINDS[quantity].order == 2:
                 c[output], d[output] = shape @ a[1::2], shape @ self.participation
-            elif quantity == "velocity":
+            elif KINDS[quantity].order == 1:
                 c[output, 1::2] = shape
             else:
                 c[output, 0::2] = shape / self.omega
@@ -187,7 +188,7 @@ def reduce(
         balanced = ports.loads - assembly.mass @ rigid @ participation[:loose]
         static = scipy.linalg.cho_solve(scipy.linalg.cho_factor(stiffness), balanced)
         residual += ports.rows @ (static - shapes[:, loose:] / omega[loose:] ** 2 @ participation[loose:])
-    residual[np.isin(ports.quantities, ("velocity", "acceleration"))] = 0.0
+    residual[[not KINDS[kind].sees_steady_load for kind in ports.quantities]] = 0.0
     omega[:loose] = _SUSPENSION * omega[loose]
     viscous = np.diag(
         np.append(2 * _SUSPENSION_DAMPING * omega[:loose], modal_damping(omega[loose:], damping))
@@ -199,9 +200,8 @@ def reduce(
             raise InputError("[structure]: the damping matrix feeds energy in; check its signs")
         viscous += np.where(np.abs(dampers) > 1e-12 * scale, dampers, 0.0)
     seen = ports.rows @ shapes
-    seen[np.isin(ports.quantities, ("strain", "stress")), :loose] = (
-        0.0  # rounding, which a soft mode magnifies
-    )
+    # Rounding would leave a little here, which a soft mode magnifies.
+    seen[[KINDS[kind].is_elastic for kind in ports.quantities], :loose] = 0.0
     return ModalModel(
         omega, viscous, participation, ports.quantities, seen, residual, ports.carried, ports.owners, loose
     ).condensed()

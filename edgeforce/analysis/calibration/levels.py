@@ -16,6 +16,7 @@ from edgeforce.estimators.priors import spectral_density
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
@@ -160,7 +161,7 @@ def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array
     """What each sensor reads under no load. A record that never rests may carry a steady load as well."""
     sensors = len(rig.sensors)
     static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
-    per_newton = [(s.kind in ("strain", "displacement")) / s.recorded_to_si for s in rig.sensors]
+    per_newton = [KINDS[s.kind].sees_steady_load / s.recorded_to_si for s in rig.sensors]
 
     def bias(record: Record) -> Array:
         if record.quiet_samples is not None:

@@ -12,6 +12,7 @@ from edgeforce.estimators.problem import linear_problem, noise_floor
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.channels import Virtual
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import spot_of
 
@@ -24,10 +25,9 @@ _LARGEST_SIGNAL_TO_NOISE = 1e5
 class Scorer:
     def __init__(self, rig: Rig, candidates: Candidates) -> None:
         # As virtual channels in SI units, the candidates get their rows from the rig's own model.
-        units = {"acceleration": "m/s^2", "velocity": "m/s", "displacement": "m", "strain": "strain"}
         trials = [
             Virtual.model_construct(
-                name="trial", kind=kind, unit=units[kind], face=spot_of(at).face, **keys_of(at)
+                name="trial", kind=kind, unit=KINDS[kind].si_unit, face=spot_of(at).face, **keys_of(at)
             )
             for kind, at in candidates.responses
         ]

@@ -18,6 +18,7 @@ from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain
 from edgeforce.structures.chain import ChainAssembly
@@ -68,7 +69,7 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
         and method_of(rig).finds_bias
         and not isinstance(rig.structure, Measured)
     ):
-        is_accelerometer = [sensor.kind == "acceleration" for sensor in rig.sensors]
+        is_accelerometer = [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
         chance = np.hypot(1.3 * levels.noise / len(segments) ** 0.5, _LEAKED * segments.std(axis=(0, 1)))
         if len(biases) >= 4 and np.any((biases.std(axis=0) > _WANDERING * chance) & is_accelerometer):
             changes["estimator"]["find_zeros"] = True
@@ -174,7 +175,7 @@ def _wandering_bias(rig: Rig, segments: Array) -> Array:
     """Each accelerometer's own bias in each segment, which the fit would take for a huge slow force."""
     taper = np.blackman(len(segments))  # keeps the vibration out of the mean
     means = np.tensordot(taper / taper.sum(), segments, 1)
-    return means * [sensor.kind == "acceleration" for sensor in rig.sensors]
+    return means * [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
 
 
 def _gauges_drift(rig: Rig, model: DiscreteModel, segments: Array) -> Array | float:

@@ -23,6 +23,7 @@ from edgeforce.numerics import linalg
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.simd import LANES, load, multiply_add, padded, padded_zeros, spread, store
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
@@ -74,7 +75,7 @@ class EnsembleKalman(Estimator):
                 f"[estimator]: {members} members of {states} states with a delay of {self.delay} samples are too "
                 'many; lower members or delay, or use method = "akf"'
             )
-        if members < ample and all(sensor.kind == "acceleration" for sensor in rig.sensors):
+        if members < ample and all(KINDS[sensor.kind].order == 2 for sensor in rig.sensors):
             log.warning(
                 "with accelerometers alone, %d members can drift far outside their error band; raise members to %d "
                 'or more, or use method = "akf"; until then every row is flagged as a misfit',

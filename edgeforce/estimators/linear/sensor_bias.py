@@ -12,6 +12,7 @@ from edgeforce.estimators.problem import Problem, with_further_states
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import Sensor
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 _FIRST_DOUBT = 0.1  # of the expected signal
@@ -32,7 +33,7 @@ def sensors_with_unknown_bias(rig: Rig) -> list[int]:
         index
         for index, sensor in enumerate(rig.sensors)
         for source in [rig.source_of(sensor)]
-        if sensor.kind == "acceleration"
+        if KINDS[sensor.kind].zero_wanders
         and (sensor.drift or (source and source.is_hardware if wanted is None else wanted))
     ]
 

@@ -19,6 +19,7 @@ from edgeforce.estimators.nonlinear.square_root import SquareRootFilter, Variant
 from edgeforce.estimators.nonlinear.square_root_kernels import MEAN, POWER, TALLY
 from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
 from edgeforce.structures.terms import WIDEST_LOG
@@ -47,7 +48,7 @@ class ExtendedKalman(SquareRootFilter):
         frozen = {"uncertainty": 0.0, "drift": 0.0}
         parameters = [p.model_copy(update=frozen) if p.name in held else p for p in rig.parameters]
         problem = nonlinear_problem(rig, restoring, parameters, linear)
-        self._integrates = not any(sensor.kind in ("strain", "displacement") for sensor in rig.sensors)
+        self._integrates = not any(KINDS[sensor.kind].sees_steady_load for sensor in rig.sensors)
         if parameters and self._integrates:
             problem = _trusting_the_model(problem)
         unlearnt = [p.uncertainty**2 * (p.name in held) for p in rig.parameters]
