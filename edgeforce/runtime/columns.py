@@ -27,14 +27,14 @@ class Column:
 
 
 def describe_inputs(rig: Rig, has_measured: Sequence[bool]) -> dict[int, Channel]:
-    """The sensors, load cells and thermometers, each by its column in a block of inputs."""
+    """The sensors, load cells, temporary sensors and thermometers, each by its column in a block of inputs."""
     inputs = {at: Channel(sensor.name, sensor.unit) for at, sensor in enumerate(rig.sensors)}
     cells: set[str] = set()
-    for at, (force, has) in enumerate(zip(rig.forces, has_measured, strict=True), len(rig.sensors)):
-        if has and force.measured and force.measured not in cells:
-            cells.add(force.measured)
-            inputs[at] = Channel(force.measured, force.unit)
-    first = len(rig.sensors) + len(rig.forces)
+    for at, (channel, has) in enumerate(zip(rig.compared, has_measured, strict=True), len(rig.sensors)):
+        if has and channel.measured and channel.measured not in cells:
+            cells.add(channel.measured)
+            inputs[at] = Channel(channel.measured, channel.unit)
+    first = len(rig.sensors) + len(rig.compared)
     return inputs | {at: Channel(name, "degC") for at, name in enumerate(rig.thermometer_names, first)}
 
 
@@ -77,7 +77,7 @@ def describe_estimates(rig: Rig, first: int = 0) -> list[Column]:
 
 
 def _appended_bands(rig: Rig, columns: Sequence[Column], first: int) -> list[Column]:
-    inputs = describe_inputs(rig, [True] * len(rig.forces)).values()
+    inputs = describe_inputs(rig, [True] * len(rig.compared)).values()
     taken = {column.channel.name for column in columns} | {channel.name for channel in inputs}
     bands = []
     for at, virtual in enumerate(rig.virtuals):

@@ -56,7 +56,7 @@ class Merger:
         self._sources = [source for source in sources if source.is_timed]
         self._thermometers = [each for source in sources for each in source.connection.thermometers]
         self._timeout = rig.realtime.source_timeout
-        self._width = len(rig.sensors) + len(rig.forces) + len(rig.thermometer_names)
+        self._width = len(rig.sensors) + len(rig.compared) + len(rig.thermometer_names)
         self._routes = [
             (s, np.array(s.connection.routes, dtype=float), s is self._sources[0]) for s in self._sources
         ]

@@ -56,35 +56,38 @@ def _sleep_until(moment: float) -> bool:
 
 
 Chunks = Callable[[Sequence[int]], Iterator[Array]]
-"""From the wanted columns of [sensors, measured forces, thermometers] to a stream of them."""
+"""From the wanted columns of [sensors, measurements of `rig.compared`, thermometers] to a stream of them."""
 
 
 def simulated(rig: Rig) -> tuple[Chunks, list[bool]]:
-    """The rig's simulation, and which forces it gives a truth for: those with a `measured` name."""
+    """The rig's simulation, and which channels it gives a truth for: those with a `measured` name."""
     from edgeforce.simulation.simulator import Simulator
     from edgeforce.simulation.temperature import Heating
 
     simulator, heating = Simulator(rig), Heating(rig)
+    temporary = [index for index, virtual in enumerate(rig.virtuals) if virtual.measured]
+    after_forces = [len(rig.sensors) + len(rig.forces)] * len(temporary)
 
     def chunks(columns: Sequence[int]) -> Iterator[Array]:
         for first in itertools.count(0, 256):
             truth, times = simulator.take(256), (first + np.arange(256)) / rig.sample_rate
-            yield heating.applied(times, np.hstack([truth.readings, truth.forces]))[:, columns]
+            rows = heating.applied(times, np.hstack([truth.readings, truth.forces]))
+            yield np.insert(rows, after_forces, truth.virtuals[:, temporary], axis=1)[:, columns]
 
-    return chunks, [force.measured is not None for force in rig.forces]
+    return chunks, [channel.measured is not None for channel in rig.compared]
 
 
 def replayed(
     rig: Rig, file: Path, sensors: Sequence[int], thermometers: Sequence[str]
 ) -> tuple[Chunks, list[bool]]:
-    """A recording that holds these of the rig's sensors and thermometers, and which forces it has measured."""
+    """A recording that holds these of the rig's sensors and thermometers, and which channels it has measured."""
     from edgeforce.recordings.feeding.feed import RigFeed
 
     own = rig.model_copy(update={"sensors": [rig.sensors[index] for index in sensors]})
     feed = RigFeed(own, file, thermometers=thermometers)
-    after_forces = len(rig.sensors) + len(rig.forces)
-    held = [*sensors, *range(len(rig.sensors), after_forces)]
-    held += [after_forces + rig.thermometer_names.index(name) for name in thermometers]
+    first_thermometer = len(rig.sensors) + len(rig.compared)
+    held = [*sensors, *range(len(rig.sensors), first_thermometer)]
+    held += [first_thermometer + rig.thermometer_names.index(name) for name in thermometers]
 
     def chunks(columns: Sequence[int]) -> Iterator[Array]:
         places = [held.index(column) for column in columns]

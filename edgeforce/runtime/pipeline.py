@@ -22,7 +22,7 @@ from edgeforce.runtime.latency import LatencyHistogram
 from edgeforce.runtime.live_monitor import LiveMonitor
 from edgeforce.runtime.merge import Batch, Merger
 from edgeforce.runtime.ring import Reader, Ring
-from edgeforce.runtime.sources import Connection, measured_forces
+from edgeforce.runtime.sources import Connection, measured_channels
 from edgeforce.runtime.stream import EstimateStream
 from edgeforce.runtime.wall_clock import RowClock
 from edgeforce.runtime.workers import Workers
@@ -50,7 +50,7 @@ class Output(Protocol):
 class Pipeline:
     def __init__(self, rig: Rig, estimator: Estimator, connections: list[Connection]) -> None:
         self.rig = rig
-        self.stream = EstimateStream(rig, estimator, measured_forces(rig, connections))
+        self.stream = EstimateStream(rig, estimator, measured_channels(rig, connections))
         self.results = Ring(max(65536, round(_RESULT_SECONDS * rig.sample_rate)), self.stream.width)
         self.stop = threading.Event()
         """Set it, from any thread, to drain and close."""

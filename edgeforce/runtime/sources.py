@@ -61,7 +61,7 @@ def connect_sources(rig: Rig) -> list[Connection]:
         raise InputError(
             "the sources run at different speeds; give all the same speed, and 1 beside a device"
         )
-    for force, has in zip(rig.forces, measured_forces(rig, connections), strict=True):
+    for force, has in zip(rig.forces, measured_channels(rig, connections), strict=False):
         if force.measured and not has:
             log.warning(
                 "no source gives %r, the measured force; on a device it needs a [[load_cell]]", force.measured
@@ -69,9 +69,10 @@ def connect_sources(rig: Rig) -> list[Connection]:
     return connections
 
 
-def measured_forces(rig: Rig, connections: list[Connection]) -> list[bool]:
+def measured_channels(rig: Rig, connections: list[Connection]) -> list[bool]:
+    """For each of `rig.compared`, whether a source gives its measurement."""
     filled = {column for connection in connections for _, column, _ in connection.routes}
-    return [len(rig.sensors) + index in filled for index in range(len(rig.forces))]
+    return [len(rig.sensors) + index in filled for index in range(len(rig.compared))]
 
 
 def _device(rig: Rig, source: SourceBase) -> Connection:
@@ -99,7 +100,7 @@ def _device(rig: Rig, source: SourceBase) -> Connection:
 
 
 def _column_of(rig: Rig, thermometer: str) -> int:
-    return len(rig.sensors) + len(rig.forces) + rig.thermometer_names.index(thermometer)
+    return len(rig.sensors) + len(rig.compared) + rig.thermometer_names.index(thermometer)
 
 
 def _paced(rig: Rig, source: PacedSource) -> Connection:
@@ -110,12 +111,12 @@ def _paced(rig: Rig, source: PacedSource) -> Connection:
     else:
         chunks, has_measured = paced.simulated(rig)
     elsewhere = {cell.name for cell in rig.load_cells if rig.source_of(cell) is not source}
-    forces = [
+    measured = [
         index
-        for index, force in enumerate(rig.forces)
-        if has_measured[index] and force.measured not in elsewhere
+        for index, channel in enumerate(rig.compared)
+        if has_measured[index] and channel.measured not in elsewhere
     ]
-    columns = sensors + [len(rig.sensors) + index for index in forces]
+    columns = sensors + [len(rig.sensors) + index for index in measured]
     columns += [_column_of(rig, name) for name in thermometers]
     driver = paced.PacedDriver(chunks(columns), rig.sample_rate, rig.realtime.block, source.speed)
     return Connection(

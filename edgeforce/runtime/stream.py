@@ -68,10 +68,10 @@ class EstimateStream:
         self._sensors, self._thermometers = len(rig.sensors), len(rig.thermometer_names)
         inputs = describe_inputs(rig, has_measured)
         self.inputs, self._kept = list(inputs.values()), np.array(list(inputs))
-        measured = {f.name: str(f.measured) for f, has in zip(rig.forces, has_measured, strict=True) if has}
+        measured = {c.name: str(c.measured) for c, has in zip(rig.compared, has_measured, strict=True) if has}
         names = [channel.name for channel in self.inputs]
-        self.measured_columns = {force: names.index(cell, self._sensors) for force, cell in measured.items()}
-        """For each force with a load cell, that cell's place in a row."""
+        self.measured_columns = {name: names.index(cell, self._sensors) for name, cell in measured.items()}
+        """For each channel with a load cell or a temporary sensor, the place of that in a row."""
         self.columns = describe_estimates(rig, len(self.inputs))
         self.width = len(self.inputs) + len(self.columns) + 1
         estimates = [column.channel for column in self.columns]
@@ -87,17 +87,22 @@ class EstimateStream:
             column.channel.name: column.index for column in self.columns if column.role == "force"
         }
         self._errors = ErrorTally(len(measured))
-        self._compared = np.array(
-            [
-                [self._forces[name], self._forces[name] + 1, cell]
-                for name, cell in self.measured_columns.items()
-            ],
-            int,
-        ).reshape(-1, 3)
+        self._compared = self._find_compared()
         self._waiting: Array = np.empty((0, self.width))
         self._derived = derived_channels(rig)
         self._routes = self._find_routes()
-        self.push(np.empty((0, self._sensors + len(rig.forces) + len(rig.thermometer_names))))  # compiles now
+        self.push(np.empty((0, self._sensors + len(rig.compared) + len(rig.thermometer_names))))  # compiles now
+
+    def _find_compared(self) -> np.ndarray:
+        """`(measured, 3)`: where a row has each estimate, its standard deviation and its measurement."""
+        by_origin = {column.origin: column.index for column in self.columns}
+        bands = {"forces": "force_std", "virtuals": "virtual_std"}
+        places = {
+            column.channel.name: [column.index, by_origin[bands[column.origin[0]], column.origin[1]]]
+            for column in self.columns
+            if column.origin and column.origin[0] in bands
+        }
+        return np.array([[*places[name], cell] for name, cell in self.measured_columns.items()], int).reshape(-1, 3)
 
     def _find_routes(self) -> np.ndarray:
         empty = self.estimator.process(np.empty((0, self._sensors + self._thermometers)))
@@ -128,7 +133,7 @@ class EstimateStream:
         return flag_counts(self._flags)
 
     def push(self, block: Array, flags: Array | None = None) -> Array:
-        """Take `(samples, sensors + forces + thermometers)`, the forces being measured; return the finished rows."""
+        """Take `(samples, sensors + measurements of rig.compared + thermometers)`; return the finished rows."""
         rows, readings = self._queue(block, flags)
         self.sensor_watch.leave_out(readings, rows)
         if self._thermometers:
@@ -172,7 +177,7 @@ class EstimateStream:
         return rows
 
     def errors(self) -> dict[str, dict[str, float]]:
-        """For each force with a load cell, how far the estimate has been from it."""
+        """For each channel with a load cell or a temporary sensor, how far the estimate has been from it."""
         figures = {name: self._errors.figures(index) for index, name in enumerate(self.measured_columns)}
         return {name: found for name, found in figures.items() if found}
 

@@ -55,7 +55,7 @@ def _refusal(test: Callable[[Rig, list[Column]], None], rig: Rig, columns: list[
 
 
 def _test_monitors(rig: Rig, columns: list[Column]) -> None:
-    inputs = list(describe_inputs(rig, [True] * len(rig.forces)).values())
+    inputs = list(describe_inputs(rig, [True] * len(rig.compared)).values())
     Monitor(rig, monitored_channels(rig_document(rig), inputs, [c.channel for c in columns]), rig.sample_rate)
 
 

@@ -22,7 +22,7 @@ _SAME_RATE = 2e-5
 
 def _sampled_names(rig: Rig) -> list[str]:
     sensors = [name for sensor in rig.sensors for name in dict.fromkeys((sensor.column, sensor.name))]
-    return sensors + [force.measured for force in rig.forces if force.measured]
+    return sensors + [channel.measured for channel in rig.compared if channel.measured]
 
 
 def wanted_names(rig: Rig) -> list[str]:
@@ -32,10 +32,11 @@ def wanted_names(rig: Rig) -> list[str]:
 
 
 class RigFeed:
-    """Columns are the rig's sensors, one measured force for each force (NaN if none), then its thermometers.
+    """Columns are the rig's sensors, a measurement for each of `rig.compared` (NaN if none), then its thermometers.
 
-    Sensors are in their own `unit`, before `scale` and `offset`; forces are in N. A temperature is in degrees
-    Celsius and held until the next; it is NaN before the first, and after a long silence.
+    Sensors are in their own `unit`, before `scale` and `offset`. Forces are in N, and a temporary sensor is in its
+    virtual channel's unit. A temperature is in degrees Celsius and held until the next; it is NaN before the first,
+    and after a long silence.
     With `own_rate` the samples stay at the file's rate.
     """
 
@@ -60,7 +61,7 @@ class RigFeed:
             )
         self._names = [sensor.name for sensor in rig.sensors]
         finder = TapFinder(rig, self.recording)
-        self._taps: list[Tap | None] = [*map(finder.sensor, rig.sensors), *map(finder.force, rig.forces)]
+        self._taps: list[Tap | None] = [*map(finder.sensor, rig.sensors), *map(finder.measured, rig.compared)]
         self._thermometers = [
             RecordedThermometer(rig, name, self.recording)
             for name in (rig.thermometer_names if thermometers is None else thermometers)
@@ -84,7 +85,7 @@ class RigFeed:
             )
 
     def blocks(self) -> Iterator[Array]:
-        """Yield `(samples, sensors + forces + thermometers)` from the start."""
+        """Yield `(samples, sensors + compared + thermometers)` from the start."""
         blocks = self._converted()
         if self._file_rate != self.rate:
             from edgeforce.numerics.resampler import resample  # brings numba, which most files do not need

@@ -9,7 +9,7 @@ import numpy as np
 from edgeforce.errors import InputError, suggest
 from edgeforce.recordings.headings import fold, is_unit, matches
 from edgeforce.recordings.recording import Recording
-from edgeforce.rig.channels import Force, Sensor
+from edgeforce.rig.channels import Force, Sensor, Virtual
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.thermometers import GRATING_CELSIUS, Thermometer, celsius_conversion
 from edgeforce.rig.units import find_unit, unit_of
@@ -146,22 +146,23 @@ class TapFinder:
         values = values[np.isfinite(values) & (values != 0)]
         return bool(len(values)) and bool(np.abs(values - wavelength).max() < 10 * _PEAK_REACH_NM)
 
-    def force(self, force: Force) -> Tap | None:
-        if force.measured is None:
+    def measured(self, channel: Force | Virtual) -> Tap | None:
+        """Its load cell or temporary sensor, if the recording has one."""
+        if channel.measured is None:
             return None
         logged = (self.recording.log_properties or {}).get("measured")
         if self._own_log and isinstance(logged, Mapping):
             # In a log, a column with the load cell's name may be the estimate of a force of that name.
-            found = self._find(logged[force.name]) if force.name in logged else None
+            found = self._find(logged[channel.name]) if channel.name in logged else None
         else:
-            found = self._find(force.measured)
+            found = self._find(channel.measured)
         if found is None:
             return None
         try:
             return Tap(
                 found[0],
                 self._factor(
-                    force.measured, found[1], force.quantity, force.unit, f"convert it to {force.unit}"
+                    channel.measured, found[1], channel.quantity, channel.unit, f"convert it to {channel.unit}"
                 ),
             )
         except InputError as error:
