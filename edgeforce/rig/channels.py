@@ -260,3 +260,5 @@ class Virtual(Section, _Placed):
     direction: Direction | None = None
     face: Face | None = None
     unit: str
+    measured: Name | None = None
+    """The column of a temporary sensor, from which a fit learns this channel."""

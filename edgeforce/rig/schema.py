@@ -63,6 +63,11 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         return [*self.forces, *self.virtuals]
 
     @property
+    def compared(self) -> list[Force | Virtual]:
+        """The channels whose measurements follow the sensors in a block of inputs."""
+        return [*self.forces, *(virtual for virtual in self.virtuals if virtual.measured)]
+
+    @property
     def delay_samples(self) -> int:
         return round(self.estimator.delay * self.sample_rate)
 
@@ -168,6 +173,19 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
                 raise ValueError(
                     f"[[force]] {force.name!r}: measured = {force.measured!r} is a sensor; name the load cell"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _temporary_sensors_are_their_own(self) -> Self:
+        taken = [name for sensor in self.sensors for name in (sensor.name, sensor.column)]
+        taken += [*self.thermometer_names, *(force.measured for force in self.forces if force.measured)]
+        for virtual in self.virtuals:
+            if virtual.measured in taken:
+                raise ValueError(
+                    f"[[virtual]] {virtual.name!r}: measured = {virtual.measured!r} is already another channel's; "
+                    "name the column of a temporary sensor, which has no [[sensor]] table"
+                )
+            taken += [virtual.measured] if virtual.measured else []
         return self
 
     @model_validator(mode="after")

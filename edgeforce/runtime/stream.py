@@ -91,7 +91,9 @@ class EstimateStream:
         self._waiting: Array = np.empty((0, self.width))
         self._derived = derived_channels(rig)
         self._routes = self._find_routes()
-        self.push(np.empty((0, self._sensors + len(rig.compared) + len(rig.thermometer_names))))  # compiles now
+        self.push(
+            np.empty((0, self._sensors + len(rig.compared) + len(rig.thermometer_names)))
+        )  # compiles now
 
     def _find_compared(self) -> np.ndarray:
         """`(measured, 3)`: where a row has each estimate, its standard deviation and its measurement."""
@@ -102,7 +104,9 @@ class EstimateStream:
             for column in self.columns
             if column.origin and column.origin[0] in bands
         }
-        return np.array([[*places[name], cell] for name, cell in self.measured_columns.items()], int).reshape(-1, 3)
+        return np.array([[*places[name], cell] for name, cell in self.measured_columns.items()], int).reshape(
+            -1, 3
+        )
 
     def _find_routes(self) -> np.ndarray:
         empty = self.estimator.process(np.empty((0, self._sensors + self._thermometers)))

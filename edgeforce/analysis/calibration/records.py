@@ -139,14 +139,14 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
             raise InputError(
                 f"{path} gives no times; put its rate at the top of the rig, as sample_rate = HZ"
             )
-        if not any(feed.has_measured):
+        if not any(has_force := feed.has_measured[: len(rig.forces)]):
             wanted = " or ".join(repr(force.measured) for force in rig.forces)
             there = ", ".join(channel.heading for channel in feed.recording.channels[:20])
             raise InputError(f"{path} has no measured force {wanted} in N; set `measured` to one of: {there}")
         table = feed.read(limit)[:, : sensors + len(rig.forces)]
         if len(table) == limit:
             log.warning("%s: only its first %.4g s are used", path, limit / feed.rate)
-        for at in np.flatnonzero(np.logical_not(feed.has_measured)):
+        for at in np.flatnonzero(np.logical_not(has_force)):
             table[:, sensors + at] = 0.0
         for run in _unbroken(path, table):
             record = Record(

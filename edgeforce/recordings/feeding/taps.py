@@ -162,7 +162,11 @@ class TapFinder:
             return Tap(
                 found[0],
                 self._factor(
-                    channel.measured, found[1], channel.quantity, channel.unit, f"convert it to {channel.unit}"
+                    channel.measured,
+                    found[1],
+                    channel.quantity,
+                    channel.unit,
+                    f"convert it to {channel.unit}",
                 ),
             )
         except InputError as error:
