@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from edgeforce.workflows.run import run
     from edgeforce.workflows.signals import Signals
     from edgeforce.workflows.tune import tune
+    from edgeforce.workflows.zero import zero
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "run",
     "save_rig",
     "tune",
+    "zero",
 ]
 
 # Loaded on first use, so that `edgeforce --help` does not wait for the compiler to load.
@@ -71,6 +73,7 @@ _HOMES = {
     "run": "workflows.run",
     "Signals": "workflows.signals",
     "tune": "workflows.tune",
+    "zero": "workflows.zero",
 }
 
 

@@ -16,6 +16,7 @@ _COMMANDS = (
     "demo",
     "init",
     "check",
+    "zero",
     "run",
     "estimate",
     "export",

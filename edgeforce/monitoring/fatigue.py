@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.inspection.sensor_watch import CLIPPED, States
 from edgeforce.errors import InputError
 from edgeforce.monitoring.channels import Monitored, column_of
 from edgeforce.monitoring.counts import DEFINITION, TIMES, added_totals
 from edgeforce.monitoring.rainflow import CycleTally, Rainflow
-from edgeforce.monitoring.sensor_watch import CLIPPED, States
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 from edgeforce.rig.sn_curves import sn_curve

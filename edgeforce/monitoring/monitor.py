@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from edgeforce.analysis.inspection.sensor_watch import CLIPPED, SensorWatch, States
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import Monitored
 from edgeforce.monitoring.counts import carried_on
 from edgeforce.monitoring.events import Alarm, Scene, Watcher
 from edgeforce.monitoring.fatigue import Fatigue
-from edgeforce.monitoring.sensor_watch import CLIPPED, SensorWatch, States
 from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array

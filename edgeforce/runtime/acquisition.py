@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal
@@ -52,6 +52,13 @@ def _stamp(ring: Array, at: int, values: Array, limits: Array, arrived: float) -
                     stamped[CLIPPED - 1] = np.nan
                 limits[LAST_READING, channel] = value
             stamped[channel] = value
+
+
+def shared_origin(connections: Sequence[Connection]) -> float | None:
+    """When the timeline begins, if the sources have to be put on the computer's clock."""
+    if len(connections) > 1 and any(connection.speed is None for connection in connections):
+        return time.perf_counter() - 30  # early enough that no delay or offset puts a sample before index 0
+    return None
 
 
 class Acquisition:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.inspection.sensor_watch import AT_LIMIT, STUCK
+from edgeforce.analysis.inspection.zeros import SteadyReadings
 from edgeforce.estimators.status import Status, status_words
-from edgeforce.monitoring.sensor_watch import AT_LIMIT, STUCK
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.stream import EstimateStream
 
@@ -32,6 +33,8 @@ _SENSOR_STATES = {
     Status.CLIPPED: "missing",
     Status.ISOLATED: "isolated",
 }
+_FIRST_SECONDS = 0.5  # of a run, by which the gauges' zeros are judged
+_FIRST_SAMPLES = 100  # at the least
 _ROUTINE = Status.SETTLING | Status.SURPRISE
 
 
@@ -43,6 +46,7 @@ class HealthWatch:
         self._window = int(np.clip(0.25 * stream.rig.sample_rate, 1, 1024))
         self._counts = dict(stream.flag_counts)
         self._raised = Status(0)
+        self._has_judged_zeros = False
         self._channels = stream.monitored()
         self.now: dict[str, Any] = {"status": [], "sensors": {}, "forces_now": {}}
         forces = [column for column in stream.columns if column.role == "force"]
@@ -50,7 +54,17 @@ class HealthWatch:
         self._shown = forces or [column for column in stream.columns if column.role == "virtual"]
         self.units = {column.channel.name: column.channel.unit for column in self._shown}
 
+    def _judge_zeros(self) -> None:
+        rig, written = self._stream.rig, self._results.written
+        count = max(_FIRST_SAMPLES, round(_FIRST_SECONDS * rig.sample_rate))
+        if written >= count and not self._has_judged_zeros:
+            self._has_judged_zeros, steady = True, SteadyReadings(rig)
+            steady.add(self._results.read(written - count, count)[1])
+            for warning in steady.warnings():
+                log.warning("%s", warning)
+
     def update(self) -> None:
+        self._judge_zeros()
         stream, counts = self._stream, dict(self._stream.flag_counts)
         _, rows = self._results.read(max(0, self._results.written - self._window), self._window)
         if not len(rows):

@@ -13,7 +13,7 @@ from edgeforce.errors import RunError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.rig.schema import Rig
-from edgeforce.runtime.acquisition import Acquisition
+from edgeforce.runtime.acquisition import Acquisition, shared_origin
 from edgeforce.runtime.clock_offsets import ClockOffsetTracker
 from edgeforce.runtime.handover import Handover
 from edgeforce.runtime.health import HealthWatch
@@ -59,14 +59,12 @@ class Pipeline:
         self._limit: int | None = None
         # Short enough that results keep coming, and the watchdog is fed, while a backlog is worked off.
         self._longest_batch = max(1, min(8192, round(0.1 * rig.sample_rate)))
-        shared_clock = len(connections) > 1 and any(connection.speed is None for connection in connections)
-        # Early enough that no delay or offset can put a sample before index 0.
-        origin = time.perf_counter() - 30 if shared_clock else None
+        origin = shared_origin(connections)
         self._sources = [Acquisition(rig, connection, origin, self._handover) for connection in connections]
         self._merger = Merger(rig, self._sources)
         self._latency = LatencyHistogram(rig.realtime.budget)
         self._watch = HealthWatch(self.stream, self.results)
-        fits_offsets = shared_clock and rig.realtime.fit_offsets
+        fits_offsets = origin is not None and rig.realtime.fit_offsets
         self._clock_offsets = ClockOffsetTracker(rig, self._sources, self.results) if fits_offsets else None
         self.stream.is_aligning = fits_offsets
         self._notifier = Notifier()

@@ -8,13 +8,13 @@ from itertools import takewhile
 import numpy as np
 
 from edgeforce.analysis.error import ErrorTally
+from edgeforce.analysis.inspection.sensor_watch import SensorWatch
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import Monitored, monitored_channels
 from edgeforce.monitoring.derived import derived_channels
 from edgeforce.monitoring.monitor import Monitor
-from edgeforce.monitoring.sensor_watch import SensorWatch
 from edgeforce.monitoring.statistics import FLAG_BITS, count_flags, flag_counts
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel

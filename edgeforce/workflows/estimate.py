@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.accelerometer_bias import AccelerometerBias
+from edgeforce.analysis.inspection.zeros import SteadyReadings
 from edgeforce.analysis.levels import lacks_levels
 from edgeforce.errors import InputError
 from edgeforce.estimators.heat import lacks_heat_terms
@@ -61,6 +62,7 @@ class Estimation:
 
     def __init__(self, rig: Rig, data: Data, span: Span | None = None) -> None:
         self.feed = feed_of_span(rig, data, span or Span())
+        self._steady = SteadyReadings(rig)  # by the rig as given: a fitted prior would explain any offset
         announce_compiling()
         self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) or lacks_heat_terms(rig) else {}
         """The keys that were fitted."""
@@ -79,10 +81,13 @@ class Estimation:
         for rows in self.stream.through(self.feed.blocks()):
             self._flagged.add(rows[:, -1])
             bias.add(rows)
+            self._steady.add(rows)
             yield rows
         if not self.samples:
             raise InputError(f"{self.feed.recording.path} holds no samples; give a recording with data")
         self._flagged.warn(self.stream.flag_counts)
+        for warning in self._steady.warnings():
+            log.warning("%s", warning)
         _warn_of_bias(bias.offsets())
         rig, counts = self.stream.rig, self.stream.flag_counts
         for change in self.stream.estimator.isolations:

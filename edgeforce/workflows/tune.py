@@ -2,7 +2,10 @@
 
 import logging
 
+from edgeforce.analysis.inspection.tally import faults_in
+from edgeforce.analysis.inspection.zeros import SteadyReadings
 from edgeforce.analysis.tuning.tuner import Tuning, tune_rig
+from edgeforce.recordings.timing.span import quiet_readers
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.preparing import announce_compiling
@@ -27,4 +30,15 @@ def tuning_of(rig: Rig, data: Data, levels_only: bool) -> Tuning:
     require_rig(rig)
     blocks = feed_of(rig, data).blocks()
     announce_compiling()
+    _warn_of_sensors(rig, data)
     return tune_rig(rig, blocks, refit=True, corrects=not levels_only, refuses=not levels_only)
+
+
+def _warn_of_sensors(rig: Rig, data: Data) -> None:
+    """From the samples as recorded, before any fit."""
+    steady = SteadyReadings(rig)
+    with quiet_readers():
+        feed = feed_of(rig, data, own_rate=True)
+        faults = faults_in(map(steady.add, feed.blocks()), [sensor.name for sensor in rig.sensors], feed.rate)
+    for warning in (*(f"sensor {fault}" for fault in faults), *steady.warnings()):
+        log.warning("%s", warning)

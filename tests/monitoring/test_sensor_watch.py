@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from benchmarks.support.commands import example
 from edgeforce import Status
-from edgeforce.monitoring.sensor_watch import AT_LIMIT, CLIPPED, SensorWatch
+from edgeforce.analysis.inspection.sensor_watch import AT_LIMIT, CLIPPED, SensorWatch
 from edgeforce.outputs.modbus.registers import RegisterMap, Registers
 from edgeforce.rig.loading import parse_rig
 from edgeforce.runtime import acquisition, timeline

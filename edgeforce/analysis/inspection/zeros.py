@@ -1,0 +1,139 @@
+"""What the sensors read with no load, and whether a gauge plainly has not been zeroed."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from edgeforce.analysis.inspection.spectrum import Spectrum, segment_length
+from edgeforce.errors import InputError
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.problem import expected_signals, linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.channels import REFERENCE_CELSIUS, Sensor
+from edgeforce.rig.schema import Rig
+
+_FEWEST_SAMPLES = 64  # they give the noise to a tenth
+_LONGEST_SEGMENT = 1024
+_MOVING = 2.0  # rms over the noise; the colour of a real amplifier's noise stays below it
+_PLAINLY = 3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
+_WEATHER = 30.0  # K that a structure may be from the reference temperature
+
+
+@dataclass
+class Zero:
+    """Of one sensor."""
+
+    sensor: Sensor
+    keys: dict[str, float] = field(default_factory=dict)
+    """Its `offset` and `noise`, as far as they were found."""
+    motion: float = 0.0
+    """The rms of its response, in its unit, if that is well above its noise; else 0."""
+    doubt: float = 0.0
+    """How far the offsets of the record's two halves lie from their mean, in its unit."""
+    remark: str = ""
+
+
+def find_zeros(rig: Rig, inputs: Array, rate: float, own_rates: Sequence[float | None]) -> list[Zero]:
+    """`inputs` is a block of the rig's, at `rate`. `own_rates` is each sensor's rate before resampling."""
+    inputs = np.where(np.abs(inputs) < LARGEST_READING, inputs, np.nan)
+    readings = inputs[:, : len(rig.sensors)]
+    if (count := np.isfinite(readings).sum(axis=0).max()) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"there are only {count} samples, and a zero needs {_FEWEST_SAMPLES}; give several seconds at rest"
+        )
+    warmth = dict(zip(rig.thermometer_names[::-1], inputs.T[::-1] - REFERENCE_CELSIUS, strict=False))
+    return [
+        _zero_of(sensor, values, warmth.get(sensor.temperature or ""), rate, own_rate)
+        for sensor, values, own_rate in zip(rig.sensors, readings.T, own_rates, strict=True)
+    ]
+
+
+def _zero_of(
+    sensor: Sensor, values: Array, warmth: Array | None, rate: float, own_rate: float | None
+) -> Zero:
+    present = values[np.isfinite(values)]
+    if len(present) < _FEWEST_SAMPLES:
+        return Zero(sensor, remark="gave too few values, and is left as it was; check its wiring")
+    zero, gain = Zero(sensor), abs(sensor.scale)
+    offset, rms = _steady_part(values), gain * float(present.std())
+    zero.doubt = gain * abs(float(np.subtract(*map(_steady_part, np.array_split(present, 2))))) / 2
+    if np.ptp(present) <= 1e-12 * abs(offset):
+        zero.remark = "never changed, so its noise is not known; check its wiring, or use a finer range"
+    else:
+        spectrum = Spectrum(1, segment_length(len(present), _LONGEST_SEGMENT), rate)
+        spectrum.add(present[:, None])
+        floor = gain * spectrum.noise(0, own_rate)
+        zero.motion = rms if rms > _MOVING * floor else 0.0
+        rounding = gain * np.diff(np.unique(present)).min() / np.sqrt(12)
+        zero.keys["noise"] = significant(max(floor if zero.motion else rms, rounding), 3)
+    if warmth is not None:
+        if sensor.per_kelvin is None or np.isnan(warmth).all():
+            lack = "per_kelvin, which `edgeforce tune` fits" if sensor.per_kelvin is None else "a temperature"
+            zero.remark = f"gets no offset: that is the reading at {REFERENCE_CELSIUS:g} °C, and needs {lack}"
+            return zero
+        offset -= sensor.per_kelvin * _steady_part(warmth) / sensor.scale
+    # Three digits of the noise, however far the zero is from nothing.
+    digits = np.log10(max(1.0, abs(offset) * gain / zero.keys.get("noise", 1e-9)))
+    zero.keys = {"offset": significant(offset, min(15, 4 + int(digits)))} | zero.keys
+    return zero
+
+
+def _steady_part(values: Array) -> float:
+    """A tapered mean. Ringing of n cycles leaves 1/n³ of itself in it, and 1/n in a plain mean."""
+    is_present = np.isfinite(values)
+    return float(np.average(values[is_present], weights=np.hanning(len(values) + 2)[1:-1][is_present]))
+
+
+class SteadyReadings:
+    """The mean and the variation of each sensor, for telling a gauge that has not been zeroed."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._rig = rig
+        self._offsets = np.array([sensor.offset for sensor in rig.sensors])
+        self._sums = np.zeros((3, len(rig.sensors)))
+
+    def add(self, rows: Array) -> Array:
+        """`rows` begin with the sensors, as recorded. They are passed on."""
+        readings = rows[:, : len(self._offsets)] - self._offsets
+        is_present = np.abs(readings) < LARGEST_READING
+        readings[~is_present] = 0.0
+        self._sums += is_present.sum(axis=0), readings.sum(axis=0), np.einsum("ij,ij->j", readings, readings)
+        return rows
+
+    def warnings(self) -> Iterator[str]:
+        """One, if gauges stand far beyond both their own variation and what the rig's forces would give."""
+        rig, counts = self._rig, self._sums[0]
+        means, squares = self._sums[1:] / np.maximum(counts, 1)
+        variations = np.sqrt(np.maximum(squares - means**2, 0.0))
+        suspects = [
+            at
+            for at, sensor in enumerate(rig.sensors)
+            if rig.sees_steady_load(sensor)
+            and counts[at] >= _FEWEST_SAMPLES
+            and not (sensor.temperature and sensor.per_kelvin is None)
+            and abs(means[at]) > _PLAINLY * variations[at]
+        ]
+        allowed = self._allowed() if suspects else np.empty(0)
+        found = [
+            f"{rig.sensors[at].name!r} reads a steady {means[at] * rig.sensors[at].scale:.4g} {rig.sensors[at].unit}"
+            for at in suspects
+            if abs(means[at] * rig.sensors[at].scale) > allowed[at]
+        ]
+        if found:
+            yield (
+                f"gauge {', '.join(found)}, which passes for a large steady load. Unless that load is real, "
+                "the gauge is not zeroed: take the load off, and run `edgeforce zero`"
+            )
+
+    def _allowed(self) -> Array:
+        """The steady response that the rig itself expects, in each sensor's unit. Hits leave none."""
+        rig = self._rig
+        signals = np.array([sensor.noise or 0.0 for sensor in rig.sensors])
+        if all(force.has_prior for force in rig.forces) and any(f.kind != "impact" for f in rig.forces):
+            sensors = [each.model_copy(update={"noise": each.noise or 1.0}) for each in rig.sensors]
+            problem = linear_problem(rig.model_copy(update={"sensors": sensors}))
+            signals += expected_signals(rig, problem) / [sensor.to_si for sensor in rig.sensors]
+        heat = np.array([abs(sensor.per_kelvin or 0.0) for sensor in rig.sensors])
+        return _PLAINLY * signals + _WEATHER * heat

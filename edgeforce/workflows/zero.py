@@ -1,0 +1,67 @@
+"""Each sensor's offset and noise, from the unloaded structure."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from edgeforce.analysis.inspection.zeros import Zero, find_zeros
+from edgeforce.errors import InputError
+from edgeforce.recordings.timing.span import Span
+from edgeforce.rig.rewrite import with_changes
+from edgeforce.rig.schema import Rig
+from edgeforce.workflows.preparing import announce_compiling
+from edgeforce.workflows.read import Data, feed_of_span, require_rig
+
+log = logging.getLogger(__name__)
+
+_MOST_VALUES = 1 << 23
+_LISTENING_SECONDS = 5.0
+_LISTENING_SAMPLES = 256  # at the least, for a slow rig
+
+
+def zero(rig: Rig, data: Data = None) -> Rig:
+    """`rig` with each sensor's `offset` and `noise`, from the structure with no load on it.
+
+    `data` is anything that `estimate` takes. Without it, the rig's sources are read for five seconds.
+    A warning is logged if the structure was not at rest.
+    """
+    require_rig(rig)
+    return with_changes(rig, changes_of(zeros_of(rig, data, Span(), None)))
+
+
+def changes_of(zeros: Sequence[Zero]) -> dict[str, Any]:
+    return {"sensor": [each.keys for each in zeros]}
+
+
+def zeros_of(rig: Rig, data: Data, span: Span, seconds: float | None) -> list[Zero]:
+    announce_compiling()
+    most = _MOST_VALUES // (len(rig.sensors) + len(rig.forces))
+    if data is None:
+        if not rig.sources:
+            raise InputError("the rig has no [[source]] to listen to; add one, or give a recording at rest")
+        if span:
+            raise InputError("--from and --to choose a part of a recording; give one, or use --seconds")
+        from edgeforce.runtime.listening import listen
+
+        usual = max(_LISTENING_SECONDS * rig.sample_rate, _LISTENING_SAMPLES)
+        samples = min(most, round(seconds * rig.sample_rate if seconds else usual))
+        log.info("Listening for %.3g s; keep the structure still and unloaded.", samples / rig.sample_rate)
+        inputs, own_rates = listen(rig, samples)
+    else:
+        feed = feed_of_span(rig, data, span)
+        inputs = feed.read(min(most, round(seconds * feed.rate)) if seconds else most)
+        own_rates = [feed.recording.rate] * len(rig.sensors)
+        if len(inputs) == most:
+            log.warning("%s: only its first %.4g s are used", feed.recording.path, most / feed.rate)
+    zeros = find_zeros(rig, inputs, rig.sample_rate, own_rates)
+    for each in zeros:
+        if each.remark:
+            log.warning("sensor %r %s", each.sensor.name, each.remark)
+    if moved := [each for each in zeros if each.motion]:
+        worst = max(moved, key=lambda each: each.motion / each.keys["noise"])
+        log.warning(
+            "the structure was not at rest, or the wiring picks up hum: %r varied by %.3g times its noise. "
+            "Ringing is averaged out, but a load that acted is now in the offsets; if one did, zero again",
+            *(worst.sensor.name, worst.motion / worst.keys["noise"]),
+        )
+    return zeros
