@@ -8,10 +8,11 @@ import numpy as np
 import scipy.fft
 
 from edgeforce.analysis.calibration.identification import Identified
+from edgeforce.analysis.calibration.partial_fractions import basis
 from edgeforce.analysis.calibration.records import Record
 from edgeforce.analysis.calibration.scoring import band_passed
 from edgeforce.analysis.calibration.spectra import smoothed
-from edgeforce.analysis.calibration.vector_fitting import basis, response
+from edgeforce.analysis.calibration.vector_fitting import response
 from edgeforce.estimators.linear.sensor_bias import is_static
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.rounding import significant

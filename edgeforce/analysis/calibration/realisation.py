@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.calibration.partial_fractions import owners
 from edgeforce.analysis.calibration.spectra import Spectra
-from edgeforce.analysis.calibration.vector_fitting import Fit, owners
+from edgeforce.analysis.calibration.vector_fitting import Fit
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Complex
 from edgeforce.numerics.rounding import significant

@@ -73,6 +73,11 @@ class Spectra:
         return np.einsum("pki,pkj->kij", self.forces.conj(), self.forces)
 
     @cached_property
+    def conjugate_forces(self) -> Complex:
+        """(forces, pieces, bins), laid out for sums over the pieces."""
+        return np.moveaxis(self.forces, 2, 0).conj().copy()
+
+    @cached_property
     def coherence(self) -> Array:
         """(bins, sensors): the share of the responses' power that follows linearly from the forces."""
         return np.clip(1 - self.noise / (smoothed(self.power, 9) + 1e-300), 0, 1)

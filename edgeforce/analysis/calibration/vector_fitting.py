@@ -1,15 +1,15 @@
 """Vector fitting (Gustavsen and Semlyen, 1999) in discrete time, straight on the spectra.
 
 All responses share their poles, and so do the transients that stand for leakage (Pintelon and Schoukens,
-1997), so no window is needed. Given the poles everything else is linear. A complex pole stands for a
-conjugate pair, and has two real basis functions; a real pole has one; a constant comes last.
+1997), so no window is needed. Given the poles everything else is linear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
+from edgeforce.analysis.calibration.partial_fractions import Basis, basis, owners
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.numerics.arrays import Array, Complex
 
@@ -31,104 +31,131 @@ class Fit:
     """(poles,): by how much the cost would rise without each pole."""
 
 
-def owners(poles: Complex) -> np.ndarray:
-    """The pole of each basis function but the constant."""
-    return np.repeat(np.arange(len(poles)), 1 + (poles.imag > 0))
-
-
-def basis(poles: Complex, z: Complex) -> Complex:
-    """(basis functions, bins)."""
-    rows = []
-    for pole in poles:
-        upper, lower = 1 / (z - pole), 1 / (z - pole.conjugate())
-        rows += [upper + lower, 1j * (upper - lower)] if pole.imag > 0 else [upper]
-    return np.array([*rows, np.ones_like(z)])
-
-
 def response(fit: Fit, z: Complex) -> Complex:
     """(bins, sensors, forces)."""
     return np.moveaxis(fit.coefficients @ basis(fit.poles, z), 2, 0)
 
 
+class _Factor:
+    """The Cholesky factor `L` of one sensor's normal matrix. Its unknowns are a set of coefficients for each open
+    piece's transient, and then one for each force. The transients do not meet, and all have the same block."""
+
+    def __init__(self, transient: Array, mixed: Array, forces: Array) -> None:
+        """`mixed` is `(open pieces, basis functions, forces times basis functions)`."""
+        self._transient = _inverse_root(transient, np.diag(transient))
+        self._coupling = (self._transient @ mixed).reshape(-1, len(forces))
+        self._forces = _inverse_root(forces - self._coupling.T @ self._coupling, np.diag(forces))
+        self._opened, self._size = mixed.shape[:2]
+
+    def forward(self, right: Array) -> Array:
+        """`inverse(L) @ right`, for `(sets, basis functions, columns)`."""
+        columns = right.shape[2]
+        first = (self._transient @ right[: self._opened]).reshape(-1, columns)
+        second = right[self._opened :].reshape(-1, columns) - self._coupling.T @ first
+        return np.vstack([first, self._forces @ second])
+
+    def solve(self, right: Array) -> Array:
+        """The unknowns `(sets, basis functions)` for such a right-hand side."""
+        first, second = np.split(self.forward(right[..., None])[:, 0], [len(self._coupling)])
+        forces = second @ self._forces
+        transients = (first - self._coupling @ forces).reshape(-1, self._size) @ self._transient
+        return np.vstack([transients, forces.reshape(-1, self._size)])
+
+    def covariance(self, functions: np.ndarray, spread: Array) -> Array:
+        """Of these basis functions' coefficients in every set. `spread` is what the method of that name gave."""
+        rows = spread[:, functions].reshape(-1, spread.shape[2])
+        covariance, own = rows @ rows.T, self._transient[:, functions]
+        count = self._opened * len(functions)
+        covariance[:count, :count] += np.kron(np.eye(self._opened), own.T @ own)
+        return covariance
+
+    def spread(self) -> Array:
+        """The forces' columns of `inverse(L')`, as `(sets, basis functions, columns)`."""
+        columns = len(self._forces)
+        coupled = (self._coupling @ self._forces.T).reshape(-1, self._size, columns)
+        return np.concatenate([-self._transient.T @ coupled, self._forces.T.reshape(-1, self._size, columns)])
+
+
+def _inverse_root(normal: Array, sizes: Array) -> Array:
+    """The inverse of the Cholesky factor, with the least ridge that round-off allows. `sizes` scale the unknowns."""
+    scale, ridge = (np.abs(sizes) + 1e-300) ** -0.5, _RIDGE
+    while True:
+        scaled = normal * np.outer(scale, scale)
+        scaled.flat[:: len(scale) + 1] += ridge
+        lower, failed = scipy.linalg.lapack.dpotrf(scaled.T, lower=1, overwrite_a=1)
+        if not failed or ridge > 1:
+            return scipy.linalg.lapack.dtrtri(lower, lower=1, overwrite_c=1)[0] * scale
+        ridge *= 100
+
+
 class _Equations:
-    """The normal equations for fixed poles. A sensor's unknowns are a set of coefficients for each force,
-    then one for each open piece."""
+    """The normal equations for fixed poles."""
 
     def __init__(self, spectra: Spectra, poles: Complex) -> None:
         self.spectra, self.poles = spectra, poles
-        self.functions = basis(poles, spectra.z)
+        self._basis = Basis(poles, spectra.z)
         self._opened = np.flatnonzero(spectra.open)
-        self._factors = [self._factor(weights) for weights in spectra.weights.T]
-
-    def _product(self, weights: np.ndarray) -> Array:
-        """Re(conj(functions) diag(weights) functions'), as one real product."""
-        if not np.iscomplexobj(weights):  # these are never negative, and a symmetric product is half the work
-            scaled = (self.functions * np.sqrt(weights)).view(float)
-            return scaled @ scaled.T
-        return self.functions.view(float) @ (self.functions * weights).view(float).T
-
-    def _factor(self, weights: Array) -> tuple[Array, Array]:
-        """The inverse Cholesky factor of the normal matrix, so that solving is two products."""
-        spectra, size = self.spectra, len(self.functions)
-        forces = spectra.forces.shape[2]
+        bins, forces = spectra.forces.shape[1:]
         products = spectra.force_products
         products = products + _FORCE_FLOOR * np.eye(forces) * products[spectra.in_band].real.mean(axis=0)
-        normal = np.zeros((forces + len(self._opened), size) * 2)
-        for first in range(forces):
-            normal[first, :, first] = self._product(weights * products[:, first, first].real)
-            for second in range(first):
-                normal[first, :, second] = self._product(weights * products[:, first, second])
-            for place, piece in enumerate(self._opened, forces):
-                normal[place, :, first] = self._product(weights * spectra.forces[piece, :, first])
-        if len(self._opened):
-            places = np.arange(forces, len(normal))
-            normal[places, :, places] = self._product(weights)
-        normal = normal.reshape(len(normal) * size, -1)
-        scale = (np.diag(normal) + 1e-300) ** -0.5
-        lower = np.linalg.cholesky(normal * np.outer(scale, scale) + _RIDGE * np.eye(len(scale)))
-        return scipy.linalg.lapack.dtrtri(lower, lower=1)[0] * scale, weights
+        self._pairs = np.tril_indices(forces)
+        with_transients = spectra.forces[self._opened].swapaxes(1, 2).reshape(-1, bins)
+        drives = np.vstack([np.ones(bins), products[:, *self._pairs].T, with_transients])
+        self._weights = np.ascontiguousarray(spectra.weights.T)
+        self._factors = [self._factor(drives * weights) for weights in self._weights]
 
-    def _against_drives(self, signal: Complex) -> Complex:
-        """A signal (pieces, bins) correlated with each force, then with each open piece's unit drive."""
-        with_forces = np.einsum("pki,pk->ik", self.spectra.forces.conj(), signal)
-        return np.ascontiguousarray(np.vstack([with_forces, signal[self._opened]]))
+    def _factor(self, drives: Complex) -> _Factor:
+        size, forces = len(self._basis), self.spectra.forces.shape[2]
+        (transient,), pairs, mixed = np.split(self._basis.products(drives), [1, 1 + len(self._pairs[0])])
+        normal = np.empty((forces, size, forces, size))
+        for first, second, block in zip(*self._pairs, pairs, strict=True):
+            normal[second, :, first], normal[first, :, second] = block.T, block
+        mixed = mixed.reshape(-1, forces, size, size).swapaxes(1, 2).reshape(-1, size, forces * size)
+        return _Factor(transient, mixed, normal.reshape(forces * size, -1))
 
-    def _project(self, sensor: int, signal: Complex) -> Array:
-        inverse, weights = self._factors[sensor]
-        return (
-            inverse
-            @ ((self._against_drives(signal) * weights).view(float) @ self.functions.view(float).T).ravel()
-        )
+    def _against_drives(self, signal: Complex, sensor: int) -> Complex:
+        """A weighted signal `(pieces, bins)`, correlated with each open piece's unit drive and then each force."""
+        with_forces = np.einsum("ipk,pk->ik", self.spectra.conjugate_forces, signal)
+        return np.ascontiguousarray(np.vstack([signal[self._opened], with_forces]) * self._weights[sensor])
 
     def solve(self) -> Fit:
-        spectra, forces = self.spectra, self.spectra.forces.shape[2]
-        errors, coefficients, worth = spectra.responses.copy(), [], np.zeros(len(self.poles))
-        owner = np.append(owners(self.poles), -1)
-        for sensor, (inverse, _) in enumerate(self._factors):
-            solution = inverse.T @ self._project(sensor, np.ascontiguousarray(errors[..., sensor]))
-            curves = (solution.reshape(-1, len(self.functions)) @ self.functions.view(float)).view(complex)
-            errors[..., sensor] -= np.einsum("pki,ik->pk", spectra.forces, curves[:forces])
-            errors[self._opened, :, sensor] -= curves[forces:]
-            coefficients.append(solution.reshape(-1, len(self.functions))[:forces])
-            for pole in range(len(self.poles)):  # Wald's statistic
-                own = np.flatnonzero(np.tile(owner == pole, len(curves)))
-                covariance = inverse[:, own].T @ inverse[:, own]
-                worth[pole] += solution[own] @ np.linalg.solve(covariance, solution[own])
-        cost = float(np.sum(np.abs(errors) ** 2 * spectra.weights))
-        return Fit(self.poles, np.array(coefficients), errors, cost, worth)
+        """Its `worth` is left empty."""
+        spectra, opened, functions = self.spectra, len(self._opened), self._basis.functions.view(float)
+        errors = np.moveaxis(spectra.responses, 2, 0).copy()
+        self._solutions = []
+        for sensor, (factor, left) in enumerate(zip(self._factors, errors, strict=True)):
+            solution = factor.solve(self._against_drives(left, sensor).view(float) @ functions.T)
+            curves = (solution @ functions).view(complex)
+            left -= np.einsum("ipk,ik->pk", spectra.conjugate_forces, curves[opened:].conj()).conj()
+            left[self._opened] -= curves[:opened]
+            self._solutions.append(solution)
+        cost = float(np.sum((errors.real**2 + errors.imag**2) * self._weights[:, None]))
+        coefficients = np.array(self._solutions)[:, opened:]
+        return Fit(self.poles, coefficients, np.moveaxis(errors, 0, 2), cost, np.empty(0))
+
+    def with_worth(self, fit: Fit) -> Fit:
+        """By Wald's statistic. `fit` is what `solve` gave."""
+        worth, owner = np.zeros(len(self.poles)), owners(self.poles)
+        for factor, solution in zip(self._factors, self._solutions, strict=True):
+            spread = factor.spread()
+            for pole in range(len(self.poles)):
+                own = np.flatnonzero(owner == pole)
+                values = solution[:, own].ravel()
+                worth[pole] += values @ np.linalg.solve(factor.covariance(own, spread), values)
+        return replace(fit, worth=worth)
 
     def pole_equations(self, fit: Fit, signal: Complex) -> tuple[Array, Array]:
         """Normal equations for the weighting function sigma in `signal sigma = numerator`, with the
         numerators eliminated. With the responses as `signal` this is vector fitting's step, which leaps far;
         with the fitted responses it is Gauss-Newton's, which ends at the least cost."""
         weights = self.spectra.weights
-        normal = self._product(np.sum(np.abs(signal) ** 2 * weights, axis=(0, 2)))
-        for sensor, (inverse, own_weights) in enumerate(self._factors):
-            drives = self._against_drives(signal[..., sensor]) * own_weights
-            shared = inverse @ np.vstack([self._product(drive) for drive in drives])
+        normal = self._basis.products(np.sum(np.abs(signal) ** 2 * weights, axis=(0, 2))[None])[0]
+        for sensor, factor in enumerate(self._factors):
+            drives = self._against_drives(np.ascontiguousarray(signal[..., sensor]), sensor)
+            shared = factor.forward(self._basis.products(drives))
             normal -= shared.T @ shared
         pull = np.sum(signal.conj() * fit.errors * weights, axis=(0, 2))
-        return normal[:-1, :-1], -self.functions[:-1].view(float) @ pull.view(float)
+        return normal[:-1, :-1], -self._basis.functions[:-1].view(float) @ pull.view(float)
 
 
 def stable(poles: Complex, bins: int) -> Complex:
@@ -147,7 +174,8 @@ def _zeros_of_sigma(poles: Complex, coefficients: Array) -> Complex:
 
 
 def fit_residues(spectra: Spectra, poles: Complex) -> Fit:
-    return _Equations(spectra, poles).solve()
+    equations = _Equations(spectra, poles)
+    return equations.with_worth(equations.solve())
 
 
 def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> Fit:
@@ -177,4 +205,4 @@ def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> Fit:
         best, damping, system = latest, damping / 10, None
         if latest[1].cost > 0.999 * fit.cost:
             break
-    return best[1]
+    return best[0].with_worth(best[1])
