@@ -23,6 +23,7 @@ from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.problem import Problem
 from edgeforce.estimators.shifting import ringing_modes
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
@@ -46,7 +47,12 @@ _SIGMA_PER_MEDIAN_DEVIATION = 1.48
 
 
 def watched_gauges(rig: Rig) -> list[int]:
-    """Under an ambient load, the sensors of strain and displacement, if there are two to compare."""
+    """Under an ambient load, the sensors of strain and displacement, if there are two to compare.
+
+    On a structure that bends more than one way there are none: the pattern changes whenever the load turns.
+    """
+    if isinstance(rig.structure, Frame) or any(sensor.angle is not None for sensor in rig.sensors):
+        return []
     gauges = [at for at, sensor in enumerate(rig.sensors) if KINDS[sensor.kind].sees_steady_load]
     return gauges if len(gauges) > 1 and any(force.is_ambient for force in rig.forces) else []
 

@@ -26,6 +26,9 @@ class GroundSpring(Section):
     stiffness: NonNegative = 0.0
     rotational: NonNegative = 0.0
     """N m for each radian."""
+    stiffness_sideways: NonNegative | None = None
+    rotational_sideways: NonNegative | None = None
+    """Both where the plane at 90 degrees differs."""
     cubic: Number = 0.0
     table: Annotated[list[Pair], Field(min_length=2, max_length=10_000)] | None = None
     """[displacement in m, force in N that holds it there]: straight between the points and beyond the ends."""
@@ -65,6 +68,7 @@ class PointMass(Section):
     mass: Positive
     inertia: NonNegative = 0.0
     """kg m^2, against turning."""
+    inertia_sideways: NonNegative | None = None
 
 
 class InnerSupport(Section):
@@ -106,6 +110,8 @@ class Beam(StructureBase):
     lumped: bool = False
     """Puts the mass at the nodes, so that the rotations follow statically."""
     _refinement: int = PrivateAttr(1)
+    _planes: int = PrivateAttr(1)
+    _is_sideways: bool = PrivateAttr(False)
 
     @model_validator(mode="after")
     def _attachments_on_the_beam(self) -> Self:
@@ -176,7 +182,7 @@ class Beam(StructureBase):
     def default_modes(self) -> int | None:
         if not self.has_fine_default:
             return None
-        return self.mesh_size * _MODES_A_SPAN // _ELEMENTS_A_SPAN
+        return self.planes * (self.mesh_size * _MODES_A_SPAN // _ELEMENTS_A_SPAN)
 
     @property
     def refinement(self) -> int:
@@ -188,10 +194,49 @@ class Beam(StructureBase):
         beam._refinement = min(factor, MAX_ELEMENTS // self.mesh_size) if self.has_fine_default else factor
         return beam
 
+    @property
+    def planes(self) -> int:
+        """In how many it bends."""
+        return self._planes
+
+    def bend_in(self, planes: int) -> None:
+        """The rig settles this as it is read: 2 if any of its channels has an `angle`."""
+        self._planes = planes
+        use = "on a beam that bends both ways" if planes == 2 else "while no channel has an angle"
+        for stretch in (self, *self.segment):
+            for section in filter(None, (stretch.section, stretch.taper_to)):
+                section.check_keys_in_space(2 * (planes - 1), use)
+        for part in (*self.spring, *self.mass) if planes == 1 else ():
+            for key in _sideways_values(part):
+                raise ValueError(f"{key}_sideways has no effect {use}; remove it")
+        if planes == 2 and self.is_nonlinear:
+            raise ValueError("a nonlinear beam bends in one plane only; remove every angle")
+
+    def sideways(self) -> "Beam":
+        """The same beam, seen in the plane at 90 degrees."""
+        beam = self.model_copy(
+            update={
+                "spring": [spring.model_copy(update=_sideways_values(spring)) for spring in self.spring],
+                "mass": [point.model_copy(update=_sideways_values(point)) for point in self.mass],
+            }
+        )
+        beam._is_sideways = True
+        return beam
+
     def _segment_at(self, metres: float) -> Segment | None:
         return next((part for part in self.segment if part.between[0] <= metres <= part.between[1]), None)
 
     def section_at(self, metres: float) -> Properties:
+        own, taper_to, share = self._taper_at(metres)
+        return own.sideways(taper_to, share) if self._is_sideways else own.properties(taper_to, share)
+
+    def fibre_at(self, metres: float, angle: float) -> tuple[float, float]:
+        """See `CrossSection.fibre`."""
+        own, taper_to, share = self._taper_at(metres)
+        return own.fibre(angle, taper_to, share)
+
+    def _taper_at(self, metres: float) -> tuple[CrossSection, CrossSection | None, float]:
+        """The sections at the ends of the stretch, and the share of the way between them."""
         segment = self._segment_at(metres)
         own, taper_to, (start, end) = self.section, self.taper_to, (0.0, self.length)
         if segment and (segment.section or segment.taper_to):
@@ -202,7 +247,7 @@ class Beam(StructureBase):
             raise ValueError(f"there is no section at {metres:g} m; give width and thickness, or section")
         if taper_to and taper_to.shape != own.shape:
             raise ValueError("taper_to is another shape than the section; give both ends in the same way")
-        return own.properties(taper_to, (metres - start) / (end - start))
+        return own, taper_to, (metres - start) / (end - start)
 
     def material_at(self, metres: float) -> tuple[float, float, float]:
         """Young's modulus, density and added mass."""
@@ -227,7 +272,9 @@ class Beam(StructureBase):
             found = "at is missing" if spot.at is None else f"at = {spot.at!r} is not on the beam"
             raise ValueError(f"{found}; give metres from the left end, 0 to {self.length:g}")
         if spot.direction:
-            raise ValueError("a beam bends one way, so direction has no effect; remove it")
+            raise ValueError("direction has no effect on a beam; remove it, or give angle, in degrees")
+        if spot.face and spot.angle is not None:
+            raise ValueError("face and angle both say which side it is on; keep one")
         if quantity in ("strain", "stress"):
             if direction != "y":
                 raise ValueError(f"at = {spot.at!r} has a direction, and a strain has none; give {metres:g}")
@@ -247,6 +294,18 @@ class Beam(StructureBase):
         """The place and kind of every support, the ends' too."""
         ends = [(0.0, self.supports[0]), (self.length, self.supports[1])]
         return [*ends, *((support.at, support.kind) for support in self.support)]
+
+
+def _sideways_values(part: GroundSpring | PointMass) -> dict[str, float]:
+    """By the key that each replaces in the plane at 90 degrees."""
+    given = {key: value for key, value in part if key.endswith("_sideways") and value is not None}
+    return {key.removesuffix("_sideways"): value for key, value in given.items()}
+
+
+def beam_angle(at: Place | None) -> float:
+    """Degrees from the top face."""
+    spot = spot_of(at)
+    return 180.0 if spot.face == "bottom" else spot.angle or 0.0
 
 
 def beam_place(at: Place | None) -> tuple[float, str]:

@@ -1,5 +1,6 @@
 """The rig's forces, sensors, load cells and virtual channels."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
@@ -13,17 +14,16 @@ from edgeforce.rig.weighing import ReferenceVehicle
 
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
-Face = Literal["top", "bottom"]
 MAX_LINES = 8
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
 _KEYS_OF_KIND = {
-    "point": ("at", "direction", "radius", "static", "measured"),
-    "moment": ("at", "direction", "radius", "static", "measured"),
-    "distributed": ("between", "places", "weights", "direction", "static", "measured"),
-    "base": ("direction", "participation", "static", "measured"),
-    "ambient": ("between", "places", "direction"),
+    "point": ("at", "direction", "angle", "radius", "static", "measured"),
+    "moment": ("at", "direction", "angle", "radius", "static", "measured"),
+    "distributed": ("between", "places", "weights", "direction", "angle", "static", "measured"),
+    "base": ("direction", "angle", "participation", "static", "measured"),
+    "ambient": ("between", "places", "direction", "angle"),
     "moving": ("reference",),
-    "impact": ("at", "between", "candidates", "direction", "radius", "static", "measured"),
+    "impact": ("at", "between", "candidates", "direction", "angle", "radius", "static", "measured"),
 }
 
 
@@ -34,7 +34,16 @@ def _place(value: Any) -> Any:
     is_point = isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
     if isinstance(value, str) or is_number(value) or is_point:
         return value
-    raise ValueError('a place is a number, a text such as "3y", or on a mesh [x, y, z]')
+    raise ValueError('a place is a number, a text such as "3y", or on a frame or a mesh [x, y, z]')
+
+
+def _face(value: Any) -> Any:
+    if value in ("top", "bottom"):
+        return value
+    if isinstance(value, list) and len(value) == 3 and not isinstance(value[0], str):
+        with suppress(ValueError):
+            return _some_way(_place(value))
+    raise ValueError("use 'top' or 'bottom' on a beam, or on a frame a direction such as [1, 0, 0]")
 
 
 def _some_way(direction: list[float]) -> list[float]:
@@ -46,12 +55,16 @@ def _some_way(direction: list[float]) -> list[float]:
 At = Annotated[Any, PlainValidator(_place)]
 """A number, a text or coordinates, or None where the structure needs none. The structure checks it."""
 Direction = Annotated[list[Number], AfterValidator(_some_way)]
+Face = Annotated[Any, PlainValidator(_face)]
+Angle = Annotated[float, Field(ge=-360, le=360)]
+"""Degrees round a beam, from its top face."""
 Places = Annotated[list[At], Field(min_length=1, max_length=2000)]
 
 
 def place_from(at: Any, direction: list[float] | None = None, **more: Any) -> Place:
     """`at` itself, where that says everything."""
-    if not (isinstance(at, list) or direction or any(more.values())):
+    more = {key: tuple(value) if isinstance(value, list) else value for key, value in more.items()}
+    if not (isinstance(at, list) or direction or any(more.values()) or more.get("angle") is not None):
         return at
     return Spot(tuple(at) if isinstance(at, list) else at, tuple(direction) if direction else None, **more)
 
@@ -86,6 +99,7 @@ class Force(Section):
     kind: Literal["point", "moment", "distributed", "base", "ambient", "moving", "impact"] = "point"
     at: At = None
     direction: Direction | None = None
+    angle: Angle | None = None
     between: Pair | None = None
     places: Places | None = None
     weights: list[Number] | None = None
@@ -179,7 +193,9 @@ class Force(Section):
         return [self.acting_at(at) for at in self.places or self.candidates or ()]
 
     def acting_at(self, at: Any) -> Place:
-        return place_from(at, self.direction, turning=self.kind == "moment", radius=self.radius)
+        return place_from(
+            at, self.direction, turning=self.kind == "moment", radius=self.radius, angle=self.angle
+        )
 
 
 class _InUnit:
@@ -201,11 +217,11 @@ class _InUnit:
 
 
 class _Placed(_InUnit):
-    """For responses, which also have an `at`, a `direction` and a `face`."""
+    """For responses, which also have an `at`, a `direction`, a `face` and an `angle`."""
 
     @property
     def place(self: Any) -> Place:
-        return place_from(self.at, self.direction, face=self.face)
+        return place_from(self.at, self.direction, face=self.face, angle=self.angle)
 
     @model_validator(mode="after")
     def _only_gauges_have_a_face(self: Any) -> Any:
@@ -220,7 +236,8 @@ class Sensor(Wiring, _Placed):
     kind: Response
     at: At = None
     direction: Direction | None = None
-    face: Face | None = None
+    face: Face = None
+    angle: Angle | None = None
     unit: str
     noise: Positive | None = None
     scale: Number = 1.0
@@ -258,7 +275,8 @@ class Virtual(Section, _Placed):
     kind: Literal[Response, "stress"]
     at: At = None
     direction: Direction | None = None
-    face: Face | None = None
+    face: Face = None
+    angle: Angle | None = None
     unit: str
     measured: Name | None = None
     """The column of a temporary sensor, from which a fit learns this channel."""

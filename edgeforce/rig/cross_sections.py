@@ -1,4 +1,4 @@
-"""A beam's cross-section: a named shape, or its properties."""
+"""A beam's or a member's cross-section: a named shape, or its properties."""
 
 import math
 from typing import Literal, NamedTuple, Self
@@ -15,6 +15,8 @@ _KEYS = {
     "tube": ("diameter", "wall"),
     "round": ("diameter",),
 }
+_IN_SPACE = ("second_moment_sideways", "side", "torsion_constant")
+"""What a section with no shape may add, to bend sideways and to twist."""
 
 
 class Properties(NamedTuple):
@@ -38,14 +40,28 @@ class CrossSection(Section):
     flange: Positive | None = None
     wall: Positive | None = None
     diameter: Positive | None = None
+    second_moment_sideways: Positive | None = None
+    side: NonNegative | None = None
+    """The distance of either side from the neutral axis."""
+    torsion_constant: Positive | None = None
 
-    def _sizes(self) -> list[float]:
-        return [getattr(self, key) for key in _KEYS[self.shape]]
+    def _sizes(self, other: "CrossSection | None" = None, share: float = 0.0) -> list[float]:
+        pairs = [(getattr(self, key), getattr(other or self, key)) for key in _KEYS[self.shape]]
+        return [own + share * (far - own) for own, far in pairs]
+
+    def check_keys_in_space(self, needed: int, use: str) -> None:
+        """A section with no shape must state the first `needed` of the further keys, and no others."""
+        for number, key in enumerate(_IN_SPACE if self.shape is None else ()):
+            if getattr(self, key) is None and number < needed:
+                raise ValueError(f"a section with no shape needs {key} {use}; add it, or give a shape")
+            if getattr(self, key) is not None and number >= needed:
+                raise ValueError(f"the section's {key} has no effect {use}; remove it")
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
         wanted = _KEYS[self.shape]
-        if {key for key, value in self if value is not None} - {"shape"} != set(wanted):
+        optional = {"shape", *(() if self.shape else _IN_SPACE)}
+        if {key for key, value in self if value is not None} - optional != set(wanted):
             named = f'shape = "{self.shape}"' if self.shape else "with no shape, a section"
             raise ValueError(f"{named} takes {', '.join(wanted)}; give these and no others, in metres")
         across = min(size for size in (self.height, self.width, self.diameter, math.inf) if size)
@@ -64,7 +80,7 @@ class CrossSection(Section):
 
     def properties(self, other: "CrossSection | None" = None, share: float = 0.0) -> Properties:
         """Of the section whose sizes are `share` of the way from this one's to the other's."""
-        sizes = [a + share * (b - a) for a, b in zip(self._sizes(), (other or self)._sizes(), strict=True)]
+        sizes = self._sizes(other, share)
         if self.shape is None:
             return Properties(*sizes)
         if self.shape in ("tube", "round"):
@@ -80,3 +96,64 @@ class CrossSection(Section):
         return Properties(
             width * height - hollow_width * hollow_height, second_moment, height / 2, height / 2
         )
+
+    def sideways(self, other: "CrossSection | None" = None, share: float = 0.0) -> Properties:
+        """As `properties`, for bending across the width."""
+        upright = self.properties(other, share)
+        if self.shape in ("tube", "round"):
+            return upright
+        if self.shape is None:
+            second_moment, side = (
+                (1 - share) * getattr(self, key) + share * getattr(other or self, key)
+                for key in _IN_SPACE[:2]
+            )
+            return Properties(upright.area, second_moment, side, side)
+        height, width, *walls = self._sizes(other, share)
+        second_moment = height * width**3 / 12
+        if self.shape == "box":
+            second_moment -= (height - 2 * walls[0]) * (width - 2 * walls[0]) ** 3 / 12
+        if self.shape == "I":
+            second_moment -= (height - 2 * walls[1]) * (width**3 - walls[0] ** 3) / 12
+        return Properties(upright.area, second_moment, width / 2, width / 2)
+
+    def torsion(self) -> float:
+        """Saint-Venant's constant, m^4. Warping is free."""
+        if self.shape is None:
+            return self.torsion_constant or 0.0
+        if self.shape in ("tube", "round"):
+            return 2 * self.properties().second_moment
+        height, width, *walls = self._sizes()
+        if self.shape == "I":
+            return 2 * _bar_torsion(width, walls[1]) + (height - 2 * walls[1]) * walls[0] ** 3 / 3
+        if self.shape == "box":  # Bredt's formula, and the walls' own share
+            high, wide, wall = height - walls[0], width - walls[0], walls[0]
+            thin = 2 * wall * (high * wide) ** 2 / (high + wide) + 2 * (high + wide) * wall**3 / 3
+            return min(thin, _bar_torsion(height, width))
+        return _bar_torsion(height, width)
+
+    def fibre(
+        self, angle: float, other: "CrossSection | None" = None, share: float = 0.0
+    ) -> tuple[float, float]:
+        """The point of the surface that lies `angle` degrees from the top: metres up and sideways from the axis."""
+        up, aside = way_of(angle)
+        upright, half_width = self.properties(other, share), self.sideways(other, share).top
+        half_height = upright.top if up >= 0 else upright.bottom
+        if self.shape in ("tube", "round"):
+            return up * half_height, aside * half_height
+        reach = min(size / abs(part) for size, part in ((half_height, up), (half_width, aside)) if part)
+        if self.shape == "I":
+            _, _, web, flange = self._sizes(other, share)
+            if reach * abs(up) < half_height - flange:  # between the flanges
+                reach = web / 2 / abs(aside)
+        return up * reach, aside * reach
+
+
+def way_of(angle: float) -> tuple[float, float]:
+    """The shares up and sideways of a direction in degrees from the top. At a right angle one is exactly 0."""
+    return round(math.cos(math.radians(angle)), 14), round(math.sin(math.radians(angle)), 14)
+
+
+def _bar_torsion(one_side: float, other_side: float) -> float:
+    """Of a solid rectangle, to 0.5 % (Roark's Formulas for Stress and Strain, table 10.1)."""
+    thin, thick = sorted((one_side, other_side))
+    return thick * thin**3 * (1 / 3 - 0.21 * thin / thick * (1 - (thin / thick) ** 4 / 12))

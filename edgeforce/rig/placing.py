@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 from edgeforce.rig.beam import Beam, beam_place
 from edgeforce.rig.channels import Force, Sensor, Virtual
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Measured, Modes
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.simulation import Load
@@ -30,6 +31,7 @@ def check_places(
     """Raise `ValueError`, naming the table, for the first that does not."""
     for force in forces:
         with _about("force", force.name):
+            _check_angle(structure, force.angle)
             _check_force(structure, force)
             if force.is_roving and len(forces) > 1:
                 raise ValueError("hits at unknown places must be the rig's only force; remove the others")
@@ -49,13 +51,24 @@ def check_places(
             with _about(table, response.name):
                 if not isinstance(structure, Chain):
                     unit_of(response.unit, KINDS[response.kind].quantity)
+                _check_angle(structure, response.angle)
+                if isinstance(response.face, list) and isinstance(structure, Beam):
+                    raise ValueError('a beam\'s face is "top" or "bottom"; for another side, give angle')
                 structure.check_kind(response.kind)
                 structure.check_place(response.place, response.kind)
+
+
+def _check_angle(structure: StructureBase, angle: float | None) -> None:
+    if angle is not None and not isinstance(structure, Beam):
+        remedy = "give face or direction instead" if isinstance(structure, Frame) else "remove it"
+        raise ValueError(f"angle has an effect only on a beam; {remedy}")
 
 
 def _check_moving(structure: StructureBase, forces: Sequence[Force], sensors: Sequence[Sensor]) -> None:
     if not isinstance(structure, Beam) or structure.is_nonlinear or structure.may_move_freely:
         raise ValueError('vehicles are weighed only on a supported, linear beam; write kind = "ambient"')
+    if structure.planes == 2:
+        raise ValueError('vehicles are weighed in one plane; remove every angle, or write kind = "ambient"')
     if len(forces) > 1:
         raise ValueError("moving vehicles must be the rig's only force; remove the others")
     if len({sensor.at for sensor in sensors if sensor.kind == "strain"}) < 2:
@@ -90,8 +103,10 @@ def _check_force(structure: StructureBase, force: Force) -> None:
             structure.check_place(place, "force")
     elif not force.is_ambient:
         structure.check_place(force.place, "force")
-    if force.direction and force.kind != "base" and not isinstance(structure, Modes):
-        raise ValueError("direction has an effect only on a mesh; remove it")
+    if force.direction and force.kind != "base" and not isinstance(structure, Modes | Frame):
+        raise ValueError("direction has an effect only on a mesh or a frame; remove it")
+    if force.direction and isinstance(structure, Frame) and len(force.direction) != 3:
+        raise ValueError("direction needs three parts; give [x, y, z], such as [0, 0, 1]")
     if isinstance(structure, Beam) and any(beam_place(at)[1] != "y" for at in force.candidates or ()):
         raise ValueError("a beam is hit across its axis; give candidates in metres")
 
@@ -101,6 +116,11 @@ def _check_load(structure: StructureBase, force: Force, load: Load) -> None:
         raise ValueError(
             'traffic crosses a beam, as a force of kind = "moving" or "ambient"; choose another shape'
         )
+    is_open = (
+        force.is_ambient and force.angle is None and isinstance(structure, Beam) and structure.planes == 2
+    )
+    if load.angle is not None and not is_open:
+        raise ValueError("angle is for an ambient load that acts in both planes of a beam; remove it")
     if load.at is not None:
         if force.is_located:
             raise ValueError("at is for a force whose place is unknown, and this one has its own; remove it")

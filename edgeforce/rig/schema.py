@@ -10,6 +10,7 @@ from edgeforce.rig.beam import COARSE_ELEMENTS, Beam
 from edgeforce.rig.channels import Force, LoadCell, Sensor, Virtual
 from edgeforce.rig.devices import Source, SourceBase
 from edgeforce.rig.fitted import TRACKING_COLUMN, FittedTables
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.methods import HARMONIC_COLUMNS, EstimatorSettings, HarmonicsSettings
@@ -25,7 +26,7 @@ from edgeforce.rig.weighing import WeighingTables
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
 _RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as not given
-Structure = Annotated[Chain | Beam | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
+Structure = Annotated[Chain | Beam | Frame | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
 
 
 class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
@@ -128,6 +129,9 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
 
     @model_validator(mode="after")
     def _places_exist(self) -> Self:
+        if isinstance(self.structure, Beam):
+            is_turned = any(channel.angle is not None for channel in (*self.forces, *self.outputs))
+            self.structure.bend_in(2 if is_turned else 1)
         check_places(self.structure, self.forces, self.sensors, self.virtuals, self.simulation.load)
         return self
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from edgeforce.rig.channels import At
+from edgeforce.rig.channels import Angle, At
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
 
 
@@ -24,6 +24,8 @@ class Load(Section):
     """Degrees, for periodic loads."""
     at: At = None
     """Where it acts, for a force whose place is unknown; by default anywhere."""
+    angle: Angle | None = None
+    """The one way that an ambient load on a beam acts; by default both planes."""
     speed: Positive | None = None
     """m/s, of traffic."""
     axles: Annotated[list[NonNegative], Field(min_length=1, max_length=16)] | None = None

@@ -17,11 +17,13 @@ class Spot:
     at: Any
     """A number, a text, or coordinates as a tuple."""
     direction: tuple[float, ...] | None = None
-    face: str | None = None
+    face: str | tuple[float, ...] | None = None
     turning: bool = False
     """A rotation or a moment, about `direction`."""
     radius: float | None = None
     """On a mesh, how far a load is spread."""
+    angle: float | None = None
+    """On a beam, degrees from the top face."""
 
 
 Place = int | float | str | Spot
@@ -90,7 +92,9 @@ def check_plain(at: Place | None, quantity: str, has_stress: bool = False) -> No
     if quantity == "stress" and not has_stress:
         raise ValueError('this kind of structure has no material, and so no stress; use kind = "strain"')
     if spot.turning:
-        raise ValueError('a moment needs a beam or a mesh; use kind = "point" where the structure turns')
+        raise ValueError(
+            'a moment needs a beam, a frame or a mesh; use kind = "point" where the structure turns'
+        )
     if isinstance(at, Spot):
         key = "face" if spot.face else "direction" if spot.direction else "radius" if spot.radius else None
         cause = f"{key} has no effect" if key else "coordinates cannot be used"

@@ -82,6 +82,8 @@ class Loads:
 
     def _add(self, rig: Rig, force: Force, load: Load, seed: np.random.SeedSequence) -> None:
         places: list[Place] = []
+        if load.angle is not None or (load.shape == "traffic" and force.angle is None):
+            force = force.model_copy(update={"angle": load.angle or 0.0})
         if load.at is not None:
             places = [force.acting_at(load.at)]
         elif not force.is_located:

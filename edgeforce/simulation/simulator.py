@@ -8,6 +8,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain, Truss
@@ -91,7 +92,7 @@ def true_rig(rig: Rig) -> Rig:
         )
     if isinstance(structure, Beam):
         structure = structure.refined(rig.simulation.mesh_factor)
-    if isinstance(structure, Beam | Chain | Truss):
+    if isinstance(structure, Beam | Chain | Frame | Truss):
         # Of a mesh that was made fine for the low modes' sake, the rest would only slow the simulation.
         most = structure.default_modes and max(2 * structure.default_modes, structure.modes or 0)
         structure = structure.model_copy(update={"modes": most})

@@ -12,17 +12,26 @@ from edgeforce.structures.assembly import Assembly, Points
 
 # For an element's end deflections and its end slopes times its length, which keeps the matrices well scaled.
 # Each matrix is kept as rows whose squares add up to it.
-_BENDING = np.array([[0, -1, 0, 1], np.sqrt(3) * np.array([2, 1, -2, 1])])
-_ACROSS = np.linalg.cholesky(
+BENDING = np.array([[0, -1, 0, 1], np.sqrt(3) * np.array([2, 1, -2, 1])])
+ACROSS = np.linalg.cholesky(
     np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) / 420
 ).T
-_ALONG = np.linalg.cholesky(np.array([[2, 1], [1, 2]]) / 6).T
+ALONG = np.linalg.cholesky(np.array([[2, 1], [1, 2]]) / 6).T
 _LUMPED = np.sqrt(0.5) * np.eye(2)
 _PLACES = 200
 
 
-def _slope_weights(s: float) -> list[float]:
+def shape_weights(s: float) -> list[float]:
+    """At the share `s` of an element's length. The next two are its derivatives by `s`."""
+    return [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)]
+
+
+def slope_weights(s: float) -> list[float]:
     return [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)]
+
+
+def curvature_weights(s: float) -> list[float]:
+    return [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2]
 
 
 def _mesh(beam: Beam) -> Array:
@@ -83,12 +92,12 @@ class BeamAssembly(Assembly):
         """Stiffness is EI. Mass, and damping to the ground, are for each metre."""
         beam, element, length = self._beam, number - 1, self.lengths[number - 1]
         if kind == "stiffness":
-            return self.rigidity[element], self._across(element, _BENDING) / length**1.5
-        rows = self._across(element, np.kron(_LUMPED, [1, 0]) if beam.lumped else _ACROSS)
+            return self.rigidity[element], self._across(element, BENDING) / length**1.5
+        rows = self._across(element, np.kron(_LUMPED, [1, 0]) if beam.lumped else ACROSS)
         if kind == "damping":
             return 0.0, rows * length**0.5
         if beam.large_deflection:
-            rows = np.vstack([rows, self._along(element, _LUMPED if beam.lumped else _ALONG)])
+            rows = np.vstack([rows, self._along(element, _LUMPED if beam.lumped else ALONG)])
         return self._line_mass[element], rows * length**0.5
 
     def lengthening(self, element: int) -> Array:
@@ -102,7 +111,7 @@ class BeamAssembly(Assembly):
     def slopes(self, element: int) -> Array:
         """Three rows whose squares add up to the integral of the element's slope squared."""
         points, weights = np.polynomial.legendre.leggauss(3)
-        rows = self._across(element, np.array([_slope_weights((1 + point) / 2) for point in points]))
+        rows = self._across(element, np.array([slope_weights((1 + point) / 2) for point in points]))
         return np.sqrt(weights / (2 * self.lengths[element]))[:, None] * rows
 
     def elements_at(self, at: Place) -> list[tuple[int, float]]:
@@ -139,10 +148,8 @@ class BeamAssembly(Assembly):
         if direction == "x":
             return self._along(element, [1 - s, s])
         if direction == "r":
-            return self._across(element, _slope_weights(s)) / self.lengths[element]
-        return self._across(
-            element, [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)]
-        )
+            return self._across(element, slope_weights(s)) / self.lengths[element]
+        return self._across(element, shape_weights(s))
 
     def motion(self, at: Place) -> Array:
         return self._motion(*self._locate(at))
@@ -163,7 +170,7 @@ class BeamAssembly(Assembly):
         sides = []
         for element, s in self.elements_at(at):
             length = self.lengths[element]
-            curvature = self._across(element, [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2]) / length**2
+            curvature = self._across(element, curvature_weights(s)) / length**2
             sides.append(self._per_moment(quantity, at, element, s) * self.rigidity[element] * curvature)
             if self._beam.large_deflection:
                 sides[-1] += self.per_strain(quantity, element) * self.lengthening(element) / length

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from edgeforce.errors import InputError
 from edgeforce.rig.beam import Beam
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.schema import Rig, Structure
 from edgeforce.rig.structures import Chain, Truss
@@ -12,6 +13,7 @@ from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.correction import with_correction
+from edgeforce.structures.frame import FrameAssembly
 from edgeforce.structures.matrices import MatrixAssembly
 from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.meshes.store import open_result
@@ -19,6 +21,7 @@ from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.mode_shapes import ModeAssembly
 from edgeforce.structures.ports import ports_of
 from edgeforce.structures.truss import TrussAssembly
+from edgeforce.structures.two_planes import TwoPlaneAssembly
 
 
 def assemble(structure: Structure, highest_omega: float = math.inf) -> Assembly:
@@ -33,7 +36,9 @@ def _of_kind(structure: Structure, highest_omega: float) -> Assembly:
         case Chain():
             return ChainAssembly(structure)
         case Beam():
-            return BeamAssembly(structure)
+            return TwoPlaneAssembly(structure) if structure.planes == 2 else BeamAssembly(structure)
+        case Frame():
+            return FrameAssembly(structure)
         case Truss():
             return TrussAssembly(structure)
         case Matrices():

@@ -73,7 +73,7 @@ def _in_place(channel: Sensor | Virtual | Force, table: dict[str, ChannelCorrect
 def place_text(channel: Sensor | Virtual | Force) -> str:
     """Where a channel is, as a `[correction]` notes it."""
     kind = channel.kind if isinstance(channel, Virtual) else None
-    parts = kind, channel.at, channel.direction, getattr(channel, "face", None)
+    parts = kind, channel.at, channel.direction, getattr(channel, "face", None), channel.angle
     return " ".join(str(part) for part in parts if part is not None)
 
 

@@ -11,6 +11,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Assembly, Points
 from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly, turned
 
 _MOST_PLACES = 384
 
@@ -75,8 +76,9 @@ def points_of(assembly: Assembly, force: Force) -> Points:
     if force.kind == "base":
         return []
     if force.between:
-        assert isinstance(assembly, BeamAssembly)
-        return assembly.evenly_loaded(*force.between)
+        beam = assembly.planes[0] if isinstance(assembly, TwoPlaneAssembly) else assembly
+        assert isinstance(beam, BeamAssembly)
+        return [(turned(place, force.angle), share) for place, share in beam.evenly_loaded(*force.between)]
     weights = force.weights or [1.0] * len(force.places or [force.at])
     places = force.listed_places or [force.place]
     return [(place, weight / sum(weights)) for place, weight in zip(places, weights, strict=True)]
@@ -84,6 +86,10 @@ def points_of(assembly: Assembly, force: Force) -> Points:
 
 def possible_places(assembly: Assembly, force: Force, most: int) -> list[Place]:
     """At most so many places that stand for all those at which a force of unknown place may act."""
+    if isinstance(assembly, TwoPlaneAssembly):
+        angles = PLANE_ANGLES if force.is_ambient and force.angle is None else [force.angle]
+        along = possible_places(assembly.planes[0], force, most // len(angles))
+        return [turned(place, angle) for angle in angles for place in along]
     places = force.listed_places
     if not places and isinstance(assembly, BeamAssembly):
         start, end = force.between or (0.0, float(assembly.nodes[-1]))
@@ -104,6 +110,7 @@ def point_force(force: Force, place: Place) -> Force:
     where = {
         "at": list(spot.at) if isinstance(spot.at, tuple) else spot.at,
         "direction": list(spot.direction) if spot.direction else None,
+        "angle": spot.angle,
     }
     return force.model_copy(
         update=where | {"kind": "point", "between": None, "places": None, "candidates": None}

@@ -28,7 +28,7 @@ def with_dummy_sensors(rig: Rig) -> Rig:
             "[estimator]: dummy_displacements needs point forces at known places; "
             'remove it, and use method = "akf", which does not drift'
         )
-    places = [force.model_dump(include={"at", "direction"}) for force in rig.forces]
+    places = [force.model_dump(include={"at", "direction", "angle"}) for force in rig.forces]
     virtuals = [Virtual(name="dummy", kind="displacement", unit="m", **place) for place in places]
     problem = linear_problem(rig.model_copy(update={"virtuals": virtuals}))
     motion, states = problem.outputs[len(rig.forces) :], problem.structure_states
