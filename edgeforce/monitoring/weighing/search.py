@@ -1,0 +1,172 @@
+"""Decides which vehicles and axles explain a passage.
+
+For a trial speed, loads on a fine grid are fitted, and neighbours are merged into axles. Each axle must then earn its
+place by a likelihood-ratio test. A further speed is kept if it explains much of what was left.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edgeforce.estimators.passage_spectrum import PassageSpectrum
+from edgeforce.monitoring.weighing.axles import AxleFit, AxleFitter, Axles
+from edgeforce.numerics.arrays import Array
+from edgeforce.structures.influence import Crossing
+
+LARGEST_MISFIT = 0.1
+"""Beyond this share of the slow signal, the vehicles that were found are not the whole truth."""
+_CLOSEST_AXLES = 0.8  # m: a lorry's wheel is wider than this
+_LIGHTEST_AXLE = 0.1  # of its vehicle's heaviest: an empty trailer behind a loaded tractor
+_LIGHTEST_VEHICLE = 0.02  # of the passage's heaviest: a car beside a full lorry
+_AXLE_EVIDENCE = 14.0  # chi² of a weight and a place, at a false-alarm rate of 1 in 1000
+_USUAL_SHARE = 0.6  # of its vehicle's mean: most axles carry more
+_LIGHTNESS = 40.0  # further chi² for each factor of e below that
+_SPEED_EVIDENCE = 30.0  # chi² of a speed and a time, searched for everywhere, at 1 in 1000
+_VEHICLE_EVIDENCE = _SPEED_EVIDENCE + 2 * _AXLE_EVIDENCE
+_MUCH_LESS_LEFT = 0.5  # wrong lines and bounce leave much, and a false vehicle explains less than half of it
+_LESS_LEFT = 0.85  # where the fit has failed, and several vehicles may be missing
+_PLAIN_EVIDENCE = 3.0  # times an axle's penalty: with so much, its removal is not tried
+_DOUBTFUL_VEHICLE = 0.4  # of the heaviest: a lighter one may be a part of it
+_TRIED_SPEEDS = 3
+_MOST_SPEEDS = 10
+_MOST_GRID_LOADS = 400
+_TRIED_REMOVALS = 2
+
+
+@dataclass(frozen=True)
+class Explanation:
+    fit: AxleFit
+    misfit: float
+    """As `PassageSpectrum.misfit`."""
+
+
+class AxleSearch:
+    def __init__(self, crossing: Crossing, spectrum: PassageSpectrum, longest_spacing: float) -> None:
+        """Axles further apart than `longest_spacing`, in m, belong to two vehicles."""
+        self._crossing, self._spectrum, self._longest_spacing = crossing, spectrum, longest_spacing
+        self._first = AxleFitter(crossing, spectrum, spectrum.first_weights())
+        self._most = min(_MOST_GRID_LOADS, round(20 + 8 * spectrum.seconds))
+
+    def explanation(self) -> Explanation | None:
+        """None if no weight explains anything."""
+        best = self._with_another_speed(None)
+        if not best:
+            return None
+        for _ in range(_MOST_SPEEDS):
+            more = self._with_another_speed(best)
+            if not more or not self._is_better(more, best):
+                break
+            best = more
+        # What the fit leaves shows how much the passage vibrates, and so sharpens the next fit.
+        best = self._searched_again(self._after(best), best.axles)
+        best = self._pruned(self._after(best), best.axles)
+        return Explanation(replace(best, axles=self._first.rescaled(best.axles)), self._misfit(best))
+
+    def _after(self, fit: AxleFit) -> AxleFitter:
+        weights = self._spectrum.weights_after(self._first.response(self._first.rescaled(fit.axles)))
+        return AxleFitter(self._crossing, self._spectrum, weights)
+
+    def _misfit(self, fit: AxleFit) -> float:
+        return self._spectrum.misfit(self._first.response(self._first.rescaled(fit.axles)))
+
+    def _is_better(self, more: AxleFit, fewer: AxleFit) -> bool:
+        if _cost(more) > _cost(fewer) - _VEHICLE_EVIDENCE:
+            return False
+        misfit = self._misfit(fewer)
+        share = _LESS_LEFT if misfit > LARGEST_MISFIT else _MUCH_LESS_LEFT
+        return self._misfit(more) < share * misfit or more.chi_square < _MUCH_LESS_LEFT * fewer.chi_square
+
+    def _with_another_speed(self, known: AxleFit | None) -> AxleFit | None:
+        fitter, speeds = self._first, known.axles.speeds if known else np.empty(0)
+        trials = [
+            fitter.on_grid(np.append(speeds, speed), self._most)
+            for speed in fitter.likely_speeds(known.axles if known else None, _TRIED_SPEEDS)
+        ]
+        axles, chi_square = min(trials, key=lambda trial: trial[1])
+        if not len(axles):
+            return None
+        if not known:
+            return self._pruned(fitter, axles)
+        if chi_square > fitter.on_grid(speeds, self._most)[1] - _VEHICLE_EVIDENCE:
+            return None
+        # The earlier speeds were pulled by the vehicle that was missing.
+        return self._searched_again(fitter, self._settled(fitter, axles).axles)
+
+    def _searched_again(self, fitter: AxleFitter, axles: Axles) -> AxleFit:
+        """The better of these axles, and a fresh start from the grid at their speeds."""
+        kept = self._pruned(fitter, axles)
+        fresh = fitter.on_grid(kept.axles.speeds, self._most)[0]
+        return min(kept, self._pruned(fitter, fresh), key=_cost) if len(fresh) else kept
+
+    def _tidied(self, axles: Axles) -> Axles:
+        """With close axles merged, vehicles parted at wide gaps, and whatever is too light left out."""
+        while len(axles) > 1 and (spacings := axles.spacings).min() < _CLOSEST_AXLES:
+            axles = _merged(axles, int(np.argmin(spacings)))
+        if not len(axles):
+            return axles
+        for _ in range(2):  # a light axle may have joined two vehicles
+            starts = np.append(True, axles.spacings > self._longest_spacing)
+            axles = replace(axles, owners=np.cumsum(starts) - 1, speeds=axles.speeds[axles.owners[starts]])
+            heaviest = np.maximum.reduceat(axles.loads, np.flatnonzero(starts))[axles.owners]
+            gross = np.bincount(axles.owners, axles.loads)[axles.owners]
+            axles = axles.only(
+                (axles.loads >= _LIGHTEST_AXLE * heaviest) & (gross >= _LIGHTEST_VEHICLE * gross.max())
+            )
+        return axles
+
+    def _settled(self, fitter: AxleFitter, axles: Axles) -> AxleFit:
+        axles = self._tidied(axles)
+        while True:
+            fit = fitter.refined(axles)
+            axles = self._tidied(fit.axles)
+            if len(axles) == len(fit.axles) and len(axles.speeds) == len(fit.axles.speeds):
+                return fit
+
+    def _pruned(self, fitter: AxleFitter, axles: Axles) -> AxleFit:
+        """Fitted, and without the vehicles and axles that the readings do not call for."""
+        fit = self._settled(fitter, axles)
+        while True:
+            trials = (self._settled(fitter, fewer) for fewer in _simpler(fit))
+            if not (simpler := next((trial for trial in trials if _cost(trial) < _cost(fit)), None)):
+                return fit
+            fit = simpler
+
+
+def _simpler(fit: AxleFit) -> Iterator[Axles]:
+    """The axles without the lightest vehicle, and without each of those that have the least evidence."""
+    axles = fit.axles
+    if len(axles.speeds) > 1:
+        gross = np.bincount(axles.owners, axles.loads)
+        if gross.min() < _DOUBTFUL_VEHICLE * gross.max():
+            yield axles.only(axles.owners != np.argmin(gross))
+    if len(axles) > 1:
+        evidence = axles.loads**2 / np.diagonal(fit.covariance) / _penalties(axles)
+        for at in np.argsort(evidence)[:_TRIED_REMOVALS]:
+            if evidence[at] < _PLAIN_EVIDENCE:
+                yield _without(axles, at)
+
+
+def _cost(fit: AxleFit) -> float:
+    return float(fit.chi_square + _penalties(fit.axles).sum() + _SPEED_EVIDENCE * len(fit.axles.speeds))
+
+
+def _penalties(axles: Axles) -> Array:
+    """The chi² that each axle must explain. A vehicle's axles are built to carry alike, so a light one is unlikely."""
+    mean = (np.bincount(axles.owners, axles.loads) / np.bincount(axles.owners))[axles.owners]
+    return _AXLE_EVIDENCE + _LIGHTNESS * np.maximum(np.log(_USUAL_SHARE * mean / axles.loads), 0.0)
+
+
+def _merged(axles: Axles, at: int) -> Axles:
+    """With that axle and the next as one, at their centre of gravity."""
+    times, loads, pair = axles.times.copy(), axles.loads.copy(), slice(at, at + 2)
+    times[at], loads[at] = np.average(times[pair], weights=loads[pair]), loads[pair].sum()
+    return replace(axles, times=times, loads=loads).only(np.arange(len(axles)) != at + 1)
+
+
+def _without(axles: Axles, at: int) -> Axles:
+    """Its weight goes to its nearer neighbour, if it has one."""
+    before, after = np.pad(axles.spacings, 1, constant_values=np.inf)[at : at + 2]
+    if min(before, after) == np.inf:
+        return axles.only(np.arange(len(axles)) != at)
+    return _merged(axles, at - 1 if before < after else at)
