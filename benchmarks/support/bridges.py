@@ -94,10 +94,15 @@ class Bridge:
             "force": [{"name": "lorry", "kind": "moving", "rms": 100e3, "bandwidth": 1.0} | force],
             "sensor": [
                 {"name": f"{letter}{number}", "at": round(share * self.length, 3)} | keys
-                for letter, keys, shares in (("g", gauge, self.gauges), ("a", accelerometer, self.accelerometers))
+                for letter, keys, shares in (
+                    ("g", gauge, self.gauges),
+                    ("a", accelerometer, self.accelerometers),
+                )
                 for number, share in enumerate(shares, 1)
             ],
-            "virtual": [{"name": "weld", "kind": "stress", "at": self.span / 2, "face": "bottom", "unit": "MPa"}],
+            "virtual": [
+                {"name": "weld", "kind": "stress", "at": self.span / 2, "face": "bottom", "unit": "MPa"}
+            ],
         }
 
     @cached_property
@@ -110,7 +115,9 @@ class Bridge:
         step, free = x[1], np.eye(len(x))[:, np.arange(len(x)) % _NODES > 0]
         curvature = np.diff(free, 2, axis=0) / step**2
         slopes = free[[1, -2]] / step
-        stiffness = rigidity * (step * curvature.T @ curvature + self.restraint / self.span * slopes.T @ slopes)
+        stiffness = rigidity * (
+            step * curvature.T @ curvature + self.restraint / self.span * slopes.T @ slopes
+        )
         at = np.round(np.array(self.gauges) * self.length, 3)
         strain = -0.5e6 * self.height * _between(at, x[1:-1], curvature)  # deflection is positive downward
         squares, shapes = np.linalg.eigh(stiffness / (mass * step))

@@ -13,6 +13,7 @@ from edgeforce.monitoring.counts import added_totals, carried_on, definition_of,
 from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.statistics import joined
+from edgeforce.monitoring.weighing.tally import VehicleTally, is_vehicle
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.recordings.stored.summary_file import Record
 
@@ -52,6 +53,7 @@ class Digest:
         self._events: dict[str, list[tuple[float, int, dict[str, Any]]]] = defaultdict(list)
         self._largest: dict[str, list[tuple[float, int, Record]]] = defaultdict(list)
         self._added = 0
+        self._vehicles = VehicleTally()
 
     def add(self, record: Record) -> None:
         if record.kind == "event":
@@ -66,6 +68,9 @@ class Digest:
         heapq.heappush(self._events[name], (*rank, record.body))
         if self._added > MAX_EVENTS:
             heapq.heappop(max(self._events.values(), key=len))
+        if is_vehicle(record.body):
+            self._vehicles.add(record.body)
+            return
         keep = heapq.heappush if len(self._largest[name]) < _SHOWN_OF_A_KIND else heapq.heappushpop
         keep(self._largest[name], (*rank, record))
 
@@ -185,6 +190,7 @@ class Digest:
             "fatigue": self._fatigue_tables(),
             "event_counts": dict(self.event_counts),
             "events": [self._event(body) for _, _, body in events],
+            **({"vehicles": self._vehicles.figures()} if self._vehicles.count else {}),
             "statistics": [self._interval(interval) for interval in self.intervals],
         }
 

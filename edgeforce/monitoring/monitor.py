@@ -15,6 +15,8 @@ from edgeforce.monitoring.counts import carried_on
 from edgeforce.monitoring.events import Alarm, Scene, Watcher
 from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.monitoring.statistics import IntervalStatistics
+from edgeforce.monitoring.weighing.scale import Scale
+from edgeforce.monitoring.weighing.watcher import VehicleWatcher
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
@@ -65,7 +67,10 @@ class Monitor:
     Times are seconds on the clock that `set_clock` gives: since 1970, where there is a wall clock.
     """
 
-    def __init__(self, tables: MonitoringTables, channels: Sequence[Monitored], rate: float) -> None:
+    def __init__(
+        self, tables: MonitoringTables, channels: Sequence[Monitored], rate: float, scale: Scale | None = None
+    ) -> None:
+        """With a `scale`, each vehicle is an event too."""
         self.channels, self.rate = channels, rate
         self._interval = (tables.statistics or StatisticsSettings()).interval
         sensors = sum(channel.role == "sensor" for channel in channels)
@@ -90,6 +95,7 @@ class Monitor:
             for c in channels
             if c.is_measured
         ]
+        self.vehicles = VehicleWatcher(scale, channels, rate, self.time_of) if scale else None
         self._recent = np.full(
             (max(w.before + w.after for w in self._watchers) + _PIECE + 1, len(channels) + 1),
             np.nan,
@@ -109,7 +115,7 @@ class Monitor:
         self.alarm_changes: list[Alarm] = []
         """The caller empties both lists."""
 
-    def time_of(self, sample: int) -> float:
+    def time_of(self, sample: float) -> float:
         return self._anchor[1] + (sample - self._anchor[0]) / self.rate
 
     def set_clock(self, time: float) -> None:
@@ -210,6 +216,8 @@ class Monitor:
             changes, events = watcher.push(signal, status, first)
             alarms += [] if watcher.is_hit else changes
             finished += events
+        if self.vehicles:
+            finished += self.vehicles.push(rows, states, first, self._unbroken_from)
         self.alarm_changes += sorted(alarms, key=lambda alarm: alarm.sample)
         self.records += [
             record for _, record in sorted(finished, key=lambda due: (due[0], due[1].body["time"]))
@@ -234,6 +242,8 @@ class Monitor:
     def interrupt(self, missed: int = 0) -> None:
         """The rows end here, or `missed` of them are absent. Only the fatigue's residue carries over."""
         self.records += self._unfinished_events()
+        if self.vehicles:
+            self.records += self.vehicles.cut_short(self._unbroken_from)
         for watcher in self._all_watchers:
             ended = watcher.cut_short(self.position)
             self.alarm_changes += [] if watcher.is_hit else ended

@@ -65,7 +65,9 @@ class Influence(Section):
             or not all(map(any, lines))
             or any(each.keys() != self.places.keys() for each in directions)
         ):
-            raise ValueError("its lines are not whole; delete [influence], and run `edgeforce calibrate` again")
+            raise ValueError(
+                "its lines are not whole; delete [influence], and run `edgeforce calibrate` again"
+            )
         return self
 
 

@@ -14,8 +14,10 @@ import numpy as np
 from edgeforce.monitoring.counts import added_totals, carried_on, fatigue_figures
 from edgeforce.monitoring.events import Alarm
 from edgeforce.monitoring.records import utc_text, with_utc
+from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.monitoring.wording import fatigue_cautions
 from edgeforce.recordings.stored.summary_file import Record
+from edgeforce.runtime.live_weighing import LiveWeighing
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
 from edgeforce.runtime.wall_clock import TOLERANCE
@@ -23,6 +25,7 @@ from edgeforce.runtime.wall_clock import TOLERANCE
 log = logging.getLogger(__name__)
 
 _RECENT_EVENTS = 10
+_LAST_WEIGHING = 3.0  # seconds that the end of a run waits for the vehicles that are left
 _WAITING_RECORDS, _WAITING_WAVEFORM_BYTES = 5000, 8_000_000
 _CLOCK_SETTLES = 0.4  # seconds; a source's first blocks say little about its clock
 
@@ -41,7 +44,8 @@ class Checkpoint:
 def _keeps_statistics(stream: EstimateStream) -> bool:
     """Any table that a report or a broker would draw on implies `[statistics]`."""
     rig = stream.rig
-    return bool(rig.statistics or rig.fatigue or rig.events or rig.mqtt or rig.log.keep == "summary")
+    has_tables = rig.statistics or rig.fatigue or rig.events or rig.mqtt
+    return bool(has_tables or rig.weighs_vehicles or rig.log.keep == "summary")
 
 
 class LiveMonitor:
@@ -59,6 +63,11 @@ class LiveMonitor:
         self.lost_records = self.lost_waveforms = self._lost_samples = 0
         self.event_counts = Counter({table.name: 0 for table in stream.rig.events})
         self._recent: deque[dict[str, Any]] = deque(maxlen=_RECENT_EVENTS)
+        self._recent_vehicles: deque[dict[str, Any]] = deque(maxlen=_RECENT_EVENTS)  # they would crowd it
+        self._weighing: LiveWeighing | None = None
+        if vehicles := self._monitor.vehicles:
+            self._weighing = LiveWeighing(vehicles.scale)
+            vehicles.hand_over, self.event_counts[vehicles.scale.name] = self._weighing.add, 0
         self._fatigue: list[dict[str, Any]] = []
         self._fatigue_due = 0.0
         self.alarms: list[Alarm] = []
@@ -95,6 +104,10 @@ class LiveMonitor:
             self._monitor.interrupt()
             self._fatigue_due = 0.0
             self._collect()
+        if self._weighing:
+            self._weighing.finish(_LAST_WEIGHING)
+            with self._lock:
+                self._collect()
 
     def take(self, first: int, rows: np.ndarray) -> None:
         """`(samples, columns)` of the stream, from the index `first`."""
@@ -112,10 +125,12 @@ class LiveMonitor:
 
     def _collect(self) -> None:
         monitor = self._monitor
-        for record in monitor.records:
+        for record in monitor.records + (self._weighing.take() if self._weighing else []):
             if record.kind == "event":
                 self.event_counts[record.body["name"]] += 1
-                self._recent.append(with_utc(record.body))
+                (self._recent_vehicles if is_vehicle(record.body) else self._recent).append(
+                    with_utc(record.body)
+                )
             if record.kind == "event" or self.keeps_statistics:
                 self._keep(record)
         self.alarms = monitor.alarms
@@ -197,9 +212,13 @@ class LiveMonitor:
         unmonitored = [
             f"The monitors fell behind and passed over {self._lost_samples} samples, whose damage is missing."
         ] * bool(self._lost_samples)
+        if self._weighing and self._weighing.passed_over:
+            unmonitored.append(
+                f"The weighing fell behind, and left {self._weighing.passed_over} passages unweighed."
+            )
         return {
             "alarms": alarms,
-            "events": list(self._recent.copy()),
+            "events": [*self._recent.copy(), *self._recent_vehicles.copy()],
             "event_counts": dict(self.event_counts),
             "fatigue": self._fatigue,
             "cautions": [*self._monitor.new_counts, *fatigue_cautions(self._fatigue), *unmonitored],

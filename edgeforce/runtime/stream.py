@@ -16,6 +16,7 @@ from edgeforce.monitoring.channels import Monitored, monitored_channels
 from edgeforce.monitoring.derived import derived_channels
 from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.statistics import FLAG_BITS, count_flags, flag_counts
+from edgeforce.monitoring.weighing.scale import scale_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.recordings.stored.log_format import LogHeader
@@ -116,7 +117,7 @@ class EstimateStream:
 
     def monitor(self) -> Monitor:
         """A new one for these rows. Refuses a table of the rig that names no column of theirs."""
-        return Monitor(self.rig, self.monitored(), self.rig.sample_rate)
+        return Monitor(self.rig, self.monitored(), self.rig.sample_rate, scale_of(self.rig))
 
     def monitored(self) -> list[Monitored]:
         """The columns of a row but the status."""

@@ -9,6 +9,7 @@ from edgeforce.analysis.check.report import check_rig
 from edgeforce.errors import InputError
 from edgeforce.monitoring.channels import monitored_channels
 from edgeforce.monitoring.monitor import Monitor
+from edgeforce.monitoring.weighing.scale import scale_of
 from edgeforce.outputs.modbus.registers import RegisterMap
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.schema import Rig
@@ -56,7 +57,8 @@ def _refusal(test: Callable[[Rig, list[Column]], None], rig: Rig, columns: list[
 
 def _test_monitors(rig: Rig, columns: list[Column]) -> None:
     inputs = list(describe_inputs(rig, [True] * len(rig.compared)).values())
-    Monitor(rig, monitored_channels(rig_document(rig), inputs, [c.channel for c in columns]), rig.sample_rate)
+    channels = monitored_channels(rig_document(rig), inputs, [c.channel for c in columns])
+    Monitor(rig, channels, rig.sample_rate, scale_of(rig))
 
 
 def _test_serial(rig: Rig, columns: list[Column]) -> None:

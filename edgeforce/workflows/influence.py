@@ -1,11 +1,234 @@
 """`calibrate` for a moving load: influence lines from the passages of a known vehicle."""
 
-from collections.abc import Sequence
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from edgeforce.analysis.influence import Run, fitted_lines, located
+from edgeforce.analysis.inspection.sensor_watch import STUCK, SensorWatch
 from edgeforce.errors import InputError
+from edgeforce.estimators.passage_spectrum import PassageSpectrum
+from edgeforce.monitoring.weighing.passages import Passage
+from edgeforce.monitoring.weighing.scale import Scale
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.rewrite import Whole, with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.workflows.read import Data
+from edgeforce.rig.weighing import INFLUENCE_FORMAT, ReferenceVehicle
+from edgeforce.structures.influence import KILONEWTON, Crossing, InfluenceLines, gauge_text, modelled_crossing
+from edgeforce.workflows.preparing import announce_compiling
+from edgeforce.workflows.read import Data, feed_of
+
+log = logging.getLogger(__name__)
+
+_MOST_PASSAGES = 200
+_MOST_RUNS = 12  # in one direction: more add time, and little else
+_GOOD_FIT = 0.05  # a misfit with which the model's lines can be trusted to tell one vehicle from another
+_WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
+_NO_MATCH = 0.6  # a misfit that no fault of a drawing explains
+_SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
+_FAR_FROM_MODEL = 0.25  # three times the doubt of a model's scale
+_LASTING_DOUBT = 0.01  # the known vehicle's own weighing, and its place in the lane
+_RUN_DOUBT = 0.01  # of one run, until several show how much they scatter
+_RUNS_IN_THAT_GUESS = 1
+
+
+@dataclass(frozen=True)
+class Candidate:
+    record: int
+    """From 1."""
+    seconds: float
+    """From that record's start."""
+    passage: Passage
+    run: Run
+
+
+@dataclass(frozen=True)
+class InfluenceCalibration:
+    model: Crossing
+    lines: dict[str, InfluenceLines]
+    """By direction: "from_left", "from_right" or both."""
+    weighed: list[tuple[Candidate, dict[str, Any]]]
+    """Each run, and its event by the new lines."""
+    left_out: int
+    """Passages of something else."""
+
+    @property
+    def table(self) -> dict[str, Any]:
+        """The rig's `[influence]`."""
+        any_lines, gauges = next(iter(self.lines.values())), self.model.gauges
+        table: dict[str, Any] = {"format": INFLUENCE_FORMAT, "first": any_lines.first}
+        table |= {"step": significant(any_lines.step, 6), "places": {g.name: gauge_text(g) for g in gauges}}
+        for direction, lines in self.lines.items():
+            values = KILONEWTON * lines.values.T
+            rounded = [
+                np.round(line, 4 - math.floor(math.log10(np.abs(line).max()))) + 0.0 for line in values
+            ]
+            by_name = {gauge.name: line.tolist() for gauge, line in zip(gauges, rounded, strict=True)}
+            table[direction] = {"doubt": significant(min(lines.doubt, 1.0), 2), "lines": by_name}
+        return table
 
 
 def calibrate_influence(rig: Rig, records: Sequence[Data], band: object, sample_rate: float | None) -> Rig:
-    raise InputError("influence lines cannot be calibrated yet")
+    records = records if isinstance(records, list | tuple) else [records]
+    return with_changes(rig, {"influence": Whole(influence_of(rig, records, band, sample_rate).table)})
+
+
+def influence_of(
+    rig: Rig, records: Sequence[Data], band: object, sample_rate: float | None
+) -> InfluenceCalibration:
+    """Any `[influence]` that the rig has is passed over."""
+    force = rig.forces[0]
+    if sample_rate is not None:
+        raise InputError("a sample rate has no effect on influence lines; leave it out")
+    if band is not None:
+        log.warning("a band has no effect on influence lines; leave it out")
+    if not force.reference:
+        raise InputError(
+            f"[[force]] {force.name!r} does not say which vehicle crosses in the records; add, in N and m, "
+            "reference = { axles = [60e3, 110e3], spacings = [4.5] }"
+        )
+    announce_compiling()
+    with threadpool_limits(1):
+        model = modelled_crossing(rig)
+        scale = Scale(rig, model)
+        found = [
+            Candidate(number, seconds, passage, _run(passage, model, force.reference))
+            for number, data in enumerate(records, 1)
+            for seconds, passage in _passages(rig, data, scale, number)
+        ]
+        lines, weighed = {}, []
+        for direction, runs in _by_direction(_of_the_reference(found, scale)).items():
+            lines[direction], events = _calibrated(rig, model, runs, force.reference)
+            weighed += zip(runs, events, strict=True)
+    weighed.sort(key=lambda pair: (pair[0].record, pair[0].seconds))
+    result = InfluenceCalibration(model, lines, weighed, len(found) - len(weighed))
+    for caution in _cautions(result, force.reference):
+        log.warning("%s", caution)
+    return result
+
+
+def _run(passage: Passage, model: Crossing, vehicle: ReferenceVehicle) -> Run:
+    return located(PassageSpectrum(passage.readings, passage.rate), model.from_left, vehicle)
+
+
+def _passages(rig: Rig, data: Data, scale: Scale, number: int) -> list[tuple[float, Passage]]:
+    """The whole ones, in which every gauge works, each with its time."""
+    feed, columns = feed_of(rig, data), scale.crossing.columns
+    finder, watch, found = scale.finder(feed.rate), SensorWatch(len(columns), feed.rate), list[Passage]()
+    for block in feed.blocks():
+        status = np.zeros(len(block))
+        states, readings = watch.review(np.column_stack([block[:, columns], status]))
+        found += [
+            each for _, each in finder.push(np.where(states | STUCK == STUCK, readings, np.nan), status)
+        ]
+        if len(found) > _MOST_PASSAGES:
+            raise InputError(
+                f"record {number} has over {_MOST_PASSAGES} passages; cut out those of the known vehicle "
+                "with `edgeforce export --from --to`"
+            )
+    found += filter(None, [finder.finish()])
+    usable = [(each.first / feed.rate, each) for each in found if each.is_whole and each.is_working.all()]
+    if usable:
+        return usable
+    if broken := [
+        g.name
+        for each in found
+        for g, ok in zip(scale.crossing.gauges, each.is_working, strict=True)
+        if not ok
+    ]:
+        raise InputError(
+            f"record {number}: gauge {broken[0]!r} is missing, stuck or clipped while the vehicle crosses; "
+            "record again, or remove it from the rig"
+        )
+    raise InputError(
+        f"record {number} has no whole passage; it must show the empty beam for a second "
+        "before the vehicle, and again after it"
+    )
+
+
+def _of_the_reference(found: Sequence[Candidate], scale: Scale) -> list[Candidate]:
+    """Without the passages that the known vehicle matches much worse than it does others, or than other axles do."""
+    if not found:
+        raise InputError("there are no records; give at least one in which the known vehicle crosses")
+    best = min(each.run.misfit for each in found)
+
+    def is_reference(candidate: Candidate) -> bool:
+        misfit = candidate.run.misfit
+        if misfit > min(_NO_MATCH, max(_GOOD_FIT, _WORSE_FIT * best)):
+            return False
+        free = scale.explanation(candidate.passage) if misfit > _GOOD_FIT else None
+        return not (free and free.misfit < _GOOD_FIT and misfit > _WORSE_FIT * free.misfit)
+
+    if kept := [each for each in found if is_reference(each)]:
+        return kept
+    raise InputError(
+        f"no passage looks like the reference vehicle, which leaves {100 * best:.0f} % unexplained at best; "
+        "check its axles and spacings, front first, and each gauge's at"
+    )
+
+
+def _by_direction(candidates: Sequence[Candidate]) -> dict[str, list[Candidate]]:
+    """In each direction, the runs that weigh what the best match does. Another lorry can have the same shape."""
+    directions = {}
+    for direction, sign in (("from_left", 1), ("from_right", -1)):
+        if own := sorted((c for c in candidates if sign * c.run.speed > 0), key=lambda c: c.run.misfit):
+            sizes = np.array([np.abs(each.run.gains).mean() for each in own])
+            is_alike = np.abs(np.log(sizes / sizes[:, None])) < _SAME_WEIGHT
+            most = is_alike[np.argmax(is_alike.sum(axis=1))]
+            if 2 * most.sum() <= len(own):
+                raise InputError(
+                    f"the passages {direction.replace('_', ' the ')} differ in weight by a factor of "
+                    f"{sizes.max() / sizes.min():.2f}; give records of the known vehicle alone"
+                )
+            directions[direction] = [each for each, is_in in zip(own, most, strict=True) if is_in][
+                :_MOST_RUNS
+            ]
+    return directions
+
+
+def _calibrated(
+    rig: Rig, model: Crossing, runs: Sequence[Candidate], vehicle: ReferenceVehicle
+) -> tuple[InfluenceLines, list[dict[str, Any]]]:
+    """The lines, scaled so that the runs weigh right on average; and each run's event."""
+
+    def events_by(lines: InfluenceLines) -> list[dict[str, Any]]:
+        scale = Scale(rig, replace(model, from_left=lines, from_right=lines))
+        weighed = (scale.weigh(each.passage, each.seconds) for each in runs)
+        return [max((r.body for r in records), key=lambda body: body["gross"] or 0.0) for records in weighed]
+
+    lines = fitted_lines([each.run for each in runs], model.from_left, vehicle)
+    ratios = np.array([event["gross"] or 0.0 for event in events_by(lines)]) / sum(vehicle.axles)
+    if np.abs(ratios - 1).max() > 2 * _SAME_WEIGHT:
+        raise InputError(
+            "the fitted lines do not give the known vehicle's weight back; check its axles and spacings, "
+            "and that it crosses alone and at a steady speed"
+        )
+    squares = np.sum((ratios / ratios.mean() - 1) ** 2) + _RUNS_IN_THAT_GUESS * _RUN_DOUBT**2
+    scatter = math.sqrt(squares / (len(runs) - 1 + _RUNS_IN_THAT_GUESS))
+    doubt = math.hypot(_LASTING_DOUBT, scatter / math.sqrt(len(runs)), scatter if len(runs) > 1 else 0.0)
+    lines = replace(lines, values=lines.values * ratios.mean(), doubt=doubt)
+    return lines, events_by(lines)
+
+
+def _cautions(result: InfluenceCalibration, vehicle: ReferenceVehicle) -> Iterator[str]:
+    gains = np.median([each.run.gains for each, _ in result.weighed], axis=0)
+    far = [
+        f"{g.name} {gain:.3g}"
+        for g, gain in zip(result.model.gauges, gains, strict=True)
+        if abs(gain - 1) > _FAR_FROM_MODEL
+    ]
+    if far:
+        yield (
+            f"the gauges read so many times what the model gives: {', '.join(far)}. The new lines allow for that "
+            "if the reference's axles are right, in N; virtual channels still follow the model"
+        )
+    if any(len(event["axles"]) != len(vehicle.axles) or event["flags"] for _, event in result.weighed):
+        yield (
+            "the new lines do not find the known vehicle's axles in every run, so trust only gross weights; "
+            "more runs, at other speeds, may help"
+        )

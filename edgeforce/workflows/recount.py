@@ -13,6 +13,7 @@ from edgeforce.monitoring.channels import monitored_channels
 from edgeforce.monitoring.digest import Digest
 from edgeforce.monitoring.monitor import Monitor
 from edgeforce.monitoring.replay import replay
+from edgeforce.monitoring.weighing.scale import Scale
 from edgeforce.numerics.arrays import Array
 from edgeforce.outputs.report.findings import Findings, Overview
 from edgeforce.recordings.recording import Channel, with_jumps
@@ -28,7 +29,7 @@ from edgeforce.recordings.timing.span import (
     open_span,
     timed_blocks,
 )
-from edgeforce.rig.loading import rig_document
+from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.read import Data
@@ -87,6 +88,17 @@ def tables_of(document: Mapping[str, Any]) -> MonitoringTables:
         ) from error
 
 
+def scale_in(document: Mapping[str, Any]) -> Scale | None:
+    is_moving = any(force.get("kind") == "moving" for force in document.get("force", ()))
+    return Scale(parse_rig(document)) if is_moving else None
+
+
+def count_alike(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Whether two rigs make the same records of the same rows."""
+    first, second = (scale and scale.definition for scale in map(scale_in, (one, other)))
+    return tables_of(one) == tables_of(other) and first == second
+
+
 class Recount:
     def __init__(
         self,
@@ -119,7 +131,9 @@ class Recount:
         ]
         first, latest = (tomllib.loads(str(source.log_properties[key])) for key in ("first_rig", "rig"))
         document = rig_document(request.rig) if request.rig else latest
-        monitor = Monitor(tables_of(document), monitored_channels(document, *groups), source.rate)
+        monitor = Monitor(
+            tables_of(document), monitored_channels(document, *groups), source.rate, scale_in(document)
+        )
         folder = folder_start(path, named_logs(path)) if path.is_dir() else None
         origin, clock = clock_of(source)
         order = [*inputs, *estimates, columns[-1]]

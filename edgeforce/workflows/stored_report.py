@@ -28,7 +28,7 @@ from edgeforce.recordings.stored.summary_file import (
 )
 from edgeforce.recordings.timing.span import Span, folder_start, named_logs, no_samples, quiet_readers
 from edgeforce.rig.loading import rig_document
-from edgeforce.workflows.recount import Period, Recount, Request, excluded_figures, tables_of
+from edgeforce.workflows.recount import Period, Recount, Request, count_alike, excluded_figures
 
 _EXACT_SAMPLES = 5_000_000
 """A span of up to so many is counted from the logs, to the sample, though the summary has its intervals."""
@@ -174,7 +174,7 @@ class _Folder:
         self._read_records()
         request, cautions = self._request, list(self._cautions())
         more = _stored_figures(self._totals, self._deleted)
-        if request.rig and tables_of(rig_document(request.rig)) != tables_of(self._document):
+        if request.rig and not count_alike(rig_document(request.rig), self._document):
             return self._by_another_rig(cautions, more)
         since, until = self._period
         is_short = self._is_short(

@@ -1,7 +1,7 @@
 """From a passage to an event for each of its vehicles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from edgeforce.monitoring.weighing.axles import Axles
 from edgeforce.monitoring.weighing.passages import Passage, PassageFinder
 from edgeforce.monitoring.weighing.search import LARGEST_MISFIT, AxleSearch, Explanation
 from edgeforce.numerics.rounding import significant
-from edgeforce.recordings.summary_file import Record
+from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.influence import Crossing, crossing_of
 
@@ -25,7 +25,8 @@ _LONGEST_SPACING = 10.0  # m: a semi-trailer's is shorter, and the gap between t
 _LONGEST_LORRY = 19.0  # m from the first axle to the last
 _MOST_LORRY_AXLES = 7
 _LONGER_THAN_REFERENCE = 1.25
-_SAME_SPEED = 0.15  # vehicles side by side, and this alike in speed, may have swapped axles
+_CLOSEST_VEHICLES = 3.0  # m between the axles of two in one lane
+_TRADED = 0.015  # of the weight of the others on the beam
 _FLAGGED_DOUBT = 0.3  # of the weight
 
 
@@ -39,6 +40,21 @@ class Scale:
         self._longest_spacing = max(_LONGEST_SPACING, _LONGER_THAN_REFERENCE * max(spacings, default=0.0))
         self._is_road = sum(spacings) <= _LONGEST_LORRY and len(spacings) < _MOST_LORRY_AXLES
         """A reference that is no lorry is a train, and a train may have any length."""
+
+    @property
+    def definition(self) -> tuple[object, ...]:
+        """Two scales with the same one give the same events."""
+        crossing = self.crossing
+        lines = [
+            (e.first, e.step, e.doubt, e.values.tobytes()) for e in (crossing.from_left, crossing.from_right)
+        ]
+        return (
+            self.name,
+            self._longest_spacing,
+            self._is_road,
+            [gauge.name for gauge in crossing.gauges],
+            lines,
+        )
 
     def finder(self, rate: float) -> PassageFinder:
         return PassageFinder(self.crossing, rate, self._longest_spacing)
@@ -56,8 +72,13 @@ class Scale:
         found = self.explanation(passage) if passage.is_whole else None
         if not found:
             return [self.unweighed(passage, time)]
-        bodies = [self._vehicle(found, vehicle, passage, time) for vehicle in range(len(found.fit.axles.speeds))]
-        return [Record("event", body) for body in sorted(bodies, key=lambda body: body["time"])]
+        bodies = [
+            self._vehicle(found, vehicle, passage, time) for vehicle in range(len(found.fit.axles.speeds))
+        ]
+        return [
+            Record("event", _with_company(body, bodies))
+            for body in sorted(bodies, key=lambda body: body["time"])
+        ]
 
     def unweighed(self, passage: Passage, time: float) -> Record:
         """Something crossed, and there are no figures for it."""
@@ -80,8 +101,7 @@ class Scale:
         is_too_long = len(loads) > _MOST_LORRY_AXLES or spacings.sum() > _LONGEST_LORRY
         flags = [MISFIT] * (found.misfit > LARGEST_MISFIT)
         flags += [MULTIPLE] * bool((self._is_road and is_too_long) or _is_entangled(axles, vehicle))
-        doubt = math.hypot(lines.doubt, _FLAGGED_DOUBT if flags else 0.0)
-        variance = (doubt * gross) ** 2 + own @ found.fit.covariance @ own
+        variance = (lines.doubt * gross) ** 2 + own @ found.fit.covariance @ own
         variance += (found.misfit / 2 * axles.loads.sum()) ** 2
         middle = time + (length / 2 - lines.centre) / speed
         start, duration = middle + times[0] - length / 2 / abs(speed), np.ptp(times) + length / abs(speed)
@@ -96,9 +116,36 @@ class Scale:
         }
 
 
+def scale_of(rig: Rig) -> Scale | None:
+    return Scale(rig) if rig.weighs_vehicles else None
+
+
 def _is_entangled(axles: Axles, vehicle: int) -> bool:
-    """Whether another vehicle is beside it at about its speed, or it has a lone axle, which no vehicle has."""
+    """Whether it is beside another that goes its way, so that they may have swapped axles; or is a stray axle."""
     own, speed = axles.times[axles.owners == vehicle], axles.speeds[vehicle]
-    alike = np.flatnonzero(np.abs(axles.speeds / speed - 1) < _SAME_SPEED)
-    others = (axles.times[axles.owners == other] for other in alike if other != vehicle)
-    return (len(own) == 1 and len(axles) > 1) or any(t[0] < own[-1] and own[0] < t[-1] for t in others)
+    others = (
+        axles.times[axles.owners == other]
+        for other in np.flatnonzero(axles.speeds * speed > 0)
+        if other != vehicle
+    )
+    margin = _CLOSEST_VEHICLES / abs(speed)
+    is_beside = any(times[0] < own[-1] + margin and own[0] < times[-1] + margin for times in others)
+    return is_beside or (len(own) == 1 and len(axles) > 1)
+
+
+def _share_the_beam(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    return bool(
+        one["start"] < other["start"] + other["duration"] and other["start"] < one["start"] + one["duration"]
+    )
+
+
+def _with_company(vehicle: dict[str, Any], passage: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Vehicles that share the beam may trade weight, and if one of them is in doubt, all are."""
+    company = [other for other in passage if other is not vehicle and _share_the_beam(vehicle, other)]
+    flags = vehicle["flags"]
+    if MULTIPLE not in flags and any(MULTIPLE in other["flags"] for other in company):
+        flags = [MULTIPLE, *flags]
+    is_doubtful = MULTIPLE in flags or MISFIT in flags
+    others = sum(other["gross"] for other in company)
+    more = _FLAGGED_DOUBT * (vehicle["gross"] + others) if is_doubtful else _TRADED * others
+    return vehicle | {"flags": flags, "gross_std": significant(math.hypot(vehicle["gross_std"], more), 3)}

@@ -7,6 +7,7 @@ from typing import Any
 
 from edgeforce.monitoring.counts import fatigue_figures
 from edgeforce.monitoring.records import with_utc
+from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.recordings.stored.summary_file import Record
 
 MQTT_FORMAT = 1
@@ -67,6 +68,10 @@ def _points(kind: str, body: Mapping[str, Any]) -> Iterator[tuple[str, dict[str,
 
     if kind == "event":
         fields = {key: value for key, value in body.items() if key != "time"}
+        if is_vehicle(body):  # a field cannot hold a list
+            fields["axle_count"] = len(body["axles"])
+            for key, name in (("axles", "axle"), ("spacings", "spacing")):
+                fields |= {f"{name}_{number}": value for number, value in enumerate(fields.pop(key), 1)}
         yield "event", *split(fields | {"flags": " ".join(body["flags"])}, _EVENT_TAGS)
         return
     yield "interval", {}, {"seconds": body["seconds"], "samples": body["samples"], **body["flags"]}

@@ -179,6 +179,15 @@ def fatigue(count: Mapping[str, Any], time: Array, damage: Array, origin: float 
     return _svg(figure)
 
 
+def vehicles(histogram: Mapping[str, Any]) -> str:
+    figure, ((axes,),) = _grid(1, 1, 2.0)
+    counts, width = histogram["counts"], histogram["width"] / 1e3
+    axes.bar(width * np.arange(len(counts)), counts, width, align="edge", color=BLUE, edgecolor="white")
+    axes.set(title="Vehicles by gross weight", xlabel="gross [kN]", xlim=(0, None))
+    axes.yaxis.set_major_locator(matplotlib.ticker.MaxNLocator(5, integer=True))
+    return _svg(figure)
+
+
 def against_temperature(temperature: Array, shift: Array, name: str, line: Array) -> str:
     figure, ((axes,),) = _grid(1, 1, 2.4)
     step = -(-len(shift) // 1500)

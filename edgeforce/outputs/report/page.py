@@ -11,7 +11,9 @@ import numpy as np
 from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import NO_ESTIMATE
 from edgeforce.monitoring.digest import size_of
+from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.monitoring.wording import duration_text, life_text
+from edgeforce.numerics.rounding import significant
 from edgeforce.outputs.report import charts
 from edgeforce.outputs.report.findings import Findings, interval_trend
 from edgeforce.recordings.recording import Channel
@@ -19,6 +21,7 @@ from edgeforce.rig.monitoring import ISOLATED_EVENT
 from edgeforce.runtime.health import MEANINGS
 
 _TRENDS, _LISTED_OF_A_KIND = 12, 10
+_LISTED_AXLES = 8
 _SHIFT = "frequency_shift"
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -29,7 +32,7 @@ def page(findings: Findings) -> str:
     with charts.drawing():
         body = "\n".join(
             part
-            for section in (_headline, _trends, _fatigue, _events, _frequency, _health)
+            for section in (_headline, _trends, _fatigue, _vehicles, _events, _frequency, _health)
             for part in section(findings)
         )
     period = f"{_moment(figures, 'from')} to {_moment(figures, 'to')}"
@@ -86,6 +89,11 @@ def _headline(findings: Findings) -> Iterator[str]:
     cards += [(c["name"], f"damage {c['damage']:.3g}", _interval_and_life(c)) for c in figures["fatigue"]]
     for name, count in figures["event_counts"].items():
         largest = max((event for event in figures["events"] if event["name"] == name), key=size_of)
+        if is_vehicle(largest):
+            weights = [each["heaviest"] for each in figures["vehicles"]["by_axles"]]
+            heaviest = f"heaviest {_kilonewtons(max(weights))} kN" if weights else "all flagged"
+            cards.append((name, f"{count} vehicle{'s' * (count != 1)}", heaviest))
+            continue
         size = (
             f"longest {duration_text(largest['duration'])}"
             if largest["peak"] is None
@@ -201,8 +209,68 @@ def _count_cells(count: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
+def _kilonewtons(newtons: float) -> str:
+    return f"{newtons / 1e3:.0f}"
+
+
+def _vehicles(findings: Findings) -> Iterator[str]:
+    if not (tally := findings.figures.get("vehicles")):
+        return
+    yield "<h2>Vehicles</h2>"
+    yield _note(f"{tally['note']} 10 kN is about one tonne.")
+    if tally["flagged"]:
+        flags = ", ".join(f"{word} {count}" for word, count in tally["flags"].items())
+        yield _note(
+            f"Flagged, and so in neither the histogram nor the table by axles: {tally['flagged']} of "
+            f"{tally['count']} ({flags})."
+        )
+    if tally["by_axles"]:
+        yield charts.vehicles(tally["histogram"])
+        yield _table(
+            (
+                "Axles",
+                "From the left",
+                "From the right",
+                "Mean speed [km/h]",
+                "Mean gross [kN]",
+                "Heaviest [kN]",
+            ),
+            (
+                (
+                    *(each[key] for key in ("axles", "from_left", "from_right")),
+                    f"{3.6 * each['mean_speed']:.0f}",
+                    *(_kilonewtons(each[key]) for key in ("mean_gross", "heaviest")),
+                )
+                for each in tally["by_axles"]
+            ),
+        )
+    weighed = (event for event in findings.figures["events"] if event.get("gross"))
+    if heaviest := sorted(weighed, key=size_of, reverse=True)[:_LISTED_OF_A_KIND]:
+        yield "<h3>The heaviest</h3>"
+        rows = [_vehicle_cells(vehicle) for vehicle in heaviest]
+        headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+        yield _table(headings, ([row[heading] for heading in headings] for row in rows))
+
+
+def _vehicle_cells(vehicle: Mapping[str, Any]) -> dict[str, str]:
+    def listed(texts: list[str]) -> str:
+        return ", ".join(texts[:_LISTED_AXLES]) + f" and {len(texts) - _LISTED_AXLES} more" * (
+            len(texts) > _LISTED_AXLES
+        )
+
+    return {
+        "Time": _moment(vehicle),
+        "From": "left" if vehicle["speed"] > 0 else "right",
+        "Speed [km/h]": f"{3.6 * abs(vehicle['speed']):.0f}",
+        "Gross ± std [kN]": f"{_kilonewtons(vehicle['gross'])} ± {significant(vehicle['gross_std'] / 1e3, 2):g}",
+        "Axles [kN]": listed([_kilonewtons(load) for load in vehicle["axles"]]),
+        "Spacings [m]": listed([f"{spacing:.1f}" for spacing in vehicle["spacings"]]),
+        "Flags": ", ".join(vehicle["flags"]),
+    }
+
+
 def _events(findings: Findings) -> Iterator[str]:
-    events = sorted(findings.figures["events"], key=size_of, reverse=True)
+    events = sorted((e for e in findings.figures["events"] if not is_vehicle(e)), key=size_of, reverse=True)
     yield "<h2>Events</h2>"
     if not events:
         yield _note("None was recorded.")
@@ -215,6 +283,8 @@ def _events(findings: Findings) -> Iterator[str]:
         yield charts.waveforms(shown)
     for name, count in findings.figures["event_counts"].items():
         largest = [event for event in events if event["name"] == name][:_LISTED_OF_A_KIND]
+        if not largest:
+            continue
         yield f"<h3>{escape(name)}: {f'the {len(largest)} largest of ' * (count > len(largest))}{count}</h3>"
         rows = [_event_cells(event) for event in largest]
         headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]

@@ -116,15 +116,30 @@ function showState(text, bad) {
 
 const labelOf = (event) => (event.sensor ? `${event.name}: ${event.sensor}` : event.name);
 
+const isVehicle = (event) => "gross" in event;
+
+function vehicleText({ gross, gross_std: std, axles, speed, flags }) {
+  const figures = gross == null ? [] : [
+    `${Math.round(gross / 1e3)} ± ${Number((std / 1e3).toPrecision(2))} kN`,
+    counted(axles.length, "axle"),
+    `${speed > 0 ? "→" : "←"} ${Math.round(3.6 * Math.abs(speed))} km/h`,
+  ];
+  return [...figures, ...flags].join(", ");
+}
+
 function drawMonitors(health, fatigue) {
   const described = (event, time) => [
     event.peak != null && `${figure(event.peak)} ${event.unit}`, event.at != null && `at ${figure(event.at)}`, time,
   ].filter(Boolean).join(", ");
   const clock = (utc) => `${utc.slice(5, 19).replace("T", " ")} UTC`;
+  const latest = [...health.events].reverse();
   fillTable("events", [
     ...health.alarms.map((alarm) => [labelOf(alarm), described(alarm, `on since ${clock(alarm.since)}`), true]),
-    ...[...health.events].reverse().map((event) => [labelOf(event), described(event, clock(event.time))]),
+    ...latest.filter((event) => !isVehicle(event)).map((event) => [labelOf(event), described(event, clock(event.time))]),
   ]);
+  fillTable("vehicles", latest.filter(isVehicle).map((vehicle) => (
+    [vehicle.time.slice(11, 19), vehicleText(vehicle), vehicle.flags.length > 0]
+  )));
   fillTable("fatigue", health.fatigue.flatMap((count, at) => [
     [count.name, `damage ${fatigue[at].damage}`, count.used + count.damage >= 1],
     ["life", fatigue[at].life],
