@@ -19,6 +19,7 @@ from edgeforce.structures.discrete import DiscreteModel, discrete_model
 _FLOOR_PER_MODEL_ERROR = 0.02
 _LARGEST_SIGNAL_TO_NOISE = 1e6  # beyond it the covariance update would lose all its digits
 _DRIFTING_VARIANCE = 100.0
+_COASTING_IN_NOISES = _LARGEST_SIGNAL_TO_NOISE / 3
 
 
 class GainRule(Protocol):
@@ -56,6 +57,16 @@ class Problem:
     rule: GainRule | None = None
     bias_states: range = range(0)
     """Those that are sensors' biases; each has unit variance at the start."""
+    coasting: Array | None = None
+    """(first states, motions): how far a free structure may have moved as a whole, and how fast it may be moving."""
+
+    @cached_property
+    def moving_start(self) -> Array:
+        """`start`, and any steady speed besides: no load is needed to keep that up."""
+        if self.coasting is None:
+            return self.start
+        motions = np.pad(self.coasting, ((0, len(self.start) - len(self.coasting)), (0, 0)))
+        return self.start + motions @ motions.T
 
     @property
     def force_states(self) -> slice:
@@ -107,7 +118,7 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
 
     bounded = [force_prior(force, interval, bounded=True) for force in inputs]
     at_rest = scipy.linalg.block_diag(np.zeros((states, states)), *(prior.start for prior in bounded))
-    slowest = max(model.disturbance_omega.min(), 1e-7 / interval)
+    slowest = max(model.disturbance_omega.min(), model.lowest_elastic, 1e-7 / interval)
     start = open_loop_covariance(*joined(bounded), at_rest, steps=100 * 2 * np.pi / (slowest * interval))
     transition, noise = joined([force_prior(force, interval) for force in inputs])
 
@@ -123,17 +134,28 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
     size = np.sqrt(np.abs(np.diag(start)))
     size = np.repeat(np.maximum(size[0::2], size[1::2]), 2)
     size[:states] = np.maximum(size[:states], 1e-12 * size[:states].max() + 1e-100)
+    observation = responses[:sensors] * size / sensor_noise[:, None]
     return Problem(
         transition=transition * size / size[:, None],
         noise=noise / np.outer(size, size),
         start=start / np.outer(size, size),
-        observation=responses[:sensors] * size / sensor_noise[:, None],
+        observation=observation,
         outputs=outputs * size,
         sensor_factors=np.array([sensor.recorded_to_si for sensor in rig.sensors]) / sensor_noise,
         sensor_offsets=np.array([sensor.offset for sensor in rig.sensors]),
         structure_states=states,
         state_sizes=size[:states],
+        coasting=_coasting(model, size, observation),
     )
+
+
+def _coasting(model: DiscreteModel, size: Array, observation: Array) -> Array | None:
+    """Each motion is as large as the arithmetic allows."""
+    if model.coasting is None or not model.coasting.size:
+        return None
+    states = len(model.coasting)
+    motions = model.coasting / size[:states, None]
+    return motions * _COASTING_IN_NOISES / np.linalg.norm(observation[:, :states] @ motions, axis=0)
 
 
 def with_further_states(problem: Problem, count: int) -> Problem:
@@ -158,7 +180,7 @@ def with_further_states(problem: Problem, count: int) -> Problem:
 def first_covariance(rig: Rig, problem: Problem) -> Array:
     """Of the state before the first sample. A structure at rest is known as well as a settled filter knows it."""
     if rig.estimator.start != "rest":
-        return problem.start
+        return problem.moving_start
     return covariance_at_rest(problem) if drifts(problem, problem.settled) else problem.settled
 
 

@@ -14,7 +14,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.linear.dummies import with_dummy_sensors
-from edgeforce.estimators.linear.sensor_bias import drift_of
+from edgeforce.estimators.linear.sensor_bias import drift_of, with_speed_states
 from edgeforce.estimators.nonlinear.chain_limits import is_long_chain
 from edgeforce.estimators.problem import Problem, drifts, linear_problem
 from edgeforce.estimators.shifting import ShiftedProblems
@@ -95,6 +95,8 @@ def build_estimator(
         module, name = "nonlinear.long_chain", "LongChainFilter"
     make = getattr(importlib.import_module(f"edgeforce.estimators.{module}"), name)
     problem = problem or linear_problem(rig)
+    if not method.finds_bias:
+        problem = with_speed_states(rig, problem)
     extras = {"restoring": restoring} if restoring else {}
     dummies = rig.estimator.dummy_displacements
     # One thread is quicker on matrices this small, and gives the same gains whatever the number of cores.

@@ -29,6 +29,8 @@ class Kind:
     """How many times it differentiates the structure's coordinates in time."""
     is_elastic: bool = False
     """It comes of deformation alone, so a rigid-body motion does not show in it."""
+    is_load: bool = False
+    """It is a load that the structure passes on. A stiffer structure deforms less, but passes on the same."""
 
     @property
     def sees_steady_load(self) -> bool:
@@ -47,10 +49,10 @@ KINDS = {
     "displacement": Kind("displacement", "m", 0),
     "strain": Kind("strain", "strain", 0, is_elastic=True),
     "stress": Kind("stress", "Pa", 0, is_elastic=True),
-    "force": Kind("force", "N", 0, is_elastic=True),
-    "torque": Kind("moment", "N m", 0, is_elastic=True),
+    "force": Kind("force", "N", 0, is_elastic=True, is_load=True),
+    "torque": Kind("moment", "N m", 0, is_elastic=True, is_load=True),
     "pressure": Kind("stress", "Pa", 0, is_elastic=True),
-    "angle": Kind("angle", "rad", 0),
+    "angle": Kind("angle", "rad", 0, is_elastic=True),
     "speed": Kind("speed", "rad/s", 1),
     "angular-acceleration": Kind("angular acceleration", "rad/s^2", 2),
 }

@@ -8,6 +8,7 @@ from edgeforce.rig.channels import Force, Sensor, Virtual
 from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Measured, Modes
 from edgeforce.rig.kinds import KINDS
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.simulation import Load
 from edgeforce.rig.structures import Chain, StructureBase
 from edgeforce.rig.units import unit_of
@@ -86,6 +87,10 @@ def _check_force(structure: StructureBase, force: Force) -> None:
                 'name one, or list them as the candidates of kind = "impact"'
             )
         return
+    if isinstance(structure, Shaft) and force.kind not in ("moment", "ambient"):
+        raise ValueError(
+            f'a shaft takes a torque at a disc, and no load of kind = "{force.kind}"; remove kind'
+        )
     for key in ("static", "participation", "radius"):
         if getattr(force, key) is not None and not isinstance(structure, Modes):
             raise ValueError(f'{key} has an effect only on a structure of kind = "modes"; remove it')

@@ -18,6 +18,7 @@ from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.operation import LogSettings, RealtimeSettings, SerialSettings
 from edgeforce.rig.parameters import Parameter, check_parameters
 from edgeforce.rig.placing import check_places
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.simulation import Simulation
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.thermometers import ThermometerTables
@@ -26,7 +27,9 @@ from edgeforce.rig.weighing import WeighingTables
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
 _RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as not given
-Structure = Annotated[Chain | Beam | Frame | Truss | Matrices | Modes | Measured, Field(discriminator="kind")]
+Structure = Annotated[
+    Chain | Beam | Frame | Shaft | Truss | Matrices | Modes | Measured, Field(discriminator="kind")
+]
 
 
 class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
@@ -104,6 +107,26 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
 
     def sees_steady_load(self, sensor: Sensor) -> bool:
         return KINDS[sensor.kind].sees_steady_load and not self.highpass_of(sensor)
+
+    def sees_steady_speed(self, sensor: Sensor) -> bool:
+        """Whether its mean may be the motion of a free structure, and not its own bias."""
+        is_direct = KINDS[sensor.kind].order == 1 and not self.highpass_of(sensor)
+        return is_direct and self.structure.may_move_freely
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_force_on_a_shaft_is_a_torque(cls, document: Any) -> Any:
+        structure = document.get("structure") if isinstance(document, dict) else None
+        if not (isinstance(structure, dict) and structure.get("kind") == "shaft"):
+            return document
+        if not isinstance(forces := document.get("force"), list):
+            return document
+
+        def turning(force: Any) -> Any:
+            is_plain = isinstance(force, dict) and force.get("kind", "point") == "point"
+            return force | {"kind": "moment"} if is_plain else force
+
+        return document | {"force": list(map(turning, forces))}
 
     @model_validator(mode="before")
     @classmethod

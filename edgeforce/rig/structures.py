@@ -70,7 +70,7 @@ class StructureBase(Section):
         if kind not in ("acceleration", "velocity", "displacement", "strain", "stress"):
             raise ValueError(
                 f'this kind of structure gives no {kind}; use "acceleration", "velocity", "displacement" or '
-                '"strain", or fit a structure of kind = "measured" with `edgeforce calibrate`'
+                '"strain", or a structure of kind = "shaft" or "measured"'
             )
 
     def check_place(self, at: Place | None, quantity: str) -> None:

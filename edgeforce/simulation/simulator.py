@@ -11,10 +11,12 @@ from edgeforce.rig.beam import Beam
 from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.simulation.linear import LinearPlant
 from edgeforce.simulation.loads import Loads
 from edgeforce.structures.building import modal_model
+from edgeforce.structures.correction import shifted
 
 SUBSTEPS = 16
 _CHUNK = 256  # always computed whole, so that the values do not depend on how they are taken
@@ -92,7 +94,7 @@ def true_rig(rig: Rig) -> Rig:
         )
     if isinstance(structure, Beam):
         structure = structure.refined(rig.simulation.mesh_factor)
-    if isinstance(structure, Beam | Chain | Frame | Truss):
+    if isinstance(structure, Beam | Chain | Frame | Shaft | Truss):
         # Of a mesh that was made fine for the low modes' sake, the rest would only slow the simulation.
         most = structure.default_modes and max(2 * structure.default_modes, structure.modes or 0)
         structure = structure.model_copy(update={"modes": most})
@@ -106,7 +108,7 @@ def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:
         return NonlinearPlant(rig, interval, substeps, ac_coupled)
     modal = modal_model(rig)
     factor = rig.simulation.stiffness_factor
-    modal = replace(modal, omega=modal.omega * factor**0.5, residual=modal.residual / factor)
+    modal = replace(shifted(modal, factor**0.5), damping=modal.damping)
     a, b, c, d = modal.state_space()
     for index, sensor in enumerate(rig.sensors):
         if ac_coupled and (corner := 2 * np.pi * rig.highpass_of(sensor)):

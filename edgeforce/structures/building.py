@@ -8,6 +8,7 @@ from edgeforce.rig.beam import Beam
 from edgeforce.rig.frame import Frame
 from edgeforce.rig.imported import Matrices, Measured, Modes
 from edgeforce.rig.schema import Rig, Structure
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
@@ -20,6 +21,7 @@ from edgeforce.structures.meshes.store import open_result
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.mode_shapes import ModeAssembly
 from edgeforce.structures.ports import ports_of
+from edgeforce.structures.shaft import ShaftAssembly
 from edgeforce.structures.truss import TrussAssembly
 from edgeforce.structures.two_planes import TwoPlaneAssembly
 
@@ -35,6 +37,8 @@ def _of_kind(structure: Structure, highest_omega: float) -> Assembly:
     match structure:
         case Chain():
             return ChainAssembly(structure)
+        case Shaft():
+            return ShaftAssembly(structure)
         case Beam():
             return TwoPlaneAssembly(structure) if structure.planes == 2 else BeamAssembly(structure)
         case Frame():
@@ -57,4 +61,10 @@ def modal_model(rig: Rig) -> ModalModel:
     structure = rig.structure
     assembly = assemble(structure, math.pi * rig.sample_rate)
     modes = structure.modes or structure.default_modes
-    return with_correction(rig, reduce(assembly, ports_of(rig, assembly), structure.damping, modes))
+    modal = reduce(assembly, ports_of(rig, assembly), structure.damping, modes)
+    return with_correction(rig, modal).floating(direct_coupled(rig))
+
+
+def direct_coupled(rig: Rig) -> list[int]:
+    """The sensors that have no AC coupling."""
+    return [at for at, sensor in enumerate(rig.sensors) if not rig.highpass_of(sensor)]

@@ -82,6 +82,9 @@ def corrected(modal: ModalModel, factors: Factors) -> ModalModel:
     outputs, forces = factors.residuals.shape
     shapes, residual = modal.output_shapes.copy(), modal.residual.copy()
     residual[:outputs, :forces] += factors.residuals
+    stiffer = modal.per_deformation(factors.frequency**2)
+    shapes *= stiffer
+    residual *= stiffer
     residual /= factors.frequency**2
     carried = modal.carried + np.zeros_like(residual)
     shapes[:outputs] *= factors.shapes
@@ -107,6 +110,11 @@ def with_correction(rig: Rig, modal: ModalModel) -> ModalModel:
 
 def shifted(modal: ModalModel, shift: float) -> ModalModel:
     """With every frequency `shift` times as high, by a change of stiffness."""
+    stiffer = modal.per_deformation(shift**2)
     return replace(
-        modal, omega=modal.omega * shift, damping=modal.damping * shift, residual=modal.residual / shift**2
+        modal,
+        omega=modal.omega * shift,
+        damping=modal.damping * shift,
+        output_shapes=modal.output_shapes * stiffer,
+        residual=modal.residual * stiffer / shift**2,
     )

@@ -39,6 +39,10 @@ class DiscreteModel:
     owners: tuple[int, ...] = ()
     links: int = 0
     """So many of the last disturbances are instead a step of 1 N in each link's force, for `link_error`."""
+    coasting: Array | None = None
+    """(states, motions), of a free structure: see `ModalModel.coasting`."""
+    lowest_elastic: float = 0.0
+    """Of a free structure, rad/s."""
 
     @property
     def input_owners(self) -> tuple[int, ...]:
@@ -117,6 +121,10 @@ def discretise(
         disturbance, links = np.hstack([disturbance, slips]), slips.shape[1]
         omega, reach = np.pad(omega, (0, links), "edge"), np.pad(reach, ((0, links), (0, 0)))
     model = DiscreteModel(transition, b, c, d + c @ rising_b, disturbance, omega, reach, modal.owners, links)
+    if modal.unseen is not None:
+        model = replace(
+            model, coasting=modal.coasting, lowest_elastic=float(modal.omega[modal.rigid :].min())
+        )
     return model if is_block_diagonal(a) else _decoupled(model, unshifted)
 
 
@@ -159,6 +167,8 @@ def _decoupled(model: DiscreteModel, continuous: Array) -> DiscreteModel:
         return model  # near critical damping: the dense model is slower, but stays accurate
     inverse = np.linalg.inv(basis)
     a = inverse @ model.a @ basis * block_pattern(len(basis))
+    if model.coasting is not None:
+        model = replace(model, coasting=inverse @ model.coasting)
     return replace(
         model, a=a, b=inverse @ model.b, c=model.c @ basis, disturbance=inverse @ model.disturbance
     )

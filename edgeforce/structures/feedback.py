@@ -11,7 +11,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.parameters import Parameter
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place
-from edgeforce.structures.building import assemble
+from edgeforce.structures.building import assemble, direct_coupled
 from edgeforce.structures.correction import with_correction
 from edgeforce.structures.discrete import hold_integrals, sampled_modes
 from edgeforce.structures.modal import ModalModel, reduce
@@ -25,6 +25,7 @@ _SUBSTEPS, _MOST_SUBSTEPS_UNASKED = 4, 16
 _WIDEST_TURN = 1.5  # radians in a substep
 _DERIVATIVES = ("displacement", "velocity", "acceleration")
 _DAMPER_LEAN = 0.6
+_ROUNDING = 1e-8  # of a term's largest push on a mode
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ def feedback_model(
     forces, outputs = len(rig.forces), len(responses)
     substeps = _substeps(rig, len(terms), whole.omega.max() if parameters else 0.0)
     whole = _static_in_terms(whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, 1.25 * math.pi))
+    if not _is_held_by_terms(whole, forces):
+        whole = whole.floating(direct_coupled(rig))
     a, b, c, d = whole.state_space()
     reads = np.array([term.reads for term in terms.members]).reshape(-1, 3, 1)
     reading_c, reading_d = (np.sum(reads * m[outputs:].reshape(-1, 3, m.shape[1]), axis=1) for m in (c, d))
@@ -117,6 +120,12 @@ def feedback_model(
         carried=ports.carried[:outputs, :forces],
     )
     return FeedbackModel(modal, terms, substeps, a, b, c[:outputs], d[:outputs], reading_c, reading_d)
+
+
+def _is_held_by_terms(modal: ModalModel, forces: int) -> bool:
+    """Whether a term pushes against the ground. The linear part then keeps its suspension, in that term's place."""
+    pushes = np.abs(modal.participation[:, forces:])
+    return bool(np.any(pushes[: modal.rigid] > _ROUNDING * pushes.max(axis=0)))
 
 
 def _substeps(rig: Rig, terms: int, changing_omega: float) -> int:

@@ -1,5 +1,6 @@
 """Reduction to modes, with static correction for those that are dropped."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,14 @@ from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.ports import Ports
 
 _NEGLIGIBLE_PATTERN = 1e-3
-_SUSPENSION, _SUSPENSION_DAMPING = 1e-3, 0.05  # of the lowest elastic frequency; and its ratio
+_SUSPENSION = 1e-3  # of the lowest elastic frequency
+_SUSPENSION_DAMPING = 0.05
+_FADING = (
+    0.1,
+    0.05,
+)  # of the suspension's frequency, for displacement and velocity: as fast as it would die away
+_LEAST_FADING = 1e-6  # of that: it takes months, and keeps the static response and the eigenvectors finite
+_SAME_PATTERN = 1e-6  # sensors whose rigid-body shapes differ by less see the same motion
 _RIGID_MOTIONS = 6
 
 
@@ -41,13 +49,49 @@ class ModalModel:
     owners: tuple[int, ...] = ()
     """See `input_owners`."""
     rigid: int = 0
-    """So many of the first modes are rigid-body motions, hung on a suspension too soft to matter."""
+    """So many of the first modes are rigid-body motions. Their `omega` is that of a very soft suspension."""
+    unseen: Array | None = None
+    """(2, rigid, rigid): projectors on the rigid-body displacements, and velocities, that no sensor reads.
+    None while the structure hangs on its suspension; see `floating`."""
+
+    def floating(self, sensors: Sequence[int]) -> "ModalModel":
+        """Without the suspension, whose stretch would balance a false steady load. These outputs are read down to 0 Hz.
+
+        A rigid-body motion then exerts no force. Where a sensor reads it, it is the exact integral of the net load.
+        The rest fades slowly, so that no state and no variance grows without bound:
+
+            q' = v - fading unseen[0] q,    v' = participation f - damping v - fading unseen[1] v
+        """
+        if not self.rigid:
+            return self
+        unseen = []
+        for order in range(2):
+            seen = self.output_shapes[[at for at in sensors if KINDS[self.quantities[at]].order <= order]]
+            unseen.append(
+                np.eye(self.rigid) - np.linalg.pinv(own := seen[:, : self.rigid], _SAME_PATTERN) @ own
+            )
+        return replace(self, unseen=np.round(unseen, 12))
+
+    @property
+    def coasting(self) -> Array:
+        """(states, motions): the rigid-body displacements and velocities that sensors read. No load bounds them."""
+        states = np.zeros((2 * len(self.omega), 0))
+        for order, unseen in enumerate(() if self.unseen is None else self.unseen):
+            shares, motions = np.linalg.eigh(unseen)
+            own = np.zeros((len(states), int(np.sum(shares < 0.5))))
+            own[order : 2 * self.rigid : 2] = motions[:, shares < 0.5]
+            states = np.hstack([states, own])
+        return states
 
     @property
     def input_owners(self) -> tuple[int, ...]:
         """For each input, the force whose prior it has. The forces come first, in order. One whose place is
         unknown goes on with further inputs: independent patterns of load, which add up to a load anywhere."""
         return self.owners or tuple(range(self.participation.shape[1]))
+
+    def per_deformation(self, stiffness_factor: float) -> Array:
+        """(outputs, 1): the factor on what each output makes of a deformation, in a structure so much stiffer."""
+        return np.array([[stiffness_factor if KINDS[kind].is_load else 1.0] for kind in self.quantities])
 
     def lowest(self, count: int) -> "ModalModel":
         """The first `count` modes, with the others following the force statically."""
@@ -93,6 +137,11 @@ class ModalModel:
         a[0::2, 1::2] = np.diag(self.omega)
         a[1::2, 0::2] = -np.diag(self.omega)
         a[1::2, 1::2] = -self.damping
+        moved, moving = np.arange(0, 2 * self.rigid, 2), np.arange(1, 2 * self.rigid, 2)
+        if self.unseen is None:
+            a[moving, moving] -= 2 * _SUSPENSION_DAMPING * self.omega[: self.rigid]
+        else:
+            a[moving, moved] = 0.0
         b = np.zeros((2 * modes, self.participation.shape[1]))
         b[1::2] = self.participation
         c = np.zeros((len(self.quantities), 2 * modes))
@@ -104,6 +153,9 @@ class ModalModel:
                 c[output, 1::2] = shape
             else:
                 c[output, 0::2] = shape / self.omega
+        if self.unseen is not None:  # only now, since fading is no acceleration
+            for own, rate, unseen in zip((moved, moving), _FADING, self.unseen, strict=True):
+                a[np.ix_(own, own)] -= rate * self.omega[0] * (unseen + _LEAST_FADING * np.eye(self.rigid))
         return a, b, c, d + self.carried
 
 
@@ -190,9 +242,7 @@ def reduce(
         residual += ports.rows @ (static - shapes[:, loose:] / omega[loose:] ** 2 @ participation[loose:])
     residual[[not KINDS[kind].sees_steady_load for kind in ports.quantities]] = 0.0
     omega[:loose] = _SUSPENSION * omega[loose]
-    viscous = np.diag(
-        np.append(2 * _SUSPENSION_DAMPING * omega[:loose], modal_damping(omega[loose:], damping))
-    )
+    viscous = np.diag(np.pad(modal_damping(omega[loose:], damping), (loose, 0)))
     if assembly.damping is not None:
         dampers = shapes.T @ assembly.damping @ shapes
         scale = np.abs(dampers).max()

@@ -12,7 +12,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam, beam_place
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Place, Truss, spot_of
 from edgeforce.structures.assembly import unit_vector, whole_number
 from edgeforce.structures.building import assemble
@@ -36,7 +38,7 @@ def draw_rig(rig: Rig, path: Path) -> None:
     ]
     marks += [("sensor", sensor.name, sensor.kind, sensor.place) for sensor in rig.sensors]
     marks += [("virtual channel", virtual.name, virtual.kind, virtual.place) for virtual in rig.virtuals]
-    if isinstance(structure, Beam | Chain | Truss):
+    if isinstance(structure, Beam | Chain | Shaft | Truss):
         axes = _draw_flat(figure, structure, marks)
     else:
         mesh = assemble(structure, math.pi * rig.sample_rate) if structure.kind == "modes" else None
@@ -57,7 +59,7 @@ def draw_rig(rig: Rig, path: Path) -> None:
         figure.savefig(path, dpi=110)
 
 
-def _draw_flat(figure: Figure, structure: Beam | Chain | Truss, marks: list[Mark]) -> Any:
+def _draw_flat(figure: Figure, structure: Beam | Chain | Shaft | Truss, marks: list[Mark]) -> Any:
     axes = figure.subplots()
     if isinstance(structure, Beam):
         along = np.linspace(0, structure.length, 400)
@@ -77,6 +79,10 @@ def _draw_flat(figure: Figure, structure: Beam | Chain | Truss, marks: list[Mark
         axes.plot(*nodes[[structure.direction(place) // 2 for place in structure.fixed]].T, "k^", ms=11)
         axes.set(xlabel="x [m]", ylabel="y [m]", aspect="equal")
         axes.margins(0.15, 0.4)
+    elif isinstance(structure, Shaft):
+        discs = np.arange(len(structure.inertias)) + 1
+        axes.plot(discs, 0 * discs, "|-", color="0.7", ms=48, mew=8)
+        axes.set(xlabel="disc number", yticks=[])
     else:
         axes.plot([0, len(structure.springs)], [0, 0], color="0.7")
         axes.plot(
@@ -101,8 +107,10 @@ def _draw_flat(figure: Figure, structure: Beam | Chain | Truss, marks: list[Mark
     return axes
 
 
-def _flat_point(structure: Beam | Chain | Truss, quantity: str, place: Place) -> tuple[float, float]:
+def _flat_point(structure: Beam | Chain | Shaft | Truss, quantity: str, place: Place) -> tuple[float, float]:
     stretches = quantity in ("strain", "stress")
+    if isinstance(structure, Shaft):
+        return whole_number(spot_of(place).at) + 0.5 * KINDS[quantity].is_elastic, 0.0
     if isinstance(structure, Chain):
         return whole_number(place) - 0.5 * stretches, 0.0
     if isinstance(structure, Truss):

@@ -11,14 +11,16 @@ itself, and it reaches the places of the virtual channels, where there is no sen
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
 from edgeforce.structures.beam import BeamAssembly
@@ -53,6 +55,8 @@ class Change:
     rows: Array
     is_mass: bool = False
     sign: float = 1.0
+    sections: tuple[int, ...] = ()
+    """Of a shaft: those whose torque for a given twist changes with it."""
 
     def described(self, amount: float) -> str:
         """The text has the words for a positive and a negative amount, such as "[softer|stiffer]"."""
@@ -113,6 +117,11 @@ def effects_on(rig: Rig, modes: np.ndarray) -> Effects | None:
         mixing[own] = frequencies * change.is_mass
         shapes, participation = outputs @ mixing, mixing.T @ loads
         whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
+        own_torques = (
+            change.sign * outputs * [[KINDS[o.kind].is_load and o.at in change.sections] for o in rig.outputs]
+        )
+        shapes += own_torques[:, modes]
+        whole += own_torques * flexibility @ loads
         moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
         moved += outputs[:, modes] * flexibility[modes] @ participation
         residuals = (whole * (not change.is_mass) - moved) * is_static
@@ -143,6 +152,11 @@ def _parts(rig: Rig, assembly: Assembly) -> Iterator[Change]:
             yield _softer(assembly, _numbered("link", group), group)
         for group in _groups(len(structure.masses), _MOST_PARTS):
             yield _heavier(assembly, _numbered("mass", group), group)
+    elif isinstance(structure, Shaft):
+        for group in _groups(len(structure.stiffnesses), _MOST_PARTS):
+            yield replace(_softer(assembly, _numbered("section", group), group), sections=tuple(group))
+        for group in _groups(len(structure.inertias), _MOST_PARTS):
+            yield _heavier(assembly, _numbered("disc", group), group)
     elif isinstance(structure, Truss):
         for group in _groups(len(structure.members), _MOST_PARTS):
             yield _softer(assembly, _numbered("member", group), group)

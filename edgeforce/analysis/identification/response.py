@@ -15,6 +15,7 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
@@ -22,6 +23,7 @@ from edgeforce.structures.correction import Factors, factors_of
 from edgeforce.structures.measured import RESONANT, measured_modes
 
 _HIGHEST_MODE = 1.5  # times the sample rate; the rest follow the force statically
+_UNHUNG = 1e-7  # of its suspension's frequency: a rigid-body motion exerts no force, but may divide
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Linearised:
     """(bins, terms): the transfer changes by `sensed * this * motion` with the logarithm of a mode's frequency."""
     by_damping: Complex
     static: Complex
-    """(bins, outputs, inputs): the part that follows only the stiffness as a whole."""
+    """(bins, outputs, inputs): what falls as the whole structure's stiffness rises, other than by the poles."""
     frequency: float = 1.0
     """The factor on all frequencies."""
 
@@ -86,6 +88,7 @@ class _Physical(Response):
         dropped = modal.output_shapes[:, kept:] / modal.omega[kept:] ** 2 @ modal.participation[kept:]
         self._static, self._carried = modal.residual + dropped, modal.carried + np.zeros_like(dropped)
         self._order = np.array([DERIVATIVE_ORDER[quantity] for quantity in modal.quantities])
+        self._is_load = np.array([KINDS[quantity].is_load for quantity in modal.quantities])
         corners = [rig.highpass_of(sensor) for sensor in rig.sensors] + [0.0] * len(rig.virtuals)
         self._corners = 2 * np.pi * np.array(corners)
         self._is_coupled = bool(np.any(self._damping - np.diag(np.diag(self._damping))))
@@ -95,7 +98,9 @@ class _Physical(Response):
         s: Complex = (1j * omega[:, None]).astype(complex)
         passed = factors.gains[rows] * s / (s + self._corners[rows])
         reading = passed * np.hstack([s**0, s, s * s])[:, self._order[rows]]
+        reading *= factors.frequency ** (2 * self._is_load[rows])
         natural, root = self.omega * factors.frequencies, np.sqrt(factors.frequencies * factors.damping)
+        natural[~self.is_elastic] *= _UNHUNG
         damping = self._damping * np.outer(root, root)
         shapes, loading = (self._shapes * factors.shapes)[rows], self._loading.copy()
         loading[:, :forces] *= factors.participation
@@ -108,7 +113,9 @@ class _Physical(Response):
             receptance = 1 / (natural**2 + viscous + s**2)
             sensed, motion = shapes * receptance[:, None], receptance[:, :, None] * loading
         static = reading[:, :, None] * (residual / factors.frequency**2)
-        transfer = reading[:, :, None] * (shapes @ motion) + static + passed[:, :, None] * self._carried[rows]
+        through = reading[:, :, None] * (shapes @ motion) + static
+        transfer = through + passed[:, :, None] * self._carried[rows]
+        static = static - through * self._is_load[rows, None]
         parts = reading[:, :, None] * sensed, motion, -2 * natural**2 - viscous, -viscous, static
         return Linearised(transfer, reading, self._shapes[rows], self._loading, *parts, factors.frequency)
 

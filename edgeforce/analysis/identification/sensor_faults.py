@@ -15,6 +15,7 @@ from edgeforce.numerics.rounding import significant
 from edgeforce.rig.beam import Beam
 from edgeforce.rig.channels import Force, Sensor
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.units import units_of
 from edgeforce.structures.correction import Factors
@@ -170,7 +171,7 @@ def _other_places(rig: Rig, own: Sensor | Force) -> list[float | str]:
     candidates: list[float | str] = []
     if isinstance(structure, Beam):
         candidates += [significant(at, 4) for at in np.linspace(0, structure.length, _ALONG_A_BEAM + 1)[1:-1]]
-    elif isinstance(structure, Chain | Truss):
+    elif isinstance(structure, Chain | Shaft | Truss):
         candidates += range(1, _MOST_PLACES)
         candidates += [f"{node}{way}" for node in range(1, _MOST_PLACES // 2) for way in "xy"]
     for at in candidates:

@@ -31,6 +31,7 @@ from edgeforce.estimators.registry import is_tracked
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.numerics.simd import LANES
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import Factors, place_text
 
@@ -151,6 +152,8 @@ class ErrorModel:
             }
         tables: dict[str, dict[str, Any]] = {}
         for index, channel in enumerate(rig.estimated):
+            if index >= forces and _coasts(rig, channel.kind):
+                continue
             error = (errors.fixed + errors.doubted)[:, index]
             expected = likely.quiet[index] + np.sum((likely.fixed + likely.doubted)[:, index] * loads)
             caused = np.sum(error * loads, axis=0)
@@ -169,6 +172,11 @@ class ErrorModel:
                 "filters": filters,
             }
         return tables
+
+
+def _coasts(rig: Rig, kind: str) -> bool:
+    """Whether such a channel is mostly a free structure's own motion, whose error follows its value."""
+    return rig.structure.may_move_freely and KINDS[kind].order < 2 and not KINDS[kind].is_elastic
 
 
 def _filter_response(rig: Rig, problem: Problem, gains: Gains, shares: Array) -> Complex:

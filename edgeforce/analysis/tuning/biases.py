@@ -119,6 +119,7 @@ class Biases:
         is_clear = np.abs(means) > _SIGNIFICANT * errors * np.where(self._static, 1.0, 0.3)
         noise = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in self._rig.sensors])
         is_clear &= np.abs(means) > 0.2 * np.where(noise, noise, 0.01 * self._signal)
+        is_clear &= [not self._rig.sees_steady_speed(sensor) for sensor in self._rig.sensors]
         fitted = chosen & (is_heated | (is_clear & ~self._static))
         if np.any(gauges := chosen & self._static & is_heated):
             found, doubt = self._separated(means, errors, gauges, alike=True)

@@ -172,10 +172,12 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
 
 
 def _wandering_bias(rig: Rig, segments: Array) -> Array:
-    """Each accelerometer's own bias in each segment, which the fit would take for a huge slow force."""
+    """Each segment's steady speeds and accelerometer biases, which the fit would take for a huge slow force."""
     taper = np.blackman(len(segments))  # keeps the vibration out of the mean
     means = np.tensordot(taper / taper.sum(), segments, 1)
-    return means * [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
+    return means * [
+        KINDS[sensor.kind].zero_wanders or rig.sees_steady_speed(sensor) for sensor in rig.sensors
+    ]
 
 
 def _gauges_drift(rig: Rig, model: DiscreteModel, segments: Array) -> Array | float:

@@ -112,7 +112,7 @@ class AugmentedKalman(Estimator):
         )
         self._directions = load_directions(problem, schedule.steady_gains, len(rig.forces))
         start = rig.estimator.start
-        self._first = covariance_at_rest(problem) if start == "rest" else problem.start
+        self._first = covariance_at_rest(problem) if start == "rest" else problem.moving_start
         self._first_stage, self._undecided = schedule.opening, replace(schedule.opening)
         if start != "moving" and not problem.rule and not drifts(problem, schedule.steady_gains.covariance):
             self._first_stage = schedule.steady if start == "rest" else self._undecided
@@ -130,7 +130,7 @@ class AugmentedKalman(Estimator):
         problem = self._problem
         self._work[:] = self._joint[:] = 0.0
         self._joint[:, : self._states] = self._first
-        unseen = np.sum(problem.outputs @ problem.start * problem.outputs, axis=1)
+        unseen = np.sum(problem.outputs @ problem.moving_start * problem.outputs, axis=1)
         self._work[kernels.VARIANCE, : self._pending] = np.tile(unseen, self.delay + 1)
         self._work[kernels.MASK, : self._sensors] = 1.0
         self._enter(self._first_stage)
@@ -138,9 +138,9 @@ class AugmentedKalman(Estimator):
     def _restart(self, row: Array) -> None:
         """The structure may have been at rest once, but is not now."""
         super()._restart(row)
-        self._joint[:, : self._states] = self._problem.start
+        self._joint[:, : self._states] = self._problem.moving_start
         self._enter(
-            self._schedule.opening if self._first is self._problem.start else self._schedule.recursion
+            self._schedule.opening if self._first is self._problem.moving_start else self._schedule.recursion
         )
 
     def _is_still(self, sample: Array) -> bool:

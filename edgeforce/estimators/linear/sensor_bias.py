@@ -2,11 +2,13 @@
 
 No structure accelerates for ever, so a steady reading is the sensor's own. A filter that cannot say so explains
 it by a growing force: a bias no larger than the noise can treble the estimate.
+Nor do two parts of a structure move apart for ever, so a steady difference between two speeds is the sensors' own too.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from edgeforce.estimators.problem import Problem, with_further_states
 from edgeforce.numerics.arrays import Array
@@ -17,6 +19,7 @@ from edgeforce.rig.schema import Rig
 
 _FIRST_DOUBT = 0.1  # of the expected signal
 _FIRST_DRIFT = 10.0  # hours' worth, that may have come before the start
+_SPEED_MISMATCH = 0.01  # of a steady speed: two analogue sensors' factors differ by about this
 _STEADY_ERROR = 0.1  # noises
 _FOLLOWING_SAMPLES = 500  # how long a change of the bias takes to follow
 
@@ -38,18 +41,39 @@ def sensors_with_unknown_bias(rig: Rig) -> list[int]:
     ]
 
 
+def _differences_of_speed(rig: Rig, problem: Problem) -> tuple[Array, float]:
+    """`(sensors, patterns)`, in noises: the steady speeds that no rigid-body motion gives; and their size."""
+    speeds = np.flatnonzero([rig.sees_steady_speed(sensor) for sensor in rig.sensors])
+    if problem.coasting is None or not len(speeds) or rig.estimator.find_zeros is False:
+        return np.zeros((len(problem.observation), 0)), 1.0
+    rigid = problem.observation[speeds, : len(problem.coasting)] @ problem.coasting
+    patterns = np.eye(len(problem.observation))[:, speeds] @ scipy.linalg.null_space(rigid.T, 1e-6)
+    return patterns, max(1.0, _SPEED_MISMATCH * float(np.abs(rigid).max()))
+
+
 def with_bias_states(rig: Rig, problem: Problem) -> Problem:
-    """`problem` with a wandering state for each such accelerometer, and for each pattern of the gauges' drift that
-    no load could give. They follow the structure's own states."""
+    """`problem` with a wandering state for each such accelerometer and difference of speed, and for each pattern of
+    the gauges' drift that no load could give. They follow the structure's own states."""
     sensors, patterns = sensors_with_unknown_bias(rig), drift_of(rig, problem)[0]
-    count = len(sensors) + patterns.shape[1]
+    return _with_states(rig, problem, sensors, patterns)
+
+
+def with_speed_states(rig: Rig, problem: Problem) -> Problem:
+    """With only those for the differences of speed, which every method needs."""
+    return _with_states(rig, problem, [], np.zeros((len(problem.observation), 0)))
+
+
+def _with_states(rig: Rig, problem: Problem, sensors: list[int], patterns: Array) -> Problem:
+    differences, mismatch = _differences_of_speed(rig, problem)
+    biases = np.hstack([np.eye(len(differences))[:, sensors], differences])
+    count = biases.shape[1] + patterns.shape[1]
     if not count:
         return problem
     added, first = count + count % 2, problem.structure_states  # states come in pairs
     doubt = np.maximum(1.0, _FIRST_DOUBT * problem.expected_readings[sensors])
+    doubt = np.append(doubt, [mismatch] * differences.shape[1])
     seen = np.zeros((len(problem.observation), added))
-    seen[sensors, range(len(sensors))] = doubt
-    seen[:, len(sensors) : count] = _FIRST_DRIFT * patterns
+    seen[:, :count] = np.hstack([biases * doubt, _FIRST_DRIFT * patterns])
     steps = np.append(
         (doubt * _FOLLOWING_SAMPLES) ** -2.0,
         [1 / (_FIRST_DRIFT**2 * 3600 * rig.sample_rate)] * patterns.shape[1],

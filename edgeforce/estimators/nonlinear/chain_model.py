@@ -1,6 +1,7 @@
 """A long nonlinear chain in its own coordinates, where each mass feels only its neighbours."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -62,7 +63,9 @@ class ChainModel:
         )
         """(states, shocks): what is unforeseen in the next sample's forces, each of unit variance."""
         self.noise = to_own[:, :first] @ linear.noise[:first, :first] @ to_own[:, :first].T
-        self.start = self._plausible(to_own @ first_covariance(rig, linear) @ to_own.T)
+        self.start = self._plausible(
+            to_own @ first_covariance(rig, replace(linear, coasting=None)) @ to_own.T
+        )
         self._least_speed = float(np.sqrt(np.diag(self.start)[masses : 2 * masses].min()))
 
         ports = ports_of(rig, ChainAssembly(chain))
