@@ -29,6 +29,11 @@ def _picked(random, places, count):
     return [places[at] for at in random.permutation(len(places))[:count]]
 
 
+def _keys(at):
+    """On a frame, a place is several keys."""
+    return at if isinstance(at, dict) else {"at": at}
+
+
 def _tell_steady_loads(built, gauges, loaded):
     """Whether the gauges see each steady force and can tell them apart, as any engineer's layout would."""
     moved = np.linalg.solve(built.stiffness, np.transpose([built.row("displacement", at) for at in loaded]))
@@ -91,15 +96,16 @@ def draw(structure, seed, forces=1, load=None, mass=0.0, rows=ROWS, **damage):
         parts.append((imperfect.respond(bench, modes, pushes), pushes[:: imperfect.FINER], random))
     noise = NOISE * parts[0][0][:, :-1].std(axis=0)
     sensors = [
-        table | {"noise": size} for table, size in zip(rigs.sensors(*places), noise.tolist(), strict=True)
+        table | {"noise": size} | _keys(table["at"])
+        for table, size in zip(rigs.sensors(*places), noise.tolist(), strict=True)
     ]
     drawing = parse_rig(
         {
             "sample_rate": rate,
             "structure": built.table | {"damping": {"ratio": ratio}},
-            "force": [{"name": f"f{number}", "at": at} for number, at in enumerate(loaded, 1)],
+            "force": [{"name": f"f{number}"} | _keys(at) for number, at in enumerate(loaded, 1)],
             "sensor": sensors,
-            "virtual": [{"name": "spot", "kind": "strain", "at": spot, "unit": "microstrain"}],
+            "virtual": [{"name": "spot", "kind": "strain", "unit": "microstrain"} | _keys(spot)],
             "estimator": {"delay": LOOK_AHEAD / rate},
         }
     )

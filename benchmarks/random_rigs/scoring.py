@@ -47,7 +47,9 @@ def tuned(case):
 
 def calibrated(case):
     record, rig = case.fitted, case.fitted.drawing
-    cells = [{"name": force.name, "at": force.at, "measured": f"{force.name} cell"} for force in rig.forces]
+    cells = [
+        force.model_dump(exclude_unset=True) | {"measured": f"{force.name} cell"} for force in rig.forces
+    ]
     names = [*(sensor.name for sensor in rig.sensors), *(cell["measured"] for cell in cells)]
     columns = dict(zip(names, np.hstack([record.readings, record.forces]).T, strict=True))
     columns["time"] = np.arange(len(record.forces)) / rig.sample_rate

@@ -1,41 +1,14 @@
 """Nominal models, and real structures that differ from them as real ones do."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
-import scipy.linalg
+
+from benchmarks.random_rigs.built import Built
+from benchmarks.random_rigs.frames import frame
 
 _ELEMENTS = 120
-_MODES = 60
 _SUPPORTS = (["clamped", "free"], ["pinned", "pinned"], ["clamped", "clamped"], ["clamped", "pinned"])
 _BENDING = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
 _INERTIA = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) / 420
-
-
-@dataclass
-class Built:
-    """A real structure, and the `[structure]` table of its nominal model."""
-
-    table: dict
-    mass: np.ndarray
-    stiffness: np.ndarray
-    row: Callable
-    """From a kind and a place to the weights on the coordinates that give that response."""
-    moving: list
-    """Places for forces and accelerometers."""
-    straining: list
-    """Places for gauges."""
-
-    def add_mass(self, at, kilograms):
-        row = self.row("displacement", at)
-        self.mass = self.mass + kilograms * np.outer(row, row)
-
-    def modes(self):
-        """Angular frequencies, and mass-normalised shapes."""
-        flexibility, shapes = scipy.linalg.eigh(self.mass, self.stiffness)
-        omega = flexibility[::-1][: 4 * _MODES] ** -0.5
-        return omega, shapes[:, ::-1][:, : 4 * _MODES] * omega
 
 
 def _overall(random):
@@ -202,4 +175,4 @@ def mesh(random):
     )
 
 
-STRUCTURES = {"beam": beam, "chain": chain, "truss": truss, "mesh": mesh}
+STRUCTURES = {"beam": beam, "chain": chain, "truss": truss, "mesh": mesh, "frame": frame}

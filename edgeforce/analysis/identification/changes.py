@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam
@@ -25,8 +26,10 @@ from edgeforce.rig.structures import Chain, Truss
 from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.building import assemble
+from edgeforce.structures.frame import FrameAssembly
 from edgeforce.structures.modal import natural_modes
 from edgeforce.structures.ports import ports_of
+from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly
 
 # Prior standard deviations. Their tails are heavy, so that one part may be much further off.
 _PART_STIFFNESS = 0.02  # a rolled section's depth is within about 1 %, and its stiffness goes with the cube
@@ -140,13 +143,13 @@ def _shares(change: Array, value: Array) -> Array:
 def _parts(rig: Rig, assembly: Assembly) -> Iterator[Change]:
     structure = rig.structure
     if isinstance(structure, Beam) and isinstance(assembly, BeamAssembly):
-        nodes = assembly.nodes
-        count = min(_STRETCHES * (1 + len(structure.support) // 2), _MOST_PARTS)
-        for group in _groups(len(nodes) - 1, count):
-            name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
-            yield _softer(assembly, name, group)
-            yield _heavier(assembly, name, group)
+        yield from _stretches(structure, assembly)
         yield from _supports(structure, assembly)
+    elif isinstance(structure, Beam) and isinstance(assembly, TwoPlaneAssembly):
+        yield from _in_two_planes(structure, assembly)
+    elif isinstance(assembly, FrameAssembly):
+        yield from _members(assembly)
+        yield from _joints(assembly)
     elif isinstance(structure, Chain):
         for group in _groups(len(structure.springs), _MOST_PARTS):
             yield _softer(assembly, _numbered("link", group), group)
@@ -186,6 +189,14 @@ def _heavier(assembly: Assembly, name: str, group: list[int]) -> Change:
     return Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
 
 
+def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
+    nodes = assembly.nodes
+    for group in _groups(len(nodes) - 1, min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)):
+        name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
+        yield _softer(assembly, name, group)
+        yield _heavier(assembly, name, group)
+
+
 def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
     span = beam.length / (1 + len(beam.support))
     for at, kind in beam.held:
@@ -208,6 +219,71 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
         rows = np.vstack([rows, point.inertia**0.5 * assembly.motion(f"{point.at:.9f}r")])
         text = f"the mass at {point.at:g} m is about # % [heavier|lighter]"
         yield Change(text, 100.0, _ATTACHED / 3, rows, is_mass=True)
+
+
+def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[Change]:
+    """A stretch or a mass changes both planes alike. Each plane has its own supports, and its own overall stiffness."""
+    pairs = zip((beam, beam.sideways()), assembly.planes, strict=True)
+    upright, sideways = ([*_stretches(*pair), *_supports(*pair)] for pair in pairs)
+    shared, size = len(list(_stretches(beam, assembly.planes[0]))), len(assembly.planes[0].mass)
+
+    def in_plane(change: Change, index: int) -> Change:
+        rows = np.pad(change.rows, ((0, 0), (index * size, size - index * size)))
+        return replace(
+            change, text=f"in the plane at {PLANE_ANGLES[index]:g} degrees, {change.text}", rows=rows
+        )
+
+    for number, (one, other) in enumerate(zip(upright, sideways, strict=True)):
+        if number < shared or one.is_mass:
+            yield replace(one, rows=scipy.linalg.block_diag(one.rows, other.rows))
+        else:
+            yield from (in_plane(one, 0), in_plane(other, 1))
+    for index, plane in enumerate(assembly.planes):
+        whole = _softer(plane, "the whole beam", list(range(1, len(assembly.nodes))))
+        yield in_plane(whole, index)
+
+
+def _members(assembly: FrameAssembly) -> Iterator[Change]:
+    """A section's height and width are off independently, and so are its two planes of bending."""
+    frame, mesh = assembly.frame, assembly.mesh
+    for group in _groups(len(frame.members), _MOST_PARTS):
+        name, elements = _numbered("member", group), np.flatnonzero(np.isin(mesh.members + 1, group))
+        for own, how, share in (
+            (slice(None), "", 1.0),
+            (slice(0, 2), " across its height", 0.5),
+            (slice(2, 4), " across its width", 0.5),
+        ):
+            rows = assembly.in_modes(elements, mesh.stiffness_rows[elements, own])
+            text = f"{name} is about # % [softer|stiffer]{how}"
+            yield Change(text, 100.0, share * _PART_STIFFNESS, rows, sign=-1.0)
+        rows = assembly.in_modes(elements, mesh.mass_rows[elements])
+        yield Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
+    for number, spring in enumerate(mesh.springs[:_MOST_PARTS], 1):
+        yield Change(
+            f"spring {number} is about # % [stiffer|softer]", 100.0, _ATTACHED, assembly.in_modes(*spring)
+        )
+    for number, point in enumerate(mesh.masses[:_MOST_PARTS], 1):
+        text = f"mass {number} is about # % [heavier|lighter]"
+        yield Change(text, 100.0, _ATTACHED / 3, assembly.in_modes(*point), is_mass=True)
+
+
+def _joints(assembly: FrameAssembly) -> Iterator[Change]:
+    """A joint or a clamp that gives is a flexibility in series, as soft elements next to it would be."""
+    frame, mesh = assembly.frame, assembly.mesh
+    for group in _groups(len(frame.nodes), _MOST_PARTS):
+        name, elements = _numbered("node", group), np.flatnonzero(np.isin(mesh.ends + 1, group).any(axis=1))
+        members = mesh.members[elements]
+        spans = frame.geometry.member_lengths[members]
+        stiffness = float(np.mean(mesh.rigidities[members, :2].mean(axis=1) / spans))
+        if len(set(members.tolist())) > 1 or set(group) & set(frame.clamped):
+            softened = (spans / mesh.lengths[elements])[:, None, None] ** 0.5
+            rows = assembly.in_modes(elements, softened * mesh.stiffness_rows[elements][:, [0, 1, 2, 3, 5]])
+            text = f"the joint at {name} [gives|is stiffer than its members], by about # rad for each N m"
+            yield Change(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0)
+        if pinned := sorted(set(group) & set(frame.pinned)):
+            turns = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
+            text = f"the pin at {name} resists turning [|less than none, ]by about # N m/rad"
+            yield Change(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
 
 
 def _attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[Change]:

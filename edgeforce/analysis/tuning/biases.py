@@ -17,6 +17,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.channels import REFERENCE_CELSIUS
 from edgeforce.rig.schema import Rig
+from edgeforce.structures.rings import rings_of
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +56,10 @@ class Biases:
 
     @property
     def _left(self) -> Array:
-        return self._means - self._offsets - self._per_kelvin * self._heat
+        """Without each ring's common strain, which the estimator follows by itself."""
+        left = self._means - self._offsets - self._per_kelvin * self._heat
+        rings, weights = rings_of(self._rig, self._known)
+        return left - left @ weights.T @ rings.T
 
     def fit(self) -> list[dict[str, Any]]:
         """For each sensor, the `offset` and `per_kelvin` that it leaves out and needs."""

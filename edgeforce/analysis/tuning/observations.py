@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.response import Response
 from edgeforce.analysis.tuning import excerpt
@@ -12,9 +13,11 @@ from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.rig.schema import Rig
+from edgeforce.structures.rings import rings_of
 
 _MOST_SAMPLES, _MOST_VALUES = 1 << 19, 1 << 22
 _RINGS = 30.0  # time constants of the slowest mode in a window
+_HEAT_SECONDS = 10.0  # a wall's temperature changes more slowly than this
 
 
 def observe(response: Response, blocks: Iterable[Array]) -> tuple[Array, SlowMeans]:
@@ -41,7 +44,19 @@ def cleaned_responses(rig: Rig, samples: Array) -> Array:
             heat.reset()
             readings[first:end] = heat.applied(np.ascontiguousarray(samples[first:end]))
     readings = (readings - [s.offset for s in rig.sensors]) * [s.recorded_to_si for s in rig.sensors]
-    return excerpt.with_short_gaps_filled(excerpt.without_glitches(readings))
+    return _without_ring_heat(rig, excerpt.with_short_gaps_filled(excerpt.without_glitches(readings)))
+
+
+def _without_ring_heat(rig: Rig, responses: Array) -> Array:
+    """Only the slow part of each ring's common strain goes. The fast part shows a gauge that is at fault."""
+    usable = np.isfinite(responses).mean(axis=0) > 0.5
+    rings, weights = rings_of(rig, usable)
+    for gauges, own in zip(rings.T > 0, weights, strict=True):
+        common = responses[:, gauges] @ own[gauges]
+        for first, end in true_runs(np.isfinite(common)):
+            slow = uniform_filter1d(common[first:end], max(round(_HEAT_SECONDS * rig.sample_rate), 1))
+            responses[first:end, gauges] -= slow[:, None]
+    return responses
 
 
 def as_recorded(rig: Rig, responses: Array) -> Array:

@@ -16,12 +16,15 @@ from edgeforce.rig.channels import Sensor
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
+from edgeforce.structures.rings import rings_of
 
 _FIRST_DOUBT = 0.1  # of the expected signal
 _FIRST_DRIFT = 10.0  # hours' worth, that may have come before the start
 _SPEED_MISMATCH = 0.01  # of a steady speed: two analogue sensors' factors differ by about this
 _STEADY_ERROR = 0.1  # noises
 _FOLLOWING_SAMPLES = 500  # how long a change of the bias takes to follow
+_RING_AT_FIRST = 500e-6  # a ring's common strain: a dead weight, or 40 K on steel
+_RING_IN_A_MINUTE = 12e-6  # its change: 1 K, as when the sun comes out
 
 
 def sensors_with_unknown_bias(rig: Rig) -> list[int]:
@@ -51,32 +54,41 @@ def _differences_of_speed(rig: Rig, problem: Problem) -> tuple[Array, float]:
     return patterns, max(1.0, _SPEED_MISMATCH * float(np.abs(rigid).max()))
 
 
+def _common_strains(rig: Rig, problem: Problem) -> Array:
+    """`(sensors, rings)`, in noises: a unit strain of each whole ring."""
+    rings, count = rings_of(rig)[0], len(rig.sensors)
+    per_unit = problem.sensor_factors[:count] / [sensor.recorded_to_si for sensor in rig.sensors]
+    return np.pad(rings * per_unit[:, None], ((0, len(problem.observation) - count), (0, 0)))
+
+
 def with_bias_states(rig: Rig, problem: Problem) -> Problem:
-    """`problem` with a wandering state for each such accelerometer and difference of speed, and for each pattern of
-    the gauges' drift that no load could give. They follow the structure's own states."""
+    """`problem` with a wandering state for each such accelerometer, difference of speed and ring's common strain, and
+    for each pattern of the gauges' drift that no load could give. They follow the structure's own states."""
     sensors, patterns = sensors_with_unknown_bias(rig), drift_of(rig, problem)[0]
     return _with_states(rig, problem, sensors, patterns)
 
 
 def with_speed_states(rig: Rig, problem: Problem) -> Problem:
-    """With only those for the differences of speed, which every method needs."""
+    """With only those for the differences of speed and the rings, which every method needs."""
     return _with_states(rig, problem, [], np.zeros((len(problem.observation), 0)))
 
 
 def _with_states(rig: Rig, problem: Problem, sensors: list[int], patterns: Array) -> Problem:
     differences, mismatch = _differences_of_speed(rig, problem)
     biases = np.hstack([np.eye(len(differences))[:, sensors], differences])
-    count = biases.shape[1] + patterns.shape[1]
+    rings = _common_strains(rig, problem)
+    count = biases.shape[1] + patterns.shape[1] + rings.shape[1]
     if not count:
         return problem
     added, first = count + count % 2, problem.structure_states  # states come in pairs
     doubt = np.maximum(1.0, _FIRST_DOUBT * problem.expected_readings[sensors])
     doubt = np.append(doubt, [mismatch] * differences.shape[1])
     seen = np.zeros((len(problem.observation), added))
-    seen[:, :count] = np.hstack([biases * doubt, _FIRST_DRIFT * patterns])
+    seen[:, :count] = np.hstack([biases * doubt, _FIRST_DRIFT * patterns, _RING_AT_FIRST * rings])
     steps = np.append(
         (doubt * _FOLLOWING_SAMPLES) ** -2.0,
-        [1 / (_FIRST_DRIFT**2 * 3600 * rig.sample_rate)] * patterns.shape[1],
+        [1 / (_FIRST_DRIFT**2 * 3600 * rig.sample_rate)] * patterns.shape[1]
+        + [(_RING_IN_A_MINUTE / _RING_AT_FIRST) ** 2 / (60 * rig.sample_rate)] * rings.shape[1],
     )
     problem, own = with_further_states(problem, added), range(first, first + count)
     problem.transition[own, own] = problem.start[own, own] = 1.0
