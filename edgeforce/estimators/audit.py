@@ -211,7 +211,8 @@ class Audit:
             self.isolations.append(Isolation(self.samples, sensor, sensor in isolated))
         self.isolated = isolated
         self._guard[guard.GAIN_DOUBT] = self._pattern.uncertainty if self._pattern else 0.0
-        flags = self._rig_flags | Status.ISOLATED * bool(isolated) | Status.MISFIT * int(doubt > _WORST_DOUBT)
+        is_misfit = doubt > _WORST_DOUBT or (self._pattern and self._pattern.disagrees)
+        flags = self._rig_flags | Status.ISOLATED * bool(isolated) | Status.MISFIT * bool(is_misfit)
         self._guard[guard.LASTING_FLAGS], self._guard[guard.SEEN_DOUBT] = flags, doubt
 
     def _frequency_error(

@@ -15,6 +15,7 @@ from edgeforce.estimators.result import Layout, Result
 from edgeforce.estimators.scale_priors import scale_uncertainty
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
+from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 _ORDINARY_JUMP = 100.0  # times the gate's NIS: a load ten times that which reaches the gate
@@ -44,6 +45,9 @@ class Estimator(ABC):
         self._new_guard = guard.new_guard(rig, self._layout, delay)
         self._guard = self._new_guard.copy()
         self._is_ambient = all(force.is_ambient for force in rig.forces)
+        self._motion_sensors = [
+            at for at, sensor in enumerate(rig.sensors) if not KINDS[sensor.kind].sees_steady_load
+        ]
         self._scale_uncertainties = [scale_uncertainty(rig, virtual) for virtual in rig.virtuals]
         self._trial: Trial | None = None
         self._inputs = Inputs(rig.sensors)
@@ -230,8 +234,11 @@ class Estimator(ABC):
         self._take(repaired, row, Status.OUTLIER | (0 if present == sample.size else Status.MISSING))
         is_no_force = innovation.is_no_force(threshold, culprits)
         self._trial = Trial(as_real, self._save(), culprits, threshold, present, is_no_force, innovation.nis)
+        if self._is_ambient and len(culprits) == present:
+            # No sensor is left to bear witness, as after lightning. But traffic or wind cannot bend a mass at once.
+            self._trial.is_spike = innovation.without(self._motion_sensors) > _ORDINARY_JUMP * threshold
         # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
-        if self.delay == 0 and could_be_force:
+        if self.delay == 0 and could_be_force and not self._trial.is_spike:
             row[:] = real_row
 
     def _continue_trial(self, trial: Trial, sample: Array, row: Array) -> None:

@@ -128,6 +128,8 @@ class GaugePattern:
         """The gauges to leave out, by their places among the rig's sensors."""
         self.uncertainty = 0.0
         """Of the results, as a share, while the pattern seems to have changed and no one gauge is blamed."""
+        self.disagrees = False
+        """Whether it is certain that the pattern has changed, and still no one gauge is blamed."""
         self.room = len(self._window) * self._stride
         """Samples that may be taken before the next decision."""
         self._patterns = [_Pattern(band, self._noise) for band in (_QUASI_STATIC, _RESONANT)]
@@ -135,8 +137,8 @@ class GaugePattern:
         self._evidence = np.zeros((2, len(self._gauges)))
 
     def can_spare(self, sensors: list[int], isolated: list[int]) -> bool:
-        """Whether most of the gauges remain without these."""
-        return 2 * len(set(self._gauges) - {*sensors, *isolated}) > len(self._gauges)
+        """Whether at least half of the gauges remain without these."""
+        return 2 * len(set(self._gauges) - {*sensors, *isolated}) >= len(self._gauges)
 
     def take(self, samples: Array) -> None:
         """At most `room` samples of all the sensors, as recorded."""
@@ -181,6 +183,7 @@ class GaugePattern:
         self.uncertainty = 0.0
         if self._evidence[:, ~is_out].max() > _SUSPICION:
             self._blame(is_decided, is_out)
+        self.disagrees = bool(self.uncertainty and (self.disagrees or is_decided[~is_out].any()))
 
     def _blame(self, is_decided: np.ndarray, is_out: np.ndarray) -> None:
         """Name the gauge without which the others agree. Until there is one, the band owns the change."""

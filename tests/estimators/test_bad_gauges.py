@@ -51,6 +51,15 @@ def test_a_spike_under_traffic_is_set_aside_in_all_its_rows_and_no_others(gauge,
     assert np.abs(result.virtuals[:, 0] - stress).max() < 0.15 * stress.max()
 
 
+@pytest.mark.parametrize(("size", "length", "delay"), [(2000.0, 3, 0.1), (-300.0, 12, 0.1), (2000.0, 3, 0.0)])
+def test_a_burst_on_every_sensor_at_once_is_set_aside_under_traffic(size, length, delay):
+    readings, stress = (part[:4000].copy() for part in traffic())
+    readings[2500 : 2500 + length] += size * np.array([1, 1, 1, 1, 0.01, 0.01])
+    result = estimated(readings, delay)
+    assert np.flatnonzero(result.status).tolist() == list(range(2500, 2500 + length))
+    assert np.abs(result.virtuals[:, 0] - stress).max() < 0.15 * stress.max()
+
+
 @pytest.mark.parametrize(
     ("method", "delay"), [("akf", 0.05), ("akf", 0), ("gdf", 0), ("bayes", 0), ("srckf", 0)]
 )
@@ -97,10 +106,22 @@ def test_a_gauge_that_changes_under_traffic_is_named_within_50_vehicles_and_take
     assert np.mean(np.abs(weld - stress) < 2 * std) > 0.9 and np.median((std / stress)[stress > 10]) < 0.1
 
 
-def test_of_two_gauges_neither_can_be_blamed_so_the_band_owns_the_change():
+def with_two_gauges():
     kept = [1, 2, 4, 5]
     rig = rigs.changed(BRIDGE, sensor=[rig_document(BRIDGE)["sensor"][at] for at in kept])
-    readings, stress = traffic()[0][:, kept], traffic()[1]
+    return rig, traffic()[0][:, kept], traffic()[1]
+
+
+def test_of_two_gauges_one_that_steps_is_left_out():
+    rig, readings, stress = with_two_gauges()
+    readings[2000:, 1] += 500.0
+    result = rigs.estimate(rig, readings[:12_000])
+    assert np.all(result.status[2000:] & (Status.OUTLIER | Status.ISOLATED))
+    assert result.virtuals[:, 0].max() == pytest.approx(stress[:12_000].max(), rel=0.15)
+
+
+def test_of_two_gauges_neither_can_be_blamed_so_the_band_owns_the_change_and_rows_are_flagged():
+    rig, readings, stress = with_two_gauges()
     readings[FALL:, 1] *= 0.6
     pair = edgeforce.make_estimator(rig)
     result = rigs.estimate(rig, readings, pair)
@@ -110,6 +131,8 @@ def test_of_two_gauges_neither_can_be_blamed_so_the_band_owns_the_change():
     assert np.mean(np.abs(error[late]) < 2 * std[late]) > 0.9 and np.median(std[late]) < 1.5 * np.median(
         -error[late]
     )
+    assert not result.status[: FALL - RATE].any()
+    assert np.all(result.status[FALL + 50 * SAMPLES_A_VEHICLE :] & Status.MISFIT)
 
 
 def test_changing_traffic_names_no_gauge():
