@@ -16,7 +16,7 @@ from edgeforce.rig.kinds import KINDS
 
 NO_ESTIMATE = Status.BLIND | Status.SETTLING | Status.RESTARTED | Status.SKIPPED
 """Rows whose estimates are a guess. Under the other flags an estimate counts, though in doubt."""
-_DISAGREEMENT = Status.MISFIT | Status.ISOLATED
+DISAGREEMENT = Status.MISFIT | Status.ISOLATED
 _STATIC_KINDS = [name for name, kind in KINDS.items() if kind.sees_steady_load]
 _GAIN_ERROR = 0.015  # one standard deviation of a sensor's factor: its tolerance, its alignment and its bond
 _PLACE_KEYS = ("kind", "at", "face", "direction", "angle", "between", "places", "candidates")
@@ -55,7 +55,7 @@ class Monitored:
     @property
     def flagged_under(self) -> int:
         """The flags that put its value in doubt. A sensor is not in doubt because another is missing."""
-        return int({"sensor": _DISAGREEMENT, "input": 0}.get(self.role, ~Status(0)))
+        return int({"sensor": DISAGREEMENT, "input": 0}.get(self.role, ~Status(0)))
 
     def is_blind(self, status: int, is_out: NDArray[np.bool_]) -> bool:
         """In one row, given which sensors do not work."""

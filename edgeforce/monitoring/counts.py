@@ -14,8 +14,8 @@ CYCLE_SUMS = (
     "upper_damage",
 )
 """`banded_damage` is from the cycles whose error is known; `lower_damage` and `upper_damage` are its interval."""
-TIMES = ("seconds", "blind_seconds", "clipped_seconds")
-"""In which the channel was seen; was not; and rested on a sensor that was clipped."""
+TIMES = ("seconds", "blind_seconds", "clipped_seconds", "disputed_seconds")
+"""In which the channel was seen; was not; rested on a sensor that was clipped; and was seen while sensors disagreed."""
 TOTALS = (*CYCLE_SUMS, *TIMES)
 """Each adds up over intervals and runs. One that a stored count lacks is 0."""
 _IDENTITY = ("channel", "unit", "curve", "factor", "gate", "slope", "reference_range", "reference_cycles")
@@ -72,12 +72,18 @@ def _interval(damage: float, total: Mapping[str, float]) -> tuple[float | None, 
     return min(max(scale * total["lower_damage"], 0.0), damage), max(scale * total["upper_damage"], damage)
 
 
-def fatigue_figures(definition: Definition, total: Mapping[str, Any]) -> dict[str, Any]:
-    """What an engineer reads from the totals. Ranges are in the channel's unit."""
+def fatigue_figures(
+    definition: Definition, total: Mapping[str, Any], elsewhere: float = 0.0
+) -> dict[str, Any]:
+    """What an engineer reads from the totals. Ranges are in the channel's unit.
+
+    `elsewhere` is the count's damage outside the period of `total`, which has used up life as well.
+    """
     total = added_totals(total)
     damage, seconds, used = max(total["damage"], 0.0), total["seconds"], definition.get("used", 0.0)
     life = seconds / damage / YEAR if damage > _NO_DAMAGE else None
     low, high = _interval(damage, total)
+    left = 1 - used - elsewhere - damage
 
     def equivalent(cycles: float) -> float | None:
         mean = max(total["power_sum"], 0.0) / cycles if cycles else None
@@ -96,11 +102,8 @@ def fatigue_figures(definition: Definition, total: Mapping[str, Any]) -> dict[st
         "damage_high": high,
         "flagged_share": min(max(total["flagged_damage"] / damage, 0.0), 1.0) if damage > _NO_DAMAGE else 0.0,
         "used": used,
-        "remaining_years": 0.0
-        if used + damage >= 1
-        else None
-        if life is None
-        else (1 - used - damage) * life,
+        "remaining_years": 0.0 if left <= 0 else None if life is None else left * life,
         "blind_seconds": total["blind_seconds"],
         "clipped_seconds": total["clipped_seconds"],
+        "disputed_seconds": total["disputed_seconds"],
     }

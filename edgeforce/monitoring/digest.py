@@ -36,6 +36,8 @@ class _Count:
     """As its latest record has it."""
     tally: CycleTally = field(default_factory=CycleTally)
     total: dict[str, float] = field(default_factory=added_totals)
+    elsewhere: float = 0.0
+    """Its damage outside the period."""
 
 
 class Digest:
@@ -107,6 +109,12 @@ class Digest:
         count = self._fatigue[-1 if index is None else index]
         count.total = added_totals(count.total, total)
 
+    def note_whole_damage(self, definition: Mapping[str, Any], damage: float) -> None:
+        """A count has this much in all, of which the records here are a part."""
+        (index,) = carried_on([definition], [count.definition for count in self._fatigue])
+        if index is not None:
+            self._fatigue[index].elsewhere = max(0.0, damage - self._fatigue[index].total["damage"])
+
     def _add_interval(self, body: Mapping[str, Any]) -> None:
         damage = self._add_counts(body)
         if self.intervals and (outage := body["first"] - self.intervals[-1]["end"]) > 0.5:
@@ -161,7 +169,8 @@ class Digest:
                 "mean_width": tally.widths[1],
                 "cells": cells[cells[:, 2] > 0].tolist(),
             }
-            tables.append(fatigue_figures(count.definition, count.total) | {"histogram": histogram})
+            figures = fatigue_figures(count.definition, count.total, count.elsewhere)
+            tables.append(figures | {"histogram": histogram})
         return tables
 
     def report(self) -> dict[str, Any]:

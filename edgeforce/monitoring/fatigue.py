@@ -8,7 +8,7 @@ import numpy as np
 
 from edgeforce.analysis.inspection.sensor_watch import CLIPPED, States
 from edgeforce.errors import InputError
-from edgeforce.monitoring.channels import Monitored, column_of
+from edgeforce.monitoring.channels import DISAGREEMENT, Monitored, column_of
 from edgeforce.monitoring.counts import DEFINITION, TIMES, added_totals
 from edgeforce.monitoring.rainflow import CycleTally, Rainflow
 from edgeforce.numerics.arrays import Array
@@ -50,9 +50,11 @@ class Fatigue:
         """`values` is `(samples,)`, NaN where the channel has none. `states` are the sensors' in those `rows`."""
         channel = self._channel
         is_clipped = (states[:, channel.witnesses] & CLIPPED).any(axis=1)
-        is_flagged = is_clipped | (rows[:, -1].astype(int) & channel.flagged_under > 0)
+        flags = rows[:, -1].astype(int) & channel.flagged_under
+        is_flagged = is_clipped | (flags > 0)
         is_seen = ~np.isnan(values) & ~(is_clipped & channel.is_measured)
-        self._samples += np.count_nonzero(is_seen), np.count_nonzero(~is_seen), np.count_nonzero(is_clipped)
+        is_disputed = is_seen & (flags & int(DISAGREEMENT) > 0)
+        self._samples += [np.count_nonzero(each) for each in (is_seen, ~is_seen, is_clipped, is_disputed)]
         self._rainflow.push(values, self._closed, channel.std_of(values, rows), is_flagged.astype(float))
 
     def entry(self) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from edgeforce.numerics.rounding import significant
 _MUCH_BLIND = 0.02  # of the time; about as large a share of the damage is missing
 _LEAST_BLIND_SECONDS = 1.0  # every start has a moment in which the method settles
 _MUCH_FLAGGED = 0.05  # of the damage; less than that is well inside any interval
+_MUCH_DISPUTED = 0.1  # of the time; if all its damage were missing, a gauge's interval would just hold that
+_LEAST_DISPUTED_SECONDS = 10.0  # about one passage
 _SHORT_RECORD = 7 * 86400  # traffic and work repeat by the week, so less than one is no fair sample
 _LONGEST_LIFE = 1e4  # years
 
@@ -31,7 +33,7 @@ def life_text(count: Mapping[str, Any]) -> str:
     """The life that is left, to two digits; from a short record to one."""
     years, is_short = count["remaining_years"], count["seconds"] < _SHORT_RECORD
     record = f"{'only ' * is_short}{duration_text(count['seconds'])} of record"
-    if count["used"] + count["damage"] >= 1:
+    if years == 0:
         return "no life left"
     if years is None:
         return f"no damage in {record}"
@@ -68,6 +70,12 @@ def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"{100 * count['flagged_share']:.0f} % of the damage comes from flagged samples, "
             "so the true damage may be outside its interval"
+        )
+    elif (disputed := count["disputed_seconds"]) > max(_MUCH_DISPUTED * whole, _LEAST_DISPUTED_SECONDS):
+        # A gauge that has come loose shows no cycles, so its share of the damage cannot tell of it.
+        yield (
+            f"the sensors disagreed for {duration_text(disputed)}, which is {100 * disputed / whole:.0f} % of the "
+            "time, and little damage was counted then. If one reads too little, the life is too long"
         )
 
 

@@ -34,7 +34,7 @@ class SummaryOutput(OptionalOutput):
         self._folder, self._monitor, self._clock = folder, pipeline.monitor, pipeline.clock
         self._keeper = Keeper(
             folder.directory,
-            pipeline.rig.log.summary_megabytes * 1e6,
+            pipeline.rig.log.summary_bytes,
             self._monitor,
             pipeline.stream.header.rig_text,
             has_history=self._monitor.keeps_statistics and folder.has_counted_fatigue(),

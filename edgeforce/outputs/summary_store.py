@@ -16,6 +16,7 @@ from edgeforce.monitoring.digest import size_of
 from edgeforce.recordings.stored.summary_file import (
     CHECKSUMS_SCHEMA,
     SCHEMA,
+    SUMMARY_FORMAT,
     Kind,
     Record,
     State,
@@ -108,6 +109,8 @@ class SummaryStore:
         try:
             if not format_of(database, path):
                 database.executescript(SCHEMA)
+            if database.execute("PRAGMA user_version").fetchone()[0] != SUMMARY_FORMAT:
+                database.execute(f"PRAGMA user_version = {SUMMARY_FORMAT}")
             pages = _JOURNAL_BYTES // database.execute("PRAGMA page_size").fetchone()[0]
             database.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = {pages};"

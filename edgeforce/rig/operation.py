@@ -18,9 +18,16 @@ class LogSettings(Section):
     summary_megabytes: Annotated[float, Field(ge=0.2, le=1e9)] = 1000.0
     """Cap on the summary, apart from the logs'."""
 
+    @property
+    def summary_bytes(self) -> float:
+        """Where the summary is all that is written, `max_megabytes` caps it too."""
+        if self.keep == "summary" and self.max_megabytes:
+            return 1e6 * min(self.summary_megabytes, self.max_megabytes)
+        return 1e6 * self.summary_megabytes
+
     @model_validator(mode="after")
     def _files_are_kept(self) -> Self:
-        for key in ("rotate_seconds", "rotate_megabytes", "max_megabytes") if self.keep == "summary" else ():
+        for key in ("rotate_seconds", "rotate_megabytes") if self.keep == "summary" else ():
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(
                     f'{key} has no effect with keep = "summary", whose cap is summary_megabytes; remove it'

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from edgeforce.errors import InputError
 from edgeforce.monitoring.counts import carried_on, definition_of, fatigue_figures
 from edgeforce.monitoring.digest import Digest
@@ -85,6 +87,9 @@ def _of_logs_alone(path: Path, request: Request, totals: Totals | None, cautions
             if index is not None and count["total"]["seconds"] > recorded[index]["total"]["seconds"]
         ]
         cautions += _take_stored_totals(recount.digest, recorded, further)
+    elif not request.excluded:
+        for count in totals.counts:
+            recount.digest.note_whole_damage(count["definition"], count["total"]["damage"])
     return recount.findings([*cautions, *totals.ledger.cautions()], _stored_figures(totals, 0))
 
 
@@ -182,6 +187,7 @@ class _Folder:
         )
         if is_short and (request.span or (self._excluded and not self._absent_records)):
             if recount := self._recount(request, self._coverage, _SAME_SECONDS):
+                self._note_other_periods(recount.digest)
                 return recount.findings(cautions, more)
             if self._logs and request.span:
                 cautions.append(
@@ -189,6 +195,19 @@ class _Folder:
                     "so it is counted from the summary, in whole intervals."
                 )
         return self._from_the_summary(cautions, more, is_drawn)
+
+    def _note_other_periods(self, digest: Digest) -> None:
+        """The life that a dated report leaves is after all the folder's damage, less what it strikes out."""
+        if not self._request.span:
+            return
+        stored = self._totals.counts
+        damage = np.array([count["total"]["damage"] for count in stored])
+        for sign, counts in ((-1, self._everything.counts()), (1, self._digest.counts())):
+            damage += [
+                0.0 if at is None else sign * counts[at]["total"]["damage"] for at in matched(stored, counts)
+            ]
+        for count, whole in zip(stored, damage.tolist(), strict=True):
+            digest.note_whole_damage(count["definition"], whole)
 
     def _is_short(self, seconds: float) -> bool:
         return bool(seconds * self._document.get("sample_rate", math.inf) <= _EXACT_SAMPLES)
@@ -260,6 +279,7 @@ class _Folder:
                 f"The logs of {duration_text(missing)} are gone, so the damage and the events of that time are "
                 "missing. Only without --rig is it reported."
             )
+        self._note_other_periods(recount.digest)
         return recount.findings(cautions, more)
 
     def _from_the_summary(self, cautions: list[str], more: dict[str, Any], is_drawn: bool) -> Findings:
@@ -273,6 +293,7 @@ class _Folder:
             raise no_samples(self._path)
         if not self._request.span:
             cautions += _take_stored_totals(digest, self._everything.counts(), self._totals.counts)
+        self._note_other_periods(digest)
         since, until = self._period
         last_log = self._logs[-1][1] if self._logs else -math.inf
         if max(since, self._origin) < self._start or self._end + CLOCK_STEP < last_log < until:

@@ -111,6 +111,24 @@ def test_cautions_go_by_the_share_of_the_damage_and_not_of_the_samples():
     assert not fatigue_cautions([figures_after(monitor_with(CUBIC), weld, status=quiet * Status.MISFIT)])
 
 
+@pytest.mark.parametrize(
+    ("flag", "seconds", "is_said"),
+    [
+        (Status.ISOLATED, 60, True),
+        (Status.MISFIT, 60, True),
+        (Status.MISFIT, 15, False),
+        (Status.MISSING, 60, False),
+    ],
+)
+def test_a_gauge_that_has_come_loose_is_cautioned_though_it_adds_no_damage(flag, seconds, is_said):
+    gauge, status = np.random.default_rng(0).normal(size=20_000), np.zeros(20_000)
+    gauge[-100 * seconds :] *= 0.01
+    status[-100 * seconds :] = flag
+    found = figures_after(monitor_with(CUBIC | {"channel": "gauge"}), 0.0, status=status, gauge=gauge)
+    assert found["flagged_share"] < 0.01
+    assert ["disagreed for 60 s" in caution for caution in fatigue_cautions([found])] == [True] * is_said
+
+
 @given(st.integers(0, 100), st.lists(st.integers(0, 3000), max_size=5))
 def test_restarts_and_renaming_change_no_figure(seed, cuts):
     random = np.random.default_rng(seed)

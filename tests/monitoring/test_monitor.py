@@ -215,7 +215,7 @@ def test_each_located_hit_is_one_event_with_its_place(tables):
         ({"fatigue": [{"name": "a", "channel": "tip", "curve": "EN1993:70"}]}, "EN1993:71"),
         ({"fatigue": [{"name": "a", "channel": "root", "curve": "DNV:D"}]}, "MPa per microstrain"),
         ({"fatigue": [{"name": "a", "channel": "tip", "curve": {"slope": 3}}]}, "needs `slope` and `range`"),
-        ({"log": {"keep": "summary", "max_megabytes": 5.0}}, "summary_megabytes"),
+        ({"log": {"keep": "summary", "rotate_megabytes": 5.0}}, "summary_megabytes"),
         ({"mqtt": {"host": "127.0.0.1", "topic": "a/#"}}, "a topic is"),
         ({"modbus": {"port": 5020, "baud": 9600}}, "no effect on TCP"),
     ],

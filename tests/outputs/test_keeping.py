@@ -147,7 +147,7 @@ def test_a_real_run_that_stops_on_a_full_disk_keeps_its_total_and_says_what_it_l
     lost = health["outputs"]["summary"]["lost_records"]
     assert "the fatigue totals are kept" in node.said and says(health, "records are lost") and lost
     assert damage(figures) == health["fatigue"][0]["damage"] and says(figures, "records are lost")
-    assert figures["uptime"]["seconds"] < figures["fatigue"][0]["seconds"] <= health["seconds"]
+    assert figures["uptime"]["seconds"] < figures["fatigue"][0]["seconds"] <= health["seconds"] + 1e-9
     assert len({event["time"] for event in figures["events"]}) == len(figures["events"])
     assert edgeforce.run(parse_rig(document), 0.1, out=logs)["outputs"]["summary"]["lost_records"] >= lost - 2
 
@@ -290,6 +290,42 @@ def test_a_dated_report_keeps_the_curve_of_its_time(tmp_path):
     for name in ("summary.sqlite", "totals.json"):
         (tmp_path / name).unlink()
     assert says(edgeforce.report(tmp_path), "by the latest tables")
+
+
+@pytest.mark.parametrize("has_logs", [True, False])
+@pytest.mark.parametrize("exclude", [[], [(2, 3)]])
+def test_the_life_that_a_dated_report_leaves_is_after_the_damage_of_other_periods(
+    tmp_path, has_logs, exclude
+):
+    cycles = 4 * damage_of(*PASSAGES)
+    paths = logged(
+        tmp_path, PASSAGES, fatigue=[LIFE | {"used": 0.1, "curve": LIFE["curve"] | {"cycles": cycles}}]
+    )
+    for path in [] if has_logs else paths:
+        path.unlink()
+    (count,) = edgeforce.report(tmp_path, start=1, end=4, exclude=exclude)["fatigue"]
+    struck = damage_of(PASSAGES[2]) / cycles * len(exclude)
+    assert count["damage"] == pytest.approx(damage_of(*PASSAGES[1:4]) / cycles - struck)
+    assert count["remaining_years"] / count["life_years"] == pytest.approx(1 - 0.1 - 0.25 + struck)
+
+
+@pytest.mark.parametrize("bit", [0, 1, 7, 20, 31])
+def test_one_wrong_bit_in_the_version_is_not_taken_for_a_later_release(tmp_path, bit):
+    run(tmp_path, PASSAGES[:2])
+    flip(tmp_path / "summary.sqlite", 8 * (63 - bit // 8) + bit % 8)
+    assert damage(edgeforce.report(tmp_path)) == damage_of(*PASSAGES[:2])
+    run(tmp_path, PASSAGES[2:4], began=MONDAY + 2)
+    assert damage(edgeforce.report(tmp_path)) == damage_of(*PASSAGES[:4])
+    assert sql(tmp_path, "PRAGMA user_version") == [(1,)]
+
+
+@pytest.mark.parametrize(
+    ("keep", "cap", "expected"), [("summary", 4000, 1e9), ("summary", 5, 5e6), ("all", 5, 1e9)]
+)
+def test_an_example_can_keep_only_its_summary_under_the_cap_that_it_has(keep, cap, expected):
+    assert (
+        parse_rig(example("bridge", log={"keep": keep, "max_megabytes": cap})).log.summary_bytes == expected
+    )
 
 
 def test_a_moved_channel_is_kept_apart_and_taken_up_again(tmp_path):

@@ -19,7 +19,6 @@ from tests.outputs.keeping import LIFE, Node, damage_of, flip, passage, sql
 
 FAULT = st.sampled_from([None, "locked", "full", "unsure", "no copy", "dead", None])
 """After "unsure" a save has succeeded, though it raised. Under "dead" not even the copy can be written."""
-USER_VERSION = range(60, 64)  # a wrong bit here claims a later release, which is refused in so many words
 
 
 def failure(name):
@@ -129,7 +128,7 @@ class Folder(RuleBasedStateMachine):
         self.kill()
         path = self.copy if is_copy else self.summary
         content = path.read_bytes() if path.exists() and self.can_spoil(path) else b""
-        if used := [at for at, byte in enumerate(content) if byte not in b"\0 " and at not in USER_VERSION]:
+        if used := [at for at, byte in enumerate(content) if byte not in b"\0 "]:
             bit = int(place * 8 * len(used))
             flip(path, 8 * used[bit // 8] + bit % 8)
             self.spoil(path)

@@ -90,7 +90,8 @@ class Record:
 def format_of(database: sqlite3.Connection, path: Path) -> int:
     """0 for a file with no tables yet."""
     (version,) = database.execute("PRAGMA user_version").fetchone()
-    if version > SUMMARY_FORMAT:
+    # One wrong bit is damage, and harmless. So no later format may be numbered 3, 5, 9 or the like.
+    if version > SUMMARY_FORMAT and (version ^ SUMMARY_FORMAT).bit_count() > 1:
         raise InputError(f"{path} was written by a later release of edgeforce; upgrade to use it")
     return SUMMARY_FORMAT if database.execute("SELECT 1 FROM sqlite_master").fetchone() else 0
 
