@@ -61,6 +61,8 @@ class Recording(ABC):
 
     path: Path
     channels: Sequence[Channel]
+    format: str = "data in memory"
+    """What kind of file it is, in words."""
     rate: float | None = None
     """Samples a second; None if the file does not say."""
     rate_tolerance: float = 0.0

@@ -17,11 +17,13 @@ class Unit:
 _SPELLINGS: dict[Unit, tuple[str, ...]] = {
     Unit("m/s^2", "acceleration", 1.0): ("m/s/s", "ms-2", "m/sec2", "mps2", "meterspersecondsquared"),
     Unit("mm/s^2", "acceleration", 1e-3): ("mm/s/s",),
+    Unit("cm/s^2", "acceleration", 1e-2): ("cm/s/s", "cm/sec2", "cm/sec/sec", "gal"),
     Unit("in/s^2", "acceleration", 0.0254): (),
     Unit("g", "acceleration", STANDARD_GRAVITY): ("gn", "g's", "gs"),
     Unit("mg", "acceleration", STANDARD_GRAVITY * 1e-3): (),
     Unit("m/s", "velocity", 1.0): ("ms-1", "m/sec"),
     Unit("mm/s", "velocity", 1e-3): ("mm/sec",),
+    Unit("cm/s", "velocity", 1e-2): ("cm/sec",),
     Unit("um/s", "velocity", 1e-6): (),
     Unit("in/s", "velocity", 0.0254): ("ips",),
     Unit("m", "displacement", 1.0): ("metre", "metres", "meter", "meters"),

@@ -17,7 +17,8 @@ from edgeforce.rig.imported import MAX_IMPORTED_DOF
 from edgeforce.tables import solver_matrices as solver
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.matlab import read_variables
-from edgeforce.tables.parser_guard import guarded_parsing
+from edgeforce.tables.numpy_files import plain_arrays
+from edgeforce.tables.parser_guard import check_archive, guarded_parsing
 from edgeforce.tables.text_cells import is_number
 from edgeforce.tables.text_source import TextSource
 
@@ -98,13 +99,13 @@ def _read(path: Path, role: str) -> Any:
         if re.match(pattern, start, re.DOTALL):
             raise InputError(f"{path} is {what}")
     if start.startswith(b"PK"):
+        check_archive(path)
         with np.load(path) as archive:
-            return (
-                scipy.sparse.load_npz(path) if {"format", "shape", "data"} <= set(archive) else dict(archive)
-            )
+            is_sparse = {"format", "shape", "data"} <= set(archive)
+            return scipy.sparse.load_npz(path) if is_sparse else plain_arrays(path, archive)
     source = TextSource(path)
     source.head()
-    lines = list(dropwhile(lambda line: not line, (line for batch, _ in source.batches() for line in batch)))
+    lines = list(dropwhile(lambda line: not line, source.all_lines()))
     for name, (marks, read) in _TEXT_FORMATS.items():
         if marks(lines):
             try:

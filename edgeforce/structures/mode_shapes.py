@@ -14,10 +14,11 @@ from edgeforce.rig.channels import Force
 from edgeforce.rig.imported import Modes
 from edgeforce.rig.structures import MAX_DENSE_DOF, Place, Spot
 from edgeforce.structures.assembly import Assembly, unit_vector
+from edgeforce.tables import node_axes
 from edgeforce.tables.grid import read_grid
 from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_cells import is_number
-from edgeforce.tables.universal import is_universal, read_datasets
+from edgeforce.tables.universal import is_universal, raw_datasets, read_datasets
 
 log = logging.getLogger(__name__)
 
@@ -179,11 +180,15 @@ def _from_universal(path: Path) -> _ModeSet:
         log.warning("%s gives no modal mass; its shapes are taken to be mass-normalised", path)
     # Dataset 164 gives the file's units per SI unit.
     kilogram = next((units["force"] / units["length"] for units in read_datasets(path, 164)), 1.0)
+    axes = node_axes.NodeAxes(path)
+    for number, _, body in raw_datasets(path, *node_axes.DATASETS):
+        axes.add(number, body)
     frequency, ratio = np.empty((2, len(datasets)))
     nodes = np.unique(np.concatenate([dataset["node_nums"] for dataset in datasets])).astype(int)
     table = np.full((3, len(nodes), len(datasets)), np.nan)
     for mode, dataset in enumerate(datasets):
         frequency[mode], ratio[mode], shape = _normalised(path, dataset)
+        shape = axes.to_global(np.asarray(dataset["node_nums"]), shape.T).T
         table[:, np.searchsorted(nodes, dataset["node_nums"]), mode] = shape * np.sqrt(kilogram)
     shapes = {f"{node}{axis}": table[a, n] for n, node in enumerate(nodes) for a, axis in enumerate("xyz")}
     return _ModeSet(frequency, ratio, shapes)

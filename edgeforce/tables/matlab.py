@@ -1,16 +1,20 @@
 """The numeric variables of a MATLAB file, of any version."""
 
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-from edgeforce.tables.parser_guard import LARGEST_BYTES, guarded_parsing
+from edgeforce.tables.parser_guard import check_unpacked, guarded_parsing
 
 _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
+_HEADER_BYTES, _COMPRESSED = 128, 15
+_PIECE = 1 << 14  # packed bytes, which unpack to 17 MB at most
 
 
 def read_variables(path: Path, texts: bool = False) -> dict[str, Any]:
@@ -25,12 +29,32 @@ def read_variables(path: Path, texts: bool = False) -> dict[str, Any]:
 def _all_variables(path: Path) -> dict[str, Any]:
     with guarded_parsing(path, "a MATLAB file"):
         with path.open("rb") as stream:
-            if scipy.io.matlab.matfile_version(stream)[0] < 2:
+            if (version := scipy.io.matlab.matfile_version(stream)[0]) < 2:
+                if version:
+                    _check_elements(path, stream)
                 return dict(_fields(scipy.io.loadmat(stream, simplify_cells=True), ""))
         import h5py
 
         with h5py.File(path, "r") as file:
+            sizes: list[int] = []
+            file.visititems(lambda _, member: sizes.append(getattr(member, "nbytes", 0)))
+            check_unpacked(path, sum(sizes))
             return dict(_members(file, ""))
+
+
+def _check_elements(path: Path, stream: BinaryIO) -> None:
+    """Count what the variables of a version 5 file unpack to, keeping none of it."""
+    stream.seek(_HEADER_BYTES - 2)
+    order, total = "<" if stream.read(2) == b"IM" else ">", 0
+    while len(tag := stream.read(8)) == 8:
+        kind, size = struct.unpack(f"{order}II", tag)
+        end, unpacker = stream.tell() + size, zlib.decompressobj()
+        total += size * (kind != _COMPRESSED)
+        while kind == _COMPRESSED and (piece := stream.read(min(_PIECE, end - stream.tell()))):
+            total += len(unpacker.decompress(piece))
+            check_unpacked(path, total)
+        stream.seek(end)
+    stream.seek(0)
 
 
 def _fields(structure: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
@@ -61,6 +85,4 @@ def _members(group: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         elif member.dtype.kind in "fiu" and member.attrs.get("MATLAB_class", b"double").startswith(
             _NUMERIC_CLASSES
         ):
-            if member.nbytes > 4 * LARGEST_BYTES:
-                raise ValueError(f"{name} unpacks to over 2 GB")
             yield prefix + name, np.asarray(member[()]).T

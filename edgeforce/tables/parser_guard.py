@@ -1,5 +1,7 @@
 """Guarding the libraries that read a file all at once."""
 
+import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,6 +9,10 @@ from pathlib import Path
 from edgeforce.errors import InputError
 
 LARGEST_BYTES = 500_000_000
+"""Of a file that is not streamed, and of what it unpacks to."""
+MOST_PACKING = 200
+"""Measurements as text pack some 3 to 20 times. Far more is padding, which would take minutes to parse."""
+_ENDS_EARLY = re.compile(r"truncated|could not read bytes|\bEOF\b|Failed to read all data|not a zip file")
 
 
 @contextmanager
@@ -22,5 +28,27 @@ def guarded_parsing(path: Path, format_name: str, largest: int | None = LARGEST_
         yield
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(f"{path} needs more memory than is free; split it") from error
     except Exception as error:
-        raise InputError(f"{path} is cut off, or is not {format_name} ({error}); save it again") from error
+        if isinstance(error, EOFError) or _ENDS_EARLY.search(str(error)):
+            raise InputError(f"{path} is cut off ({error}); copy it again") from error
+        raise InputError(
+            f"{path} cannot be read as {format_name}: {error}; save it again, or in another format"
+        ) from error
+
+
+def check_unpacked(path: Path, size: int) -> None:
+    if size > LARGEST_BYTES:
+        raise InputError(
+            f"{path} unpacks to over {LARGEST_BYTES // 10**6} MB, the limit for its format; "
+            "split it, or save a recording as TDMS, HDF5 or CSV, which have no limit"
+        )
+
+
+def check_archive(path: Path) -> int:
+    """Refuse a ZIP archive that unpacks to too much; else give its bytes. No member yields more than it states."""
+    with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    check_unpacked(path, size)
+    return size

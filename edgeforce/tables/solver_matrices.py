@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import cycle, islice
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import coo_array
+
+from edgeforce.tables import fortran
 
 SizeCheck = Callable[[tuple[int, int]], None]
 
@@ -15,11 +17,6 @@ _OP4_HEADER = re.compile(r"\s*(\d+)\s+(-?\d+)\s+(\d+)\s+([1-4])([A-Za-z]\w{0,7})
 _ABAQUS_ROW = re.compile(
     r"\s*-?\d+\s*,\s*[1-9]\d?\s*,\s*-?\d+\s*,\s*[1-9]\d?\s*,\s*[-+]?\d*\.\d*([eEdD]?[-+]?\d+)?\s*"
 )
-
-
-def _number(text: str) -> float:
-    """Fortran writes D for E, and leaves the letter out before an exponent of three digits."""
-    return float(re.sub(r"(?<=[\d.])(?=[-+])", "e", text.strip().lower().replace("d", "e")))
 
 
 def _fields(lines: Iterator[str], count: int, form: str) -> list[float]:
@@ -33,7 +30,7 @@ def _fields(lines: Iterator[str], count: int, form: str) -> list[float]:
         words = line.split()  # some programs keep their numbers apart, but not to the width that they state
         touch = any(len(word) > width or word.count(".") > 1 for word in words)
         cells += [line[at : at + width] for at in range(0, len(line.rstrip()), width)] if touch else words
-    return [_number(cell) for cell in cells]
+    return [fortran.number(cell) for cell in cells]
 
 
 def is_abaqus(lines: Sequence[str]) -> bool:
@@ -88,11 +85,12 @@ def read_op4(lines: Sequence[str], check: SizeCheck) -> dict[str, coo_array]:
     matrices: dict[str, coo_array] = {}
     remaining = (line for line in lines if line.strip())
     for title in remaining:
-        if not (header := _OP4_HEADER.fullmatch(title)) or header[4] in "34":
-            raise ValueError(f"{title.strip()[:60]!r} is not the heading of a real matrix")
+        if not (header := _OP4_HEADER.fullmatch(title)):
+            raise ValueError(f"{title.strip()[:60]!r} is not the heading of a matrix")
         columns, rows = int(header[1]), abs(int(header[2]))
         check((rows, columns))
-        entries, row, column = list[tuple[int, int, float]](), 0, 0
+        entries, row, column = list[tuple[int, int, complex]](), 0, 0
+        parts = cycle((1, 1j) if header[4] in "34" else (1,))  # a complex value is two numbers
         for line in remaining:
             if "." not in line:
                 numbers = [int(word) for word in line.split()]
@@ -104,13 +102,13 @@ def read_op4(lines: Sequence[str], check: SizeCheck) -> dict[str, coo_array]:
                 break
             else:
                 for value in _fields(iter([line]), 1, header[6] or "5E16.9"):
-                    entries.append((row - 1, column - 1, value))
-                    row += 1
+                    entries.append((row - 1, column - 1, value * (part := next(parts))))
+                    row += part == 1j or header[4] in "12"
         else:
             raise ValueError(f"its matrix {header[5]} has no end")
         table = np.array(entries).reshape(-1, 3)
         matrices[header[5]] = coo_array(
-            (table[:, 2], tuple(table[:, :2].T.astype(int))), shape=(rows, columns)
+            (table[:, 2], tuple(table[:, :2].real.T.astype(int))), shape=(rows, columns)
         )
     return matrices
 

@@ -12,6 +12,7 @@ from typing import IO, Any, cast
 import numpy as np
 
 from edgeforce.errors import InputError
+from edgeforce.tables.parser_guard import MOST_PACKING, check_unpacked
 
 _CHUNK = 1 << 20
 _LONGEST_LINE = 4 << 20
@@ -108,6 +109,15 @@ class TextSource:
                     chunk, ahead = rest + ahead, text.read(_CHUNK)
                     while ahead and len(ahead) < _CHUNK:  # so that the last batch is never a scrap
                         chunk, ahead = chunk + ahead, text.read(_CHUNK)
+                    if (
+                        zipped
+                        and len(ahead) == _CHUNK
+                        and (ahead.isspace() or stream.tell() > MOST_PACKING * raw.tell())
+                    ):
+                        raise InputError(
+                            f"{self.path} unpacks to megabytes of blank or repeated lines, as no measurement does; "
+                            "if they are meant, unpack it first"
+                        )
                     self.progress = raw.tell() / size
                     # Ctrl-Z ends a file from DOS, and a power cut leaves zeros.
                     chunk = chunk if ahead else chunk.rstrip("\x1a\0")
@@ -117,6 +127,16 @@ class TextSource:
                     self.ends_with_newline = bool(ahead) or not rest
                     if line_end or not self.ends_with_newline:
                         yield Lines(whole if self.ends_with_newline else chunk), not ahead
+
+    def all_lines(self) -> list[str]:
+        """For formats that are not streamed."""
+        lines: list[str] = []
+        size = 0
+        for batch, _ in self.batches():
+            size += sum(map(len, batch)) + len(batch)
+            check_unpacked(self.path, size)
+            lines += batch
+        return lines
 
     def head(self) -> list[str]:
         """The first batch. A file with no text is refused."""

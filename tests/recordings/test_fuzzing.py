@@ -15,7 +15,7 @@ from tests.recordings.test_text import ORDINARY
 SEEDS = [
     path.read_bytes()
     for path in sorted(FILES.iterdir())
-    if path.suffix in (".csv", ".txt", ".dat", ".asc", ".lvm")
+    if path.suffix in (".csv", ".txt", ".dat", ".asc", ".lvm", ".AT2", ".uff")
 ]
 SEEDS += [text.encode() for text in ORDINARY.values() if isinstance(text, str)]
 SEEDS += [b"Timestamp\t# CH 1\n" + b"".join(b"20/03/2025 14:03:0%d.0\t1\t1530.1\n" % n for n in range(9))]

@@ -51,6 +51,8 @@ def _in_order(folder: Path, paths: Sequence[Path]) -> list[LogFile]:
 class LogRecording(Recording):
     """The estimates, then the sensors and load cells, then the status. A channel that a run lacks is NaN."""
 
+    format = "edgeforce log (TDMS)"
+
     def __init__(self, path: Path, only: Sequence[Path] = ()) -> None:
         """`only` chooses among a folder's files."""
         self.path = path

@@ -91,9 +91,34 @@ FORMATS = (
         remedy="save it as CSV, or give its DataFrame to edgeforce in Python",
     ),
     Format(
-        "an archive, or a workbook that is cut off or not .xlsx",
-        _bytes(b"PK\x03\x04|\xd0\xcf\x11\xe0"),
-        remedy="unpack it, or save its table as .xlsx or CSV",
+        "a ZIP archive", _archive(""), remedy="unpack it, or if it is a workbook, save it as .xlsx or CSV"
+    ),
+    Format("a workbook or an archive that is cut off", _bytes(b"PK\x03\x04"), remedy="copy it again"),
+    Format(
+        "an old or encrypted Office file, such as .xls",
+        _bytes(b"\xd0\xcf\x11\xe0"),
+        remedy="save its table as .xlsx or CSV",
+    ),
+    Format(
+        "an OpenFAST binary file",
+        lambda start: (
+            re.match(b"[\1-\4]\0", start.content)
+            and (
+                start.path.suffix.lower() == ".outb"
+                or re.search(rb"Time {6}.*\(s(ec)?\)", start.content, re.DOTALL)
+            )
+        ),
+        "openfast.open_outb",
+    ),
+    Format(
+        "a PEER ground motion",
+        _text(r"(?i)\A(.*\n){0,9}( *NPTS *= *\d+[ ,]*DT *= *\.?\d| *\d+ +[\d.]+ +NPTS *, *DT)"),
+        "peer.open_peer",
+    ),
+    Format(
+        "an OpenFAST text file",
+        _text(r"\A(.*\n){0,9}.*[Pp]redictions were generated (.*\n){1,30}[ \t]*Time\b.*\n[ \t]*\(s(ec)?\)"),
+        "openfast.open_out",
     ),
     Format("a LabVIEW measurement file", _text(r"\ALabVIEW Measurement"), "lvm.open_lvm"),
     Format("an ENLIGHT log", _text(r"^ENLIGHT Version|^Timestamp\t# ?[Cc][Hh]"), "enlight.open_enlight"),
@@ -102,7 +127,7 @@ FORMATS = (
         _text(r"^\d\d:\d\d:\d\d\.\d+ -> |(^[A-Za-z]\w*: ?[-\d.]+([,\t ]+[A-Za-z]\w*: ?[-\d.]+)+,?\n){5}"),
         "monitor.open_monitor",
     ),
-    Format("a text table", lambda start: True, "text.open_text"),
+    Format("a CSV or text table", lambda start: True, "text.open_text"),
 )
 
 
@@ -113,4 +138,6 @@ def open_file(path: Path, request: Request) -> Recording:
     if not found.reader:
         raise InputError(f"{path} is {found.name}, which is not read; {found.remedy}")
     module, function = found.reader.split(".")
-    return getattr(import_module(f"{__package__}.{module}"), function)(path, request)
+    recording: Recording = getattr(import_module(f"{__package__}.{module}"), function)(path, request)
+    recording.format = found.name.partition(" ")[2]
+    return recording

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.recordings.headings import clean_unit, fold
+from edgeforce.recordings.headings import TIME_UNITS, clean_unit, fold
 from edgeforce.recordings.recording import Channel, Request
 from edgeforce.recordings.timing.time_axis import rate_of_interval, round_rate
 from edgeforce.rig.units import find_unit
@@ -23,6 +23,8 @@ _RATE = re.compile(
 _INTERVAL = re.compile(
     r"dt|ts|delta ?t|tinterval|(wf |x ?)?inc(rement)?|time ?step|.*sampl\w* ?(interval|period|time).*"
 )
+_STEP = re.compile(r"dx|dt|(x ?)?(delta|step|inc(rement)?)( ?[xt])?")
+_X_UNIT = re.compile(r"(x|t|time) ?units?")
 _DOUBTFUL_RATE = re.compile(r"rate( hz)?")
 """It may be a shaft's."""
 _SI_UNITS = {
@@ -53,9 +55,19 @@ class Settings:
             if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "fiu"
         }
         self._rates = {
-            name: rate for name, value in self._numbers.items() if (rate := _rate(leaf_of(name), value))
+            name: rate for name, value in self._numbers.items() if (rate := self._rate_in(name, value))
         }
         self._said: set[str] = set()
+
+    def _rate_in(self, name: str, value: Any) -> float | None:
+        """A step along the x axis is in the unit that stands beside it, if one does."""
+        owner, leaf = name.rpartition(".")[0], leaf_of(name)
+        if _STEP.fullmatch(leaf):
+            for key, text in self._texts.items():
+                if key.rpartition(".")[0] == owner and _X_UNIT.fullmatch(leaf_of(key)) and clean_unit(text):
+                    seconds = TIME_UNITS.get(fold(clean_unit(text) or ""))
+                    return _rate("dt", float(value) * seconds) if seconds else None
+        return _rate(leaf, value)
 
     def rate_of(self, array: str) -> float | None:
         """The rate that is stated nearest to it, in the file's tree."""

@@ -3,9 +3,11 @@
 import copy
 import logging
 import math
+import re
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,29 @@ from nptdms.log import log_manager
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.recordings.headings import clean_unit, parse_heading, states_unit, time_factor
+from edgeforce.recordings.formats.tdms_timing import Run, runs_in, with_gaps
+from edgeforce.recordings.headings import clean_unit, matches, parse_heading, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Recording, Request
 from edgeforce.recordings.timing.time_axis import rate_of_interval
 from edgeforce.recordings.traces import Reader, Trace, TraceRecording
 
+log = logging.getLogger(__name__)
+
+_SCALES = {
+    *[
+        "Polynomial",
+        "Linear",
+        "RTD",
+        "Strain",
+        "Table",
+        "Thermistor",
+        "Thermocouple",
+        "Add",
+        "Subtract",
+        "AdvancedAPI",
+    ]
+}
+"""Those that npTDMS applies. With any other it gives the raw values."""
 _PIECE_BYTES = 1 << 22
 _INTERLEAVED, _DAQMX = 1 << 5, 1 << 7
 
@@ -35,7 +55,13 @@ def _reading(path: Path) -> Iterator[None]:
     except (InputError, OSError):
         raise
     except Exception as error:
-        raise InputError(f"{path} is a damaged TDMS file ({error}); copy it again") from error
+        if "ExtendedFloat" in str(error):
+            raise InputError(
+                f"{path} holds numbers in extended precision (EXT), which are not read; save them as DBL"
+            ) from error
+        raise InputError(
+            f"{path} cannot be read as a TDMS file: {error}; if it is damaged, copy it again, or else export it as CSV"
+        ) from error
     finally:
         log_manager.set_level(level)
 
@@ -53,7 +79,9 @@ def open_tdms(path: Path, request: Request) -> Recording:
                 raise InputError(f"{path} is cut off before its first sample; copy it again")
             cut_off = segments[-1].segment_incomplete or segments[-1].next_segment_pos < path.stat().st_size
             segments[:] = [piece for segment in segments for piece in _pieces(segment)]
-            traces = [trace for group in file.groups() for trace in _traces(path, file, group)]
+            runs = runs_in(stream)
+            found = [each for group in file.groups() for each in _traces(path, file, group, runs)]
+            traces = _usable(path, found, request)
         recording = TraceRecording(path, traces, request)
     except BaseException:
         stream.close()
@@ -125,7 +153,46 @@ def _clock(stamp: object) -> datetime | None:
     return moment.replace(tzinfo=UTC) if isinstance(moment, datetime) and moment.year > 1905 else None
 
 
-def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
+def _unknown_scale(*owners: Mapping[str, Any]) -> str | None:
+    """Of the first of the properties of a channel, its group and its file that gives a scale."""
+    for properties in owners:
+        kinds = [kind for key, kind in properties.items() if re.fullmatch(r"NI_Scale\[\d+\]_Scale_Type", key)]
+        if (
+            kinds
+            and properties.get("NI_Scaling_Status") != "scaled"
+            and properties.get("NI_Number_Of_Scales") != 0
+        ):
+            return next((str(kind) for kind in kinds if kind not in _SCALES), None)
+    return None
+
+
+def _usable(path: Path, found: list[tuple[Trace, str | None, list[Run]]], request: Request) -> list[Trace]:
+    """A channel that cannot be read rightly is refused if it is wanted or alone, and is otherwise left out."""
+    traces, faults, said = [], [], set[str]()
+    for trace, scale, runs in found:
+        try:
+            if scale:
+                raise InputError(
+                    f"{path}: {trace.channel.name!r} holds raw values with a scale of type {scale!r}, which cannot "
+                    "be applied; save it with its values scaled"
+                )
+            is_timed_by_runs = len(runs) > 1 and trace.rate and not trace.times
+            traces.append(with_gaps(path, trace, runs, said) if is_timed_by_runs else trace)
+        except InputError as error:
+            if any(matches([trace.channel], name) for name in request.wanted):
+                raise
+            faults.append(error)
+    if faults and not traces:
+        raise faults[0]
+    for fault in faults:
+        log.warning("%s. It is left out", fault)
+    return traces
+
+
+def _traces(
+    path: Path, file: Any, group: Any, runs_by_path: Mapping[str, list[Run]]
+) -> Iterator[tuple[Trace, str | None, list[Run]]]:
+    """Each channel as it is stored, with the type of a scale that cannot be applied, and its runs."""
     signals, times, time_length, first_stamp = [], None, 0, None
     unit_of_times: float | None = 1.0
     for channel in group.channels():
@@ -152,12 +219,15 @@ def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
             first_stamp = _clock(channel.read_data(0, 1)[0])
     for channel, named in signals:
         properties = {**file.properties, **group.properties, **channel.properties}
+        runs = [run for run in runs_by_path.get(channel.path, ()) if run.first < len(channel)]
+        if len(runs) > 1:
+            properties |= {key: value for key, value in asdict(runs[0]).items() if value is not None}
         if time_factor(Channel(str(properties.get("wf_xname") or "time"))) is None:
             continue  # a spectrum
         interval = _number(properties.get("wf_increment"))
         interval *= time_factor(Channel("time", str(properties.get("wf_xunit_string") or "s"))) or 1.0
         timed = len(channel) == time_length
-        yield Trace(
+        trace = Trace(
             named,
             len(channel),
             _reader(path, channel),
@@ -167,3 +237,4 @@ def _traces(path: Path, file: Any, group: Any) -> Iterator[Trace]:
             times if timed else None,
             unit_of_times,
         )
+        yield trace, _unknown_scale(channel.properties, group.properties, file.properties), runs

@@ -12,6 +12,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.formats.text_header import headings_of, stated_rates, unread_rate, with_stated_units
+from edgeforce.recordings.formats.text_names import are_in_place, with_distinct_names, without_labels
 from edgeforce.recordings.formats.text_shape import data_start, find_separator, is_value, settings_columns
 from edgeforce.recordings.headings import TIME_UNITS, fold, matches, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Request
@@ -68,10 +69,14 @@ class Layout:
         return self.time_column is not None or bool(self.stamp_columns)
 
 
-def _header_cells(line: str, separator: str) -> list[str]:
+def _header_cells(line: str, separator: str, width: int) -> list[str]:
     line = line.lstrip("#% ") if is_comment(line) else line
     if separator == WHITESPACE:
         line = re.sub(r"(?<=[^\s\])])\s+(?=[\[(])", "", line)  # keep `acc [g]` in one cell
+        line = re.sub(r"(?<!\S)[|;,:]+(?!\S)", " ", line)  # rules between names are no names
+        spaced = re.split(r"\s{2,}|\t", line.strip())
+        if len(spaced) == width and '"' not in line:  # then a single blank is within a name
+            return spaced
     return split_cells(line, separator)
 
 
@@ -122,13 +127,22 @@ def _headings(
     used = sorted({at for row in data[:50] for at, cell in enumerate(row) if cell})
     filled = used[-1] + 1
     rows = (
-        without(_header_cells(line, layout.separator), layout.settings_columns)
+        without(_header_cells(line, layout.separator, layout.width), layout.settings_columns)
         for line in lines[: layout.first_row]
     )
     above = [[cell[:_LONGEST_SETTING] for cell in cells] for cells in rows if any(cells)]
+    above = with_distinct_names(without_labels(above, data))
+    remarks: list[str] = []
     headings = headings_of(
-        above, [at for at in used if at < layout.width] or [0], legacy, request.wanted, layout.remarks
+        above, [at for at in used if at < layout.width] or [0], legacy, request.wanted, remarks
     )
+    if headings and not are_in_place(headings, data, layout.separator != WHITESPACE):
+        names = ", ".join(heading.name for heading in headings)[:60]
+        remarks = [
+            f"its row {names!r} has more names than there are columns, so the columns go by their numbers"
+        ]
+        headings = []
+    layout.remarks += remarks
     is_table = above and any(above[-1][1:]) and not is_comment(lines[layout.first_row - 1])
     if headings is None and is_table and layout.separator != WHITESPACE:
         raise InputError(

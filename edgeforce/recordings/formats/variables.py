@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,15 +20,17 @@ from edgeforce.recordings.traces import Reader, Trace, TraceRecording, in_memory
 
 _TIME_AXIS = re.compile(r"t(ime)? ?(domain|axis|vec|vector|base|out|s)")
 _FREQUENCY_AXIS = re.compile(r"freq\w*( (domain|axis|vector))?")
-_MAX_CHANNELS = 1024
+_MAX_CHANNELS = 5000
+_PLACES_TRIED = 32  # along a time vector, to see whether it is even
 _FEWEST_SAMPLES = 16
 """A shorter vector that has no times is taken for settings."""
 
 
 def recording_of_variables(path: Path, variables: Mapping[str, Any], request: Request) -> Recording:
-    """A value is a `str`, or has `shape`, `dtype` and slices. A matrix has time along its longer side."""
+    """A value is a `str`, or has `shape`, `dtype` and slices."""
     settings = Settings(path, variables, request)
     signals: list[tuple[str, Trace]] = []
+    tables: list[tuple[str, Channel, Any]] = []
     axes: dict[str, Trace] = {}
     spectra: set[int] = set()
     for name, array in variables.items():
@@ -48,7 +50,15 @@ def recording_of_variables(path: Path, variables: Mapping[str, Any], request: Re
             elif axis := _time_axis(name, channel, array):
                 axes[name] = axis
             elif array.dtype.kind in "fiu":
-                signals += [(name, trace) for trace in _columns(channel, array)]
+                tables.append((name, channel, array))
+    lengths = {axis.length for axis in axes.values()}
+    for name, channel, array in tables:
+        if not (columns := list(_columns(channel, array, lengths))):
+            settings.say(
+                f"{name!r} is left out: its shape is {array.shape}, and only tables of up to {_MAX_CHANNELS} "
+                "channels are read"
+            )
+        signals += [(name, trace) for trace in columns]
     if not axes and (first := _first_column_of_times(signals, settings, request)):
         settings.say(f"{first[1].channel.name!r} rises evenly, and is taken as time")
         signals.remove(first)
@@ -69,9 +79,10 @@ def recording_of_variables(path: Path, variables: Mapping[str, Any], request: Re
     return recording
 
 
-def _columns(channel: Channel, array: Any) -> Iterator[Trace]:
+def _columns(channel: Channel, array: Any, lengths: Container[int] = ()) -> Iterator[Trace]:
+    """Time runs along the side that has one of the `lengths` of the file's times, or else along the longer."""
     long_sides = [axis for axis, size in enumerate(array.shape) if size > 1]
-    along = max(long_sides, key=lambda axis: array.shape[axis])
+    along = max(long_sides, key=lambda axis: (array.shape[axis] in lengths, array.shape[axis]))
     count = array.size // array.shape[along]
     if len(long_sides) > 2 or count > _MAX_CHANNELS:
         return
@@ -104,7 +115,7 @@ def _time_axis(name: str, channel: Channel, array: Any) -> Trace | None:
     if name.rpartition(".")[2] == "T" and (np.diff(axis.read(0, 1000).astype(float)) <= 0).any():
         return None  # a temperature
     if array.dtype == np.float32:
-        axis = replace(axis, read=in_memory(_seconds(axis.read(0, axis.length))))
+        axis = replace(axis, read=_evened(axis))
     return replace(axis, time_factor=factor if states_unit(heading) and factor == factor else None)
 
 
@@ -161,12 +172,23 @@ def _histories(traces: list[Trace], spectra: set[int], request: Request) -> list
     return main and [t for t in traces if t in main or (t.rate and t.rate != main[0].rate)]
 
 
-def _seconds(times: Any) -> Any:
-    """Single precision blurs a long time vector; one that is even to that precision is made exactly so."""
-    if times.dtype == np.float32 and len(times) > 1 and times[-1] > times[0]:
-        slack = float(np.spacing(np.abs(times).max()))
-        span = float(times[-1]) - float(times[0])
-        even = float(times[0]) + np.arange(len(times)) / round_rate((len(times) - 1) / span, 2 * slack / span)
-        if np.abs(even - times).max() <= 4 * slack:
-            return even
-    return times.astype(float)
+def _evened(axis: Trace) -> Reader:
+    """Single precision blurs a long time vector; where it is even to that precision, it is made exactly so."""
+    ends = np.append(axis.read(0, 1), axis.read(axis.length - 1, axis.length))
+    first, span, slack = (
+        float(ends[0]),
+        float(ends[1]) - float(ends[0]),
+        float(np.spacing(np.abs(ends).max())),
+    )
+    if not 0 < span < np.inf:
+        return axis.read
+    rate = round_rate((axis.length - 1) / span, 2 * slack / span)
+
+    def read(start: int, stop: int) -> Array:
+        times = axis.read(start, stop).astype(float)
+        even = first + (start + np.arange(len(times))) / rate
+        return even if np.all(np.abs(even - times) <= 4 * slack) else times
+
+    places = np.linspace(0, axis.length - 1, _PLACES_TRIED).astype(int).tolist()
+    is_even = all(abs(float(axis.read(at, at + 1)[0]) - first - at / rate) <= 4 * slack for at in places)
+    return read if is_even else axis.read

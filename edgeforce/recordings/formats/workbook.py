@@ -11,21 +11,28 @@ from typing import Any
 
 import openpyxl
 
+from edgeforce.errors import InputError
 from edgeforce.recordings.formats.text import recording_of_text
 from edgeforce.recordings.headings import matches, parse_heading
 from edgeforce.recordings.recording import Recording, Request
-from edgeforce.tables.parser_guard import guarded_parsing
+from edgeforce.tables.parser_guard import MOST_PACKING, check_archive, guarded_parsing
 from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
 
 _ROWS_A_BATCH = 3000
+_MOST_ROWS = 1 << 20  # Excel's own limit
+_QUICKLY_PARSED = 10_000_000  # bytes of XML
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     # Given a path, openpyxl would insist on its ending.
     with guarded_parsing(path, "an Excel workbook"), path.open("rb") as stream:
+        if check_archive(path) > max(_QUICKLY_PARSED, MOST_PACKING * path.stat().st_size):
+            raise InputError(
+                f"{path} unpacks to over {MOST_PACKING} times its size, as no measurement does; save its table as CSV"
+            )
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         with closing(book):
@@ -54,6 +61,8 @@ class _Sheet(TextSource):
             ahead = list(islice(rows, _ROWS_A_BATCH))
             while batch := ahead:
                 ahead, done = list(islice(rows, _ROWS_A_BATCH)), done + len(batch)
+                if done > _MOST_ROWS:
+                    raise InputError(f"{self.path} has more rows than a workbook may; save its table as CSV")
                 width = max(width, *map(len, batch))
                 self.progress = done / max(done, stated_rows)
                 yield (

@@ -24,7 +24,7 @@ from edgeforce.tables.universal import is_universal
 log = logging.getLogger(__name__)
 Reader = Callable[[Path, Collector], None]
 
-CACHE_FORMAT = 1
+CACHE_FORMAT = 2
 CACHED_FROM_BYTES = 4_000_000
 _MOST_CACHED = 8
 
@@ -89,7 +89,7 @@ def _parsed(path: Path, reader: Reader, values: Any) -> dict[str, Any]:
         raise
     except Exception as error:
         raise InputError(
-            f"{path} is damaged, or is no finite-element result ({error}); write it again"
+            f"{path} cannot be read as a finite-element result: {error}; write it again"
         ) from error
 
 

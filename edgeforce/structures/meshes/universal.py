@@ -1,4 +1,4 @@
-"""A universal file's finite-element datasets: 2411 nodes, 2412 elements, 2414 results and 164 units.
+"""A universal file's finite-element datasets: 2411 nodes, 2412 elements, 2414 results, 2420 axes and 164 units.
 
 pyuff reads a whole file at once and expects one line a node, which large results and their strains outgrow.
 """
@@ -11,6 +11,7 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.structures.meshes.result import Collector, Indices, blocks
+from edgeforce.tables.node_axes import NodeAxes
 
 _END = re.compile(rb"(?:\n|\A(?:\xef\xbb\xbf)?)    -1[ \x1a\0]*(?=\n)")
 _STATIC, _NORMAL_MODE = 1, 2
@@ -38,6 +39,7 @@ _SOLIDS = {
 
 def read_universal(path: Path, result: Collector) -> None:
     elements: dict[int, Indices] = {}
+    axes = NodeAxes(path)
     with path.open("rb") as stream:
         for block in blocks(stream, _END):
             kind, _, body = block.lstrip().partition(b"\n")
@@ -46,15 +48,14 @@ def read_universal(path: Path, result: Collector) -> None:
                     result.units[:2] = 1 / _numbers(body.split(b"\n")[1])[:2]
                 case b"2411":
                     nodes = _numbers(body).reshape(-1, 7)
-                    if len(np.unique(nodes[:, 2])) > 1:
-                        raise InputError(
-                            f"{path} has nodes that move in local axes; export it in the global ones"
-                        )
+                    axes.add_nodes(nodes)
                     result.add_nodes(nodes[:, 0], nodes[:, 4:])
+                case b"2420" | b"18":
+                    axes.add(int(kind), body)
                 case b"2412":
                     elements |= _read_elements(_numbers(body).astype(np.int64), result)
                 case b"2414":
-                    _read_result(body, elements, result)
+                    _read_result(body, elements, axes, result)
     if block.strip(b" \n\x1a\0") and result.cases:
         raise InputError(f"{path} is cut off: its last dataset has no end; copy the file again")
 
@@ -78,7 +79,7 @@ def _read_elements(numbers: Indices, result: Collector) -> dict[int, Indices]:
     return elements
 
 
-def _read_result(body: bytes, elements: dict[int, Indices], result: Collector) -> None:
+def _read_result(body: bytes, elements: dict[int, Indices], axes: NodeAxes, result: Collector) -> None:
     *heading, data = body.split(b"\n", 13)
     location, (_, analysis, _, kind, precision, width) = int(heading[2]), map(int, heading[8].split())
     field = _FIELDS.get(kind)
@@ -98,9 +99,9 @@ def _read_result(body: bytes, elements: dict[int, Indices], result: Collector) -
         if width == 6:
             result.add_field(case, mode, field, nodes, values[:, _TENSOR_ORDER])
         return
-    result.add_field(case, mode, field, nodes, values[:, :3])
+    result.add_field(case, mode, field, nodes, axes.to_global(nodes, values[:, :3]))
     if width == 6 and values[:, 3:].any():
-        result.add_field(case, mode, "rotation", nodes, values[:, 3:])
+        result.add_field(case, mode, "rotation", nodes, axes.to_global(nodes, values[:, 3:]))
 
 
 def _averaged(numbers: Array, location: int, width: int, elements: dict[int, Indices]) -> tuple[Array, Array]:
