@@ -9,7 +9,7 @@ from edgeforce.cli.arguments import RigArgument
 from edgeforce.files import check_writable
 
 _REGIONS = (
-    "FROM:TO on a beam, X0:X1,Y0:Y1,Z0:Z1 on a mesh, or else places; NAME= or KIND= before it says whose"
+    "FROM:TO on a beam, X0:X1,Y0:Y1,Z0:Z1 in space, or else places; NAME= or KIND= before it says whose"
 )
 
 
@@ -37,7 +37,7 @@ def place(
     settings = load_rig(rig)
     check_writable(output)
 
-    from edgeforce.analysis.placement.candidates import Limits
+    from edgeforce.analysis.placement.candidates import SIDE_KEYS, Limits
     from edgeforce.rig.rewrite import rewrite_rig
     from edgeforce.workflows.place import placement_of
 
@@ -45,7 +45,7 @@ def place(
     new = rewrite_rig(rig, output, found.apply)
     print(f"Of {found.candidates} possible places:")
     for sensor in new.sensors:
-        way = f", direction {sensor.direction}" if sensor.direction else ""
+        way = "".join(f", {key} {value}" for key in SIDE_KEYS if (value := getattr(sensor, key)) is not None)
         print(f"  {sensor.name}: {'at' if found.moves[sensor.name] else 'stays at'} {sensor.at}{way}")
     for sensor in settings.sensors:
         if sensor.name not in found.moves:

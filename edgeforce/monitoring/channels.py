@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from edgeforce.errors import InputError, suggest
 from edgeforce.estimators.status import Status
+from edgeforce.monitoring.sections import Station, stations_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.kinds import KINDS
@@ -42,6 +43,7 @@ class Monitored:
     """The column of an estimate's standard deviation."""
     witnesses: tuple[int, ...] = ()
     """The columns of the sensors that it rests on. It is blind while none of them works."""
+    station: Station | None = None
 
     @property
     def is_measured(self) -> bool:
@@ -97,6 +99,10 @@ def monitored_channels(
         for column, channel in enumerate(inputs)
     ]
     sensors = tuple(column for column, channel in enumerate(channels) if channel.role == "sensor")
+    stations = stations_of(document, "sensor")
+    for column in sensors:
+        channels[column] = replace(channels[column], station=stations.get(inputs[column].name))
+    stations = stations_of(document, "virtual")
     gauges = tuple(column for column in sensors if tables[inputs[column].name].get("kind") in _STATIC_KINDS)
     for channel in estimates:
         name, load = channel.name, loads.get(channel.name, {})
@@ -111,6 +117,7 @@ def monitored_channels(
                 place=_place(load),
                 band=columns[bands[0]] if bands else None,
                 witnesses=gauges if gauges and load.get("kind") in _STATIC_KINDS else sensors,
+                station=stations.get(name),
             )
         )
     return channels

@@ -1,6 +1,7 @@
 """A fatigue count as plain data: what makes two counts the same, how totals add up, and what they imply."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 YEAR = 365.25 * 86400
@@ -21,6 +22,7 @@ TOTALS = (*CYCLE_SUMS, *TIMES)
 _IDENTITY = ("channel", "unit", "curve", "factor", "gate", "slope", "reference_range", "reference_cycles")
 DEFINITION = ("name", *_IDENTITY, "place", "used")
 """`place` says where and what the channel is. A count of an earlier release lacks the last two."""
+_ROUND_A_SECTION = ("table", "angle")  # only a count at one of a table's `angles` has these
 _NO_DAMAGE = 1e-200  # less would overflow a life
 _ROUNDING = 1e-9  # of a sum from which residues have been taken back
 
@@ -29,7 +31,7 @@ Definition = Mapping[str, Any]
 
 def definition_of(entry: Mapping[str, Any]) -> dict[str, Any]:
     """From a record's fatigue entry."""
-    return {key: entry[key] for key in DEFINITION if key in entry}
+    return {key: entry[key] for key in (*DEFINITION, *_ROUND_A_SECTION) if key in entry}
 
 
 def added_totals(*totals: Mapping[str, Any]) -> dict[str, float]:
@@ -91,6 +93,7 @@ def fatigue_figures(
 
     return {
         **{key: definition[key] for key in ("name", "channel", "unit", "curve", "factor")},
+        **{key: definition[key] for key in _ROUND_A_SECTION if key in definition},
         "damage": damage,
         "cycles": total["cycles"],
         "seconds": seconds,
@@ -107,3 +110,27 @@ def fatigue_figures(
         "clipped_seconds": total["clipped_seconds"],
         "disputed_seconds": total["disputed_seconds"],
     }
+
+
+def worst_of_sections(figures: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """From `fatigue_figures`: a table that counts round a section gives one entry, that of its worst `angle`.
+
+    It has the table's `name`, the count's own name as `worst`, and each angle's damage under `around`.
+    """
+    groups: dict[Any, list[dict[str, Any]]] = {}
+    seen = Counter[tuple[str, float]]()  # after a table has changed, each of its angles has a second count
+    for index, own in enumerate(figures):
+        if "table" in own:
+            seen[own["table"], own["angle"]] += 1
+        key = (own["table"], seen[own["table"], own["angle"]]) if "table" in own else index
+        groups.setdefault(key, []).append(own)
+    return [_worst(group) if "table" in group[0] else group[0] for group in groups.values()]
+
+
+def _worst(group: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    group = sorted(group, key=lambda own: own["angle"])
+    # Bending does the same damage on opposite sides, so rounding must not choose between them.
+    most = (1 - _ROUNDING) * max(own["damage"] for own in group)
+    worst = dict(next(own for own in group if own["damage"] >= most))
+    around = [{key: own[key] for key in ("angle", "damage", "damage_low", "damage_high")} for own in group]
+    return worst | {"worst": worst["name"], "name": worst.pop("table"), "around": around}

@@ -9,7 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.monitoring.counts import added_totals, carried_on, definition_of, fatigue_figures
+from edgeforce.monitoring.counts import (
+    added_totals,
+    carried_on,
+    definition_of,
+    fatigue_figures,
+    worst_of_sections,
+)
 from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.statistics import joined
@@ -171,7 +177,7 @@ class Digest:
             }
             figures = fatigue_figures(count.definition, count.total, count.elsewhere)
             tables.append(figures | {"histogram": histogram})
-        return tables
+        return worst_of_sections(tables)
 
     def report(self) -> dict[str, Any]:
         """Plain data; docs/monitoring.md describes it."""

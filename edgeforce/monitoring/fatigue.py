@@ -46,6 +46,10 @@ class Fatigue:
     def _residue_now(self) -> CycleTally:
         return self._rainflow.count(self._rainflow.residue(), CycleTally())
 
+    def values_in(self, known: Array) -> Array:
+        """From `(samples, channels)` to the `(samples,)` that it counts."""
+        return known[:, self.column].copy()
+
     def push(self, rows: Array, values: Array, states: States) -> None:
         """`values` is `(samples,)`, NaN where the channel has none. `states` are the sensors' in those `rows`."""
         channel = self._channel

@@ -13,7 +13,7 @@ from edgeforce.estimators.status import Status
 from edgeforce.monitoring.channels import Monitored
 from edgeforce.monitoring.counts import carried_on
 from edgeforce.monitoring.events import Alarm, Scene, Watcher
-from edgeforce.monitoring.fatigue import Fatigue
+from edgeforce.monitoring.round_section import counts_of
 from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.monitoring.weighing.scale import Scale
 from edgeforce.monitoring.weighing.watcher import VehicleWatcher
@@ -82,7 +82,7 @@ class Monitor:
             dtype=float,
         )
         self._statistics = IntervalStatistics(channels)
-        self.fatigue = [Fatigue(settings, channels, rate) for settings in tables.fatigue]
+        self.fatigue = [count for table in tables.fatigue for count in counts_of(table, channels, rate)]
         self._scene = Scene(channels, rate, self.time_of, self._recent_rows)
         self._watchers = [Watcher(self._scene, settings.name, settings) for settings in tables.events]
         watched = {settings.channel for settings in tables.events}
@@ -200,7 +200,7 @@ class Monitor:
         self.position += len(rows)
         self._statistics.push(known, status)
         for fatigue in self.fatigue:
-            fatigue.push(rows, known[:, fatigue.column].copy(), states)
+            fatigue.push(rows, fatigue.values_in(known), states)
         if self.on_counted:
             self.on_counted(first, known)
         is_lost = np.isnan(rows[:, : len(self._lost_watchers)])

@@ -227,15 +227,15 @@ class Beam(StructureBase):
         return next((part for part in self.segment if part.between[0] <= metres <= part.between[1]), None)
 
     def section_at(self, metres: float) -> Properties:
-        own, taper_to, share = self._taper_at(metres)
+        own, taper_to, share = self.taper_at(metres)
         return own.sideways(taper_to, share) if self._is_sideways else own.properties(taper_to, share)
 
     def fibre_at(self, metres: float, angle: float) -> tuple[float, float]:
         """See `CrossSection.fibre`."""
-        own, taper_to, share = self._taper_at(metres)
+        own, taper_to, share = self.taper_at(metres)
         return own.fibre(angle, taper_to, share)
 
-    def _taper_at(self, metres: float) -> tuple[CrossSection, CrossSection | None, float]:
+    def taper_at(self, metres: float) -> tuple[CrossSection, CrossSection | None, float]:
         """The sections at the ends of the stretch, and the share of the way between them."""
         segment = self._segment_at(metres)
         own, taper_to, (start, end) = self.section, self.taper_to, (0.0, self.length)

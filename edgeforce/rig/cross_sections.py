@@ -147,6 +147,14 @@ class CrossSection(Section):
                 reach = web / 2 / abs(aside)
         return up * reach, aside * reach
 
+    def corners(self, other: "CrossSection | None" = None, share: float = 0.0) -> list[float]:
+        """Their angles from the top, in degrees."""
+        if self.shape in ("tube", "round"):
+            return []
+        upright, side = self.properties(other, share), self.sideways(other, share).top
+        points = [(aside, up) for aside in (side, -side) for up in (upright.top, -upright.bottom)]
+        return [math.degrees(math.atan2(*point)) % 360 for point in points]
+
 
 def way_of(angle: float) -> tuple[float, float]:
     """The shares up and sideways of a direction in degrees from the top. At a right angle one is exactly 0."""

@@ -1,5 +1,6 @@
 """The rig's `[structure]` table for a frame: straight members in space, joined rigidly."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -67,6 +68,11 @@ class Bar(NamedTuple):
     added_mass: float
     axes: Array
     """Rows: along it, up its section, and sideways."""
+
+    def angle_of(self, face: Array) -> float:
+        """Degrees round the section from its top."""
+        _, up, sideways = self.axes @ face
+        return math.degrees(math.atan2(sideways, up))
 
 
 class Site(NamedTuple):

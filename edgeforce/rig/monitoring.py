@@ -34,6 +34,8 @@ class FatigueSettings(Section):
     """Reversals no larger than this, in the channel's unit, are passed over."""
     used: NonNegative = 0.0
     """Damage from before the monitoring began."""
+    angles: Annotated[int, Field(ge=4, le=72)] | None = None
+    """Counts at so many angles round the channel's cross-section."""
 
 
 class EventSettings(Section):

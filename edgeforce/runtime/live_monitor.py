@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.monitoring.counts import added_totals, carried_on, fatigue_figures
+from edgeforce.monitoring.counts import added_totals, carried_on, fatigue_figures, worst_of_sections
 from edgeforce.monitoring.events import Alarm
 from edgeforce.monitoring.records import utc_text, with_utc
 from edgeforce.monitoring.weighing.tally import is_vehicle
@@ -140,7 +140,9 @@ class LiveMonitor:
         monitor.alarm_changes.clear()
         if monitor.fatigue and time.monotonic() >= self._fatigue_due:
             self._fatigue_due = time.monotonic() + 1.0
-            self._fatigue = [fatigue_figures(count["definition"], count["total"]) for count in monitor.save()]
+            self._fatigue = worst_of_sections(
+                fatigue_figures(count["definition"], count["total"]) for count in monitor.save()
+            )
 
     def _announce(self, alarm: Alarm) -> None:
         for follower in self._followers:

@@ -5,7 +5,6 @@ for each plane of bending, the end deflections and the end slopes times its leng
 it, and their twists.
 """
 
-import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -133,8 +132,7 @@ class FrameMesh:
     def _per_deformation(self, site: Site, element: int, quantity: str) -> Array:
         """The strain or stress for a unit curvature in each plane, and for a unit stretch."""
         bar = self._bars[self.members[element]]
-        _, up, sideways = bar.axes @ site.way
-        height, offset = bar.section.fibre(math.degrees(math.atan2(sideways, up)))
+        height, offset = bar.section.fibre(bar.angle_of(site.way))
         return np.array([-height, -offset, 1.0]) * (bar.youngs_modulus if quantity == "stress" else 1.0)
 
     def on_face(self, site: Site, quantity: str) -> Reading:

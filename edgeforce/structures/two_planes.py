@@ -30,6 +30,7 @@ class TwoPlaneAssembly(Assembly):
         self.mass = scipy.linalg.block_diag(upright.mass, sideways.mass)
         self.stiffness = scipy.linalg.block_diag(upright.stiffness, (1 + _TIE_BREAK) * sideways.stiffness)
         self._split_outputs: dict[tuple[str, Place], tuple[Place, list[float]]] = {}
+        self._outputs: Sequence[tuple[str, Place]] = ()
 
     def _split(self, quantity: str, at: Place) -> tuple[Place, list[float]]:
         """The place in either plane, and each plane's factor. A plane's own strain is that of its top face."""
@@ -69,12 +70,23 @@ class TwoPlaneAssembly(Assembly):
         return self.planes[0].ground_share(at, force) * way_of(beam_angle(at) - (force.angle or 0.0))[0]
 
     def left_out(self, outputs: Sequence[tuple[str, Place]], force: Force, points: Points) -> Array:
-        places, factors = zip(*(self._split(*output) for output in outputs), strict=True)
-        flat = [(quantity, place) for (quantity, _), place in zip(outputs, places, strict=True)]
+        if outputs is not self._outputs:  # a load of unknown place asks for the same ones hundreds of times
+            split, flat = [self._split(*output) for output in outputs], dict[tuple[str, Place], int]()
+            pairs = zip(outputs, split, strict=True)
+            self._order = [
+                flat.setdefault((quantity, place), len(flat)) for (quantity, _), (place, _) in pairs
+            ]
+            self._outputs, self._flat, self._factors = (
+                outputs,
+                list(flat),
+                np.array([own for _, own in split]),
+            )
         found = np.zeros(len(outputs))
         for index, (plane, ground) in enumerate(zip(self.planes, way_of(force.angle or 0.0), strict=True)):
-            own = plane.left_out(flat, force, list(self._in_plane(points, index)))
-            found += own * np.array(factors)[:, index] * (ground if force.kind == "base" else 1.0)
+            own = list(self._in_plane(points, index))
+            share = ground if force.kind == "base" else 1.0
+            if own or force.kind == "base":
+                found += share * plane.left_out(self._flat, force, own)[self._order] * self._factors[:, index]
         return found
 
     def _in_plane(self, points: Points, index: int) -> Iterator[tuple[Place, float]]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.placement.candidates import Limits, candidates_for, keys_of
+from edgeforce.analysis.placement.candidates import SIDE_KEYS, Limits, candidates_for, keys_of
 from edgeforce.analysis.placement.scoring import Layout, Scorer
 from edgeforce.analysis.placement.search import Search
 from edgeforce.errors import InputError
@@ -22,7 +22,7 @@ from edgeforce.workflows.read import require_rig
 
 MAX_SENSORS = 32
 _MORE_SHOWN = 2
-_COPIED = {"kind", "face", "unit", "noise", "highpass", "source"}
+_COPIED = {"kind", "unit", "noise", "highpass", "source"}
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Placement:
             if name not in known:
                 tables.append({"name": name} | keys)
             elif keys:
-                if "direction" not in keys:
-                    known[name].pop("direction", None)
+                for key in set(SIDE_KEYS) - keys.keys():
+                    known[name].pop(key, None)
                 merge(known[name], keys)
 
 

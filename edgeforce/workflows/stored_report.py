@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.monitoring.counts import carried_on, definition_of, fatigue_figures
+from edgeforce.monitoring.counts import carried_on, definition_of, fatigue_figures, worst_of_sections
 from edgeforce.monitoring.digest import Digest
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.wording import duration_text
@@ -94,7 +94,9 @@ def _of_logs_alone(path: Path, request: Request, totals: Totals | None, cautions
 
 
 def _stored_figures(totals: Totals, deleted_records: int) -> dict[str, Any]:
-    counts = [fatigue_figures(count["definition"], count["total"]) for count in totals.counts]
+    counts = worst_of_sections(
+        fatigue_figures(count["definition"], count["total"]) for count in totals.counts
+    )
     losses = {"lost_records": totals.ledger.lost_records, "deleted_records": deleted_records}
     return {"stored": {"fatigue": counts, **losses}}
 

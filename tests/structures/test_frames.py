@@ -11,7 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import edgeforce
+from benchmarks import three_dimensions
 from benchmarks.support import frames, meshes
+from edgeforce.analysis.check.picture import draw_rig
 from edgeforce.errors import InputError
 from edgeforce.examples import example_texts
 from edgeforce.rig.cross_sections import CrossSection
@@ -231,3 +234,25 @@ def test_a_part_that_floats_is_named():
     }
     with pytest.raises(InputError, match="the part with member 2, which is not joined to the rest"):
         model(apart, [{"at": "2z"}], [motion(2, Z)])
+
+
+def test_place_moves_the_sensors_to_faces_and_directions_that_exist():
+    rig = parse_rig(tomllib.loads(example_texts()["frame"].replace("1000.0", "250.0")))
+    placed = edgeforce.place(rig, within=["strain=:,:,0.4:1"], keep=["ax", "g1", "g2"])
+    assert all(0.4 <= sensor.at[2] <= 1 and sensor.face[2] == 0 for sensor in placed.sensors[2:4])
+    assert max(edgeforce.check(placed)["predicted"]["error_percent"].values()) < 5
+
+
+def test_tune_mends_a_gantry_that_is_five_percent_off():
+    rig, first, second = three_dimensions.gantry_records(seed=10, seconds=8)
+    figures = three_dimensions.judged(
+        edgeforce.tune(rig, first[0]), second[0], ["fx", "fy", "leg"], second[1]
+    )[0]
+    assert figures["error"].max() < 6
+    assert figures["in band"].min() > 85
+
+
+def test_the_picture_shows_each_channel_and_the_lowest_modes(tmp_path):
+    draw_rig(parse_rig(tomllib.loads(example_texts()["frame"])), tmp_path / "frame.svg")
+    text = (tmp_path / "frame.svg").read_text()
+    assert all(words in text for words in (" g4 ", " fy ", " leg ", "clamped", "Mode 1: 27.88 Hz", "Mode 4"))

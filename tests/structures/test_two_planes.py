@@ -5,8 +5,12 @@ import re
 import numpy as np
 import pytest
 
+import edgeforce
+from benchmarks import three_dimensions
+from benchmarks.support import rigs
+from edgeforce.analysis.check.picture import draw_rig
 from edgeforce.errors import InputError
-from edgeforce.rig.loading import parse_rig
+from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.simulation.simulator import Simulator
 from edgeforce.structures.building import modal_model
 
@@ -98,3 +102,28 @@ def test_an_ambient_load_acts_in_both_planes_unless_it_has_an_angle(keys, ratio)
 def test_a_mistake_is_named(sensor, structure, words):
     with pytest.raises(InputError, match=re.escape(words)):
         rig([{"at": 10.0}], [{"kind": "strain", "at": 1.0} | sensor], structure)
+
+
+@pytest.mark.parametrize("angles", [(0.0, 120.0, 240.0), (0.0, 90.0, 180.0)])
+def test_the_common_strain_of_a_ring_is_not_read_as_bending(angles):
+    tower = rigs.changed(three_dimensions.tower_rig(angles), force={"rms": 3000.0, "bandwidth": 0.5})
+    truth = Simulator(tower).take(3000)
+    heat = np.outer(np.linspace(-80, -60, 3000), [sensor.kind == "strain" for sensor in tower.sensors])
+    cold, warm = (edgeforce.estimate(tower, truth.readings + own) for own in (0.0, heat))
+    assert np.abs(warm["foot90"] - cold["foot90"])[100:].max() < 0.05  # MPa; 80 microstrain are 17 MPa
+    assert not warm.status[500:].any()
+
+
+def test_place_chooses_angles():
+    tower = rigs.changed(
+        three_dimensions.tower_rig(), force={"rms": 3000.0, "bandwidth": 0.5}, sample_rate=10.0
+    )
+    tower = rigs.changed(tower, sensor=[own | {"angle": 0.0} for own in rig_document(tower)["sensor"][2:5]])
+    angles = np.radians([sensor.angle for sensor in edgeforce.place(tower).sensors])
+    assert np.linalg.cond([np.cos(angles), np.sin(angles)]) < 2
+
+
+def test_the_picture_shows_each_ring(tmp_path):
+    draw_rig(three_dimensions.tower_rig(), tmp_path / "tower.svg")
+    text = (tmp_path / "tower.svg").read_text()
+    assert all(words in text for words in ("g12_240", "At 3 m", "1.013 Hz, at 90°"))

@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from edgeforce.analysis.check.picture_in_space import COLOURS, Mark, draw_frame, draw_two_planes
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam, beam_place
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.shaft import Shaft
@@ -20,11 +22,9 @@ from edgeforce.structures.assembly import unit_vector, whole_number
 from edgeforce.structures.building import assemble
 from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.meshes.surface import corner_points
+from edgeforce.structures.two_planes import turned
 
-_COLOURS = {"force": "#d1342b", "sensor": "#0b62c4", "virtual channel": "#188038"}
 _MOST_FACES = 30_000
-Mark = tuple[str, str, str, Place]
-"""What it is, its label, its quantity and its place."""
 
 
 def draw_rig(rig: Rig, path: Path) -> None:
@@ -33,12 +33,18 @@ def draw_rig(rig: Rig, path: Path) -> None:
         ("force", "" if number else force.name, "displacement", place)
         for force in rig.forces
         for number, place in enumerate(
-            force.listed_places or force.between or [force.place] * (force.at is not None)
+            force.listed_places
+            or [turned(at, force.angle) for at in force.between or ()]
+            or [force.place] * (force.at is not None)
         )
     ]
     marks += [("sensor", sensor.name, sensor.kind, sensor.place) for sensor in rig.sensors]
     marks += [("virtual channel", virtual.name, virtual.kind, virtual.place) for virtual in rig.virtuals]
-    if isinstance(structure, Beam | Chain | Shaft | Truss):
+    if isinstance(structure, Frame):
+        axes = draw_frame(figure, structure, marks)
+    elif isinstance(structure, Beam) and structure.planes == 2:
+        axes = draw_two_planes(figure, structure, marks)
+    elif isinstance(structure, Beam | Chain | Shaft | Truss):
         axes = _draw_flat(figure, structure, marks)
     else:
         mesh = assemble(structure, math.pi * rig.sample_rate) if structure.kind == "modes" else None
@@ -47,13 +53,13 @@ def draw_rig(rig: Rig, path: Path) -> None:
                 "this structure has no coordinates, so it cannot be drawn; leave the picture out"
             )
         axes = _draw_mesh(figure, mesh, marks)
-    for label, colour in _COLOURS.items():
+    for label, colour in COLOURS.items():
         axes.plot([], [], "o", color=colour, label=label)
-    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
     everywhere = [
         f"{force.name} ({force.kind})" for force in rig.forces if force.kind == "base" or force.is_ambient
     ]
-    axes.set_title(", ".join(everywhere), color=_COLOURS["force"], parse_math=False)
+    axes.set_title(", ".join(everywhere), color=COLOURS["force"], parse_math=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(path, dpi=110)
@@ -90,7 +96,7 @@ def _draw_flat(figure: Figure, structure: Beam | Chain | Shaft | Truss, marks: l
         )
         axes.set(xlabel="mass number", yticks=[])
     for number, (role, label, quantity, place) in enumerate(marks):
-        point, colour = _flat_point(structure, quantity, place), _COLOURS[role]
+        point, colour = _flat_point(structure, quantity, place), COLOURS[role]
         axes.plot(*point, "o", color=colour)
         lift = (30 + 16 * (number % 3)) * (1 if role == "force" or spot_of(place).face != "bottom" else -1)
         line = {"arrowstyle": "->" if role == "force" else "-", "color": colour}
@@ -139,13 +145,13 @@ def _draw_mesh(figure: Figure, mesh: MeshAssembly, marks: list[Mark]) -> Any:
         node, _, spot = mesh.locate(quantity, place)
         way: Array = unit_vector(spot.direction) * mesh.diagonal * (0.12 if role == "force" else 0.03)
         start = points[node] - way * (quantity in ("strain", "stress"))
-        axes.plot(*np.transpose([start, points[node] + way]), color=_COLOURS[role], linewidth=2)
-        axes.plot(*points[node], "o", color=_COLOURS[role], ms=3)
+        axes.plot(*np.transpose([start, points[node] + way]), color=COLOURS[role], linewidth=2)
+        axes.plot(*points[node], "o", color=COLOURS[role], ms=3)
         together = labels.setdefault(tuple(points[node] + way), [])
         axes.text(
             *(points[node] + way),
             label + "\n" * len(together),
-            color=_COLOURS[role],
+            color=COLOURS[role],
             va="bottom",
             parse_math=False,
         )

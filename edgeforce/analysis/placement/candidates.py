@@ -10,22 +10,28 @@ from numpy.typing import NDArray
 from edgeforce.analysis.placement.trust import trusted_gauges
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.beam import beam_place
+from edgeforce.rig.beam import beam_angle, beam_place
 from edgeforce.rig.channels import Sensor
+from edgeforce.rig.cross_sections import way_of
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Assembly, unit_vector
 from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.frame import FrameAssembly
 from edgeforce.structures.meshes.assembly import MeshAssembly
+from edgeforce.structures.two_planes import TwoPlaneAssembly, turned
 
 MAX_CANDIDATES = 12_000
 _SPACING = 0.02  # of the structure's size
+_ANGLE_STEP = 30  # degrees; it allows rings of three and of four
+_SPARSER = 4  # with angles to choose too, every fourth place along a beam is tried: about the default spacing
+SIDE_KEYS = ("direction", "face", "angle")
 Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Regions are texts: "0:0.3" on a beam, "0:0.1,:,0.01:" on a mesh, or else a place or a range of numbers.
+    """Regions are texts: "0:0.3" on a beam, "0:0.1,:,0.01:" in space, or else a place or a range of numbers.
     A sensor's name or kind and "=" before one confines it to those sensors."""
 
     within: Sequence[str] = ()
@@ -63,11 +69,14 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
             raise InputError(f"keep: no sensor is called {name!r}; {suggest(name, names)}")
     own = [(str(sensor.kind), sensor.place) for sensor in rig.sensors]
     groups = dict.fromkeys(
-        (sensor.kind, sensor.face) for sensor in rig.sensors if sensor.name not in limits.keep
+        _group(assembly, sensor) for sensor in rig.sensors if sensor.name not in limits.keep
     )
     responses, allowed = own, np.eye(len(own), dtype=bool)
     for kind, face in groups:
         places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
+        if isinstance(assembly, TwoPlaneAssembly):
+            angles = range(0, 360 if kind == "strain" else 180, _ANGLE_STEP)
+            places = [turned(at, float(angle)) for at in places[::-_SPARSER] for angle in angles]
         points = _points(assembly, places)
         usable = np.ones(len(places), bool)
         if kind == "strain" and isinstance(assembly, MeshAssembly) and _size(assembly) and places:
@@ -75,7 +84,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
         masks = np.array(
             [
                 usable & _permitted(rig, sensor, places, points, limits)
-                if (sensor.kind, sensor.face) == (kind, face) and sensor.name not in limits.keep
+                if _group(assembly, sensor) == (kind, face) and sensor.name not in limits.keep
                 else np.zeros(len(places), bool)
                 for sensor in rig.sensors
             ]
@@ -92,6 +101,12 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
             replace(spot, at=tuple(assembly.coordinates[node])) for node, _, spot in located
         ]
         ways = np.array([unit_vector(spot_of(place).direction) for place in places])
+    if isinstance(assembly, FrameAssembly):
+        sites = [assembly.frame.site(place, kind) for kind, place in responses]
+        places = [Spot(tuple(assembly.frame.geometry.point(*site[:2]))) for site in sites]
+        ways = np.array([site.way for site in sites])
+    if isinstance(assembly, TwoPlaneAssembly):
+        ways = np.array([(0.0, *way_of(beam_angle(place))) for place in places])
     points = _points(assembly, places)
     for index, sensor in enumerate(rig.sensors):
         if sensor.name not in limits.keep:
@@ -103,11 +118,16 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
     return Candidates(responses, allowed, points, ways, spacing)
 
 
+def _group(assembly: Assembly, sensor: Sensor) -> tuple[str, str | None]:
+    """Sensors of one group have the same candidates. On a beam in one plane, a gauge stays on its face."""
+    return sensor.kind, sensor.face if isinstance(assembly, BeamAssembly) else None
+
+
 def keys_of(place: Place) -> dict[str, Any]:
     """The place as a rig file gives it."""
     spot = spot_of(place)
-    keys = {"at": list(spot.at) if isinstance(spot.at, tuple) else spot.at}
-    return keys | {"direction": list(spot.direction)} if spot.direction else keys
+    keys = {key: getattr(spot, key) for key in ("at", *SIDE_KEYS) if getattr(spot, key) is not None}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in keys.items()}
 
 
 def _name(place: Place) -> str:
@@ -115,13 +135,15 @@ def _name(place: Place) -> str:
 
 
 def _size(assembly: Assembly) -> float:
-    if isinstance(assembly, BeamAssembly):
+    if isinstance(assembly, BeamAssembly | TwoPlaneAssembly):
         return float(assembly.nodes[-1])
+    if isinstance(assembly, FrameAssembly):
+        return assembly.frame.geometry.size
     return float(np.nan_to_num(assembly.diagonal)) if isinstance(assembly, MeshAssembly) else 0.0
 
 
 def _points(assembly: Assembly, places: Sequence[Place]) -> Array:
-    if isinstance(assembly, BeamAssembly):
+    if isinstance(assembly, BeamAssembly | TwoPlaneAssembly):
         return np.array([(beam_place(place)[0], 0.0, 0.0) for place in places]).reshape(-1, 3)
     ats = [spot_of(place).at for place in places]
     return np.array([at if isinstance(at, tuple) else (np.nan,) * 3 for at in ats]).reshape(-1, 3)

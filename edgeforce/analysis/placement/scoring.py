@@ -14,7 +14,6 @@ from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.channels import Virtual
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
-from edgeforce.rig.structures import spot_of
 
 Layout = Sequence[tuple[int, int]]
 """For each sensor in it: which of the rig's it is, or is a copy of; and its candidate."""
@@ -26,9 +25,7 @@ class Scorer:
     def __init__(self, rig: Rig, candidates: Candidates) -> None:
         # As virtual channels in SI units, the candidates get their rows from the rig's own model.
         trials = [
-            Virtual.model_construct(
-                name="trial", kind=kind, unit=KINDS[kind].si_unit, face=spot_of(at).face, **keys_of(at)
-            )
+            Virtual.model_construct(name="trial", kind=kind, unit=KINDS[kind].si_unit, **keys_of(at))
             for kind, at in candidates.responses
         ]
         forces = [

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from edgeforce.monitoring.counts import fatigue_figures
+from edgeforce.monitoring.counts import fatigue_figures, worst_of_sections
 from edgeforce.monitoring.records import with_utc
 from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.recordings.stored.summary_file import Record
@@ -27,7 +27,7 @@ def _public(record: Record) -> dict[str, Any]:
         fatigue_figures(entry, entry["total"]) | {"damage_added": entry["damage"]}
         for entry in record.body["fatigue"]
     ]
-    return record.body | {"fatigue": counts}
+    return record.body | {"fatigue": worst_of_sections(counts)}
 
 
 def json_payload(node: str, series: str, sequence: int, record: Record) -> str:

@@ -179,6 +179,22 @@ def fatigue(count: Mapping[str, Any], time: Array, damage: Array, origin: float 
     return _svg(figure)
 
 
+def round_section(count: Mapping[str, Any]) -> str:
+    figure = Figure(figsize=(_WIDTH, 3.2))
+    axes: Any = figure.add_axes(
+        (0.3, 0.08, 0.4, 0.75), projection="polar", theta_offset=np.pi / 2, theta_direction=-1
+    )
+    closed = [*count["around"], count["around"][0] | {"angle": count["around"][0]["angle"] + 360}]
+    angle, damage, low, high = np.array([list(own.values()) for own in closed], float).T
+    axes.fill_between(np.radians(angle), low, high, color=BLUE, alpha=0.15, linewidth=0)
+    axes.plot(np.radians(angle), damage, ".-", color=BLUE)
+    axes.plot(np.radians(count["angle"]), count["damage"], "o", color=RED)
+    axes.set_ylim(bottom=0)
+    axes.yaxis.set(major_locator=matplotlib.ticker.MaxNLocator(3), major_formatter="{x:.2g}")
+    axes.set_title("Damage round the section, with its interval", loc="center")
+    return _svg(figure)
+
+
 def vehicles(histogram: Mapping[str, Any]) -> str:
     figure, ((axes,),) = _grid(1, 1, 2.0)
     counts, width = histogram["counts"], histogram["width"] / 1e3

@@ -35,7 +35,7 @@ class _DamageCurve:
     """One count's damage against time, at no more than `_CURVE_POINTS` even steps."""
 
     def __init__(self, fatigue: Fatigue) -> None:
-        self._counter, self._closed, self._column = fatigue.new_counter(), CycleTally(), fatigue.column
+        self._counter, self._closed, self._values_in = fatigue.new_counter(), CycleTally(), fatigue.values_in
         self._samples, self._step = 0, 1
         self._points: list[tuple[float, float]] = []
         self._last_time = 0.0
@@ -43,7 +43,7 @@ class _DamageCurve:
     def add(self, values: Array, times: Array) -> None:
         while len(times):
             count = min(len(times), -self._samples % self._step + 1)
-            self._counter.push(values[:count, self._column], self._closed)
+            self._counter.push(self._values_in(values[:count]), self._closed)
             self._samples, self._last_time = self._samples + count, times[count - 1]
             values, times = values[count:], times[count:]
             if (self._samples - 1) % self._step == 0:

@@ -178,6 +178,12 @@ def _fatigue(findings: Findings) -> Iterator[str]:
             "and while the channel was blind is not included. The interval is of the measurement alone, not of the "
             "curve or of future loads."
         )
+        if "around" in count:
+            yield _note(
+                f"It was counted at {len(count['around'])} angles round that channel's section. The worst is "
+                f"{count['angle']:g}° from the top face, and the figures below are for that angle."
+            )
+            yield charts.round_section(count)
         cells = _count_cells(count) | {
             f"Equivalent range at {_number(count['equivalent_cycles'])} cycles": _number(
                 count["equivalent_range"], count["unit"]
@@ -188,7 +194,7 @@ def _fatigue(findings: Findings) -> Iterator[str]:
         used = f", after a damage of {count['used']:g} from before the monitoring" * bool(count["used"])
         yield _note(f"Life{used}: {life_text(count)}.", "life")
         if count["histogram"]["cells"]:
-            time, damage = findings.damage_curve(count["name"])
+            time, damage = findings.damage_curve(count.get("worst", count["name"]))
             yield charts.fatigue(count, time, damage, findings.origin)
     stored = findings.figures.get("stored", {}).get("fatigue", [])
     if any(not np.isclose(each["seconds"], [c["seconds"] for c in counts]).any() for each in stored):
