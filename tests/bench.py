@@ -20,12 +20,12 @@ def constant(*values):
     return lambda times: np.tile(values, (len(times), 1))
 
 
-def wired_rig(source, *sensors, load_cells=()):
+def wired_rig(source, *sensors, load_cells=(), structure=None):
     """A one-mass rig with these tables. A sensor is a strain in microstrain unless it says otherwise."""
     return parse_rig(
         {
             "sample_rate": 1000.0,
-            "structure": {"kind": "chain", "masses": [1.0], "springs": [1000.0]},
+            "structure": structure or {"kind": "chain", "masses": [1.0], "springs": [1000.0]},
             "force": [{"name": "push", "at": 1}],
             "sensor": [
                 {"name": f"s{number}", "kind": "strain", "unit": "microstrain", "at": 1} | sensor
@@ -37,9 +37,9 @@ def wired_rig(source, *sensors, load_cells=()):
     )
 
 
-def driver_for(source, *sensors, load_cells=()):
+def driver_for(source, *sensors, **tables):
     """The driver that `run` would use, to be closed by a `with` block."""
-    rig = wired_rig(source, *sensors, load_cells=load_cells)
+    rig = wired_rig(source, *sensors, **tables)
     rig.sources[0].check_wiring(rig.wired_to(rig.sources[0]))
     return closing(make_driver(rig, rig.sources[0]))
 

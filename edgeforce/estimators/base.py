@@ -26,7 +26,8 @@ class Estimator(ABC):
 
     Samples are at the rig's `sample_rate`, a column for each sensor in the rig's order, as recorded (in the
     sensor's `unit`, before `offset` and `scale`). NaN or a masked value is missing. A DataFrame or a dict is read
-    by name. If sensors have a `temperature`, a column for each thermometer follows, in degrees Celsius.
+    by name. A column follows for each force with `known = true`, in its SI unit, and then one for each thermometer
+    that the sensors name, in degrees Celsius.
     Use an estimator from one thread.
 
     A method supplies `_advance`, `_start`, `_arrays` and `_suspect_innovation`, and ends its constructor with `reset`.

@@ -26,7 +26,12 @@ class Inputs:
         self._names: list[tuple[str, ...]] = [(sensor.name, sensor.column) for sensor in sensors]
         self._names += [(name,) for name in heat.thermometers] if heat else []
         self._heat, self.dummies, self._has_warned = heat, dummies, False
-        self._columns_wanted = "one for each sensor" + (", and then each thermometer" if heat else "")
+        self._responses = sum(not sensor.reads_load for sensor in sensors)
+        self._further = len(sensors) - self._responses + dummies
+        self._columns_wanted = "one for each sensor" + ", then each known load" * (
+            self._responses < len(sensors)
+        )
+        self._columns_wanted += ", and then each thermometer" if heat else ""
 
     def reset(self) -> None:
         if self._heat:
@@ -43,8 +48,8 @@ class Inputs:
             )
         if self._heat:
             samples = self._heat.applied(samples)
-        if self.dummies:
-            is_blind = ~np.any(np.abs(samples) < LARGEST_READING, axis=1)
+        if self._further:  # neither a known load nor a dummy says anything of the unknown ones
+            is_blind = ~np.any(np.abs(samples[:, : self._responses]) < LARGEST_READING, axis=1)
             samples = np.pad(samples, ((0, 0), (0, self.dummies)))
             samples[is_blind] = np.nan
         return samples
@@ -55,7 +60,7 @@ class Inputs:
             raise InputError(
                 f"the sample has {values.size} values; give {len(self._names)}, {self._columns_wanted}"
             )
-        return self.block(values.reshape(1, -1)) if self._heat or self.dummies else values
+        return self.block(values.reshape(1, -1)) if self._heat or self._further else values
 
     def _array(self, given: Any) -> Array:
         """A DataFrame, Series, dict or record array is read by name. A masked value becomes NaN."""

@@ -15,6 +15,8 @@ from edgeforce.rig.weighing import ReferenceVehicle
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
 MAX_LINES = 8
+AT_THE_LOAD = "the known load"
+"""The place of a sensor that `with_load_readings` has added."""
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
 _KEYS_OF_KIND = {
     "point": ("at", "direction", "angle", "radius", "static", "measured"),
@@ -115,6 +117,10 @@ class Force(Section):
     lines: Annotated[list[Line], Field(max_length=MAX_LINES)] | None = None
     hold: Literal["linear", "zero"] = "linear"
     measured: Name | None = None
+    known: bool = False
+    """It is an input, read from `measured`."""
+    noise: Positive | None = None
+    """Of that reading, in the force's unit."""
 
     @model_validator(mode="before")
     @classmethod
@@ -154,6 +160,16 @@ class Force(Section):
             )
         if self.static and not self.is_located:
             raise ValueError("static is a load at one place, and this force's place is unknown; remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _known_is_measured(self) -> Self:
+        if self.known and not self.is_located:
+            raise ValueError("a known load needs a known place; give at, or remove known")
+        if self.known and not self.measured:
+            raise ValueError('a known load is read from a channel; name it, as in measured = "load cell"')
+        if self.noise and not self.known:
+            raise ValueError("noise is that of a known load's reading; set known = true, or remove it")
         return self
 
     @property
@@ -250,6 +266,11 @@ class Sensor(Wiring, _Placed):
     """Apparent response, in `unit`, for each kelvin above `REFERENCE_CELSIUS`."""
     drift: Positive | None = None
     """How far the sensor's bias may wander in an hour, in `unit`."""
+
+    @property
+    def reads_load(self) -> bool:
+        """It stands for a known load's own channel, and reads no response."""
+        return self.at == AT_THE_LOAD
 
     @property
     def recorded_to_si(self) -> float:

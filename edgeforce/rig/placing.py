@@ -47,7 +47,9 @@ def check_places(
             if load.force == force.name:
                 with _about("simulation.load", force.name):
                     _check_load(structure, force, load)
-    for table, responses in (("sensor", sensors), ("virtual", virtuals)):
+    cells = [force.measured for force in forces if force.known]
+    placed = [sensor for sensor in sensors if not (sensor.reads_load and sensor.name in cells)]
+    for table, responses in (("sensor", placed), ("virtual", virtuals)):
         for response in responses:
             with _about(table, response.name):
                 if not isinstance(structure, Chain):

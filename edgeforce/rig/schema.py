@@ -72,6 +72,12 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         return [*self.forces, *(virtual for virtual in self.virtuals if virtual.measured)]
 
     @property
+    def known_loads(self) -> list[int]:
+        """The known forces, by their places in `forces`, whose readings are not among the sensors."""
+        read = [sensor.name for sensor in self.sensors if sensor.reads_load]
+        return [at for at, force in enumerate(self.forces) if force.known and force.measured not in read]
+
+    @property
     def delay_samples(self) -> int:
         return round(self.estimator.delay * self.sample_rate)
 
@@ -195,8 +201,14 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
             for name, count in Counter(names).items():
                 if count > 1:
                     raise ValueError(f"more than one {noun} is called {name!r}; rename one")
+        responses = [sensor for sensor in self.sensors if not sensor.reads_load]
         for force in self.forces:
-            if any(force.measured in (sensor.name, sensor.column) for sensor in self.sensors):
+            if force.known and sum(other.measured == force.measured for other in self.forces) > 1:
+                raise ValueError(
+                    f"[[force]] {force.name!r}: another force has measured = {force.measured!r} too; "
+                    'give each its own channel, or join them as one of kind = "distributed"'
+                )
+            if any(force.measured in (sensor.name, sensor.column) for sensor in responses):
                 raise ValueError(
                     f"[[force]] {force.name!r}: measured = {force.measured!r} is a sensor; name the load cell"
                 )

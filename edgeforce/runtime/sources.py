@@ -62,6 +62,11 @@ def connect_sources(rig: Rig) -> list[Connection]:
             "the sources run at different speeds; give all the same speed, and 1 beside a device"
         )
     for force, has in zip(rig.forces, measured_channels(rig, connections), strict=False):
+        if force.known and not has:
+            raise InputError(
+                f"no source gives {force.measured!r}, from which the known load {force.name!r} is read; "
+                "add a [[load_cell]] of that name, or remove known"
+            )
         if force.measured and not has:
             log.warning(
                 "no source gives %r, the measured force; on a device it needs a [[load_cell]]", force.measured

@@ -67,6 +67,12 @@ class EstimateStream:
     def __init__(self, rig: Rig, estimator: Estimator, has_measured: Sequence[bool]) -> None:
         self.rig, self.estimator = rig, estimator
         self._sensors, self._thermometers = len(rig.sensors), len(rig.thermometer_names)
+        self.reading_names = [sensor.name for sensor in rig.sensors]
+        """Of what the estimator may leave out: the sensors, and then the known loads."""
+        self.reading_names += [str(rig.forces[index].measured) for index in rig.known_loads]
+        first_thermometer = self._sensors + len(rig.compared)
+        self._further_columns = [self._sensors + index for index in rig.known_loads]
+        self._further_columns += range(first_thermometer, first_thermometer + self._thermometers)
         inputs = describe_inputs(rig, has_measured)
         self.inputs, self._kept = list(inputs.values()), np.array(list(inputs))
         measured = {c.name: str(c.measured) for c, has in zip(rig.compared, has_measured, strict=True) if has}
@@ -110,7 +116,7 @@ class EstimateStream:
         )
 
     def _find_routes(self) -> np.ndarray:
-        empty = self.estimator.process(np.empty((0, self._sensors + self._thermometers)))
+        empty = self.estimator.process(np.empty((0, self._sensors + len(self._further_columns))))
         places = replace(empty, _table=np.arange(empty._table.shape[1], dtype=float)[None])
         routes = [[getattr(places, c.origin[0])[0, c.origin[1]], c.index] for c in self.columns if c.origin]
         return np.array(routes, int).reshape(-1, 2)
@@ -141,8 +147,8 @@ class EstimateStream:
         """Take `(samples, sensors + measurements of rig.compared + thermometers)`; return the finished rows."""
         rows, readings = self._queue(block, flags)
         self.sensor_watch.leave_out(readings, rows)
-        if self._thermometers:
-            readings = np.hstack([readings, block[:, -self._thermometers :]])
+        if self._further_columns:
+            readings = np.hstack([readings, block[:, self._further_columns]])
         result = self.estimator.process(readings)
         isolations = self.estimator.isolations
         if isolations and isolations[-1] is not self._seen_isolation:
@@ -156,7 +162,7 @@ class EstimateStream:
             # An estimator that has diverged and restarted counts from there; this block is then the best guess.
             sample = min(max(self._reset_at + change.sample, first), self._pushed)
             row = sample - self.estimator.delay  # the first to be finished without it, or with it again
-            self.isolations.append((row, self.rig.sensors[change.sensor].name, change.is_out))
+            self.isolations.append((row, self.reading_names[change.sensor], change.is_out))
 
     def through(self, blocks: Iterable[Array]) -> Iterator[Array]:
         """The rows of a whole record, in pieces of bounded size."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.channels import Force
+from edgeforce.rig.channels import AT_THE_LOAD, Force
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Assembly, Points
@@ -38,6 +38,20 @@ def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
 def ports_of(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]] | None = None) -> Ports:
     """Between the rig's forces and its own outputs, or these."""
     outputs = outputs_of(rig) if outputs is None else outputs
+    responses = [output for output in outputs if output[1] != AT_THE_LOAD]
+    ports = _of_responses(rig, assembly, responses)
+    if len(responses) == len(outputs):
+        return ports
+    # A known load's reading has no part in the motion, and is the load itself.
+    is_response = np.array([at != AT_THE_LOAD for _, at in outputs])
+    spread = np.eye(len(outputs))[:, is_response]
+    carried, cells = spread @ ports.carried, [sensor.name for sensor in rig.sensors if sensor.reads_load]
+    carried[~is_response, : len(rig.forces)] = [[f.measured == cell for f in rig.forces] for cell in cells]
+    quantities = tuple(quantity for quantity, _ in outputs)
+    return Ports(ports.loads, quantities, spread @ ports.rows, spread @ ports.local, carried, ports.owners)
+
+
+def _of_responses(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]]) -> Ports:
     patterns = [_patterns(assembly, force) for force in rig.forces]
     inputs = [(index, own[0]) for index, own in enumerate(patterns)]
     inputs += [(index, points) for index, own in enumerate(patterns) for points in own[1:]]

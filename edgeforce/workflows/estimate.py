@@ -94,7 +94,7 @@ class Estimation:
             deed = "disagreed with the others, and was left out" if change.is_out else "agreed again"
             log.warning(
                 "sensor %r %s at %.3f s",
-                rig.sensors[change.sensor].name,
+                self.stream.reading_names[change.sensor],
                 deed,
                 change.sample / rig.sample_rate,
             )

@@ -11,6 +11,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.estimators.registry import build_estimator
 from edgeforce.estimators.status import Status
+from edgeforce.rig.known_loads import with_load_readings
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
@@ -32,7 +33,7 @@ def make_estimator(
     For a layout that `check` refuses, it warns, and every row is flagged `MISFIT`.
     """
     require_rig(rig)
-    rig = with_estimator(rig, method=method, delay=delay)
+    rig = with_load_readings(with_estimator(rig, method=method, delay=delay))
     if not isinstance(restoring, Sequence) or not all(isinstance(own, RestoringForce) for own in restoring):
         raise InputError("restoring must be a list of edgeforce.RestoringForce(law, at)")
     with threadpool_limits(1):

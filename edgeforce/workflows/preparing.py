@@ -10,6 +10,7 @@ from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.compiled import on_first_compile
+from edgeforce.rig.known_loads import with_load_readings
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ def announce_compiling() -> None:
 def prepare(rig: Rig) -> Estimator:
     """The rig's estimator, or the refusal that `check` would give."""
     announce_compiling()
+    rig = with_load_readings(rig)
     with threadpool_limits(1):
         judgement = judge(rig, linear_problem(rig))
     if judgement.refusals:

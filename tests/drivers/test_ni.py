@@ -85,6 +85,28 @@ def test_every_kind_of_input_arrives_in_its_own_unit():
     assert not device.tasks
 
 
+def test_forces_torques_pressures_and_rotations_arrive_in_their_own_units():
+    iepe = {"excitation": 0.002, "coupling": "dc"}
+    # The circuit, what its terminals carry in V or V/V, the sensor, and what that must read.
+    cases = [
+        ("iepe", 0.45, {"kind": "force", "unit": "kN", "sensitivity": "2.25 mV/N", "coupling": "dc"}, 0.2),
+        ("iepe", 0.5, {"kind": "pressure", "unit": "kPa", "sensitivity": "100 mV/psi"} | iepe, 34.4738),
+        ("iepe", 0.3, {"kind": "torque", "unit": "N m", "sensitivity": "10 mV/(N m)"} | iepe, 30),
+        ("voltage", 3.0, {"kind": "speed", "unit": "rad/s", "sensitivity": "2 mV/rpm"}, 50 * np.pi),
+        ("bridge", 0.001, {"kind": "force", "unit": "N", "sensitivity": "2 mV/V at 5 kN"}, 2500),
+        ("bridge", 0.0005, {"kind": "torque", "unit": "kN m", "sensitivity": "2 mV/V at 200 N m"}, 0.05),
+        ("bridge", 0.003, {"kind": "pressure", "unit": "MPa", "sensitivity": "3 mV/V at 10 bar"}, 1.0),
+    ]
+    terminals = [Terminal(f"Mod{1 + n // 4}/ai{n % 4}", case[0]) for n, case in enumerate(cases)]
+    _, signals, sensors, expected = zip(*cases, strict=True)
+    sensors = [sensor | {"channel": own.name} for sensor, own in zip(sensors, terminals, strict=True)]
+    with NiEmulator(Setup(constant(*signals)), terminals) as device:
+        source = {"kind": "ni", "host": "127.0.0.1", "port": device.port}
+        with driver_for(source, *sensors, structure={"kind": "measured"}) as reader:
+            reader.open()
+            np.testing.assert_allclose(take(reader, 1).values[0], expected, rtol=1e-4)
+
+
 @pytest.mark.parametrize("delay_units", ["seconds", "samples", None])
 def test_the_real_rate_and_filter_delay_are_reported(delay_units):
     with chassis(delay_units=delay_units) as device, driver(device.port) as reader:

@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import shafts
 from benchmarks.support.free_bodies import driven
+from edgeforce.analysis.check.observability import sees_static_load
 from edgeforce.analysis.identification.response import response_of
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.rig.loading import rig_document
@@ -72,6 +73,15 @@ def test_tune_corrects_a_stiffer_shaft_and_leaves_its_speed_alone():
     assert fitted.fit.verdict == "good" and not any(sensor.offset for sensor in fitted.sensors)
     errors, covered, flagged = shafts.scored(fitted, *shafts.record(rig, random, 3.0, 600.0, stiffness=1.06))
     assert errors.max() < 2 and covered > 0.9 and flagged == 0
+
+
+def test_a_steady_torque_needs_a_torque_sensor_besides_the_speeds():
+    def seen(rig):
+        return sees_static_load(rig, linear_problem(rig))
+
+    rig = shafts.example()
+    assert seen(rig) == [True, True]
+    assert seen(rig.model_copy(update={"sensors": rig.sensors[:2]})) == [False, False]
 
 
 def test_a_stiffer_shaft_passes_on_the_same_torque():

@@ -38,3 +38,16 @@ def test_an_earthquake_through_ni(tmp_path):
     run = rehearse(tmp_path, rig, 4)
     rows = run.rows(1.0, 3.5)
     assert run.error("ground", "ground_true", rows, run.lag("floor 1", rows)) < 4
+
+
+def test_a_shaft_through_ni_with_its_motor_torque_known(tmp_path):
+    rig = example("shaft", source=[{"name": "daq", "kind": "ni", "rate": 5120.0}])
+    del rig["force"][1]["measured"], rig["sensor"][0]
+    rig["force"][0] |= {"known": True, "noise": 0.5}
+    rig["sensor"][0] |= {"channel": "Mod1/ai0", "sensitivity": "2 mV/rpm"}
+    rig["sensor"][1] |= {"channel": "Mod1/ai1", "sensitivity": "5 mV/(N m)"}
+    cell = {"name": "true motor", "kind": "torque", "unit": "kN m", "channel": "Mod1/ai2"}
+    rig["load_cell"] = [cell | {"sensitivity": "5 V/(kN m)"}]
+    run = rehearse(tmp_path, rig, 4)
+    rows = run.rows(1.0, 3.5)
+    assert run.error("machine", "machine_true", rows, run.lag("flange", rows)) < 3

@@ -11,6 +11,7 @@ from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.registry import method_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import REFERENCE_CELSIUS
+from edgeforce.rig.known_loads import with_load_readings
 from edgeforce.rig.schema import Rig
 
 MAX_LOAD = 0.7
@@ -32,6 +33,7 @@ class Headroom:
 
 def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     """Time `estimator` on a quiet structure, in blocks like a live run's, and leave it reset."""
+    rig = with_load_readings(rig)
     size = int(np.clip(rig.realtime.block * rig.sample_rate, 1, 4096))
     noise = np.array([(sensor.noise or 0.0) / abs(sensor.scale) for sensor in rig.sensors])
     quiet = np.random.default_rng(0).standard_normal((size, len(noise))) * noise

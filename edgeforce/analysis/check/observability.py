@@ -75,7 +75,7 @@ def sees_static_load(rig: Rig, problem: Problem) -> list[bool]:
     """For each force, whether a constant load of the size of its `rms` shows, apart from the others'."""
     structure = rig.structure
     in_band = not isinstance(structure, Measured) or (structure.model and structure.model.band[0] == 0)
-    able = [in_band and rig.sees_steady_load(s) for s in rig.sensors]
+    able = [in_band and (rig.sees_steady_load(s) or rig.sees_steady_speed(s)) for s in rig.sensors]
     if not any(able):
         return [False] * len(rig.forces)
     static = _response(problem, np.zeros(1))[:, np.array(able, dtype=bool)]

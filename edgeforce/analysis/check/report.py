@@ -18,6 +18,7 @@ from edgeforce.estimators.linear.unbiased import largest_zero
 from edgeforce.estimators.problem import Problem, linear_problem
 from edgeforce.estimators.registry import method_of
 from edgeforce.rig.imported import Measured, Modes
+from edgeforce.rig.known_loads import with_load_readings
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import assemble, modal_model
 from edgeforce.structures.discrete import discrete_model
@@ -28,8 +29,8 @@ REPORT_FORMAT = 1
 
 def check_rig(rig: Rig) -> dict[str, Any]:
     """A figure that cannot be given is None. The rig is refused if `problems` holds any."""
-    model = discrete_model(rig)
-    stated, assumed = rig, lacks_levels(rig)
+    stated, rig = rig, with_load_readings(rig)
+    model, assumed = discrete_model(rig), lacks_levels(rig)
     if assumed:
         rig = with_assumed_levels(rig, model)
     if lacks_heat_terms(rig):

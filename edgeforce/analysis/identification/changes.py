@@ -291,7 +291,9 @@ def _attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator
         (f.name, f.place, _AT_A_FORCE) for f in rig.forces if f.kind in ("point", "impact") and f.is_located
     ]
     points += [
-        (sensor.name, sensor.place, _AT_A_SENSOR) for sensor in rig.sensors if sensor.kind == "acceleration"
+        (sensor.name, sensor.place, _AT_A_SENSOR)
+        for sensor in rig.sensors
+        if sensor.kind == "acceleration" and not sensor.reads_load
     ]
     if not points:
         return

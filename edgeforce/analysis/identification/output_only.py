@@ -11,15 +11,18 @@ itself. The variance `v` is that of a mean of so many periodogram values, times 
 octave: less than one for a sweep or a hit, and more for a load that repeats.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import BSpline
+from scipy.ndimage import uniform_filter1d
 from scipy.special import digamma, polygamma
 
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.parity import ALIKE_OVER, Inverse, Parity, parity_of
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.analysis.identification.spectra import Bands
-from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.structures.correction import Factors
 
 _KNOTS_AN_OCTAVE = 3  # a resonance is some twenty times narrower than this
@@ -28,6 +31,7 @@ _LINE = 8.0  # `C`: about one band in a hundred is a line, of any height within 
 _ROUGHNESS = 0.1  # no real load is smoother than this, in its logarithm
 _LEAST_SCATTER = 0.1
 _LEAST_SIGNAL = 3.0  # times the noise, for a band to show the load
+_USUAL_OVER = 15  # bands, over which a load's usual power is taken
 
 
 def data_term(response: Response, bands: Bands, shift: float) -> "KnownPlaces | EachSensor":
@@ -104,11 +108,58 @@ def _log_scatter(squares: Array) -> float:
     )
 
 
+class SmoothShares(SmoothSpectra):
+    """The share of each unknown load `u` that follows a known load `k`: `r = u k* / |k|^2`, in each band.
+
+    For an independent load it is chance, with the variance `usual |u|^2 / (count |k|^2)`; and for one that follows the
+    known load it is smooth. But where a model misplaces a resonance, the known load leaks into `u` just there. That
+    shows in `r` in proportion to the error, and in the spectrum of `u` only as its square.
+
+    Here `u = H0^+ (z - H k)`, with the inverse of the model `H0` that was last linearised. With the inverse of `H`
+    itself, a model could lower the cost just by responding more strongly.
+    """
+
+    def __init__(self, bands: Bands, is_known: np.ndarray) -> None:
+        super().__init__(bands)
+        self._is_known, self._bias = is_known, 0 * self._bias
+        self._held: Inverse | None = None
+
+    def hold(self, inverse: Inverse, power: Array, noise: Array) -> Complex:
+        """With each load's power and its noise's, `(bands, loads)`. Returns the loads, with the unknown ones zero."""
+        self._held, known = inverse, self._is_known
+        self._unknown_of_pair, self._known_of_pair = unknown, paired = np.nonzero(np.outer(~known, known))
+        usual = uniform_filter1d(power + noise, _USUAL_OVER, axis=0, mode="nearest").clip(1e-300, None)
+        scale = np.sqrt(usual[:, paired] / usual[:, unknown]) / power[:, paired]
+        self._pull = inverse.loads[:, paired].conj() * scale[:, :, None]
+        is_seen = (power > _LEAST_SIGNAL * noise) & self._is_smooth[:, None]
+        self._precision = np.tile((2 * self._count * power / usual * is_seen)[:, paired], 2)
+        return inverse.loads * known[:, None]
+
+    def of(self, readings: Complex) -> Array:
+        """`(bands, real and imaginary parts, ...)`, from weighted readings `(bands, sensors, columns, ...)`."""
+        assert self._held
+        to_unknown = self._held.inverse[:, self._unknown_of_pair]
+        shares = np.einsum("kps,kpc,ksc...->kp...", to_unknown, self._pull, readings)
+        return np.concatenate([shares.real, shares.imag], axis=1)
+
+    def under(self, transfer: Complex) -> Array:
+        """For another weighted `transfer` `(bands, sensors, loads)`."""
+        assert self._held
+        held, known = self._held, self._is_known
+        return self.of(held.transfer @ held.loads - transfer[:, :, known] @ held.loads[:, known])
+
+    def cost(self, transfer: Complex) -> float:
+        return self.fitted(self.under(transfer))[2] if self._held else 0.0
+
+
 class KnownPlaces:
     """Loads at known places: the sensors' ratios, and the spectrum of each load that explains them."""
 
     def __init__(self, response: Response, bands: Bands) -> None:
         self.bands, self.parity, self._smooth = bands, Parity(response, bands), SmoothSpectra(bands)
+        cells = [sensor.name for sensor in response.rig.sensors if sensor.reads_load]
+        is_known = np.array([force.measured in cells for force in response.rig.forces])
+        self._shares = SmoothShares(bands, is_known) if 0 < is_known.sum() < len(is_known) else None
 
     def load_spectra(self, inverse: Inverse) -> tuple[Array, Array]:
         """`(bands, loads)`: each load's power, and that of the noise in it."""
@@ -127,7 +178,8 @@ class KnownPlaces:
 
     def cost(self, factors: Factors) -> float:
         inverse = self.parity.model(factors)[1]
-        return self.parity.cost_of(inverse) + self._smooth.fitted(np.log(self.load_spectra(inverse)[0]))[2]
+        cost = self.parity.cost_of(inverse) + self._smooth.fitted(np.log(self.load_spectra(inverse)[0]))[2]
+        return cost + (self._shares.cost(inverse.transfer) if self._shares else 0.0)
 
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
         model, inverse = self.parity.model(factors)
@@ -140,6 +192,11 @@ class KnownPlaces:
             -2 * (pull.reshape(*power.shape, -1) @ slopes.reshape(len(power), -1, slopes.shape[3])).real
         )
         gradient, information = self._smooth.normal_equations(np.log(power), by_level)
+        if self._shares:
+            known = replace(inverse, loads=self._shares.hold(inverse, power, noise))
+            by_share = -self._shares.of(self.parity.slopes(parameters, model, known))
+            shares = self._shares.normal_equations(self._shares.under(inverse.transfer), by_share)
+            gradient, information = gradient + shares[0], information + shares[1]
         if not self.parity.has_spare:
             return gradient, information
         ratios = self.parity.normal_equations(inverse, slopes)

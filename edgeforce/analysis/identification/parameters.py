@@ -16,6 +16,8 @@ from scipy.ndimage import uniform_filter1d
 from edgeforce.analysis.identification.changes import Change, effects_on
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.rig.kinds import KINDS
+from edgeforce.rig.schema import Rig
 from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.correction import Factors
 
@@ -23,6 +25,8 @@ from edgeforce.structures.correction import Factors
 FREQUENCY = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
 _DAMPING = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
 _GAIN = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
+_LOAD_CELL_GAIN = 0.003  # a known load is the reference, and is calibrated as one
+_SCALE = 0.1  # on mass and stiffness together: fittings and added mass are often left out of a model
 _GAUGES = 0.005  # shared by all strains: the distance from the neutral axis
 _MODE_FREQUENCY = 0.012  # a careful finite-element model matches single modes to about this
 _SHAPE = 0.02  # of the mode's rms, for the second mode; higher ones are worse
@@ -32,6 +36,11 @@ _EXPLAINED = 0.4  # these last three shrink so where the physical changes hold m
 _FREEDOM = 3.0  # of Student's t: most parts are near their nominal values, and a few are far off
 _WIDEST = 6.0  # standard deviations, for the entries whose factors could overflow
 _WORK = 3e9  # multiply-adds for the information matrix
+
+
+def load_holds_scale(rig: Rig) -> bool:
+    """Whether a known force tells how large the others are. A motion of the ground moves any mass alike."""
+    return any(s.reads_load for s in rig.sensors) and all(force.kind != "base" for force in rig.forces)
 
 
 class Parameters:
@@ -59,6 +68,10 @@ class Parameters:
 
         is_strain = np.array([output.kind in ("strain", "stress") for output in rig.outputs])
         shared = [self._laid_out({"gains": _GAUGES * is_strain[:, None]})]
+        if load_holds_scale(rig):
+            # A lighter and softer structure moves more, but passes on the same loads.
+            moves = np.array([not KINDS[output.kind].is_load for output in rig.outputs])
+            shared.append(self._laid_out({"gains": _SCALE * moves[:, None]}))
         if effects:
             is_located = np.array([force.is_located for force in rig.forces])[:, None]
             moved = {
@@ -118,6 +131,8 @@ class Parameters:
         rings = (response.ratio * response.omega * seconds)[modes] ** 2
         resolved = rings / (rings + 1) + 1e-6
         gains, own = np.full(len(kinds), _GAIN), slice(self._sensors)
+        cells = [at for at, sensor in enumerate(rig.sensors) if sensor.reads_load]
+        gains[cells], residuals[cells] = _LOAD_CELL_GAIN, 0.0
         return {
             "frequency": np.array([FREQUENCY]),
             "damping": np.array([_DAMPING * resolved.max(initial=1e-6)]),

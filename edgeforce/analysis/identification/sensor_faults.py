@@ -108,6 +108,11 @@ def error_of(parity: Parity, transfer: Complex, group: np.ndarray) -> float:
 
 def _fault(kind: str, sensors: list[Sensor], text: str, corrected: Parity, transfer: Complex) -> SensorFault:
     names = tuple(sensor.name for sensor in sensors)
+    if len(sensors) == 1 and sensors[0].reads_load:  # it has none of a sensor's keys
+        text = (
+            text.partition(";")[0]
+            + "; it is a known load, so correct that channel in the recording or its source"
+        )
     return SensorFault(kind, names, text, corrected.cost_of(corrected.inverted(transfer)), corrected)
 
 
@@ -187,7 +192,7 @@ def _misplaced(parity: Parity, index: int, shift: float) -> Iterator[SensorFault
     rig = parity.response.rig
     sensor = rig.sensors[index]
     moved = [sensor.model_copy(update={"at": at}) for at in _other_places(rig, sensor)]
-    if not moved:
+    if not moved or sensor.reads_load:
         return
     try:
         # In one model with the others, since the patterns of a load of unknown place depend on the sensors.

@@ -3,7 +3,8 @@
 import logging
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from edgeforce.analysis import fit_test
 from edgeforce.analysis.identification.hypotheses import Diagnosis, diagnose, findings
+from edgeforce.analysis.identification.parameters import load_holds_scale
 from edgeforce.analysis.identification.response import Response, response_of
 from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.analysis.identification.table import correction_table
@@ -28,6 +30,7 @@ from edgeforce.estimators.registry import is_tracked
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.fitted import FITTED_FORMAT, Correction
+from edgeforce.rig.known_loads import changes_to_own_tables, with_load_readings, with_reading_columns
 from edgeforce.rig.rewrite import Whole, with_changes
 from edgeforce.rig.schema import Rig
 
@@ -36,6 +39,7 @@ log = logging.getLogger(__name__)
 _TRIED_SAMPLES = 65536
 # Mass, stiffness and force, all times one factor, give the same motion. So the forces' scale rests on the stated mass.
 _MASS = 0.007  # a section's area is known to about this
+_LOAD_CELL = 0.003  # or on a known load, whose cell is calibrated to about this
 _SCALE_PER_SHIFT = 0.5  # about a quarter of a change of the frequencies' squares may come from the mass
 
 
@@ -58,7 +62,8 @@ def tune_rig(
     model. A sensor at fault is refused if `refuses`, and otherwise noted in the rig, whose every row is then flagged.
     """
     with threadpool_limits(1):
-        return _Tuner(rig, blocks, corrects).run(refit, refuses)
+        tuning = _Tuner(rig, blocks, corrects).run(refit, refuses)
+    return replace(tuning, changes=changes_to_own_tables(rig, tuning.changes))
 
 
 def levels_for(rig: Rig, blocks: Iterable[Array]) -> dict[str, Any]:
@@ -66,7 +71,7 @@ def levels_for(rig: Rig, blocks: Iterable[Array]) -> dict[str, Any]:
     with threadpool_limits(1):
         tuner = _Tuner(rig, blocks, corrects=False)
         tuner.fit_levels(refit=False)
-        return tuner.tuning.changes
+        return changes_to_own_tables(rig, tuner.tuning.changes)
 
 
 def diagnosis_of(rig: Rig, blocks: Iterable[Array]) -> str | None:
@@ -79,6 +84,9 @@ def diagnosis_of(rig: Rig, blocks: Iterable[Array]) -> str | None:
 
 class _Tuner:
     def __init__(self, rig: Rig, blocks: Iterable[Array], corrects: bool, fits_biases: bool = True) -> None:
+        if rig.known_loads:
+            blocks = map(partial(with_reading_columns, rig), blocks)
+            rig = with_load_readings(rig, assumes_noise=False)
         self._corrects = corrects and not rig.structure.is_nonlinear and not rig.parameters
         self.tuning = Tuning(
             {"force": [{} for _ in rig.forces], "sensor": [{} for _ in rig.sensors], "estimator": {}}
@@ -198,6 +206,8 @@ class _Tuner:
             fit["reason"] = self.faults[0][:2000]
         shift = math.log(model.posterior.factors.frequency) if model else 0.0
         fit["scale_doubt"] = significant(math.hypot(_MASS, _SCALE_PER_SHIFT * shift), 2)
+        if model and not self.faults and load_holds_scale(self._working):
+            fit["scale_doubt"] = _LOAD_CELL
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
             errors = self._error_model(forces.mean(axis=0)) if model or not self._rig.correction else None

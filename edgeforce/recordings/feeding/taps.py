@@ -156,6 +156,13 @@ class TapFinder:
             found = self._find(logged[channel.name]) if channel.name in logged else None
         else:
             found = self._find(channel.measured)
+        is_needed = isinstance(channel, Force) and channel.known
+        if found is None and is_needed:
+            remedy = suggest(channel.measured, (own.name for own in self.recording.channels))
+            raise InputError(
+                f"{self._path} has no column {channel.measured!r} for the known load {channel.name!r}; "
+                f"correct its `measured` ({remedy}), or remove known"
+            )
         if found is None:
             return None
         try:
@@ -170,6 +177,8 @@ class TapFinder:
                 ),
             )
         except InputError as error:
+            if is_needed:
+                raise
             log.warning("%s; until then it is left out", error)
             return None
 

@@ -1,0 +1,68 @@
+"""Known loads, as further sensors.
+
+A load with `known = true` keeps its place in the state, and its load cell becomes a sensor that reads the load itself.
+So every method takes it, with its noise and its AC coupling. While the reading is missing, the load is estimated from
+the responses like any other, and the rows are flagged.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.channels import AT_THE_LOAD, Force
+from edgeforce.rig.loading import parse_rig, rig_document
+from edgeforce.rig.schema import Rig
+
+_USUAL_NOISE = 1e-3  # of the load's rms: a load cell whose range suits it
+_SENSOR_KINDS = {"force": "force", "moment": "torque", "acceleration": "acceleration"}
+
+
+def with_load_readings(rig: Rig, assumes_noise: bool = True) -> Rig:
+    """`rig` with a sensor after its own for each known load. Without `assumes_noise`, one left out stays so."""
+    known = [rig.forces[index] for index in rig.known_loads]
+    if not known:
+        return rig
+    document = rig_document(rig)
+    document["sensor"] += [_reading(rig, force, assumes_noise) for force in known]
+    names = [force.measured for force in known]
+    document["load_cell"] = [cell for cell in document.get("load_cell", []) if cell["name"] not in names]
+    if model := document["structure"].get("model"):
+        model["sensors"] += names
+        model["feedthrough"] += [[float(name == force.name) for name in model["forces"]] for force in known]
+        for mode in model["modes"]:
+            mode["shape"] += [[0.0, 0.0]] * len(known)
+    return parse_rig(document)
+
+
+def _reading(rig: Rig, force: Force, assumes_noise: bool) -> dict[str, Any]:
+    table: dict[str, Any] = {"highpass": 0.0, "source": rig.sources[0].name if rig.sources else None}
+    for cell in rig.load_cells:
+        if cell.name == force.measured and (source := rig.source_of(cell)):
+            table = cell.model_dump(exclude_unset=True) | {"highpass": source.highpass(cell)}
+    usual = _USUAL_NOISE * force.rms if force.rms and assumes_noise else None
+    return table | {
+        "name": force.measured,
+        "kind": _SENSOR_KINDS[force.quantity],
+        "at": AT_THE_LOAD,
+        "unit": force.unit,
+        "noise": force.noise or usual,
+        "offset": 0.0,
+    }
+
+
+def with_reading_columns(rig: Rig, block: Array) -> Array:
+    """From a block of `rig`'s inputs, one of `with_load_readings(rig)`."""
+    sensors = len(rig.sensors)
+    known = block[:, [sensors + index for index in rig.known_loads]]
+    return np.hstack([block[:, :sensors], known, block[:, sensors:]])
+
+
+def changes_to_own_tables(rig: Rig, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """From changes to `with_load_readings(rig)`, those to `rig`: a reading's noise is a key of its force."""
+    sensors, forces = len(rig.sensors), list(changes["force"])
+    for index, keys in zip(rig.known_loads, changes["sensor"][sensors:], strict=True):
+        if "noise" in keys:
+            forces[index] = forces[index] | {"noise": keys["noise"]}
+    return {**changes, "force": forces, "sensor": changes["sensor"][:sensors]}
