@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.support.commands import columns_of, edgeforce
-from edgeforce import estimate, load_rig, read
+from edgeforce import estimate, load_rig, read, report
 from edgeforce.analysis.error import relative_error
 from edgeforce.outputs.tracking_state import resumed
 
@@ -44,3 +44,11 @@ def test_a_tuned_rig_and_its_tracked_shift_of_format_1_still_serve():
     result = estimate(rig, recording)
     assert relative_error(result["f1"], recording["cell"]) < 8 and not result.status.any()
     assert resumed(rig, folder).tracking.initial == 0.125
+
+
+def test_influence_lines_of_format_1_still_weigh():
+    """A lorry of 240 kN from the right, on a girder 20 % stiffer than its drawing."""
+    folder = RELEASED / "influence-1"
+    (lorry,) = report(folder / "lorry.csv", load_rig(folder / "calibrated.toml"))["events"]
+    np.testing.assert_allclose([lorry["gross"], lorry["speed"]], [240e3, -20], rtol=0.02)
+    np.testing.assert_allclose(lorry["spacings"], [4.0, 1.35], atol=0.15)

@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from edgeforce.estimators.passage_spectrum import PassageSpectrum, Spectra, flattened, whitened
+from edgeforce.estimators.passage_spectrum import PassageSpectrum, Spectra, flattened, joined, whitened
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.weighing import ReferenceVehicle
 from edgeforce.structures.influence import InfluenceLines
 
+LIKE_THE_MODEL = 0.05
+"""With a smaller misfit, the model's lines have about the right shape."""
 _APPROACH = 8.0  # m beyond each end, in which an axle may still be felt
 _STEP = 0.1  # m
 _MOST_POINTS = 1000
@@ -24,7 +26,7 @@ _SMOOTH_BELLS = 10  # along the beam
 _FINE_WIDTH = 0.3  # m: about the length over which a deck spreads a wheel's load
 _MOST_FINE_BELLS = 80
 _APPROACH_WIDTH = 0.8  # m
-_FIRST_SIZES = (1.0, 0.05, 0.02, 0.05)  # of a line's height: the gain, and the three corrections
+_FIRST_SIZES = (0.1, 0.05, 0.02, 0.05)  # of a line's height: the gain, and the three corrections
 _SMALLEST_SIZE = 1e-4
 _ROUNDS = 12
 _NUDGE = 1e-3  # of a speed, for its derivative
@@ -116,7 +118,12 @@ def fitted_lines(runs: Sequence[Run], model: InfluenceLines, vehicle: ReferenceV
     kinds, count, basis = shape_kinds[shape_of], len(shape_of), replace(lines, values=shapes)
     sizes, shares = np.array(_FIRST_SIZES), np.zeros(count)
     motions = np.array([[run.speed, run.time] for run in runs])
-    weights = [run.spectrum.first_weights() for run in runs]
+    # Weights that look past vibration lean on the ratios between the gauges. Where the model has those wrong,
+    # they would shrink the lines; plain weights do not, but let some bounce into them.
+    is_like_model = np.median([run.misfit for run in runs]) < LIKE_THE_MODEL
+    weights = [
+        run.spectrum.first_weights() if is_like_model else run.spectrum.plain_weights() for run in runs
+    ]
 
     def lines_of(shares: Array) -> InfluenceLines:
         mix = np.zeros((shapes.shape[1], gauges))
@@ -131,7 +138,8 @@ def fitted_lines(runs: Sequence[Run], model: InfluenceLines, vehicle: ReferenceV
             at = run.spectrum.frequencies
             response = _response(present, vehicle, speed, time, at)
             if round_number >= _ROUNDS // 2:
-                weights[number] = run.spectrum.weights_after(response)
+                after = run.spectrum.weights_after(response)
+                weights[number] = after if is_like_model else joined(run.spectrum.plain_weights(), after)
             by_shape = _response(basis, vehicle, speed, time, at).T[shape_of, :, None]
             by_share = by_shape * (weights[number] * heights[:, None]).swapaxes(0, 1)[gauge_of]
             by_speed = (_response(present, vehicle, speed * (1 + _NUDGE), time, at) - response) / _NUDGE

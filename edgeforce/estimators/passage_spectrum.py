@@ -71,6 +71,11 @@ class PassageSpectrum:
         vibration = self._local_covariance(_FIRST_VIBRATION * self._fast)
         return self._weights(vibration + _FIRST_LINE_FACTOR**2 * self._line_error)
 
+    def plain_weights(self) -> Array:
+        """As `first_weights`, but each gauge for itself: for lines whose ratios are not yet known."""
+        vibration = self._local_covariance(_FIRST_VIBRATION * self._fast) * np.eye(len(self._noise))
+        return self._weights(vibration + _FIRST_LINE_FACTOR**2 * self._line_error)
+
     def weights_after(self, model: Spectra) -> Array:
         """As `first_weights`, from what that fit leaves."""
         variances, patterns = np.linalg.eigh(self._local_covariance(self.values - model))
@@ -83,6 +88,11 @@ class PassageSpectrum:
         slow = self.slow_weights**2
         left = np.sum(slow * (np.abs(self.values - model) ** 2 - 2 * self._noise**2))
         return float(np.sqrt(max(left, 0.0) / np.sum(slow * np.abs(self.values) ** 2)))
+
+
+def joined(one: Array, other: Array) -> Array:
+    """Weights whose chi² is the mean of those two's."""
+    return np.linalg.cholesky((one @ one.swapaxes(1, 2) + other @ other.swapaxes(1, 2)) / 2)
 
 
 def whitened(spectra: Spectra, weights: Array) -> Spectra:

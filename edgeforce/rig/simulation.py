@@ -30,13 +30,19 @@ class Load(Section):
     """m/s, of traffic."""
     axles: Annotated[list[NonNegative], Field(min_length=1, max_length=16)] | None = None
     """Metres behind a vehicle's front; they share its weight."""
+    shares: list[Positive] | None = None
+    """Of each axle in the weight. With them, one vehicle of exactly `amplitude` goes back and forth."""
 
     @model_validator(mode="after")
     def _only_traffic_moves(self) -> Self:
         if self.shape == "traffic" and (self.speed is None or self.at is not None):
             raise ValueError("traffic crosses the whole beam; give speed, in m/s, and no at")
-        if self.shape != "traffic" and (self.speed or self.axles):
-            raise ValueError('speed and axles have an effect only with shape = "traffic"; remove them')
+        if self.shape != "traffic" and (self.speed or self.axles or self.shares):
+            raise ValueError(
+                'speed, axles and shares have an effect only with shape = "traffic"; remove them'
+            )
+        if self.shares is not None and len(self.shares) != len(self.axles or [0.0]):
+            raise ValueError("give one of shares for each of axles")
         return self
 
 

@@ -1,4 +1,4 @@
-"""Vehicles that cross a beam from left to right."""
+"""Vehicles that cross a beam."""
 
 import math
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ _SLOWEST, _FASTEST = 0.8, 1.2
 class Traffic:
     """`frequency` vehicles a second, weighing from a third of `amplitude` to all of it, at about `speed`.
 
+    They go from left to right. With `shares` there is one vehicle, of all that weight, which goes back and forth.
     An axle is shared between the three nearest of the evenly spaced places, so that it passes them smoothly.
     """
 
@@ -27,6 +28,10 @@ class Traffic:
         self._draws = np.random.default_rng(seed).uniform(
             [0.0, 1 / 3, _SLOWEST], [0.5, 1.0, _FASTEST], (_DIFFERENT_VEHICLES, 3)
         )
+        shares = np.array(load.shares or [1.0] * len(self._axles))
+        self._shares = shares / shares.sum()
+        if load.shares:
+            self._draws[:, :2] = 0.0, 1.0
 
     def __call__(self, times: Array) -> Array:
         """`(times, places)`, N."""
@@ -38,12 +43,13 @@ class Traffic:
         for vehicle in range(first, last + 1):
             lateness, weight, pace = self._draws[vehicle % _DIFFERENT_VEHICLES]
             front = entry + pace * speed * (times - load.start - (vehicle + lateness) / rate)
-            for behind in self._axles:
+            way = forces[:, ::-1] if load.shares and vehicle % 2 else forces
+            for behind, carried in zip(self._axles, self._shares, strict=True):
                 along = (front - behind - self._metres[0]) / self._spacing
                 for step in (-1, 0, 1):
                     place = np.round(along).astype(int) + step
                     rows = np.flatnonzero((place >= 0) & (place < len(self._metres)))
                     off = np.abs(along[rows] - place[rows])
                     share = 0.75 - off**2 if step == 0 else (1.5 - off) ** 2 / 2
-                    forces[rows, place[rows]] += load.amplitude * weight / len(self._axles) * share
+                    way[rows, place[rows]] += load.amplitude * weight * carried * share
         return forces

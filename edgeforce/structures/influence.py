@@ -98,6 +98,7 @@ class Crossing:
     """The sensors that weigh: their numbers in the rig, and their tables."""
     from_left: InfluenceLines
     from_right: InfluenceLines
+    is_measured: bool = False
 
     def of_gauges(self, kept: NDArray[np.bool_]) -> "Crossing":
         return replace(
@@ -191,4 +192,4 @@ def with_measured_lines(model: Crossing, table: Influence) -> Crossing:
         return InfluenceLines(table.first, table.step, values, model.from_left.centre, doubt)
 
     left, right = table.from_left, table.from_right
-    return replace(model, from_left=lines(left, right), from_right=lines(right, left))
+    return replace(model, from_left=lines(left, right), from_right=lines(right, left), is_measured=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.influence import Run, fitted_lines, located
+from edgeforce.analysis.influence import LIKE_THE_MODEL, Run, fitted_lines, located
 from edgeforce.analysis.inspection.sensor_watch import STUCK, SensorWatch
 from edgeforce.errors import InputError
 from edgeforce.estimators.passage_spectrum import PassageSpectrum
@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 
 _MOST_PASSAGES = 200
 _MOST_RUNS = 12  # in one direction: more add time, and little else
-_GOOD_FIT = 0.05  # a misfit with which the model's lines can be trusted to tell one vehicle from another
 _WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
 _NO_MATCH = 0.6  # a misfit that no fault of a drawing explains
 _SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
@@ -159,10 +158,10 @@ def _of_the_reference(found: Sequence[Candidate], scale: Scale) -> list[Candidat
 
     def is_reference(candidate: Candidate) -> bool:
         misfit = candidate.run.misfit
-        if misfit > min(_NO_MATCH, max(_GOOD_FIT, _WORSE_FIT * best)):
+        if misfit > min(_NO_MATCH, max(LIKE_THE_MODEL, _WORSE_FIT * best)):
             return False
-        free = scale.explanation(candidate.passage) if misfit > _GOOD_FIT else None
-        return not (free and free.misfit < _GOOD_FIT and misfit > _WORSE_FIT * free.misfit)
+        free = scale.explanation(candidate.passage) if misfit > LIKE_THE_MODEL else None
+        return not (free and free.misfit < LIKE_THE_MODEL and misfit > _WORSE_FIT * free.misfit)
 
     if kept := [each for each in found if is_reference(each)]:
         return kept
@@ -197,7 +196,7 @@ def _calibrated(
     """The lines, scaled so that the runs weigh right on average; and each run's event."""
 
     def events_by(lines: InfluenceLines) -> list[dict[str, Any]]:
-        scale = Scale(rig, replace(model, from_left=lines, from_right=lines))
+        scale = Scale(rig, replace(model, from_left=lines, from_right=lines, is_measured=True))
         weighed = (scale.weigh(each.passage, each.seconds) for each in runs)
         return [max((r.body for r in records), key=lambda body: body["gross"] or 0.0) for records in weighed]
 

@@ -24,6 +24,7 @@ _STEPS = 12
 _SETTLED = 1.0  # of chi²: a smaller gain is far below any decision
 _RESCALING = 0.1  # one standard deviation of the change that `rescaled` makes
 _SLOW_ERROR = 0.005  # of the slow signal
+_CALL = 1000  # units of `work` that any step takes
 _RIDGE = 1e-10
 _SCANNED_AT_ONCE = 200_000  # values, which bounds the memory
 
@@ -71,6 +72,8 @@ class AxleFitter:
         self._crossing, self._spectrum, self._weights = crossing, spectrum, weights
         self._turns = -2j * np.pi * spectrum.frequencies
         self._data = whitened(spectrum.values, weights)
+        self.work = 0
+        """A count of the arithmetic so far, in units of about 0.2 microseconds. Unlike a clock, it is repeatable."""
 
     def _passing(self, speeds: Array) -> Spectra:
         return whitened(self._crossing.passing(speeds, self._spectrum.frequencies), self._weights)
@@ -97,25 +100,34 @@ class AxleFitter:
         return (axles.owners == np.arange(len(axles.speeds))[:, None]) * axles.loads @ delays
 
     def likely_speeds(self, known: Axles | None, count: int) -> Array:
-        """The speeds that best explain what the `known` axles leave, with any row of axles; the best first.
+        """Speeds that may explain what the `known` axles leave, with any row of axles.
 
         At each frequency the gauges' ratios depend on the speed alone. With k the whitened response to one axle
         and a prior variance s of the row's spectrum, the evidence is the sum of
         |k' y|² / (k' k + 1 / s) - 2 log(1 + s k' k).
+
+        A lone known vehicle may have taken much of another's signal. Its row of axles is therefore set free too,
+        by taking its k out of y and out of each trial k.
         """
         left = self._data - (whitened(self.response(known), self._weights) if known else 0.0)
         forward = self._crossing.from_left.trial_speeds(self._spectrum.seconds)
         speeds = np.concatenate([forward, -forward[::-1]])
+        lone = self._passing(known.speeds)[0] if known and len(known.speeds) == 1 else None
         scores = []
         for part in np.array_split(speeds, 1 + len(speeds) * left.size // _SCANNED_AT_ONCE):
             passing = self._passing(part)
             sizes = np.einsum("sfg,sfg->sf", passing, passing.conj()).real
-            matches = np.abs(np.einsum("sfg,fg->sf", passing, left.conj())) ** 2
-            prior = np.sum(np.abs(left) ** 2) / sizes.sum(axis=1, keepdims=True) + 1e-300
-            scores.append(np.sum(matches / (sizes + 1 / prior) - 2 * np.log1p(prior * sizes), axis=1))
-        score = np.pad(np.concatenate(scores), 1, constant_values=-np.inf)
-        peaks = np.flatnonzero((score[1:-1] >= score[:-2]) & (score[1:-1] > score[2:]))
-        return speeds[peaks[np.argsort(-score[1:-1][peaks])][:count]]
+            matches = np.einsum("sfg,fg->sf", passing.conj(), left)
+            own = [_evidence(matches, sizes, np.sum(np.abs(left) ** 2))]
+            if lone is not None:
+                shared = np.einsum("sfg,fg->sf", passing.conj(), lone)
+                taken = shared / (np.sum(np.abs(lone) ** 2, axis=1) + 1e-300)
+                matches -= taken * np.sum(lone.conj() * left, axis=1)
+                apart = np.maximum(sizes - (taken * shared.conj()).real, _RIDGE * sizes)
+                own.append(_evidence(matches, apart, np.sum(np.abs(left) ** 2)))
+            scores.append(own)
+        self.work += len(speeds) * len(left) // 2
+        return speeds[np.unique(np.concatenate([_peaks(score)[:count] for score in np.hstack(scores)]))]
 
     def on_grid(self, speeds: Array, most: int) -> tuple[Axles, float]:
         """The best loads, none negative, on a grid of times at each of these speeds; and their chi².
@@ -133,6 +145,7 @@ class AxleFitter:
         while len(chosen) < most and len(gains) < 4 * most:
             slopes = (matches - loads @ products[: len(chosen)]) / norms
             slopes[chosen] = 0.0
+            self.work += _CALL // 3 + len(chosen) * (len(matches) + len(chosen) ** 2 // 10) // 200
             best = int(np.argmax(slopes))
             if slopes[best] <= 0 or (len(gains) > 3 and gains[-1] - gains[-4] < 1.0):
                 break
@@ -154,6 +167,7 @@ class AxleFitter:
 
     def _linearised(self, axles: Axles) -> tuple[float, Array, Array]:
         """chi², and the normal equations for a step in the loads, the times and the speeds' logarithms."""
+        self.work += _CALL + len(axles) * len(self._turns) * (1 + len(axles) // 50)
         passing, nudged = np.split(self._passing(np.append(axles.speeds, axles.speeds * (1 + _NUDGE))), 2)
         delays = np.exp(np.outer(axles.times, self._turns))
         trains = self._trains(axles, delays)[..., None]
@@ -192,3 +206,16 @@ def _solved(normal: Array, right: Array, damping: float = 0.0) -> Array:
     scale = np.sqrt(np.diagonal(normal)) + 1e-300
     scaled = normal / np.outer(scale, scale) + (damping + _RIDGE) * np.eye(len(scale))
     return (np.linalg.solve(scaled, (right.T / scale).T).T / scale).T
+
+
+def _evidence(matches: Spectra, sizes: Array, energy: float) -> Array:
+    """For each speed; see `likely_speeds`. The prior is the one that would explain all the `energy`."""
+    prior = energy / sizes.sum(axis=1, keepdims=True) + 1e-300
+    return np.sum(np.abs(matches) ** 2 / (sizes + 1 / prior) - 2 * np.log1p(prior * sizes), axis=1)
+
+
+def _peaks(scores: Array) -> NDArray[np.intp]:
+    """The highest first."""
+    padded = np.pad(scores, 1, constant_values=-np.inf)
+    peaks = np.flatnonzero((scores >= padded[:-2]) & (scores > padded[2:]))
+    return peaks[np.argsort(-scores[peaks])]

@@ -10,7 +10,8 @@ from edgeforce.estimators.passage_spectrum import PassageSpectrum
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.monitoring.weighing.axles import Axles
 from edgeforce.monitoring.weighing.passages import Passage, PassageFinder
-from edgeforce.monitoring.weighing.search import LARGEST_MISFIT, AxleSearch, Explanation
+from edgeforce.monitoring.weighing.search import LARGEST_MISFIT, Explanation, explanation_of
+from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.rig.schema import Rig
@@ -26,6 +27,12 @@ _LONGEST_LORRY = 19.0  # m from the first axle to the last
 _MOST_LORRY_AXLES = 7
 _LONGER_THAN_REFERENCE = 1.25
 _CLOSEST_VEHICLES = 3.0  # m between the axles of two in one lane
+_FAINT = 1 / 3  # a vehicle within three standard deviations of nothing may be a fault of the lines
+_CLOSE_AXLES = 2.0  # m
+# Errors of weight for each unit of misfit. What measured lines leave is scatter, which partly cancels. What a
+# drawing's lines leave is a wrong support or section, and most of such an error looks like a weight.
+_HIDDEN_IF_MEASURED = 0.5
+_HIDDEN_IF_DRAWN = 2.0
 _TRADED = 0.015  # of the weight of the others on the beam
 _FLAGGED_DOUBT = 0.3  # of the weight
 
@@ -65,7 +72,7 @@ class Scale:
         if not crossing.tells_speed:
             return None
         spectrum = PassageSpectrum(passage.readings, passage.rate)
-        return AxleSearch(crossing, spectrum, self._longest_spacing).explanation()
+        return explanation_of(crossing, spectrum, self._longest_spacing)
 
     def weigh(self, passage: Passage, time: float) -> list[Record]:
         """Its vehicles, in the order of their times. `time` is that of the passage's first reading."""
@@ -99,10 +106,11 @@ class Scale:
         times, loads, lines = axles.times[own], axles.loads[own], self.crossing.lines(speed)
         gross, spacings = float(loads.sum()), np.diff(times) * abs(speed)
         is_too_long = len(loads) > _MOST_LORRY_AXLES or spacings.sum() > _LONGEST_LORRY
-        flags = [MISFIT] * (found.misfit > LARGEST_MISFIT)
+        flags = [MISFIT] * (found.misfit > LARGEST_MISFIT or _is_smeared(spacings))
         flags += [MULTIPLE] * bool((self._is_road and is_too_long) or _is_entangled(axles, vehicle))
         variance = (lines.doubt * gross) ** 2 + own @ found.fit.covariance @ own
-        variance += (found.misfit / 2 * axles.loads.sum()) ** 2
+        hidden = _HIDDEN_IF_MEASURED if self.crossing.is_measured else _HIDDEN_IF_DRAWN
+        variance += (hidden * found.misfit) ** 2 * gross * axles.loads.sum()
         middle = time + (length / 2 - lines.centre) / speed
         start, duration = middle + times[0] - length / 2 / abs(speed), np.ptp(times) + length / abs(speed)
         centre = middle + np.average(times, weights=loads)
@@ -118,6 +126,12 @@ class Scale:
 
 def scale_of(rig: Rig) -> Scale | None:
     return Scale(rig) if rig.weighs_vehicles else None
+
+
+def _is_smeared(spacings: Array) -> bool:
+    """Wrong lines or a wrong speed turn an axle into a row of close ones. Few vehicles have more than a tridem."""
+    is_close = spacings < _CLOSE_AXLES
+    return bool(np.any(is_close[:-2] & is_close[1:-1] & is_close[2:]))
 
 
 def _is_entangled(axles: Axles, vehicle: int) -> bool:
@@ -143,7 +157,8 @@ def _with_company(vehicle: dict[str, Any], passage: Sequence[dict[str, Any]]) ->
     """Vehicles that share the beam may trade weight, and if one of them is in doubt, all are."""
     company = [other for other in passage if other is not vehicle and _share_the_beam(vehicle, other)]
     flags = vehicle["flags"]
-    if MULTIPLE not in flags and any(MULTIPLE in other["flags"] for other in company):
+    is_faint = company and any(each["gross_std"] > _FAINT * each["gross"] for each in (vehicle, *company))
+    if MULTIPLE not in flags and (is_faint or any(MULTIPLE in other["flags"] for other in company)):
         flags = [MULTIPLE, *flags]
     is_doubtful = MULTIPLE in flags or MISFIT in flags
     others = sum(other["gross"] for other in company)

@@ -29,7 +29,10 @@ _LESS_LEFT = 0.85  # where the fit has failed, and several vehicles may be missi
 _PLAIN_EVIDENCE = 3.0  # times an axle's penalty: with so much, its removal is not tried
 _DOUBTFUL_VEHICLE = 0.4  # of the heaviest: a lighter one may be a part of it
 _TRIED_SPEEDS = 3
-_MOST_SPEEDS = 10
+_WORK = 3e6  # for each stage of a search, as `AxleFitter.work` counts: enough for three vehicles
+_WORK_A_SECOND = (
+    1e5  # more for each second of the passage; so bounded, the weighing keeps up with any traffic
+)
 _MOST_GRID_LOADS = 400
 _TRIED_REMOVALS = 2
 
@@ -41,23 +44,37 @@ class Explanation:
     """As `PassageSpectrum.misfit`."""
 
 
-class AxleSearch:
-    def __init__(self, crossing: Crossing, spectrum: PassageSpectrum, longest_spacing: float) -> None:
-        """Axles further apart than `longest_spacing`, in m, belong to two vehicles."""
+def explanation_of(
+    crossing: Crossing, spectrum: PassageSpectrum, longest_spacing: float
+) -> Explanation | None:
+    """None if no weight explains anything. Axles further apart than `longest_spacing` m are two vehicles'."""
+    found = _Search(crossing, spectrum, longest_spacing, spectrum.first_weights()).explanation()
+    if found and found.misfit < LARGEST_MISFIT / 2:
+        return found
+    # The first weights lean on the ratios between the lines, which mislead where the lines are poor.
+    other = _Search(crossing, spectrum, longest_spacing, spectrum.plain_weights()).explanation()
+    return min(filter(None, (found, other)), key=lambda each: each.misfit, default=None)
+
+
+class _Search:
+    def __init__(
+        self, crossing: Crossing, spectrum: PassageSpectrum, longest_spacing: float, weights: Array
+    ) -> None:
         self._crossing, self._spectrum, self._longest_spacing = crossing, spectrum, longest_spacing
-        self._first = AxleFitter(crossing, spectrum, spectrum.first_weights())
+        self._first = AxleFitter(crossing, spectrum, weights)
         self._most = min(_MOST_GRID_LOADS, round(20 + 8 * spectrum.seconds))
+        self._most_work = _WORK + _WORK_A_SECOND * spectrum.seconds
 
     def explanation(self) -> Explanation | None:
-        """None if no weight explains anything."""
         best = self._with_another_speed(None)
         if not best:
             return None
-        for _ in range(_MOST_SPEEDS):
-            more = self._with_another_speed(best)
+        while self._first.work < self._most_work:
+            more = self._with_another_speed(best.axles)
             if not more or not self._is_better(more, best):
                 break
             best = more
+        best = self._with_speeds_found_again(best)
         # What the fit leaves shows how much the passage vibrates, and so sharpens the next fit.
         best = self._searched_again(self._after(best), best.axles)
         best = self._pruned(self._after(best), best.axles)
@@ -77,11 +94,11 @@ class AxleSearch:
         share = _LESS_LEFT if misfit > LARGEST_MISFIT else _MUCH_LESS_LEFT
         return self._misfit(more) < share * misfit or more.chi_square < _MUCH_LESS_LEFT * fewer.chi_square
 
-    def _with_another_speed(self, known: AxleFit | None) -> AxleFit | None:
-        fitter, speeds = self._first, known.axles.speeds if known else np.empty(0)
+    def _with_another_speed(self, known: Axles | None) -> AxleFit | None:
+        fitter, speeds = self._first, known.speeds if known else np.empty(0)
         trials = [
             fitter.on_grid(np.append(speeds, speed), self._most)
-            for speed in fitter.likely_speeds(known.axles if known else None, _TRIED_SPEEDS)
+            for speed in fitter.likely_speeds(known, _TRIED_SPEEDS)
         ]
         axles, chi_square = min(trials, key=lambda trial: trial[1])
         if not len(axles):
@@ -92,6 +109,15 @@ class AxleSearch:
             return None
         # The earlier speeds were pulled by the vehicle that was missing.
         return self._searched_again(fitter, self._settled(fitter, axles).axles)
+
+    def _with_speeds_found_again(self, best: AxleFit) -> AxleFit:
+        """An early speed may be a blend of two vehicles'. So each is sought again, in what the others leave."""
+        for speed in best.axles.speeds if len(best.axles.speeds) > 1 else ():
+            others = best.axles.only(best.axles.owners != np.argmin(np.abs(best.axles.speeds - speed)))
+            if len(others) and self._first.work < 2 * self._most_work:
+                trial = self._with_another_speed(others)
+                best = trial if trial and _cost(trial) < _cost(best) else best
+        return best
 
     def _searched_again(self, fitter: AxleFitter, axles: Axles) -> AxleFit:
         """The better of these axles, and a fresh start from the grid at their speeds."""
@@ -126,11 +152,12 @@ class AxleSearch:
     def _pruned(self, fitter: AxleFitter, axles: Axles) -> AxleFit:
         """Fitted, and without the vehicles and axles that the readings do not call for."""
         fit = self._settled(fitter, axles)
-        while True:
+        while fitter.work < self._most_work * (2 if fitter is self._first else 0.5):
             trials = (self._settled(fitter, fewer) for fewer in _simpler(fit))
             if not (simpler := next((trial for trial in trials if _cost(trial) < _cost(fit)), None)):
-                return fit
+                break
             fit = simpler
+        return fit
 
 
 def _simpler(fit: AxleFit) -> Iterator[Axles]:
