@@ -29,4 +29,4 @@ def test_the_tutorial_works_as_written(tmp_path):
     assert "not for legal weighing" in page and "Vehicles by gross weight" in page and "8 vehicles" in page
     edgeforce("report", "traffic.csv", "--rig", "calibrated.toml", "-o", "report.json", cwd=tmp_path)
     classes = json.loads((tmp_path / "report.json").read_text("utf-8"))["vehicles"]["by_axles"]
-    assert [(each["axles"], each["from_left"]) for each in classes] == [(2, 4), (5, 4)]
+    assert [(each["axles"], each["from_left"]) for each in classes] == [(2, 4), (5, 3)]

@@ -31,7 +31,7 @@ _SLOW = 10.0  # m/s: a slower vehicle with axles further apart than the span is 
 _LONGEST_BRIDGED = 0.03  # seconds: a gauge with a longer gap is left out of that passage
 
 _TAKEN, _FLAGS, _HELD, _IS_LOADED, _BEGAN, _PEAK, _STILL_TICKS, _HAS_ZERO, _EARLIEST, _ENDED = range(10)
-_SUM, _LEAST, _ZERO = range(3)
+_SUM, _LEAST, _ZERO, _RESTING = range(4)
 
 
 class Lengths(NamedTuple):
@@ -74,7 +74,7 @@ def _decide(state: Array, gauges: Array, history: Array, now: Array, lengths: Le
                 if not np.isnan(earlier):
                     moved = max(moved, abs(now[gauge] - earlier) / gauges[_LEAST, gauge])
     if not state[_IS_LOADED] and away > 1:
-        state[_IS_LOADED], state[_PEAK] = True, 0.0
+        state[_IS_LOADED], state[_PEAK], state[_STILL_TICKS] = True, 0.0, 0
         state[_BEGAN] = max(state[_EARLIEST], held - 2 * _TICKS * lengths.tick)
     if not state[_IS_LOADED]:
         state[_STILL_TICKS] = state[_STILL_TICKS] + 1 if is_seen else 0
@@ -85,6 +85,11 @@ def _decide(state: Array, gauges: Array, history: Array, now: Array, lengths: Le
     state[_PEAK] = max(state[_PEAK], away)
     is_still = moved < max(1.0, _STILL * state[_PEAK]) and held > state[_BEGAN] + 3 * _TICKS * lengths.tick
     state[_STILL_TICKS] = state[_STILL_TICKS] + 1 if is_still else 0
+    for gauge in range(now.size):  # a slow, light vehicle is still at each tick, but not for long
+        if abs(now[gauge] - gauges[_RESTING, gauge]) > gauges[_LEAST, gauge]:
+            state[_STILL_TICKS] = 0
+    for gauge in range(now.size if not state[_STILL_TICKS] else 0):
+        gauges[_RESTING, gauge] = now[gauge]
     is_back = away < max(1.0, _NEAR_ZERO * state[_PEAK]) or not state[_HAS_ZERO]
     if is_still and (is_back or state[_STILL_TICKS] > lengths.new_zero):
         # The next vehicle may be entering by now, so the passage ends in the middle of the stillness.
@@ -160,7 +165,7 @@ class PassageFinder:
         count = len(crossing.gauges)
         self._ring = np.empty((longest + tick + 1, count + 1))
         self._history = np.empty((still + 1, count))
-        self._gauges, self._state = np.empty((3, count)), np.empty(_ENDED + 1)
+        self._gauges, self._state = np.empty((_RESTING + 1, count)), np.empty(_ENDED + 1)
         noise = np.array([(gauge.noise or 0.0) / abs(gauge.scale) for gauge in crossing.gauges])
         self._gauges[_LEAST] = np.maximum(
             _LIGHTEST * np.minimum(crossing.from_left.heights, crossing.from_right.heights),
@@ -169,7 +174,7 @@ class PassageFinder:
         self._begin()
 
     def _begin(self) -> None:
-        self._history[:] = self._gauges[_ZERO] = np.nan
+        self._history[:] = self._gauges[_ZERO] = self._gauges[_RESTING] = np.nan
         self._state[:] = self._gauges[_SUM] = 0.0
 
     def push(self, readings: Array, status: Array) -> list[tuple[int, Passage]]:

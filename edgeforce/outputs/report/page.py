@@ -91,7 +91,7 @@ def _headline(findings: Findings) -> Iterator[str]:
         largest = max((event for event in figures["events"] if event["name"] == name), key=size_of)
         if is_vehicle(largest):
             weights = [each["heaviest"] for each in figures["vehicles"]["by_axles"]]
-            heaviest = f"heaviest {_kilonewtons(max(weights))} kN" if weights else "all flagged"
+            heaviest = f"heaviest unflagged {_kilonewtons(max(weights))} kN" if weights else "all flagged"
             cards.append((name, f"{count} vehicle{'s' * (count != 1)}", heaviest))
             continue
         size = (
