@@ -17,7 +17,7 @@ from edgeforce import Status
 from edgeforce.rig.loading import parse_rig
 from edgeforce.simulation.simulator import Simulator
 
-RIG = parse_rig(commands.example("bridge"))
+RIG = parse_rig(commands.ambient_bridge())
 TRACKED = rigs.changed(RIG, tracking={})
 FINER = 4
 """Steps of the truth in each sample."""

@@ -17,7 +17,7 @@ import rainflow
 from scipy.signal import lfilter
 
 import edgeforce
-from benchmarks.support.commands import COMMAND, example
+from benchmarks.support.commands import COMMAND, ambient_bridge
 from benchmarks.support.records import MONDAY, header_of, monitor_of, write_log
 from benchmarks.support.truths import girder_under_traffic
 from benchmarks.timing import print_table, seconds_per_item
@@ -59,7 +59,7 @@ def true_damage(stress) -> float:
 
 def traffic(seed: int, stiffness: float):
     """Five minutes on the bridge example, whose true girder is `stiffness` times the model."""
-    document = example("bridge")
+    document = ambient_bridge()
     girder = document["structure"] | {"youngs_modulus": stiffness * document["structure"]["youngs_modulus"]}
     simulation = document["simulation"] | {"seed": seed, "mesh_factor": 2}
     return Simulator(parse_rig(document | {"structure": girder, "simulation": simulation})).take(
@@ -68,13 +68,13 @@ def traffic(seed: int, stiffness: float):
 
 
 def weld() -> None:
-    drawn, rows = parse_rig(example("bridge")), []
+    drawn, rows = parse_rig(ambient_bridge()), []
     for stiffness in (1.0, 0.97, 1.03):
         records = [traffic(seed, stiffness) for seed in (1, 2, 3)]
         rigs = {"as drawn": drawn}
         if stiffness != 1:
             rigs |= {
-                "[tracking]": parse_rig(example("bridge", tracking={})),
+                "[tracking]": parse_rig(ambient_bridge(tracking={})),
                 "tuned on other traffic": edgeforce.tune(drawn, traffic(9, stiffness).readings),
             }
         for name, rig in rigs.items():
@@ -90,7 +90,7 @@ def weld() -> None:
 
 def girder() -> None:
     """The truth here shares no code with the product, and its lorries are heavier than the rig expects."""
-    drawn, rows = parse_rig(example("bridge")), []
+    drawn, rows = parse_rig(ambient_bridge()), []
     for stiffness in (1.0, 0.97, 1.03):
         for seed in (11, 12, 13):
             readings, stress = girder_under_traffic(drawn, seed, 300, stiffness)
@@ -113,7 +113,7 @@ def month_header():
 
 def hours_of_traffic(days: int):
     """Five simulated minutes over and over, scaled for each hour of the week. Weather and frequency are made up."""
-    truth = Simulator(parse_rig(example("bridge"))).take(HOUR // 12)
+    truth = Simulator(parse_rig(ambient_bridge())).take(HOUR // 12)
     random, rows = np.random.default_rng(1), np.zeros((HOUR, 12))
     rows[:, :6] = np.tile(truth.readings[:, np.arange(6) % truth.readings.shape[1]], (12, 1))
     rows[:, 8], rows[:, 10] = 0.2, 0.05

@@ -92,6 +92,11 @@ def example(name="beam", **tables):
     return tomllib.loads(example_texts()[name]) | tables
 
 
+def ambient_bridge(**tables):
+    """The `bridge` example without its weighing, which takes time and has no part in a stress."""
+    return example("bridge", **{"force": [example("bridge")["force"][0] | {"kind": "ambient"}]} | tables)
+
+
 def example_rig(name, folder):
     """A shipped example, with the files that it needs put in `folder`."""
     for file, content in companions(name).items():

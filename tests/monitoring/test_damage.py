@@ -9,7 +9,7 @@ from pymodbus.client import ModbusTcpClient
 
 import edgeforce
 from benchmarks.monitoring import true_damage
-from benchmarks.support.commands import example
+from benchmarks.support.commands import ambient_bridge
 from benchmarks.support.servers import free_port
 from benchmarks.support.truths import girder_under_traffic
 from edgeforce.cli.screen import summary_lines
@@ -28,7 +28,7 @@ TABLES = [
 
 @cache
 def rig():
-    return parse_rig(example("bridge", fatigue=TABLES))
+    return parse_rig(ambient_bridge(fatigue=TABLES))
 
 
 @cache
@@ -114,7 +114,7 @@ def replaying(folder, readings, speed, **tables):
     names = ",".join(sensor.name for sensor in rig().sensors)
     np.savetxt(folder / "readings.csv", readings, delimiter=",", header=names, comments="")
     source = {"name": "file", "kind": "replay", "file": str(folder / "readings.csv"), "speed": speed}
-    document = example("bridge", fatigue=TABLES, source=[source], realtime={"max_backlog": 30.0}, **tables)
+    document = ambient_bridge(fatigue=TABLES, source=[source], realtime={"max_backlog": 30.0}, **tables)
     del document["simulation"]
     return parse_rig(document)
 
