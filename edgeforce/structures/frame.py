@@ -1,9 +1,11 @@
 """A frame in the coordinates of its lowest modes. The rest of its mesh responds statically."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import lru_cache
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -18,6 +20,7 @@ from edgeforce.structures.frame_mesh import FrameMesh, Reading
 _PLACES = (
     128  # along all the members together; with three directions each, enough to stand for a load anywhere
 )
+_REPEATED = 1e-8  # of a shape's energy: with less that is new, it repeats the others
 _ON_A_FACE = ("strain", "stress")
 
 
@@ -80,6 +83,30 @@ class FrameAssembly(Assembly):
             reading = self.mesh.on_face(site, quantity) if quantity in _ON_A_FACE else self.mesh.motion(site)
             self._found[quantity, at] = site, reading
         return self._found[quantity, at]
+
+    def exact_at(self, outputs: Sequence[tuple[str, Place]]) -> "FrameAssembly":
+        """With further coordinates that make the static response to any load exact at these places.
+
+        They are the shapes, beyond the modes, under the loads that do work on those responses (residual vectors).
+        Without them, a change at a joint would seem to strain the gauges all round it.
+        """
+        mesh, loads = self.mesh, np.zeros((len(outputs), len(self.shapes)))
+        for load, output in zip(loads, outputs, strict=True):
+            reading = self._find(*output)[1]
+            load[mesh.coordinates[reading.element]] = mesh.on_nodes(reading)
+        further = np.transpose([self._solved.beyond_modes(load) for load in loads])
+        further /= np.sqrt(np.sum(further * (mesh.stiffness @ further), axis=0)) + 1e-100
+        energies, mixes = np.linalg.eigh(further.T @ mesh.stiffness @ further)
+        further = further @ mixes[:, energies > _REPEATED] / np.sqrt(energies[energies > _REPEATED])
+        inverses, mixes = np.linalg.eigh(further.T @ mesh.mass @ further)
+        other = copy(self)
+        other.shapes = np.hstack([self.shapes, further @ mixes / np.sqrt(inverses)])
+        other.mass = np.eye(other.shapes.shape[1])
+        other.stiffness = np.diag(np.append(self._solved.squares, 1 / inverses))
+        return other
+
+    def element_of(self, quantity: str, at: Place) -> int:
+        return self._find(quantity, at)[1].element
 
     def in_modes(self, elements: int | np.ndarray, rows: Array) -> Array:
         """From `(..., rows, 12)` over those elements' nodes to `(rows, modes)`, with the same sum of squares."""
