@@ -46,7 +46,12 @@ def frame(random):
     table |= {"youngs_modulus": 210e9, "density": 7850.0, "clamped": list(range(1, legs + 1))}
     real = real_frame(random, table, 1 + random.uniform(-0.06, 0.06))
 
-    moving = [{"at": node, "direction": way} for node in nodes[legs:].tolist() for way in AXES[:2]]
+    # Two forces along one beam would be one force to any sensor, so each direction is oblique.
+    moving = [
+        {"at": node, "direction": [np.cos(angle).item(), np.sin(angle).item(), 0.0]}
+        for node in nodes[legs:].tolist()
+        for angle in random.uniform(0.3, 1.2) + np.array([0, np.pi / 2])
+    ]
     straining = []
     for foot, top in zip(nodes[:legs], nodes[legs:], strict=True):
         sideways = np.cross(top - foot, AXES[0] if np.allclose(foot[:2], top[:2]) else AXES[2])
