@@ -203,10 +203,12 @@ class Beam(StructureBase):
         """The rig settles this as it is read: 2 if any of its channels has an `angle`."""
         self._planes = planes
         use = "on a beam that bends both ways" if planes == 2 else "while no channel has an angle"
-        for stretch in (self, *self.segment):
+        stretches: list[Beam | Segment] = [self, *self.segment]
+        attached: list[GroundSpring | PointMass] = [*self.spring, *self.mass]
+        for stretch in stretches:
             for section in filter(None, (stretch.section, stretch.taper_to)):
                 section.check_keys_in_space(2 * (planes - 1), use)
-        for part in (*self.spring, *self.mass) if planes == 1 else ():
+        for part in attached if planes == 1 else ():
             for key in _sideways_values(part):
                 raise ValueError(f"{key}_sideways has no effect {use}; remove it")
         if planes == 2 and self.is_nonlinear:

@@ -45,10 +45,10 @@ class Geometry:
         for node in np.setdiff1d(range(len(self.nodes)), self.spans):
             raise ValueError(f"node {node + 1} belongs to no member; join it or remove it")
         for node, point in enumerate(self.nodes):
-            for other in np.flatnonzero(
+            for twin in np.flatnonzero(
                 np.abs(self.nodes[:node] - point).max(axis=1) < _SAME_NODE * self.size
             ):
-                raise ValueError(f"nodes {other + 1} and {node + 1} are at the same point; use one for both")
+                raise ValueError(f"nodes {twin + 1} and {node + 1} are at the same point; use one for both")
         self._starts = self.nodes[self.spans[:, 0]]
         self.vectors = self.nodes[self.spans[:, 1]] - self._starts
         self.lengths = np.linalg.norm(self.vectors, axis=1)

@@ -111,7 +111,7 @@ class FrameAssembly(Assembly):
     def in_modes(self, elements: int | np.ndarray, rows: Array) -> Array:
         """From `(..., rows, 12)` over those elements' nodes to `(rows, modes)`, with the same sum of squares."""
         found = (rows @ self.shapes[self.mesh.coordinates[elements]]).reshape(-1, len(self.mass))
-        return np.linalg.qr(found, "r") if len(found) > len(self.mass) else found
+        return np.linalg.qr(found).R if len(found) > len(self.mass) else found
 
     def row(self, quantity: str, at: Place) -> Array:
         reading = self._find(quantity, at)[1]
@@ -164,7 +164,7 @@ class FrameAssembly(Assembly):
         for place, share in points:
             site, reading = self._find("displacement", place)
             load[mesh.coordinates[reading.element]] += share * mesh.on_nodes(reading)
-            for index in np.flatnonzero(self._elements == reading.element):
+            for index in np.flatnonzero(self._elements == reading.element).tolist():
                 quantity, at = outputs[index]
                 if quantity in _ON_A_FACE:
                     local[index] += share * mesh.within_element(self._find(quantity, at)[0], quantity, site)

@@ -83,7 +83,7 @@ class FrameMesh:
         self._firsts = np.cumsum(self._counts) - self._counts
         self.spans = np.repeat(np.arange(len(phases)), self._counts)
         self.lengths = (geometry.lengths / self._counts)[self.spans]
-        points, ends = list(geometry.nodes), []
+        points, ends = list(geometry.nodes), list[tuple[int, int]]()
         for span, ((first, last), count) in enumerate(zip(geometry.spans, self._counts, strict=True)):
             chain = [first, *range(len(points), len(points) + count - 1), last]
             points += [geometry.point(span, step / count) for step in range(1, count)]
