@@ -58,7 +58,9 @@ def beams(seeds):
 def others(seeds):
     for structure in STRUCTURES:
         if structure != "beam":
-            yield row(f"{structure}, one force", trials(draw(structure, seed) for seed in seeds[: len(seeds) // 5]))
+            yield row(
+                f"{structure}, one force", trials(draw(structure, seed) for seed in seeds[: len(seeds) // 5])
+            )
     for forces in (2, 3):
         kinds = list(STRUCTURES)
         cases = (draw(kinds[seed % len(kinds)], seed, forces) for seed in seeds[: len(seeds) // 5])
@@ -67,11 +69,16 @@ def others(seeds):
 
 def changed(seeds):
     for title, keys in CHANGES.items():
-        yield row(f"Beams with {title}", trials(draw("beam", seed, **keys) for seed in seeds[: len(seeds) // 5]))
+        yield row(
+            f"Beams with {title}", trials(draw("beam", seed, **keys) for seed in seeds[: len(seeds) // 5])
+        )
 
 
 def with_a_load_cell(seeds):
-    yield row("Beams, after `calibrate`", trials((draw("beam", seed) for seed in seeds[: len(seeds) // 5]), calibrated))
+    yield row(
+        "Beams, after `calibrate`",
+        trials((draw("beam", seed) for seed in seeds[: len(seeds) // 5]), calibrated),
+    )
 
 
 def faults(seeds):
@@ -85,11 +92,27 @@ def faults(seeds):
                 continue
             text = diagnosis_of(spoilt.drawing, [spoilt.readings]) or ""
             named = {int(number) - 1 for number in re.findall(r"'s(\d+)'", text)}
-            count["alone" if named == culprits else "among" if culprits <= named else "wrong" if named else "none"] += 1
-    return [(slip, *(count[key] for key in ("alone", "among", "wrong", "none"))) for slip, count in counts.items()]
+            count[
+                "alone"
+                if named == culprits
+                else "among"
+                if culprits <= named
+                else "wrong"
+                if named
+                else "none"
+            ] += 1
+    return [
+        (slip, *(count[key] for key in ("alone", "among", "wrong", "none"))) for slip, count in counts.items()
+    ]
 
 
-TABLES = {"beams": beams, "others": others, "changed": changed, "calibrate": with_a_load_cell, "faults": faults}
+TABLES = {
+    "beams": beams,
+    "others": others,
+    "changed": changed,
+    "calibrate": with_a_load_cell,
+    "faults": faults,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -46,7 +46,7 @@ def _tell_steady_loads(built, gauges, loaded):
 def draw(structure, seed, forces=1, load=None, mass=0.0, rows=ROWS, **damage):
     """The seed chooses the kind of load in turn, unless `load` names it.
 
-    `mass` is a point mass at a loaded or a random place, as a share of the structure's own.
+    `mass` is a point mass at a loaded or a random place, as a share of a beam's own.
     """
     build = np.random.default_rng([seed, list(STRUCTURES).index(structure), forces])
     built = STRUCTURES[structure](build, **damage)
@@ -61,9 +61,7 @@ def draw(structure, seed, forces=1, load=None, mass=0.0, rows=ROWS, **damage):
     shaken = _picked(build, built.moving, forces + int(build.integers(0, 3)))
     places = [*(("strain", at) for at in gauges), *(("acceleration", at) for at in shaken)]
     if mass:
-        row = built.row("displacement", built.moving[len(built.moving) // 2])
-        omega, shapes = built.modes()
-        own_mass = 2 / (row @ shapes[:, 0]) ** 2  # twice the lowest mode's, as on a simple span
+        own_mass = np.prod([built.table[key] for key in ("length", "width", "thickness", "density")])
         built.add_mass(loaded[0] if seed % 2 else _picked(build, built.moving, 1)[0], mass * own_mass)
 
     omega, shapes = built.modes()

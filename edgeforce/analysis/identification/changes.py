@@ -1,6 +1,7 @@
 """The ways in which a real structure differs from its nominal model, and what each does to the modes.
 
-A change adds `dK` to the stiffness and `dM` to the mass, both written in the mass-normalised modes. To first order
+A change adds `dK` to the stiffness and `dM` to the mass, both written in the mass-normalised modes. The
+modes of a changed structure are found exactly. About them, to first order
 (Fox and Kapoor, 1968), for mode j and every other mode i:
 
     d(w_j^2) = dK[j, j] - w_j^2 dM[j, j]
@@ -15,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+from scipy.optimize import linear_sum_assignment
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam
@@ -37,12 +39,13 @@ _PART_MASS = 0.01  # its area is within about 1 %
 _ATTACHED = 0.1  # a spring or a mass in the rig is usually an estimate
 _CLAMP_GIVES = 0.01  # radians for a moment of EI / L: a bolted clamp
 _PIN_RESISTS = 0.1  # EI / L: a bearing's friction, or a deck joint
-_AT_A_FORCE = 0.005  # of the structure's mass: a stinger, a load cell or a fixture
+_AT_A_FORCE = 0.01  # of the structure's mass: a stinger, a load cell or a fixture
 _AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
 
 _STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
 _MOST_PARTS = 48
 _MOST_COORDINATES = 800  # all the modes are needed, and their cost goes with the cube
+_STIFFEST = 0.3  # the least share of its flexibility that a part keeps
 _CLOSE = 0.02  # modes that are closer than this mix more than first order can say
 
 
@@ -60,6 +63,17 @@ class Change:
     sign: float = 1.0
     sections: tuple[int, ...] = ()
     """Of a shaft: those whose torque for a given twist changes with it."""
+    own: float = 0.0
+    """For a flexibility in series with a part: the size of `rows.T @ rows` divided by that part's stiffness."""
+    is_spread: bool = False
+    """Whether it stands for several parts, of which any may hold it."""
+
+    def added(self, amount: float) -> tuple[float, float]:
+        """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative."""
+        if not self.own:
+            return amount, 1.0
+        flexibility = max(1 + self.own * amount, _STIFFEST)
+        return (1 - 1 / flexibility) / self.own, flexibility**-2
 
     def described(self, amount: float) -> str:
         """The text has the words for a positive and a negative amount, such as "[softer|stiffer]"."""
@@ -75,64 +89,110 @@ class Change:
         return self.sign < 0
 
 
+Effects = dict[str, Array]
+"""By the name of a group of entries, with a last axis for the changes: the logarithms of the frequencies `(modes,)`;
+the shares of the shapes `(outputs, modes)` and of the participation `(modes, forces)`; the residuals `(outputs, forces)`."""
+
+
 @dataclass(frozen=True)
-class Effects:
-    """What one unit of each change does. The last axis runs over the changes."""
+class _Modes:
+    squares: Array
+    """Of the angular frequencies."""
+    outputs: Array
+    loads: Array
 
-    changes: list[Change]
-    frequencies: Array
-    """(modes, changes): on their logarithms."""
-    shapes: Array
-    """(outputs, modes, changes): as shares of themselves."""
-    participation: Array
-    """(modes, forces, changes): likewise."""
-    residuals: Array
-    """(outputs, forces, changes), SI."""
-    has_parts: bool
-    """Whether the changes cover the structure's own stiffness, and not only masses on it."""
+    @property
+    def flexibility(self) -> Array:
+        return np.divide(1, self.squares, out=np.zeros_like(self.squares), where=self.squares > 0)
+
+    def residual(self, modes: np.ndarray) -> Array:
+        """The static response of all the other modes."""
+        rest = self.flexibility
+        rest[modes] = 0.0
+        return self.outputs * rest @ self.loads
 
 
-def effects_on(rig: Rig, modes: np.ndarray) -> Effects | None:
-    """For the modes with these numbers, from 0. None for a model that has no matrices, or too large ones."""
-    if isinstance(rig.structure, Measured) or not len(modes):
-        return None
-    assembly = assemble(rig.structure, np.pi * rig.sample_rate)
-    if len(assembly.mass) > _MOST_COORDINATES:
-        return None
-    omega, vectors = natural_modes(assembly)
-    ports, squares = ports_of(rig, assembly), omega**2
-    outputs, loads = ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)]
-    parts = list(_parts(rig, assembly))
-    changes = [*parts, *_attached_masses(rig, assembly, vectors[:, modes[:3]])]
-    if not changes:
-        return None
+class ChangedStructure:
+    """A model in all its modes, to which any amounts of its changes can be made."""
 
-    flexibility = np.divide(1, squares, out=np.zeros_like(squares), where=omega > 0)
-    gaps = squares[modes] - squares[:, None]
-    per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
-    own = (modes, np.arange(len(modes)))
-    is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[:, None]
-    found = []
-    for change in changes:
-        rows = change.rows @ vectors
-        coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
-        mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
-        mixing[own] = frequencies * change.is_mass
-        shapes, participation = outputs @ mixing, mixing.T @ loads
-        whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
-        own_torques = (
-            change.sign * outputs * [[KINDS[o.kind].is_load and o.at in change.sections] for o in rig.outputs]
+    def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray) -> None:
+        self._modes, (omega, vectors) = modes, natural_modes(assembly)
+        ports, parts = ports_of(rig, assembly), list(_parts(rig, assembly))
+        self.has_parts = bool(parts)
+        """Whether the changes cover the structure's own stiffness, and not only masses on it."""
+        self.changes = [*parts, *_attached_masses(rig, assembly, vectors[:, modes[:3]])]
+        self._rows = [change.rows @ vectors for change in self.changes]
+        self._nominal = _Modes(omega**2, ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)])
+        self._is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[
+            :, None
+        ]
+
+    @classmethod
+    def of(cls, rig: Rig, modes: np.ndarray) -> "ChangedStructure | None":
+        """For the modes with these numbers, from 0. None for a model that has no matrices, or too large ones."""
+        if isinstance(rig.structure, Measured) or not len(modes):
+            return None
+        assembly = assemble(rig.structure, np.pi * rig.sample_rate)
+        structure = cls(rig, assembly, modes) if len(assembly.mass) <= _MOST_COORDINATES else None
+        return structure if structure and structure.changes else None
+
+    def slopes(self, amounts: Array | None = None) -> Effects:
+        """What one more unit of each change does, about the nominal model or about these amounts."""
+        modes, nominal = self._modes, self._nominal
+        now, turned = (nominal, None) if amounts is None else self._changed(amounts)
+        squares, outputs, loads, flexibility = now.squares, now.outputs, now.loads, now.flexibility
+        gaps = squares[modes] - squares[:, None]
+        per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
+        own, found = (modes, np.arange(len(modes))), []
+        for index, (change, rows) in enumerate(zip(self.changes, self._rows, strict=True)):
+            if amounts is not None:
+                rows = rows @ turned * change.added(amounts[index])[1] ** 0.5
+            coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
+            mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
+            mixing[own] = frequencies * change.is_mass
+            shapes, participation = outputs @ mixing, mixing.T @ loads
+            whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
+            moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
+            moved += outputs[:, modes] * flexibility[modes] @ participation
+            found.append(
+                self._entries(frequencies, shapes, participation, whole * (not change.is_mass) - moved)
+            )
+        return {name: np.stack([each[name] for each in found], axis=-1) for name in found[0]}
+
+    def exact(self, amounts: Array) -> Effects:
+        """What these amounts do together, however large. The last axis has one entry."""
+        modes, nominal, now = self._modes, self._nominal, self._changed(amounts)[0]
+        entries = self._entries(
+            np.log(now.squares[modes] / nominal.squares[modes]) / 2,
+            (now.outputs - nominal.outputs)[:, modes],
+            (now.loads - nominal.loads)[modes],
+            now.residual(modes) - nominal.residual(modes),
         )
-        shapes += own_torques[:, modes]
-        whole += own_torques * flexibility @ loads
-        moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
-        moved += outputs[:, modes] * flexibility[modes] @ participation
-        residuals = (whole * (not change.is_mass) - moved) * is_static
-        found.append(
-            (frequencies, _shares(shapes, outputs[:, modes]), _shares(participation, loads[modes]), residuals)
-        )
-    stacked = [np.stack(each, axis=-1) for each in zip(*found, strict=True)]
-    return Effects(changes, stacked[0], stacked[1], stacked[2], stacked[3], bool(parts))
+        return {name: values[..., None] for name, values in entries.items()}
+
+    def _entries(self, frequencies: Array, shapes: Array, participation: Array, residuals: Array) -> Effects:
+        return {
+            "mode_frequencies": frequencies,
+            "shapes": _shares(shapes, self._nominal.outputs[:, self._modes]),
+            "participation": _shares(participation, self._nominal.loads[self._modes]),
+            "residuals": residuals * self._is_static,
+        }
+
+    def _changed(self, amounts: Array) -> tuple[_Modes, Array]:
+        """The new modes, each in the place of the nominal one that it is most like; and their shapes in those."""
+        nominal = self._nominal
+        mass, stiffness = np.eye(len(nominal.squares)), np.diag(nominal.squares)
+        for change, rows, amount in zip(self.changes, self._rows, amounts, strict=True):
+            matrix = mass if change.is_mass else stiffness
+            matrix += change.sign * change.added(amount)[0] * rows.T @ rows
+        # The inverse problem keeps the low modes accurate. The shift lets it have rigid-body motions.
+        shift = nominal.squares[self._modes[0]]
+        inverses, vectors = scipy.linalg.eigh(mass, stiffness + shift * mass)
+        vectors /= np.sqrt(np.abs(inverses))
+        order = linear_sum_assignment(-(vectors**2))[1]
+        vectors = vectors[:, order] * np.where(np.diag(vectors[:, order]) < 0, -1, 1)
+        squares = np.abs(1 / inverses[order] - shift) * (nominal.squares > 0)
+        return _Modes(squares, nominal.outputs @ vectors, vectors.T @ nominal.loads), vectors
 
 
 def _shares(change: Array, value: Array) -> Array:
@@ -181,7 +241,15 @@ def _rows(assembly: Assembly, kind: str, group: list[int]) -> Array:
 
 def _softer(assembly: Assembly, name: str, group: list[int]) -> Change:
     rows = _rows(assembly, "stiffness", group)
-    return Change(f"{name} is about # % [softer|stiffer]", 100.0, _PART_STIFFNESS, rows, sign=-1.0)
+    return Change(
+        f"{name} is about # % [softer|stiffer]",
+        100.0,
+        _PART_STIFFNESS,
+        rows,
+        sign=-1.0,
+        own=1.0,
+        is_spread=len(group) > 1,
+    )
 
 
 def _heavier(assembly: Assembly, name: str, group: list[int]) -> Change:
@@ -209,7 +277,14 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
             # A clamp that gives is a flexibility in series, as a soft element next to it would be.
             rows = _rows(assembly, "stiffness", [element + 1]) * (span / assembly.lengths[element]) ** 0.5
             text = f"the clamp at {at:g} m [gives|is stiffer than the beam], by about # rad for each N m"
-            yield Change(text, float(span / assembly.rigidity[element]), _CLAMP_GIVES, rows, sign=-1.0)
+            yield Change(
+                text,
+                float(span / assembly.rigidity[element]),
+                _CLAMP_GIVES,
+                rows,
+                sign=-1.0,
+                own=span / assembly.lengths[element],
+            )
     for spring in beam.spring:
         rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
         rows = np.vstack([rows, spring.rotational**0.5 * assembly.motion(f"{spring.at:.9f}r")])

@@ -198,7 +198,10 @@ class KnownPlaces:
             shares = self._shares.normal_equations(self._shares.under(inverse.transfer), by_share)
             gradient, information = gradient + shares[0], information + shares[1]
         if not self.parity.has_spare:
-            return gradient, information
+            # A shaker's force dips at each resonance. With no redundant sensor that would pass for damping, or for
+            # one mode's shift. So the data move only the first entry: the factor on all frequencies.
+            first = np.eye(1, len(gradient))[0]
+            return gradient * first, information * np.outer(first, first)
         ratios = self.parity.normal_equations(inverse, slopes)
         return gradient + ratios[0], information + ratios[1]
 

@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from edgeforce.analysis.identification.changes import Change, effects_on
+from edgeforce.analysis.identification.changes import Change, ChangedStructure
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.kinds import KINDS
@@ -34,6 +34,8 @@ _RESIDUAL = 0.003  # of the largest static response of that kind
 _EXPLAINED = 0.4  # these last three shrink so where the physical changes hold most of the error
 
 _FREEDOM = 3.0  # of Student's t: most parts are near their nominal values, and a few are far off
+_LINEAR = 2.5  # standard deviations of a physical change, within which first order is good enough
+_LOOSE = 8.0  # times its prior: a part that is twice as heavy or as soft is then within reach
 _WIDEST = 6.0  # standard deviations, for the entries whose factors could overflow
 _WORK = 3e9  # multiply-adds for the information matrix
 
@@ -53,9 +55,9 @@ class Parameters:
         rig, nominal = response.rig, response.at(np.ones(1), response.unchanged(), virtuals=True)
         self._sensors, self._forces = len(rig.sensors), len(rig.forces)
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
-        effects = effects_on(rig, modes)
-        self.changes: list[Change] = effects.changes if effects else []
-        slack = _EXPLAINED if effects and effects.has_parts else 1.0
+        self._structure = structure = ChangedStructure.of(rig, modes)
+        self.changes: list[Change] = structure.changes if structure else []
+        slack = _EXPLAINED if structure and structure.has_parts else 1.0
         spreads = self._spreads(nominal, slack, seconds)
         self.groups: dict[str, slice] = {}
         """Where each kind of entry lies. The parameters begin with the same groups."""
@@ -72,16 +74,11 @@ class Parameters:
             # A lighter and softer structure moves more, but passes on the same loads.
             moves = np.array([not KINDS[output.kind].is_load for output in rig.outputs])
             shared.append(self._laid_out({"gains": _SCALE * moves[:, None]}))
-        if effects:
-            is_located = np.array([force.is_located for force in rig.forces])[:, None]
-            moved = {
-                "mode_frequencies": effects.frequencies,
-                "shapes": effects.shapes,
-                "participation": effects.participation * is_located,
-                "residuals": effects.residuals * is_located,
-            }
-            shared.append(self._laid_out(moved) * [change.spread for change in self.changes])
+        self._spreads_of_changes = np.array([change.spread for change in self.changes])
+        if self._structure:
+            shared.append(self._laid_out(self._structure.slopes()) * self._spreads_of_changes)
         self.directions: Array = np.hstack([np.diag(alone), *shared])
+        self._offset, self._widths = np.zeros(len(alone)), np.ones(self.directions.shape[1])
         self.is_heavy = np.arange(self.directions.shape[1]) >= len(alone)
         for name in ("damping", "mode_frequencies", "gains", "shapes", "participation", "residuals"):
             self.is_heavy[self.groups[name]] = True
@@ -100,6 +97,37 @@ class Parameters:
         other.is_heavy = self.is_heavy.copy()
         other.is_heavy[self.groups["gains"]] = False
         return other
+
+    def loosened(self) -> "Parameters":
+        """With a much wider prior on the physical changes, from which a descent can reach a large one."""
+        other = copy(self)
+        other._widths = np.where(np.arange(len(self)) < len(self) - len(self.changes), 1.0, _LOOSE)
+        return other
+
+    def about(self, values: Array) -> "Parameters | None":
+        """Exact for these values' physical changes, and linear about them. None if those are too small to need it."""
+        own = slice(len(self) - len(self.changes), None)
+        if not self._structure or np.abs(values[own]).max() < _LINEAR:
+            return None
+        amounts, other = values[own] * self._spreads_of_changes, copy(self)
+        try:
+            slopes, exact = self._structure.slopes(amounts), self._structure.exact(amounts)
+        except np.linalg.LinAlgError:  # no structure has such changes
+            return None
+        other.directions = self.directions.copy()
+        other.directions[:, own] = self._laid_out(slopes) * self._spreads_of_changes
+        other._offset = self._laid_out(exact)[:, 0] - other.directions[:, own] @ values[own]
+        return other
+
+    def unlocated(self, values: Array, chances: Array) -> Array:
+        """What a change of several parts may do to the virtual channels, since it may lie anywhere among them.
+
+        `chances` `(changes,)` are standard normal. The result is for `factors`, as its `hidden` entries.
+        """
+        first, entries = len(self) - len(self.changes), np.zeros(len(self._offset))
+        amounts = values[first:] * chances * [change.is_spread for change in self.changes]
+        entries[self.seen :] = self.directions[self.seen :, first:] @ amounts
+        return entries
 
     def __len__(self) -> int:
         return self.directions.shape[1]
@@ -151,7 +179,9 @@ class Parameters:
         """`(entries, columns)`, from arrays whose last axis is the columns and whose outputs are not yet split."""
         columns = next(iter(moved.values())).shape[-1]
         directions = np.zeros((self.groups["virtual residuals"].stop, columns))
+        is_located = np.array([force.is_located for force in self.response.rig.forces])[:, None]
         for name, values in moved.items():
+            values = values * is_located if name in ("participation", "residuals") else values
             if f"virtual {name}" in self.groups:
                 directions[self.groups[f"virtual {name}"]] = values[self._sensors :].reshape(-1, columns)
                 values = values[: self._sensors]
@@ -168,12 +198,17 @@ class Parameters:
 
     def prior(self, values: Array) -> tuple[float, Array]:
         """Minus the log-density, and the precision of the Gaussian that touches it from above."""
-        squares = values**2
+        squares = (values / self._widths) ** 2
         cost = np.where(self.is_heavy, (_FREEDOM + 1) * np.log1p(squares / _FREEDOM), squares)
-        return float(cost.sum() / 2), np.where(self.is_heavy, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
+        weights = np.where(self.is_heavy, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
+        return float(cost.sum() / 2), weights / self._widths**2
 
-    def factors(self, values: Array) -> Factors:
-        plain, modes, entries = self.response.unchanged(), self.modes, self.directions @ values
+    def factors(self, values: Array, hidden: Array | float = 0.0) -> Factors:
+        plain, modes, entries = (
+            self.response.unchanged(),
+            self.modes,
+            self._offset + self.directions @ values + hidden,
+        )
 
         def of(name: str) -> Array:
             return np.append(

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -18,6 +19,7 @@ WIDEST_SHIFT = 4 * FREQUENCY
 _SCAN_STEP = 0.01  # about a resonance's half width
 _SETTLED = 0.1  # a gain of log-likelihood that no decision could turn on
 _TRIES = 6
+_RELINEARISED = 2  # times that large physical changes are made exactly
 _NARROWER = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
 
@@ -57,8 +59,14 @@ class Posterior:
         """Structures that the data cannot rule out. They are always the same ones."""
         is_narrow = likely and self.likely_covariance is not None
         root = np.linalg.cholesky(self.likely_covariance if is_narrow else self.covariance)  # type: ignore[arg-type]
-        steps = np.random.default_rng(0).standard_normal((count, len(self.mean))) @ root.T
-        return [self.parameters.factors(self.mean + step) for step in steps]
+        random, parameters = np.random.default_rng(0), self.parameters
+        return [
+            parameters.factors(
+                self.mean + step,
+                parameters.unlocated(self.mean, random.standard_normal(len(parameters.changes))),
+            )
+            for step in random.standard_normal((count, len(self.mean))) @ root.T
+        ]
 
 
 def narrowed(posterior: Posterior) -> Posterior:
@@ -98,7 +106,31 @@ def scanned(response: Response, data: DataTerm) -> float:
 def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = 25) -> Posterior:
     """The likeliest parameters near `start`, and their covariance.
 
-    Each step solves `(D' I D + P + damping) dx = -(D' g + P x)`, with the directions `D`, the data's gradient `g`
+    A heavy-tailed prior has two kinds of optimum: many small changes, or a few large ones. Both are sought.
+    """
+    near = _relinearised(parameters, data, start, steps)
+    if not parameters.changes or parameters.prior(near.mean)[0] < near.learnt.sum() / 2:
+        return near
+    loose = _relinearised(parameters.loosened(), data, start, steps // 2)
+    return likeliest(data, [near, _relinearised(parameters, data, loose.mean, steps)])
+
+
+def likeliest(data: DataTerm, fits: Sequence[Posterior]) -> Posterior:
+    """Each descent may refit the data's noise levels, so all are compared under the last one's."""
+    return min(fits, key=lambda fit: data.cost(fit.factors) + fit.parameters.prior(fit.mean)[0])
+
+
+def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
+    posterior = _descended(parameters.about(start) or parameters, data, start, steps)
+    for _ in range(_RELINEARISED):
+        if (exact := parameters.about(posterior.mean)) is None:
+            break
+        posterior = _descended(exact, data, posterior.mean, steps)
+    return posterior
+
+
+def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
+    """Each step solves `(D' I D + P + damping) dx = -(D' g + P x)`, with the directions `D`, the data's gradient `g`
     and information `I`, and the prior's precision `P`. Without the damping, that matrix is the posterior's precision.
     """
     values, damping, directions = start, 1.0, parameters.directions[: parameters.seen]

@@ -3,12 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from edgeforce.analysis.identification.output_only import EachSensor, KnownPlaces, data_term
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.response import Response
-from edgeforce.analysis.identification.solve import Posterior, narrowed, scanned, solve
+from edgeforce.analysis.identification.solve import Posterior, likeliest, narrowed, scanned, solve
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 
 _SCANNED_BANDS = 300
@@ -39,9 +37,7 @@ def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None
     rows = 2 * len(loud) * len(rig.sensors) * len(rig.forces)
     parameters = Parameters.for_band(response, loud.omega[-1], rows, loud.seconds)
     fits = [solve(parameters, data, parameters.shifted(start)) for start in starts]
-    # Each descent refits the scatter, so they are compared under the last one's.
-    costs = [data.cost(fit.factors) + parameters.prior(fit.mean)[0] for fit in fits]
-    return ModelFit(data, narrowed(fits[int(np.argmin(costs))]))
+    return ModelFit(data, narrowed(likeliest(data, fits)))
 
 
 def unfitted(response: Response) -> Posterior:

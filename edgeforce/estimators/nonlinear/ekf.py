@@ -14,6 +14,7 @@ import numpy as np
 from edgeforce.estimators.guard import GATE_OPEN, LARGEST_READING
 from edgeforce.estimators.nonlinear.excitation import ExcitationGate, steady_pull
 from edgeforce.estimators.nonlinear.identifiability import unidentifiable
+from edgeforce.estimators.nonlinear.parameter_band import ParameterBand, hidden_variances
 from edgeforce.estimators.nonlinear.problem import NonlinearProblem, nonlinear_problem
 from edgeforce.estimators.nonlinear.square_root import SquareRootFilter, Variant, triangular_factor
 from edgeforce.estimators.nonlinear.square_root_kernels import MEAN, POWER, TALLY
@@ -38,6 +39,8 @@ _UNTIL_REVIEW, _WINDOWS, _LOOSENESS, _WAS_QUIET = _PROGRESS = range(4)
 class ExtendedKalman(SquareRootFilter):
     """With parameters, it stops after each window of samples to review what it has learnt."""
 
+    _band: ParameterBand | None = None
+
     def __init__(
         self, rig: Rig, linear: Problem | None = None, restoring: Sequence[RestoringForce] = ()
     ) -> None:
@@ -52,7 +55,9 @@ class ExtendedKalman(SquareRootFilter):
         if parameters and self._integrates:
             problem = _trusting_the_model(problem)
         unlearnt = [p.uncertainty**2 * (p.name in held) for p in rig.parameters]
-        extra_variance = np.concatenate([np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt])
+        extra_variance = np.concatenate(
+            [np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt + hidden_variances(rig)]
+        )
         self._is_told_of_rest, self._progress = rig.estimator.start == "rest", np.zeros(len(_PROGRESS))
         everything = len(problem.pushes) + len(rig.forces)
         super().__init__(rig, problem, Variant(tangents=everything, extra_variance=extra_variance), restoring)
@@ -61,8 +66,17 @@ class ExtendedKalman(SquareRootFilter):
         drift, widest = _WINDOW * np.diag(problem.linear.noise)[free], np.diag(problem.linear.start)[free]
         opening = np.zeros((1 + len(free), len(free)))
         self._gate = ExcitationGate(
-            self._memory[MEAN], self._factor[: self._states], free, drift, widest, opening
+            self._memory[MEAN],
+            self._factor[: self._states],
+            free,
+            drift,
+            widest,
+            opening,
+            np.zeros((len(free), len(free))),
         )
+        self._band = ParameterBand(widest, drift, _WINDOW / rig.sample_rate)
+        self._banded = len(rig.forces) + len(rig.virtuals) + self._tracked
+        self._hidden = extra_variance[self._banded]
         self._noise_pull = self._pull_of_noise(rig) if len(free) else None
 
     def _pull_of_noise(self, rig: Rig) -> Array:
@@ -82,9 +96,14 @@ class ExtendedKalman(SquareRootFilter):
     def _start(self) -> None:
         super()._start()
         self._progress[:] = 0.0
+        if self._band:
+            self._band.reset()
+            self._settings.extra_variance[self._banded] = self._hidden
 
     def _arrays(self) -> Sequence[Array]:
-        return *super()._arrays(), self._progress, self._gate.opening
+        assert self._band
+        band = self._band.covariance, self._band.earlier, self._settings.extra_variance
+        return *super()._arrays(), self._progress, self._gate.opening, *band
 
     def _advance(self, samples: Array, table: Array) -> int:
         if self._noise_pull is None:
@@ -103,17 +122,26 @@ class ExtendedKalman(SquareRootFilter):
             progress[_WAS_QUIET] = tally[POWER] < _QUIET**2 * _WINDOW * self._sensors
             self._gate.close_window(None if progress[_WAS_QUIET] else self._noise_pull)
             self._tighten()
+            self._widen_band()
         else:
             self._begin(self._is_told_of_rest or self._shows_rest(sample))
         self._gate.open_window()
         progress[_UNTIL_REVIEW], progress[_WINDOWS], tally[POWER] = _WINDOW, progress[_WINDOWS] + 1, 0.0
+
+    def _widen_band(self) -> None:
+        assert self._band
+        gate = self._gate
+        wanted = self._band.update(gate.information, gate.opening[0], gate.mean[gate.free])
+        own = np.sum(gate.factor[:, gate.free] ** 2, axis=0)
+        self._settings.extra_variance[self._banded] = self._hidden + (wanted - own).clip(0)
 
     def _show_as_opened(self, rows: Array) -> None:
         """In a quiet spell, whatever the window learns will be taken back, so it is not shown."""
         layout, opening = self._layout, self._gate.opening
         columns = layout.forces + layout.virtuals + self._tracked
         values = self._problem.initial[self._tracked] * np.exp(np.clip(opening[0], -WIDEST_LOG, WIDEST_LOG))
-        rows[:, columns], rows[:, layout.values + columns] = values, values * np.sqrt(np.diag(opening[1:]))
+        variances = np.diag(opening[1:]) + self._settings.extra_variance[columns]
+        rows[:, columns], rows[:, layout.values + columns] = values, values * np.sqrt(variances)
 
     def _shows_rest(self, sample: Array) -> bool:
         """Accelerometers take many seconds to learn an unknown first velocity, so rest is well worth noticing."""

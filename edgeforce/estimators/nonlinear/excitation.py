@@ -30,6 +30,8 @@ class ExcitationGate:
     """...while it is below this."""
     opening: Array
     """(1 + parameters, parameters): their mean and covariance before the window's samples."""
+    information: Array
+    """(parameters, parameters): what was kept of the last window's."""
 
     def open_window(self) -> None:
         columns = self.factor[:, self.free]
@@ -40,6 +42,7 @@ class ExcitationGate:
     def close_window(self, noise_pull: Array | None) -> Array:
         """Keep the evidence that `noise_pull` cannot bias, or with None nothing. Returns the window's whole pull:
         the slope of its log-likelihood at the parameters with which it opened."""
+        self.information[:] = 0.0
         try:
             return self._keep_excited_directions(noise_pull)
         except np.linalg.LinAlgError:  # the filter is diverging, and its guard will restart it
@@ -54,9 +57,10 @@ class ExcitationGate:
         kept = np.zeros(len(pull), bool)
         if noise_pull is not None:
             kept = _LARGEST_BIAS * information > np.linalg.norm(noise_pull @ directions, axis=0)
+        seen = directions[:, kept]
+        self.information[:] = seen * information[kept] @ seen.T
         if not kept.all():
-            seen = directions[:, kept]
-            new_root = np.linalg.inv(np.linalg.cholesky(known + seen * information[kept] @ seen.T))
+            new_root = np.linalg.inv(np.linalg.cholesky(known + self.information))
             # Everything else keeps its dependence on the parameters.
             dependence = inverse @ basis.T @ self.factor
             self.mean[:] += (new_root.T @ new_root @ seen @ seen.T @ pull - moved) @ dependence

@@ -1,0 +1,53 @@
+"""The error band of tracked parameters, which an extended filter's own covariance makes too narrow.
+
+The filter linearises about its estimates. When these move, it takes the change of its own slopes for new information,
+and grows sure of combinations that the motion cannot separate. And a change that shows in one combination is likely to
+have a part in the others. So a second covariance `C` is kept, for the band alone. After a window with the information
+`J`, in which the estimates moved from `a` to `b`:
+
+    C = (C^-1 + J)^-1 + drift + n max(|b - m|^2 - |a - m|^2, 0) I
+
+Here `m` is where the estimates were a few seconds ago. Of a change in one of `n` parameters, one combination shows
+about one part in `n`. What the motion does determine, the next windows shrink again.
+"""
+
+import numpy as np
+
+from edgeforce.numerics.arrays import Array
+from edgeforce.rig.schema import Rig
+
+_MEMORY = 3.0  # seconds, over which a change is taken as one event
+# Responses give only ratios, such as a stiffness divided by a mass. So each kind is as unsure as what stands behind it.
+_BEHIND = {
+    "mass": 0.02,  # the stated stiffness: steels' moduli scatter by so much
+    "stiffness": 0.01,  # the stated mass
+    "damping": 0.01,
+}
+
+
+def hidden_variances(rig: Rig) -> Array:
+    """(parameters,): of each one's logarithm, that no response can show."""
+    return np.array([_BEHIND[parameter.kind] ** 2 for parameter in rig.parameters])
+
+
+class ParameterBand:
+    """All is in the logarithms of the parameters."""
+
+    def __init__(self, widest: Array, drift: Array, window_seconds: float) -> None:
+        """`widest` is each one's prior variance, and `drift` the variance that it gains in a window."""
+        self._widest, self._drift, self._weight = widest, drift, min(window_seconds / _MEMORY, 1.0)
+        self.covariance, self.earlier = np.diag(widest), np.zeros(len(widest))
+
+    def reset(self) -> None:
+        self.covariance[:], self.earlier[:] = np.diag(self._widest), 0.0
+
+    def update(self, information: Array, before: Array, after: Array) -> Array:
+        """Returns the variances."""
+        moved = np.sum((after - self.earlier) ** 2) - np.sum((before - self.earlier) ** 2)
+        self.earlier += self._weight * (after - self.earlier)
+        covariance = np.linalg.inv(np.linalg.inv(self.covariance) + information)
+        growth = np.minimum(
+            self._drift + len(after) * max(moved, 0.0), (self._widest - np.diag(covariance)).clip(0)
+        )
+        self.covariance[:] = covariance + np.diag(growth)
+        return np.diag(self.covariance)
