@@ -6,6 +6,8 @@ It gives no sample rate; we chose 10 kHz. (Its Euler steps would need more than 
 
 import numpy as np
 
+from benchmarks.studies.cramer_rao import bound
+from benchmarks.studies.runner import Figure
 from benchmarks.studies.tracking import tracking_figures
 from benchmarks.support import nonlinear_rigs, rigs
 from edgeforce.rig.loading import parse_rig
@@ -36,10 +38,18 @@ def cantilever(seed=0):
     return parse_rig(document)
 
 
+def first_seconds_bound(seed=0):
+    rig = rigs.with_noise(cantilever(seed), 0.01, 50_000)
+    return bound(rig, 200.0 * np.sin(2 * np.pi * 2.5 * np.arange(10_000) / rig.sample_rate))
+
+
 def run(seed):
     figures = []
     for noise, (force, early, late) in PAPER.items():
         checks = {1.0: (PER_METRE, early), 5.0: (PER_METRE * np.array([1, 1, 1, 0.6, 1]), late)}
         rig = rigs.with_noise(cantilever(seed), noise, 50_000)
         figures += tracking_figures(rig, f"{100 * noise:g} % noise", [force], checks)
-    return figures
+    return figures + [
+        Figure(f"1 % noise, Cramér-Rao bound of m{number} at 1 s [%]", least)
+        for number, least in enumerate(first_seconds_bound(seed), 1)
+    ]

@@ -20,6 +20,11 @@ def tracking_figures(rig, label, paper_forces, checks, seconds=5.0):
         figures.append(Figure(f"{label}, {force.name} raw [%]", raw[index], paper))
         figures.append(Figure(f"{label}, {force.name} detrended [%]", detrended[index], paper))
     for time, (true, paper) in checks.items():
-        worst = 100 * np.abs(result.parameters[round(time * rig.sample_rate)] / true - 1).max()
+        row = round(time * rig.sample_rate)
+        worst = 100 * np.abs(result.parameters[row] / true - 1).max()
+        deviations = np.max(np.abs(result.parameters[row] - true) / result.parameter_std[row])
         figures.append(Figure(f"{label}, worst parameter at {time:g} s [%]", worst, paper))
+        figures.append(
+            Figure(f"{label}, worst parameter at {time:g} s [its standard deviations]", deviations)
+        )
     return figures

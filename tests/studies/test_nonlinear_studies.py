@@ -21,7 +21,7 @@ def test_the_large_deflection_beam_and_its_loaded_freedom():
 
 def test_three_masses_from_guesses_three_and_four_times_too_large():
     rig = rigs.with_noise(rigs.changed(e1.three_masses(), sample_rate=2000.0), 0.05, 10_000)
-    _, detrended, early, late = tracking_figures(rig, "", [9.55], {1.0: (1.0, 0), 5.0: ([3.0, 1.0], 0)})
+    _, detrended, early, _, late, _ = tracking_figures(rig, "", [9.55], {1.0: (1.0, 0), 5.0: ([3.0, 1.0], 0)})
     assert detrended.ours < 9.55 and early.ours < 3 and late.ours < 3
 
 

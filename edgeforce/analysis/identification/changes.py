@@ -39,7 +39,7 @@ _PART_MASS = 0.01  # its area is within about 1 %
 _ATTACHED = 0.1  # a spring or a mass in the rig is usually an estimate
 _CLAMP_GIVES = 0.01  # radians for a moment of EI / L: a bolted clamp
 _PIN_RESISTS = 0.1  # EI / L: a bearing's friction, or a deck joint
-_AT_A_FORCE = 0.01  # of the structure's mass: a stinger, a load cell or a fixture
+_AT_A_FORCE = 0.005  # of the structure's mass: a stinger, a load cell or a fixture
 _AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
 
 _STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
@@ -91,7 +91,8 @@ class Change:
 
 Effects = dict[str, Array]
 """By the name of a group of entries, with a last axis for the changes: the logarithms of the frequencies `(modes,)`;
-the shares of the shapes `(outputs, modes)` and of the participation `(modes, forces)`; the residuals `(outputs, forces)`."""
+the shares of the shapes `(outputs, modes)` and of the participation `(modes, forces)`;
+and the residuals `(outputs, forces)`."""
 
 
 @dataclass(frozen=True)

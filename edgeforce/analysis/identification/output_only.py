@@ -4,11 +4,12 @@ The ratios between sensors (see `parity`) give the shapes and the antiresonances
 These come from the load's spectrum, which is smooth but for its lines. So a peak in the spectrum that a model needs is
 the model's error. For the logarithm `L` of that spectrum in each band, and a free smooth curve `c`:
 
-    d = (L - c)^2 / (2 v)        cost = sum over bands of d C / (C + d)
+    d = (exp(L - c) - (L - c) - 1) / v        cost = sum over bands of d C / (C + d)
 
-This is Geman and McClure's loss. A band costs at most `C`, so a machine's line does not pull a resonance towards
-itself. The variance `v` is that of a mean of so many periodogram values, times a scatter that is fitted in each
-octave: less than one for a sweep or a hit, and more for a load that repeats.
+`d` is Whittle's likelihood of a periodogram, and the cost is Geman and McClure's loss on it. A band costs at
+most `C`, so a machine's line does not pull a resonance towards itself. The variance `v` is that of a mean of so many
+periodogram values, times a scatter that is fitted in each octave: less than one for a sweep or a hit, and more for a
+load that repeats.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.ndimage import uniform_filter1d
-from scipy.special import digamma, polygamma
+from scipy.special import exprel
 
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.parity import ALIKE_OVER, Inverse, Parity, parity_of
@@ -25,9 +26,14 @@ from edgeforce.analysis.identification.spectra import Bands
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.structures.correction import Factors
 
+LINE_HEIGHT = 30.0
+"""Times the spectrum around it, for a line. Chance gives a periodogram that less than once in 10^12 values."""
 _KNOTS_AN_OCTAVE = 3  # a resonance is some twenty times narrower than this
 _BEND = 0.5  # the standard deviation of the curve's second difference
 _LINE = 8.0  # `C`: about one band in a hundred is a line, of any height within some 130 dB
+_PEAK = 25.0  # the same for a load whose power is not in lines: there a line is very unlikely
+_DIP = 4.0  # the same for a dip, such as a shaker's at a resonance
+_HIGHEST_LINE = 50.0  # keeps the exponential finite
 _ROUGHNESS = 0.1  # no real load is smoother than this, in its logarithm
 _LEAST_SCATTER = 0.1
 _LEAST_SIGNAL = 3.0  # times the noise, for a band to show the load
@@ -54,9 +60,8 @@ class SmoothSpectra:
         self._stiffness = bends.T @ bends + 1e-9 * np.eye(len(knots) + 2)
         self._nearby = np.abs(place - knots[:, None]) <= 0.5
         self._is_smooth = bands.is_smooth
-        self._chance = polygamma(1, self._count)
         self._rough = _ROUGHNESS**2 * np.maximum(ALIKE_OVER / bands.width, 1.0)[:, None]
-        self._precision, self._bias = 1 / self._chance, digamma(self._count) - np.log(self._count)
+        self._precision, self._highest = self._count, np.array([[_LINE]])
 
     def weigh(self, signal: Array, levels: Array | None = None) -> None:
         """`signal` is each value's power divided by its noise's. With `levels`, their scatter is fitted too."""
@@ -64,26 +69,33 @@ class SmoothSpectra:
         noisy = (1 + 2 * signal) / (self._count * np.maximum(signal, _LEAST_SIGNAL) ** 2)
         scatter = np.ones(signal.shape)
         if levels is not None:
-            self._precision = np.where(self._precision > 0, self._precision, 1 / self._chance) * is_seen
-            squares = self.fitted(levels)[0] ** 2 / self._chance
+            self._precision = np.where(self._precision > 0, self._precision, self._count) * is_seen
+            left, variances = (
+                self.fitted(levels)[0],
+                self._count * np.exp(levels - levels.max(axis=0)) * is_seen,
+            )
+            squares = 2 * self._count * _deviance(left)
+            has_lines = np.sum(variances * (left > np.log(LINE_HEIGHT)), axis=0) > variances.sum(axis=0) / 2
+            self._highest = np.where(has_lines, _LINE, _PEAK)[:, None]
             for column, (own, seen) in enumerate(zip(squares.T, is_seen.T, strict=True)):
-                scatter[:, column] = np.exp(
-                    self._hats @ [_log_scatter(own[near & seen]) for near in self._nearby]
-                )
-        self._bias = (digamma(self._count) - np.log(self._count)) * np.minimum(scatter, 1.0)
-        self._precision = is_seen / (scatter * self._chance + self._rough + noisy)
+                octaves = [_log_scatter(own[near & seen]) for near in self._nearby]
+                scatter[:, column] = np.exp(self._hats @ octaves)
+        self._precision = is_seen / (scatter / self._count + self._rough + noisy)
 
     def fitted(self, levels: Array) -> tuple[Array, Array, float]:
         """Each value's distance from its curve; its weight; and the cost."""
-        values, hats = (levels - self._bias).T, self._splines
+        values, splines = levels.T, self._splines
         precision = weights = np.broadcast_to(self._precision, levels.shape).T
-        for gentle in (True, True, False, False):  # first with a loss that cannot lose the curve
-            normal = (hats.T * weights[:, None]) @ hats + self._stiffness
-            curves = np.linalg.solve(normal, ((weights * values) @ hats)[:, :, None])[:, :, 0]
-            left = values - curves @ hats.T
-            halves = precision * left**2 / 2
-            weights = precision / (np.sqrt(1 + 2 * halves) if gentle else (1 + halves / _LINE) ** 2)
-        cost = np.sum(halves / (1 + halves / _LINE)) + np.sum(curves @ self._stiffness * curves) / 2
+        for is_first in (True, True, False, False, False):  # first with a loss that cannot lose the curve
+            normal = (splines.T * weights[:, None]) @ splines + self._stiffness
+            curves = np.linalg.solve(normal, ((weights * values) @ splines)[:, :, None])[:, :, 0]
+            left = np.minimum(values - curves @ splines.T, _HIGHEST_LINE)
+            costs, most = precision * _deviance(left), np.where(left > 0, self._highest, _DIP)
+            if is_first:
+                weights = precision / np.sqrt(1 + precision * left**2)
+            else:
+                weights = precision * exprel(left) / (1 + costs / most) ** 2
+        cost = np.sum(costs / (1 + costs / most)) + np.sum(curves @ self._stiffness * curves) / 2
         return left.T, weights.T, float(cost)
 
     def normal_equations(self, levels: Array, slopes: Array) -> tuple[Array, Array]:
@@ -97,6 +109,10 @@ class SmoothSpectra:
             information += slope.T * weight @ slope
             information -= shared.T @ np.linalg.solve(hats @ self._splines + self._stiffness, shared)
         return gradient, information
+
+
+def _deviance(left: Array) -> Array:
+    return np.expm1(left) - left
 
 
 def _log_scatter(squares: Array) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import median_filter
 
+from edgeforce.analysis.identification.output_only import LINE_HEIGHT
 from edgeforce.analysis.identification.uncertainty import ErrorModel
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.rounding import significant
@@ -15,7 +16,6 @@ from edgeforce.rig.schema import Rig
 _AROUND = (
     0.4  # of a frequency, on either side: a line is far narrower, and a machine's harmonics are further apart
 )
-_LINE = 30.0  # times the spectrum around it; a periodogram passes that by chance once in a thousand million values
 _LEAST_SHARE = 0.005  # of the force's variance
 _LEAST_WIDTH = 0.02  # a motor's slip moves its speed by so much with its load
 _REST = 0.1  # of the variance stays with the smooth prior, so that a machine may change its speed
@@ -30,7 +30,7 @@ def lines_in(hertz: Array, variances: Array) -> list[dict[str, float]]:
     None unless a few of them hold most of it.
     """
     reach = int(_AROUND / np.log(hertz[-1] / hertz[-2]))
-    is_line = variances > _LINE * median_filter(variances, 2 * reach + 1, mode="nearest")
+    is_line = variances > LINE_HEIGHT * median_filter(variances, 2 * reach + 1, mode="nearest")
     lines = []
     for first, end in true_runs(is_line):
         own, weights = hertz[first:end], variances[first:end]

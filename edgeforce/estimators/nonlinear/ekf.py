@@ -14,7 +14,7 @@ import numpy as np
 from edgeforce.estimators.guard import GATE_OPEN, LARGEST_READING
 from edgeforce.estimators.nonlinear.excitation import ExcitationGate, steady_pull
 from edgeforce.estimators.nonlinear.identifiability import unidentifiable
-from edgeforce.estimators.nonlinear.parameter_band import ParameterBand, hidden_variances
+from edgeforce.estimators.nonlinear.parameter_band import ParameterBand, hidden_variance
 from edgeforce.estimators.nonlinear.problem import NonlinearProblem, nonlinear_problem
 from edgeforce.estimators.nonlinear.square_root import SquareRootFilter, Variant, triangular_factor
 from edgeforce.estimators.nonlinear.square_root_kernels import MEAN, POWER, TALLY
@@ -54,9 +54,9 @@ class ExtendedKalman(SquareRootFilter):
         self._integrates = not any(KINDS[sensor.kind].sees_steady_load for sensor in rig.sensors)
         if parameters and self._integrates:
             problem = _trusting_the_model(problem)
-        unlearnt = [p.uncertainty**2 * (p.name in held) for p in rig.parameters]
+        unlearnt = [p.uncertainty**2 if p.name in held else hidden_variance(p) for p in rig.parameters]
         extra_variance = np.concatenate(
-            [np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt + hidden_variances(rig)]
+            [np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt]
         )
         self._is_told_of_rest, self._progress = rig.estimator.start == "rest", np.zeros(len(_PROGRESS))
         everything = len(problem.pushes) + len(rig.forces)

@@ -14,7 +14,7 @@ about one part in `n`. What the motion does determine, the next windows shrink a
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
-from edgeforce.rig.schema import Rig
+from edgeforce.rig.parameters import Parameter
 
 _MEMORY = 3.0  # seconds, over which a change is taken as one event
 # Responses give only ratios, such as a stiffness divided by a mass. So each kind is as unsure as what stands behind it.
@@ -25,9 +25,9 @@ _BEHIND = {
 }
 
 
-def hidden_variances(rig: Rig) -> Array:
-    """(parameters,): of each one's logarithm, that no response can show."""
-    return np.array([_BEHIND[parameter.kind] ** 2 for parameter in rig.parameters])
+def hidden_variance(parameter: Parameter) -> float:
+    """Of its logarithm, that no response can show."""
+    return _BEHIND[parameter.kind] ** 2
 
 
 class ParameterBand:

@@ -1,0 +1,140 @@
+"""The parts of the identification core, each against something independent."""
+
+import numpy as np
+import pytest
+import scipy.signal
+from hypothesis import given
+from hypothesis import strategies as st
+
+import edgeforce
+from benchmarks.support import imperfect, rigs
+from edgeforce.analysis.identification.error_terms import fitted_filters
+from edgeforce.analysis.identification.input_output import MeasuredResponse
+from edgeforce.analysis.identification.output_only import EachSensor
+from edgeforce.analysis.identification.parameters import Parameters
+from edgeforce.analysis.identification.parity import Parity
+from edgeforce.analysis.identification.response import response_of
+from edgeforce.analysis.identification.solve import solve
+from edgeforce.analysis.identification.spectra import bands_of
+from edgeforce.estimators.error_filters import ErrorFilter, power_gain
+from edgeforce.rig.loading import rig_document
+
+
+def girder(**structure):
+    rig = imperfect.STRUCTURES["girder"](**structure)[0]
+    return rigs.changed(rig, virtual=[{"name": "spot", "kind": "strain", "at": 7.0, "unit": "microstrain"}])
+
+
+@pytest.mark.parametrize("structure", ["cantilever", "truss"])
+@pytest.mark.parametrize("term", [Parity, EachSensor])
+def test_the_gradient_is_the_slope_of_the_cost(structure, term):
+    record = imperfect.record(structure, 0, stiffness=1.02, seconds=1)
+    response = response_of(record.drawing)
+    bands = bands_of(response, record.readings * [sensor.to_si for sensor in record.drawing.sensors])
+    data, parameters = term(response, bands.with_signal()), Parameters(response, np.arange(3), 100.0)
+    gradient = data.linearised(parameters, response.unchanged())[0] @ parameters.directions[: parameters.seen]
+    groups = list(parameters.groups)[: 8 if term is Parity else 4]
+    for name in groups:
+        step = np.zeros(len(parameters))
+        step[parameters.groups[name]] = 1e-4
+        rise = data.cost(parameters.factors(step)) - data.cost(parameters.factors(-step))
+        # The curves under the spectra are refitted in a few rounds, and not to the end.
+        assert gradient @ step == pytest.approx(rise / 2, rel=1e-3 if term is Parity else 0.2, abs=1e-9), name
+
+
+@pytest.mark.parametrize(
+    ("words", "amount", "structure"),
+    [
+        (
+            "from 6 to 8 m is about 25 % softer",
+            1 / 3,
+            {"segment": [{"between": [6.0, 8.0], "youngs_modulus": 0.75 * 210e9}]},
+        ),
+        (
+            "from 9 to 10 m is about 50 % heavier",
+            0.5,
+            {"segment": [{"between": [9.0, 10.0], "density": 1.5 * 7850}]},
+        ),
+        (
+            "bearing at 0 m resists",
+            1.0,
+            {"spring": [{"at": 0.0, "rotational": 210e9 * 0.156 * 0.57**3 / 12 / 24}]},
+        ),
+    ],
+)
+def test_a_physical_change_gives_the_response_of_a_model_that_has_it(words, amount, structure):
+    response, omega = response_of(girder()), np.geomspace(1, 250, 300)
+    parameters = Parameters(response, np.arange(8), 100.0)
+    (index,) = [at for at, change in enumerate(parameters.changes) if words in change.described(amount)]
+    values = np.zeros(len(parameters))
+    values[index - len(parameters.changes)] = amount / parameters.changes[index].spread
+    real = response_of(girder(**structure))
+    wanted = real.at(omega, real.unchanged(), virtuals=True).transfer
+
+    def error(factors):
+        return np.quantile(np.abs(response.at(omega, factors, virtuals=True).transfer / wanted - 1), 0.9)
+
+    assert error(parameters.about(values).factors(values)) < 0.01 < 0.05 < error(response.unchanged())
+    small = parameters.about(values / 3).factors(values / 3)
+    linear = parameters.factors(values / 3)
+    assert linear.frequencies - 1 == pytest.approx(small.frequencies - 1, rel=0.2, abs=2e-4)
+    assert linear.shapes[-1, 0] - 1 == pytest.approx(small.shapes[-1, 0] - 1, rel=0.2)
+
+
+def test_a_measured_response_finds_a_soft_stretch():
+    response, omega = response_of(girder()), np.geomspace(3, 250, 400)
+    real = response_of(girder(segment=[{"between": [12.0, 14.0], "youngs_modulus": 0.75 * 210e9}]))
+    wanted, parameters = real.at(omega, real.unchanged()).transfer, Parameters(response, np.arange(6), 1e6)
+    fit = solve(
+        parameters, MeasuredResponse(response, omega, wanted, 1 / np.abs(wanted)), parameters.shifted(0.0)
+    )
+    change, size = max(parameters.amounts(fit.mean), key=lambda pair: abs(pair[1]))
+    assert change.described(size * change.spread).startswith("the stretch from 12 to 14 m is about 2")
+
+
+@given(st.floats(0.01, 0.2), st.sampled_from([0.007, 0.04]), st.floats(1e-5, 1e-2))
+def test_a_few_filters_hold_a_resonances_error(place, damping, floor):
+    hertz = np.geomspace(1e-3, 0.4, 1000)
+    wanted = floor + (0.02 * place**2) ** 2 / np.abs(place**2 - hertz**2 + 2j * damping * place * hertz) ** 2
+    filters = fitted_filters(hertz, wanted, np.ones(len(hertz)), 1.0, 7, 0.0)
+    ratio = np.sum([power_gain(each, hertz, 1.0) for each in filters], axis=0) / wanted
+    assert len(filters) <= 7 and ratio.min() > 0.4 and 0.8 < np.median(ratio) < 1.25
+
+
+@pytest.mark.parametrize(
+    "own", [ErrorFilter(4.0, 0.05, order, 0.3) for order in range(3)] + [ErrorFilter(0, 1, 2, 0.2)]
+)
+def test_the_band_is_the_estimate_through_its_filter(own):
+    rig = rigs.chain(delay=0.1)
+    promise = {"filter_std": 1e9, "filters": {"push": [list(own)]}}
+    rig = rigs.changed(rig, fit={"nis": 100.0, "channels": {"push": promise, "top": promise}})
+    result = edgeforce.make_estimator(rig).process(rigs.smooth_truth(rig, 8000).readings)
+    warped = 400 * np.tan(np.pi * own.frequency / 200)
+    top = [own.gain * warped ** (2 - own.order), *[0.0] * own.order]
+    system = (
+        scipy.signal.bilinear(top, [1, 2 * own.damping * warped, warped**2], 200)
+        if own.frequency
+        else ([own.gain], [1])
+    )
+    expected = scipy.signal.lfilter(*system, result.forces[:, 0]).std()
+    assert np.sqrt(np.mean(result.force_std**2)) == pytest.approx(expected, rel=0.03)
+    assert np.sqrt(np.mean(result.virtual_std**2)) == pytest.approx(1000 * expected, rel=0.03)  # in mm
+
+
+def test_lines_follow_a_machine_with_no_look_ahead_and_survive_another_speed():
+    def machine(hertz):
+        record = imperfect.record(
+            "frame", 0, seconds=40, load=lambda t, f: 0.02 * f + 1400 * np.sin(2 * np.pi * hertz * t)
+        )
+        sensors = [rig_document(record.drawing)["sensor"][at] for at in (3, 4)]
+        rig = rigs.changed(
+            record.drawing, sensor=sensors, estimator={"delay": 0.0}, force={"rms": 1000.0, "bandwidth": 5.0}
+        )
+        lines = [{"frequency": 4.5, "share": 0.9}]
+        return [
+            record.error(edgeforce.estimate(each, record.readings[:, 3:]), 1000)[0]
+            for each in (rig, rigs.changed(rig, force={"lines": lines}))
+        ]
+
+    (plain, lined), (other_plain, other_lined) = machine(4.5), machine(3.5)
+    assert lined < 0.5 * plain and other_lined < 2 * other_plain
