@@ -45,6 +45,8 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     )
 
     def shown(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], dict):  # a force's lines
+            return ", ".join(f"{line['frequency']:g}" for line in value) + " Hz"
         return f"{value:g}" if isinstance(value, float) else json.dumps(value)
 
     return [

@@ -55,4 +55,7 @@ def _outlook(rig: "Rig") -> Iterator[str]:
             "Responses cannot give the forces' overall scale: it rests on the stated mass and the sensors' factors. "
             f"The band allows {100 * rig.fit.scale_doubt:.1f} % for it; one known load would settle it."
         )
+        for name, promise in rig.fit.channels.items():
+            if promise.expected:
+                yield f"{name}: expect an error of about {100 * promise.expected:.2g} % under a load like this one."
         yield f"Fit: {rig.fit.verdict}."
