@@ -81,6 +81,24 @@ def test_a_physical_change_gives_the_response_of_a_model_that_has_it(words, amou
     assert linear.shapes[-1, 0] - 1 == pytest.approx(small.shapes[-1, 0] - 1, rel=0.2)
 
 
+def test_a_clamp_that_gives_does_not_strain_the_beam_at_its_root():
+    root = [{"name": "root", "kind": "strain", "at": 0.0, "unit": "microstrain"}]
+    response = response_of(rigs.changed(imperfect.STRUCTURES["cantilever"]()[0], virtual=root))
+    parameters = Parameters(response, np.arange(4), 100.0)
+    (index,) = [at for at, change in enumerate(parameters.changes) if "clamp" in change.text]
+    values = 3 * np.eye(len(parameters))[index - len(parameters.changes)]
+    steady = [
+        response.at(np.array([0.01]), factors, virtuals=True).transfer[0, -1, 0].real
+        for factors in (
+            response.unchanged(),
+            parameters.factors(values),
+            parameters.about(values).factors(values),
+        )
+    ]
+    assert steady[1:] == pytest.approx([steady[0]] * 2, rel=0.02)
+    assert parameters.factors(values).frequencies[0] == pytest.approx(1 - 2 * 0.03, abs=0.005)
+
+
 def test_a_measured_response_finds_a_soft_stretch():
     response, omega = response_of(girder()), np.geomspace(3, 250, 400)
     real = response_of(girder(segment=[{"between": [12.0, 14.0], "youngs_modulus": 0.75 * 210e9}]))

@@ -1,36 +1,19 @@
-"""The ways in which a real structure differs from its nominal model, and what each does to the modes.
-
-A change adds `dK` to the stiffness and `dM` to the mass, both written in the mass-normalised modes. The
-modes of a changed structure are found exactly. About them, to first order
-(Fox and Kapoor, 1968), for mode j and every other mode i:
-
-    d(w_j^2) = dK[j, j] - w_j^2 dM[j, j]
-    d(shape_j) = sum over i of shape_i (dK[i, j] - w_j^2 dM[i, j]) / (w_j^2 - w_i^2) - shape_j dM[j, j] / 2
-
-So a few changes move all the frequencies and shapes together. That is a much stronger prior than letting each move by
-itself, and it reaches the places of the virtual channels, where there is no sensor.
-"""
+"""The ways in which a real structure differs from its nominal model, each with its prior."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
-from scipy.optimize import linear_sum_assignment
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam
-from edgeforce.rig.imported import Measured
-from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.shaft import Shaft
 from edgeforce.rig.structures import Chain, Truss
-from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
+from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
-from edgeforce.structures.building import assemble
 from edgeforce.structures.frame import FrameAssembly
-from edgeforce.structures.modal import natural_modes
-from edgeforce.structures.ports import ports_of
 from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly
 
 # Prior standard deviations. Their tails are heavy, so that one part may be much further off.
@@ -44,9 +27,7 @@ _AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
 
 _STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
 _MOST_PARTS = 48
-_MOST_COORDINATES = 800  # all the modes are needed, and their cost goes with the cube
-_STIFFEST = 0.3  # the least share of its flexibility that a part keeps
-_CLOSE = 0.02  # modes that are closer than this mix more than first order can say
+STIFFEST = 0.3  # the least share of its flexibility that a part keeps
 
 
 @dataclass(frozen=True)
@@ -63,6 +44,8 @@ class Change:
     sign: float = 1.0
     sections: tuple[int, ...] = ()
     """Of a shaft: those whose torque for a given twist changes with it."""
+    is_beside: bool = False
+    """The flexibility lies beside the part, as a clamp's does. So a gauge on the part does not see it."""
     own: float = 0.0
     """For a flexibility in series with a part: the size of `rows.T @ rows` divided by that part's stiffness."""
     is_spread: bool = False
@@ -72,7 +55,7 @@ class Change:
         """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative."""
         if not self.own:
             return amount, 1.0
-        flexibility = max(1 + self.own * amount, _STIFFEST)
+        flexibility = max(1 + self.own * amount, STIFFEST)
         return (1 - 1 / flexibility) / self.own, flexibility**-2
 
     def described(self, amount: float) -> str:
@@ -89,119 +72,7 @@ class Change:
         return self.sign < 0
 
 
-Effects = dict[str, Array]
-"""By the name of a group of entries, with a last axis for the changes: the logarithms of the frequencies `(modes,)`;
-the shares of the shapes `(outputs, modes)` and of the participation `(modes, forces)`;
-and the residuals `(outputs, forces)`."""
-
-
-@dataclass(frozen=True)
-class _Modes:
-    squares: Array
-    """Of the angular frequencies."""
-    outputs: Array
-    loads: Array
-
-    @property
-    def flexibility(self) -> Array:
-        return np.divide(1, self.squares, out=np.zeros_like(self.squares), where=self.squares > 0)
-
-    def residual(self, modes: np.ndarray) -> Array:
-        """The static response of all the other modes."""
-        rest = self.flexibility
-        rest[modes] = 0.0
-        return self.outputs * rest @ self.loads
-
-
-class ChangedStructure:
-    """A model in all its modes, to which any amounts of its changes can be made."""
-
-    def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray) -> None:
-        self._modes, (omega, vectors) = modes, natural_modes(assembly)
-        ports, parts = ports_of(rig, assembly), list(_parts(rig, assembly))
-        self.has_parts = bool(parts)
-        """Whether the changes cover the structure's own stiffness, and not only masses on it."""
-        self.changes = [*parts, *_attached_masses(rig, assembly, vectors[:, modes[:3]])]
-        self._rows = [change.rows @ vectors for change in self.changes]
-        self._nominal = _Modes(omega**2, ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)])
-        self._is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[
-            :, None
-        ]
-
-    @classmethod
-    def of(cls, rig: Rig, modes: np.ndarray) -> "ChangedStructure | None":
-        """For the modes with these numbers, from 0. None for a model that has no matrices, or too large ones."""
-        if isinstance(rig.structure, Measured) or not len(modes):
-            return None
-        assembly = assemble(rig.structure, np.pi * rig.sample_rate)
-        structure = cls(rig, assembly, modes) if len(assembly.mass) <= _MOST_COORDINATES else None
-        return structure if structure and structure.changes else None
-
-    def slopes(self, amounts: Array | None = None) -> Effects:
-        """What one more unit of each change does, about the nominal model or about these amounts."""
-        modes, nominal = self._modes, self._nominal
-        now, turned = (nominal, None) if amounts is None else self._changed(amounts)
-        squares, outputs, loads, flexibility = now.squares, now.outputs, now.loads, now.flexibility
-        gaps = squares[modes] - squares[:, None]
-        per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
-        own, found = (modes, np.arange(len(modes))), []
-        for index, (change, rows) in enumerate(zip(self.changes, self._rows, strict=True)):
-            if amounts is not None:
-                rows = rows @ turned * change.added(amounts[index])[1] ** 0.5
-            coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
-            mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
-            mixing[own] = frequencies * change.is_mass
-            shapes, participation = outputs @ mixing, mixing.T @ loads
-            whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
-            moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
-            moved += outputs[:, modes] * flexibility[modes] @ participation
-            found.append(
-                self._entries(frequencies, shapes, participation, whole * (not change.is_mass) - moved)
-            )
-        return {name: np.stack([each[name] for each in found], axis=-1) for name in found[0]}
-
-    def exact(self, amounts: Array) -> Effects:
-        """What these amounts do together, however large. The last axis has one entry."""
-        modes, nominal, now = self._modes, self._nominal, self._changed(amounts)[0]
-        entries = self._entries(
-            np.log(now.squares[modes] / nominal.squares[modes]) / 2,
-            (now.outputs - nominal.outputs)[:, modes],
-            (now.loads - nominal.loads)[modes],
-            now.residual(modes) - nominal.residual(modes),
-        )
-        return {name: values[..., None] for name, values in entries.items()}
-
-    def _entries(self, frequencies: Array, shapes: Array, participation: Array, residuals: Array) -> Effects:
-        return {
-            "mode_frequencies": frequencies,
-            "shapes": _shares(shapes, self._nominal.outputs[:, self._modes]),
-            "participation": _shares(participation, self._nominal.loads[self._modes]),
-            "residuals": residuals * self._is_static,
-        }
-
-    def _changed(self, amounts: Array) -> tuple[_Modes, Array]:
-        """The new modes, each in the place of the nominal one that it is most like; and their shapes in those."""
-        nominal = self._nominal
-        mass, stiffness = np.eye(len(nominal.squares)), np.diag(nominal.squares)
-        for change, rows, amount in zip(self.changes, self._rows, amounts, strict=True):
-            matrix = mass if change.is_mass else stiffness
-            matrix += change.sign * change.added(amount)[0] * rows.T @ rows
-        # The inverse problem keeps the low modes accurate. The shift lets it have rigid-body motions.
-        shift = nominal.squares[self._modes[0]]
-        inverses, vectors = scipy.linalg.eigh(mass, stiffness + shift * mass)
-        vectors /= np.sqrt(np.abs(inverses))
-        order = linear_sum_assignment(-(vectors**2))[1]
-        vectors = vectors[:, order] * np.where(np.diag(vectors[:, order]) < 0, -1, 1)
-        squares = np.abs(1 / inverses[order] - shift) * (nominal.squares > 0)
-        return _Modes(squares, nominal.outputs @ vectors, vectors.T @ nominal.loads), vectors
-
-
-def _shares(change: Array, value: Array) -> Array:
-    """A factor cannot move a value that is exactly zero, as at a node."""
-    return change * value / (value**2 + (1e-6 * change) ** 2 + 1e-300)
-
-
-def _parts(rig: Rig, assembly: Assembly) -> Iterator[Change]:
+def parts_of(rig: Rig, assembly: Assembly) -> Iterator[Change]:
     structure = rig.structure
     if isinstance(structure, Beam) and isinstance(assembly, BeamAssembly):
         yield from _stretches(structure, assembly)
@@ -260,10 +131,11 @@ def _heavier(assembly: Assembly, name: str, group: list[int]) -> Change:
 
 def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
     nodes = assembly.nodes
-    for group in _groups(len(nodes) - 1, min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)):
-        name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
-        yield _softer(assembly, name, group)
-        yield _heavier(assembly, name, group)
+    count = min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)
+    for change, parts in ((_softer, count), (_heavier, 2 * count)):  # an added mass may be at one point
+        for group in _groups(len(nodes) - 1, parts):
+            name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
+            yield change(assembly, name, group)
 
 
 def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
@@ -285,6 +157,7 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
                 rows,
                 sign=-1.0,
                 own=span / assembly.lengths[element],
+                is_beside=True,
             )
     for spring in beam.spring:
         rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
@@ -362,7 +235,7 @@ def _joints(assembly: FrameAssembly) -> Iterator[Change]:
             yield Change(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
 
 
-def _attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[Change]:
+def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[Change]:
     points = [
         (f.name, f.place, _AT_A_FORCE) for f in rig.forces if f.kind in ("point", "impact") and f.is_located
     ]

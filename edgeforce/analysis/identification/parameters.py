@@ -13,7 +13,8 @@ from functools import reduce
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from edgeforce.analysis.identification.changes import Change, ChangedStructure
+from edgeforce.analysis.identification.changed_structure import ChangedStructure
+from edgeforce.analysis.identification.changes import Change
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.kinds import KINDS

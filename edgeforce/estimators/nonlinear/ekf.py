@@ -55,9 +55,7 @@ class ExtendedKalman(SquareRootFilter):
         if parameters and self._integrates:
             problem = _trusting_the_model(problem)
         unlearnt = [p.uncertainty**2 if p.name in held else hidden_variance(p) for p in rig.parameters]
-        extra_variance = np.concatenate(
-            [np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt]
-        )
+        extra_variance = np.concatenate([np.zeros(len(rig.forces) + len(rig.virtuals)), unlearnt])
         self._is_told_of_rest, self._progress = rig.estimator.start == "rest", np.zeros(len(_PROGRESS))
         everything = len(problem.pushes) + len(rig.forces)
         super().__init__(rig, problem, Variant(tangents=everything, extra_variance=extra_variance), restoring)
