@@ -7,10 +7,10 @@ from edgeforce.numerics.compiled import lean_kernel
 
 
 @lean_kernel
-def _tally(rows: Array, columns: np.ndarray, sums: Array) -> None:
+def _tally(rows: Array, columns: np.ndarray, zeros: Array, sums: Array) -> None:
     for row in range(rows.shape[0]):
         for force in range(columns.shape[0]):
-            truth = rows[row, columns[force, 2]]
+            truth = rows[row, columns[force, 2]] - zeros[force]
             error = abs(rows[row, columns[force, 0]] - truth)
             if error < np.inf:
                 sums[0, force] += 1
@@ -23,12 +23,14 @@ class ErrorTally:
     """Sums over blocks, in fixed memory. Samples that either side lacks are left out."""
 
     def __init__(self, forces: int) -> None:
+        self.zeros = np.zeros(forces)
+        """What each measurement reads where the truth is nothing."""
         self._sums = np.zeros((4, forces))
         self._count, self._error, self._truth, self._covered = self._sums
 
     def add_columns(self, rows: Array, columns: np.ndarray) -> None:
         """`columns` is `(forces, 3)`: where a row has each estimate, its standard deviation and its truth."""
-        _tally(rows, columns, self._sums)
+        _tally(rows, columns, self.zeros, self._sums)
 
     def figures(self, force: int) -> dict[str, float] | None:
         """Relative error and the share within two standard deviations, in percent; None with nothing to compare."""

@@ -14,6 +14,7 @@ from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.result import Layout, Result
 from edgeforce.estimators.scale_priors import scale_uncertainty
 from edgeforce.estimators.status import Status
+from edgeforce.estimators.taught import TaughtChannel
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
@@ -53,6 +54,7 @@ class Estimator(ABC):
         self._trial: Trial | None = None
         self._inputs = Inputs(rig.sensors)
         self._audit: Audit | None = None
+        self._taught: Sequence[TaughtChannel] = ()
         self._sample, self._row = np.zeros((1, self._sensors)), np.zeros((1, self._layout.width))
         self._unused_row = self._row.copy()
         self._row_forces = self._row[0, : self._layout.forces]
@@ -83,10 +85,13 @@ class Estimator(ABC):
     def finish(self) -> Result:
         """The last `delay` rows of a record, from the samples that there are. The estimator can go on."""
         saved, trial, self._trial = self._save(), self._trial, None
+        taught = [(array, array.copy()) for channel in self._taught for array in channel.arrays]
         table = np.empty((self.delay, self._layout.width))
         above, self._guard[guard.AUDIT_ABOVE] = self._guard[guard.AUDIT_ABOVE], np.inf
         self._fill(np.full((self.delay, self._sensors), np.nan), table)
         self._restore(saved)
+        for array, copy in taught:
+            array[...] = copy
         self._trial, self._guard[guard.AUDIT_ABOVE] = trial, above
         return Result(table, self._layout)
 
@@ -95,6 +100,8 @@ class Estimator(ABC):
         self._guard[:] = self._new_guard
         self._trial = None
         self._inputs.reset()
+        for array in (array for channel in self._taught for array in channel.arrays):
+            array[...] = 0.0
         if self._audit:
             self._audit.reset()
         self._start()
@@ -166,6 +173,7 @@ class Estimator(ABC):
         """Returns how many samples it took: all, unless the guard asks for an audit."""
         left = total = len(samples)
         while left:
+            asks_for_audit = False
             if self._trial is not None:
                 self._continue_trial(self._trial, samples[:1], table[:1])
                 done = 1
@@ -177,11 +185,23 @@ class Estimator(ABC):
                     done += 1
                 elif event == guard.DIVERGED:
                     self._restart(table[done - 1])
-                elif event:
-                    return total - left + done
+                else:
+                    asks_for_audit = bool(event)
+            if self._taught and done:
+                self._apply_taught(samples[:done], table[:done])
+            if asks_for_audit:
+                return total - left + done
             if left := left - done:
                 samples, table = samples[done:], table[done:]
         return total
+
+    def _apply_taught(self, samples: Array, table: Array) -> None:
+        """A sensor on trial for a glitch in the last of these samples counts as missing there."""
+        if (trial := self._trial) and (trial.is_spike or (not trial.samples and len(trial.culprits) == 1)):
+            samples = samples.copy()
+            samples[-1, trial.culprits] = np.nan
+        for channel in self._taught:
+            channel.apply(samples, table)
 
     def _restart(self, row: Array) -> None:
         kept = [*guard.CONTROLS, guard.AGE]

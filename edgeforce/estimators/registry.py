@@ -18,6 +18,7 @@ from edgeforce.estimators.linear.sensor_bias import drift_of, with_speed_states
 from edgeforce.estimators.nonlinear.chain_limits import is_long_chain
 from edgeforce.estimators.problem import Problem, drifts, linear_problem
 from edgeforce.estimators.shifting import ShiftedProblems
+from edgeforce.estimators.taught import taught_channels
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
 
@@ -133,6 +134,7 @@ def _equip(estimator: Estimator, rig: Rig, problem: Problem, is_linear: bool) ->
         audit = Audit(
             rig, ShiftedProblems(rig, problem), estimator._guard, judges_frequencies=not is_tracked(rig)
         )
+    estimator._taught = taught_channels(rig, estimator._layout, estimator.delay)
     estimator._equip(inputs, drift, audit)
 
 

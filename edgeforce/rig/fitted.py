@@ -1,4 +1,4 @@
-"""The rig's tables that follow the real structure: `[correction]`, `[fit]` and `[tracking]`."""
+"""The rig's tables that follow the real structure: `[correction]`, `[load_shapes]`, `[taught]`, `[fit]` and `[tracking]`."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -48,6 +48,53 @@ class Correction(_Written):
     sensors: dict[Name, ChannelCorrection] = {}
     virtuals: dict[Name, ChannelCorrection] = {}
     forces: dict[Name, ChannelCorrection] = {}
+
+
+class LoadShapes(_Written):
+    """Where ambient loads act."""
+
+    shares: dict[Name, dict[str, Annotated[float, Field(gt=0, le=1)]]] = {}
+    """By force, and by the name of a shape: its share of the load's mean square."""
+
+
+class TaughtFilter(Section):
+    """In SI units."""
+
+    without: Annotated[int, Field(ge=0)] | None = None
+    """The sensor that it does without, by its place in the lesson's list, from 0."""
+    constant: Number
+    quiet_std: NonNegative
+    share: Annotated[float, Field(ge=0, le=100)]
+    """The error under load, as a share of the channel's recent size."""
+    taps: list[list[float]]
+    """For each sensor, at each lag."""
+
+
+class Lesson(Section):
+    """What a temporary sensor has taught of one virtual channel."""
+
+    place: str
+    sample_rate: Positive
+    sensors: Annotated[list[str], Field(min_length=1, max_length=16)]
+    lags: Annotated[list[Annotated[int, Field(ge=-8192, le=8192)]], Field(max_length=64)]
+    """Samples into the past."""
+    zero: Number = 0.0
+    """What the temporary sensor read with no load, in SI units."""
+    model_share: Annotated[float, Field(ge=0, le=100)]
+    """The error of the model's own estimate, as a share."""
+    filters: Annotated[list[TaughtFilter], Field(min_length=1, max_length=17)]
+
+    @model_validator(mode="after")
+    def _taps_fit(self) -> Self:
+        shape = [len(self.lags)] * len(self.sensors)
+        is_ordered = 0 in self.lags and self.lags == sorted(set(self.lags))
+        if not is_ordered or any(list(map(len, own.taps)) != shape for own in self.filters):
+            raise ValueError("its taps do not fit its lags and sensors; run `edgeforce tune` again")
+        return self
+
+
+class Taught(_Written):
+    channels: dict[Name, Lesson] = {}
 
 
 def _error_filter(row: list[float]) -> list[float]:
@@ -110,5 +157,7 @@ class FittedTables(Section):
     """Part of `Rig`."""
 
     correction: Correction | None = None
+    load_shapes: LoadShapes | None = None
+    taught: Taught | None = None
     fit: Fit | None = None
     tracking: Tracking | None = None

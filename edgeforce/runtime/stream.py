@@ -12,6 +12,7 @@ from edgeforce.analysis.inspection.sensor_watch import SensorWatch
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.status import Status
+from edgeforce.estimators.taught import lesson_of
 from edgeforce.monitoring.channels import Monitored, monitored_channels
 from edgeforce.monitoring.derived import derived_channels
 from edgeforce.monitoring.monitor import Monitor
@@ -94,6 +95,8 @@ class EstimateStream:
             column.channel.name: column.index for column in self.columns if column.role == "force"
         }
         self._errors = ErrorTally(len(measured))
+        zeros = {v.name: lesson.zero / v.to_si for v in rig.virtuals if (lesson := lesson_of(rig, v))}
+        self._errors.zeros[:] = [zeros.get(name, 0.0) for name in measured]
         self._compared = self._find_compared()
         self._waiting: Array = np.empty((0, self.width))
         self._derived = derived_channels(rig)

@@ -11,9 +11,10 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Assembly, Points
 from edgeforce.structures.beam import BeamAssembly
+from edgeforce.structures.load_shapes import ambient_patterns
 from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly, turned
 
-_MOST_PLACES = 384
+MOST_PLACES = 384
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,16 @@ def ports_of(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]] | No
 
 
 def _of_responses(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]]) -> Ports:
-    patterns = [_patterns(assembly, force) for force in rig.forces]
+    patterns = [_patterns(rig, assembly, force) for force in rig.forces]
     inputs = [(index, own[0]) for index, own in enumerate(patterns)]
     inputs += [(index, points) for index, own in enumerate(patterns) for points in own[1:]]
+    return ports_under(rig, assembly, outputs, inputs)
+
+
+def ports_under(
+    rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]], inputs: list[tuple[int, Points]]
+) -> Ports:
+    """Each input is a pattern of load, after the number of the force that it belongs to."""
     loads, local, carried = [], [], np.zeros((len(outputs), len(inputs)))
     for column, (index, points) in enumerate(inputs):
         force = rig.forces[index]
@@ -73,16 +81,15 @@ def _of_responses(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]]
         rows=np.array([assembly.row(*output) for output in outputs]),
         local=np.array(local).T,
         carried=carried,
-        owners=tuple(index for index, _ in inputs) if len(inputs) > len(patterns) else (),
+        owners=tuple(index for index, _ in inputs) if len(inputs) > len(rig.forces) else (),
     )
 
 
-def _patterns(assembly: Assembly, force: Force) -> list[Points]:
+def _patterns(rig: Rig, assembly: Assembly, force: Force) -> list[Points]:
     """One load; or, where its place is unknown, independent ones whose effects add up to its mean square."""
     if force.is_located:
         return [points_of(assembly, force)]
-    places = possible_places(assembly, force, _MOST_PLACES)
-    return [[(place, len(places) ** -0.5)] for place in places]
+    return ambient_patterns(rig, force, possible_places(assembly, force, MOST_PLACES))
 
 
 def points_of(assembly: Assembly, force: Force) -> Points:

@@ -1,5 +1,6 @@
 """Fitting a rig to records in which the forces were measured."""
 
+import logging
 import os
 from collections.abc import Sequence
 
@@ -15,6 +16,9 @@ from edgeforce.rig.schema import Rig
 from edgeforce.workflows.influence import calibrate_influence
 from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
+from edgeforce.workflows.teach import teaching_of
+
+log = logging.getLogger(__name__)
 
 
 def calibrate(
@@ -51,4 +55,9 @@ def calibration_of(
     announce_compiling()
     with threadpool_limits(1):
         feeds = [feed_of(rig, data, own_rate=True) for data in records]
-        return procedure.calibrate(rig, load_records(rig, feeds, rig.gives_rate), band, sample_rate)
+        found = procedure.calibrate(rig, load_records(rig, feeds, rig.gives_rate), band, sample_rate)
+    teaching = teaching_of(rig, found.changes, records)
+    found.changes.update(teaching.changes)
+    for note in teaching.notes:
+        log.warning("%s", note)
+    return found

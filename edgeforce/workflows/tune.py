@@ -10,6 +10,7 @@ from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
+from edgeforce.workflows.teach import teaching_of
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,11 @@ def tuning_of(rig: Rig, data: Data, levels_only: bool) -> Tuning:
     blocks = feed_of(rig, data).blocks()
     announce_compiling()
     _warn_of_sensors(rig, data)
-    return tune_rig(rig, blocks, refit=True, corrects=not levels_only, refuses=not levels_only)
+    tuning = tune_rig(rig, blocks, refit=True, corrects=not levels_only, refuses=not levels_only)
+    teaching = teaching_of(rig, tuning.changes, [data])
+    tuning.changes |= teaching.changes
+    tuning.notes += teaching.notes
+    return tuning
 
 
 def _warn_of_sensors(rig: Rig, data: Data) -> None:

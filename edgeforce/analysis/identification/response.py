@@ -21,6 +21,7 @@ from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
 from edgeforce.structures.correction import Factors, factors_of
 from edgeforce.structures.measured import RESONANT, measured_modes
+from edgeforce.structures.modal import ModalModel
 
 _HIGHEST_MODE = 1.5  # times the sample rate; the rest follow the force statically
 _UNHUNG = 1e-7  # of its suspension's frequency: a rigid-body motion exerts no force, but may divide
@@ -74,12 +75,20 @@ class Response(ABC):
 
 def response_of(rig: Rig) -> Response:
     nominal = rig.model_copy(update={"correction": None})
-    return _Measured(nominal) if isinstance(rig.structure, Measured) else _Physical(nominal)
+    return (
+        _Measured(nominal)
+        if isinstance(rig.structure, Measured)
+        else _Physical(nominal, modal_model(nominal))
+    )
+
+
+def modal_response(rig: Rig, modal: ModalModel) -> Response:
+    """Of an uncorrected model with the rig's outputs, and any inputs."""
+    return _Physical(rig.model_copy(update={"correction": None}), modal)
 
 
 class _Physical(Response):
-    def __init__(self, rig: Rig) -> None:
-        modal = modal_model(rig)
+    def __init__(self, rig: Rig, modal: ModalModel) -> None:
         kept = max(int(np.sum(modal.omega < 2 * np.pi * _HIGHEST_MODE * rig.sample_rate)), modal.rigid + 1)
         self.rig, self.omega, self._damping = rig, modal.omega[:kept], modal.damping[:kept, :kept]
         self.ratio = np.diag(self._damping) / (2 * self.omega)

@@ -8,9 +8,19 @@ from edgeforce.analysis.identification.solve import Posterior
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.fitted import FITTED_FORMAT
+from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
 _NOTED = 3  # modes whose nominal frequencies are noted, at least
+_MAJORITY = 3  # gauges, among which one may be wrong
+
+
+def _with_common_gain(rig: Rig, gains: Array) -> Array:
+    """What most gauges read too much is likelier to be the structure's own strain, which virtual channels share."""
+    is_strain = np.array([output.kind in ("strain", "stress") for output in rig.outputs])
+    is_virtual = np.arange(len(gains)) >= len(rig.sensors)
+    gauges = gains[is_strain & ~is_virtual]
+    return np.where(is_strain & is_virtual, np.median(gauges), gains) if len(gauges) >= _MAJORITY else gains
 
 
 def correction_table(posterior: Posterior) -> dict[str, Any]:
@@ -26,7 +36,11 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
 
     outputs = []
     for output, gain, shapes, residuals in zip(
-        rig.outputs, factors.gains, factors.shapes, factors.residuals.tolist(), strict=True
+        rig.outputs,
+        _with_common_gain(rig, factors.gains),
+        factors.shapes,
+        factors.residuals.tolist(),
+        strict=True,
     ):
         keys = {"gain": round(float(gain), 4), "place": place_text(output), "shapes": listed(shapes)}
         added = {
@@ -41,6 +55,10 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
         "drawn": [significant(omega / (2 * np.pi), 5) for omega in response.omega[: max(count, _NOTED)]],
         "mode_frequencies": listed(factors.frequencies / factors.frequency**elastic, 5),
         "mode_damping": listed(factors.damping / damping**elastic, 3),
+    }
+    if any(force.is_ambient for force in rig.forces):
+        return table  # a change of the shapes and a load at another place look alike, and the band holds both
+    table |= {
         "sensors": dict(outputs[: len(rig.sensors)]),
         "forces": {
             force.name: {"place": place_text(force), "shapes": listed(shapes)}

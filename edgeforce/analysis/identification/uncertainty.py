@@ -20,6 +20,7 @@ from scipy.ndimage import uniform_filter1d
 from edgeforce.analysis.identification.error_terms import fitted_filters
 from edgeforce.analysis.identification.output_only import KnownPlaces
 from edgeforce.analysis.identification.parity import FLOOR
+from edgeforce.analysis.identification.response import Response
 from edgeforce.analysis.identification.solve import Posterior
 from edgeforce.analysis.identification.spectra import Bands
 from edgeforce.estimators.error_filters import ErrorFilter, power_gain
@@ -44,6 +45,10 @@ _MOST_SOURCES = 3  # forces that feed one channel's band
 _FAST_PART = 0.7  # the quantile of the load's slope, above which it stands for what is too fast to see
 _OTHER_SPEEDS = 0.4  # the logarithm of how far a load may move in frequency
 _TRACKED_DAMPING = 0.04  # a tracked resonance moves, so its filter must be broad
+_UNCHECKED = (
+    0.1  # of a response, where no sensor checks the model: the usual doubt of a frame's moments (JCSS)
+)
+_IN_A_LULL = 0.25  # of the variance from an ambient load: a part may act where the sensors do not feel it
 
 
 @dataclass(frozen=True)
@@ -71,16 +76,19 @@ class _Errors:
     """(channels,): the variance from the sensors' noise."""
     own: Array
     """(channels,): the filter's own variance."""
+    estimated: Array
+    """(channels,): the variance of each estimate."""
 
 
 class ErrorModel:
     """For a rig that has its correction and its levels. Arrays run over `hertz`, whose first entry stands for zero."""
 
-    def __init__(self, rig: Rig, evidence: Evidence) -> None:
+    def __init__(self, rig: Rig, evidence: Evidence, response: Response | None = None) -> None:
+        """`response` takes the place of the posterior's own, once it is known where an ambient load acts."""
         self._shares = np.append(1e-3 * _LOWEST, np.geomspace(_LOWEST, 0.499, _POINTS))
         self.hertz, self._widths = self._shares * rig.sample_rate, 2 * np.gradient(self._shares)
         posterior, omega = evidence.posterior, 2 * np.pi * self.hertz
-        response, self._sensors = posterior.parameters.response, len(rig.sensors)
+        response, self._sensors = response or posterior.parameters.response, len(rig.sensors)
         self._likeliest = response.at(omega, posterior.factors, virtuals=True).transfer
 
         def deviations(draws: list[Factors]) -> Complex:
@@ -93,6 +101,7 @@ class ErrorModel:
         self._sensor_errors = np.array(
             [evidence.sensor_errors.get(s.name, 0.0) ** 2 + unexplained for s in rig.sensors]
         )
+        self._unchecked = 0.0 if evidence.disagreement else _UNCHECKED
         self.is_located = all(force.is_located for force in rig.forces)
         prior = [spectral_density(rig.forces[owner], omega, 1 / rig.sample_rate) for owner in response.owners]
         self._noise, density = _spectra(rig, evidence, rig.sample_rate * np.transpose(prior), omega)
@@ -113,15 +122,16 @@ class ErrorModel:
         to_error[:, :, : self._sensors] = filter_
         to_error[:, forces:, self._sensors :] = -np.eye(channels - forces, outputs - self._sensors)
         likeliest = to_error @ self._likeliest
+        estimates = np.abs(filter_ @ self._likeliest[:, : self._sensors]) ** 2
         passed = np.abs(np.einsum("kff->kf", likeliest[:, :forces, :forces])) ** 2
         likeliest[:, :forces] -= np.eye(forces, inputs)
         drawn = (to_error @ deviations.reshape(points, outputs, -1)).reshape(points, channels, inputs, -1)
         doubted = np.sum(drawn.real**2 + drawn.imag**2, axis=3)
         power = np.abs(filter_) ** 2
         doubted += power * self._sensor_errors @ np.abs(self._likeliest[:, : self._sensors]) ** 2
-        return _Errors(
-            np.abs(likeliest) ** 2, doubted, passed, self._widths @ (power @ self._noise), gains.variance[-1]
-        )
+        quiet = self._widths @ (power @ self._noise)
+        estimated = quiet + np.einsum("kci,ki->c", estimates, self.loads)
+        return _Errors(np.abs(likeliest) ** 2, doubted, passed, quiet, gains.variance[-1], estimated)
 
     def expected(self, rig: Rig) -> float:
         """The forces' rms error as a share, with these levels. Half of the load is as it was, and half is moved in
@@ -144,12 +154,9 @@ class ErrorModel:
         virtual_sizes = np.einsum("kci,ki->c", np.abs(self._likeliest[:, self._sensors :]) ** 2, loads)
         sizes = np.append(loads.sum(axis=0)[:forces], virtual_sizes) + 1e-300
         if not self.is_located:
-            # The filter's own variance holds the doubt of where the load acts. The model's error comes on top.
-            shares = (np.sqrt(np.einsum("kci,ki->c", errors.doubted, loads) / sizes)).clip(1e-4, 1)[forces:]
-            return {
-                v.name: {"doubt": significant(share, 2)}
-                for v, share in zip(rig.virtuals, shares, strict=True)
-            }
+            model_errors = np.einsum("kci,ki->c", errors.doubted, loads) / sizes
+            misplaced = np.einsum("kci,ki->c", errors.fixed, loads) + self._unchecked**2 * sizes
+            return _ambient_bands(rig, errors, misplaced, model_errors)
         tables: dict[str, dict[str, Any]] = {}
         for index, channel in enumerate(rig.estimated):
             if index >= forces and _coasts(rig, channel.kind):
@@ -177,6 +184,35 @@ class ErrorModel:
 def _coasts(rig: Rig, kind: str) -> bool:
     """Whether such a channel is mostly a free structure's own motion, whose error follows its value."""
     return rig.structure.may_move_freely and KINDS[kind].order < 2 and not KINDS[kind].is_elastic
+
+
+def _ambient_bands(
+    rig: Rig, errors: _Errors, misplaced: Array, model_errors: Array
+) -> dict[str, dict[str, Any]]:
+    """For each channel, `misplaced` is the variance from not knowing where a load of the usual size acts, and
+    `model_errors` that from the model's error, as a share of the channel's mean square.
+
+    The first grows with the load, so it follows the estimated load at once. That estimate is only the part which
+    the lowest mode feels, and it passes through zero. So half as much again follows the channel's recent size.
+    """
+    load = next(index for index, force in enumerate(rig.forces) if not force.is_located)
+    tables = {}
+    for index, virtual in enumerate(rig.virtuals, len(rig.forces)):
+        quiet = min(errors.quiet[index], errors.own[index])
+        unplaced = max(errors.own[index] - quiet, misplaced[index])
+        by_load, by_channel = unplaced * np.array([1.0, 0.5]) / (errors.estimated[[load, index]] + 1e-300)
+        tables[virtual.name] = {
+            "place": place_text(virtual),
+            "doubt": significant(np.sqrt(np.clip(model_errors[index] + by_channel, 1e-8, 1.0)), 2),
+            "filter_std": significant(np.sqrt(errors.own[index]), 4),
+            "quiet_std": significant(np.sqrt(quiet + _IN_A_LULL * unplaced)),
+            "filters": {
+                rig.forces[load].name: [
+                    list(ErrorFilter(0.45 * rig.sample_rate, 0.7, 0, significant(np.sqrt(by_load))))
+                ]
+            },
+        }
+    return tables
 
 
 def _filter_response(rig: Rig, problem: Problem, gains: Gains, shares: Array) -> Complex:

@@ -18,6 +18,7 @@ from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.analysis.identification.table import correction_table
 from edgeforce.analysis.identification.uncertainty import ErrorModel, Evidence
 from edgeforce.analysis.identification.validation import beats_nominal, why_poor
+from edgeforce.analysis.tuning.ambient import AmbientLoads, Shares
 from edgeforce.analysis.tuning.biases import Biases
 from edgeforce.analysis.tuning.dewarping import dewarped
 from edgeforce.analysis.tuning.level_fit import alive_sensors, fit_levels, refuse_hopeless_layout
@@ -29,7 +30,7 @@ from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.registry import is_tracked
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.rounding import significant
-from edgeforce.rig.fitted import FITTED_FORMAT, Correction
+from edgeforce.rig.fitted import FITTED_FORMAT, Correction, LoadShapes
 from edgeforce.rig.known_loads import changes_to_own_tables, with_load_readings, with_reading_columns
 from edgeforce.rig.rewrite import Whole, with_changes
 from edgeforce.rig.schema import Rig
@@ -62,7 +63,7 @@ def tune_rig(
     model. A sensor at fault is refused if `refuses`, and otherwise noted in the rig, whose every row is then flagged.
     """
     with threadpool_limits(1):
-        tuning = _Tuner(rig, blocks, corrects).run(refit, refuses)
+        tuning = _Tuner(rig, blocks, corrects, learns_places=refit or not rig.forces[0].rms).run(refit, refuses)
     return replace(tuning, changes=changes_to_own_tables(rig, tuning.changes))
 
 
@@ -83,7 +84,14 @@ def diagnosis_of(rig: Rig, blocks: Iterable[Array]) -> str | None:
 
 
 class _Tuner:
-    def __init__(self, rig: Rig, blocks: Iterable[Array], corrects: bool, fits_biases: bool = True) -> None:
+    def __init__(
+        self,
+        rig: Rig,
+        blocks: Iterable[Array],
+        corrects: bool,
+        fits_biases: bool = True,
+        learns_places: bool = False,
+    ) -> None:
         if rig.known_loads:
             blocks = map(partial(with_reading_columns, rig), blocks)
             rig = with_load_readings(rig, assumes_noise=False)
@@ -94,10 +102,14 @@ class _Tuner:
         self.faults: list[str] = []
         self._rig = rig.model_copy(update={"fit": None} | ({"correction": None} if self._corrects else {}))
         self._alive = list(range(len(rig.sensors)))
+        self._ambient = AmbientLoads(rig) if learns_places and AmbientLoads.can_learn(rig) else None
+        if self._ambient:  # sensors and model are judged under every shape, so that no fault is learnt as one
+            self._set_shares(self._ambient.before_data())
         refuse_hopeless_layout(self._rig)
-        response = response_of(rig)
+        response = response_of(self._rig)
         samples, slow = observe(response, blocks)
         self._biases = Biases(rig, slow, static_pattern(response))
+        self._biased_loads = response.owners
         if fits_biases:
             self._change({"sensor": self._biases.fit()})
         self.drift = None
@@ -142,6 +154,7 @@ class _Tuner:
         if self.drift:
             log.warning("%s", self.drift)
         self._fit_model(refit)
+        self._learn_places()
         self.tuning.notes += self._limits()
         faults = self.fit_levels(refit)
         if not self.faults and (self.tuning.fit is None or self.tuning.fit.disagreement is None):
@@ -180,6 +193,19 @@ class _Tuner:
             table = Whole(correction_table(fit.posterior))
         if self._corrects:
             self._change({"correction": table})
+
+    def _set_shares(self, shares: Shares) -> None:
+        self._change({"load_shapes": Whole(format=FITTED_FORMAT, shares=shares)})
+
+    def _learn_places(self) -> None:
+        if self._ambient and self._bands and not self.faults:
+            lowest = float(self._response.omega[self._response.is_elastic].min())
+            means = np.nanmean(self._responses, axis=0)
+            if found := self._ambient.learnt(self._working, self._bands, means, lowest):
+                self._set_shares(found.felt)
+                self.tuning.notes.append(found.sentence)
+                possible = LoadShapes.model_construct(shares=found.possible)
+                self._response = response_of(self._working.model_copy(update={"load_shapes": possible}))
 
     def _limits(self) -> Iterator[str]:
         if self._rig.structure.is_nonlinear or self._rig.parameters:
@@ -228,7 +254,7 @@ class _Tuner:
             self.tuning.diagnosis.sensor_errors,
             (model and model.disagreement) or 0.0,
         )
-        return ErrorModel(self._working, evidence)
+        return ErrorModel(self._working, evidence, self._response)
 
     def _fit_load_priors(self, errors: ErrorModel) -> None:
         """Only of the forces whose `bandwidth` was fitted."""
@@ -254,7 +280,7 @@ class _Tuner:
         rig = self._working
         tables = errors.bands(rig)
         # The fitted offsets may have left a false steady load, and every channel carries its share of that.
-        sizes = np.array([rig.forces[owner].rms for owner in self._response.owners], float)
+        sizes = np.array([rig.forces[owner].rms for owner in self._biased_loads], float)
         shares = (self._biases.load_doubt / sizes)[: len(rig.forces)]
         for index, channel in enumerate(rig.estimated):
             own = float(shares[index] if index < len(shares) else shares.max())

@@ -1,0 +1,117 @@
+"""Learns where a rig's ambient loads act."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edgeforce.analysis.identification.load_shares import MODEL_ERROR, observed, shares_of
+from edgeforce.analysis.identification.response import modal_response
+from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.channels import Force
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.building import assemble
+from edgeforce.structures.correction import factors_of
+from edgeforce.structures.load_shapes import Shapes, load_shapes
+from edgeforce.structures.modal import reduce
+from edgeforce.structures.ports import MOST_PLACES, outputs_of, ports_under, possible_places
+
+Shares = dict[str, dict[str, float]]
+"""By force and by shape, as in `[load_shapes]`."""
+_MOST_BANDS, _MOST_VALUES = 100, 2e4
+_HIGHEST = 3.0  # times the first mode; above it the shapes' own spectra differ too much, and inertia rules
+_LEAST_SHARE = 1e-12
+_FELT = (2 * MODEL_ERROR) ** 2  # of a sensor's mean square: two standard deviations of the model's error
+_WORTH_NAMING = 0.1  # of the sensors' response
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Learnt:
+    felt: Shares
+    """For the estimator. A shape that moves the sensors by less than the model's error is left out, since the
+    estimator would take that error for it."""
+    possible: Shares
+    """For the error band: every shape, on the same scale."""
+    sentence: str
+
+
+class AmbientLoads:
+    """The shapes of a rig's ambient loads. With several such loads, or beside forces of known place, the ratios
+    between sensors cannot say which load a shape belongs to, and nothing is learnt."""
+
+    def __init__(self, rig: Rig) -> None:
+        self._force: Force = rig.forces[0]
+        self._assembly = assemble(rig.structure, np.pi * rig.sample_rate)
+        self._shapes: Shapes = load_shapes(
+            rig, self._force, possible_places(self._assembly, self._force, MOST_PLACES)
+        )
+
+    @staticmethod
+    def can_learn(rig: Rig) -> bool:
+        return [force.kind for force in rig.forces] == ["ambient"] and not rig.structure.is_nonlinear
+
+    def before_data(self) -> Shares:
+        return self._shares(np.full(len(self._shapes), 1 / len(self._shapes)))
+
+    def learnt(self, rig: Rig, bands: Bands, means: Array, lowest: float) -> Learnt | None:
+        """None if the recording cannot tell. `means` are the sensors' in SI units, and `lowest` the first mode's rad/s."""
+        most = min(_MOST_BANDS, int(_MOST_VALUES / len(rig.sensors) ** 2) + FEWEST_BANDS)
+        loud = bands.with_signal(2)
+        slow = loud[loud.omega < _HIGHEST * lowest]
+        loud = (slow if len(slow) >= FEWEST_BANDS else loud).thinned(most)
+        if len(loud) < FEWEST_BANDS:
+            return None
+        spectra = self._unit_spectra(rig, np.append(loud.omega, 1e-3 * bands.omega[0]))
+        steady = means * [rig.sees_steady_load(sensor) for sensor in rig.sensors]
+        data = observed(loud, spectra[:, :-1], steady, spectra[:, -1].real)
+        shares = shares_of(data)
+        powers = shares[:, None, None] * np.einsum("nkss->nks", spectra).real
+        variances = np.vstack(
+            [loud.power * (loud.width * loud.omega / (np.pi * rig.sample_rate))[:, None], steady**2]
+        )
+        # (shapes, sensors): the part of each sensor's mean square that each shape causes.
+        effects = np.sum(powers / (powers.sum(axis=0) + 1e-300) * variances, axis=1) / variances.sum(axis=0)
+        felt = shares * (effects.max(axis=1) > _FELT)
+        return Learnt(
+            self._shares(felt / felt.sum()),
+            self._shares(shares / felt.sum()),
+            self._sentence(effects.mean(axis=1)),
+        )
+
+    def _unit_spectra(self, rig: Rig, omega: Array) -> Complex:
+        """`(shapes, frequencies, sensors, sensors)`, through the rig's corrected model."""
+        patterns = [points for shape in self._shapes.values() for points in shape]
+        ports = ports_under(rig, self._assembly, outputs_of(rig), [(0, points) for points in patterns])
+        structure = rig.structure
+        # With no owners, the patterns are not mixed into fewer.
+        modal = reduce(
+            self._assembly,
+            replace(ports, owners=()),
+            structure.damping,
+            structure.modes or structure.default_modes,
+        )
+        response = modal_response(rig, modal)
+        transfer = response.at(omega, factors_of(rig, response.omega)).transfer
+        ends = np.cumsum([len(shape) for shape in self._shapes.values()])[:-1]
+        return np.array([own @ own.conj().swapaxes(1, 2) for own in np.split(transfer, ends, axis=2)])
+
+    def _shares(self, variances: Array) -> Shares:
+        shares = np.maximum(variances, _LEAST_SHARE).tolist()
+        return {
+            self._force.name: {name: significant(s) for name, s in zip(self._shapes, shares, strict=True)}
+        }
+
+    def _sentence(self, effects: Array) -> str:
+        def named() -> Iterator[str]:
+            for index in np.argsort(-effects)[:_MOST_NAMED]:
+                if effects[index] > max(_WORTH_NAMING, 1.5 / len(effects)):
+                    yield f"{list(self._shapes)[index]} ({100 * effects[index]:.0f} %)"
+
+        if found := ", ".join(named()):
+            return (
+                f"The sensors feel load {self._force.name!r} mostly as {found}. The band allows for the rest."
+            )
+        return f"No one place stands out in load {self._force.name!r}. The band allows for all of them."

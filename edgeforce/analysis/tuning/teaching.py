@@ -1,0 +1,244 @@
+"""Learns a virtual channel from a temporary sensor: see `estimators.taught`.
+
+The taps come from ridge regression. The recording is cut into a few parts with equal shares of the signal, and each
+part is predicted from the others. Those held-out errors choose the filter's length and its ridge, and give its band.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter, oaconvolve
+
+from edgeforce.analysis.tuning import excerpt
+from edgeforce.analysis.tuning.observations import as_recorded, cleaned_responses
+from edgeforce.errors import InputError
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.registry import build_estimator
+from edgeforce.estimators.taught import RECENT_WEIGHT, lesson_of, sensor_text, spread_over_lags
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
+from edgeforce.rig.channels import Virtual
+from edgeforce.rig.fitted import FITTED_FORMAT
+from edgeforce.rig.rewrite import Whole
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.correction import place_text
+
+_LAGS = np.unique(np.round(1.5 ** np.arange(16))).astype(
+    int
+)  # samples: finely near the present, and up to 438
+_WINDOW, _WINDOWS = 1 << 14, 8  # of a long recording
+_PARTS = 4
+_FEWEST_ROWS = 512
+_MOST_SENSORS = 8  # of many, those that tell most
+_RIDGES = 10.0 ** np.arange(-7.0, -1.0)  # as shares of each input's variance
+_AS_GOOD = 1.05  # times the least held-out mean square: the shortest such filter is the likeliest to travel
+_INSIDE = 0.954  # of a normal variable lies within two standard deviations
+_OTHER_LOADS = 1.5  # on the band: a recording's parts are more alike than its load and a later one
+_USELESS = 0.7  # of the temporary sensor's variation is left: more than half of its variance
+_UNZEROED = 3.0  # times a sensor's variation, for a constant that no sensor explains to be its own zero
+
+
+@dataclass
+class Teaching:
+    changes: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def teach(rig: Rig, recordings: Iterable[Iterable[Array]]) -> Teaching:
+    """From recordings as blocks of a fitted rig's inputs. A channel whose sensor they lack stays as it was."""
+    pupils = [virtual for virtual in rig.virtuals if virtual.measured]
+    if not pupils:
+        return Teaching()
+    excerpts = (excerpt.sample_of(blocks, _WINDOW, _WINDOWS) for blocks in recordings)
+    inputs = np.vstack(
+        [np.pad(own, ((0, 8), (0, 0)), constant_values=np.nan) for own in excerpts if own.size]
+    )
+    inputs[~(np.abs(inputs) < LARGEST_READING)] = np.nan
+    edges = np.cumsum([len(rig.sensors), len(rig.forces), len(pupils)])
+    sensors, _, measured, thermometers = np.split(inputs, edges, axis=1)
+    responses = cleaned_responses(rig, np.hstack([sensors, thermometers]))
+    lessons = {v.name: own.model_dump(exclude_none=True) for v in rig.virtuals if (own := lesson_of(rig, v))}
+    teaching = Teaching()
+    for virtual, column in zip(pupils, excerpt.without_glitches(measured).T, strict=True):
+        if np.isnan(column).all():
+            stays = "stays as it was taught" if virtual.name in lessons else "comes from the model"
+            teaching.notes.append(f"The recording has no {virtual.measured!r}, so {virtual.name!r} {stays}.")
+            continue
+        lessons[virtual.name], notes = _lesson(rig, virtual, responses, column * virtual.to_si)
+        teaching.notes += notes
+        teaching.changes["taught"] = Whole(format=FITTED_FORMAT, channels=lessons)
+    return teaching
+
+
+def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple[dict[str, Any], list[str]]:
+    modelled, delay = _modelled(rig, virtual, responses)
+    used = _telling_sensors(responses, truth)
+    longest = _LAGS[len(truth) // (8 * _PARTS) >= _LAGS]
+    lags = np.concatenate([-longest[longest <= delay][::-1], [0], longest])
+    regression = _Regression(virtual, responses[:, used], truth, lags)
+    reach, ridge = regression.best_setting()
+    whole = regression.fitted(reach, ridge)
+    target = regression.target
+    error = float(np.sqrt(np.mean((whole.held_out - target) ** 2)))
+    if not error < _USELESS * target.std():
+        raise InputError(
+            f"the sensors explain little of {virtual.measured!r}, so it cannot teach {virtual.name!r}; check that "
+            "it works and shares their clock, record with the load acting, or remove `measured`"
+        )
+    zero = whole.constant * (abs(whole.constant) > _UNZEROED * target.std())
+    spare = range(len(used)) if len(used) > 1 else ()
+    filters = [whole, *(regression.fitted(reach, ridge, without) for without in spare)]
+    size, missed = np.sqrt(np.mean((target - zero) ** 2)), (modelled - truth + zero)[regression.rows]
+    model_error = float(np.sqrt(np.nanmean(missed**2)) / size)
+    notes = [
+        f"Channel {virtual.name!r} is taught by {virtual.measured!r}. Its error is {100 * error / size:.2g} % on "
+        f"data left out of the fit; the model's is {100 * model_error:.3g} %."
+    ]
+    if zero:
+        notes.append(
+            f"{virtual.measured!r} reads {zero / virtual.to_si:.4g} {virtual.unit} where the sensors read nothing. "
+            "That is taken as its zero, and left out."
+        )
+    lesson = {
+        "place": place_text(virtual),
+        "sample_rate": rig.sample_rate,
+        "sensors": [sensor_text(rig.sensors[index]) for index in used],
+        "lags": lags[_listed(lags, reach)].tolist(),
+        "zero": significant(zero, 7),
+        "model_share": significant(min(model_error, 100.0)),
+        "filters": [own.table(target, zero) for own in filters],
+    }
+    return lesson, notes
+
+
+def _listed(lags: np.ndarray, reach: int) -> np.ndarray:
+    """The lags within `reach`, and the next on each side, at which the taps have fallen to zero."""
+    return np.convolve(np.abs(lags) <= reach, np.ones(3))[1:-1] > 0
+
+
+def _modelled(rig: Rig, virtual: Virtual, responses: Array) -> tuple[Array, int]:
+    """The model's own estimate in SI units, and the samples by which the rig's method looks ahead."""
+    free_of_heat = [s.model_copy(update={"temperature": None, "per_kelvin": None}) for s in rig.sensors]
+    estimator = build_estimator(rig.model_copy(update={"taught": None, "sensors": free_of_heat}))
+    parts = estimator.process(as_recorded(rig, responses)), estimator.finish()
+    column = np.concatenate([part.virtuals[:, rig.virtuals.index(virtual)] for part in parts])
+    return column[estimator.delay :] * virtual.to_si, estimator.delay
+
+
+def _telling_sensors(responses: Array, truth: Array) -> list[int]:
+    """Those that work while the temporary sensor does. Of many, each in turn that explains most of what is left."""
+    is_taught = np.isfinite(truth)
+    present = np.isfinite(responses[is_taught])
+    centred = np.where(present, responses[is_taught], 0.0)
+    centred = (centred - centred.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
+    left = np.flatnonzero(
+        (2 * present.sum(axis=0) > present.sum(axis=0).max()) & centred.any(axis=0)
+    ).tolist()
+    chosen: list[int] = []
+    while left and len(chosen) < _MOST_SENSORS:
+        units = centred[:, left] / (np.linalg.norm(centred[:, left], axis=0) + 1e-300)
+        best = int(np.argmax(np.abs(truth[is_taught] @ units)))
+        centred -= np.outer(units[:, best], units[:, best] @ centred)
+        chosen.append(left.pop(best))
+    return sorted(chosen)
+
+
+@dataclass(frozen=True)
+class _Filter:
+    without: int | None
+    taps: Array
+    """(sensors, lags)."""
+    constant: float
+    held_out: Array
+    """(rows,): each as the other parts predict it."""
+
+    def table(self, target: Array, zero: float) -> dict[str, Any]:
+        quiet_std, share = band_of(self.held_out - zero, self.held_out - target)
+        return ({} if self.without is None else {"without": self.without}) | {
+            "constant": significant(self.constant - zero, 7),
+            "quiet_std": significant(quiet_std),
+            "share": significant(min(_OTHER_LOADS * share, 100.0)),
+            "taps": [[significant(tap, 7) for tap in own] for own in self.taps],
+        }
+
+
+def band_of(values: Array, errors: Array) -> tuple[float, float]:
+    """The standard deviation with no load, and that as a share of the values' recent size.
+
+    Their ratio is the likeliest. Their size is such that the band holds the errors as often as it should.
+    """
+    sizes = (values**2 + lfilter([RECENT_WEIGHT], [1, RECENT_WEIGHT - 1], values**2)) / 2
+
+    def cost(floor: float) -> float:
+        return float(np.log(np.mean(errors**2 / (sizes + floor)) + 1e-300) + np.mean(np.log(sizes + floor)))
+
+    # A load that hardly varies cannot show that its errors grow with it; no more than half is taken to stay.
+    floor = min((sizes.mean() * np.geomspace(1e-6, 1, 25)).tolist(), key=cost)
+    share = float(np.quantile(np.abs(errors) / np.sqrt(sizes + floor), _INSIDE)) / 2
+    return share * floor**0.5, share
+
+
+class _Regression:
+    """The normal equations of each part, for every sensor at every lag, and last a constant."""
+
+    def __init__(self, virtual: Virtual, readings: Array, truth: Array, lags: np.ndarray) -> None:
+        self._lags, self._sensors = lags, readings.shape[1]
+        spread, count = spread_over_lags(lags.tolist()), len(truth)
+        lacking = np.convolve(np.isnan(readings).any(axis=1), np.ones(len(spread)))[-lags[0] :][:count]
+        is_whole = (lacking == 0) & np.isfinite(truth)
+        self.rows = lags[-1] + np.flatnonzero(is_whole[lags[-1] : count + lags[0]])
+        self.target: Array = truth[self.rows]
+        if len(self.rows) < _FEWEST_ROWS or not self._sensors or not np.ptp(self.target):
+            raise InputError(
+                f"{virtual.measured!r} has too few changing values beside the sensors' to teach {virtual.name!r}; "
+                "give a longer recording with no gaps, or remove `measured`"
+            )
+        filtered = [
+            oaconvolve(np.nan_to_num(own)[:, None], spread, axes=0)[self.rows - lags[0]] for own in readings.T
+        ]
+        inputs = np.hstack(filtered)
+        self._means, self._sizes = inputs.mean(axis=0), inputs.std(axis=0) + 1e-300
+        self._inputs = np.column_stack([(inputs - self._means) / self._sizes, np.ones(len(inputs))])
+        self._centred = self.target - self.target.mean()
+        signal = np.cumsum((self.target - np.median(self.target)) ** 2)
+        cuts = np.searchsorted(signal, signal[-1] * np.arange(1, _PARTS) / _PARTS).tolist()
+        self._parts = [slice(*ends) for ends in itertools.pairwise([0, *cuts, len(signal)])]
+        self._normals = np.array([self._inputs[part].T @ self._inputs[part] for part in self._parts])
+        self._pulls = np.array([self._centred[part] @ self._inputs[part] for part in self._parts])
+
+    def _weights(self, reach: int, ridge: float, without: int | None) -> Array:
+        """`(parts + 1, inputs)`: fitted without each part in turn, and then to all."""
+        chosen = np.outer(np.arange(self._sensors) != without, np.abs(self._lags) <= reach)
+        kept = np.append(np.flatnonzero(chosen), chosen.size)
+        normals, pulls = (
+            own.sum(axis=0) - np.concatenate([own, 0 * own[:1]])
+            for own in (self._normals[:, kept[:, None], kept], self._pulls[:, kept])
+        )
+        weights = np.zeros((_PARTS + 1, chosen.size + 1))
+        penalty = ridge * len(self.rows) * np.eye(len(kept))
+        weights[:, kept] = np.linalg.solve(normals + penalty, pulls[:, :, None])[:, :, 0]
+        return weights
+
+    def best_setting(self) -> tuple[int, float]:
+        """The longest lag, and the ridge."""
+        squares = {}
+        for reach, ridge in itertools.product(self._lags[self._lags >= 0].tolist(), _RIDGES[::-1].tolist()):
+            weights = self._weights(reach, ridge, None)[:-1]
+            squares[reach, ridge] = self._centred @ self._centred + sum(
+                own @ normal @ own - 2 * own @ pull
+                for own, normal, pull in zip(weights, self._normals, self._pulls, strict=True)
+            )
+        least = min(squares.values())
+        return next(setting for setting, own in squares.items() if own <= least + (_AS_GOOD - 1) * abs(least))
+
+    def fitted(self, reach: int, ridge: float, without: int | None = None) -> _Filter:
+        *apart, weights = self._weights(reach, ridge, without)
+        held_out = np.concatenate(
+            [self._inputs[part] @ own for part, own in zip(self._parts, apart, strict=True)]
+        )
+        taps, mean = weights[:-1] / self._sizes, float(self.target.mean())
+        listed = taps.reshape(self._sensors, -1)[:, _listed(self._lags, reach)]
+        return _Filter(without, listed, mean + weights[-1] - taps @ self._means, held_out + mean)
