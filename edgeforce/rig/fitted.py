@@ -1,4 +1,4 @@
-"""The rig's tables that follow the real structure: `[correction]`, `[load_shapes]`, `[taught]`, `[fit]` and `[tracking]`."""
+"""The tables that follow the real structure: what `tune` and `calibrate` write, and `[tracking]`."""
 
 from typing import Annotated, Any, Literal, Self
 

@@ -1,6 +1,7 @@
 """The last step of `tune` and `calibrate`: temporary sensors teach their virtual channels."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -8,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from edgeforce.analysis.tuning.teaching import Teaching, teach
 from edgeforce.recordings.timing.span import quiet_readers
 from edgeforce.rig.imported import Measured
+from edgeforce.rig.known_loads import with_load_readings, with_reading_columns
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.read import Data, feed_of
@@ -20,4 +22,6 @@ def teaching_of(rig: Rig, changes: Mapping[str, Any], records: Sequence[Data]) -
         return Teaching()
     fitted = with_changes(rig, changes)
     with threadpool_limits(1), quiet_readers():
-        return teach(fitted, [feed_of(fitted, data).blocks() for data in records])
+        feeds = [feed_of(fitted, data) for data in records]
+        blocks = [map(partial(with_reading_columns, fitted), feed.blocks()) for feed in feeds]
+        return teach(with_load_readings(fitted), blocks)

@@ -57,7 +57,7 @@ class AmbientLoads:
         return self._shares(np.full(len(self._shapes), 1 / len(self._shapes)))
 
     def learnt(self, rig: Rig, bands: Bands, means: Array, lowest: float) -> Learnt | None:
-        """None if the recording cannot tell. `means` are the sensors' in SI units, and `lowest` the first mode's rad/s."""
+        """None if it cannot tell. `means` are the sensors' in SI units, and `lowest` the first mode's rad/s."""
         most = min(_MOST_BANDS, int(_MOST_VALUES / len(rig.sensors) ** 2) + FEWEST_BANDS)
         loud = bands.with_signal(2)
         slow = loud[loud.omega < _HIGHEST * lowest]

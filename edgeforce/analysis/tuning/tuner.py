@@ -63,7 +63,9 @@ def tune_rig(
     model. A sensor at fault is refused if `refuses`, and otherwise noted in the rig, whose every row is then flagged.
     """
     with threadpool_limits(1):
-        tuning = _Tuner(rig, blocks, corrects, learns_places=refit or not rig.forces[0].rms).run(refit, refuses)
+        tuning = _Tuner(rig, blocks, corrects, learns_places=refit or not rig.forces[0].rms).run(
+            refit, refuses
+        )
     return replace(tuning, changes=changes_to_own_tables(rig, tuning.changes))
 
 
