@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from edgeforce.estimators import guard
 from edgeforce.estimators.audit import Audit, Isolation
-from edgeforce.estimators.glitches import LONGEST_SPIKE, TRIAL_SAMPLES, Innovation, Trial
+from edgeforce.estimators.glitches import LONGEST_BURST, LONGEST_SPIKE, TRIAL_SAMPLES, Innovation, Trial
 from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.result import Layout, Result
 from edgeforce.estimators.scale_priors import scale_uncertainty
@@ -47,6 +47,7 @@ class Estimator(ABC):
         self._new_guard = guard.new_guard(rig, self._layout, delay)
         self._guard = self._new_guard.copy()
         self._is_ambient = all(force.is_ambient for force in rig.forces)
+        self._longest_burst = min(round(LONGEST_BURST * rig.sample_rate), LONGEST_SPIKE)
         self._motion_sensors = [
             at for at, sensor in enumerate(rig.sensors) if not KINDS[sensor.kind].sees_steady_load
         ]
@@ -258,6 +259,7 @@ class Estimator(ABC):
         if self._is_ambient and len(culprits) == present:
             # No sensor is left to bear witness, as after lightning. But traffic or wind cannot bend a mass at once.
             self._trial.is_spike = innovation.without(self._motion_sensors) > _ORDINARY_JUMP * threshold
+            self._trial.longest = self._longest_burst
         # With no look-ahead this row cannot wait for the verdict, and an impact must not lose its first sample.
         if self.delay == 0 and could_be_force and not self._trial.is_spike:
             row[:] = real_row
@@ -306,7 +308,7 @@ class Estimator(ABC):
         self._trial = None
         if has_returned:
             self._take(sample, row)
-        elif trial.samples >= LONGEST_SPIKE and not (self._audit and self._audit.leaves_out(trial.culprits)):
+        elif trial.samples >= trial.longest and not (self._audit and self._audit.leaves_out(trial.culprits)):
             self._take(sample, row, Status.SURPRISE)
         else:
             self._trial = trial

@@ -18,6 +18,8 @@ from edgeforce.numerics.arrays import Array
 TRIAL_SAMPLES = 8
 LONGEST_SPIKE = 100
 """Samples. A sensor that stays away for longer has stepped or failed, which is for the audit to judge."""
+LONGEST_BURST = 0.1
+"""Seconds, of a spike on all sensors. A longer one may be a vehicle, met in mid-span where a record is spliced."""
 _JUMP_VARIANCES = np.logspace(0, 16, 33)  # those that are tried, over the innovation's own
 
 
@@ -117,6 +119,8 @@ class Trial:
     glitch_cost: float = 0.0
     is_spike: bool = False
     """The culprits stay away, and the others have shown that no load is the cause."""
+    longest: int = LONGEST_SPIKE
+    """Samples for which they may be set aside."""
 
     def weigh_others(self, real_nis: float, glitch_nis: float) -> None:
         """Weigh a sample in which only the culprits are off, by the NIS of the others under each reading."""

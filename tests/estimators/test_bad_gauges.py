@@ -60,6 +60,15 @@ def test_a_burst_on_every_sensor_at_once_is_set_aside_under_traffic(size, length
     assert np.abs(result.virtuals[:, 0] - stress).max() < 0.15 * stress.max()
 
 
+def test_a_heavy_vehicle_that_a_spliced_record_meets_in_mid_span_is_no_burst():
+    readings, stress = (part[:6000] for part in traffic())
+    peak = 2000 + int(stress[2000:5000].argmax())
+    spliced = np.vstack([readings[: 1000 + stress[1000:2000].argmin()], 5 * readings[peak - RATE // 4 :]])
+    result = estimated(spliced)
+    at = len(spliced) - len(readings) + peak
+    assert result.virtuals[at, 0] == pytest.approx(5 * stress[peak], rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("method", "delay"), [("akf", 0.05), ("akf", 0), ("gdf", 0), ("bayes", 0), ("srckf", 0)]
 )
