@@ -69,6 +69,14 @@ class Assembly(ABC):
         matrix of this kind: "stiffness", "damping" or "mass"."""
         raise NotImplementedError
 
+    def row_within(self, quantity: str, at: Place, elements: Sequence[int]) -> Array:
+        """The part of a strain's or a stress's row that comes from these elements, counted from 0."""
+        raise NotImplementedError
+
+    def carrying(self, at: Place) -> Array:
+        """Rows whose squares add up to the mass matrix of one kilogram at a place."""
+        return self.motion(at)[None]
+
     def load_of(self, points: Points) -> Array:
         return np.sum([weight * self.motion(place) for place, weight in points], axis=0)
 

@@ -165,7 +165,7 @@ class BeamAssembly(Assembly):
         fibre = section.bottom if spot_of(at).face == "bottom" else -section.top
         return fibre / section.second_moment / self._modulus[element] * self.per_strain(quantity, element)
 
-    def _on_face(self, quantity: str, at: Place) -> Array:
+    def row_within(self, quantity: str, at: Place, elements: Sequence[int]) -> Array:
         # Curvature jumps a little between elements, so a gauge on a node gets the mean of both sides.
         sides = []
         for element, s in self.elements_at(at):
@@ -174,13 +174,14 @@ class BeamAssembly(Assembly):
             sides.append(self._per_moment(quantity, at, element, s) * self.rigidity[element] * curvature)
             if self._beam.large_deflection:
                 sides[-1] += self.per_strain(quantity, element) * self.lengthening(element) / length
+            sides[-1] *= element in elements
         return np.mean(sides, axis=0)
 
     def strain(self, at: Place) -> Array:
-        return self._on_face("strain", at)
+        return self.row_within("strain", at, range(len(self.lengths)))
 
     def stress(self, at: Place) -> Array:
-        return self._on_face("stress", at)
+        return self.row_within("stress", at, range(len(self.lengths)))
 
     def places(self, quantity: str) -> list[Place]:
         held = [at for at, kind in self._beam.held if kind != "free" or quantity == "strain"]

@@ -105,9 +105,6 @@ class FrameAssembly(Assembly):
         other.stiffness = np.diag(np.append(self._solved.squares, 1 / inverses))
         return other
 
-    def element_of(self, quantity: str, at: Place) -> int:
-        return self._find(quantity, at)[1].element
-
     def in_modes(self, elements: int | np.ndarray, rows: Array) -> Array:
         """From `(..., rows, 12)` over those elements' nodes to `(rows, modes)`, with the same sum of squares."""
         found = (rows @ self.shapes[self.mesh.coordinates[elements]]).reshape(-1, len(self.mass))
@@ -116,6 +113,13 @@ class FrameAssembly(Assembly):
     def row(self, quantity: str, at: Place) -> Array:
         reading = self._find(quantity, at)[1]
         return self.in_modes(reading.element, self.mesh.on_nodes(reading))[0]
+
+    def row_within(self, quantity: str, at: Place, elements: Sequence[int]) -> Array:
+        return self.row(quantity, at) * (self._find(quantity, at)[1].element in elements)
+
+    def carrying(self, at: Place) -> Array:
+        site = self._find("displacement", at)[0]
+        return self.in_modes(*self.mesh.attached(self.frame.geometry.point(*site[:2]).tolist(), 1.0, 0.0))
 
     def motion(self, at: Place) -> Array:
         return self.row("displacement", at)

@@ -49,6 +49,18 @@ class TwoPlaneAssembly(Assembly):
         pairs = zip(self.planes, factors, strict=True)
         return np.concatenate([factor * plane.row(quantity, place) for plane, factor in pairs])
 
+    def row_within(self, quantity: str, at: Place, elements: Sequence[int]) -> Array:
+        """The elements of the second plane count on from those of the first."""
+        (place, factors), count = self._split(quantity, at), len(self.nodes) - 1
+        own = [elements, [element - count for element in elements]]
+        parts = zip(self.planes, factors, own, strict=True)
+        return np.concatenate(
+            [factor * plane.row_within(quantity, place, each) for plane, factor, each in parts]
+        )
+
+    def carrying(self, at: Place) -> Array:
+        return np.array([self.motion(turned(at, angle)) for angle in PLANE_ANGLES])
+
     def motion(self, at: Place) -> Array:
         return self.row("displacement", at)
 

@@ -17,15 +17,16 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
-from edgeforce.analysis.identification.changes import STIFFEST, Change, attached_masses, parts_of
+from edgeforce.analysis.identification.changes import Change, attached_masses, parts_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly
 from edgeforce.structures.building import assemble
+from edgeforce.structures.frame import FrameAssembly
 from edgeforce.structures.modal import natural_modes
-from edgeforce.structures.ports import ports_of
+from edgeforce.structures.ports import outputs_of, ports_of
 
 _MOST_COORDINATES = 800  # all the modes are needed, and their cost goes with the cube
 _CLOSE = 0.02  # modes that are closer than this mix more than first order can say
@@ -69,22 +70,12 @@ class ChangedStructure:
         self._is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[
             :, None
         ]
-        self._blind = np.array(
-            [self._blindness(rig, *pair) for pair in zip(self.changes, self._rows, strict=True)]
-        )
-
-    def _blindness(self, rig: Rig, change: Change, rows: Array) -> Array:
-        """(outputs,): the share of each that lies in a softened part, and yet does not grow with its flexibility."""
-        shares = np.array(
-            [KINDS[output.kind].is_load and output.at in change.sections for output in rig.outputs], float
-        )
-        if change.is_beside:
-            # In coordinates of equal energy, the strains of different elements are at right angles.
-            root = np.sqrt(self._nominal.flexibility)
-            outputs, inside = self._nominal.outputs * root, scipy.linalg.orth((rows * root).T)
-            within = np.sum((outputs @ inside) ** 2, axis=1) / (np.sum(outputs**2, axis=1) + 1e-300)
-            shares += within * [output.kind in ("strain", "stress") for output in rig.outputs]
-        return shares * change.own
+        self._unseen = {
+            index: change.own * _unseen_rows(rig, assembly, change) @ vectors
+            for index, change in enumerate(self.changes)
+            if change.beside or change.sections
+        }
+        """By change, `(outputs, modes)`: what its softened part would add to each output for one unit, and does not."""
 
     @classmethod
     def of(cls, rig: Rig, modes: np.ndarray) -> "ChangedStructure | None":
@@ -92,6 +83,9 @@ class ChangedStructure:
         if isinstance(rig.structure, Measured) or not len(modes):
             return None
         assembly = assemble(rig.structure, np.pi * rig.sample_rate)
+        if isinstance(assembly, FrameAssembly):
+            pushed = [("displacement", force.place) for force in rig.forces if force.at is not None]
+            assembly = assembly.exact_at([*outputs_of(rig), *pushed])
         structure = cls(rig, assembly, modes) if len(assembly.mass) <= _MOST_COORDINATES else None
         return structure if structure and structure.changes else None
 
@@ -104,17 +98,17 @@ class ChangedStructure:
         per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
         own, found = (modes, np.arange(len(modes))), []
         for index, (change, rows) in enumerate(zip(self.changes, self._rows, strict=True)):
-            blind = self._blind[index]
+            unseen = self._unseen.get(index, 0 * outputs)
             if amounts is not None and turned is not None:
-                rows = rows @ turned * change.added(amounts[index])[1] ** 0.5
-                blind = blind / np.maximum(1 + blind * amounts[index], STIFFEST)
+                slope = change.added(amounts[index])[1]
+                rows, unseen = rows @ turned * slope**0.5, unseen @ turned * slope
             coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
             mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
             mixing[own] = frequencies * change.is_mass
             shapes, participation = outputs @ mixing, mixing.T @ loads
             whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
-            shapes -= blind[:, None] * outputs[:, modes]
-            whole -= blind[:, None] * outputs * flexibility @ loads
+            shapes -= unseen[:, modes]
+            whole -= unseen * flexibility @ loads
             moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
             moved += outputs[:, modes] * flexibility[modes] @ participation
             found.append(
@@ -155,8 +149,21 @@ class ChangedStructure:
         order = linear_sum_assignment(-(vectors**2))[1]
         vectors = vectors[:, order] * np.where(np.diag(vectors[:, order]) < 0, -1, 1)
         squares = np.abs(1 / inverses[order] - shift) * (nominal.squares > 0)
-        outputs = nominal.outputs / np.maximum(1 + amounts @ self._blind, STIFFEST)[:, None]
+        outputs = nominal.outputs - sum(
+            self.changes[index].added(amounts[index])[0] * unseen for index, unseen in self._unseen.items()
+        )
         return _Modes(squares, outputs @ vectors, vectors.T @ nominal.loads), vectors
+
+
+def _unseen_rows(rig: Rig, assembly: Assembly, change: Change) -> Array:
+    """(outputs, coordinates): what of each lies in a softened part, and yet does not grow with its flexibility."""
+    rows = np.zeros((len(rig.outputs), len(assembly.mass)))
+    for row, output in zip(rows, rig.outputs, strict=True):
+        if KINDS[output.kind].is_load and output.at in change.sections:
+            row[:] = assembly.row(output.kind, output.place)
+        elif output.kind in ("strain", "stress") and change.beside:
+            row[:] = assembly.row_within(output.kind, output.place, change.beside)
+    return rows
 
 
 def _shares(change: Array, value: Array) -> Array:

@@ -27,7 +27,7 @@ _AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
 
 _STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
 _MOST_PARTS = 48
-STIFFEST = 0.3  # the least share of its flexibility that a part keeps
+_STIFFEST = 0.3  # the least share of its flexibility that a part keeps
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,8 @@ class Change:
     sign: float = 1.0
     sections: tuple[int, ...] = ()
     """Of a shaft: those whose torque for a given twist changes with it."""
-    is_beside: bool = False
-    """The flexibility lies beside the part, as a clamp's does. So a gauge on the part does not see it."""
+    beside: tuple[int, ...] = ()
+    """The elements, from 0, that bend in place of a clamp or a joint beside them. A gauge on them does not see that."""
     own: float = 0.0
     """For a flexibility in series with a part: the size of `rows.T @ rows` divided by that part's stiffness."""
     is_spread: bool = False
@@ -55,7 +55,7 @@ class Change:
         """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative."""
         if not self.own:
             return amount, 1.0
-        flexibility = max(1 + self.own * amount, STIFFEST)
+        flexibility = max(1 + self.own * amount, _STIFFEST)
         return (1 - 1 / flexibility) / self.own, flexibility**-2
 
     def described(self, amount: float) -> str:
@@ -157,7 +157,7 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
                 rows,
                 sign=-1.0,
                 own=span / assembly.lengths[element],
-                is_beside=True,
+                beside=(element,),
             )
     for spring in beam.spring:
         rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
@@ -178,9 +178,9 @@ def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[Change]:
 
     def in_plane(change: Change, index: int) -> Change:
         rows = np.pad(change.rows, ((0, 0), (index * size, size - index * size)))
-        return replace(
-            change, text=f"in the plane at {PLANE_ANGLES[index]:g} degrees, {change.text}", rows=rows
-        )
+        text = f"in the plane at {PLANE_ANGLES[index]:g} degrees, {change.text}"
+        beside = tuple(element + index * (len(assembly.nodes) - 1) for element in change.beside)
+        return replace(change, text=text, rows=rows, beside=beside)
 
     for number, (one, other) in enumerate(zip(upright, sideways, strict=True)):
         if number < shared or one.is_mass:
@@ -204,7 +204,9 @@ def _members(assembly: FrameAssembly) -> Iterator[Change]:
         ):
             rows = assembly.in_modes(elements, mesh.stiffness_rows[elements, own])
             text = f"{name} is about # % [softer|stiffer]{how}"
-            yield Change(text, 100.0, share * _PART_STIFFNESS, rows, sign=-1.0)
+            yield Change(
+                text, 100.0, share * _PART_STIFFNESS, rows, sign=-1.0, own=1.0, is_spread=len(group) > 1
+            )
         rows = assembly.in_modes(elements, mesh.mass_rows[elements])
         yield Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
     for number, spring in enumerate(mesh.springs[:_MOST_PARTS], 1):
@@ -225,10 +227,10 @@ def _joints(assembly: FrameAssembly) -> Iterator[Change]:
         spans = frame.geometry.member_lengths[members]
         stiffness = float(np.mean(mesh.rigidities[members, :2].mean(axis=1) / spans))
         if len(set(members.tolist())) > 1 or set(group) & set(frame.clamped):
-            softened = (spans / mesh.lengths[elements])[:, None, None] ** 0.5
-            rows = assembly.in_modes(elements, softened * mesh.stiffness_rows[elements][:, [0, 1, 2, 3, 5]])
+            own, beside = float(np.mean(spans / mesh.lengths[elements])), tuple(elements.tolist())
+            rows = own**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
             text = f"the joint at {name} [gives|is stiffer than its members], by about # rad for each N m"
-            yield Change(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0)
+            yield Change(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0, own=own, beside=beside)
         if pinned := sorted(set(group) & set(frame.pinned)):
             turns = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
             text = f"the pin at {name} resists turning [|less than none, ]by about # N m/rad"
@@ -249,6 +251,6 @@ def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[
     rows = np.array([assembly.motion(place) for _, place, _ in points])
     # A mass-normalised shape's mean square is about one over the structure's mass.
     mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
-    for (name, _, spread), row in zip(points, rows, strict=True):
+    for name, place, spread in points:
         text = f"about # kg [more|less] moves at {name.replace('#', '').replace('[', '(')!r}"
-        yield Change(text, mass, spread, mass**0.5 * row[None], is_mass=True)
+        yield Change(text, mass, spread, mass**0.5 * assembly.carrying(place), is_mass=True)

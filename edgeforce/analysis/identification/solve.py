@@ -80,7 +80,9 @@ def narrowed(posterior: Posterior) -> Posterior:
     pull, means, covariances, evidence = precision @ posterior.mean, [], [], []
     is_damping, is_other = np.zeros(len(parameters), bool), np.ones(len(parameters), bool)
     is_damping[parameters.groups["mode_damping"]] = True
-    is_other[len(parameters.directions) : len(parameters) - len(parameters.changes)] = False  # the shared gains
+    is_other[len(parameters.directions) : len(parameters) - len(parameters.changes)] = (
+        False  # the shared gains
+    )
     for name in ("frequency", "damping", "mode_damping", "gains"):
         is_other[parameters.groups[name]] = False
     for damping, other in itertools.product(_NARROWER, repeat=2):
