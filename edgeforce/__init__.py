@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from edgeforce.workflows.calibrate import calibrate
     from edgeforce.workflows.check import Verdict, check
     from edgeforce.workflows.estimate import estimate
+    from edgeforce.workflows.inspect import inspect
     from edgeforce.workflows.make_estimator import make_estimator
     from edgeforce.workflows.place import place
     from edgeforce.workflows.read import read
@@ -42,6 +43,7 @@ __all__ = [
     "calibrate",
     "check",
     "estimate",
+    "inspect",
     "load_rig",
     "make_estimator",
     "place",
@@ -66,6 +68,7 @@ _HOMES = {
     "check": "workflows.check",
     "Verdict": "workflows.check",
     "estimate": "workflows.estimate",
+    "inspect": "workflows.inspect",
     "make_estimator": "workflows.make_estimator",
     "place": "workflows.place",
     "read": "workflows.read",

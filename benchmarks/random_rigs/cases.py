@@ -23,6 +23,8 @@ class Case:
     scored: imperfect.Record
     strain: np.ndarray
     """The truth of the virtual channel "spot" in the scored record."""
+    modes: imperfect.Modes
+    """The real structure's."""
 
 
 def _picked(random, places, count):
@@ -111,4 +113,4 @@ def draw(structure, seed, forces=1, load=None, mass=0.0, rows=ROWS, **damage):
         imperfect.Record(drawing, random.normal(clean[:, :-1], noise), pushes, edge * rate)
         for clean, pushes, random in parts
     )
-    return Case(load, fitted, scored, parts[1][0][:, -1])
+    return Case(load, fitted, scored, parts[1][0][:, -1], modes)

@@ -21,6 +21,7 @@ _COMMANDS = (
     "estimate",
     "export",
     "plot",
+    "inspect",
     "tune",
     "calibrate",
     "locate",

@@ -1,5 +1,6 @@
 """The array types that samples and matrices share, and runs within a mask."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,3 +23,15 @@ def float_array(values: Any) -> Array:
     elif hasattr(values, "isna"):
         values = values.to_numpy(dtype=np.float64, na_value=np.nan)
     return np.require(values, dtype=np.float64, requirements=("C", "W", "E"))
+
+
+def windows_of(blocks: Iterable[Array], length: int) -> Iterator[Array]:
+    """The same rows in pieces of one length, but for the last."""
+    rest = None
+    for block in blocks:
+        rest = block if rest is None else np.concatenate([rest, block])
+        while len(rest) >= length:
+            yield rest[:length].copy()
+            rest = rest[length:]
+    if rest is not None and len(rest):
+        yield rest

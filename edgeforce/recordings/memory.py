@@ -15,10 +15,13 @@ from edgeforce.recordings.traces import Trace, TraceRecording, in_memory
 IN_MEMORY = Path("the data")
 
 
-def recording_in_memory(data: Any, order: Sequence[str], wanted: Sequence[str], rate: float) -> Recording:
+def recording_in_memory(
+    data: Any, order: Sequence[str] | None, wanted: Sequence[str], rate: float | None
+) -> Recording:
     """A DataFrame, dict or record array is read by name, as a file's headings are; an array has columns in `order`.
 
     A time column, or an index of times, gives the rate. With neither, rows are at `rate`.
+    With no `order`, an array's columns go by their numbers.
     """
     columns = _named_columns(data) or _ordered_columns(data, order)
     times = _index_seconds(getattr(data, "index", None))
@@ -61,7 +64,7 @@ def _named_columns(data: Any) -> dict[str, Any]:
     return {str(key): data[key] for key in keys} if any(isinstance(key, str) for key in keys) else {}
 
 
-def _ordered_columns(data: Any, order: Sequence[str]) -> dict[str, Any]:
+def _ordered_columns(data: Any, order: Sequence[str] | None) -> dict[str, Any]:
     try:
         table = float_array(data)
     except (TypeError, ValueError) as error:
@@ -69,6 +72,10 @@ def _ordered_columns(data: Any, order: Sequence[str]) -> dict[str, Any]:
             f"the data are a {type(data).__name__}; give a path, a DataFrame, a dict, or an array of numbers"
         ) from error
     table = table[:, None] if table.ndim == 1 else table
+    if order is None:
+        if table.ndim != 2 or table.shape[1] > len(table):
+            raise InputError(f"the data's shape is {table.shape}; give (samples, channels)")
+        order = [f"column {number + 1}" for number in range(table.shape[1])]
     if table.ndim != 2 or table.shape[1] != len(order):
         raise InputError(
             f"the data's shape is {table.shape}; give (samples, {len(order)}), with columns {', '.join(order)}"

@@ -38,9 +38,20 @@ def open_recording(
 
 def open_selection(path: Path, names: Sequence[str], rate: float | None) -> tuple[Recording, list[int]]:
     """A recording and the columns of `names`, or all of them. `rate` serves a file that leaves its own open."""
+    _check_rate(rate)
+    recording = open_recording(path, names, rate)
+    return recording, select(recording, names, rate)
+
+
+def _check_rate(rate: float | None) -> None:
     if rate is not None and not (math.isfinite(rate) and 1e-6 <= rate <= 1e9):
         raise InputError(f"--rate {rate:g} is not a rate; give the samples a second")
-    recording = open_recording(path, names, rate)
+
+
+def select(recording: Recording, names: Sequence[str], rate: float | None) -> list[int]:
+    """The columns of `names`, or all of them. The recording is given the stated `rate`, if it allows it."""
+    _check_rate(rate)
+    path = recording.path
     if rate is not None:
         if recording.rate and not math.isclose(
             rate, recording.rate, rel_tol=max(1e-4, recording.rate_tolerance)
@@ -56,4 +67,4 @@ def open_selection(path: Path, names: Sequence[str], rate: float | None) -> tupl
             remedy = suggest(name, (channel.name for channel in recording.channels))
             raise InputError(f"{path} has no channel {name!r}; {remedy}")
         columns += found
-    return recording, columns or list(range(len(recording.channels)))
+    return columns or list(range(len(recording.channels)))

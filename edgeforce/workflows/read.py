@@ -12,8 +12,8 @@ from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.feeding.feed import RigFeed, wanted_names
 from edgeforce.recordings.memory import recording_in_memory
-from edgeforce.recordings.opening import open_selection
-from edgeforce.recordings.recording import with_jumps
+from edgeforce.recordings.opening import open_selection, select
+from edgeforce.recordings.recording import Recording, with_jumps
 from edgeforce.recordings.timing.span import Span, excerpt_of, open_span
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.signals import Signals, gathered
@@ -55,6 +55,23 @@ def read(path: str | os.PathLike[str], channels: Sequence[str] = (), rate: float
     return FileSignals(Path(path), [channels] if isinstance(channels, str) else channels, rate)
 
 
+def selection_of(
+    data: Data, names: Sequence[str], rate: float | None, span: Span
+) -> tuple[Recording, list[int]]:
+    """`data` with no rig: a recording of the samples in `span`, and the columns of `names`, or all of them."""
+    if isinstance(data, str | os.PathLike):
+        return open_span(Path(data), names, rate, span)
+    if isinstance(data, FileSignals):
+        own = [] if data.is_as_found else list(data)
+        return open_span(data.recording.path, names or own, rate or data.rate, span)
+    source = recording_in_memory(_by_heading(data) if isinstance(data, Signals) else data, None, names, rate)
+    return excerpt_of(source, span), select(source, names, rate)
+
+
+def _by_heading(data: Signals) -> dict[str, Array]:
+    return {"time": data.time} | {f"{name} [{data.units[name] or ''}]": data[name] for name in data}
+
+
 def require_rig(rig: object) -> None:
     if not isinstance(rig, Rig):
         raise InputError(f"the rig is a {type(rig).__name__}; give what edgeforce.load_rig(path) returns")
@@ -78,6 +95,6 @@ def feed_of(rig: Rig, data: Data, own_rate: bool = False) -> RigFeed:
         # Opened afresh, a file with several rates gives the one that has the rig's sensors.
         return RigFeed(rig, data.recording.path if data.is_as_found else data.recording, own_rate)
     if isinstance(data, Signals):
-        data = {"time": data.time} | {f"{name} [{data.units[name] or ''}]": data[name] for name in data}
+        data = _by_heading(data)
     order = [sensor.name for sensor in rig.sensors] + rig.thermometer_names
     return RigFeed(rig, recording_in_memory(data, order, wanted_names(rig), rig.sample_rate), own_rate)

@@ -30,7 +30,7 @@ def no_picture(monkeypatch):
 
 def calibrated(folder, lab, tables, band=BAND, **rig_tables):
     paths = [lab.save(folder / f"test{number}.csv", table) for number, table in enumerate(tables)]
-    calibrate(lab.rig(folder / "rig.toml", **rig_tables), paths, band, folder / "new.toml")
+    calibrate(lab.rig(folder / "rig.toml", **rig_tables), paths, folder / "new.toml", band)
     return load_rig(folder / "new.toml")
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgeforce.analysis.inspection.tally import faults_in
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.resampler import HALF_WIDTH, resample
@@ -187,35 +188,15 @@ def _check(rig: Rig, record: Record) -> None:
         raise InputError(
             f"{record.name}: the measured force never changes; check the load cell, or leave it out"
         )
-    names = [sensor.name for sensor in rig.sensors] + [force.measured for force in rig.forces]
-    for name, values in zip(names, np.hstack([record.sensors, record.forces]).T, strict=True):
-        if count := _clipped_samples(values):
-            log.warning(
-                "%s: %r looks clipped (%d samples at its limit); widen its range, or excite more gently",
-                *(record.name, name, count),
-            )
+    acting = np.flatnonzero(np.ptp(record.forces, axis=0))
+    names = [sensor.name for sensor in rig.sensors] + [str(rig.forces[at].measured) for at in acting]
+    for fault in faults_in([np.hstack([record.sensors, record.forces[:, acting]])], names, record.rate):
+        log.warning("%s: %s", record.name, fault)
     if record.is_impact and (second := _second_hit(record)):
         log.warning(
             "%s: a double hit, %.3g ms apart, leaves holes in the force's spectrum; repeat it if the fit is poor",
             *(record.name, 1e3 * second),
         )
-
-
-def _clipped_samples(values: Array) -> int:
-    """Samples piled up at an extreme. A smooth peak, even a sine's, has more samples just below it."""
-    centred = values - np.median(values)
-    for side in (centred, -centred):
-        top = side.max()
-        if top > 0.5 * np.abs(centred).max():
-            levels = np.unique(side[side > 0.8 * top])
-            step = np.diff(levels).min() if len(levels) > 20 else 0.0  # a coarse converter's
-            skin = max(1e-4 * top, 1.01 * step)
-            held = side >= top - skin
-            at_limit = int(held.sum())
-            flat = at_limit >= 20 or np.any(held[2:] & held[1:-1] & held[:-2])  # not just a few equal peaks
-            if flat and at_limit > 2 + np.sum((side < top - skin) & (side >= top - 12 * skin)):
-                return at_limit
-    return 0
 
 
 def _second_hit(record: Record) -> float | None:

@@ -7,6 +7,8 @@ from scipy.ndimage import maximum_filter1d
 from edgeforce.numerics.arrays import Array
 
 _NEIGHBOURS = 16  # steps on each side
+REACH = _NEIGHBOURS + 1
+"""Samples that are needed on each side of a spike."""
 
 
 def spikes_in(values: Array, ratio: float) -> NDArray[np.intp]:

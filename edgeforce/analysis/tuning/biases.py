@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from edgeforce.analysis.tuning.slow_means import SlowMeans
+from edgeforce.analysis.inspection.slow_means import SlowMeans
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.sensor_bias import is_static
 from edgeforce.numerics.arrays import Array

@@ -1,16 +1,17 @@
 """Picks the stretches of a recording that the fit sees, in fixed memory however long the recording is."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
-from edgeforce.numerics.arrays import Array, true_runs
+from edgeforce.analysis.inspection.spikes import spikes_in
+from edgeforce.numerics.arrays import Array, true_runs, windows_of
 
 SHORTEST, _LONGEST = 128, 2048
 _WINDOW, _WINDOWS = 2 * _LONGEST, 24
-_NEIGHBOURS, _GLITCH = 16, 6.0
+_GLITCH = 6.0
 _LONGEST_FILLED, _ORDER = 4, 24
 
 
@@ -18,7 +19,7 @@ def sample_of(blocks: Iterable[Array], length: int = _WINDOW, windows: int = _WI
     """A short recording whole; of a long one, evenly spaced windows and the liveliest, with NaN between them."""
     kept: dict[int, Array] = {}
     stride, liveliest, most = 1, {}, -np.inf
-    for index, window in enumerate(_windows(blocks, length)):
+    for index, window in enumerate(windows_of(blocks, length)):
         if (liveliness := _liveliness(window)) > most:
             liveliest, most = {index: window}, liveliness
         if index % stride == 0:
@@ -42,11 +43,7 @@ def without_glitches(samples: Array) -> Array:
     if len(samples) < SHORTEST:
         return cleaned
     for column in cleaned.T:
-        steps = sliding_window_view(np.abs(np.diff(column)), 2 * _NEIGHBOURS + 2)
-        around = np.maximum(steps[:, :_NEIGHBOURS].max(axis=1), steps[:, -_NEIGHBOURS:].max(axis=1))
-        jump = steps[:, _NEIGHBOURS : _NEIGHBOURS + 2].min(axis=1)
-        # A coarse converter's last bit may flicker in a flat signal.
-        column[np.flatnonzero((jump > _GLITCH * around) & (around > 0)) + _NEIGHBOURS + 1] = np.nan
+        column[spikes_in(column, _GLITCH)] = np.nan
     return cleaned
 
 
@@ -99,17 +96,6 @@ def segments_of(samples: Array, budget: int) -> Array | None:
     segments.sort(key=_liveliness, reverse=True)
     chosen = np.linspace(0, len(segments) - 1, min(len(segments), max(2, budget // length))).astype(int)
     return np.stack([segments[index] for index in chosen], axis=1)
-
-
-def _windows(blocks: Iterable[Array], length: int) -> Iterator[Array]:
-    rest = None
-    for block in blocks:
-        rest = block if rest is None else np.concatenate([rest, block])
-        while len(rest) >= length:
-            yield rest[:length].copy()
-            rest = rest[length:]
-    if rest is not None and len(rest):
-        yield rest
 
 
 def _liveliness(samples: Array) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.response import Response
+from edgeforce.analysis.inspection.slow_means import SlowMeans
 from edgeforce.analysis.tuning import excerpt
-from edgeforce.analysis.tuning.slow_means import SlowMeans
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.heat import HeatCompensation

@@ -44,14 +44,14 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def _svg(figure: Figure) -> str:
+def as_svg(figure: Figure) -> str:
     text = io.StringIO()
     figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     head, _, rest = text.getvalue()[text.getvalue().index("<svg") :].partition(">")
     return re.sub(r' (xmlns\S*|width|height)="[^"]*"', "", head) + ">" + rest
 
 
-def _grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+def axes_grid(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
     """Margins are fixed, in inches: laying them out would take longer than all the rest."""
     total = rows * height + 0.45
     figure = Figure(figsize=(_WIDTH, total))
@@ -108,7 +108,7 @@ def _thinned(trend: Trend) -> Trend:
 
 
 def trends(named: Sequence[tuple[str, Trend]], origin: float | None) -> str:
-    figure, grid = _grid(len(named), 1, 1.35, sharex=True, gaps={"hspace": 0.35})
+    figure, grid = axes_grid(len(named), 1, 1.35, sharex=True, gaps={"hspace": 0.35})
     for axes, (heading, whole) in zip(grid[:, 0], named, strict=True):
         trend = _thinned(whole)
         time = _on_time_axis(grid[-1, 0], trend.time, origin)
@@ -123,11 +123,11 @@ def trends(named: Sequence[tuple[str, Trend]], origin: float | None) -> str:
             [(time[0], 0), (time[-1], 0)], updatey=False
         )  # or blind time at an end is cut off
         axes.margins(x=0.005)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def waveforms(shown: Sequence[tuple[str, Mapping[str, Any], Waveform]]) -> str:
-    figure, grid = _grid(-(-len(shown) // 3), 3, 2.0, gaps={"hspace": 0.62, "wspace": 0.3})
+    figure, grid = axes_grid(-(-len(shown) // 3), 3, 2.0, gaps={"hspace": 0.62, "wspace": 0.3})
     for axes, (title, event, waveform) in zip(grid.flat, shown, strict=False):
         values = waveform.rows[:, list(waveform.names).index(event["channel"])].astype(float)
         seconds = (np.arange(len(values)) - waveform.peak_row) / waveform.rate
@@ -148,11 +148,11 @@ def waveforms(shown: Sequence[tuple[str, Mapping[str, Any], Waveform]]) -> str:
         axes.locator_params(nbins=5)
     for axes in grid.flat[len(shown) :]:
         axes.set_visible(False)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def fatigue(count: Mapping[str, Any], time: Array, damage: Array, origin: float | None) -> str:
-    figure, ((spectrum, matrix, growth),) = _grid(1, 3, 2.5, gaps={"wspace": 0.55})
+    figure, ((spectrum, matrix, growth),) = axes_grid(1, 3, 2.5, gaps={"wspace": 0.55})
     histogram, unit = count["histogram"], f" [{count['unit']}]" * bool(count["unit"])
     size, mean, cycles = np.array(histogram["cells"]).T
     widths = histogram["range_width"], histogram["mean_width"]
@@ -176,7 +176,7 @@ def fatigue(count: Mapping[str, Any], time: Array, damage: Array, origin: float 
     growth.plot(_on_time_axis(growth, time, origin), damage, color=BLUE)
     growth.set_title("Damage so far", loc="right")
     growth.set_ylim(bottom=0)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def round_section(count: Mapping[str, Any]) -> str:
@@ -192,23 +192,23 @@ def round_section(count: Mapping[str, Any]) -> str:
     axes.set_ylim(bottom=0)
     axes.yaxis.set(major_locator=matplotlib.ticker.MaxNLocator(3), major_formatter="{x:.2g}")
     axes.set_title("Damage round the section, with its interval", loc="center")
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def vehicles(histogram: Mapping[str, Any]) -> str:
-    figure, ((axes,),) = _grid(1, 1, 2.0)
+    figure, ((axes,),) = axes_grid(1, 1, 2.0)
     counts, width = histogram["counts"], histogram["width"] / 1e3
     axes.bar(width * np.arange(len(counts)), counts, width, align="edge", color=BLUE, edgecolor="white")
     axes.set(title="Vehicles by gross weight", xlabel="gross [kN]", xlim=(0, None))
     axes.yaxis.set_major_locator(matplotlib.ticker.MaxNLocator(5, integer=True))
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def against_temperature(temperature: Array, shift: Array, name: str, line: Array) -> str:
-    figure, ((axes,),) = _grid(1, 1, 2.4)
+    figure, ((axes,),) = axes_grid(1, 1, 2.4)
     step = -(-len(shift) // 1500)
     axes.plot(temperature[::step], shift[::step], ".", color=BLUE, markersize=3, alpha=0.5)
     ends = np.array([temperature.min(), temperature.max()])
     axes.plot(ends, np.polyval(line, ends), color=ORANGE)
     axes.set(title="frequency_shift [%]", xlabel=f"{name} [°C]")
-    return _svg(figure)
+    return as_svg(figure)

@@ -1,9 +1,8 @@
 """The report's HTML. Every text passes through `escape`, here or in the charts' library."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from html import escape
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from edgeforce.monitoring.digest import size_of
 from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.monitoring.wording import duration_text, life_text
 from edgeforce.numerics.rounding import significant
-from edgeforce.outputs.report import charts
+from edgeforce.outputs.report import charts, markup
 from edgeforce.outputs.report.findings import Findings, interval_trend
 from edgeforce.recordings.recording import Channel
 from edgeforce.rig.monitoring import ISOLATED_EVENT
@@ -23,12 +22,10 @@ from edgeforce.runtime.health import MEANINGS
 _TRENDS, _LISTED_OF_A_KIND = 12, 10
 _LISTED_AXLES = 8
 _SHIFT = "frequency_shift"
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 def page(findings: Findings) -> str:
-    figures, title = findings.figures, escape(findings.figures["recording"])
-    style = (resources.files(__package__) / "report.css").read_text(encoding="utf-8")
+    figures = findings.figures
     with charts.drawing():
         body = "\n".join(
             part
@@ -36,15 +33,11 @@ def page(findings: Findings) -> str:
             for part in section(findings)
         )
     period = f"{_moment(figures, 'from')} to {_moment(figures, 'to')}"
-    return (
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><title>Monitoring report: {title}</title>\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1"><style>{style}</style></head><body>\n'
-        f"<h1>Monitoring report: {title}</h1>{_note(period)}\n{body}\n"
-        f"<footer>Forces and virtual channels are estimated from the sensors and a model. Counted from "
-        f"the recording's {figures['counted_from']} by edgeforce {figures['edgeforce_version']}."
-        "</footer></body></html>\n"
+    footer = (
+        "Forces and virtual channels are estimated from the sensors and a model. " * bool(findings.loads)
+        + f"Counted from the recording's {figures['counted_from']} by edgeforce {figures['edgeforce_version']}."
     )
+    return markup.document(f"Monitoring report: {figures['recording']}", period, body, footer)
 
 
 def _number(value: float | None, unit: str = "") -> str:
@@ -64,17 +57,6 @@ def _percent(share: float) -> str:
 def _moment(table: Mapping[str, Any], key: str = "time", digits: int = 0) -> str:
     utc = table.get("utc" if key == "time" else f"{key}_utc")
     return f"{utc[: 19 + digits + bool(digits)].replace('T', ' ')} UTC" if utc else f"{table[key]:.3f} s"
-
-
-def _note(text: str, kind: str = "note") -> str:
-    return f'<p class="{kind}">{escape(text)}</p>'
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def line(tag: str, cells: Sequence[object]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return f"<table>{line('th', headings)}{''.join(line('td', row) for row in rows)}</table>"
 
 
 def _headline(findings: Findings) -> Iterator[str]:
@@ -105,7 +87,7 @@ def _headline(findings: Findings) -> Iterator[str]:
         for name, value, more in cards
     )
     for caution in figures["cautions"]:
-        yield _note(f"Caution: {caution}", "caution")
+        yield markup.note(f"Caution: {caution}", "caution")
     yield f'<div class="cards">{"".join(cells)}</div>'
 
 
@@ -140,21 +122,21 @@ def _trends(findings: Findings) -> Iterator[str]:
     names = [name for name in names if name != _SHIFT and channels[name]["samples"]][:_TRENDS]
     yield "<h2>Trends</h2>"
     if names and not findings.trends and len(intervals) == 1:
-        yield _note("The period lies in one interval of the statistics, and has no samples to draw.")
+        yield markup.note("The period lies in one interval of the statistics, and has no samples to draw.")
     elif names:
         each = (
             f"in each {duration_text(intervals[-1]['interval'])}; the line is the mean"
             if not findings.trends
             else "at each moment"
         )
-        yield _note(f"The band spans the least and the greatest value {each}.")
+        yield markup.note(f"The band spans the least and the greatest value {each}.")
         yield charts.trends(
             [(_heading(findings, name), findings.trend(name)) for name in names], findings.origin
         )
     keys = ("min", "max", "mean", "rms")
     listed = [name for name in dict.fromkeys([*findings.loads, *channels]) if name not in findings.sensors]
     samples = findings.figures["samples"]
-    yield _table(
+    yield markup.table(
         ("Channel", "Least", "Greatest", "Mean", "RMS", "Counted"),
         (
             (
@@ -172,14 +154,14 @@ def _fatigue(findings: Findings) -> Iterator[str]:
     for count in counts:
         factor = f", with ranges multiplied by {count['factor']:g}" * (count["factor"] != 1)
         yield f"<h2>Fatigue: {escape(count['name'])}</h2>"
-        yield _note(
+        yield markup.note(
             f"Rainflow count (ASTM E1049) of {count['channel']}, with the residue as half cycles. Miner's sum on "
             f"{count['curve']}{factor}; the detail is spent at a damage of 1. Damage outside this period, in outages "
             "and while the channel was blind is not included. The interval is of the measurement alone, not of the "
             "curve or of future loads."
         )
         if "around" in count:
-            yield _note(
+            yield markup.note(
                 f"It was counted at {len(count['around'])} angles round that channel's section. The worst is "
                 f"{count['angle']:g}° from the top face, and the figures below are for that angle."
             )
@@ -190,16 +172,16 @@ def _fatigue(findings: Findings) -> Iterator[str]:
             ),
             "at 1 Hz": _number(count["equivalent_range_1hz"], count["unit"]),
         }
-        yield _table(list(cells), [list(cells.values())])
+        yield markup.table(list(cells), [list(cells.values())])
         used = f", after a damage of {count['used']:g} from before the monitoring" * bool(count["used"])
-        yield _note(f"Life{used}: {life_text(count)}.", "life")
+        yield markup.note(f"Life{used}: {life_text(count)}.", "life")
         if count["histogram"]["cells"]:
             time, damage = findings.damage_curve(count.get("worst", count["name"]))
             yield charts.fatigue(count, time, damage, findings.origin)
     stored = findings.figures.get("stored", {}).get("fatigue", [])
     if any(not np.isclose(each["seconds"], [c["seconds"] for c in counts]).any() for each in stored):
         yield "<h2>Fatigue since the monitoring began</h2>"
-        yield _table(
+        yield markup.table(
             ("Count", *_count_cells(stored[0]), "Life"),
             ((each["name"], *_count_cells(each).values(), life_text(each)) for each in stored),
         )
@@ -223,16 +205,16 @@ def _vehicles(findings: Findings) -> Iterator[str]:
     if not (tally := findings.figures.get("vehicles")):
         return
     yield "<h2>Vehicles</h2>"
-    yield _note(f"{tally['note']} 10 kN is about one tonne.")
+    yield markup.note(f"{tally['note']} 10 kN is about one tonne.")
     if tally["flagged"]:
         flags = ", ".join(f"{word} {count}" for word, count in tally["flags"].items())
-        yield _note(
+        yield markup.note(
             f"Flagged, and so in neither the histogram nor the table by axles: {tally['flagged']} of "
             f"{tally['count']} ({flags})."
         )
     if tally["by_axles"]:
         yield charts.vehicles(tally["histogram"])
-        yield _table(
+        yield markup.table(
             (
                 "Axles",
                 "From the left",
@@ -255,7 +237,7 @@ def _vehicles(findings: Findings) -> Iterator[str]:
         yield "<h3>The heaviest</h3>"
         rows = [_vehicle_cells(vehicle) for vehicle in heaviest]
         headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
-        yield _table(headings, ([row[heading] for heading in headings] for row in rows))
+        yield markup.table(headings, ([row[heading] for heading in headings] for row in rows))
 
 
 def _vehicle_cells(vehicle: Mapping[str, Any]) -> dict[str, str]:
@@ -279,7 +261,7 @@ def _events(findings: Findings) -> Iterator[str]:
     events = sorted((e for e in findings.figures["events"] if not is_vehicle(e)), key=size_of, reverse=True)
     yield "<h2>Events</h2>"
     if not events:
-        yield _note("None was recorded.")
+        yield markup.note("None was recorded.")
     shown = [
         (f"{event['name'][:16]}, {_moment(event).removesuffix(' UTC')}", event, waveform)
         for event, waveform in findings.largest_events
@@ -294,7 +276,7 @@ def _events(findings: Findings) -> Iterator[str]:
         yield f"<h3>{escape(name)}: {f'the {len(largest)} largest of ' * (count > len(largest))}{count}</h3>"
         rows = [_event_cells(event) for event in largest]
         headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
-        yield _table(headings, ([row[heading] for heading in headings] for row in rows))
+        yield markup.table(headings, ([row[heading] for heading in headings] for row in rows))
 
 
 def _event_cells(event: Mapping[str, Any]) -> dict[str, str]:
@@ -315,7 +297,7 @@ def _frequency(findings: Findings) -> Iterator[str]:
     if not channels.get(_SHIFT, {}).get("samples"):
         return
     yield "<h2>Natural frequency</h2>"
-    yield _note(
+    yield markup.note(
         "How far the structure's frequencies are from the model's. "
         "Weather moves them back and forth; damage leaves a step."
     )
@@ -326,7 +308,7 @@ def _frequency(findings: Findings) -> Iterator[str]:
         if len(shift) > 2 and np.ptp(temperature) > 0.1:
             line = np.polyfit(temperature, shift, 1)
             scatter = np.std(shift - np.polyval(line, temperature))
-            yield _note(
+            yield markup.note(
                 f"Against {name}: {line[0]:+.3g} % for each kelvin, with a scatter of {scatter:.2g} % about that line."
             )
             yield charts.against_temperature(temperature, shift, name, line)
@@ -335,20 +317,20 @@ def _frequency(findings: Findings) -> Iterator[str]:
 def _health(findings: Findings) -> Iterator[str]:
     figures, uptime = findings.figures, findings.figures["uptime"]
     yield "<h2>Uptime and sensors</h2>"
-    yield _note(
+    yield markup.note(
         f"Samples cover {_percent(uptime['share'])} of the period. Outages: {uptime['outages'] or 'none'}."
     )
     if uptime["outages"]:
-        yield _table(
+        yield markup.table(
             ("Outage from", "Lasting"),
             ((_moment(o), duration_text(o["seconds"])) for o in uptime["longest_outages"][:10]),
         )
     if excluded := figures.get("excluded"):
-        yield _table(
+        yield markup.table(
             ("Struck out from", "To"), ((_moment(each, "from"), _moment(each, "to")) for each in excluded)
         )
     isolated = Counter(event.get("sensor") for event in figures["events"] if event["name"] == ISOLATED_EVENT)
-    yield _table(
+    yield markup.table(
         ("Sensor", "Had a value", "Times left out", "Least", "Greatest", "Mean", "RMS"),
         (
             (
@@ -362,7 +344,7 @@ def _health(findings: Findings) -> Iterator[str]:
     )
     flags = {Status[word.upper()]: count for word, count in figures["flags"].items()}
     if flags:
-        yield _table(
+        yield markup.table(
             ("Flag", "Samples", "Counted as load", "Meaning"),
             (
                 (

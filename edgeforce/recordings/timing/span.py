@@ -132,6 +132,7 @@ class Excerpt(Recording):
             source.cut_off,
         )
         self.rate_tolerance, self.log_properties = source.rate_tolerance, source.log_properties
+        self.format = source.format
         self.jumps = self._jumps = list[tuple[float, float]]()
         self._offset = 0.0
         with quiet_readers():

@@ -21,10 +21,10 @@ class SlowMeans:
         """The blocks, noted as they go by."""
         for block in blocks:
             if len(block):
-                self._add(block)
+                self.add(block)
             yield block
 
-    def _add(self, block: Array) -> None:
+    def add(self, block: Array) -> None:
         while self.samples + len(block) > self.length * _MOST_ROWS:
             halved = self._sums[:, 0::2] + self._sums[:, 1::2]
             self._sums, self.length = np.concatenate([halved, 0 * halved], axis=1), 2 * self.length

@@ -1,0 +1,129 @@
+"""What spoils a channel without making it useless: gaps, spikes, drift, coarse steps, and being another's copy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from edgeforce.analysis.inspection.slow_means import SlowMeans
+from edgeforce.analysis.inspection.spikes import REACH, spikes_in
+from edgeforce.analysis.inspection.tally import Tally
+from edgeforce.numerics.arrays import Array, true_runs
+
+_SPIKE = 3.0  # times the largest neighbouring step; white noise does that less than once in 10^8 samples
+_LONGEST_FILLED = 4  # samples
+_MOST_LEVELS = 512  # a channel with more is not coarse
+_ROUNDING = 0.01  # of a channel's rms: as much error as a good model has
+_PARTS = 16  # of the record, whose means show drift
+_STRAIGHT = 0.9  # the share of their variance that a line explains; independent means give it once in 10^7
+_SAME_NOISE = 0.01  # of a channel's noise power, that is left beside a multiple of its copy
+_COPIED = 1e-4  # of the power of its steps, likewise; a channel of white noise is all noise
+_MOST_COMPARED = 256  # channels
+
+
+class Blemishes:
+    def __init__(self, channels: int, rate: float) -> None:
+        self._rate, self._samples = rate, 0
+        self._recent: Array = np.empty((0, channels))
+        self._gaps, self._spikes, self._first_spike = np.zeros((3, channels), int)
+        self._levels: list[Array] = [np.empty(0)] * channels
+        self._slow = SlowMeans(channels)
+        self._step_products = np.zeros((min(channels, _MOST_COMPARED),) * 2)
+        self._steps = 0
+
+    def mended(self, samples: Array) -> Array:
+        """Note the samples' faults, and give them with spikes and short gaps bridged by straight lines."""
+        joined, held = np.vstack([self._recent, samples]), len(self._recent)
+        self._recent, mended = joined[-2 * REACH :], samples.copy()
+        for channel, (values, own) in enumerate(zip(joined.T, mended.T, strict=True)):
+            spikes = spikes_in(values, _SPIKE) - held
+            if len(spikes) and not self._spikes[channel]:
+                self._first_spike[channel] = self._samples + spikes[0]
+            self._spikes[channel] += len(spikes)
+            is_missing = np.isnan(own)
+            self._gaps[channel] += len(true_runs(is_missing)) - bool(
+                held and np.isnan(values[held - 1 : held + 1]).all()
+            )
+            if len(self._levels[channel]) <= _MOST_LEVELS:
+                self._levels[channel] = np.union1d(self._levels[channel], own[~is_missing])[
+                    : _MOST_LEVELS + 1
+                ]
+            own[spikes[spikes >= 0]] = np.nan
+            _bridge(own)
+        self._slow.add(mended)
+        steps = np.diff(samples[:, :_MOST_COMPARED], axis=0)
+        is_present = np.isfinite(steps)
+        steps = np.nan_to_num(steps[is_present[:, 2 * is_present.sum(axis=0) > len(steps)].all(axis=1)])
+        self._step_products += steps.T @ steps
+        self._steps, self._samples = self._steps + len(steps), self._samples + len(samples)
+        return mended
+
+    def faults(self, tally: Tally, noises: Array, names: Sequence[str]) -> Iterator[tuple[int, str]]:
+        """A channel, and the rest of a sentence that begins with its name."""
+        means, variances = self._slow.table(_PARTS)
+        for channel in np.flatnonzero(~tally.is_dead).tolist():
+            if gaps := self._gaps[channel]:
+                share = 100 * (1 - tally.present[channel] / tally.samples)
+                yield channel, f"has {_counted(gaps, 'gap')}: {share:.2g} % of its samples are missing"
+            if spikes := self._spikes[channel]:
+                first = self._first_spike[channel] / self._rate
+                yield (
+                    channel,
+                    f"has {_counted(spikes, 'spike')} of one sample, from {first:.6g} s on; check its cable",
+                )
+            if change := _drift(means[:, channel], variances[:, channel]):
+                yield (
+                    channel,
+                    f"drifts by {change:.3g} over the record; unless its load does, check for heat or creep",
+                )
+            if (step := self._step(channel, tally)) / np.sqrt(12) > _ROUNDING * tally.std[channel]:
+                yield (
+                    channel,
+                    (
+                        f"has coarse steps of {step:.3g}, beside a standard deviation of {tally.std[channel]:.3g}; "
+                        "narrow its range, or save more digits"
+                    ),
+                )
+            if (original := self._original(channel, noises[channel])) is not None:
+                yield channel, f"is a copy of {names[original]!r}, even in its noise; check the wiring"
+
+    def _step(self, channel: int, tally: Tally) -> float:
+        """The converter's step, if the channel's few values lie on its grid; else 0."""
+        levels = self._levels[channel]
+        if not 2 <= len(levels) <= min(_MOST_LEVELS, tally.present[channel] / 4):
+            return 0.0
+        steps = np.diff(levels)
+        multiples = steps / steps.min()
+        return float(steps.min()) if np.median(np.abs(multiples - np.rint(multiples))) < 0.05 else 0.0
+
+    def _original(self, channel: int, noise: float) -> int | None:
+        """An earlier channel of which this one is a multiple. Two sensors never share their noise."""
+        if not 0 < channel < len(self._step_products) or self._steps < REACH:
+            return None
+        powers = np.diag(self._step_products)
+        left = powers[channel] - self._step_products[channel, :channel] ** 2 / (powers[:channel] + 1e-300)
+        allowed = min(_SAME_NOISE * 2 * noise**2 * self._steps, _COPIED * powers[channel])
+        return int(np.argmax(left < allowed)) if left.min() < allowed else None
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (int(count) != 1)}"
+
+
+def _bridge(values: Array) -> None:
+    is_missing = np.isnan(values)
+    if is_missing.any() and not is_missing.all():
+        lengths = np.diff(true_runs(is_missing))[:, 0]
+        places = np.flatnonzero(is_missing)[np.repeat(lengths <= _LONGEST_FILLED, lengths)]
+        values[places] = np.interp(places, np.flatnonzero(~is_missing), values[~is_missing])
+
+
+def _drift(means: Array, variances: Array) -> float:
+    """The change over the record, if the parts' means follow a line and move by more than the signal's rms."""
+    parts = np.flatnonzero(np.isfinite(means))
+    if len(parts) < _PARTS // 2:
+        return 0.0
+    places, levels = parts - parts.mean(), means[parts] - means[parts].mean()
+    slope = places @ levels / (places @ places)
+    is_straight = slope * (places @ levels) > _STRAIGHT * (levels @ levels)
+    change = float(slope * len(means))
+    return change if is_straight and change**2 > variances[parts].mean() else 0.0

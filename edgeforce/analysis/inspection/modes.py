@@ -1,0 +1,121 @@
+"""Which poles are modes of the structure, which are a machine's tones, and which only shape the load's spectrum."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from edgeforce.analysis.inspection.rates import CLEAN_SHARE, FACTOR, AtRate
+from edgeforce.analysis.inspection.spectrum import Spectrum
+from edgeforce.analysis.inspection.subspace import Pole
+from edgeforce.numerics.arrays import Array
+
+_MOST_DAMPING = 0.1  # structures have less, and the corner of a load's spectrum has more
+_HIGHEST_SHARE = 0.95  # of half the recording's rate
+_FEWEST_CYCLES = 20
+_OVERLAP = 1.1  # of neighbouring rates' bands, so that a mode on the border is not lost
+_SAME_MODE = 0.02
+_WINDOW_LINES = 2.0  # half the width of a tone's peak, at about half its height
+_FLANK = 4.0  # half-widths from a peak, where a lone mode has fallen to a seventeenth
+_PROMINENCE = 2.0  # of a peak over both its flanks: the half-power points that define a resonance
+_CLIFF = 30.0  # between the two sides of a peak; a resonance is about even, and a load's band ends far more steeply
+_OVERSHOOT = 5.0  # a sweep that turns round lifts the end of its band by less
+_WANDERING = 10.0  # by which the fine spectrum of one wandering tone varies
+_VERY_STEADY = 1.15  # kurtosis of a tone whose size varies by a fifth
+_STEADY = 1.3  # kurtosis. Of 15 random segments, under 1 % stay below it
+_FEWEST_SEGMENTS = 15
+_MAINS = (50.0, 60.0)  # Hz
+_MAINS_WANDER = 0.004  # of its frequency; an induction motor turns slower by more
+_HUM_LINES = 4  # on each side, that hold all of a tone
+_HUM_PROMINENCE = 6.0  # over the spectrum around it; the kurtosis of a weaker line is the noise's
+
+
+@dataclass(frozen=True)
+class Resonances:
+    modes: list[Pole]
+    tones: list[float]
+    """Hz."""
+
+
+def find_resonances(rates: Sequence[AtRate], seconds: float) -> Resonances:
+    """`rates` run from the recording's own down. A pole is taken from the lowest rate that shows it."""
+    modes: list[Pole] = []
+    tones: list[float] = []
+    for level in reversed(rates):
+        known = [*tones, *(mode.frequency for mode in modes)]
+        for pole, is_tone in _peaks(level, level is rates[0], level is rates[-1], seconds):
+            if any(abs(pole.frequency / other - 1) < _SAME_MODE for other in known):
+                continue
+            if is_tone:
+                tones.append(pole.frequency)
+            else:
+                modes.append(pole)
+    # A tone that wanders takes several poles to describe.
+    tones = [tone for at, tone in enumerate(sorted(tones)) if not at or tone > 1.01 * sorted(tones)[at - 1]]
+    return Resonances(sorted(modes, key=lambda mode: mode.frequency), tones)
+
+
+def _peaks(level: AtRate, is_highest: bool, is_lowest: bool, seconds: float) -> Iterator[tuple[Pole, bool]]:
+    top = level.rate / 2 * (_HIGHEST_SHARE if is_highest else CLEAN_SHARE)
+    bottom = _FEWEST_CYCLES / seconds if is_lowest else CLEAN_SHARE * level.rate / 2 / FACTOR**2
+    for pole in level.products.stable_poles(level.rate):
+        if not (bottom < pole.frequency < top and pole.damping < _MOST_DAMPING):
+            continue
+        prominences, slants = (each[level.channels] for each in _peak_shapes(level.fine, pole))
+        is_peak = prominences > _PROMINENCE
+        if is_peak.any():
+            is_tone = _is_tone(level, pole, int(prominences.argmax()), seconds)
+            if is_tone or np.any(is_peak & ((slants < _CLIFF) | (prominences > _OVERSHOOT))):
+                yield pole, is_tone
+
+
+def _peak_shapes(spectrum: Spectrum, pole: Pole) -> tuple[Array, Array]:
+    """For each channel: the spectrum at the pole divided by its higher flank, and the ratio of the two sides beyond."""
+    line, half_width = np.array([1, pole.damping]) * pole.frequency / spectrum.hertz[1]
+    half_width = float(np.hypot(half_width, _WINDOW_LINES))
+    density = np.nan_to_num(spectrum.density)
+    density = convolve1d(density, np.ones(2 * int(half_width / 2) + 1), axis=1) + 1e-300
+    at, reach = round(line), round(_FLANK * half_width)
+    below, above = density[:, min(at, max(1, at - reach)) : at + 1][:, ::-1], density[:, at : at + reach + 1]
+    flanks = [side.min(axis=1) for side in (below, above)]
+    beyond = [np.median(side[:, side.shape[1] // 2 :], axis=1) for side in (below, above)]
+    return density[:, at] / np.maximum(*flanks), np.maximum(*beyond) / np.minimum(*beyond)
+
+
+def _is_tone(level: AtRate, pole: Pole, channel: int, seconds: float) -> bool:
+    """A tone does not decay within the record, or keeps its size; a mode's size comes and goes with its load."""
+    if 2 * np.pi * pole.frequency * pole.damping * seconds < 1:
+        return True
+    fine, coarse, row = level.fine, level.coarse, level.channels[channel]
+    line, wide_line = (round(pole.frequency / spectrum.hertz[1]) for spectrum in (fine, coarse))
+    if fine.segments[row] >= _FEWEST_SEGMENTS and fine.kurtosis[row, line] < _STEADY:
+        return True
+    # A wide line holds a tone that wanders, but it speaks only for the strongest peak in it.
+    neighbours = fine.density[row, np.abs(fine.hertz - pole.frequency) < _WINDOW_LINES * coarse.hertz[1]]
+    is_strongest = fine.density[row, line] > neighbours.max(initial=0.0) / _WANDERING
+    return bool(is_strongest and coarse.kurtosis[channel, wide_line] < _VERY_STEADY)
+
+
+def hum_in(rates: Sequence[AtRate]) -> Iterator[tuple[int, str]]:
+    """Each channel with a steady, narrow line at a frequency of the mains; and the rest of a sentence about it."""
+    for mains in _MAINS:
+        showing = [level.fine for level in rates if mains < _HIGHEST_SHARE * level.rate / 2]
+        spectrum = min(showing, key=lambda each: each.hertz[1], default=None)
+        if spectrum is None or (line := round(mains / spectrum.hertz[1])) < 3 * _HUM_LINES:
+            continue
+        density = np.nan_to_num(spectrum.density)
+        around = density[:, line - 3 * _HUM_LINES : line + 3 * _HUM_LINES + 1]
+        floor, own = np.median(around, axis=1), density[:, line - _HUM_LINES : line + _HUM_LINES + 1]
+        sizes = np.sqrt(np.maximum((own - floor[:, None]).sum(axis=1), 0) * spectrum.hertz[1])
+        centres = own @ (line - _HUM_LINES + np.arange(own.shape[1])) / (own.sum(axis=1) + 1e-300)
+        is_hum = (density[:, line] > _HUM_PROMINENCE * floor) & (spectrum.kurtosis[:, line] < _STEADY)
+        is_hum &= np.abs(centres * spectrum.hertz[1] - mains) < _MAINS_WANDER * mains + spectrum.hertz[1] / 4
+        for channel in np.flatnonzero(is_hum).tolist():
+            yield (
+                channel,
+                (
+                    f"has mains hum of {sizes[channel]:.2g} rms at {mains:g} Hz; unless a machine runs at that speed, "
+                    "check its shield and its earth"
+                ),
+            )

@@ -1,0 +1,121 @@
+"""Poles from responses alone: stochastic subspace identification with canonical variate weighting (SSI-CVA).
+
+With p the last i samples of all channels and f the next i, the state is the part of p that best predicts f:
+
+    Rpp = Lp Lp',  Rff = Lf Lf',  Lf⁻¹ Rfp Lp⁻ᵀ = U S V',  x[k] = V' Lp⁻¹ p[k]
+
+x has unit covariance, so least squares gives A = E[x[k+1] x[k]'], and a model of order n is its first n rows and
+columns. S holds the canonical correlations, which tell how many states stand out from chance. See Larimore, 1990,
+and Van Overschee and De Moor, "Subspace Identification for Linear Systems", 1996, chapter 3.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
+
+from edgeforce.numerics.arrays import Array
+
+_PAST_VALUES = 160  # lags times channels; the work grows with its square
+_FEWEST_LAGS, _MOST_LAGS = 4, 60
+_ROWS_A_VALUE = 12  # with fewer, chance correlations near 0.6 hide the true ones
+_RIDGE = 1e-10  # of a channel's variance, for channels that copy each other or have no noise
+_MOST_STATES = 60
+_ORDERS = 10  # are tried, from the number of significant states up
+_STABLE_SHARE = 0.8  # of the orders
+_SAME_FREQUENCY = (
+    0.005  # the usual limits of a stabilisation diagram are 1 %, and some 5 to 30 % of the damping
+)
+_SAME_DAMPING = 0.3
+
+
+@dataclass(frozen=True)
+class Pole:
+    frequency: float
+    """Undamped, in Hz."""
+    damping: float
+    """As a ratio of critical."""
+
+
+class LaggedProducts:
+    """The sums of products of the channels at every pair of lags, in fixed memory."""
+
+    def __init__(self, channels: int, samples: int) -> None:
+        """`samples` is how many there will be at the least."""
+        self._channels, self.rows = channels, 0
+        self._lags = min(_MOST_LAGS, min(_PAST_VALUES, samples // _ROWS_A_VALUE) // channels)
+        size = 2 * self._lags * channels
+        self._products, self._sums = np.zeros((size, size)), np.zeros(size)
+        self._origin: Array | None = None
+
+    def add(self, samples: Array) -> None:
+        """An unbroken stretch, `(samples, channels)`. Rows that reach a missing value are left out."""
+        is_missing, span = np.isnan(samples).any(axis=1), 2 * self._lags
+        if self._lags < _FEWEST_LAGS or len(samples) < span or is_missing.all():
+            return
+        if self._origin is None:
+            self._origin = samples[~is_missing].mean(axis=0)  # keeps the digits of a signal on a large offset
+        is_whole = ~sliding_window_view(is_missing, span).any(axis=1)
+        flat = (samples - self._origin).ravel()
+        rows = sliding_window_view(flat, len(self._sums))[:: self._channels][is_whole]
+        self._products += rows.T @ rows
+        self._sums += rows.sum(axis=0)
+        self.rows += len(rows)
+
+    def stable_poles(self, rate: float) -> list[Pole]:
+        """Those that stay as the model's order grows."""
+        if not self.rows or self.rows < _ROWS_A_VALUE * len(self._sums) // 4:
+            return []
+        transition, correlations = self._transition()
+        # The largest canonical correlation of two independent sets of m values, seen n times, nears 2 sqrt(m / n).
+        significant = int(np.count_nonzero(correlations > 2 * np.sqrt(len(correlations) / self.rows)))
+        if significant < 2:
+            return []
+        last = min(min(significant, _MOST_STATES) + 2 * _ORDERS, len(transition))
+        orders = range(last, max(2, min(significant, last - _ORDERS)) - 1, -2)
+        return _recurring([_poles(transition[:order, :order], rate) for order in orders])
+
+    def _transition(self) -> tuple[Array, Array]:
+        means = self._sums / self.rows
+        covariance = self._products / self.rows - np.outer(means, means)
+        variances = np.diag(covariance).reshape(-1, self._channels).max(axis=0)
+        scales = np.tile(np.sqrt(np.maximum(variances, 1e-200)), 2 * self._lags)
+        covariance = covariance / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
+        half = len(scales) // 2
+        past, future, next_past = slice(half), slice(half, None), slice(self._channels, half + self._channels)
+        from_past, from_future = (_whitening(covariance[part, part]) for part in (past, future))
+        _, correlations, directions = scipy.linalg.svd(from_future @ covariance[future, past] @ from_past.T)
+        to_state = directions @ from_past
+        return to_state @ covariance[next_past, past] @ to_state.T, correlations
+
+
+def _whitening(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray((axes / np.sqrt(np.maximum(variances, _RIDGE))).T)
+
+
+def _poles(transition: Array, rate: float) -> np.ndarray:
+    """In continuous time, one of each conjugate pair."""
+    values = np.linalg.eigvals(transition).astype(complex)
+    return np.log(values[values.imag > 0]) * rate
+
+
+def _recurring(models: list[np.ndarray]) -> list[Pole]:
+    """The median of each pole that most models have. A pole belongs to one cluster at most."""
+    found: list[Pole] = []
+    for seed in models[len(models) // 2]:
+        nearest = [(at, int(np.abs(poles - seed).argmin())) for at, poles in enumerate(models) if len(poles)]
+        cluster = np.array([models[at][index] for at, index in nearest])
+        if not len(cluster):
+            break
+        centre = complex(np.median(cluster.real), np.median(cluster.imag))
+        is_same = np.abs(cluster.imag - centre.imag) <= _SAME_FREQUENCY * abs(centre)
+        is_same &= np.abs(cluster.real - centre.real) <= _SAME_DAMPING * abs(centre.real) + 1e-3 * abs(centre)
+        if is_same.sum() >= _STABLE_SHARE * len(models):
+            found.append(Pole(abs(centre) / (2 * np.pi), -centre.real / abs(centre)))
+            taken = {at: index for (at, index), same in zip(nearest, is_same, strict=True) if same}
+            models = [
+                np.delete(poles, taken[at]) if at in taken else poles for at, poles in enumerate(models)
+            ]
+    return found
