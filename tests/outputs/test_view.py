@@ -111,6 +111,20 @@ def test_the_page_draws_and_keeps_names_as_text(live, tmp_path):
     assert "<img" not in page and page.count("&lt;img src=x") == 3
 
 
+@pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
+def test_each_sensor_has_a_trace_of_its_own(live, tmp_path):
+    _, port, _ = live
+    plots = json.loads(fetch(port, "/plots.json?of=sensors")[1])["plots"]
+    assert [plot["name"] for plot in plots] == list(health(port)["sensors"])
+    page = browse(port, tmp_path, "--dump-dom", path="/#sensors")
+    assert page.count("<canvas") == len(plots) and "root [microstrain]" in page and "<img" not in page
+
+
+def test_a_sensor_is_drawn_after_its_offset_and_scale():
+    trace = Trace("root", "microstrain", False, 1, offset=100.0, scale=-2.0)
+    assert trace.curves(np.array([[0.0, 103.0, 0.0]]))["value"][0].tolist() == [-6.0]
+
+
 def test_viewers_that_never_read_are_dropped_and_cost_no_samples(live):
     run, port, _ = live
     with ExitStack() as stack:

@@ -20,6 +20,7 @@ from edgeforce.runtime.stream import EstimateStream
 log = logging.getLogger(__name__)
 
 MAX_PLOTS = 24
+_MAX_SENSORS = 64
 _INTERVAL = 0.1
 
 
@@ -51,6 +52,13 @@ def traces_of(stream: EstimateStream) -> list[Trace]:
         )
         for column in stream.columns
         if column.role != "std"
+    ]
+
+
+def sensor_traces(stream: EstimateStream) -> list[Trace]:
+    return [
+        Trace(sensor.name, sensor.unit, False, column, offset=sensor.offset, scale=sensor.scale)
+        for column, sensor in enumerate(stream.rig.sensors)
     ]
 
 
@@ -90,11 +98,18 @@ class ViewOutput(OptionalOutput):
     def _feed(self, server: "subprocess.Popen[bytes]", reader: Reader) -> str:
         """Returns why it has ended."""
         stream = self._pipeline.stream
-        traces, limit = traces_of(stream), max(1, 100_000 // stream.width)
-        scope = Scope(traces[:MAX_PLOTS], stream.rig.sample_rate, stream.width)
+        limit = max(1, 100_000 // stream.width)
+        shown = {
+            "estimates": (traces_of(stream), MAX_PLOTS),
+            "sensors": (sensor_traces(stream), _MAX_SENSORS),
+        }
+        scopes = {
+            name: (Scope(traces[:most], stream.rig.sample_rate, stream.width), len(traces[most:]))
+            for name, (traces, most) in shown.items()
+        }
         assert server.stdin and server.stdout
         with contextlib.suppress(OSError), server.stdin as pipe, server.stdout as replies:
-            _send(pipe, (self._host, self._port, scope, len(traces[MAX_PLOTS:])))
+            _send(pipe, (self._host, self._port, scopes))
             reply = replies.readline().decode(errors="replace").strip()
             if not reply.isdecimal():
                 return f"{self._url}: {reply or 'its server did not start'}; free that port, or change --view"

@@ -25,10 +25,13 @@ class Trace:
     value: int
     std: int | None = None
     measured: int | None = None
+    offset: float = 0.0
+    scale: float = 1.0
+    """A sensor shows its response, `(recorded - offset) * scale`."""
 
     def curves(self, rows: Array) -> dict[str, tuple[Array, Array]]:
         """The lower and upper edge of each thing that the plot draws."""
-        value = rows[:, self.value]
+        value = (rows[:, self.value] - self.offset) * self.scale
         curves = {"value": (value, value)}
         if self.std is not None:
             curves["band"] = value - 2 * rows[:, self.std], value + 2 * rows[:, self.std]

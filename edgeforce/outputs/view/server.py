@@ -42,15 +42,15 @@ _HEADERS = {
 
 @dataclass
 class _Site:
-    scope: Scope
-    omitted: int
+    scopes: dict[str, tuple[Scope, int]]
+    """By what each shows; with the number of channels that it omits."""
     loopback_only: bool
 
     def __post_init__(self) -> None:
         self._lock = threading.Lock()
         self._health: dict[str, Any] | None = None
         self._heard = time.monotonic()
-        self._prepared: dict[int, tuple[float, bytes]] = {}
+        self._prepared: dict[tuple[str, int], tuple[float, bytes]] = {}
         static = resources.files(__package__) / "static"
         self._files = {route: ((static / name).read_bytes(), kind) for route, (name, kind) in _FILES.items()}
 
@@ -60,8 +60,8 @@ class _Site:
             while True:
                 first, rows, health = pickle.load(sys.stdin.buffer)
                 with self._lock:
-                    if len(rows):
-                        self.scope.add(first, rows)
+                    for scope, _ in self.scopes.values() if len(rows) else ():
+                        scope.add(first, rows)
                     self._health, self._heard = health, time.monotonic()
 
     async def answer(self, request: web.BaseRequest) -> web.Response:
@@ -83,24 +83,31 @@ class _Site:
         elif request.path == "/health.json":
             body, kind = json.dumps(self._health).encode(), "application/json"
         else:
-            body, kind = self._plots(request.query.get("span", "10")), "application/json"
+            body = self._plots(request.query.get("of", "estimates"), request.query.get("span", "10"))
+            kind = "application/json"
         return web.Response(body=body, content_type=kind, charset="utf-8", headers=_HEADERS)
 
-    def _plots(self, span_text: str) -> bytes:
+    def _plots(self, shown: str, span_text: str) -> bytes:
         span = next((span for span in SPANS if str(span) == span_text), None)
         if span is None:
             raise web.HTTPBadRequest(text=f"span is one of {SPANS}")
-        stale_at, body = self._prepared.get(span, (0.0, b""))
+        if shown not in self.scopes:
+            raise web.HTTPBadRequest(text=f"of is one of {tuple(self.scopes)}")
+        scope, omitted = self.scopes[shown]
+        stale_at, body = self._prepared.get((shown, span), (0.0, b""))
         if (started := time.monotonic()) >= stale_at:
             with self._lock:
-                picture = self.scope.picture(span) | {"health": self._health, "omitted": self.omitted}
+                picture = scope.picture(span) | {"health": self._health, "omitted": omitted}
                 counts = (self._health or {}).get("fatigue", ())
             picture["fatigue"] = [
                 {"damage": damage_text(count), "life": life_text(count)} for count in counts
             ]
             body = json.dumps(picture, separators=(",", ":")).encode()
             # A large rig on a small computer is redrawn less often.
-            self._prepared[span] = started + max(_FRESH_SECONDS, 10 * (time.monotonic() - started)), body
+            self._prepared[shown, span] = (
+                started + max(_FRESH_SECONDS, 10 * (time.monotonic() - started)),
+                body,
+            )
         return body
 
 
@@ -128,7 +135,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the run, which then closes the pipe
     if hasattr(os, "nice"):
         os.nice(10)  # any lower, and on a busy computer a scrape of the health would time out
-    host, port, scope, omitted = pickle.load(sys.stdin.buffer)
+    host, port, scopes = pickle.load(sys.stdin.buffer)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family)
@@ -136,7 +143,7 @@ def main() -> None:
         print(os.strerror(error.errno or 0), flush=True)
         return
     print(listener.getsockname()[1], flush=True)
-    asyncio.run(_serve(_Site(scope, omitted, _is_loopback(host)), listener))
+    asyncio.run(_serve(_Site(scopes, _is_loopback(host)), listener))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ let layout = "";
 let panels = [];
 let spectrum = null;
 let flagged = [];
+let areSensors = false;
 let timeUnit = [" s", 1];
 
 function element(tag, parent, text = "") {
@@ -25,7 +26,7 @@ function panel(title, options) {
   const section = element("section", byId("plots"));
   const note = element("span", element("h2", section, title));
   const holder = element("div", section);
-  const size = () => ({ width: holder.clientWidth, height: HEIGHT });
+  const size = () => ({ width: holder.clientWidth, height: areSensors ? HEIGHT / 2 : HEIGHT });
   const chart = new uPlot({ ...size(), cursor: { drag: { x: false } }, ...options }, [], holder);
   return { chart, note, section, fit: () => chart.width === holder.clientWidth || chart.setSize(size()) };
 }
@@ -58,7 +59,7 @@ function timePanel(plot) {
     axes: [{ ...axis(timeUnit[0]), size: 30 }, axis("")],
     hooks: { drawClear: [shadeFlagged] },
   });
-  const key = ["Blue: estimate", plot.band && "pale blue: two standard deviations", plot.measured && "orange: load cell"];
+  const key = [areSensors ? "Blue: the sensor, after its offset and scale" : "Blue: estimate", plot.band && "pale blue: two standard deviations", plot.measured && "orange: load cell"];
   element("div", made.section, [...key.filter(Boolean), "red ground: flagged"].join("; ")).className = "key";
   return made;
 }
@@ -81,13 +82,13 @@ function drawPlots(data) {
   const span = data.time.at(-1) - data.time[0];
   timeUnit = span > 1e5 ? [" d", 86400] : span > 1e4 ? [" h", 3600] : span > 1e3 ? [" min", 60] : [" s", 1];
   const time = data.time.map((seconds) => seconds / timeUnit[1]);
-  const wanted = JSON.stringify([timeUnit, data.plots.map((plot) => [plot.name, plot.unit, curvesOf(plot)])]);
+  const wanted = JSON.stringify([timeUnit, areSensors, data.plots.map((plot) => [plot.name, plot.unit, curvesOf(plot)])]);
   if (wanted !== layout) build(data);
   layout = wanted;
   flagged = data.flagged;
   data.plots.forEach((plot, at) => {
     const [low, high] = plot.value.map((edge) => edge.filter((value) => value != null));
-    const now = data.health.forces_now[plot.name];
+    const now = areSensors ? undefined : data.health.forces_now[plot.name];
     const range = low.length ? `lowest ${figure(Math.min(...low))}, highest ${figure(Math.max(...high))}` : "";
     panels[at].note.textContent = `now ${figure(now === undefined ? plot.value[1].at(-1) : now)}, ${range}`;
     panels[at].fit();
@@ -176,8 +177,10 @@ function drawHealth(health, fatigue) {
 
 async function poll() {
   try {
-    const reply = await fetch(`plots.json?span=${byId("span").value}`, { signal: AbortSignal.timeout(3000) });
+    const of = byId("of").value;
+    const reply = await fetch(`plots.json?of=${of}&span=${byId("span").value}`, { signal: AbortSignal.timeout(3000) });
     const data = await reply.json();
+    areSensors = of === "sensors";
     if (!byId("hold").checked) drawPlots(data);
     drawHealth(data.health, data.fatigue);
     document.body.classList.remove("stale");
@@ -188,6 +191,8 @@ async function poll() {
   setTimeout(poll, 200);
 }
 
-// A bookmark such as /#1 opens at that span.
-if ([...byId("span").options].some((option) => `#${option.value}` === location.hash)) byId("span").value = location.hash.slice(1);
+// A bookmark such as /#1 opens at that span, and /#sensors at the sensors.
+for (const choice of [byId("span"), byId("of")]) {
+  if ([...choice.options].some((option) => `#${option.value}` === location.hash)) choice.value = location.hash.slice(1);
+}
 poll();
