@@ -44,14 +44,10 @@ def report(
     ] = None,
 ) -> None:
     """Report trends, the largest events, fatigue damage, uptime and the sensors' health."""
-    from edgeforce.rig.loading import load_rig
-
-    settings = load_rig(rig) if rig else None
-
     from edgeforce.cli.screen import monitoring_lines
     from edgeforce.workflows.report import report as make_report
 
     periods = list(zip(exclude[::2], exclude[1::2], strict=True)) if exclude else []
-    figures = make_report(recording, settings, out=output, start=start, end=end, exclude=periods)
+    figures = make_report(recording, rig, out=output, start=start, end=end, exclude=periods)
     period = " to ".join(figures.get(f"{key}_utc", f"{figures[key]:g} s") for key in ("from", "to"))
     print("\n".join([f"{output}: {period}", *monitoring_lines(figures["event_counts"], figures["fatigue"])]))

@@ -32,6 +32,8 @@ from edgeforce.recordings.timing.span import (
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.monitoring import MonitoringTables
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.tables_alone import TablesAlone
+from edgeforce.workflows.own_channels import OwnChannels
 from edgeforce.workflows.read import Data
 
 _TABLES = ("statistics", "fatigue", "event")
@@ -43,9 +45,18 @@ Period = tuple[float, float]
 class Request:
     """What a report is asked for."""
 
-    rig: Rig | None
+    rig: Rig | TablesAlone | None
     span: Span
     excluded: Sequence[Span]
+
+    def document_for(self, own: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The rig's tables by which to count a log whose `own` are these."""
+        if isinstance(self.rig, TablesAlone):
+            tables = self.rig.model_dump(by_alias=True, exclude_unset=True)
+            return {key: own[key] for key in own if key not in _TABLES} | {
+                key: tables[key] for key in _TABLES if key in tables
+            }
+        return rig_document(self.rig) if self.rig else own
 
     def excluded_periods(self, origin: float, path: Path, has_dates: bool = True) -> list[Period]:
         """On the clock on which the start is at `origin`."""
@@ -130,7 +141,7 @@ class Recount:
             for group in (inputs, estimates)
         ]
         first, latest = (tomllib.loads(str(source.log_properties[key])) for key in ("first_rig", "rig"))
-        document = rig_document(request.rig) if request.rig else latest
+        document = request.document_for(latest)
         monitor = Monitor(
             tables_of(document), monitored_channels(document, *groups), source.rate, scale_in(document)
         )
@@ -176,6 +187,15 @@ class Recount:
 
         digest = Digest(origin, bool(source.start_time))
         return cls(monitor, blocks(), digest, source.path, rig_document(rig), request)
+
+    @classmethod
+    def of_own_channels(cls, data: Data, tables: TablesAlone, request: Request) -> Self:
+        own = OwnChannels(data, tables, request.span)
+        origin, clock = clock_of(own.source)
+        monitor = Monitor(tables, monitored_channels(own.document, own.channels, []), own.rate)
+        blocks = ((clock + time, rows) for time, rows in own.timed_rows())
+        digest = Digest(origin, bool(own.source.start_time))
+        return cls(monitor, blocks, digest, own.source.path, own.document, request)
 
     def _kept_blocks(self) -> Iterator[tuple[float, Array]]:
         """An excluded row loses its status, which makes it a gap."""

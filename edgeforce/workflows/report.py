@@ -13,6 +13,7 @@ from edgeforce.outputs.report.findings import Findings
 from edgeforce.recordings.opening import open_recording
 from edgeforce.recordings.timing.span import Moment, Span
 from edgeforce.rig.schema import Rig
+from edgeforce.rig.tables_alone import TablesAlone, load_rig_or_tables
 from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, FileSignals, require_rig
 from edgeforce.workflows.recount import Recount, Request
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 
 def report(
     data: Data,
-    rig: Rig | None = None,
+    rig: Rig | str | os.PathLike[str] | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     start: Moment = None,
@@ -35,10 +36,13 @@ def report(
     `data` is a log, a log folder or a .tdms result, which carry their rig; or anything that `estimate` takes,
     with a `rig`. `start` and `end` are dates or seconds from the start. `exclude` holds pairs of such times:
     those periods are struck out, and the report says so.
+
+    `rig` may be the path of a rig file. One with only monitoring tables counts the channels of `data` itself.
     """
-    if rig is not None:
+    if rig is not None and not isinstance(rig, str | os.PathLike):
         require_rig(rig)
-    request = Request(rig, Span.of(start, end), Span.excluded(exclude))
+    settings = load_rig_or_tables(Path(rig)) if isinstance(rig, str | os.PathLike) else rig
+    request = Request(settings, Span.of(start, end), Span.excluded(exclude))
     output = None if out is None else Path(out)
     path = (
         data.recording.path
@@ -77,4 +81,6 @@ def _of_other_data(data: Data, request: Request) -> Findings:
         raise InputError(
             "this is no log or .tdms result of edgeforce, so it holds no rig; give one with --rig"
         )
+    if isinstance(request.rig, TablesAlone):
+        return Recount.of_own_channels(data, request.rig, request).counted().findings()
     return Recount.of_estimates(data, request.rig, request).counted().findings()

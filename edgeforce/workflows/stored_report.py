@@ -29,7 +29,6 @@ from edgeforce.recordings.stored.summary_file import (
     summary_path,
 )
 from edgeforce.recordings.timing.span import Span, folder_start, named_logs, no_samples, quiet_readers
-from edgeforce.rig.loading import rig_document
 from edgeforce.workflows.recount import Period, Recount, Request, count_alike, excluded_figures
 
 _EXACT_SAMPLES = 5_000_000
@@ -181,7 +180,7 @@ class _Folder:
         self._read_records()
         request, cautions = self._request, list(self._cautions())
         more = _stored_figures(self._totals, self._deleted)
-        if request.rig and not count_alike(rig_document(request.rig), self._document):
+        if request.rig and not count_alike(request.document_for(self._document), self._document):
             return self._by_another_rig(cautions, more)
         since, until = self._period
         is_short = self._is_short(
