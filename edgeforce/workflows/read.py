@@ -96,5 +96,6 @@ def feed_of(rig: Rig, data: Data, own_rate: bool = False) -> RigFeed:
         return RigFeed(rig, data.recording.path if data.is_as_found else data.recording, own_rate)
     if isinstance(data, Signals):
         data = _by_heading(data)
-    order = [sensor.name for sensor in rig.sensors] + rig.thermometer_names
+    order = [sensor.name for sensor in rig.sensors]
+    order += [*(str(rig.forces[index].measured) for index in rig.known_loads), *rig.thermometer_names]
     return RigFeed(rig, recording_in_memory(data, order, wanted_names(rig), rig.sample_rate), own_rate)

@@ -37,6 +37,7 @@ _HIGHEST_LINE = 50.0  # keeps the exponential finite
 _ROUGHNESS = 0.1  # no real load is smoother than this, in its logarithm
 _LEAST_SCATTER = 0.1
 _LEAST_SIGNAL = 3.0  # times the noise, for a band to show the load
+_FOLLOWING_LINE = 8.0  # the most that a band costs: two loads may share a machine's line
 _USUAL_OVER = 15  # bands, over which a load's usual power is taken
 
 
@@ -137,8 +138,21 @@ class SmoothShares(SmoothSpectra):
 
     def __init__(self, bands: Bands, is_known: np.ndarray) -> None:
         super().__init__(bands)
-        self._is_known, self._bias = is_known, 0 * self._bias
+        self._is_known = is_known
         self._held: Inverse | None = None
+
+    def fitted(self, levels: Array) -> tuple[Array, Array, float]:
+        """A share's error is normal and has either sign. As with a line in a spectrum, one band's cost is bounded."""
+        values, splines = levels.T, self._splines
+        precision = weights = self._precision.T
+        for is_first in (True, True, False, False):
+            normal = (splines.T * weights[:, None]) @ splines + self._stiffness
+            curves = np.linalg.solve(normal, ((weights * values) @ splines)[:, :, None])[:, :, 0]
+            left = values - curves @ splines.T
+            costs = precision * left**2 / 2
+            weights = precision / (np.sqrt(1 + 2 * costs) if is_first else (1 + costs / _FOLLOWING_LINE) ** 2)
+        cost = np.sum(costs / (1 + costs / _FOLLOWING_LINE)) + np.sum(curves @ self._stiffness * curves) / 2
+        return left.T, weights.T, float(cost)
 
     def hold(self, inverse: Inverse, power: Array, noise: Array) -> Complex:
         """With each load's power and its noise's, `(bands, loads)`. Returns the loads, with the unknown ones zero."""

@@ -234,7 +234,7 @@ class _Tuner:
             fit["reason"] = self.faults[0][:2000]
         shift = math.log(model.posterior.factors.frequency) if model else 0.0
         fit["scale_doubt"] = significant(math.hypot(_MASS, _SCALE_PER_SHIFT * shift), 2)
-        if model and not self.faults and load_holds_scale(self._working):
+        if model and not self.faults and self._has_spare and load_holds_scale(self._working):
             fit["scale_doubt"] = _LOAD_CELL
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
