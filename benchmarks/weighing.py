@@ -151,7 +151,8 @@ def railway(folder):
                 said = f"{event['speed']} m/s, {len(event['axles'])} axles, flags {event['flags']}"
                 if name != "train7":  # which is freight of unknown mass
                     gross = sum(PASSENGER_TRAIN["axles"])
-                    said += f", gross {100 * (event['gross'] / gross - 1):+.1f} ± {100 * event['gross_std'] / gross:.1f} %"
+                    error, std = event["gross"] / gross - 1, event["gross_std"] / gross
+                    said += f", gross {100 * error:+.1f} ± {100 * std:.1f} %"
                 if len(event["axles"]) == 8:
                     said += f", axles {100 * rms(np.divide(event['axles'], PASSENGER_TRAIN['axles']) - 1):.0f} % rms"
                 print(f"{name} by {known}: {said}", flush=True)
@@ -160,8 +161,8 @@ def railway(folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*CASES, "railway"])
-    parser.add_argument("--seed", type=int, default=100)
-    parser.add_argument("--lorries", type=int, default=40)
+    parser.add_argument("--seed", type=int, default=300)
+    parser.add_argument("--lorries", type=int, default=30)
     parser.add_argument("--data", type=Path, help="A folder with railway/records.npz.")
     options = parser.parse_args()
     logging.disable(logging.WARNING)

@@ -66,7 +66,7 @@ def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: Reference
     """The speed and time at which the vehicle best matches a passage, whatever each gauge's gain and sign."""
     frequencies, size = spectrum.frequencies, 4 * len(spectrum.frequencies)
     forward, power = model.trial_speeds(spectrum.seconds), np.sum(np.abs(spectrum.values) ** 2, axis=0)
-    best = (-1.0, 0.0, 0.0, power)
+    best = (-1.0, 0.0, 0.0)
     for speed in [*forward.tolist(), *(-forward).tolist()]:
         expected = _response(model, vehicle, speed, 0.0, frequencies)
         matches = size * np.fft.ifft(expected.conj() * spectrum.values, size, axis=0).real
@@ -74,10 +74,12 @@ def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: Reference
         explained = np.sum(gains * matches / power, axis=1)
         at = int(np.argmax(explained))
         if explained[at] > best[0]:
-            best = explained[at], speed, at * spectrum.period / size, gains[at]
-    _, speed, time, gains = best
-    misfit = spectrum.misfit(gains * _response(model, vehicle, speed, time, frequencies))
-    return Run(spectrum, speed, time, gains, misfit)
+            best = explained[at], speed, at * spectrum.period / size
+    _, speed, time = best
+    expected = _response(model, vehicle, speed, time, frequencies)
+    slow = expected.conj() * spectrum.slow_weights**2  # bounce must not enter a gain
+    gains = np.sum(slow * spectrum.values, axis=0).real / np.sum(slow * expected, axis=0).real
+    return Run(spectrum, speed, time, gains, spectrum.misfit(gains * expected))
 
 
 def on_stored_places(model: InfluenceLines) -> InfluenceLines:
@@ -105,10 +107,16 @@ def _bells(places: Array, length: float) -> list[Array]:
     ]
 
 
+def scaled_lines(runs: Sequence[Run], model: InfluenceLines) -> InfluenceLines:
+    """The model's lines with the gauges' gains, and no correction of their shape."""
+    lines = on_stored_places(model)
+    return replace(lines, values=lines.values * np.median([run.gains for run in runs], axis=0))
+
+
 def fitted_lines(runs: Sequence[Run], model: InfluenceLines, vehicle: ReferenceVehicle) -> InfluenceLines:
     """From runs in one direction. The result keeps the model's `doubt`."""
-    lines = on_stored_places(model)
-    drawn = lines.values * np.median([run.gains for run in runs], axis=0)
+    lines = scaled_lines(runs, model)
+    drawn = lines.values
     heights, gauges = np.abs(drawn).max(axis=0), drawn.shape[1]
     bells = _bells(lines.places, float(model.places[-1]))
     shapes = np.hstack([drawn / heights, *bells])

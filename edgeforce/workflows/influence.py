@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.influence import LIKE_THE_MODEL, Run, fitted_lines, located
+from edgeforce.analysis.influence import LIKE_THE_MODEL, Run, fitted_lines, located, scaled_lines
 from edgeforce.analysis.inspection.sensor_watch import STUCK, SensorWatch
 from edgeforce.errors import InputError
 from edgeforce.estimators.passage_spectrum import PassageSpectrum
@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 _MOST_PASSAGES = 200
 _MOST_RUNS = 12  # in one direction: more add time, and little else
+_RIGHT_SHAPE = 0.04  # the misfit that a rough road leaves with the true lines
+_SMOOTH_ROAD = 0.005  # and a smooth one
 _WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
 _NO_MATCH = 0.6  # a misfit that no fault of a drawing explains
 _SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
@@ -200,7 +202,18 @@ def _calibrated(
         weighed = (scale.weigh(each.passage, each.seconds) for each in runs)
         return [max((r.body for r in records), key=lambda body: body["gross"] or 0.0) for records in weighed]
 
-    lines = fitted_lines([each.run for each in runs], model.from_left, vehicle)
+    def explains(lines: InfluenceLines, run: Candidate) -> bool:
+        scale = Scale(rig, replace(model, from_left=lines, from_right=lines))
+        found = scale.explanation(run.passage)
+        if not found or found.misfit > _RIGHT_SHAPE:
+            return False
+        # With no bounce to blame, a wrong count of axles means that the lines' corners are wrong.
+        return found.misfit > _SMOOTH_ROAD or len(found.fit.axles) == len(vehicle.axles)
+
+    # A correction of the shape also takes in the known vehicle's bounce, so it is made only where it is needed.
+    lines = scaled_lines([each.run for each in runs], model.from_left)
+    if 2 * sum(explains(lines, each) for each in runs) < len(runs):
+        lines = fitted_lines([each.run for each in runs], model.from_left, vehicle)
     ratios = np.array([event["gross"] or 0.0 for event in events_by(lines)]) / sum(vehicle.axles)
     if np.abs(ratios - 1).max() > 2 * _SAME_WEIGHT:
         raise InputError(

@@ -141,7 +141,8 @@ class AxleFitter:
         matches = (size * np.fft.ifft(np.einsum("sfg,fg->sf", passing.conj(), self._data), size).real).ravel()
         norms = np.repeat(np.sqrt(np.diagonal(by_lag[..., 0])), size)
         products = np.empty((most + 1, len(matches)))  # of each chosen column with all
-        chosen, loads, gains = np.empty(0, np.intp), np.empty(0), [0.0]
+        loads: Array = np.empty(0)
+        chosen, gains = np.empty(0, np.intp), [0.0]
         while len(chosen) < most and len(gains) < 4 * most:
             slopes = (matches - loads @ products[: len(chosen)]) / norms
             slopes[chosen] = 0.0
