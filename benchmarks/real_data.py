@@ -17,8 +17,7 @@ import edgeforce
 from benchmarks.support import rigs
 from benchmarks.support.public_data import records_of
 from benchmarks.timing import print_table
-from edgeforce.analysis.calibration.scoring import band_passed
-from edgeforce.analysis.calibration.spectra import smoothed
+from edgeforce.analysis.calibration.spectra import band_passed, smoothed
 from edgeforce.rig.loading import parse_rig
 
 
@@ -31,9 +30,14 @@ class Series:
     kind: str = "acceleration"
     unit: str = "m/s^2"
     is_hits: bool = False
+    periods: int = 1
+    """Of the drive, in a record."""
 
     def rig(self):
-        forces = [{"name": f"f{number}", "measured": column} for number, column in enumerate(self.forces)]
+        kind = {"kind": "impact"} if self.is_hits else {}
+        forces = [
+            {"name": f"f{number}", "measured": column} | kind for number, column in enumerate(self.forces)
+        ]
         sensors = [{"name": name, "kind": self.kind, "unit": self.unit} for name in self.sensors]
         return parse_rig({"structure": {"kind": "measured"}, "force": forces, "sensor": sensors})
 
@@ -44,8 +48,8 @@ SERIES = [
     Series("plate", ("force",), ("acc",), (65, 490)),
     Series("drop", ("table",), ("pcb",), (20, 5000), is_hits=True),
     Series("panel", ("force",), ("s1", "s2", "s3", "s4"), (10, 400), is_hits=True),
-    Series("mirror", *_MIRROR, (5, 1200), "displacement", "um"),
-    Series("mirror", *_MIRROR, (5, 2900), "displacement", "um"),
+    Series("mirror", *_MIRROR, (5, 1200), "displacement", "um", periods=2),
+    Series("mirror", *_MIRROR, (5, 2900), "displacement", "um", periods=2),
 ]
 FRAME = {
     "sample_rate": 500.0,
@@ -58,6 +62,20 @@ FRAME = {
 
 def _columns(record, names):
     return np.column_stack([record[name] for name in names])
+
+
+def h1_of(series, records):
+    """As an analyser gives it: summed over the records, with no window."""
+    forces, responses = (
+        np.fft.rfft([_columns(r, names) for r in records], axis=1)
+        for names in (series.forces, series.sensors)
+    )
+    cross, power = (np.einsum("rks,rkf->ksf", each, forces.conj()) for each in (responses, forces))
+    frequency, h1 = (
+        np.fft.rfftfreq(len(records[0]["time"]), records[0]["time"][1]),
+        cross @ np.linalg.pinv(power),
+    )
+    return {"frequency": frequency[:: series.periods], "frf": h1[:: series.periods]}
 
 
 def offline_error(series, fitted, tested):
@@ -104,11 +122,11 @@ def scores(series, rig, tested):
     )
 
 
-def rows(series, records):
+def rows(series, records, from_frfs=False):
     tests = [name for name in records if name.startswith("test")]
     for group in [tests] if tests else [[name] for name in records]:
         fitted, began = [record for name, record in records.items() if name not in group], time.process_time()
-        rig = edgeforce.calibrate(series.rig(), fitted, series.band)
+        rig = edgeforce.calibrate(series.rig(), [h1_of(series, fitted)] if from_frfs else fitted, series.band)
         seconds = time.process_time() - began
         for name in group:
             (error, inside, flagged), peer = (
@@ -143,6 +161,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("series", nargs="*")
+    parser.add_argument("--frfs", action="store_true", help="calibrate from H1 alone")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     wanted = [series for series in SERIES if series.name in (arguments.series or [series.name])]
@@ -156,7 +175,11 @@ if __name__ == "__main__":
         "Flagged, %",
         "Seconds",
     ]
-    found = (row for series in wanted for row in rows(series, records_of(arguments.folder, series.name)))
+    found = (
+        row
+        for series in wanted
+        for row in rows(series, records_of(arguments.folder, series.name), arguments.frfs)
+    )
     print_table("After `calibrate`", headings, found)
     for record in (
         records_of(arguments.folder, "frame").values() if "frame" in (arguments.series or ["frame"]) else ()

@@ -21,7 +21,7 @@ def calibrate(
         list[Path],
         typer.Argument(
             metavar="RECORDING...",
-            help="Hammer hits or shaker runs, with the force; or passages of a known vehicle.",
+            help="Hammer hits or shaker runs, with the force; or their FRFs; or passages of a known vehicle.",
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The new rig file.")],
@@ -38,6 +38,7 @@ def calibrate(
 ) -> None:
     """Fit the structure, the noise and the force priors to records with a measured force."""
     from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
+    from edgeforce.cli.screen import progress_bar
     from edgeforce.workflows.calibrate import calibration_of
 
     old = load_uncalibrated(rig)
@@ -52,7 +53,8 @@ def calibrate(
             "--band is missing; give --band LOW HIGH, the Hz in which the forces are to be right"
         )
     with replacing(plot, [rig, *recordings]) as draft:
-        result = calibration_of(old, recordings, band, sample_rate)
+        with progress_bar("Calibrating") as progress:
+            result = calibration_of(old, recordings, band, sample_rate, progress)
 
         from edgeforce.analysis.calibration.picture import draw
 
@@ -80,7 +82,7 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
         if new.correction:
             yield f"Correction: the frequency, damping and shape of {len(new.correction.mode_frequencies)} modes"
     coherence = np.median(result.spectra.coherence[result.spectra.in_band], axis=0)
-    for was, sensor, misfit, level in zip(old.sensors, new.sensors, result.misfit, coherence, strict=True):
+    for was, sensor, misfit, level in zip(old.sensors, new.sensors, result.misfit, coherence, strict=False):
         scale = f", scale {sensor.scale:.4g}" if sensor.scale != was.scale else ""
         yield (
             f"Sensor {sensor.name}: fitted response within {100 * misfit:.1f} % of the measured, coherence "
@@ -88,14 +90,36 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
         )
     for force in new.forces:
         yield f"Force {force.name}: rms {force.rms:.3g} N, bandwidth {force.bandwidth:.4g} Hz"
-    where = (
-        f"on {', '.join(result.tested_on)}, held back from a first fit"
-        if result.tested_on
-        else "on the fitted data, so optimistic (give one more record for an independent figure)"
-    )
+    yield from _errors(new, result)
+
+
+def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
+    (low, high), test, chosen = result.spectra.band, result.test, result.scores[new.estimator.delay]
+    where = "on the fitted data, so optimistic (give one more record for an independent figure)"
+    if test.held:
+        where = f"on {', '.join(record.name for record in test.held)}, held back from a first fit"
+    elif test.is_made_up:
+        where = "on random loads passed through the FRFs, so without the noise of a real record"
     yield f"Force error in {low:g}-{high:g} Hz, {where}:"
-    for delay, error in result.errors.items():
-        yield f"  delay {delay:<8g} s {error:6.1f} %" + "  <- in the new rig" * (delay == new.estimator.delay)
+    for delay, score in result.scores.items():
+        targets = f"; targets {score.target_error:5.1f} %" if score.target_errors else ""
+        yield f"  delay {delay:<8g} s {score.force_error:6.1f} %{targets}" + "  <- in the new rig" * (
+            score is chosen
+        )
+    for name, error in chosen.target_errors.items():
+        yield f"Target {name}: error {error:.1f} %"
+    if result.left_out:
+        yield "The forces are equivalent ones: they give the responses, but are not the true loads."
+        each = ", ".join(f"{name} {error:.1f} %" for name, error in result.left_out.items())
+        yield f"Each sensor, predicted from the others: {each}"
+    are_hits = all(record.is_impact for record in test.scored)
+    if any(force.kind == "impact" for force in new.forces):
+        yield 'These errors hold for hits in that band. For any other load, remove kind = "impact" and calibrate again.'
+        return
+    like = "those of the FRF test" if test.is_made_up else "those of the test"
+    yield f"These errors hold for loads in that band, with a spectrum and a size like {like}."
+    if are_hits:
+        yield 'The rig is set for a lasting load. If the loads in service are hits too, write kind = "impact" first.'
 
 
 def _short(value: Any) -> str:

@@ -20,7 +20,7 @@ def counted(count: int, noun: str) -> str:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[float], None]]:
+def progress_bar(title: str = "Estimating") -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the share done. Only a terminal shows the bar."""
     if not sys.stderr.isatty():
         yield lambda _: None
@@ -29,7 +29,7 @@ def progress_bar() -> Iterator[Callable[[float], None]]:
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("Estimating", total=1.0)
+        task = bar.add_task(title, total=1.0)
         yield lambda share: bar.update(task, completed=share)
 
 

@@ -143,6 +143,7 @@ class MeasuredModel(Section):
     band: Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
     forces: list[Name]
     sensors: list[Name]
+    """Every response that was measured: those of the virtual channels too."""
     feedthrough: Matrix
     modes: Annotated[list[MeasuredMode], Field(min_length=1, max_length=MAX_MEASURED_MODES)]
 
@@ -180,11 +181,16 @@ class Measured(StructureBase):
     def check_place(self, at: Place | None, quantity: str) -> None:
         """A measured model needs no places."""
 
-    def check_rig(self, rate: float, forces: Sequence[str], sensors: Sequence[str], virtuals: int) -> None:
-        """Raise `ValueError` unless the model covers the rig. Channels may be dropped or reordered."""
-        if virtuals:
+    def check_rig(
+        self, rate: float, forces: Sequence[str], sensors: Sequence[str], virtuals: Sequence[str]
+    ) -> None:
+        """Raise `ValueError` unless the model covers the rig.
+
+        Channels may be dropped or reordered, and a sensor may become a virtual channel of the same name.
+        """
+        for name in set(sensors) & set(virtuals):
             raise ValueError(
-                "[[virtual]]: a measured structure knows only the places of its sensors; remove it"
+                f"[[virtual]] {name!r}: a measured model knows a sensor by that name; rename one"
             )
         if self.model is None:
             return
@@ -196,6 +202,7 @@ class Measured(StructureBase):
         for table, names, known in (
             ("force", forces, self.model.forces),
             ("sensor", sensors, self.model.sensors),
+            ("virtual", virtuals, self.model.sensors),
         ):
             for name in names:
                 if name not in known:

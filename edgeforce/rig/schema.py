@@ -153,7 +153,7 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         if isinstance(self.structure, Measured):
             forces = [str(name) for force in self.forces for name in force.candidates or [force.name]]
             sensors = [sensor.name for sensor in self.sensors]
-            self.structure.check_rig(self.sample_rate, forces, sensors, len(self.virtuals))
+            self.structure.check_rig(self.sample_rate, forces, sensors, [each.name for each in self.virtuals])
         return self
 
     @model_validator(mode="after")

@@ -27,7 +27,7 @@ class MeasuredModes:
     omega: Array
     ratio: Array
     shapes: Complex
-    """(sensors, modes)."""
+    """(outputs, modes): the sensors, and then the virtual channels."""
     loading: Complex
     """(modes, forces)."""
     feedthrough: Array
@@ -40,7 +40,7 @@ class MeasuredModes:
         """Only the resonances move. With its mass unchanged, a mode's residue follows a power of its frequency."""
         resonant = self.ratio < RESONANT
         frequencies = np.where(resonant, factors.frequencies, 1.0)
-        powers = np.array([[DERIVATIVE_ORDER[sensor.kind] - 1] for sensor in rig.sensors])
+        powers = np.array([[DERIVATIVE_ORDER[sensor.kind] - 1] for sensor in rig.outputs])
         return MeasuredModes(
             self.omega * frequencies,
             np.where(resonant, np.minimum(self.ratio * factors.damping, 0.9), self.ratio),
@@ -61,13 +61,13 @@ def _model_of(rig: Rig) -> MeasuredModel:
 
 
 def measured_modes(rig: Rig) -> MeasuredModes:
-    """Uncorrected, for the rig's forces and sensors in the rig's order."""
+    """Uncorrected, for the rig's forces and outputs in the rig's order."""
     model = _model_of(rig)
     forces = [
         model.forces.index(str(name)) for force in rig.forces for name in force.candidates or [force.name]
     ]
     share = (len(rig.forces) / len(forces)) ** 0.5  # a hit is at one of its candidates
-    sensors = [model.sensors.index(sensor.name) for sensor in rig.sensors]
+    sensors = [model.sensors.index(sensor.name) for sensor in rig.outputs]
     return MeasuredModes(
         omega=2 * np.pi * np.array([mode.frequency for mode in model.modes]),
         ratio=np.array([mode.damping for mode in model.modes]),

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from threadpoolctl import threadpool_limits
 
 from edgeforce.analysis.calibration import procedure
+from edgeforce.analysis.calibration.frf_files import frfs_from
 from edgeforce.analysis.calibration.records import load_records
 from edgeforce.errors import InputError
 from edgeforce.rig.imported import Measured
@@ -29,6 +30,7 @@ def calibrate(
 ) -> Rig:
     """`rig` with its structure, noise and priors fitted. `band` is in Hz: where the forces are to be right.
 
+    `records` are time records with the forces, or FRFs: universal files, or one with `frequency` and `frf`.
     A moving load takes no `band`: its records hold passages of its `reference` vehicle, and give influence lines.
     """
     require_rig(rig)
@@ -48,14 +50,22 @@ def calibrate(
 
 
 def calibration_of(
-    rig: Rig, records: Sequence[Data], band: tuple[float, float], sample_rate: float | None
+    rig: Rig,
+    records: Sequence[Data],
+    band: tuple[float, float],
+    sample_rate: float | None,
+    progress: procedure.Progress = lambda _: None,
 ) -> procedure.Calibration:
     """A measured `rig` must have no model yet."""
     procedure.check_request(rig, band, sample_rate)
     announce_compiling()
     with threadpool_limits(1):
+        if frfs := frfs_from(rig, records):
+            return procedure.calibrate_from_frfs(rig, frfs, band, sample_rate, progress)
         feeds = [feed_of(rig, data, own_rate=True) for data in records]
-        found = procedure.calibrate(rig, load_records(rig, feeds, rig.gives_rate), band, sample_rate)
+        found = procedure.calibrate(
+            rig, load_records(rig, feeds, rig.gives_rate), band, sample_rate, progress
+        )
     teaching = teaching_of(rig, found.changes, records)
     found.changes.update(teaching.changes)
     for note in teaching.notes:

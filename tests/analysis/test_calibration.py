@@ -9,7 +9,7 @@ from benchmarks import real_data
 from benchmarks.support import rigs
 from benchmarks.support.commands import refusal
 from benchmarks.support.public_data import records_of
-from edgeforce.analysis.calibration.scoring import band_passed
+from edgeforce.analysis.calibration.spectra import band_passed
 from edgeforce.cli.calibrate import calibrate
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import load_rig, with_estimator
@@ -186,12 +186,12 @@ def test_calibrating_again_keeps_comments_and_takes_a_new_sensor(tmp_path, capsy
     rig.write_text(
         'structure = { kind = "measured" }\n[[force]]\nname = "f"\nmeasured = "cell0"\n' + sensor.format(0)
     )
-    calibrate(rig, [record], BAND, rig)
+    calibrate(rig, [record], rig, BAND)
     assert load_rig(rig).sample_rate == 2560 and "on the fitted data" in capsys.readouterr().out
     rig.write_text(rig.read_text() + sensor.format(1))
     with pytest.raises(InputError, match="'s1' is not in the measured model"):
         load_rig(rig)
-    calibrate(rig, [record], BAND, rig, sample_rate=3200.0)
+    calibrate(rig, [record], rig, BAND, sample_rate=3200.0)
     assert load_rig(rig).sample_rate == 3200 and response_error(load_rig(rig), lab) < 0.01
     assert "# number 0" in rig.read_text() and "# number 1" in rig.read_text()
 
@@ -220,7 +220,7 @@ def test_a_disturbed_record_is_named_and_set_aside(tmp_path, caplog):
 def test_records_without_times_keep_the_rigs_rate(tmp_path):
     lab = Lab(MODES[:3], [ACC])
     np.savetxt(tmp_path / "hit.csv", lab.hit(seconds=1), delimiter=",", header="cell0,s0", comments="")
-    arguments = [tmp_path / "hit.csv"], (20.0, 200.0), tmp_path / "new.toml"
+    arguments = [tmp_path / "hit.csv"], tmp_path / "new.toml", (20.0, 200.0)
     with pytest.raises(InputError, match="gives no times"):
         calibrate(lab.rig(tmp_path / "rig.toml"), *arguments)
     calibrate(lab.rig(tmp_path / "rig.toml", sample_rate=lab.rate), *arguments)

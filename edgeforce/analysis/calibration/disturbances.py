@@ -10,8 +10,7 @@ import scipy.fft
 from edgeforce.analysis.calibration.identification import Identified
 from edgeforce.analysis.calibration.partial_fractions import basis
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.scoring import band_passed
-from edgeforce.analysis.calibration.spectra import smoothed
+from edgeforce.analysis.calibration.spectra import band_passed, smoothed
 from edgeforce.analysis.calibration.vector_fitting import response
 from edgeforce.estimators.linear.sensor_bias import is_static
 from edgeforce.numerics.arrays import Array, true_runs
@@ -90,7 +89,7 @@ def drift_keys(rig: Rig, records: Sequence[Record]) -> list[dict[str, float]]:
         wanders = left.std(axis=0) > np.maximum(
             _MATTERS * record.sensors.std(axis=0), 1.5 * np.diff(left, axis=0).std(axis=0)
         )
-        for index in np.flatnonzero(wanders):
+        for index in np.flatnonzero(wanders[: len(keys)]):
             if is_static(rig, sensor := rig.sensors[index]) and not (sensor.drift or keys[index]):
                 amount = float(np.ptp(left[:, index])) * abs(sensor.scale)
                 keys[index]["drift"] = significant(amount / min(hours, hours**0.5), 2)

@@ -1,7 +1,7 @@
 """Keeping data back from the fit, so that the error that is reported is an honest one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,25 @@ _FITTED_SHARE = 0.7
 _SHORTEST_PART = 1024
 
 
-def split(records: Sequence[Record], band: Band) -> tuple[list[Record], list[Record]]:
-    """Records to fit, and records to test on: each force's last record, or else the end of its only one."""
+@dataclass(frozen=True)
+class Test:
+    fitted: list[Record]
+    held: list[Record]
+    """Kept back from the fit; none if none could be spared."""
+    is_made_up: bool = False
+    """The records are made from measured frequency responses, so they say nothing of offsets and noise."""
+
+    @property
+    def scored(self) -> list[Record]:
+        return self.held or self.fitted
+
+    def advanced(self, seconds: float) -> "Test":
+        fitted, held = ([record.advanced(seconds) for record in each] for each in (self.fitted, self.held))
+        return replace(self, fitted=fitted, held=held)
+
+
+def split(records: Sequence[Record], band: Band) -> Test:
+    """Each force's last record is held back, or else the end of its only one."""
     fitted, held = [], []
     for force in sorted({record.strongest_force for record in records}):
         *others, last = (record for record in records if record.strongest_force == force)
@@ -28,7 +45,7 @@ def split(records: Sequence[Record], band: Band) -> tuple[list[Record], list[Rec
         fair = next((choice for choice in choices if _is_fair(*choice, band)), None)
         fitted += fair[0] if fair else [*others, last]
         held += [fair[1]] if fair else []
-    return fitted, held
+    return Test(fitted, held)
 
 
 def _is_fair(fitted: Sequence[Record], held: Record, band: Band) -> bool:

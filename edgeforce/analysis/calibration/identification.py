@@ -1,16 +1,16 @@
 """From records to a fitted response: at which rate, and with the load cell on which clock."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from edgeforce.analysis.calibration.order import identify
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra
+from edgeforce.analysis.calibration.spectra import Band, Spectra
 from edgeforce.analysis.calibration.vector_fitting import Fit, fit_residues
-from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 
 log = logging.getLogger(__name__)
@@ -47,20 +47,16 @@ def fitting_rate(records: Sequence[Record], band: Band) -> float:
     return significant(rate / divisor, 10)
 
 
-def identify_records(
-    records: Sequence[Record], to_si: Array, rate: float, band: Band, poles: Complex | None = None
-) -> Identified:
-    """`poles` are from a fit to some of the same records, whose lead has been taken out of them all."""
+def identified(spectra_with: Callable[[float], Spectra], progress: Callable[[float], None]) -> Identified:
+    """`spectra_with` gives the spectra with the forces so many seconds earlier."""
 
-    def with_lead(lead: float, start: Complex | None = None) -> Identified:
-        spectra = make_spectra([record.advanced(lead) for record in records], to_si, rate, band)
-        return Identified(spectra, identify(spectra, start), lead)
+    def with_lead(lead: float) -> Identified:
+        spectra = spectra_with(lead)
+        return Identified(spectra, identify(spectra, progress=progress), lead)
 
-    if poles is not None:
-        return with_lead(0.0, poles)
     found = with_lead(0.0)
     if samples := _likely_lead(found):
-        other = with_lead(samples / rate)
+        other = with_lead(samples / found.spectra.rate)
         if other.fit.cost < found.fit.cost / 2:
             log.warning(
                 "the sensors move about %.3g ms before the load cell shows a force, so its channel lags; "

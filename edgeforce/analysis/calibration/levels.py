@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.calibration.holdout import Test
 from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.scoring import Score, score
+from edgeforce.analysis.calibration.scoring import Score, score, simplest_of_best
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.fit_test import contact_rms
 from edgeforce.estimators.linear.akf import longest_delay
@@ -22,11 +23,11 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 _NOISE_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-_MODEL_ERRORS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1)
+_MODEL_ERRORS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 _DELAYS = (0, 4, 16, 64, 256, 1024, 4096)  # samples
 _TUNING_DELAY = 256
 _TUNING_SAMPLES = 40_000
-_AS_GOOD, _BETTER = 1.03, 0.99
+_SHORTEST_REST = 50  # samples, which give the noise to a tenth
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,22 @@ class Choice:
 class Levels:
     """For a rig whose model is final. `errors` are what it leaves of the spectra, in SI."""
 
-    def __init__(self, rig: Rig, records: Sequence[Record], spectra: Spectra, errors: Complex) -> None:
-        self._rig, self._band = rig, spectra.band
-        self._model = discrete_model(rig)
-        self._records = records
+    def __init__(self, rig: Rig, test: Test, spectra: Spectra, errors: Complex) -> None:
+        self._rig, self._band, self._test = rig, spectra.band, test
+        self._model, records, sensors = discrete_model(rig), test.fitted, len(rig.sensors)
         self._priors = [_prior(rig, force, records, spectra) for force in range(len(rig.forces))]
         self._offsets = _offsets(rig, self._model, records)
         # The median passes over the resonances, where errors are large but do the force no harm.
-        variance = (
-            np.median(np.abs(errors[:, spectra.in_band]) ** 2, axis=(0, 1)) / np.log(2) / spectra.samples
-        )
+        squares = np.median(np.abs(errors[:, spectra.in_band, :sensors]) ** 2, axis=(0, 1))
+        variance = squares / np.log(2) / spectra.samples
         self._noise = np.sqrt(variance * rig.sample_rate / spectra.rate) / [s.to_si for s in rig.sensors]
+        self._quiet_noise = _noise_at_rest(rig, records)
+        if test.is_made_up:  # so what the rig states stays
+            self._offsets = np.array([sensor.offset for sensor in rig.sensors])
+            for prior, force in zip(self._priors, rig.forces, strict=True):
+                prior["bandwidth"] = force.bandwidth or prior["bandwidth"]
+            self._quiet_noise = np.array([sensor.noise or 0.0 for sensor in rig.sensors])
+            self._noise = np.hypot(self._noise, self._quiet_noise)
 
     def changes(self, choice: Choice) -> dict[str, Any]:
         """For the rig file."""
@@ -63,36 +69,53 @@ class Levels:
         estimator = {"delay": choice.delay, "model_error": choice.model_error, "start": choice.start}
         return {"force": self._priors, "sensor": sensors, "estimator": estimator}
 
-    def score(self, choice: Choice, records: Sequence[Record]) -> Score:
+    def rig(self, choice: Choice) -> Rig:
+        return with_changes(self._rig, self.changes(choice))
+
+    def score(self, choice: Choice, records: Sequence[Record], is_final: bool = False) -> Score:
         """`records` are at the rig's rate."""
-        return score(with_changes(self._rig, self.changes(choice)), self._model, records, self._band)
+        return score(self.rig(choice), self._model, records, self._band, self._quiet_noise, is_final)
 
     def tune(self, settled: Choice | None = None) -> tuple[Choice, Score]:
-        """The settings with the least force error; of those nearly as good, the noise as it was measured and
-        the most model error, because later records will fit worse than these."""
-        rate, records = self._rig.sample_rate, _excerpts(self._records, self._rig.sample_rate)
+        """The settings with the least error on the held-out records. Of those within a standard error of it, the
+        noise as it was measured and the most model error, because later records will fit worse than these."""
+        rate, records = self._rig.sample_rate, _excerpts(self._test.scored, self._rig.sample_rate)
         if settled:
             return settled, self.score(settled, records)
         delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
-        start = "rest" if all(record.quiet_samples is not None for record in self._records) else "detect"
+        rests = all(record.quiet_samples is not None for record in [*self._test.fitted, *self._test.held])
         scores: dict[Choice, Score] = {}
 
-        def error(choice: Choice) -> float:
+        def scored(choice: Choice) -> Score:
             if choice not in scores:
                 scores[choice] = self.score(choice, records)
-            return scores[choice].error
+            return scores[choice]
 
-        best = Choice(start=start, delay=delay)
-        while (nearest := min(_neighbours(best), key=error)) and error(nearest) < _BETTER * error(best):
-            best = nearest
-        least = min(map(error, scores))
-        good = [choice for choice in scores if error(choice) <= _AS_GOOD * least]
-        best = min(good, key=lambda choice: (choice.noise_factor != 1, -choice.model_error))
+        # More noise would quieten the silence between test hits, and shrink a lasting load.
+        is_lasting = all(force.kind != "impact" for force in self._rig.forces)
+        most_noise = 1.0 if is_lasting and all(record.is_impact for record in records) else np.inf
+        best = Choice(start="rest" if rests else "detect", delay=delay)
+        while True:
+            near = [choice for choice in _neighbours(best) if choice.noise_factor <= most_noise]
+            last, best = best, min([best, *near], key=lambda choice: scored(choice).error)
+            if not scored(best).beats(scored(last)):
+                break
+        best = simplest_of_best(scores, lambda choice: (choice.noise_factor != 1, -choice.model_error))
         # Assuming rest is a risk for later records, taken only where detecting it fails.
         detecting = replace(best, start="detect")
-        if start == "rest" and self.score(detecting, records).error < 1.2 * scores[best].error:
-            return detecting, scores[best]
-        return best, scores[best]
+        return (best if scores[best].beats(scored(detecting)) else detecting), scores[best]
+
+    def by_delay(self, choice: Choice, records: Sequence[Record]) -> dict[float, Score]:
+        """Longer delays are tried for as long as they help."""
+        scores: dict[float, Score] = {}
+        for delay in self.delays():
+            *_, before, last = None, None, *scores.values()
+            is_long = delay * self._rig.sample_rate > 1.05 * _TUNING_DELAY
+            if delay == self._rig.estimator.delay or not (
+                is_long and before and last and not last.beats(before)
+            ):
+                scores[delay] = self.score(replace(choice, delay=delay), records)
+        return scores
 
     def delays(self) -> list[float]:
         """Seconds: those worth trying, and the rig's own."""
@@ -102,8 +125,8 @@ class Levels:
         )
         longest = min(
             1e6 / work,
-            min(len(r.forces) / r.rate for r in self._records) * rig.sample_rate / 4,
-            longest_delay(linear_problem(with_changes(rig, self.changes(Choice())), self._model)) / 1.05,
+            min(len(r.forces) / r.rate for r in self._test.fitted) * rig.sample_rate / 4,
+            longest_delay(linear_problem(self.rig(Choice()), self._model)) / 1.05,
         )
         usual = {significant(samples / rig.sample_rate, 2) for samples in _DELAYS if samples <= longest}
         return sorted(usual | {rig.estimator.delay})
@@ -147,14 +170,20 @@ def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) ->
     bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=unlikeliness)
     own = [record for record, size in zip(records, sizes, strict=True) if size > 0.1 * sizes.max()]
     in_contact = np.array([contact_rms(record.forces[:, [force]])[0] for record in own])
-    is_open = rig.forces[force].kind == "impact" or "kind" not in rig.forces[force].model_fields_set
-    if is_open and np.isfinite(in_contact).all() and all(record.is_impact for record in own):
-        return {
-            "kind": "impact",
-            "rms": significant(float(np.mean(in_contact))),
-            "bandwidth": significant(bandwidth),
-        }
+    if np.isfinite(in_contact).all() and all(record.is_impact for record in own):
+        rms = float(np.mean(in_contact))  # the silence between hits says nothing of the size of later loads
     return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
+
+
+def _noise_at_rest(rig: Rig, records: Sequence[Record]) -> Array | None:
+    """Each sensor's, in its unit and at the rig's rate; None if no record rests for long enough."""
+    rests = [
+        record.sensors[: record.quiet_samples, : len(rig.sensors)].std(axis=0)
+        * (rig.sample_rate / record.rate) ** 0.5
+        for record in records
+        if (record.quiet_samples or 0) >= _SHORTEST_REST
+    ]
+    return np.median(rests, axis=0) * [abs(sensor.scale) for sensor in rig.sensors] if rests else None
 
 
 def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array:
@@ -165,10 +194,12 @@ def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array
 
     def bias(record: Record) -> Array:
         if record.quiet_samples is not None:
-            return record.biases[0]
+            return record.biases[0][:sensors]
         if record.is_impact:
-            return record.biases[0] - static @ record.biases[1] * per_newton
+            return record.biases[0][:sensors] - static @ record.biases[1] * per_newton
         taper = np.hanning(len(record.forces))  # a plain mean would hold the motion at the record's ends
-        return (taper @ record.sensors - static @ (taper @ record.forces) * per_newton) / taper.sum()
+        return (
+            taper @ record.sensors[:, :sensors] - static @ (taper @ record.forces) * per_newton
+        ) / taper.sum()
 
     return np.median([bias(record) for record in records], axis=0)

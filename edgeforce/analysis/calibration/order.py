@@ -1,5 +1,7 @@
 """Choosing the order: add poles where the errors ring, and drop those that do not pay for themselves."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.signal import fftconvolve
 
@@ -14,23 +16,29 @@ _SCOUTS = 3  # sensors on which the long search runs
 _SMALLEST_GAIN = 0.002  # of the cost, for each pole
 
 
-def identify(spectra: Spectra, start: Complex | None = None) -> Fit:
+def identify(
+    spectra: Spectra, start: Complex | None = None, progress: Callable[[float], None] | None = None
+) -> Fit:
     """The model of least Bayesian information criterion that the search comes upon.
 
     `start` are the poles of a fit to much the same data, from which a short search is enough.
     """
     sensors = spectra.responses.shape[2]
     if start is None and sensors > _SCOUTS:
-        start = identify(spectra.of_sensors(np.linspace(0, sensors - 1, _SCOUTS).astype(int).tolist())).poles
+        start = identify(
+            spectra.of_sensors(np.linspace(0, sensors - 1, _SCOUTS).astype(int).tolist()), None, progress
+        ).poles
     if start is None:
         angles = np.linspace(0, np.pi, _FIRST_POLES + 2)[1:-1]
         best = fit_poles(spectra, 0.8 * np.exp(1j * angles), leaps=2, steps=2)
     else:
         best = fit_poles(spectra, start, leaps=0, steps=1)
-    limit = min(MAX_POLES, len(spectra.z) // 8)
+    limit = min(MAX_POLES, len(spectra.z) // 8 if not spectra.is_lines else int(spectra.in_band.sum()) // 2)
     failures = 0
     for _ in range(_MOST_ROUNDS if start is None else 2 if sensors <= _SCOUTS else 1):
         room = min(limit - len(best.poles), max(4, len(best.poles) // 2))
+        if progress and start is None:
+            progress(len(best.poles) / max(limit, len(best.poles)))
         if room <= 0:
             break
         added = _broad_poles(room) if failures else _ringing_in(spectra, best, room)
@@ -89,7 +97,7 @@ def _ringing_in(spectra: Spectra, fit: Fit, count: int) -> Complex:
         gains[row] = np.sum(
             np.abs(matched) ** 2 / (np.abs(energy) + 1e-12 * energy.max(axis=0) + 1e-300), axis=1
         )
-    poles, step = [], 2 * np.pi * spectra.frequency[0] / spectra.rate
+    poles, step = [], 2 * np.pi * spectra.spacing / spectra.rate
     for _ in range(count):
         row, at = divmod(int(gains.argmax()), bins)
         poles.append(spectra.z[at] * np.exp(-widths[row] * step))

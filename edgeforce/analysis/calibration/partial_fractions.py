@@ -21,15 +21,18 @@ def owners(poles: Complex) -> np.ndarray:
 
 def basis(poles: Complex, z: Complex) -> Complex:
     """(basis functions, bins)."""
-    functions, row = np.ones((len(owners(poles)) + 1, len(z)), complex), 0
-    for pole in poles:
+    functions, row = np.empty((len(owners(poles)) + 1, len(z)), complex), 0
+    for pole in poles.tolist():
+        offset = z - pole.real
         if pole.imag > 0:
-            offset = z - pole.real
-            shared = 2 / (offset * offset + pole.imag**2)
-            functions[row], functions[row + 1] = offset * shared, -pole.imag * shared
+            product = offset * offset + pole.imag**2
+            shared = product.conj() * (2 / (product.real**2 + product.imag**2))
+            np.multiply(offset, shared, out=functions[row])
+            np.multiply(shared, -pole.imag, out=functions[row + 1])
         else:
-            functions[row] = 1 / (z - pole)
+            np.divide(1, offset, out=functions[row])
         row += 1 + (pole.imag > 0)
+    functions[-1] = 1
     return functions
 
 

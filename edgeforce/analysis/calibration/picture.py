@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edgeforce.analysis.calibration.procedure import Calibration
+from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.rig.schema import Rig
 
 _MOST_PAIRS = 8
@@ -34,7 +35,7 @@ def draw(rig: Rig, calibration: Calibration, path: Path) -> None:
         figure = Figure(figsize=(14, 0.6 + 2.4 * len(chosen)), layout="constrained")
         rows = figure.subplots(len(chosen), 3, sharex=True, squeeze=False, width_ratios=[2, 1, 1])
         for (size, phase, coherence), (at, force) in zip(rows, chosen, strict=True):
-            sensor = rig.sensors[at]
+            sensor = responses_of(rig)[at]
             for label, (transfer, colour) in responses.items():
                 curve = transfer[shown, at, force] / sensor.to_si
                 size.semilogy(frequency, np.abs(curve), color=colour, linewidth=0.8, label=label)

@@ -18,8 +18,13 @@ _WORTH_TRYING = 0.08  # force error
 _WORTH_KEEPING = 0.9  # of the cost
 
 
-def polished(spectra: Spectra, fit: Fit) -> Fit | None:
-    """A fit that inverts better, or None if there is none. Only its poles and coefficients are meaningful."""
+def polished(spectra: Spectra, fit: Fit, sensors: int) -> Fit | None:
+    """A fit that inverts better, or None if there is none. Only its poles and coefficients are meaningful.
+
+    Responses beyond the first `sensors` are targets, whose fit must not be given up for the forces' sake.
+    """
+    if sensors < spectra.responses.shape[2]:
+        return None
     band = spectra.in_band
     steady = through(response(fit, spectra.z), spectra.forces) + fit.errors  # without the transients
     trust = 1 / (np.median(np.abs(fit.errors[:, band]) ** 2, axis=(0, 1)) + 1e-200)

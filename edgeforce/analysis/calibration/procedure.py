@@ -3,26 +3,28 @@
 import json
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.correcting import correct
+from edgeforce.analysis.calibration import frf_test
+from edgeforce.analysis.calibration.candidates import Candidate, candidates_for, chosen
+from edgeforce.analysis.calibration.correcting import posterior_bands
 from edgeforce.analysis.calibration.disturbances import drift_keys, undisturbed
-from edgeforce.analysis.calibration.holdout import split
-from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identify_records, misfit
-from edgeforce.analysis.calibration.levels import Choice, Levels
-from edgeforce.analysis.calibration.polishing import polished
+from edgeforce.analysis.calibration.error_bands import settled_deviations
+from edgeforce.analysis.calibration.frf_files import Frfs
+from edgeforce.analysis.calibration.holdout import Test, split
+from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identified, misfit
+from edgeforce.analysis.calibration.levels import Choice
+from edgeforce.analysis.calibration.order import identify
 from edgeforce.analysis.calibration.quality import review
-from edgeforce.analysis.calibration.realisation import model_table
-from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.scoring import Score
-from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra, through
-from edgeforce.analysis.calibration.updating import update
-from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.analysis.calibration.records import Record, factors_to_si
+from edgeforce.analysis.calibration.scoring import Score, left_out_errors, simplest_of_best
+from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra
 from edgeforce.analysis.calibration.wiring import report_slips
+from edgeforce.analysis.identification.validation import verdict, why_poor_on_held_out
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.fitted import FITTED_FORMAT
@@ -32,14 +34,14 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_SUSPICIOUS_ERROR, _POOR_ERROR, _FAILED_ERROR, _USELESS_ERROR = (
-    10.0,
-    30.0,
-    60.0,
-    95.0,
-)  # percent; an estimate of zero has 100
-_NEARLY_LINEAR, _NEAR_BEST, _CLEARLY_BETTER = 10.0, 1.04, 0.97
-_UNTESTED = 0.1
+Progress = Callable[[float], None]
+"""Is given the share done."""
+
+# Errors in percent. An estimate of zero has 100.
+_SUSPICIOUS_ERROR = 10.0  # no sound linear model leaves more, so a slip or a nonlinear term is to blame
+_POOR_ERROR = 30.0
+_USELESS_ERROR = 95.0
+_UNTESTED = 0.1  # the band, as a share, where errors on the fitted data are all that is known
 _LONGEST_TEST = 200_000  # samples
 
 
@@ -49,23 +51,15 @@ class Calibration:
     """To merge into the rig file."""
     spectra: Spectra
     transfer: Complex
-    """(bins, sensors, forces): the model's response, on the scale of `spectra`."""
+    """(bins, responses, forces): the model's response, on the scale of `spectra`."""
     misfit: Array
-    """(sensors,): its median error in the band, as a share of the response."""
-    errors: dict[float, float]
-    """Percent of the force in the band, by delay in seconds."""
-    tested_on: list[str]
-    """The data behind `errors`, which that model had not seen; empty if none could be spared."""
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    changes: dict[str, Any]
-    transfer: Complex
-    fit: Fit
-    levels: Levels
-    choice: Choice
-    score: Score
+    """(responses,): its median error in the band, as a share of the response."""
+    scores: dict[float, Score]
+    """By delay in seconds."""
+    test: Test
+    """The data behind `scores`."""
+    left_out: dict[str, float]
+    """Where the forces are only equivalent ones: the error in percent with which the others predict each sensor."""
 
 
 def check_request(rig: Rig, band: Band, rate: float | None) -> None:
@@ -84,88 +78,143 @@ def check_request(rig: Rig, band: Band, rate: float | None) -> None:
         )
 
 
-def calibrate(rig: Rig, records: Sequence[Record], band: Band, rate: float | None = None) -> Calibration:
+def calibrate(
+    rig: Rig, records: Sequence[Record], band: Band, rate: float | None, progress: Progress
+) -> Calibration:
     """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
     rate, fit_rate = _rates(rig, records, band, rate)
     rig = with_changes(rig, {"sample_rate": rate, "correction": None, "fit": None})
     drifts = {"sensor": drift_keys(rig, records)}
-    rig = with_changes(rig, drifts)
-    to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
+    rig, to_si = with_changes(rig, drifts), factors_to_si(rig)
+
+    def spectra_of(some: Sequence[Record], lead: float = 0.0) -> Spectra:
+        return make_spectra([record.advanced(lead) for record in some], to_si, fit_rate, band)
+
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
-    review(rig, make_spectra(records, to_si, fit_rate, band), steady)
-    fitted, held = split(records, band)
-    found = identify_records(fitted, to_si, fit_rate, band)
+    review(rig, whole := spectra_of(records), steady)
+    test = split(records, band)
+    progress(0.05)
+    found = identified(lambda lead: spectra_of(test.fitted, lead), lambda share: progress(0.05 + 0.4 * share))
     if sound := undisturbed(records, to_si, found):
-        records = sound
-        fitted, held = split(records, band)
-        found = identify_records(fitted, to_si, fit_rate, band)
-    records, fitted, held = ([r.advanced(found.lead) for r in group] for group in (records, fitted, held))
-
-    candidate = _best_candidate(rig, fitted, found)
-    tests = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in held or fitted]
-    scores = {
-        delay: candidate.levels.score(replace(candidate.choice, delay=delay), tests)
-        for delay in candidate.levels.delays()
-    }
-    errors = {delay: score.error for delay, score in scores.items()}
-    delay = rig.estimator.delay
-    if "delay" not in rig.estimator.model_fields_set:
-        delay = min(
-            delay for delay, error in errors.items() if error <= _NEAR_BEST * min(errors.values()) + 0.05
+        test = split(sound, band)
+        found = identified(
+            lambda lead: spectra_of(test.fitted, lead), lambda share: progress(0.45 + 0.1 * share)
         )
-    if not isinstance(rig.structure, Measured):
-        report_slips(rig, candidate.changes, records, refuses=min(errors.values()) > _SUSPICIOUS_ERROR)
-    reason = _judge(rig, min(errors.values()))
+    if sound or found.lead:
+        whole = spectra_of(sound or records, found.lead)
+    everything = Test(list(sound or records), []).advanced(found.lead)
 
-    choice = replace(candidate.choice, delay=delay)
-    if held:
-        # The settings stay those that were tested, so that the bands that were measured still hold.
-        found = identify_records(records, to_si, fit_rate, band, found.fit.poles)
-        candidate = _best_candidate(rig, records, found, choice)
-    verdict = (
-        {"verdict": "poor", "reason": reason} if reason else {"verdict": "good" if held else "unverified"}
+    def refitted() -> tuple[Test, Identified]:
+        return everything, Identified(whole, identify(whole, found.fit.poles), found.lead)
+
+    result = _concluded(rig, test.advanced(found.lead), found, refitted if test.held else None, progress)
+    merge(result.changes, drifts)
+    return result
+
+
+def calibrate_from_frfs(
+    rig: Rig, frfs: Frfs, band: Band, rate: float | None, progress: Progress
+) -> Calibration:
+    """The same fit, to measured frequency responses. It is tested on random loads that are passed through them."""
+    rate, fit_rate = frf_test.rates(rig, frfs, band, rate)
+    _check_rate(band, rate)
+    rig = with_changes(rig, {"sample_rate": rate, "correction": None, "fit": None})
+    spectra = frf_test.spectra_of(rig, frfs, fit_rate, band)
+    review(rig, spectra, steady=True)
+    found = identified(
+        lambda lead: spectra.advanced(round(lead * fit_rate)), lambda share: progress(0.55 * share)
     )
-    fit = scores[delay].fit
-    for promise in (
-        () if held else fit["channels"].values()
-    ):  # errors on the fitted data say little of later ones
-        promise["doubt"], fit["scale_doubt"] = (
-            max(promise["doubt"], _UNTESTED),
-            max(fit["scale_doubt"], _UNTESTED),
-        )
+    return _concluded(rig, frf_test.made_up_test(rig, frfs, band).advanced(found.lead), found, None, progress)
+
+
+def _concluded(
+    rig: Rig,
+    test: Test,
+    found: Identified,
+    refitted: Callable[[], tuple[Test, Identified]] | None,
+    progress: Progress,
+) -> Calibration:
+    """From the identified response to the settings, the verdict and the bands."""
+    rate, band = rig.sample_rate, found.spectra.band
+    candidate, choice = chosen(candidates_for(rig, test, found))
+    progress(0.7)
+    records = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in test.scored]
+    scores = candidate.levels.by_delay(choice, records)
+    is_given = "delay" in rig.estimator.model_fields_set
+    choice = replace(choice, delay=rig.estimator.delay if is_given else simplest_of_best(scores, float))
+    scores[choice.delay] = candidate.levels.score(choice, records, is_final=True)
+    best = min(scores.values(), key=lambda score: score.error)
+    progress(0.8)
+    if not isinstance(rig.structure, Measured):
+        report_slips(rig, candidate.changes, [*test.fitted, *test.held], best.force_error > _SUSPICIOUS_ERROR)
+    left_out = {}
+    if best.target_errors and best.force_error > _POOR_ERROR:
+        left_out = left_out_errors(candidate.levels.rig(choice), records, band)
+    reason = _judge(rig, best, left_out)
+    progress(0.85)
+    if refitted:  # the settings stay those that were tested, so that the bands that were measured still hold
+        everything, found = refitted()
+        candidate = candidates_for(rig, everything, found, candidate.is_free)[-1]
     changes = {"sample_rate": rate, "correction": None, **candidate.changes}
     merge(changes, candidate.levels.changes(choice))
-    merge(changes, drifts)
-    changes["fit"] = Whole({"format": FITTED_FORMAT, **verdict, **fit})
-    if len(rig.forces) > len(rig.sensors):
-        names = ", ".join(json.dumps(force.name) for force in rig.forces)
+    fit = _bands(candidate, choice, scores[choice.delay].fit, test, found.spectra)
+    changes["fit"] = Whole({"format": FITTED_FORMAT, **verdict(reason, bool(test.held)), **fit})
+    if len(rig.forces) > len(rig.sensors) and not best.target_errors:
         log.warning(
             "the sensors cannot tell so many forces apart at once; to find hits, replace the [[force]] tables by one "
             'with kind = "impact", the rms and bandwidth of one of them, and candidates = [%s]',
-            names,
+            ", ".join(json.dumps(force.name) for force in rig.forces),
         )
+    progress(1.0)
     shares = misfit(found.spectra, candidate.fit)
-    return Calibration(changes, found.spectra, candidate.transfer, shares, errors, [r.name for r in held])
+    return Calibration(changes, found.spectra, candidate.transfer, shares, scores, test, left_out)
 
 
-def _judge(rig: Rig, error: float) -> str | None:
-    """Why the fit is too poor for any row to be trusted, if it is."""
-    if rig.structure.is_nonlinear and error > _NEARLY_LINEAR:
+def _bands(
+    candidate: Candidate, choice: Choice, measured: dict[str, Any], test: Test, spectra: Spectra
+) -> dict[str, Any]:
+    """The `[fit]` keys of the new rig, from those that were `measured` on the test."""
+    rig, channels = candidate.levels.rig(choice), measured["channels"]
+    if candidate.corrected:
+        channels = posterior_bands(rig, candidate.corrected, spectra, channels)
+    elif channels:
+        deviations = settled_deviations(rig)
+        channels = {name: table | {"filter_std": deviations[name]} for name, table in channels.items()}
+    scale = measured["scale_doubt"]
+    if test.is_made_up:  # the next load has its own distortion, of which averaged FRFs keep only a part
+        expected = [channels.get(force.name, {}).get("expected", 0.0) for force in rig.forces]
+        scale = max(scale, min(float(np.median(expected)), 1.0))
+    elif not test.held:
+        scale = max(scale, _UNTESTED)
+        channels = {
+            name: own | {"doubt": max(own.get("doubt", 0.0), _UNTESTED)} for name, own in channels.items()
+        }
+    return measured | {"scale_doubt": scale, "channels": channels}
+
+
+def _judge(rig: Rig, best: Score, left_out: dict[str, float]) -> str | None:
+    """Why the fit is too poor for any row to be trusted, if it is. A useless one is refused."""
+    error, noun, remedy = (
+        best.force_error,
+        "force",
+        "check the columns, add a sensor near the force, or narrow --band",
+    )
+    if rig.structure.is_nonlinear and error > _SUSPICIOUS_ERROR:
         # The fitted stiffness would hold the nonlinear terms' share, and the rig would then count it twice.
         raise InputError(
             f"only the linear part of a structure is calibrated, and it leaves a force error of {error:.0f} %; "
             "test gently enough for the nonlinear terms not to matter"
         )
-    verdict = f"the force error is {error:.0f} % at the best delay; " + (
-        "check the columns, add a sensor near the force, or narrow --band"
-        if isinstance(rig.structure, Measured)
-        else 'check the model\'s places and supports, or use kind = "measured"'
-    )
+    if best.target_errors and error > _POOR_ERROR:  # equivalent forces: only what they predict can be judged
+        error, noun = max(best.target_error, float(np.median(list(left_out.values()) or [0.0]))), "responses'"
+    if not isinstance(rig.structure, Measured):
+        remedy = 'check the model\'s places and supports, or use kind = "measured"'
+    reason = why_poor_on_held_out(error, noun, remedy)
     if error > _USELESS_ERROR:
-        raise InputError(verdict)
+        raise InputError(str(reason))
     if error > _POOR_ERROR:
-        log.warning("%s", verdict)
-    return verdict if error > _FAILED_ERROR else None
+        log.warning("the %s error is %.0f %% at the best delay; %s", noun, error, remedy)
+    return reason
 
 
 def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None) -> tuple[float, float]:
@@ -177,10 +226,7 @@ def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None)
         )
     is_measured = isinstance(rig.structure, Measured)
     rate = asked or (fitting_rate(records, band) if is_measured else rig.sample_rate)
-    if band[1] > rate / 2 * (1 + 1e-9):
-        raise InputError(
-            f"a rig at {rate:.7g} Hz sees nothing above {rate / 2:.7g} Hz; lower --band, or raise --sample-rate"
-        )
+    _check_rate(band, rate)
     if is_measured and rate > slowest.rate * (1 + 1e-9):
         raise InputError(
             f"--sample-rate {rate:g} is above that of {slowest.name}; give {slowest.rate:.10g} at most"
@@ -188,33 +234,8 @@ def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None)
     return rate, rate if is_measured else fitting_rate(records, band)
 
 
-def _best_candidate(
-    rig: Rig, records: Sequence[Record], found: Identified, choice: Choice | None = None
-) -> _Candidate:
-    """The rig's structure fitted to `found`; by a freer or finer fit, if that gives clearly better forces."""
-    spectra, fit = found.spectra, found.fit
-
-    def candidate(changes: dict[str, Any], transfer: Complex, choice: Choice | None) -> _Candidate:
-        transfer = transfer / factors[:, None]
-        errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
-        levels = Levels(with_changes(rig, changes), records, spectra, errors * factors)
-        return _Candidate(changes, transfer, replace(fit, errors=errors), levels, *levels.tune(choice))
-
-    def measured(own: Fit, choice: Choice | None) -> _Candidate:
-        return candidate(
-            {"structure": {"model": model_table(rig, spectra, own)}}, response(own, spectra.z), choice
+def _check_rate(band: Band, rate: float) -> None:
+    if band[1] > rate / 2 * (1 + 1e-9):
+        raise InputError(
+            f"a rig at {rate:.7g} Hz sees nothing above {rate / 2:.7g} Hz; lower --band, or raise --sample-rate"
         )
-
-    factors: Array = np.ones(len(rig.sensors))
-    rival = None
-    if isinstance(rig.structure, Measured):
-        plain = measured(fit, choice)
-        if other := polished(spectra, fit):
-            rival = measured(other, choice or plain.choice)
-    else:
-        changes, transfer, factors = update(rig, spectra, fit)
-        plain = candidate(changes, transfer, choice)
-        may_correct = not (rig.structure.is_nonlinear or rig.parameters)
-        if may_correct and (corrected := correct(with_changes(rig, changes), spectra, fit, factors)):
-            rival = candidate(changes | {"correction": Whole(corrected[0])}, corrected[1], choice)
-    return rival if rival and rival.score.error < _CLEARLY_BETTER * plain.score.error else plain

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import convolve1d
 
+from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.analysis.calibration.spectra import Spectra, smoothed
 from edgeforce.errors import InputError
 from edgeforce.rig.schema import Rig
@@ -18,7 +19,9 @@ _GOOD_COHERENCE = 0.8
 
 def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
     """Warn of a poor test, and refuse a useless one. `steady` forces act from before the records start."""
-    if steady:  # a Hann window, or the leakage of one sine would pass for a broad excitation
+    if (
+        steady and not spectra.is_lines
+    ):  # a Hann window, or the leakage of one sine would pass for a broad excitation
         spectra = replace(spectra, forces=convolve1d(spectra.forces, [-0.25, 0.5, -0.25], axis=1))
     band, frequency = spectra.in_band, spectra.frequency[spectra.in_band]
     coherence = spectra.coherence[band]
@@ -46,7 +49,7 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
             "the sensors do not follow the measured force: the coherence is under 0.5 in most of the band; "
             "check the columns that `measured` and `channel` name, and that both share one clock"
         )
-    for sensor, poor in zip(rig.sensors, coherence[excited].T < _GOOD_COHERENCE, strict=True):
+    for sensor, poor in zip(responses_of(rig), coherence[excited].T < _GOOD_COHERENCE, strict=True):
         if poor.mean() > 0.25:
             log.warning(
                 "sensor %r has poor coherence (under %g) in %.0f %% of the band; look for noise, another load, "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.partial_fractions import owners
+from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.calibration.vector_fitting import Fit
 from edgeforce.errors import InputError
@@ -50,7 +51,7 @@ def model_table(rig: Rig, spectra: Spectra, fit: Fit) -> dict[str, Any]:
         "sample_rate": spectra.rate,
         "band": list(spectra.band),
         "forces": [force.name for force in rig.forces],
-        "sensors": [sensor.name for sensor in rig.sensors],
+        "sensors": [sensor.name for sensor in responses_of(rig)],
         "feedthrough": fit.coefficients[..., -1].tolist(),
         "modes": modes,
     }

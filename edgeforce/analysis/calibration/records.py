@@ -14,6 +14,8 @@ from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.numerics.resampler import HALF_WIDTH, resample
 from edgeforce.recordings.feeding.feed import RigFeed
 from edgeforce.recordings.memory import IN_MEMORY
+from edgeforce.rig.channels import Sensor, Virtual
+from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
@@ -25,9 +27,26 @@ _ONSET = 0.05
 _IMPACT_CREST = 8.0
 
 
+def targets_of(rig: Rig) -> list[Virtual]:
+    """The virtual channels whose responses are fitted as the sensors' are."""
+    return rig.virtuals if isinstance(rig.structure, Measured) else []
+
+
+def responses_of(rig: Rig) -> list[Sensor | Virtual]:
+    return [*rig.sensors, *targets_of(rig)]
+
+
+def factors_to_si(rig: Rig) -> Array:
+    """For each of the responses, as recorded."""
+    return np.array([s.recorded_to_si for s in rig.sensors] + [target.to_si for target in targets_of(rig)])
+
+
 @dataclass(frozen=True)
 class Record:
-    """An unbroken run of samples. Sensors are as recorded, in the rig's units; forces are in N."""
+    """An unbroken run of samples. Forces are in N.
+
+    `sensors` has a column for each of `responses_of` the rig, as recorded and in the rig's units.
+    """
 
     name: str
     rate: float
@@ -130,7 +149,16 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
             raise InputError(
                 f'[[force]] {force.name!r} has no load cell; add measured = "NAME OF ITS COLUMN"'
             )
-    sensors, records = len(rig.sensors), []
+    for target in targets_of(rig):
+        if target.measured is None:
+            raise InputError(
+                f"[[virtual]] {target.name!r}: a measured structure knows only the responses that were recorded; "
+                'add measured = "NAME OF ITS COLUMN"'
+            )
+    sensors, records = len(responses_of(rig)), []
+    # A feed has the sensors, the forces and then the targets.
+    at_forces = len(rig.sensors) + np.arange(len(rig.forces))
+    order = np.r_[: len(rig.sensors), at_forces[-1] + 1 : sensors + len(rig.forces), at_forces]
     limit = MAX_VALUES // (len(feeds) * (sensors + len(rig.forces)))
     for feed in feeds:
         path = feed.recording.path
@@ -144,7 +172,13 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
             wanted = " or ".join(repr(force.measured) for force in rig.forces)
             there = ", ".join(channel.heading for channel in feed.recording.channels[:20])
             raise InputError(f"{path} has no measured force {wanted} in N; set `measured` to one of: {there}")
-        table = feed.read(limit)[:, : sensors + len(rig.forces)]
+        for target, is_there in zip(targets_of(rig), feed.has_measured[len(rig.forces) :], strict=False):
+            if not is_there:
+                raise InputError(
+                    f"{path} has no column {target.measured!r} in {target.unit} for [[virtual]] {target.name!r}; "
+                    "every record needs it, so correct `measured`, or leave this record out"
+                )
+        table = feed.read(limit)[:, order]
         if len(table) == limit:
             log.warning("%s: only its first %.4g s are used", path, limit / feed.rate)
         for at in np.flatnonzero(np.logical_not(has_force)):
@@ -181,7 +215,7 @@ def _unbroken(path: Path, table: Array) -> Iterator[Array]:
 
 
 def _check(rig: Rig, record: Record) -> None:
-    for sensor, values in zip(rig.sensors, record.sensors.T, strict=True):
+    for sensor, values in zip(responses_of(rig), record.sensors.T, strict=True):
         if not np.ptp(values):
             raise InputError(f"{record.name}: sensor {sensor.name!r} never changes; mend it, or remove it")
     if not np.ptp(record.forces, axis=0).any():
@@ -189,7 +223,7 @@ def _check(rig: Rig, record: Record) -> None:
             f"{record.name}: the measured force never changes; check the load cell, or leave it out"
         )
     acting = np.flatnonzero(np.ptp(record.forces, axis=0))
-    names = [sensor.name for sensor in rig.sensors] + [str(rig.forces[at].measured) for at in acting]
+    names = [sensor.name for sensor in responses_of(rig)] + [str(rig.forces[at].measured) for at in acting]
     for fault in faults_in([np.hstack([record.sensors, record.forces[:, acting]])], names, record.rate):
         log.warning("%s: %s", record.name, fault)
     if record.is_impact and (second := _second_hit(record)):

@@ -1,76 +1,128 @@
-"""How well a rig recovers the measured forces of some records, through the default estimator itself."""
+"""How well a rig recovers the forces and targets of some records, through the default estimator itself."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from edgeforce.analysis.calibration.records import Record
-from edgeforce.analysis.calibration.spectra import Band
-from edgeforce.analysis.fit_test import Trial, tried, usual_nis
+from edgeforce.analysis.calibration.error_bands import LOAD_CELL, Run, held_out_bands
+from edgeforce.analysis.calibration.records import Record, targets_of
+from edgeforce.analysis.calibration.spectra import Band, band_passed
+from edgeforce.analysis.fit_test import usual_nis
 from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.rounding import significant
+from edgeforce.rig.channels import Virtual
 from edgeforce.rig.fitted import Fit
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.loading import with_estimator
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
-_IN_CONTACT = 0.1  # of a hit's peak
-_COVERED = 0.95
+Option = TypeVar("Option")
+_SHORT_OPENING = 32  # samples of the exact recursion, in a search that only compares settings
+_MOST_GIVEN_UP = (
+    0.03  # of the error: one hit's standard error is so large that simplicity would cost too much
+)
+_NOISE_SAMPLES = 4096
 
 
 @dataclass(frozen=True)
 class Score:
-    error: float
-    """Percent of the measured forces, in the band; the median over the records."""
+    """In percent of the measured values, in the band."""
+
+    force_error: float
+    target_errors: dict[str, float]
+    chance: float
+    """The standard error of `error`, as a share of it."""
     fit: dict[str, Any]
     """The `[fit]` keys under which these records' errors lie inside their bands."""
 
+    @property
+    def target_error(self) -> float:
+        return float(np.sqrt(np.mean(np.square(list(self.target_errors.values())))))
 
-def band_passed(values: Array, rate: float, band: Band) -> Array:
-    """Along the first axis, without the mean."""
-    frequency = np.fft.rfftfreq(len(values), 1 / rate)
-    spectrum = np.fft.rfft(values, axis=0)
-    spectrum[(frequency < max(band[0], frequency[1])) | (frequency > band[1])] = 0
-    return np.fft.irfft(spectrum, len(values), axis=0)
+    @property
+    def error(self) -> float:
+        """With targets, a tenth less error in them counts as much as a tenth less in the forces."""
+        return (self.force_error * self.target_error) ** 0.5 if self.target_errors else self.force_error
+
+    def beats(self, other: "Score") -> bool:
+        """By more than one standard error. The load cell's own error comes on top of both."""
+        own, others = (math.hypot(each.error, 100 * LOAD_CELL) for each in (self, other))
+        return own * (1 + min(self.chance, _MOST_GIVEN_UP)) < others
 
 
-def score(rig: Rig, model: DiscreteModel, records: Sequence[Record], band: Band) -> Score:
-    """`model` is the rig's, and the records are at its rate."""
-    if len(rig.forces) > len(rig.sensors):
+def simplest_of_best(scores: Mapping[Option, Score], complexity: Callable[[Option], Any]) -> Option:
+    """The one-standard-error rule (Breiman and others, 1984): the simplest option that the best does not beat."""
+    best = min(scores.values(), key=lambda score: score.error)
+    return min((option for option, score in scores.items() if not best.beats(score)), key=complexity)
+
+
+def score(
+    rig: Rig,
+    model: DiscreteModel,
+    records: Sequence[Record],
+    band: Band,
+    quiet_noise: Array | None = None,
+    is_final: bool = False,
+) -> Score:
+    """`model` is the rig's, and the records are at its rate. `quiet_noise` is each sensor's under no load, if that
+    is known. Only an `is_final` score has bands that are fit for the rig file."""
+    targets = targets_of(rig)
+    if len(rig.forces) > len(rig.sensors) and not targets:
         return _one_force_at_a_time(rig, records, band)
-    has_hits = any(force.kind == "impact" for force in rig.forces)
     plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
     # No misfit may widen the bands yet: they are about to be measured.
     unfitted = rig.model_copy(update={"forces": plain, "fit": Fit(nis=1e6)})
     if all(record.quiet_samples is None for record in records):  # one calm sample must not pass for rest
         unfitted = with_estimator(unfitted, start="moving")
-    estimator = AugmentedKalman(unfitted, linear_problem(unfitted, model))
-
-    def run() -> list[Trial]:
-        return [tried(estimator, record.sensors) for record in records]
-
-    def errors_of(trials: list[Trial], band: Band) -> list[Array]:
-        whole = (np.nan_to_num(t.forces) - record.forces for t, record in zip(trials, records, strict=True))
-        return [band_passed(error, rig.sample_rate, band) for error in whole]
-
-    trials = run()
-    errors = errors_of(trials, band)
+    estimator = AugmentedKalman(
+        unfitted, linear_problem(unfitted, model), None if is_final else _SHORT_OPENING
+    )
+    runs, noise = [Run.of(rig, estimator, record) for record in records], None
+    if is_final and quiet_noise is not None:
+        noise = Run.of(rig, estimator, _noise_record(rig, quiet_noise))
+    has_hits = any(force.kind == "impact" for force in rig.forces) and all(r.is_impact for r in records)
     # A physical model's forces are used above the band too.
-    covered = errors if isinstance(rig.structure, Measured) else errors_of(trials, (band[0], np.inf))
-    fit = _bands(rig, records, trials, covered) | {"nis": usual_nis(rig, trials)}
+    covered = band if isinstance(rig.structure, Measured) else (band[0], rig.sample_rate / 2)
+    fit = held_out_bands(rig, runs, covered, noise, is_final) if is_final or has_hits else {}
+    fit["nis"] = usual_nis(rig, [run.trial for run in runs])
+    errors = [band_passed(run.errors, rig.sample_rate, band) for run in runs]
     if has_hits:  # between hits the force is held at zero, for as long as it stays within its band
-        estimator._promise(rig.model_copy(update={"fit": Fit.model_validate(fit)}))
-        errors = _with_what_is_real(rig, fit, errors, errors_of(run(), band))
+        steady = {
+            name: table | {"filters": {}} for name, table in fit["channels"].items()
+        }  # they need more room
+        estimator._promise(rig.model_copy(update={"fit": Fit.model_validate(fit | {"channels": steady})}))
+        held = [band_passed(Run.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records]
+        errors = _with_what_is_real(rig, fit, errors, held)
+    truths, forces = [band_passed(run.truth, rig.sample_rate, band) for run in runs], len(rig.forces)
     shares = [
-        np.linalg.norm(error) / np.linalg.norm(band_passed(record.forces, rig.sample_rate, band))
-        for error, record in zip(errors, records, strict=True)
+        error[:, :forces] / np.linalg.norm(own[:, :forces]) for error, own in zip(errors, truths, strict=True)
     ]
-    return Score(100 * float(np.median(shares)), fit)
+    missed, sizes = (np.linalg.norm(np.concatenate(each)[:, forces:], axis=0) for each in (errors, truths))
+    return Score(
+        100 * float(np.linalg.norm(np.concatenate(shares))) / len(shares) ** 0.5,
+        {target.name: 100 * float(share) for target, share in zip(targets, missed / sizes, strict=True)},
+        _relative_standard_error(shares),
+        fit,
+    )
+
+
+def _relative_standard_error(errors: Sequence[Array]) -> float:
+    """Of an rms. Each value `P` of a periodogram has the variance `P^2 / 2`, and a root halves a relative error."""
+    power = np.concatenate([np.abs(np.fft.rfft(error, axis=0)).ravel() ** 2 / len(error) for error in errors])
+    return float(np.sqrt(np.sum(power**2) / 2) / (power.sum() + 1e-300) / 2)
+
+
+def _noise_record(rig: Rig, noise: Array) -> Record:
+    """What the sensors read under no load."""
+    readings = np.random.default_rng(0).normal(0.0, noise, (_NOISE_SAMPLES + rig.delay_samples, len(noise)))
+    readings = readings / [s.scale for s in rig.sensors] + [s.offset for s in rig.sensors]
+    responses = np.pad(readings, ((0, 0), (0, len(targets_of(rig)))))
+    return Record("noise", rig.sample_rate, responses, np.zeros((len(readings), len(rig.forces))))
 
 
 def _with_what_is_real(
@@ -80,37 +132,38 @@ def _with_what_is_real(
     removed = np.concatenate(errors) - np.concatenate(held_errors)
     shares = -np.sum(removed * np.concatenate(held_errors), axis=0) / (np.sum(removed**2, axis=0) + 1e-300)
     shares = np.round(np.clip(shares, 0.0, 1.0), 2)
-    for force, share in zip(rig.forces, shares.tolist(), strict=True):
+    for force, share in zip(rig.forces, shares.tolist(), strict=False):
         if force.kind == "impact" and share:
             fit["channels"][force.name]["between_hits"] = share
     return [own + shares * (error - own) for error, own in zip(errors, held_errors, strict=True)]
-
-
-def _bands(
-    rig: Rig, records: Sequence[Record], trials: Sequence[Trial], errors: Sequence[Array]
-) -> dict[str, Any]:
-    """Half of the error's variance is put down to the noise, and half grows with the force."""
-    error, std = np.concatenate(errors), np.concatenate([trial.std for trial in trials])
-    forces = np.concatenate([record.forces - record.biases[1] for record in records])
-    channels, scale = {}, 0.0
-    for index, force in enumerate(rig.forces):
-        own, size = np.abs(error[:, index]), np.abs(forces[:, index])
-        in_contact = (size > _IN_CONTACT * size.max()) & (force.kind == "impact")
-        if in_contact.any():
-            scale = max(scale, float(np.quantile(own[in_contact] / size[in_contact], _COVERED)) / 2)
-        spread = max(np.quantile(own[~in_contact], _COVERED) / 2, np.sqrt(np.mean(own[~in_contact] ** 2)))
-        band = np.clip(spread / np.nanmedian(std[:, index]) * 0.75, 0.01, 1000)
-        doubt = np.clip(spread / (np.sqrt(np.mean(size**2)) + 1e-300) * 0.75, 1e-4, 10)
-        channels[force.name] = {"band": significant(float(band), 2), "doubt": significant(float(doubt), 2)}
-    return {"scale_doubt": significant(min(max(scale, 0.01), 1.0), 2), "channels": channels}
 
 
 def _one_force_at_a_time(rig: Rig, records: Sequence[Record], band: Band) -> Score:
     """More points than sensors can serve only hits, of which there is one at a time."""
     scores = []
     for index in sorted({record.strongest_force for record in records}):
-        alone = rig.model_copy(update={"forces": [rig.forces[index]]})
+        alone = rig.model_copy(update={"forces": [rig.forces[index].model_copy(update={"kind": "impact"})]})
         own = [replace(r, forces=r.forces[:, [index]]) for r in records if r.strongest_force == index]
         scores.append(score(alone, discrete_model(alone), own, band))
-    worst = max(scores, key=lambda each: each.error)
-    return Score(float(np.median([each.error for each in scores])), worst.fit | {"channels": {}})
+    middle, worst = (sorted(scores, key=lambda each: each.error)[at] for at in (len(scores) // 2, -1))
+    return replace(middle, fit=worst.fit | {"channels": {}})
+
+
+def left_out_errors(rig: Rig, records: Sequence[Record], band: Band) -> dict[str, float]:
+    """For each sensor of a measured structure, the error in percent with which the others predict it."""
+    errors = {}
+    for at, sensor in enumerate(rig.sensors if len(rig.sensors) > 1 else ()):
+        others = [index for index in range(len(rig.sensors)) if index != at]
+        target = Virtual.model_construct(name=sensor.name, kind=sensor.kind, unit=sensor.unit)
+        forces = [force.model_copy(update={"kind": "point"}) for force in rig.forces]
+        without = rig.model_copy(
+            update={
+                "forces": forces,
+                "sensors": [rig.sensors[index] for index in others],
+                "virtuals": [target],
+            }
+        )
+        scales = np.append(np.ones(len(others)), sensor.scale)
+        own = [replace(record, sensors=record.sensors[:, [*others, at]] * scales) for record in records]
+        errors[sensor.name] = score(without, discrete_model(without), own, band).target_error
+    return errors

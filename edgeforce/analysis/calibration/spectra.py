@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import convolve1d, median_filter
 
 from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.tones import at_tones
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
 
@@ -42,6 +43,13 @@ class Spectra:
     samples: float
     """How many samples of a piece were recorded, on average; the rest are silence."""
     given_weights: Array | None = None
+    is_lines: bool = False
+    """The bins are a drive's tones or an analyser's lines, and hold no leakage."""
+
+    @cached_property
+    def spacing(self) -> float:
+        """Hz between the bins, as a rule."""
+        return float(np.median(np.diff(self.frequency)))
 
     @cached_property
     def z(self) -> Complex:
@@ -101,6 +109,14 @@ def through(transfer: Complex, inputs: Complex) -> Complex:
     return np.einsum("koi,pki->pko", transfer, inputs)
 
 
+def band_passed(values: Array, rate: float, band: Band) -> Array:
+    """Along the first axis, without the mean."""
+    frequency = np.fft.rfftfreq(len(values), 1 / rate)
+    spectrum = np.fft.rfft(values, axis=0)
+    spectrum[(frequency < max(band[0], frequency[1])) | (frequency > band[1])] = 0
+    return np.fft.irfft(spectrum, len(values), axis=0)
+
+
 def smoothed(values: np.ndarray, width: int) -> np.ndarray:
     """Along the first axis. A direct sum, since a running one would drown the valleys in the peaks' round-off."""
     window = np.hanning(width + 2)[1:-1]
@@ -123,13 +139,32 @@ def make_spectra(records: Sequence[Record], to_si: Array, rate: float, band: Ban
     sensors = len(to_si)
     pieces = [piece for table, rested in tables for piece in _pieces(table, rested, length, sensors)]
     pieces = _strongest(pieces, sensors)
+    if moving and (tonal := _of_tones(np.array([piece for piece, _ in pieces]), to_si, rate, band)):
+        return tonal
     spectra = np.array([scipy.fft.rfft(piece, axis=0)[1 : (length + 1) // 2] for piece, _ in pieces])
     responses, forces = spectra[..., :sensors] * to_si, spectra[..., sensors:]
     is_open = np.array([is_open for _, is_open in pieces])
     frequency = np.arange(1, spectra.shape[1] + 1) * rate / length
     samples = float(np.mean([min(length, len(table)) for table, _ in tables]))
-    noise = _noise(responses, forces, is_open)
+    noise = local_noise(responses, forces, is_open)
     return Spectra(rate, frequency, band, responses, forces, is_open, noise, samples)
+
+
+def _of_tones(pieces: Array, to_si: Array, rate: float, band: Band) -> Spectra | None:
+    sensors = len(to_si)
+    if not (found := at_tones(pieces, pieces.shape[2] - sensors, (band[0] / rate, band[1] / rate))):
+        return None
+    shares, spectra, beside = found
+    responses, forces, closed = (
+        spectra[..., :sensors] * to_si,
+        spectra[..., sensors:],
+        np.zeros(len(pieces), bool),
+    )
+    # Tones that lie far apart cannot be smooth enough for the local method, so its noise is capped.
+    most = beside[:, :sensors] * to_si**2 + _ENOUGH_OUTSIDE**2 * np.mean(np.abs(responses) ** 2, axis=0)
+    noise = np.minimum(local_noise(responses, forces, closed), most)
+    samples = float(np.mean(np.abs(forces) ** 2) / np.mean(pieces[..., sensors:].var(axis=1)))
+    return Spectra(rate, shares * rate, band, responses, forces, closed, noise, samples, is_lines=True)
 
 
 def _equalising_gain(record: Record, records: Sequence[Record]) -> float:
@@ -166,7 +201,7 @@ def _strongest(pieces: list[tuple[Array, bool]], sensors: int) -> list[tuple[Arr
     return [piece for at, piece in enumerate(pieces) if at not in dropped]
 
 
-def _noise(responses: Complex, forces: Complex, is_open: NDArray[np.bool_]) -> Array:
+def local_noise(responses: Complex, forces: Complex, is_open: NDArray[np.bool_]) -> Array:
     """The local rational method (McKelvey and Guérin, 2012): over a few bins a response is a ratio of
     quadratics, and what such a ratio leaves is noise."""
     pieces, bins, sensors = responses.shape

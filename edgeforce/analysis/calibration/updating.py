@@ -10,46 +10,31 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from edgeforce.analysis.calibration.spectra import Spectra, smoothed
 from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.analysis.identification.descent import descend
+from edgeforce.analysis.identification.input_output import Mismatch
+from edgeforce.analysis.identification.response import Response, response_of
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.beam import Beam
-from edgeforce.rig.imported import MAX_MEASURED_MODES, Imported, Modes
+from edgeforce.rig.imported import Imported, Modes
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain
-from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.building import modal_model
-from edgeforce.structures.modal import ModalModel
 
 _MOST_LINKS = 12
 _MOST_BINS = 600
 _BLURS = (0.1, 0.03, 0.01, 0.0)  # added damping ratios
 _STIFFNESS_RANGE = 5.0
-
-
-def physical_response(rig: Rig, modal: ModalModel, s: Complex) -> Complex:
-    """(len(s), sensors, forces) at these values of the Laplace variable."""
-    sensors = len(rig.sensors)
-    shapes, viscous = modal.output_shapes[:sensors], np.diag(modal.damping)
-    if np.array_equal(modal.damping, np.diag(viscous)):
-        loads, terms = modal.participation, 1 / (s[:, None] ** 2 + viscous * s[:, None] + modal.omega**2)
-    else:
-        a, b, _, _ = modal.state_space()
-        poles, vectors = np.linalg.eig(a)
-        shapes, loads, terms = (
-            shapes / modal.omega @ vectors[0::2],
-            np.linalg.solve(vectors, b),
-            1 / (s[:, None] - poles),
-        )
-    flexibility = np.tensordot(terms, shapes.T[:, :, None] * loads[:, None], 1) + modal.residual[:sensors]
-    corners = 2 * np.pi * np.array([rig.highpass_of(sensor) for sensor in rig.sensors])
-    orders = np.array([DERIVATIVE_ORDER[sensor.kind] for sensor in rig.sensors])
-    return flexibility * (s[:, None] ** (orders + 1) / (s[:, None] + corners))[..., None]
+# Prior standard deviations of the logarithms. They are wide, and settle only what the records cannot.
+_STIFFNESS, _DAMPING, _PART = 0.8, 2.0, 1.0
+_WIDEST = 3.0  # of those
+_PROBE = 1e-4  # of those, for the slopes
+_STEPS = 15
 
 
 class _Family:
@@ -59,9 +44,8 @@ class _Family:
     def __init__(self, rig: Rig) -> None:
         self._rig, structure = rig, rig.structure
         self._table = table = rig_document(rig)["structure"]
-        if not np.any((modal := modal_model(rig)).damping):
+        if not np.any(modal_model(rig).damping):
             table["damping"] = {"ratio": 0.01}
-            modal = replace(modal, damping=np.diag(0.02 * modal.omega))
         self._parts: list[tuple[Any, ...]] = []
         if isinstance(structure, Chain) and 1 < len(structure.springs) <= _MOST_LINKS:
             self._parts += [
@@ -74,20 +58,17 @@ class _Family:
         if not isinstance(structure, Imported) and all(table.get("damping", {}).get("rayleigh", [0])):
             self._parts.append(("damping", "rayleigh", 0))
         self.size = 2 + len(self._parts)
-        self._modes = lru_cache(2 * self.size)(lambda parts: self._rebuilt(parts) if any(parts) else modal)
+        self._response = lru_cache(2 * self.size)(self._rebuilt)
 
-    def _rebuilt(self, parts: Sequence[float]) -> ModalModel:
-        return modal_model(with_changes(self._rig, {"structure": self.changes(np.array([0, 0, *parts]), 17)}))
+    def _rebuilt(self, parts: Sequence[float]) -> Response:
+        return response_of(with_changes(self._rig, {"structure": self.changes(np.array([0, 0, *parts]), 17)}))
 
-    def modal(self, logs: Array) -> ModalModel:
-        modal, (stiffness, damping) = self._modes(tuple(logs[2:])), np.exp(logs[:2])
-        modal = modal.lowest(MAX_MEASURED_MODES)
-        return replace(
-            modal,
-            omega=modal.omega * stiffness**0.5,
-            damping=modal.damping * damping,
-            residual=modal.residual / stiffness,
-        )
+    def transfer(self, logs: Array, omega: Array, blur: float = 0.0) -> Complex:
+        """(frequencies, sensors, forces), with `blur` added to each damping ratio."""
+        response, (stiffness, damping) = self._response(tuple(logs[2:])), np.exp(logs[:2])
+        factors = response.unchanged(stiffness**0.5)
+        factors = replace(factors, damping=factors.damping * damping / stiffness**0.5)
+        return response.at(omega * (1 - 1j * blur), factors).transfer  # type: ignore[arg-type]
 
     def changes(self, logs: Array, digits: int = 6) -> dict[str, Any]:
         """For the `[structure]` table."""
@@ -148,46 +129,52 @@ class Target:
 def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Complex, Array]:
     """The rig's changes; the new response (bins, sensors, forces); and the factors on the sensors' scales."""
     family, identified = _Family(rig), Target(spectra, fit)
-    targets = {blur: identified.at(blur) for blur in _BLURS}
+    spreads = np.array([_STIFFNESS, _DAMPING, *[_PART] * (family.size - 2)])
 
-    def compared(logs: Array, blur: float) -> tuple[Array, Array]:
-        s, (target, weights) = (blur + 1j) * identified.omega, targets[blur]
-        model, target = physical_response(rig, family.modal(logs), s) * weights, target * weights
-        gains = np.sum(model.conj() * target, axis=(0, 2)).real / (
-            np.sum(np.abs(model) ** 2, axis=(0, 2)) + 1e-300
-        )
-        errors = (model * gains[:, None] - target).ravel()
-        # A slight pull towards the user's values settles what the records cannot.
-        return np.concatenate([errors.real, errors.imag, 0.03 * logs]), gains
+    def scaled(values: Array, blur: float, data: Mismatch) -> tuple[Complex, Array]:
+        """The response under the sensors' likeliest gains, and those."""
+        model = family.transfer(spreads * values.clip(-_WIDEST, _WIDEST), identified.omega, blur)
+        weighted = model.conj() * data.weights**2
+        match, size = (np.sum(weighted * each, axis=(0, 2)).real for each in (data.measured, model))
+        gains = match / (size + 1e-300)
+        return model * gains[:, None], gains
 
-    reach = np.log(_STIFFNESS_RANGE)
-    starts = [np.eye(family.size)[0] * log for log in np.linspace(-reach, reach, 41)[1:-1]]
-    logs = min(starts, key=lambda start: float(np.sum(compared(start, _BLURS[0])[0] ** 2)))
-    limits = np.array([reach, 6.0, *[3.0] * (family.size - 2)])
-    for blur in _BLURS:
-        logs += least_squares(
-            lambda step, start=logs, blur=blur: compared(start + step, blur)[0],
-            np.zeros_like(logs),
-            bounds=(-limits - logs, limits - logs),
-            x_scale=0.1,
-            loss="soft_l1",
-            f_scale=0.1,
-            ftol=1e-5,
-            max_nfev=25,
-        ).x
-    factors = 1 / np.where(np.abs(gains := compared(logs, 0.0)[1]) > 1e-12, gains, 1.0)
+    def descended(start: Array | None, blur: float) -> tuple[Array, Array]:
+        data = Mismatch(identified.omega, *identified.at(blur))
+
+        def total(values: Array) -> float:
+            return data.cost(scaled(values, blur, data)[0]) + float(values @ values) / 2
+
+        def linearised(values: Array) -> tuple[Array, Array, Array]:
+            here = scaled(values, blur, data)[0]
+            moved = [scaled(values + step, blur, data)[0] - here for step in _PROBE * np.eye(len(values))]
+            gradient, information = data.linearised(here, np.stack(moved, axis=3) / _PROBE)
+            return gradient + values, information + np.eye(len(values)), 1 + np.diag(information) / 1000
+
+        reach = np.log(_STIFFNESS_RANGE) / _STIFFNESS
+        if start is None:
+            start = min(np.outer(np.linspace(-reach, reach, 41)[1:-1], np.eye(family.size)[0]), key=total)
+        values = descend(total, linearised, start, _STEPS)[0].clip(-_WIDEST, _WIDEST)
+        return values, scaled(values, blur, data)[1]
+
+    values, gains = descended(None, _BLURS[0])
+    for blur in _BLURS[1:]:
+        values, gains = descended(values, blur)
+    logs = spreads * values
+    factors = 1 / np.where(np.abs(gains) > 1e-12, gains, 1.0)
     scales = [
         {"scale": significant(s.scale * factor, 5)} for s, factor in zip(rig.sensors, factors, strict=True)
     ]
-    transfer = physical_response(rig, family.modal(logs), np.asarray(2j * np.pi * spectra.frequency, complex))
+    transfer = family.transfer(logs, 2 * np.pi * spectra.frequency)
     return {"structure": family.changes(logs), "sensor": scales}, transfer, factors
 
 
 def _telling_bins(spectra: Spectra, fit: Fit) -> np.ndarray:
     """Spread over the band both evenly and by octaves, with a few more on each resonance."""
     first, last = np.flatnonzero(spectra.in_band)[[0, -1]]
-    roots = np.log(fit.poles) * spectra.rate / (2 * np.pi * spectra.frequency[0])
-    on_peaks = roots.imag[:, None] + roots.real[:, None] * np.linspace(-2, 2, 7) - 1
+    roots = np.log(fit.poles) * spectra.rate / (2 * np.pi)
+    hertz = roots.imag[:, None] + roots.real[:, None] * np.linspace(-2, 2, 7)
+    on_peaks = np.interp(hertz, spectra.frequency, np.arange(len(spectra.frequency)))
     spread = np.linspace(first, last, _MOST_BINS // 2), np.geomspace(first + 1, last + 1, _MOST_BINS // 2) - 1
     bins = np.unique(np.rint(np.concatenate([*spread, on_peaks.ravel()]))).astype(int)
     return bins[(bins >= first) & (bins <= last)]

@@ -19,34 +19,49 @@ from edgeforce.structures.correction import Factors
 _FREEDOM = 3.0  # `n`, as for the ratios of two sensors
 
 
-class MeasuredResponse:
-    def __init__(self, response: Response, omega: Array, measured: Complex, weights: Array) -> None:
+class Mismatch:
+    """The cost of a transfer, however it is parametrised."""
+
+    def __init__(self, omega: Array, measured: Complex, weights: Array) -> None:
         """`measured` and `weights` are `(frequencies, sensors, forces)`, in SI units. `omega` rises."""
-        self._response, self._omega, self._measured, self._weights = response, omega, measured, weights
+        self.measured, self.weights = measured, weights
         self._worth = np.minimum(np.gradient(np.log(omega)) / ALIKE_OVER, 1.0)[:, None, None]
         self._scale = 1.0
 
-    def _errors(self, transfer: Complex) -> Complex:
-        return (transfer - self._measured) * self._weights
+    def errors(self, transfer: Complex) -> Complex:
+        return (transfer - self.measured) * self.weights
+
+    def cost(self, transfer: Complex) -> float:
+        squares = np.abs(self.errors(transfer)) ** 2
+        return float(_FREEDOM * np.sum(self._worth * np.log1p(squares / (_FREEDOM * self._scale))))
+
+    def linearised(self, transfer: Complex, slopes: Complex) -> tuple[Array, Array]:
+        """The gradient and the information, for `slopes` with one more axis. It first refits the errors' scale."""
+        errors = self.errors(transfer)
+        self._scale = float(np.median(np.abs(errors))) ** 2 + FLOOR**2
+        trust = np.sqrt(2 * self._worth / (self._scale + np.abs(errors) ** 2 / _FREEDOM))
+        slopes = (slopes * (trust * self.weights)[..., None]).reshape(errors.size, -1)
+        rows, left = (np.concatenate([each.real, each.imag]) for each in (slopes, (trust * errors).ravel()))
+        return left @ rows, rows.T @ rows
+
+
+class MeasuredResponse:
+    """That cost, over the factors of a correction."""
+
+    def __init__(self, response: Response, omega: Array, measured: Complex, weights: Array) -> None:
+        self._response, self._omega, self._mismatch = response, omega, Mismatch(omega, measured, weights)
 
     def disagreement(self, factors: Factors) -> float:
         """The typical share of the response that is left unexplained."""
-        return float(np.median(np.abs(self._errors(self._response.at(self._omega, factors).transfer))))
+        return float(
+            np.median(np.abs(self._mismatch.errors(self._response.at(self._omega, factors).transfer)))
+        )
 
     def cost(self, factors: Factors) -> float:
-        squares = np.abs(self._errors(self._response.at(self._omega, factors).transfer)) ** 2
-        return float(_FREEDOM * np.sum(self._worth * np.log1p(squares / (_FREEDOM * self._scale))))
+        return self._mismatch.cost(self._response.at(self._omega, factors).transfer)
 
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
         model = self._response.at(self._omega, factors)
-        errors = self._errors(model.transfer)
-        self._scale = float(np.median(np.abs(errors))) ** 2 + FLOOR**2
-        trust = np.sqrt(2 * self._worth / (self._scale + np.abs(errors) ** 2 / _FREEDOM))
-        before, after = (
-            np.tile(np.eye(count, dtype=complex), (len(errors), 1, 1)) for count in errors.shape[1:]
-        )
-        slopes = (parameters.slopes(model, before, after) * (trust * self._weights)[..., None]).reshape(
-            errors.size, -1
-        )
-        rows, left = (np.concatenate([each.real, each.imag]) for each in (slopes, (trust * errors).ravel()))
-        return left @ rows, rows.T @ rows
+        bins, *sizes = model.transfer.shape
+        before, after = (np.tile(np.eye(count, dtype=complex), (bins, 1, 1)) for count in sizes)
+        return self._mismatch.linearised(model.transfer, parameters.slopes(model, before, after))

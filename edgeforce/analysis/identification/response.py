@@ -155,15 +155,16 @@ class _Measured(Response):
         modes, interval = self._modes.corrected(self.rig, factors), 1 / self.rig.sample_rate
         exponents = paired(modes.exponents) * interval
         poles, z = np.exp(exponents), np.exp(1j * omega * interval)[:, None]
-        shapes, near = paired(modes.shapes, 1) / 2, 1 / (z - poles)
+        rows = slice(None if virtuals else len(self.rig.sensors))
+        shapes, near = paired(modes.shapes[rows], 1) / 2, 1 / (z - poles)
         by_ratio = exponents.real - 1j * exponents.real**2 / (exponents.imag + 1e-100)
         motion = near[:, :, None] * paired(modes.loading)
-        transfer = shapes @ motion + modes.feedthrough
-        reading = np.broadcast_to(factors.gains + 0j, transfer.shape[:2])
+        transfer = shapes @ motion + modes.feedthrough[rows]
+        reading = np.broadcast_to(factors.gains[rows] + 0j, transfer.shape[:2])
         by_frequency, by_damping = (
             (np.ones_like(near) * poles * part).astype(complex) for part in (exponents, by_ratio)
         )
-        drawn = paired(self._modes.shapes, 1) / 2, paired(self._modes.loading)
+        drawn = paired(self._modes.shapes[rows], 1) / 2, paired(self._modes.loading)
         return Linearised(
             transfer, reading, *drawn, shapes * near[:, None], motion, by_frequency, by_damping, 0 * transfer
         )

@@ -17,6 +17,7 @@ _FAR_FETCHED = (
     "the model fits only far from its nominal values, and no one sensor is to blame; check the supports, where the "
     "forces act, and each sensor's channel, sign and unit"
 )
+_WORST_ERROR = 60.0  # percent
 _ONE_SURPRISE = 3.0  # standard deviations: a part that is further off is one surprise, however far
 _SURPRISES = 2  # a real structure may have a stiff bearing and a soft stretch too
 
@@ -33,6 +34,21 @@ def why_poor(posterior: Posterior, disagreement: float | None) -> str | None:
     distance = np.sum(np.where(posterior.parameters.is_heavy, np.minimum(sizes, _ONE_SURPRISE), sizes) ** 2)
     allowed = chdtri(posterior.learnt.sum() + 1, FALSE_ALARMS) + _SURPRISES * _ONE_SURPRISE**2
     return _FAR_FETCHED if distance > allowed else None
+
+
+def why_poor_on_held_out(error: float, noun: str, remedy: str) -> str | None:
+    """Where the truth was measured, the error in percent on data that the fit has not seen is the test.
+
+    The band holds whatever error was found, until two standard deviations reach past the signal itself.
+    """
+    return f"the {noun} error is {error:.0f} % at the best delay; {remedy}" if error > _WORST_ERROR else None
+
+
+def verdict(reason: str | None, is_tested: bool) -> dict[str, str]:
+    """The keys of `[fit]`. `is_tested` is whether a spare sensor or held-out data could have shown a fault."""
+    if reason:
+        return {"verdict": "poor", "reason": reason[:2000]}
+    return {"verdict": "good" if is_tested else "unverified"}
 
 
 def beats_nominal(posterior: Posterior) -> bool:

@@ -1,0 +1,78 @@
+"""A rig's structure fitted to an identified response: plainly, or more freely where held-out records call for it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.calibration.correcting import Corrected, correct
+from edgeforce.analysis.calibration.holdout import Test
+from edgeforce.analysis.calibration.identification import Identified
+from edgeforce.analysis.calibration.levels import Choice, Levels
+from edgeforce.analysis.calibration.polishing import polished
+from edgeforce.analysis.calibration.realisation import model_table
+from edgeforce.analysis.calibration.spectra import through
+from edgeforce.analysis.calibration.updating import update
+from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.numerics.arrays import Array, Complex
+from edgeforce.rig.imported import Measured
+from edgeforce.rig.rewrite import Whole, with_changes
+from edgeforce.rig.schema import Rig
+
+
+@dataclass(frozen=True)
+class Candidate:
+    changes: dict[str, Any]
+    transfer: Complex
+    """(bins, responses, forces), on the scale of the spectra."""
+    fit: Fit
+    levels: Levels
+    is_free: bool
+    """Polished for the least force error, or with a `[correction]`."""
+    corrected: Corrected | None = None
+    """What the records say of a linear physical model, whether or not the rig takes it up."""
+
+
+def candidates_for(rig: Rig, test: Test, found: Identified, may_be_free: bool = True) -> list[Candidate]:
+    """The plain one, and then the freer one if there is one."""
+    spectra, fit = found.spectra, found.fit
+
+    def candidate(changes: dict[str, Any], transfer: Complex, factors: Array, is_free: bool) -> Candidate:
+        transfer = transfer / factors[:, None]
+        errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
+        levels = Levels(with_changes(rig, changes), test, spectra, errors * factors)
+        return Candidate(changes, transfer, replace(fit, errors=errors), levels, is_free)
+
+    if isinstance(rig.structure, Measured):
+        fits = filter(None, [fit, may_be_free and polished(spectra, fit, len(rig.sensors))])
+        ones = np.ones(spectra.responses.shape[2])
+        return [
+            candidate(
+                {"structure": {"model": model_table(rig, spectra, own)}},
+                response(own, spectra.z),
+                ones,
+                own is not fit,
+            )
+            for own in fits
+        ]
+    changes, transfer, factors = update(rig, spectra, fit)
+    both = [candidate(changes, transfer, factors, False)]
+    if rig.structure.is_nonlinear or rig.parameters:
+        return both
+    corrected = correct(with_changes(rig, changes), spectra, fit, factors)
+    if may_be_free:
+        both.append(
+            candidate(changes | {"correction": Whole(corrected.table)}, corrected.transfer, factors, True)
+        )
+    return [replace(each, corrected=corrected) for each in both]
+
+
+def chosen(candidates: list[Candidate]) -> tuple[Candidate, Choice]:
+    """The plain one, unless the other beats it by a standard error on the held-out records."""
+    plain, *rivals = candidates
+    choice, score = plain.levels.tune()
+    for rival in rivals:
+        own, rival_score = rival.levels.tune(None if rival.corrected else choice)
+        if rival_score.beats(score):
+            return rival, own
+    return plain, choice

@@ -1,0 +1,174 @@
+"""The error band of each force and target, from the spectrum of its error on records that the fit has not seen.
+
+At each frequency, the error's power is what the sensors' noise causes, plus a gain on each estimated force's power.
+The gains become the same filters that a posterior gives a physical model, so the band follows the load.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from edgeforce.analysis.calibration.records import Record, targets_of
+from edgeforce.analysis.calibration.spectra import Band, band_passed, smoothed
+from edgeforce.analysis.fit_test import Trial
+from edgeforce.analysis.identification.error_terms import fitted_filters
+from edgeforce.estimators.error_filters import ErrorFilter, power_gain
+from edgeforce.estimators.linear.akf import AugmentedKalman, as_estimated
+from edgeforce.estimators.linear.gains import steady_gains
+from edgeforce.estimators.problem import linear_problem
+from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
+from edgeforce.numerics.simd import LANES
+from edgeforce.rig.schema import Rig
+from edgeforce.structures.correction import place_text
+
+_IN_CONTACT = 0.1  # of a hit's peak
+_COVERED = 0.95  # the share of rows within two standard deviations
+_CELLS, _SMOOTHING = 240, 5  # of the spectrum
+_UNTOLD = (
+    0.1  # of the error's power: less than this cannot be told from the noise's, so it stays with the load
+)
+_FAINT = 1e-3  # of the mean power of a load: where there is less, the error says nothing of the gain
+_HALF = 0.75  # a little over the root of a half, for two parts that share one variance
+LOAD_CELL = 0.01
+"""The error on its calibration sheet, which every estimate inherits."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """One record through the filter. The columns are the forces and then the targets, in SI units.
+
+    The rows end where the look-ahead does.
+    """
+
+    trial: Trial
+    estimate: Array
+    truth: Array
+    is_impact: bool
+
+    @classmethod
+    def of(cls, rig: Rig, estimator: AugmentedKalman, record: Record) -> "Run":
+        sensors, forces, targets = len(rig.sensors), len(rig.forces), targets_of(rig)
+        estimator.reset()
+        result, rows = estimator.process(record.sensors[:, :sensors]), slice(estimator.delay, None)
+        found, std, virtuals = result.forces[rows], result.force_std[rows], result.virtuals[rows]
+        to_si = np.array([1.0] * forces + [target.to_si for target in targets])
+        estimate = np.nan_to_num(np.hstack([found, virtuals[:, : len(targets)]]))
+        truth = np.hstack([record.forces - record.biases[1], record.sensors[:, sensors:]])[: len(found)]
+        return cls(
+            Trial(found, std, result.nis, result.status[rows]),
+            estimate * to_si,
+            truth * to_si,
+            record.is_impact,
+        )
+
+    @property
+    def errors(self) -> Array:
+        return self.estimate - self.truth
+
+
+def held_out_bands(
+    rig: Rig, runs: Sequence[Run], band: Band, noise: Run | None, follows_frequency: bool
+) -> dict[str, Any]:
+    """The `[fit]` keys. `noise` is a run under no load; without one, the noise may be half as large as the error."""
+    rate, forces = rig.sample_rate, len(rig.forces)
+    passed = [band_passed(run.errors, rate, band) for run in runs]
+    errors, truth = np.concatenate(passed), np.concatenate([run.truth for run in runs])
+    sizes = np.concatenate([band_passed(run.truth, rate, band) for run in runs]).std(axis=0) + 1e-300
+    quiet = (
+        np.minimum(band_passed(noise.errors, rate, band).std(axis=0), errors.std(axis=0)) if noise else None
+    )
+    filters = _filters(rig, runs, band, noise) if follows_frequency else [{} for _ in sizes]
+    channels, scale = {}, LOAD_CELL
+    for index, channel in enumerate([*rig.forces, *targets_of(rig)]):
+        error, size = np.abs(errors[:, index]), np.abs(truth[:, index])
+        table: dict[str, Any] = {
+            "expected": significant(min(float(errors[:, index].std() / sizes[index]), 100.0)),
+            "quiet_std": significant(float(errors[:, index].std() / 2 if quiet is None else quiet[index])),
+            "filters": filters[index],
+        }
+        # A distortion's error lies at other frequencies than its load, where the filters would miss it.
+        unexplained = max(errors[:, index].var() - (0.0 if quiet is None else quiet[index] ** 2), 0.0) ** 0.5
+        table["doubt"] = significant(min(_HALF * unexplained / float(sizes[index]), 10.0), 2)
+        if index >= forces:
+            table["place"] = place_text(channel)
+        elif all(run.is_impact for run in runs):
+            in_contact = size > _IN_CONTACT * size.max()
+            scale = max(scale, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)
+            if channel.kind == "impact":  # all that is left between the contacts must lie in the band
+                between = error[~in_contact]
+                spread = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
+                table["quiet_std"] = significant(float(spread))
+                table["doubt"] = significant(min(float(spread / np.sqrt(np.mean(size**2))), 10.0), 2)
+        if index < forces:
+            table["filter_std"] = float(
+                np.nanmedian(np.concatenate([run.trial.std[:, index] for run in runs]))
+            )
+        channels[channel.name] = table
+    return {"scale_doubt": significant(min(scale, 1.0), 2), "channels": channels}
+
+
+def settled_deviations(rig: Rig) -> dict[str, float]:
+    """Each force's and virtual channel's `filter_std`."""
+    variances = steady_gains(as_estimated(rig, linear_problem(rig)), rig.delay_samples).variance[-1]
+    to_si = [1.0] * len(rig.forces) + [virtual.to_si for virtual in rig.virtuals]
+    deviations = np.sqrt(variances) * to_si
+    return {
+        each.name: significant(float(own), 7) for each, own in zip(rig.estimated, deviations, strict=True)
+    }
+
+
+def _filters(
+    rig: Rig, runs: Sequence[Run], band: Band, noise: Run | None
+) -> list[dict[str, list[list[float]]]]:
+    """For each channel, the filters on each force's estimate."""
+    rate, forces = rig.sample_rate, len(rig.forces)
+    step = rate / min(len(run.truth) for run in runs)
+    # Cells that grow with the frequency, but hold at least one bin.
+    edges = np.geomspace(max(band[0], step), band[1], _CELLS + 1)
+    edges = step * (np.unique(np.rint(edges / step)) - 0.5)
+    hertz = (edges[1:] + edges[:-1]) / 2
+
+    def variances(values: Array) -> Array:
+        power = 2 * np.abs(np.fft.rfft(values, axis=0) / len(values)) ** 2
+        at = edges * len(values) / rate + 0.5
+        sums = np.pad(np.cumsum(power[1:], axis=0), ((2, 0), (0, 0)))
+        between = [np.diff(np.interp(at, np.arange(len(sums)), column)) for column in sums.T]
+        return smoothed(np.transpose(between).clip(0), _SMOOTHING)
+
+    errors = np.array([variances(run.errors) for run in runs])
+    if noise:
+        errors = np.maximum(errors - variances(noise.errors), _UNTOLD * errors)
+    loads = np.array([variances(run.estimate[:, :forces]) for run in runs])
+    # Within a record, each force answers for its share of the loads, each load being measured by its own size.
+    shares = loads / (loads.sum(axis=(0, 1)) + 1e-300)
+    shares /= shares.sum(axis=2, keepdims=True) + 1e-300
+    caused, loads = np.einsum("rkc,rkf->kcf", errors, shares), loads.sum(axis=0)
+    faint = _FAINT * loads.sum(axis=0) * np.diff(edges)[:, None] / (edges[-1] - edges[0]) + 1e-300
+    usual = caused.sum(axis=0) / (loads.sum(axis=0) + 1e-300)
+    gains = (caused + usual * faint[:, None]) / (loads + faint)[:, None]
+    return [
+        {
+            force.name: _following(hertz, own[:, at], loads[:, at], rate)
+            for at, force in enumerate(rig.forces)
+            if own[:, at].any()
+        }
+        for own in gains.swapaxes(0, 1)
+    ]
+
+
+def _following(hertz: Array, gain: Array, load: Array, rate: float) -> list[list[float]]:
+    """Filters with this power gain. They give the whole error under this load, and keep the gain outside the band."""
+    # Half for the load of the test, and half for any other.
+    weights = 1 / len(hertz) + gain * load / (gain @ load + 1e-300)
+    below, above = hertz[0] * np.array([0.01, 0.3]), np.linspace(hertz[-1], 0.499 * rate, 4)[1:]
+    above = above[above > hertz[-1]]
+    padding = len(below), len(above)
+    wide = np.concatenate([below, hertz, above])
+    wanted, weights = np.pad(gain, padding, "edge"), np.pad(weights, padding, constant_values=0.01)
+    filters: list[ErrorFilter] = fitted_filters(wide, wanted, weights, rate, LANES, 0.0)
+    reached = np.sum([power_gain(each, hertz, rate) for each in filters], axis=0) @ load
+    lift = max(1.0, float(gain @ load / (reached + 1e-300))) ** 0.5
+    return [[significant(value, 4) for value in each._replace(gain=lift * each.gain)] for each in filters]
