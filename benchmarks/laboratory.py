@@ -31,6 +31,8 @@ class Specimen:
     random: np.random.Generator
     kind: str = "acceleration"
     targets: int = 0
+    noise: float = 0.0
+    """Of every response, in SI units."""
 
     def __post_init__(self):
         self.forces = [f"f{number}" for number in range(self.loading.shape[1])]
@@ -56,14 +58,14 @@ class Specimen:
         )
 
     def record(self, load, noise, is_periodic=False, distortion=0.0):
-        """`noise` is a share of the largest response's rms. `distortion` is such a share that is cubic in it."""
+        """`noise` adds a share of the largest response's rms. `distortion` is such a share that is cubic in it."""
         length = len(load) * (1 if is_periodic else 4)
         frequency = np.fft.rfftfreq(length, 1 / self.rate)
         spectrum = np.fft.rfft(load, length, axis=0) / (1 + (frequency[:, None] / (0.4 * self.rate)) ** 24)
         moved = (self.frf(frequency) @ spectrum[..., None])[..., 0]
         load, moved = (np.fft.irfft(each, length, axis=0)[: len(load)] for each in (spectrum, moved))
         moved += distortion * moved**3 / moved.var(axis=0) / 6**0.5
-        moved += noise * moved.std(axis=0).max() * self.random.standard_normal(moved.shape)
+        moved += (self.noise + noise * moved.std(axis=0).max()) * self.random.standard_normal(moved.shape)
         sensors = len(self.responses) - self.targets
         names = [f"{name} cell" for name in self.forces] + self.responses[:sensors]
         names += [f"{name} gauge" for name in self.responses[sensors:]]
@@ -98,14 +100,15 @@ def dynamometer(seed):
     table = _specimen(seed, 20_480.0, [1150, 1500, 2300, 3100, 3900, 4700], 3, 3, kind="force")
     table.shapes = np.hstack([np.eye(3), 0.3 * np.eye(3)]) + 0.1 * table.shapes
     table.loading = np.linalg.pinv(table.shapes) * (2 * np.pi * table.hertz[:, None]) ** 2
-    hits = [table.hit(axis, 0.25, 0.0003, 0.01) for axis in (0, 1, 2) * 2]
+    table.noise = 0.1
+    hits = [table.hit(axis, 0.25, 0.0003, 0.0) for axis in (0, 1, 2) * 2]
     angle = 2 * np.pi * 130 * np.arange(20_480) / table.rate % np.pi
     chip = np.sin(angle) * np.sin(np.pi * np.clip((angle - 2.0) / (np.pi - 2.0), 0, 1)) ** 0.5
     milling = (
         600 * chip[:, None] * np.column_stack([np.cos(angle - 0.4), np.sin(angle - 0.4), 0.3 + 0 * angle])
     )
     milling[:1000] = 0.0
-    return table, hits, (0.0, 4000.0), table.record(milling, 0.002)
+    return table, hits, (0.0, 2500.0), table.record(milling, 0.0)
 
 
 def joint(seed):

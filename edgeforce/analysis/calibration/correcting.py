@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from edgeforce.analysis.calibration.error_bands import whole_error
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.calibration.updating import Target
 from edgeforce.analysis.calibration.vector_fitting import Fit
@@ -63,6 +64,6 @@ def posterior_bands(
         table, own = tables.setdefault(force.name, {}), measured.get(force.name, {})
         if force.kind == "impact" and own:  # the band between hits
             table |= {key: own[key] for key in ("quiet_std", "doubt", "between_hits") if key in own}
-        elif (beyond := own.get("expected", 0.0) ** 2 - table.get("expected", 0.0) ** 2) > 0:
-            table |= {"doubt": significant(min(beyond**0.5, 10.0), 2), "expected": own["expected"]}
+        elif (beyond := whole_error(own) ** 2 - table.get("expected", 0.0) ** 2) > 0:
+            table["doubt"] = significant(min(beyond**0.5, 10.0), 2)
     return tables

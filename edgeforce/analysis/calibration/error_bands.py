@@ -27,6 +27,7 @@ from edgeforce.structures.correction import place_text
 _IN_CONTACT = 0.1  # of a hit's peak
 _COVERED = 0.95  # the share of rows within two standard deviations
 _CELLS, _SMOOTHING = 240, 5  # of the spectrum
+_BEYOND = 2.0  # times the top of the band: a load's harmonics are estimated there too, and less well
 _UNTOLD = (
     0.1  # of the error's power: less than this cannot be told from the noise's, so it stays with the load
 )
@@ -80,34 +81,44 @@ def held_out_bands(
     quiet = (
         np.minimum(band_passed(noise.errors, rate, band).std(axis=0), errors.std(axis=0)) if noise else None
     )
-    filters = _filters(rig, runs, band, noise) if follows_frequency else [{} for _ in sizes]
-    channels, scale = {}, LOAD_CELL
+    filters = (
+        _filters(rig, runs, (band[0], min(_BEYOND * band[1], 0.49 * rate)), noise)
+        if follows_frequency
+        else [{} for _ in sizes]
+    )
+    channels, scale, are_hits = {}, LOAD_CELL, all(run.is_impact for run in runs)
     for index, channel in enumerate([*rig.forces, *targets_of(rig)]):
-        error, size = np.abs(errors[:, index]), np.abs(truth[:, index])
-        table: dict[str, Any] = {
-            "expected": significant(min(float(errors[:, index].std() / sizes[index]), 100.0)),
-            "quiet_std": significant(float(errors[:, index].std() / 2 if quiet is None else quiet[index])),
-            "filters": filters[index],
-        }
-        # A distortion's error lies at other frequencies than its load, where the filters would miss it.
-        unexplained = max(errors[:, index].var() - (0.0 if quiet is None else quiet[index] ** 2), 0.0) ** 0.5
-        table["doubt"] = significant(min(_HALF * unexplained / float(sizes[index]), 10.0), 2)
-        if index >= forces:
-            table["place"] = place_text(channel)
-        elif all(run.is_impact for run in runs):
+        error, size, whole = np.abs(errors[:, index]), np.abs(truth[:, index]), float(errors[:, index].std())
+        still = whole / 2 if quiet is None else float(quiet[index])
+        # A distortion's error lies at other frequencies than its load, where the filters would miss it. A hit has
+        # all frequencies at once, so there the filters hold everything.
+        doubt = 0.0 if are_hits else _HALF * max(whole**2 - still**2, 0.0) ** 0.5 / sizes[index]
+        if channel.kind == "impact" and are_hits:
             in_contact = size > _IN_CONTACT * size.max()
             scale = max(scale, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)
-            if channel.kind == "impact":  # all that is left between the contacts must lie in the band
-                between = error[~in_contact]
-                spread = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
-                table["quiet_std"] = significant(float(spread))
-                table["doubt"] = significant(min(float(spread / np.sqrt(np.mean(size**2))), 10.0), 2)
+            between = error[~in_contact]  # all of this must lie in the band, so that it is held at zero
+            still = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
+            doubt = still / np.sqrt(np.mean(size**2))
+        table: dict[str, Any] = {
+            "expected": significant(min(max((whole / sizes[index]) ** 2 - doubt**2, 0.0) ** 0.5, 100.0)),
+            "doubt": significant(min(float(doubt), 10.0), 2),
+            "quiet_std": significant(float(still)),
+            "filters": filters[index],
+        }
         if index < forces:
-            table["filter_std"] = float(
-                np.nanmedian(np.concatenate([run.trial.std[:, index] for run in runs]))
-            )
+            # What a shorter delay or a missing sensor adds to the filter's own deviation is scaled as the error was.
+            own = float(np.nanmedian(np.concatenate([run.trial.std[:, index] for run in runs])))
+            table["band"] = significant(float(np.clip(whole / own, 0.01, 1.0)), 2)
+            table["filter_std"] = table["band"] * own
+        else:
+            table["place"] = place_text(channel)
         channels[channel.name] = table
     return {"scale_doubt": significant(min(scale, 1.0), 2), "channels": channels}
+
+
+def whole_error(table: dict[str, Any]) -> float:
+    """A channel's, as a share of its rms."""
+    return float(np.hypot(table.get("expected", 0.0), table.get("doubt", 0.0)))
 
 
 def settled_deviations(rig: Rig) -> dict[str, float]:

@@ -18,7 +18,8 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_AVERAGES = 3  # in an analyser's FRF: the fewest that are usual
+AVERAGES = 3
+"""In an analyser's FRF: the fewest that are usual."""
 _UNSTATED_RMS = 1000.0  # too large a prior only dulls the flags, and too small a one would raise them
 _FEWEST_LINES = 24
 _MOST_LINES = 16_384
@@ -64,7 +65,7 @@ def spectra_of(rig: Rig, frfs: Frfs, rate: float, band: Band) -> Spectra:
     drives = _sizes(rig) * (rate / 2 / (band[1] - band[0])) ** 0.5
     forces = np.broadcast_to(np.diag(drives + 0j)[:, None], (len(drives), len(lines), len(drives)))
     responses, closed = np.moveaxis(frfs.values[kept] * drives, 2, 0), np.zeros(len(drives), bool)
-    scatter = np.mean(np.abs(frfs.values * drives) ** 2 * _incoherent(frfs), axis=2)[kept] / (2 * _AVERAGES)
+    scatter = np.mean(np.abs(frfs.values * drives) ** 2 * _incoherent(frfs), axis=2)[kept] / (2 * AVERAGES)
     noise = np.maximum(local_noise(responses, forces, closed), scatter)
     # An analyser gives lines where nothing was excited too. Outside the band, only the smooth ones are data.
     is_rough = (

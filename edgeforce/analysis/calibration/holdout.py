@@ -10,6 +10,7 @@ from edgeforce.analysis.calibration.spectra import Band
 from edgeforce.numerics.arrays import Array
 
 _FITTED_SHARE = 0.7
+_ACTING = 0.05  # of a force's rms in its strongest record
 _SHORTEST_PART = 1024
 
 
@@ -23,7 +24,15 @@ class Test:
 
     @property
     def scored(self) -> list[Record]:
-        return self.held or self.fitted
+        """Those held back, and the fitted ones of any force that none of those tests."""
+        sizes = np.array([record.forces.std(axis=0) for record in [*self.held, *self.fitted]])
+        acts = sizes > _ACTING * sizes.max(axis=0)
+        untested = ~acts[: len(self.held)].any(axis=0)
+        needed = acts[len(self.held) :, untested].any(axis=1)
+        return [
+            *self.held,
+            *(record for record, is_needed in zip(self.fitted, needed, strict=True) if is_needed),
+        ]
 
     def advanced(self, seconds: float) -> "Test":
         fitted, held = ([record.advanced(seconds) for record in each] for each in (self.fitted, self.held))

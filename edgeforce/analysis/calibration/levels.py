@@ -91,13 +91,9 @@ class Levels:
                 scores[choice] = self.score(choice, records)
             return scores[choice]
 
-        # More noise would quieten the silence between test hits, and shrink a lasting load.
-        is_lasting = all(force.kind != "impact" for force in self._rig.forces)
-        most_noise = 1.0 if is_lasting and all(record.is_impact for record in records) else np.inf
         best = Choice(start="rest" if rests else "detect", delay=delay)
         while True:
-            near = [choice for choice in _neighbours(best) if choice.noise_factor <= most_noise]
-            last, best = best, min([best, *near], key=lambda choice: scored(choice).error)
+            last, best = best, min([best, *_neighbours(best)], key=lambda choice: scored(choice).error)
             if not scored(best).beats(scored(last)):
                 break
         best = simplest_of_best(scores, lambda choice: (choice.noise_factor != 1, -choice.model_error))

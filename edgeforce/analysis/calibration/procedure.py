@@ -13,7 +13,7 @@ from edgeforce.analysis.calibration import frf_test
 from edgeforce.analysis.calibration.candidates import Candidate, candidates_for, chosen
 from edgeforce.analysis.calibration.correcting import posterior_bands
 from edgeforce.analysis.calibration.disturbances import drift_keys, undisturbed
-from edgeforce.analysis.calibration.error_bands import settled_deviations
+from edgeforce.analysis.calibration.error_bands import settled_deviations, whole_error
 from edgeforce.analysis.calibration.frf_files import Frfs
 from edgeforce.analysis.calibration.holdout import Test, split
 from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identified, misfit
@@ -179,11 +179,14 @@ def _bands(
         channels = posterior_bands(rig, candidate.corrected, spectra, channels)
     elif channels:
         deviations = settled_deviations(rig)
-        channels = {name: table | {"filter_std": deviations[name]} for name, table in channels.items()}
+        channels = {
+            name: table | {"filter_std": table.get("band", 1.0) * deviations[name]}
+            for name, table in channels.items()
+        }
     scale = measured["scale_doubt"]
     if test.is_made_up:  # the next load has its own distortion, of which averaged FRFs keep only a part
-        expected = [channels.get(force.name, {}).get("expected", 0.0) for force in rig.forces]
-        scale = max(scale, min(float(np.median(expected)), 1.0))
+        expected = [whole_error(channels.get(force.name, {})) for force in rig.forces]
+        scale = max(scale, round(min(frf_test.AVERAGES**0.5 * float(np.median(expected)), 1.0), 3))
     elif not test.held:
         scale = max(scale, _UNTESTED)
         channels = {

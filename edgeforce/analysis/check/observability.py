@@ -17,13 +17,18 @@ _FREQUENCIES = 160
 _STATIC_AVERAGE = 100  # samples
 
 
+def may_be_equivalent(rig: Rig) -> bool:
+    """A measured structure's targets were tested by `calibrate`, and hold even if the forces cannot be told apart."""
+    return isinstance(rig.structure, Measured) and bool(rig.virtuals and rig.fit)
+
+
 def layout_problem(rig: Rig, problem: Problem) -> str | None:
     """Why no method could find these forces, and what to change; None if one can."""
     if not all(force.is_located for force in rig.forces) and problem.expected_readings.max() < 1:
         name = next(force.name for force in rig.forces if not force.is_located)
         return f"no sensor sees {name!r} above its noise; correct its rms and bandwidth, or the sensors' noise and unit"
     rig, inputs = _located(rig)
-    if not rig.forces:
+    if not rig.forces or may_be_equivalent(rig):
         return None
     forces, sensors = len(rig.forces), len(rig.sensors)
     if sensors < forces:

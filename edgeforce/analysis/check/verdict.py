@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from edgeforce.analysis.check.observability import layout_problem, sees_static_load
+from edgeforce.analysis.check.observability import layout_problem, may_be_equivalent, sees_static_load
 from edgeforce.analysis.check.prediction import Prediction, predict, result_names, useful_delay
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
@@ -61,7 +61,7 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
             f'method "{method}" would magnify the noise to an error of {worst:.0f} % in {name!r}; '
             'put an accelerometer where that force acts, or use method = "akf" with a delay'
         )
-    elif worst > _POOR:
+    elif worst > _POOR and not may_be_equivalent(rig):
         verdict.warnings.append(
             f"expect an error of about {worst:.0f} % in {name!r}; {_remedy(rig, problem, worst)}"
         )
