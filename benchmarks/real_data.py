@@ -34,10 +34,7 @@ class Series:
     """Of the drive, in a record."""
 
     def rig(self):
-        kind = {"kind": "impact"} if self.is_hits else {}
-        forces = [
-            {"name": f"f{number}", "measured": column} | kind for number, column in enumerate(self.forces)
-        ]
+        forces = [{"name": f"f{number}", "measured": column} for number, column in enumerate(self.forces)]
         sensors = [{"name": name, "kind": self.kind, "unit": self.unit} for name in self.sensors]
         return parse_rig({"structure": {"kind": "measured"}, "force": forces, "sensor": sensors})
 

@@ -114,7 +114,7 @@ def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
         yield f"Each sensor, predicted from the others: {each}"
     are_hits = all(record.is_impact for record in test.scored)
     if any(force.kind == "impact" for force in new.forces):
-        yield 'These errors hold for hits in that band. For any other load, remove kind = "impact" and calibrate again.'
+        yield 'These errors hold for hits in that band. For others, write kind = "point" and calibrate again.'
         return
     like = "those of the FRF test" if test.is_made_up else "those of the test"
     yield f"These errors hold for loads in that band, with a spectrum and a size like {like}."

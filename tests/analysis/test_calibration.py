@@ -55,8 +55,7 @@ def response_error(rig, lab):
 
 def test_hits_give_the_modes_the_noise_and_later_forces(tmp_path, caplog, capsys):
     lab = Lab(MODES, [ACC, "velocity"])
-    hits = [{"name": "f0", "measured": "cell0", "kind": "impact"}]
-    rig = calibrated(tmp_path, lab, [lab.hit(seconds=1.5) for _ in range(3)], force=hits)
+    rig = calibrated(tmp_path, lab, [lab.hit(seconds=1.5) for _ in range(3)])
     found = np.array([[mode.frequency, mode.damping] for mode in rig.structure.model.modes])
     for frequency in MODES[:4]:
         nearest = found[np.abs(found[:, 0] - frequency).argmin()]

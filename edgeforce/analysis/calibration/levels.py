@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.holdout import Test
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import Record, targets_of
 from edgeforce.analysis.calibration.scoring import Score, score, simplest_of_best
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.fit_test import contact_rms
@@ -166,9 +166,18 @@ def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) ->
     bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=unlikeliness)
     own = [record for record, size in zip(records, sizes, strict=True) if size > 0.1 * sizes.max()]
     in_contact = np.array([contact_rms(record.forces[:, [force]])[0] for record in own])
-    if np.isfinite(in_contact).all() and all(record.is_impact for record in own):
-        rms = float(np.mean(in_contact))  # the silence between hits says nothing of the size of later loads
-    return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
+    if not (np.isfinite(in_contact).all() and all(record.is_impact for record in own)):
+        return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
+    # The silence between hits says nothing of the size of later loads.
+    prior: dict[str, Any] = {
+        "rms": significant(float(np.mean(in_contact))),
+        "bandwidth": significant(bandwidth),
+    }
+    # Sensors that see a steady load, and targets, are there for lasting loads, which the impact prior could cut.
+    is_for_lasting_loads = any(map(rig.sees_steady_load, rig.sensors)) or bool(targets_of(rig))
+    if "kind" not in rig.forces[force].model_fields_set and not is_for_lasting_loads:
+        prior["kind"] = "impact"
+    return prior
 
 
 def _noise_at_rest(rig: Rig, records: Sequence[Record]) -> Array | None:

@@ -1,4 +1,4 @@
-"""The one optimiser: Levenberg-Marquardt on a data term plus the prior, and Laplace's posterior about the optimum."""
+"""The likeliest parameters under a data term plus the prior, and Laplace's posterior about them."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg
 
+from edgeforce.analysis.identification.descent import descend, solved
 from edgeforce.analysis.identification.parameters import FREQUENCY, Parameters
 from edgeforce.analysis.identification.response import Response
 from edgeforce.numerics.arrays import Array
@@ -17,8 +18,6 @@ from edgeforce.structures.correction import Factors
 WIDEST_SHIFT = 4 * FREQUENCY
 """The logarithm of the furthest factor on all frequencies that is searched."""
 _SCAN_STEP = 0.01  # about a resonance's half width
-_SETTLED = 0.1  # a gain of log-likelihood that no decision could turn on
-_TRIES = 6
 _RELINEARISED = 2  # times that large physical changes are made exactly
 _NARROWER = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
@@ -133,32 +132,20 @@ def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: i
 
 
 def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
-    """Each step solves `(D' I D + P + damping) dx = -(D' g + P x)`, with the directions `D`, the data's gradient `g`
-    and information `I`, and the prior's precision `P`. Without the damping, that matrix is the posterior's precision.
-    """
-    values, damping, directions = start, 1.0, parameters.directions[: parameters.seen]
+    """With the directions `D`, the data's gradient `g` and information `I`, and the prior's precision `P`, the
+    gradient is `D' g + P x`, and the posterior's precision is `D' I D + P`."""
+    directions = parameters.directions[: parameters.seen]
 
-    def total(trial: Array) -> float:
-        return data.cost(parameters.factors(trial)) + parameters.prior(trial)[0]
+    def total(values: Array) -> float:
+        return data.cost(parameters.factors(values)) + parameters.prior(values)[0]
 
-    for _ in range(steps):
+    def linearised(values: Array) -> tuple[Array, Array, Array]:
         gradient, information = data.linearised(parameters, parameters.factors(values))
         weights = parameters.prior(values)[1]
-        gradient = gradient @ directions + weights * values
         precision = directions.T @ information @ directions + np.diag(weights)
-        before = cost = total(values)
-        for _ in range(_TRIES):
-            trial = values - _solved(precision + damping * np.diag(weights), gradient)
-            if (reached := total(trial)) < cost:
-                values, cost, damping = trial, reached, damping / 5
-                break
-            damping = max(8 * damping, 1.0)
-        if before - cost < _SETTLED:
-            break
-    covariance = _solved(precision, np.eye(len(values)))
+        return gradient @ directions + weights * values, precision, weights
+
+    values, cost, precision, weights = descend(total, linearised, start, steps)
+    covariance = solved(precision, np.eye(len(values)))
     volume = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
     return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + volume)
-
-
-def _solved(matrix: Array, right: Array) -> Array:
-    return np.asarray(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), right))
