@@ -10,6 +10,8 @@ from edgeforce.cli.columns import aligned
 from edgeforce.cli.export import ChannelOption, RateOption, RecordingArgument
 from edgeforce.cli.messages import printable
 
+_MOST_PROBLEMS = 20
+
 
 def inspect(
     recording: RecordingArgument,
@@ -31,7 +33,13 @@ def inspect(
         "",
         *aligned(wording.channel_table(figures)),
     ]
-    lines += ["", *(figures["problems"] or [wording.NO_PROBLEMS]), ""]
+    problems = figures["problems"] or [wording.NO_PROBLEMS]
+    if len(problems) > _MOST_PROBLEMS + 1:
+        problems = [
+            *problems[:_MOST_PROBLEMS],
+            f"The file of -o lists {len(problems) - _MOST_PROBLEMS} more.",
+        ]
+    lines += ["", *problems, ""]
     lines += aligned(wording.mode_table(figures)) if figures["modes"] else []
     lines += [*wording.remarks_on_modes(figures), *([f"{output}: written"] if output else [])]
     print(*map(printable, lines), sep="\n")

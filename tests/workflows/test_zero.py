@@ -111,3 +111,11 @@ def test_a_steady_load_within_the_prior_is_not_blamed_on_the_gauges(caplog):
     per_newton = np.array([0.9, 0.5, 0.0]) * 6e6 / (210e9 * 0.04 * 0.01**2)
     edgeforce.estimate(parse_rig(document()), at_rest() - OFFSETS + 4.0 * per_newton)
     assert "not zeroed" not in caplog.text
+
+
+def test_tune_names_a_clipped_sensor_though_it_resamples(caplog, monkeypatch):
+    monkeypatch.setattr("edgeforce.workflows.tune.tune_rig", lambda *_, **__: None)
+    table = np.minimum(at_rest() - OFFSETS, [9, 1.3, 9])
+    data = dict(zip(["root", "mid", "tip"], table.T, strict=True)) | {"time": TIME / 1.3}
+    tuning_of(parse_rig(document()), data, levels_only=True)
+    assert caplog.text.count("looks clipped") == 1 and "sensor 'mid' looks clipped" in caplog.text

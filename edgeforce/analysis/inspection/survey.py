@@ -25,6 +25,7 @@ class Survey:
     noises: Array
     """(channels,): a standard deviation in each one's unit; NaN if it has too few values."""
     problems: list[str]
+    """Those of clipped, dead and stuck channels come first."""
     resonances: Resonances
     rates: list[AtRate]
     envelope: Envelope
@@ -52,9 +53,7 @@ def survey(
     noises = np.where(tally.is_dead & (tally.present > 0), 0.0, np.minimum(noises, tally.std))
     faults = [(channel, fault) for channel in range(len(names)) for fault in tally.faults(channel)]
     faults += [*blemishes.faults(tally, noises, names), *hum_in(rates)]
-    problems = _sentences(
-        sorted((each for each in faults if is_judged[each[0]]), key=lambda each: each[0]), names
-    )
+    problems = _sentences((each for each in faults if is_judged[each[0]]), names)
     return Survey(tally, noises, list(problems), resonances, rates, envelope)
 
 

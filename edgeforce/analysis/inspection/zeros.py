@@ -16,7 +16,7 @@ from edgeforce.rig.schema import Rig
 
 _FEWEST_SAMPLES = 64  # they give the noise to a tenth
 _LONGEST_SEGMENT = 1024
-_MOVING = 2.0  # rms over the noise; the colour of a real amplifier's noise stays below it
+_MOVING = 3.0  # rms over the noise floor; the coloured noise of a real sensor at rest reaches about 2
 _PLAINLY = 3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
 _WEATHER = 30.0  # K that a structure may be from the reference temperature
 
@@ -58,7 +58,8 @@ def _zero_of(
         return Zero(sensor, remark="gave too few values, and is left as it was; check its wiring")
     zero, gain = Zero(sensor), abs(sensor.scale)
     offset, rms = _steady_part(values), gain * float(present.std())
-    zero.doubt = gain * abs(float(np.subtract(*map(_steady_part, np.array_split(present, 2))))) / 2
+    early, late = map(_steady_part, np.array_split(present, 2))
+    zero.doubt = gain * abs(late - early) / 2
     if np.ptp(present) <= 1e-12 * abs(offset):
         zero.remark = "never changed, so its noise is not known; check its wiring, or use a finer range"
     else:

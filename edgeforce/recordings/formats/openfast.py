@@ -69,7 +69,7 @@ def open_outb(path: Path, request: Request) -> Recording:
         interval = timing[0] if form == _WITH_TIME else timing[1]
         if not (np.isfinite([*timing, *offsets]).all() and np.all(np.abs(slopes) > 0) and interval > 1e-9):
             raise ValueError("its heading has a scale or a time step of nothing")
-        _take(stream, *struct.unpack("<I", _take(stream, 4, size)), size)  # the description
+        _take(stream, struct.unpack("<I", _take(stream, 4, size))[0], size)  # the description
         texts = [_take(stream, letters, size).decode("latin-1").strip(" \0") for _ in range(2 * width + 2)]
         start, times = stream.tell(), None
     if form == _WITH_TIME:
