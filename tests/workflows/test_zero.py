@@ -1,6 +1,7 @@
 """Zeroing, and the warning for a gauge that lacks it."""
 
 import tomllib
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,7 +10,6 @@ import tomlkit
 import edgeforce
 from benchmarks.support.commands import edgeforce as command
 from edgeforce.rig.loading import parse_rig
-from edgeforce.workflows.tune import tuning_of
 
 RATE = 1000.0
 OFFSETS, NOISES = np.array([4300.0, -2100.0, 9.6]), np.array([0.5, 0.8, 0.02])
@@ -41,6 +41,11 @@ def found(rig):
 def saved(path, table):
     np.savetxt(path, np.column_stack([TIME, table]), "%.9g", ",", header="time,root,mid,tip", comments="")
     return path
+
+
+def tune_up_to_the_fit(rig, data):
+    with patch("edgeforce.workflows.tune.tune_rig", side_effect=StopIteration), pytest.raises(StopIteration):
+        edgeforce.tune(rig, data)
 
 
 def test_noise_is_scaled_and_the_offset_is_not(caplog):
@@ -91,8 +96,7 @@ def test_the_command_listens_to_a_source_and_keeps_comments(tmp_path):
 
 
 @pytest.mark.parametrize("job", ["estimate", "run", "tune"])
-def test_an_unzeroed_gauge_is_named_until_it_is_zeroed(job, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("edgeforce.workflows.tune.tune_rig", lambda *_, **__: None)  # the warning comes first
+def test_an_unzeroed_gauge_is_named_until_it_is_zeroed(job, tmp_path, caplog):
     path = saved(tmp_path / "rest.csv", at_rest())
     source = {"source": [{"name": "daq", "kind": "replay", "file": str(path), "speed": 4.0}]}
     rig = parse_rig(document() | source)
@@ -101,7 +105,7 @@ def test_an_unzeroed_gauge_is_named_until_it_is_zeroed(job, tmp_path, caplog, mo
         if job == "run":
             edgeforce.run(each, 1.0, out=tmp_path / str(is_warned))
         elif job == "tune":
-            tuning_of(each, path, levels_only=True)
+            tune_up_to_the_fit(each, path)
         else:
             edgeforce.estimate(each, path)
         assert ("gauge 'root' reads a steady 4300 microstrain" in caplog.text) == is_warned
@@ -113,9 +117,8 @@ def test_a_steady_load_within_the_prior_is_not_blamed_on_the_gauges(caplog):
     assert "not zeroed" not in caplog.text
 
 
-def test_tune_names_a_clipped_sensor_though_it_resamples(caplog, monkeypatch):
-    monkeypatch.setattr("edgeforce.workflows.tune.tune_rig", lambda *_, **__: None)
+def test_tune_names_a_clipped_sensor_though_it_resamples(caplog):
     table = np.minimum(at_rest() - OFFSETS, [9, 1.3, 9])
     data = dict(zip(["root", "mid", "tip"], table.T, strict=True)) | {"time": TIME / 1.3}
-    tuning_of(parse_rig(document()), data, levels_only=True)
+    tune_up_to_the_fit(parse_rig(document()), data)
     assert caplog.text.count("looks clipped") == 1 and "sensor 'mid' looks clipped" in caplog.text
