@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from benchmarks.support.commands import columns_of, edgeforce
 from edgeforce import estimate, load_rig, read, report
@@ -52,3 +53,20 @@ def test_influence_lines_of_format_1_still_weigh():
     (lorry,) = report(folder / "lorry.csv", load_rig(folder / "calibrated.toml"))["events"]
     np.testing.assert_allclose([lorry["gross"], lorry["speed"]], [240e3, -20], rtol=0.02)
     np.testing.assert_allclose(lorry["spacings"], [4.0, 1.35], atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("file", "force"),
+    [("tuned-1/tuned.toml", "f1"), ("model-1/calibrated.toml", "push"), ("tuned-2/tuned.toml", "f1")],
+)
+def test_a_fitted_rig_gives_the_forces_that_its_release_gave(file, force):
+    folder = (RELEASED / file).parent
+    result = estimate(load_rig(RELEASED / file), folder / "service.csv")
+    assert relative_error(result[force][::20], np.loadtxt(folder / "forces.csv")) < 1e-3
+
+
+def test_a_fit_of_format_2_has_a_band_that_holds():
+    recording = read(RELEASED / "tuned-2" / "service.csv")
+    result = estimate(load_rig(RELEASED / "tuned-2" / "tuned.toml"), recording)
+    error, std = (result["f1"] - recording["cell"])[500:], result["f1_std"][500:]
+    assert np.mean(np.abs(error) < 2 * std) > 0.9 and std.mean() < 0.1 * recording["cell"].std()
