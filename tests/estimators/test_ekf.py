@@ -162,6 +162,14 @@ def test_names_what_cannot_be_told_from_a_force(five):
     assert "more sensors than forces" in hidden(two, ("stiffness", 4))["s4"]
 
 
+def test_a_tracked_masss_band_owns_the_stiffness_behind_it():
+    rig = rigs.changed(e1.three_masses(), sample_rate=500.0, parameter=parameters(("mass", 2)))
+    rig = rigs.with_noise(rigs.changed(rig, simulation={"stiffness_factor": 0.97}), 0.01, 2500)
+    result = rigs.estimate(rig, Simulator(rig).take(2500).readings)
+    error, std = abs(result.parameters[-1, 0] / 3.0 - 1), result.parameter_std[-1, 0] / 3.0
+    assert 0.01 < error < 2 * std < 0.08
+
+
 def test_holds_such_a_parameter_and_says_so(caplog):
     rig = e1.three_masses()
     rig = rigs.changed(rig, sample_rate=500.0, parameter=parameters(("mass", 1), ("mass", 2)))

@@ -27,7 +27,8 @@ def test_three_masses_from_guesses_three_and_four_times_too_large():
 
 def test_the_condensed_cantilever():
     rig = rigs.with_noise(e3.cantilever(), 0.01, 10_000)
-    assert tracking_figures(rig, "", [2.74], {}, seconds=1.5)[1].ours < 2.74
+    _, force, _, deviations = tracking_figures(rig, "", [2.74], {1.0: (e3.PER_METRE, 0)}, seconds=1.5)
+    assert force.ours < 2.74 and 0.3 < deviations.ours < 2.5
 
 
 def test_the_steel_beams_modes():
