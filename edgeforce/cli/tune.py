@@ -50,11 +50,18 @@ def tune(
 
 
 def _outlook(rig: "Rig") -> Iterator[str]:
+    from edgeforce.analysis.identification.parameters import load_holds_scale
+    from edgeforce.rig.known_loads import with_load_readings
+
     if rig.fit:
-        yield (
-            "Responses cannot give the forces' overall scale: it rests on the stated mass and the sensors' factors. "
-            f"The band allows {100 * rig.fit.scale_doubt:.1f} % for it; one known load would settle it."
-        )
+        allowed = f"The band allows {100 * rig.fit.scale_doubt:.1f} % for it"
+        if rig.fit.verdict == "good" and load_holds_scale(with_load_readings(rig)):
+            yield f"The forces' overall scale rests on the known load. {allowed}."
+        else:
+            yield (
+                "Responses cannot give the forces' overall scale: it rests on the stated mass and the sensors' "
+                f"factors. {allowed}; a known force and a redundant sensor would settle it."
+            )
         for name, promise in rig.fit.channels.items():
             if promise.expected:
                 yield f"{name}: expect an error of about {100 * promise.expected:.2g} % under a load like this one."

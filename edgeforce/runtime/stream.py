@@ -193,7 +193,8 @@ class EstimateStream:
     def errors(self) -> dict[str, dict[str, float]]:
         """For each channel with a load cell or a temporary sensor, how far the estimate has been from it."""
         figures = {name: self._errors.figures(index) for index, name in enumerate(self.measured_columns)}
-        return {name: found for name, found in figures.items() if found}
+        known = [force.name for force in self.rig.forces if force.known]  # these only repeat their readings
+        return {name: found for name, found in figures.items() if found and name not in known}
 
     def _queue(self, block: Array, flags: Array | None) -> tuple[Array, Array]:
         """The rows that wait, with one more for each sample; and a copy of the sensors' readings."""
