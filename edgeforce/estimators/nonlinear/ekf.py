@@ -100,7 +100,7 @@ class ExtendedKalman(SquareRootFilter):
 
     def _arrays(self) -> Sequence[Array]:
         assert self._band
-        band = self._band.covariance, self._band.earlier, self._settings.extra_variance
+        band = self._band.covariance, self._band.earlier, self._band.recent, self._settings.extra_variance
         return *super()._arrays(), self._progress, self._gate.opening, *band
 
     def _advance(self, samples: Array, table: Array) -> int:

@@ -5,10 +5,10 @@ and grows sure of combinations that the motion cannot separate. And a change tha
 have a part in the others. So a second covariance `C` is kept, for the band alone. After a window with the information
 `J`, in which the estimates moved from `a` to `b`:
 
-    C = (C^-1 + J)^-1 + drift + n max(|b - m|^2 - |a - m|^2, 0) I
+    C = (C^-1 + J)^-1 + drift + n max(|b - m|^2 - |a - m|^2, 0) U^2
 
 Here `m` is where the estimates were a few seconds ago. Of a change in one of `n` parameters, one combination shows
-about one part in `n`. What the motion does determine, the next windows shrink again.
+about one part in `n`. `U` is near one for the combinations that those seconds could not separate, and near zero for the rest.
 """
 
 import numpy as np
@@ -16,6 +16,9 @@ import numpy as np
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.parameters import Parameter
 
+_SEPARATED = (
+    0.03  # a combination that is known to this share is far inside the range where the filter is linear
+)
 _MEMORY = 3.0  # seconds, over which a change is taken as one event
 # Responses give only ratios, such as a stiffness divided by a mass. So each kind is as unsure as what stands behind it.
 _BEHIND = {
@@ -37,17 +40,20 @@ class ParameterBand:
         """`widest` is each one's prior variance, and `drift` the variance that it gains in a window."""
         self._widest, self._drift, self._weight = widest, drift, min(window_seconds / _MEMORY, 1.0)
         self.covariance, self.earlier = np.diag(widest), np.zeros(len(widest))
+        self.recent = np.zeros_like(self.covariance)
+        """The information of the last few seconds."""
 
     def reset(self) -> None:
-        self.covariance[:], self.earlier[:] = np.diag(self._widest), 0.0
+        self.covariance[:], self.earlier[:], self.recent[:] = np.diag(self._widest), 0.0, 0.0
 
     def update(self, information: Array, before: Array, after: Array) -> Array:
         """Returns the variances."""
         moved = np.sum((after - self.earlier) ** 2) - np.sum((before - self.earlier) ** 2)
         self.earlier += self._weight * (after - self.earlier)
+        self.recent[:] = (1 - self._weight) * self.recent + information
+        unseen = np.linalg.inv(np.eye(len(after)) + _SEPARATED**2 * self.recent)
+        growth = np.diag(self._drift) + len(after) * max(moved, 0.0) * unseen @ unseen
         covariance = np.linalg.inv(np.linalg.inv(self.covariance) + information)
-        growth = np.minimum(
-            self._drift + len(after) * max(moved, 0.0), (self._widest - np.diag(covariance)).clip(0)
-        )
-        self.covariance[:] = covariance + np.diag(growth)
+        room = np.sqrt(np.clip((self._widest - np.diag(covariance)) / (np.diag(growth) + 1e-300), 0, 1))
+        self.covariance[:] = covariance + growth * np.outer(room, room)
         return np.diag(self.covariance)
