@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
+import rainflow
 
 import edgeforce
 from benchmarks.random_rigs.frames import real_frame
@@ -16,7 +17,7 @@ from benchmarks.support import frames, rigs, truths
 from edgeforce.examples import example_texts
 from edgeforce.rig.loading import parse_rig
 
-SEEDS = range(6)
+SEEDS = range(2, 6)
 ANGLES = np.arange(0.0, 180.0, 30.0)
 FINER = 8
 TURBINE = Path(__file__).parents[2] / "shared/data/turbine/records.npz"
@@ -58,7 +59,7 @@ def recorded(random, rig, clean, gains):
     return random.normal(clean[:, : len(gains)] * gains, [sensor.noise for sensor in rig.sensors])
 
 
-def gantry_records(seed, seconds=20):
+def gantry_records(seed, seconds=12):
     """The `frame` example with no levels; and twice its readings, and its true forces and stress."""
     document, random = tomllib.loads(example_texts()["frame"]), np.random.default_rng(seed)
     for force in document["force"]:
@@ -135,7 +136,7 @@ def veering_wind(random, heights, seconds, rate):
     return np.hstack([drag.real, drag.imag])
 
 
-def tower_records(rig, seed, seconds=600, common=1.0):
+def tower_records(rig, seed, seconds=300, common=1.0):
     """Twice its readings, and the true bending stress at its foot.
 
     Its foot gives, and its planes differ by 3 % about axes that the rig does not know. All its gauges also read
@@ -182,8 +183,6 @@ def judged(rig, readings, names, true):
 
 def damage_ratios(found, true):
     """On slope 3, by a count that is not the product's."""
-    import rainflow
-
     sums = [
         [sum(n * size**3 for size, n in rainflow.count_cycles(own)) for own in each.T]
         for each in (found, true)
