@@ -1,5 +1,6 @@
-"""Frames, and towers that bend both ways: `python -m benchmarks.three_dimensions [gantry|tower|turbine|size]`.
+"""Frames, and towers that bend both ways: `python -m benchmarks.three_dimensions [gantry|tower|size]`.
 
+`turbine FOLDER` needs other people's data: see benchmarks/support/outside.py.
 Each is tuned on one record and judged on another. Errors are rms over the true rms, in percent.
 """
 
@@ -13,14 +14,13 @@ import rainflow
 
 import edgeforce
 from benchmarks.random_rigs.frames import real_frame
-from benchmarks.support import frames, rigs, truths
+from benchmarks.support import frames, outside, truths
 from edgeforce.examples import example_texts
-from edgeforce.rig.loading import parse_rig
+from edgeforce.rig.loading import parse_rig, rig_document
 
 SEEDS = range(2, 6)
 ANGLES = np.arange(0.0, 180.0, 30.0)
 FINER = 8
-TURBINE = Path(__file__).parents[2] / "shared/data/turbine/records.npz"
 
 
 def stiffness_of(random):
@@ -216,37 +216,22 @@ def tower(seeds=SEEDS, rig=None, **keys):
 
 def turbine_rig(planes):
     """With "x", "y" or both. Its foot is wanted, from gauges at 33, 50 and 77 m."""
-    tube = [{"shape": "tube", "diameter": d, "wall": wall} for d, wall in ((6.0, 0.0351), (3.87, 0.0247))]
-    structure = {"kind": "beam", "length": 87.6, "section": tube[0], "taper_to": tube[1], "density": 8500.0}
-    structure |= {"youngs_modulus": 210e9, "supports": ["clamped", "free"], "damping": {"ratio": 0.01}}
-    structure["mass"] = [{"at": 87.6, "mass": 350e3, "inertia": 4e6}]
+    documents = [rig_document(outside.turbine(plane, (33, 50, 77), 0)) for plane in planes]
     sensors, virtuals = [], []
-    for plane in planes:
+    for plane, document in zip(planes, documents, strict=True):
         angle = {"angle": 90.0 * (plane == "y")} if len(planes) == 2 else {}
-        for letter, kind, heights in (
-            ("g", "strain", (32.85, 50.37, 76.65)),
-            ("a", "acceleration", (41.61, 85.41)),
-        ):
-            keys = {"kind": kind, "unit": rigs.UNITS[kind]} | angle
-            sensors += [{"name": f"{letter}{plane}{at:.0f}", "at": at} | keys for at in heights]
-        virtuals.append({"name": f"g{plane}0", "kind": "strain", "at": 0.0, "unit": "microstrain"} | angle)
-    tables = {"force": [{"name": "wind", "kind": "ambient"}], "sensor": sensors, "virtual": virtuals}
-    return parse_rig({"sample_rate": 50.0, "structure": structure, "estimator": {"delay": 0.4}} | tables)
+        sensors += [table | angle for table in document["sensor"]]
+        virtuals.append(document["virtual"][0] | {"name": f"g{plane}0"} | angle)
+    return parse_rig(documents[0] | {"sensor": sensors, "virtual": virtuals})
 
 
-def turbine(path=TURBINE):
+def turbine(folder):
     """Tuned on the first half of the record, and judged on the second."""
-    if not path.exists():
-        return print(f"Turbine: skipped, since {path} is missing")
-    record = np.load(path)
+    first, second = outside.halves(outside.columns_of(folder / "turbine", "wind7"))
     for planes in ("x", "y", "xy"):
-        rig = turbine_rig(planes)
-        readings, true = (
-            np.array_split(np.column_stack([record[f"wind7/{own.name}"] for own in tables]).astype(float), 2)
-            for tables in (rig.sensors, rig.virtuals)
-        )
-        tuned = edgeforce.tune(rig, readings[0])
-        figures, *strains = judged(tuned, readings[1], [own.name for own in rig.virtuals], true[1])
+        tuned = edgeforce.tune(turbine_rig(planes), first)
+        names = [virtual.name for virtual in tuned.virtuals]
+        figures, *strains = judged(tuned, second, names, np.column_stack([second[name] for name in names]))
         show(f"Turbine {planes}, {tuned.fit.verdict}", figures | {"damage": damage_ratios(*strains)})
 
 
@@ -270,6 +255,8 @@ def size():
 
 
 if __name__ == "__main__":
-    for case in (gantry, tower, turbine, size):
+    if sys.argv[1:2] == ["turbine"]:
+        turbine(Path(sys.argv[2]))
+    for case in (gantry, tower, size):
         if case.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             case()
