@@ -100,6 +100,12 @@ def test_more_names_than_columns_shift_none(tmp_path, header, form, channels):
     assert (headings(recording), table.T[:2].tolist()) == (channels, [ACC.tolist()] * 2)
 
 
+def test_a_closing_remark_is_no_cut_and_a_column_left_out_is_named(tmp_path, caplog):
+    path = saved(tmp_path, "time,acc,debt\n", TIME, ACC, form="{},(30)")
+    path.write_text(path.read_text() + "40 rows were written\n")
+    assert read(path)[1][:, 0].tolist() == ACC.tolist() and "column 3 is left out" in caplog.text
+
+
 def test_wide_arrays_are_read_or_named(tmp_path, caplog):
     assert len(read(FILES / "npz_1100_columns.npz")[0].channels) == 1101
     np.savez(tmp_path / "a.npz", t=TIME, strain=np.outer(ACC, np.arange(60)), cube=np.ones((40, 2, 2)))

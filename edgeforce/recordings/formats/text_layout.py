@@ -235,7 +235,7 @@ def _assign_columns(
             dates.append(at)
         elif cells and not any(map(is_number, cells)):
             unknown_time = unknown_time or (factor and f"{cells[0][:40]!r} in column {heading.name!r}")
-            if not factor and re.search(r"\d[.,]\d", cells[0]):
+            if not factor and re.search(r"\d[.,]\d|^\W*\d+\W*$", cells[0]):
                 layout.remarks.append(
                     f"column {at + 1} is left out: its cells, such as {cells[0][:40]!r}, are not plain numbers"
                 )

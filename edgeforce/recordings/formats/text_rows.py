@@ -155,6 +155,8 @@ class RowParser:
         *before, cells = (split_cells(line, layout.separator) or [""] for line in lines[-200:])
         if not re.match(r'["\s]*[-+.,]?\d', lines[-1]) and not is_missing(cells[0]):
             return
+        if complete and not any(map(is_number, cells)):
+            return  # a closing remark
         above = [row[len(cells) - 1] for row in before if len(row) == len(cells)]
         cut = len(cells) < layout.width and len(cells) <= max(layout.channels) and not (complete and above)
         if not complete and len(above) > 2 and all(map(is_number, above)):
