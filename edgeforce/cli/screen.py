@@ -160,6 +160,7 @@ def monitoring_lines(event_counts: Mapping[str, int], fatigue: Iterable[Mapping[
     lines = [f"{name}: {counted(count, 'event')}" for name, count in event_counts.items()]
     return lines + [
         f"{count['name']}: damage {damage_text(count)} from {count['cycles']:.12g} cycles; {life_text(count)}"
+        + (f"; the worst angle is {count['angle']:g} degrees" if "angle" in count else "")
         for count in fatigue
     ]
 

@@ -132,5 +132,8 @@ def _worst(group: Sequence[dict[str, Any]]) -> dict[str, Any]:
     # Bending does the same damage on opposite sides, so rounding must not choose between them.
     most = (1 - _ROUNDING) * max(own["damage"] for own in group)
     worst = dict(next(own for own in group if own["damage"] >= most))
+    # Another angle may have less life left, from damage that it took in another period.
+    lives = [own["remaining_years"] for own in group if own["remaining_years"] is not None]
+    worst["remaining_years"] = min(lives, default=None)
     around = [{key: own[key] for key in ("angle", "damage", "damage_low", "damage_high")} for own in group]
     return worst | {"worst": worst["name"], "name": worst.pop("table"), "around": around}

@@ -184,8 +184,9 @@ def round_section(count: Mapping[str, Any]) -> str:
     axes: Any = figure.add_axes(
         (0.3, 0.08, 0.4, 0.75), projection="polar", theta_offset=np.pi / 2, theta_direction=-1
     )
+    keys = "angle", "damage", "damage_low", "damage_high"
     closed = [*count["around"], count["around"][0] | {"angle": count["around"][0]["angle"] + 360}]
-    angle, damage, low, high = np.array([list(own.values()) for own in closed], float).T
+    angle, damage, low, high = np.array([[own[key] for key in keys] for own in closed], float).T
     axes.fill_between(np.radians(angle), low, high, color=BLUE, alpha=0.15, linewidth=0)
     axes.plot(np.radians(angle), damage, ".-", color=BLUE)
     axes.plot(np.radians(count["angle"]), count["damage"], "o", color=RED)
