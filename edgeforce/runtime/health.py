@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.inspection.sensor_watch import AT_LIMIT, STUCK
-from edgeforce.analysis.inspection.zeros import SteadyReadings
+from edgeforce.analysis.inspection.unzeroed import SteadyReadings
 from edgeforce.estimators.status import Status, status_words
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.stream import EstimateStream

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.accelerometer_bias import AccelerometerBias
-from edgeforce.analysis.inspection.zeros import SteadyReadings
+from edgeforce.analysis.inspection.unzeroed import SteadyReadings
 from edgeforce.analysis.levels import lacks_levels
 from edgeforce.errors import InputError
 from edgeforce.estimators.heat import lacks_heat_terms

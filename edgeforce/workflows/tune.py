@@ -3,7 +3,7 @@
 import logging
 
 from edgeforce.analysis.inspection.tally import faults_in
-from edgeforce.analysis.inspection.zeros import SteadyReadings
+from edgeforce.analysis.inspection.unzeroed import SteadyReadings
 from edgeforce.analysis.tuning.tuner import Tuning, tune_rig
 from edgeforce.recordings.timing.span import quiet_readers
 from edgeforce.rig.rewrite import with_changes

@@ -122,3 +122,10 @@ def test_tune_names_a_clipped_sensor_though_it_resamples(caplog):
     data = dict(zip(["root", "mid", "tip"], table.T, strict=True)) | {"time": TIME / 1.3}
     tune_up_to_the_fit(parse_rig(document()), data)
     assert caplog.text.count("looks clipped") == 1 and "sensor 'mid' looks clipped" in caplog.text
+
+
+@pytest.mark.parametrize(("steady", "is_warned"), [([900, 500, 0], False), ([900, 200, 0], True)])
+def test_with_no_prior_gauges_that_agree_show_a_real_load(steady, is_warned, caplog):
+    rig = parse_rig(document() | {"force": [{"name": "f", "at": 1.0}]})
+    tune_up_to_the_fit(rig, at_rest() - OFFSETS + steady)
+    assert ("not zeroed" in caplog.text) == is_warned

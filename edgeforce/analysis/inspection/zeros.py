@@ -1,6 +1,6 @@
-"""What the sensors read with no load, and whether a gauge plainly has not been zeroed."""
+"""What the sensors read with no load: each one's offset and noise."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from edgeforce.analysis.inspection.spectrum import Spectrum, segment_length
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
-from edgeforce.estimators.problem import expected_signals, linear_problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.channels import REFERENCE_CELSIUS, Sensor
@@ -17,8 +16,6 @@ from edgeforce.rig.schema import Rig
 _FEWEST_SAMPLES = 64  # they give the noise to a tenth
 _LONGEST_SEGMENT = 1024
 _MOVING = 3.0  # rms over the noise floor; the coloured noise of a real sensor at rest reaches about 2
-_PLAINLY = 3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
-_WEATHER = 30.0  # K that a structure may be from the reference temperature
 
 
 @dataclass
@@ -85,56 +82,3 @@ def _steady_part(values: Array) -> float:
     """A tapered mean. Ringing of n cycles leaves 1/n³ of itself in it, and 1/n in a plain mean."""
     is_present = np.isfinite(values)
     return float(np.average(values[is_present], weights=np.hanning(len(values) + 2)[1:-1][is_present]))
-
-
-class SteadyReadings:
-    """The mean and the variation of each sensor, for telling a gauge that has not been zeroed."""
-
-    def __init__(self, rig: Rig) -> None:
-        self._rig = rig
-        self._offsets = np.array([sensor.offset for sensor in rig.sensors])
-        self._sums = np.zeros((3, len(rig.sensors)))
-
-    def add(self, rows: Array) -> Array:
-        """`rows` begin with the sensors, as recorded. They are passed on."""
-        readings = rows[:, : len(self._offsets)] - self._offsets
-        is_present = np.abs(readings) < LARGEST_READING
-        readings[~is_present] = 0.0
-        self._sums += is_present.sum(axis=0), readings.sum(axis=0), np.einsum("ij,ij->j", readings, readings)
-        return rows
-
-    def warnings(self) -> Iterator[str]:
-        """One, if gauges stand far beyond both their own variation and what the rig's forces would give."""
-        rig, counts = self._rig, self._sums[0]
-        means, squares = self._sums[1:] / np.maximum(counts, 1)
-        variations = np.sqrt(np.maximum(squares - means**2, 0.0))
-        suspects = [
-            at
-            for at, sensor in enumerate(rig.sensors)
-            if rig.sees_steady_load(sensor)
-            and counts[at] >= _FEWEST_SAMPLES
-            and not (sensor.temperature and sensor.per_kelvin is None)
-            and abs(means[at]) > _PLAINLY * variations[at]
-        ]
-        allowed = self._allowed() if suspects else np.empty(0)
-        found = [
-            f"{rig.sensors[at].name!r} reads a steady {means[at] * rig.sensors[at].scale:.4g} {rig.sensors[at].unit}"
-            for at in suspects
-            if abs(means[at] * rig.sensors[at].scale) > allowed[at]
-        ]
-        if found:
-            yield (
-                f"gauge {', '.join(found)}, which passes for a large steady load. Unless that load is real, "
-                "the gauge is not zeroed: take the load off, and run `edgeforce zero`"
-            )
-
-    def _allowed(self) -> Array:
-        """The steady response that the rig itself expects, in each sensor's unit. Hits leave none."""
-        rig = self._rig
-        signals = np.array([sensor.noise or 0.0 for sensor in rig.sensors])
-        if all(force.has_prior for force in rig.forces) and any(f.kind != "impact" for f in rig.forces):
-            sensors = [each.model_copy(update={"noise": each.noise or 1.0}) for each in rig.sensors]
-            problem = linear_problem(rig.model_copy(update={"sensors": sensors}))
-            signals += expected_signals(rig, problem) / [sensor.to_si for sensor in rig.sensors]
-        heat = np.array([abs(sensor.per_kelvin or 0.0) for sensor in rig.sensors])
-        return _PLAINLY * signals + _WEATHER * heat
