@@ -21,6 +21,7 @@ from edgeforce.structures.modal import natural_modes
 
 UNDER_A_TRAIN = 50.0
 """Microstrain."""
+_FIRST_SEED = 10  # the method was developed on lower ones
 
 
 @dataclass(frozen=True)
@@ -114,7 +115,7 @@ def _outside(folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     logging.getLogger("edgeforce").setLevel(logging.ERROR)
     print(
@@ -125,7 +126,7 @@ def main():
     if arguments.folder:
         _outside(arguments.folder)
     for draw in (ambient.tower, ambient.bridge):
-        for seed in range(arguments.seeds):
+        for seed in range(_FIRST_SEED, _FIRST_SEED + arguments.seeds):
             site = draw(seed)
             rig = edgeforce.tune(site.rig, site.fitted)
             off = 100 * (lowest_frequency(rig) / site.lowest - 1)

@@ -70,3 +70,13 @@ def test_a_fit_of_format_2_has_a_band_that_holds():
     result = estimate(load_rig(RELEASED / "tuned-2" / "tuned.toml"), recording)
     error, std = (result["f1"] - recording["cell"])[500:], result["f1_std"][500:]
     assert np.mean(np.abs(error) < 2 * std) > 0.9 and std.mean() < 0.1 * recording["cell"].std()
+
+
+def test_load_shapes_and_a_taught_channel_of_format_2_still_serve():
+    """A tower under a rotor. Its temporary gauge read 1.3 times the beam's own strain."""
+    folder = RELEASED / "ambient-2"
+    recording = read(folder / "service.csv")
+    result = estimate(load_rig(folder / "tuned.toml"), recording)
+    settled = slice(100, -20)
+    assert relative_error(result["modelled"][settled], recording["truth"][settled]) < 3
+    assert relative_error(result["spot"][settled], 1.3 * recording["truth"][settled]) < 1

@@ -17,6 +17,8 @@ from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Points
 
 _PARTS = 12  # shorter stretches look alike to a few sensors
+SCATTERED = "forces"
+"""The names of the shapes that add up to a load anywhere begin so."""
 
 Shapes = dict[str, list[Points]]
 """By name, independent patterns of load whose mean squares add up to one."""
@@ -43,9 +45,11 @@ def load_shapes(rig: Rig, force: Force, places: Sequence[Place]) -> Shapes:
     for number, part in enumerate(parts):
         if beam:
             edges = np.linspace(*force.between or (0.0, beam.length), len(parts) + 1)
-            name = f"forces from {edges[number]:.5g} to {edges[number + 1]:.5g} m"
+            name = f"{SCATTERED} from {edges[number]:.5g} to {edges[number + 1]:.5g} m"
         else:
-            name = "forces at " + " to ".join(dict.fromkeys(str(positions[part[end]]) for end in (0, -1)))
+            name = f"{SCATTERED} at " + " to ".join(
+                dict.fromkeys(str(positions[part[end]]) for end in (0, -1))
+            )
         shapes[name] = scattered([place for index in part for place in by_position[positions[index]]])
     if by_direction and len(positions) > 1:
         size = len(by_direction) ** -0.5

@@ -87,6 +87,12 @@ def cost_and_slopes(logs: Array, data: Observed) -> tuple[float, Array]:
     return float(data.worth @ costs + prior), slopes + variances - _EVENNESS
 
 
+def gain_over(data: Observed, shares: Array, rival: Array) -> float:
+    """The log-likelihood ratio of one typical observation."""
+    own, other = (_at_best_levels(data, each)[0] for each in (shares, rival))
+    return float(np.average(other - own, weights=data.worth))
+
+
 def shares_of(data: Observed) -> Array:
     """(shapes,), adding up to one."""
     logs = scipy.optimize.minimize(

@@ -57,7 +57,13 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
         "mode_damping": listed(factors.damping / damping**elastic, 3),
     }
     if any(force.is_ambient for force in rig.forces):
-        return table  # a change of the shapes and a load at another place look alike, and the band holds both
+        # A change of the shapes and a load at another place look alike, so the band holds both. A mode that moves
+        # alone keeps its static response, of which a gauge may read only a small difference from the others'.
+        kept = listed((factors.frequencies / factors.frequency**elastic) ** 2, 5)
+        return table | {
+            key: {own.name: {"place": place_text(own), "shapes": kept} for own in channels}
+            for key, channels in (("sensors", rig.sensors), ("virtuals", rig.virtuals))
+        }
     table |= {
         "sensors": dict(outputs[: len(rig.sensors)]),
         "forces": {

@@ -34,7 +34,7 @@ from edgeforce.numerics.rounding import significant
 from edgeforce.numerics.simd import LANES
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.correction import Factors, place_text
+from edgeforce.structures.correction import Factors, factors_of, place_text
 
 _DRAWS = 40
 _TAILS = 1.5  # Laplace's Gaussian touches the heavy-tailed posterior at its peak, and is this much too narrow
@@ -97,6 +97,8 @@ class ErrorModel:
 
         self._possible = _TAILS * deviations(posterior.draws(_DRAWS))
         self._likely = deviations(posterior.draws(_DRAWS // 2, likely=True))
+        if any(force.is_ambient for force in rig.forces):  # the rig holds only a part of that fit
+            self._likeliest = response.at(omega, factors_of(rig, response.omega), virtuals=True).transfer
         unexplained = max(evidence.disagreement**2 - FLOOR**2, 0.0)
         self._sensor_errors = np.array(
             [evidence.sensor_errors.get(s.name, 0.0) ** 2 + unexplained for s in rig.sensors]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeforce.analysis.identification.load_shares import MODEL_ERROR, observed, shares_of
+from edgeforce.analysis.identification.load_shares import MODEL_ERROR, gain_over, observed, shares_of
 from edgeforce.analysis.identification.response import modal_response
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 from edgeforce.numerics.arrays import Array, Complex
@@ -14,7 +14,7 @@ from edgeforce.rig.channels import Force
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import assemble
 from edgeforce.structures.correction import factors_of
-from edgeforce.structures.load_shapes import Shapes, load_shapes
+from edgeforce.structures.load_shapes import SCATTERED, Shapes, load_shapes
 from edgeforce.structures.modal import reduce
 from edgeforce.structures.ports import MOST_PLACES, outputs_of, ports_under, possible_places
 
@@ -22,6 +22,8 @@ Shares = dict[str, dict[str, float]]
 """By force and by shape, as in `[load_shapes]`."""
 _MOST_BANDS, _MOST_VALUES = 100, 2e4
 _HIGHEST = 3.0  # times the first mode; above it the shapes' own spectra differ too much, and inertia rules
+# A model's errors are alike in all bands, so the whole recording is one witness against a load anywhere.
+_CONVINCING = 1.0  # its log-likelihood ratio; below this, a part of the load stays anywhere
 _LEAST_SHARE = 1e-12
 _FELT = (2 * MODEL_ERROR) ** 2  # of a sensor's mean square: two standard deviations of the model's error
 _WORTH_NAMING = 0.1  # of the sensors' response
@@ -68,17 +70,22 @@ class AmbientLoads:
         steady = means * [rig.sees_steady_load(sensor) for sensor in rig.sensors]
         data = observed(loud, spectra[:, :-1], steady, spectra[:, -1].real)
         shares = shares_of(data)
+        anywhere = np.array([name.startswith(SCATTERED) for name in self._shapes], float)
+        trust = float(np.clip(gain_over(data, shares, anywhere) / _CONVINCING, 0.0, 1.0)) ** 2
         powers = shares[:, None, None] * np.einsum("nkss->nks", spectra).real
         variances = np.vstack(
             [loud.power * (loud.width * loud.omega / (np.pi * rig.sample_rate))[:, None], steady**2]
         )
         # (shapes, sensors): the part of each sensor's mean square that each shape causes.
         effects = np.sum(powers / (powers.sum(axis=0) + 1e-300) * variances, axis=1) / variances.sum(axis=0)
-        felt = shares * (effects.max(axis=1) > _FELT)
+        # A huge load beside one sensor could explain any error of it. So no lesser shape may outweigh the main ones.
+        limited = np.minimum(shares, shares[effects.mean(axis=1) >= effects.mean() / 2].sum())
+        felt, shares = limited * (effects.max(axis=1) * limited / shares > _FELT), limited
+        felt, possible = (
+            trust * own / felt.sum() + (1 - trust) * anywhere / anywhere.sum() for own in (felt, shares)
+        )
         return Learnt(
-            self._shares(felt / felt.sum()),
-            self._shares(shares / felt.sum()),
-            self._sentence(effects.mean(axis=1)),
+            self._shares(felt), self._shares(possible), self._sentence(effects.mean(axis=1) * (trust == 1))
         )
 
     def _unit_spectra(self, rig: Rig, omega: Array) -> Complex:

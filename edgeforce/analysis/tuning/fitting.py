@@ -43,7 +43,8 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels)
     sized, shaped = np.isnan(stated.rms), np.isnan(stated.bandwidth)
     free[: len(sized)] = False
     for _ in range(_ROUNDS):
-        change = np.where(sized, objective.force_sizes(levels) / levels.rms, 1.0)
+        found = np.minimum(objective.force_sizes(levels) / levels.rms, _room(rig, model, levels, signal))
+        change = np.where(sized, found, 1.0)
         levels.rms[:] *= change
         levels.bandwidth[shaped] *= change[shaped] ** (-2 / 3)  # keeps the upper part
         objective = _Objective(rig, model, levels, segments)
@@ -51,6 +52,17 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels)
         if np.abs(np.log(change)).max() < 0.15:
             break
     return levels
+
+
+def _room(rig: Rig, model: DiscreteModel, levels: Levels, signal: Array) -> float:
+    """The factor on an ambient load at which its prior would strain the gauges as much as the recording does.
+
+    Large loads that cancel at the gauges can explain any error of the model, so the fit's own loads may be far more.
+    """
+    gauges = [rig.sees_steady_load(sensor) for sensor in rig.sensors]
+    if not (any(gauges) and all(force.is_ambient for force in rig.forces)):
+        return np.inf
+    return float(np.max((loudest_of_kind(rig, signal) / signals_under(rig, model, levels))[gauges]))
 
 
 def _descend(
