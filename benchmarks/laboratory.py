@@ -86,7 +86,7 @@ class Specimen:
         return load / load.std()
 
 
-def _specimen(seed, rate, hertz, responses, forces, **more):
+def specimen(seed, rate, hertz, responses, forces, **more):
     random = np.random.default_rng(seed)
     hertz = np.array(hertz) * random.uniform(0.95, 1.05, len(hertz))
     shapes, loading = (
@@ -97,7 +97,7 @@ def _specimen(seed, rate, hertz, responses, forces, **more):
 
 def dynamometer(seed):
     """A three-axis force platform whose axes are coupled: two hits each way, and then a cutter with two teeth."""
-    table = _specimen(seed, 20_480.0, [1150, 1500, 2300, 3100, 3900, 4700], 3, 3, kind="force")
+    table = specimen(seed, 20_480.0, [1150, 1500, 2300, 3100, 3900, 4700], 3, 3, kind="force")
     table.shapes = np.hstack([np.eye(3), 0.3 * np.eye(3)]) + 0.1 * table.shapes
     table.loading = np.linalg.pinv(table.shapes) * (2 * np.pi * table.hertz[:, None]) ** 2
     table.noise = 0.1
@@ -113,7 +113,7 @@ def dynamometer(seed):
 
 def joint(seed):
     """Six loads at one point, of which the modes in the band tell only some apart; nine sensors and two targets."""
-    part = _specimen(seed, 4096.0, [45, 110, 190, 300, 420, 610, 900], 11, 6, targets=2)
+    part = specimen(seed, 4096.0, [45, 110, 190, 300, 420, 610, 900], 11, 6, targets=2)
     part.loading = part.loading[:, :4] @ part.random.standard_normal((4, 6)) / 2 + 0.002 * part.loading
     hits = [part.hit(force, 1.0, 0.0015, 0.003) for force in list(range(6)) * 2]
     return part, hits, (20.0, 500.0), part.record(40 * part.multisine(8192, 1, (20, 500)), 0.003, True)
@@ -121,7 +121,7 @@ def joint(seed):
 
 def ground_test(seed):
     """An aircraft on a shaker: eight periods of a multisine, three accelerometers, and a little distortion."""
-    wing = _specimen(seed, 400.0, [1.2, 3.1, 4.8, 5.2, 7.3, 9.1, 12.5, 14.2, 19.0], 3, 1)
+    wing = specimen(seed, 400.0, [1.2, 3.1, 4.8, 5.2, 7.3, 9.1, 12.5, 14.2, 19.0], 3, 1)
     first, second = (
         wing.record(size * wing.multisine(8192, 8, (2, 15)), 0.003, True, 0.003 * size**2)
         for size in (1.0, 1.3)
@@ -131,7 +131,7 @@ def ground_test(seed):
 
 def tones(seed):
     """A cantilever under tones 10 Hz apart, with some distortion; the next record is 1.6 times as strong."""
-    beam = _specimen(seed, 4000.0, [23, 141, 395, 770], 2, 1)
+    beam = specimen(seed, 4000.0, [23, 141, 395, 770], 2, 1)
     first, second = (
         beam.record(size * beam.multisine(400, 60, (10, 500)), 0.003, True, 0.02 * size**2)
         for size in (1.0, 1.6)
@@ -164,10 +164,10 @@ def scores(rig, record, channels, band):
     )
 
 
-def offline_error(specimen, fitted, tested):
+def offline_error(part, fitted, tested):
     """Of one force, by the ratios of the spectra at the drive's own lines."""
     (load, moved), (truth, readings) = (
-        (np.fft.rfft(each["f0 cell"]), np.fft.rfft([each[name] for name in specimen.responses]))
+        (np.fft.rfft(each["f0 cell"]), np.fft.rfft([each[name] for name in part.responses]))
         for each in (fitted, tested)
     )
     lines = np.abs(load) > 0.1 * np.abs(load).max()
@@ -177,11 +177,11 @@ def offline_error(specimen, fitted, tested):
 
 
 def row(case, seed):
-    specimen, records, band, service = case(seed)
+    tested, records, band, service = case(seed)
     began = time.process_time()
-    rig = edgeforce.calibrate(specimen.rig(), records, band)
+    rig = edgeforce.calibrate(tested.rig(), records, band)
     seconds = time.process_time() - began
-    peer = offline_error(specimen, records[0], service) if len(records) == 1 else "-"
+    peer = offline_error(tested, records[0], service) if len(records) == 1 else "-"
     undamped = sum(
         band[0] < mode.frequency < band[1] and mode.damping < 1e-3 for mode in rig.structure.model.modes
     )

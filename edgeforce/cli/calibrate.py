@@ -99,7 +99,7 @@ def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
     if test.held:
         where = f"on {', '.join(record.name for record in test.held)}, held back from a first fit"
     elif test.is_made_up:
-        where = "on random loads passed through the FRFs, so without the noise of a real record"
+        where = "on random loads passed through the FRFs, so optimistic"
     yield f"Force error in {low:g}-{high:g} Hz, {where}:"
     for delay, score in result.scores.items():
         targets = f"; targets {score.target_error:5.1f} %" if score.target_errors else ""

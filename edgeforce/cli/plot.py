@@ -7,6 +7,7 @@ import typer
 
 from edgeforce.cli.arguments import FromOption, ToOption
 from edgeforce.cli.export import ChannelOption, RateOption, RecordingArgument
+from edgeforce.errors import InputError
 
 
 def plot(
@@ -16,10 +17,33 @@ def plot(
     rate: RateOption = None,
     start: FromOption = None,
     end: ToOption = None,
+    paths: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RIG", help="Draw what each estimated force adds to this rig's virtual channels."
+        ),
+    ] = None,
 ) -> None:
     """Draw a recording: forces with their error band and the measured force, then the other channels."""
     from edgeforce.recordings.pictures.plotting import plot_recording
     from edgeforce.recordings.timing.span import Span
 
+    if paths:
+        if channel or rate or start or end:
+            raise InputError("--paths draws the rig's own channels from the start; remove the other options")
+        return _plot_paths(paths, recording, output)
     plot_recording(recording, output, channel or (), rate, Span.of(start, end))
+    print(output)
+
+
+def _plot_paths(rig_file: Path, estimates: Path, output: Path) -> None:
+    from edgeforce.rig.loading import load_rig
+    from edgeforce.workflows.paths import plot_paths
+
+    rig = load_rig(rig_file)
+    for virtual, shares in zip(rig.virtuals, plot_paths(rig, estimates, output), strict=True):
+        each = ", ".join(
+            f"{force.name} {100 * share:.0f} %" for force, share in zip(rig.forces, shares, strict=True)
+        )
+        print(f"{virtual.name}: {each}")
     print(output)

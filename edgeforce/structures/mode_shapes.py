@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,11 @@ log = logging.getLogger(__name__)
 _NORMAL_MODE, _COMPLEX_MODE = 2, 3
 _TRANSLATIONS = (2, 3)
 _MOST_IMAGINARY = 0.3
+_RESIDUAL = re.compile(r"residual (.+)")
+_RESIDUAL_FREQUENCY = (
+    3.0  # times the highest mode's: so it acts within a tenth of statically, up to that mode
+)
+_RESIDUAL_DAMPING = 0.05
 _FACTORS = {
     "frequency": {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 1 / (2 * np.pi)},
     "damping": {"": 1.0, "-": 1.0, "%": 0.01},
@@ -86,7 +92,7 @@ class ModalAssembly(Assembly):
 
 
 class ModeAssembly(ModalAssembly):
-    """Named points. Nothing is known of the modes left out, so there is no static correction."""
+    """Named points. The modes left out are known only by a table's residual flexibilities."""
 
     def __init__(self, structure: Modes) -> None:
         path = Path(structure.file)
@@ -135,8 +141,15 @@ def _key(place: Place) -> str:
 def _from_table(path: Path) -> _ModeSet:
     """Headed `frequency`, `damping`, `mass` and the places; the headings run across or down."""
     rows, numbers = read_grid(path)
-    across = any(cell.casefold().startswith("freq") for cell in rows[0]) and all(map(is_number, rows[-1][:2]))
+    across = any(cell.casefold().startswith("freq") for cell in rows[0]) and all(
+        map(is_number, next((row for row in reversed(rows) if not _residual_place(row)), rows[-1])[:2])
+    )
     lines = list(zip(*rows, strict=True)) if across else rows
+    loaded = {
+        at: place
+        for at, row in enumerate(list(zip(*lines, strict=True))[1:])
+        if (place := _residual_place(row))
+    }
     known: dict[str, Array] = {}
     shapes: dict[str, Array] = {}
     for heading, *cells in lines:
@@ -144,7 +157,12 @@ def _from_table(path: Path) -> _ModeSet:
         if name in ("", "mode", "place", "point") or not any(map(is_number, cells)):
             continue
         try:
-            values = np.array([numbers.parse(cell) for cell in cells])
+            values = np.array(
+                [
+                    np.nan if at in loaded and not is_number(cell) else numbers.parse(cell)
+                    for at, cell in enumerate(cells)
+                ]
+            )
         except ValueError as error:
             raise InputError(f"{path}, under {heading!r}: {error}") from None
         role = {"freq": "frequency", "damping ratio": "damping", "modal mass": "mass"}.get(name, name)
@@ -161,11 +179,53 @@ def _from_table(path: Path) -> _ModeSet:
         raise InputError(
             f"{path} is no table of modes; give a row a mode, headed `frequency [Hz]` and the places"
         )
+    flexibilities = {key: shape[list(loaded)] for key, shape in shapes.items()}
+    known, shapes = (
+        {key: np.delete(row, list(loaded)) for key, row in each.items()} for each in (known, shapes)
+    )
     mass = known.get("mass", np.ones(1))
     if not np.all(mass > 0):
         raise InputError(f"{path} has a modal mass that is not positive; correct it")
     ratio = known.get("damping", np.zeros_like(known["frequency"]))
-    return _ModeSet(known["frequency"], ratio, {key: shape / np.sqrt(mass) for key, shape in shapes.items()})
+    modes = _ModeSet(known["frequency"], ratio, {key: shape / np.sqrt(mass) for key, shape in shapes.items()})
+    return _with_residuals(path, modes, list(loaded.values()), flexibilities) if loaded else modes
+
+
+def _residual_place(cells: Sequence[str]) -> str | None:
+    """Where the load is, if these cells are no mode but a residual flexibility."""
+    found = [_RESIDUAL.fullmatch(_key(cell)) for cell in cells]
+    return next((each[1] for each in found if each), None)
+
+
+def _with_residuals(
+    path: Path, modes: _ModeSet, loaded: list[str], flexibilities: dict[str, Array]
+) -> _ModeSet:
+    """With further modes, above the others, whose static response to a load at each of `loaded` is the flexibility.
+
+    With `R` the flexibilities and `V L V'` those between the loaded places, the shapes are `omega R V L^-1/2`.
+    """
+    for place in loaded:
+        if place not in flexibilities:
+            raise InputError(
+                f"{path} has a residual for {place!r}, but no such place; {suggest(place, flexibilities)}"
+            )
+    between = np.array([flexibilities[place] for place in loaded])
+    sizes, directions = np.linalg.eigh(np.nan_to_num(between + between.T) / 2)
+    if not np.isfinite(between).all() or np.any(np.diag(between) <= 0):
+        raise InputError(
+            f"{path}: a residual needs a value at each loaded place, positive at its own; give it in m/N"
+        )
+    kept = sizes > 1e-6 * sizes.max()
+    mix = directions[:, kept] / np.sqrt(sizes[kept])
+    frequency = np.full(kept.sum(), _RESIDUAL_FREQUENCY * modes.frequency.max())
+    return _ModeSet(
+        np.append(modes.frequency, frequency),
+        np.append(modes.ratio, np.full(kept.sum(), _RESIDUAL_DAMPING)),
+        {
+            key: np.append(shape, 2 * np.pi * frequency * (flexibilities[key] @ mix))
+            for key, shape in modes.shapes.items()
+        },
+    )
 
 
 def _from_universal(path: Path) -> _ModeSet:

@@ -189,7 +189,7 @@ def _per_unit(name: str, response: Sensor | Virtual, force: Force, frf: Function
         unit = find_unit(side.label)
         if side.label and not unit:
             raise InputError(f"{name} gives {pair} in the unknown unit {side.label!r}; export it in SI units")
-        if unit and side.quantity and not _are_alike(unit.quantity, side.quantity, ()):
+        if unit and side.quantity and unit.quantity not in (side.quantity, "voltage"):
             raise InputError(
                 f"{name} calls {pair} {side.quantity}, but gives it in {side.label}; correct the file"
             )
@@ -198,7 +198,7 @@ def _per_unit(name: str, response: Sensor | Virtual, force: Force, frf: Function
             usual = 1.0
         sides.append((own, unit.to_si if unit else side.to_si or usual))
     (above, to_si), (below, per_si) = sides
-    if not _are_alike(above, wanted, _MOTIONS) or below != force.quantity:
+    if not any(above in each and wanted in each for each in (*_MOTIONS, (above,))) or below != force.quantity:
         raise InputError(
             f"{name} gives {pair} as {above} over {below}, but the rig expects {wanted} over {force.quantity}; "
             "correct `kind` or `at`, or export it in engineering units"
@@ -206,7 +206,3 @@ def _per_unit(name: str, response: Sensor | Virtual, force: Force, frf: Function
     family = next((each for each in _MOTIONS if above in each), (above,))
     s = 2j * np.pi * np.where(frf.frequency > 0, frf.frequency, 1.0)
     return np.asarray(to_si / per_si * s ** (family.index(wanted) - family.index(above)))
-
-
-def _are_alike(one: str, other: str, families: Sequence[Sequence[str]]) -> bool:
-    return one == other or any(one in family and other in family for family in families)

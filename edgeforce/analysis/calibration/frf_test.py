@@ -104,6 +104,8 @@ def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
         spectrum[driven] = values
         return np.tile(np.fft.irfft(spectrum, period, axis=0), (repeats, 1))
 
+    noise = np.zeros(len(offsets))  # it says nothing beside a load whose size is not known
+    noise[: len(rig.sensors)] = [0.0 if unstated else (s.noise or 0.0) / abs(s.scale) for s in rig.sensors]
     records = []
     for at, (force, size) in enumerate(zip(rig.forces, _sizes(rig), strict=True)):
         load = np.exp(2j * np.pi * random.random((len(driven), 1)))
@@ -112,7 +114,8 @@ def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
             load *= np.sqrt(spectral_density(shaped, 2 * np.pi * grid[driven], 1 / rate))[:, None]
         load *= size / signal(load).std()
         forces = signal(load) * np.eye(len(rig.forces))[at]
-        records.append(Record(frfs.name, rate, signal(transfer[:, :, at] * load) + offsets, forces))
+        readings = random.normal(signal(transfer[:, :, at] * load) + offsets, noise)
+        records.append(Record(frfs.name, rate, readings, forces))
     return Test(records, [], is_made_up=True)
 
 

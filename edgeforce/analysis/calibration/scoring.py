@@ -46,13 +46,13 @@ class Score:
 
     @property
     def error(self) -> float:
-        """With targets, a tenth less error in them counts as much as a tenth less in the forces."""
-        return (self.force_error * self.target_error) ** 0.5 if self.target_errors else self.force_error
+        """With the load cell's own error on top. A tenth less in the targets counts as a tenth less in the forces."""
+        errors = [self.force_error, self.target_error] if self.target_errors else [self.force_error]
+        return math.prod(math.hypot(error, 100 * LOAD_CELL) for error in errors) ** (1 / len(errors))
 
     def beats(self, other: "Score") -> bool:
-        """By more than one standard error. The load cell's own error comes on top of both."""
-        own, others = (math.hypot(each.error, 100 * LOAD_CELL) for each in (self, other))
-        return own * (1 + min(self.chance, _MOST_GIVEN_UP)) < others
+        """By more than one standard error."""
+        return self.error * (1 + min(self.chance, _MOST_GIVEN_UP)) < other.error
 
 
 def simplest_of_best(scores: Mapping[Option, Score], complexity: Callable[[Option], Any]) -> Option:
