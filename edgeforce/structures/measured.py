@@ -10,7 +10,6 @@ from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured, MeasuredModel
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.correction import Factors, factors_of
 
 Fields = tuple[Array, Array, Array, Array, Array, Array, Array]
@@ -40,7 +39,9 @@ class MeasuredModes:
         """Only the resonances move. With its mass unchanged, a mode's residue follows a power of its frequency."""
         resonant = self.ratio < RESONANT
         frequencies = np.where(resonant, factors.frequencies, 1.0)
-        powers = np.array([[DERIVATIVE_ORDER[sensor.kind] - 1] for sensor in rig.outputs])
+        powers = np.array(
+            [[KINDS[each.kind].order - 1 + 2 * KINDS[each.kind].is_load] for each in rig.outputs]
+        )
         return MeasuredModes(
             self.omega * frequencies,
             np.where(resonant, np.minimum(self.ratio * factors.damping, 0.9), self.ratio),

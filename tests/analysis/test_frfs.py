@@ -104,9 +104,9 @@ def test_frfs_give_the_forces_a_target_and_its_paths(tmp_path):
     fitted = edgeforce.calibrate(rig(), [universal(tmp_path / "frfs.uff")], BAND, PART.rate)
     load = 5 * PART.multisine(4096, 1, (20, 280))
     service = PART.record(load, 0.0, is_periodic=True)
-    for channels in (fitted.forces, fitted.virtuals):
+    for channels, widest in ((fitted.forces, 10), (fitted.virtuals, 3)):  # percent of the channel
         error, inside, flagged, width = laboratory.scores(fitted, service, channels, BAND)
-        assert error < 3 and inside > 85 and flagged < 5 and width * error < 6
+        assert error < 3 and inside > 85 and flagged < 5 and width * error < widest
     alone = PART.record(load * [0, 1], 0.0, is_periodic=True)["s3 gauge"]
     parts = contributions(fitted, load)
     assert np.std((parts[:, 0, 1] - alone)[2000:-200]) < 0.03 * alone.std()

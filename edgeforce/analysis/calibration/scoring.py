@@ -92,10 +92,10 @@ def score(
     fit["nis"] = usual_nis(rig, [run.trial for run in runs])
     errors = [band_passed(run.errors, rig.sample_rate, band) for run in runs]
     if has_hits:  # between hits the force is held at zero, for as long as it stays within its band
-        steady = {
-            name: table | {"filters": {}} for name, table in fit["channels"].items()
-        }  # they need more room
-        estimator._promise(rig.model_copy(update={"fit": Fit.model_validate(fit | {"channels": steady})}))
+        promised = unfitted.model_copy(update={"forces": rig.forces, "fit": Fit.model_validate(fit)})
+        if is_final:  # its error filters need room
+            estimator = AugmentedKalman(promised, linear_problem(promised, model))
+        estimator._promise(promised)
         held = [band_passed(Run.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records]
         errors = _with_what_is_real(rig, fit, errors, held)
     truths, forces = [band_passed(run.truth, rig.sample_rate, band) for run in runs], len(rig.forces)
@@ -131,7 +131,7 @@ def _with_what_is_real(
     """Some forces are not quite zero between hits. Note in `fit` the share to keep there; returns the errors then."""
     removed = np.concatenate(errors) - np.concatenate(held_errors)
     shares = -np.sum(removed * np.concatenate(held_errors), axis=0) / (np.sum(removed**2, axis=0) + 1e-300)
-    shares = np.round(np.clip(shares, 0.0, 1.0), 2)
+    shares = np.where(shares > 0.5, 1.0, np.round(shares.clip(0), 2))  # mostly real, so no silence to hold
     for force, share in zip(rig.forces, shares.tolist(), strict=False):
         if force.kind == "impact" and share:
             fit["channels"][force.name]["between_hits"] = share
