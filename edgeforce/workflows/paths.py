@@ -24,10 +24,8 @@ def plot_paths(rig: Rig, estimates: Path, output: Path) -> Array:
         raise InputError(
             f"{estimates} is not this rig's estimate; give what `edgeforce estimate` wrote with it"
         )
-    most, blocks = (
-        _MOST_VALUES // (len(rig.forces) * max(len(rig.virtuals), 1)),
-        [np.empty((0, len(columns)))],
-    )
+    most = _MOST_VALUES // (len(rig.forces) * max(len(rig.virtuals), 1))
+    blocks: list[Array] = [np.empty((0, len(columns)))]
     for block in recording.blocks(columns):
         blocks.append(block)
         if sum(map(len, blocks)) >= most:

@@ -44,7 +44,7 @@ def candidates_for(rig: Rig, test: Test, found: Identified, may_be_free: bool = 
         return Candidate(changes, transfer, replace(fit, errors=errors), levels, is_free)
 
     if isinstance(rig.structure, Measured):
-        fits = filter(None, [fit, may_be_free and polished(spectra, fit, len(rig.sensors))])
+        fits = filter(None, [fit, polished(spectra, fit, len(rig.sensors)) if may_be_free else None])
         ones = np.ones(spectra.responses.shape[2])
         return [
             candidate(

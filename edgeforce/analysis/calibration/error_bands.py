@@ -21,6 +21,7 @@ from edgeforce.estimators.problem import linear_problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.numerics.simd import LANES
+from edgeforce.rig.channels import Force, Virtual
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
@@ -87,12 +88,15 @@ def held_out_bands(
         else [{} for _ in sizes]
     )
     channels, scale, are_hits = {}, LOAD_CELL, all(run.is_impact for run in runs)
-    for index, channel in enumerate([*rig.forces, *targets_of(rig)]):
+    tested: list[Force | Virtual] = [*rig.forces, *targets_of(rig)]
+    for index, channel in enumerate(tested):
         error, size, whole = np.abs(errors[:, index]), np.abs(truth[:, index]), float(errors[:, index].std())
         still = whole / 2 if quiet is None else float(quiet[index])
         # A distortion's error lies at other frequencies than its load, where the filters would miss it. A hit has
         # all frequencies at once, so there the filters hold everything.
         doubt = 0.0 if are_hits else _HALF * max(whole**2 - still**2, 0.0) ** 0.5 / sizes[index]
+        if noise:  # it is in the estimate above the band too
+            still = float(band_passed(noise.errors[:, index], rate, (band[0], rate / 2)).std())
         if channel.kind == "impact" and are_hits:
             in_contact = size > _IN_CONTACT * size.max()
             scale = max(scale, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)

@@ -137,7 +137,7 @@ def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
     values, coherence = (np.transpose(each).reshape(shape) for each in (columns, coherences))
     if shape[2] > 1 and np.median(total := coherence.sum(axis=2, keepdims=True)) < _TOGETHER:
         coherence = np.broadcast_to(np.minimum(total, 1.0), shape)
-    return Frfs(name, frequency, values, coherence)
+    return Frfs(name, frequency, values.astype(complex), coherence.astype(float))
 
 
 def _point_of(name: str, channel: Force | Sensor | Virtual) -> Point:
