@@ -8,7 +8,8 @@ have a part in the others. So a second covariance `C` is kept, for the band alon
     C = (C^-1 + J)^-1 + drift + n max(|b - m|^2 - |a - m|^2, 0) U^2
 
 Here `m` is where the estimates were a few seconds ago. Of a change in one of `n` parameters, one combination shows
-about one part in `n`. `U` is near one for the combinations that those seconds could not separate, and near zero for the rest.
+about one part in `n`. `U` is near one for the combinations that those seconds could not separate, and near zero for
+the rest.
 """
 
 import numpy as np
