@@ -44,12 +44,11 @@ def load_shapes(rig: Rig, force: Force, places: Sequence[Place]) -> Shapes:
     parts = np.array_split(np.arange(len(positions)), min(_PARTS, len(positions)))
     for number, part in enumerate(parts):
         if beam:
-            edges = np.linspace(*force.between or (0.0, beam.length), len(parts) + 1)
+            start, end = force.between or (0.0, beam.length)
+            edges = np.linspace(start, end, len(parts) + 1)
             name = f"{SCATTERED} from {edges[number]:.5g} to {edges[number + 1]:.5g} m"
         else:
-            name = f"{SCATTERED} at " + " to ".join(
-                dict.fromkeys(str(positions[part[end]]) for end in (0, -1))
-            )
+            name = f"{SCATTERED} at " + " to ".join(dict.fromkeys(str(positions[part[at]]) for at in (0, -1)))
         shapes[name] = scattered([place for index in part for place in by_position[positions[index]]])
     if by_direction and len(positions) > 1:
         size = len(by_direction) ** -0.5

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import edgeforce
 from benchmarks.ambient import score
-from benchmarks.random_rigs import ambient
+from benchmarks.random_rigs import ambient, cases
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.workflows.estimate import Estimation
 
@@ -92,3 +92,13 @@ def test_a_dead_temporary_gauge_is_refused_and_an_absent_one_keeps_the_lesson():
     with pytest.raises(edgeforce.InputError, match="explain little of 'temporary'"):
         edgeforce.tune(rig, short | {"temporary": noise}, levels_only=True)
     assert edgeforce.tune(rig, short, levels_only=True).taught == rig.taught
+
+
+def test_calibrate_teaches_too():
+    case = cases.draw("chain", 0, rows=4000)
+    rig, record = case.scored.drawing, case.scored
+    columns = dict(zip((sensor.name for sensor in rig.sensors), record.readings.T, strict=True))
+    columns |= {"cell": record.forces[:, 0], "temporary": 1.5 * case.strain}
+    drawn = with_changes(rig, {"force": [{"measured": "cell"}], "virtual": [{"measured": "temporary"}]})
+    fitted = edgeforce.calibrate(drawn, [columns], (0.0, 2 * record.bandwidth))
+    assert score(fitted, columns, "temporary").error < 10
