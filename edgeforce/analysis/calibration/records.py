@@ -224,8 +224,11 @@ def _check(rig: Rig, record: Record) -> None:
         )
     acting = np.flatnonzero(np.ptp(record.forces, axis=0))
     names = [sensor.name for sensor in responses_of(rig)] + [str(rig.forces[at].measured) for at in acting]
+    # A hammer's channel may read exactly zero between the hits.
+    resting = tuple(f"{force.measured!r} is stuck" for force in rig.forces)
     for fault in faults_in([np.hstack([record.sensors, record.forces[:, acting]])], names, record.rate):
-        log.warning("%s: %s", record.name, fault)
+        if not (record.is_impact and fault.startswith(resting)):
+            log.warning("%s: %s", record.name, fault)
     if record.is_impact and (second := _second_hit(record)):
         log.warning(
             "%s: a double hit, %.3g ms apart, leaves holes in the force's spectrum; repeat it if the fit is poor",
