@@ -63,7 +63,7 @@ def correction_lines(rig: Rig) -> list[str]:
     """What a fit has moved in the model."""
     found = rig.correction
     if not found:
-        return ["Model: left as drawn; no correction did better on the data left out of the fit."]
+        return ["Model: left as drawn; no correction should predict new data better."]
     lines = [f"Model: all frequencies {100 * (found.frequency - 1):+.2f} %, damping x {found.damping:.2f}"]
     modes = zip(found.drawn, found.mode_frequencies, found.mode_damping, strict=False)
     for number, (drawn, frequency, damping) in enumerate(list(modes)[:12], 1):

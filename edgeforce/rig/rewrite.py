@@ -83,7 +83,7 @@ class Whole(dict[str, Any]):
 def merge(document: Any, changes: Mapping[str, Any]) -> None:
     """Set `changes` in a plain or a tomlkit document. Tables, and arrays of tables, are merged key by key.
 
-    None removes a key.
+    None removes a key. An array of `Whole` tables takes the place of an earlier array.
     """
     for key, value in changes.items():
         if value is None or isinstance(value, Whole):
@@ -92,6 +92,9 @@ def merge(document: Any, changes: Mapping[str, Any]) -> None:
                 document[key] = dict(value)
         elif isinstance(value, dict) and key in document:
             merge(document[key], value)
+        elif isinstance(value, list) and key in document and any(isinstance(item, Whole) for item in value):
+            _remove(document, key)
+            merge(document, {key: value})
         elif isinstance(value, list) and key in document and all(isinstance(item, dict) for item in value):
             for table, change in zip(document[key], value, strict=True):
                 merge(table, change)

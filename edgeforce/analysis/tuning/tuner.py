@@ -155,6 +155,8 @@ class _Tuner:
             raise InputError(self.faults[0])
         if self.drift:
             log.warning("%s", self.drift)
+        if refit:  # another recording's tones must not shape this one's levels
+            self._change({"force": [{"lines": None} if force.lines else {} for force in self._rig.forces]})
         self._fit_model(refit)
         self._learn_places()
         self.tuning.notes += self._limits()
@@ -182,7 +184,7 @@ class _Tuner:
     def _fit_model(self, refit: bool) -> None:
         """A model that is to be left alone is fitted too, since the error band must know how far off it is."""
         tuning, diagnosis = self.tuning, self.tuning.diagnosis
-        if self._bands and not diagnosis.faults and (self._corrects or not self._rig.correction):
+        if self._bands and not diagnosis.faults:
             if self._corrects and is_tracked(self._rig):
                 self._dewarp(refit)
             tuning.fit = fit_model(self._response, self._bands, diagnosis.shift)
@@ -238,13 +240,12 @@ class _Tuner:
             fit["scale_doubt"] = _LOAD_CELL
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
-            errors = self._error_model(forces.mean(axis=0)) if model or not self._rig.correction else None
+            errors = self._error_model(forces.mean(axis=0))
             if not self.faults:
-                if not self._notice_impacts(forces) and errors and errors.is_located and model:
+                if not self._notice_impacts(forces) and errors.is_located and model:
                     self._fit_load_priors(errors)
                 fit["nis"] = fit_test.usual_nis(self._rig, self._trials())
-            if errors:
-                fit["channels"] = self._channel_bands(errors)
+            fit["channels"] = self._channel_bands(errors)
         self._change({"fit": fit})
 
     def _error_model(self, steady_loads: Array) -> ErrorModel:
@@ -261,18 +262,11 @@ class _Tuner:
     def _fit_load_priors(self, errors: ErrorModel) -> None:
         """Only of the forces whose `bandwidth` was fitted."""
         is_open = ["bandwidth" in keys for keys in self.tuning.changes["force"]]
-        lines = [
-            {"lines": lines_in(errors.hertz[1:], load[1:]) or None} if own and force.prior == "smooth" else {}
-            for force, load, own in zip(self._rig.forces, errors.loads.T, is_open, strict=True)
-        ]
-        self._change(
-            {
-                "force": [
-                    keys if keys.get("lines") or f.lines else {}
-                    for keys, f in zip(lines, self._rig.forces, strict=True)
-                ]
-            }
-        )
+        keys: list[dict[str, Any]] = []
+        for force, load, own in zip(self._rig.forces, errors.loads.T, is_open, strict=True):
+            lines = lines_in(errors.hertz[1:], load[1:]) if own and force.prior == "smooth" else []
+            keys.append({"lines": [Whole(line) for line in lines]} if lines else {})
+        self._change({"force": keys})
         free = ["model_error"] * ("model_error" in self.tuning.changes["estimator"]) + ["bandwidth"] * all(
             is_open
         )

@@ -26,11 +26,12 @@ def load_directions(problem: Problem, gains: Gains, forces: int) -> LoadDirectio
     `S_load = C (sum of F^k Q F'^k) C'` of the innovation's covariance `S`. In the directions `S_load v = m S v`, a
     load of `n` times its prior gives the variance `1 + (n^2 - 1) m`. Those of large `m` are returned.
     """
-    present, own = gains.present > 0, slice(problem.structure_states)
+    present = gains.present > 0
     observation = problem.observation * gains.present[:, None]
     loop: Array = problem.transition - gains.predictor @ observation
-    caused: Array = problem.noise.copy()
-    caused[own, own] = 0.0
+    of_load = np.arange(len(loop)) >= problem.structure_states
+    of_load |= problem.noise[:, of_load].any(axis=1)  # a force's lines lie among the structure's states
+    caused: Array = problem.noise * np.outer(of_load, of_load)
     with np.errstate(all="ignore"):
         for _ in range(_DOUBLINGS):
             loop, caused = doubled(loop, caused)

@@ -1,0 +1,54 @@
+"""A tuned rig that is tuned again, or used in another way than at its fit."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import edgeforce
+from benchmarks.support import imperfect, rigs
+from edgeforce.rig.rewrite import Whole, merge, rewrite_rig
+
+OLD_LINES = [{"frequency": 4.0, "share": 0.5}, {"frequency": 8.0, "share": 0.3}]
+
+
+@cache
+def soft(part=0):
+    return imperfect.record("cantilever", 0, stiffness=0.95, seconds=6, part=part)
+
+
+@cache
+def tuned():
+    return edgeforce.tune(soft().drawing, soft().readings)
+
+
+def within_two_std(rig, **changes):
+    record, name = soft(1), rig.forces[0].name
+    result = edgeforce.estimate(rig, record.readings, **changes)
+    return np.mean(np.abs(result[name] - record.forces[:, 0])[500:] < 2 * result[f"{name}_std"][500:])
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_new_lines_take_the_place_of_any_number_of_old_ones(tmp_path, count):
+    edgeforce.save_rig(rigs.changed(soft().drawing, force={"lines": OLD_LINES}), tmp_path / "old.toml")
+    changes = {"force": [{"lines": [Whole(frequency=5.0 + each, share=0.2) for each in range(count)]}]}
+    new = rewrite_rig(tmp_path / "old.toml", tmp_path / "new.toml", lambda text: merge(text, changes))
+    assert [line.frequency for line in new.forces[0].lines] == [5.0, 6.0, 7.0][:count]
+    assert new.sensors == soft().drawing.sensors
+
+
+def test_levels_only_keeps_the_correction_and_a_band_but_not_the_old_lines():
+    old = rigs.changed(tuned(), force={"lines": OLD_LINES})
+    new = edgeforce.tune(old, soft().readings, levels_only=True)
+    assert new.correction == old.correction and new.forces[0].lines is None
+    name = new.forces[0].name
+    assert new.fit.channels[name].expected == pytest.approx(old.fit.channels[name].expected, rel=0.3)
+
+
+@pytest.mark.parametrize("bandwidth", [3.0, 12.0])
+def test_a_broad_load_on_a_rig_with_lines_is_no_misfit(bandwidth):
+    lines = [{"frequency": 20.0, "share": 0.6}, {"frequency": 55.0, "share": 0.3}]
+    rig = rigs.changed(tuned(), force={"lines": lines, "bandwidth": bandwidth})
+    result = edgeforce.estimate(rig, soft(1).readings)
+    assert np.isfinite(result[f"{rig.forces[0].name}_std"]).all()
+    assert np.mean(result.status & edgeforce.Status.MISFIT > 0) < 0.05
