@@ -78,11 +78,25 @@ def is_tracked(rig: Rig) -> bool:
     return bool(rig.tracking and is_able)
 
 
+def with_bands_for_method(rig: Rig) -> Rig:
+    """`tune` raises a force's `band` where its prior understates the load. That is for the methods that look ahead:
+    the others ignore the prior, or learn it."""
+    if not (rig.fit and method_of(rig).with_look_ahead):
+        return rig
+    channels = {
+        name: own.model_copy(update={"band": 1.0, "filter_std": own.filter_std / own.band})
+        for name, own in rig.fit.channels.items()
+        if own.filter_std and own.band > 1
+    }
+    fit = rig.fit.model_copy(update={"channels": rig.fit.channels | channels})
+    return rig.model_copy(update={"fit": fit})
+
+
 def build_estimator(
     rig: Rig, problem: Problem | None = None, restoring: Sequence[RestoringForce] = ()
 ) -> Estimator:
     """The method that the rig's `[estimator]` table names. `problem` spares building the rig's again."""
-    method = method_of(rig)
+    method, rig = method_of(rig), with_bands_for_method(rig)
     _review_request(rig, method, restoring)
     if rig.forces[0].is_roving:
         from edgeforce.estimators.hits.finder import HitFinder  # most rigs never need its kernel

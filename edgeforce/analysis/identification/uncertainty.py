@@ -160,6 +160,7 @@ class ErrorModel:
             misplaced = np.einsum("kci,ki->c", errors.fixed, loads) + self._unchecked**2 * sizes
             return _ambient_bands(rig, errors, misplaced, model_errors)
         tables: dict[str, dict[str, Any]] = {}
+        factors = self._band_factors(rig, likely)
         for index, channel in enumerate(rig.estimated):
             if index >= forces and _coasts(rig, channel.kind):
                 continue
@@ -174,13 +175,30 @@ class ErrorModel:
                 )
                 filters[rig.forces[force].name] = [[significant(value, 4) for value in each] for each in own]
                 steady += left
-            tables[channel.name] = ({"place": place_text(channel)} if index >= forces else {}) | {
+            band = factors[index] if index < forces else 1.0
+            tables[channel.name] = ({"place": place_text(channel)} if index >= forces else {"band": band}) | {
                 "expected": significant(min(np.sqrt(expected / sizes[index]), 100.0)),
-                "filter_std": significant(np.sqrt(errors.own[index]), 4),
+                "filter_std": significant(band * np.sqrt(errors.own[index]), 4),
                 "quiet_std": significant(np.sqrt(steady)),
                 "filters": filters,
             }
         return tables
+
+    def _band_factors(self, rig: Rig, fitted: _Errors) -> list[float]:
+        """For each force: what no look-ahead adds to its error, over what it adds to the filter's own deviation.
+
+        The levels are those of least error, and may describe a slower load than the real one. The filter then
+        understates what a shorter delay costs.
+        """
+        forces, at_once = len(rig.forces), rig.estimator.model_copy(update={"delay": 0.0})
+        hurried = self._errors(rig.model_copy(update={"estimator": at_once}), forces, self._likely)
+        before, after = (
+            (each.quiet + np.einsum("kci,ki->c", each.fixed, self.loads))[:forces]
+            for each in (fitted, hurried)
+        )
+        own = np.maximum(hurried.own - fitted.own[:forces], 0.0)
+        ratios = after / (own + before + 1e-300)  # `before` is in both, so a useless look-ahead gives one
+        return [significant(factor, 2) for factor in np.sqrt(np.clip(ratios, 1.0, 1e4)).tolist()]
 
 
 def _coasts(rig: Rig, kind: str) -> bool:
