@@ -8,6 +8,7 @@ import typer
 
 from edgeforce.cli.arguments import RigArgument, fit_picture
 from edgeforce.files import check_writable, replacing
+from edgeforce.numerics.rounding import significant
 
 if TYPE_CHECKING:
     from edgeforce.rig.schema import Rig
@@ -63,6 +64,7 @@ def _outlook(rig: "Rig") -> Iterator[str]:
                 f"factors. {allowed}; a known force and a redundant sensor would settle it."
             )
         for name, promise in rig.fit.channels.items():
-            if promise.expected:
-                yield f"{name}: expect an error of about {100 * promise.expected:.2g} % under a load like this one."
+            if promise.expected and rig.fit.verdict != "poor":
+                percent = significant(100 * promise.expected, 2)
+                yield f"{name}: expect an error of about {percent:g} % under a load like this one."
         yield f"Fit: {rig.fit.verdict}."

@@ -176,3 +176,23 @@ def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce
         log.warning(
             '[tracking] is not used: it needs method = "akf", no dummy displacements, and no hits of unknown place'
         )
+    _warn_of_new_names(rig)
+
+
+def _warn_of_new_names(rig: Rig) -> None:
+    """A fit knows its channels by name, so one that is renamed loses its correction and its band."""
+    sensors = [sensor.name for sensor in rig.sensors]
+    estimated = [f.name for f in rig.forces if f.is_located] + [virtual.name for virtual in rig.virtuals]
+    tables = (
+        ("correction.sensors", rig.correction.sensors if rig.correction else {}, sensors),
+        ("fit.channels", rig.fit.channels if rig.fit else {}, estimated),
+    )
+    for title, fitted, names in tables:
+        gone = [name for name in fitted if name not in names]
+        new = [name for name in names if name not in fitted]
+        if gone and new:
+            log.warning(
+                "[%s] is for %r, and has nothing on %r, so the estimates may be outside their bands; "
+                "give the old name back, or run `edgeforce tune` again",
+                *(title, gone[0], new[0]),
+            )

@@ -7,6 +7,7 @@ import pytest
 
 import edgeforce
 from benchmarks.support import imperfect, rigs
+from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.rewrite import Whole, merge, rewrite_rig
 
 OLD_LINES = [{"frequency": 4.0, "share": 0.5}, {"frequency": 8.0, "share": 0.3}]
@@ -20,12 +21,6 @@ def soft(part=0):
 @cache
 def tuned():
     return edgeforce.tune(soft().drawing, soft().readings)
-
-
-def within_two_std(rig, **changes):
-    record, name = soft(1), rig.forces[0].name
-    result = edgeforce.estimate(rig, record.readings, **changes)
-    return np.mean(np.abs(result[name] - record.forces[:, 0])[500:] < 2 * result[f"{name}_std"][500:])
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -52,3 +47,20 @@ def test_a_broad_load_on_a_rig_with_lines_is_no_misfit(bandwidth):
     result = edgeforce.estimate(rig, soft(1).readings)
     assert np.isfinite(result[f"{rig.forces[0].name}_std"]).all()
     assert np.mean(result.status & edgeforce.Status.MISFIT > 0) < 0.05
+
+
+@pytest.mark.parametrize("method", ["akf", "bayes"])
+def test_the_band_is_the_error_with_no_look_ahead(method):
+    record, name = soft(1), tuned().forces[0].name
+    result = edgeforce.estimate(tuned(), record.readings, method=method, delay=0)
+    error, band = (result[name] - record.forces[:, 0])[500:], result[f"{name}_std"][500:]
+    assert np.linalg.norm(error) == pytest.approx(np.linalg.norm(band), rel=0.25)
+
+
+def test_a_channel_that_is_renamed_after_the_fit_is_named(caplog):
+    document = rig_document(tuned())
+    edgeforce.make_estimator(rigs.changed(tuned(), sensor=document["sensor"][:2]))
+    assert "has nothing on" not in caplog.text
+    document["force"][0]["name"], document["sensor"][1]["name"] = "push", "root"
+    edgeforce.make_estimator(parse_rig(document))
+    assert "has nothing on 'push'" in caplog.text and "is for 's2', and has nothing on 'root'" in caplog.text

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.rounding import significant
 from edgeforce.rig.beam import Beam
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.shaft import Shaft
@@ -65,7 +66,7 @@ class Change:
         size = abs(amount) * self.size
         if self.sign < 0 and self.size == 100:
             size = abs(100 * amount / (1 + max(amount, -0.5)))  # the amount is one of flexibility
-        return (before + words.split("|")[amount < 0] + after).replace("#", f"{size:.2g}")
+        return (before + words.split("|")[amount < 0] + after).replace("#", f"{significant(size, 2):g}")
 
     @property
     def may_be_damage(self) -> bool:
