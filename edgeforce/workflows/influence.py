@@ -102,7 +102,8 @@ def influence_of(
             for number, data in enumerate(records, 1)
             for seconds, passage in _passages(rig, data, scale, number)
         ]
-        lines, weighed = {}, []
+        lines = {}
+        weighed: list[tuple[Candidate, dict[str, Any]]] = []
         for direction, runs in _by_direction(_of_the_reference(found, scale)).items():
             lines[direction], events = _calibrated(rig, model, runs, force.reference)
             weighed += zip(runs, events, strict=True)
