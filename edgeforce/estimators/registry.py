@@ -176,11 +176,12 @@ def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce
         log.warning(
             '[tracking] is not used: it needs method = "akf", no dummy displacements, and no hits of unknown place'
         )
-    _warn_of_new_names(rig)
+    _warn_of_changed_channels(rig)
 
 
-def _warn_of_new_names(rig: Rig) -> None:
-    """A fit knows its channels by name, so one that is renamed loses its correction and its band."""
+def _warn_of_changed_channels(rig: Rig) -> None:
+    """A fit knows its channels by name, so one that is renamed loses its correction and its band. And the bands are
+    those of all the sensors together."""
     sensors = [sensor.name for sensor in rig.sensors]
     estimated = [f.name for f in rig.forces if f.is_located] + [virtual.name for virtual in rig.virtuals]
     tables = (
@@ -195,4 +196,9 @@ def _warn_of_new_names(rig: Rig) -> None:
                 "[%s] is for %r, and has nothing on %r, so the estimates may be outside their bands; "
                 "give the old name back, or run `edgeforce tune` again",
                 *(title, gone[0], new[0]),
+            )
+        elif gone and names is sensors and rig.fit and not rig.known_loads:
+            log.warning(
+                "the rig was fitted with sensor %r, so its bands may now be too narrow; run `edgeforce tune` again",
+                gone[0],
             )

@@ -57,10 +57,12 @@ def test_the_band_is_the_error_with_no_look_ahead(method):
     assert np.linalg.norm(error) == pytest.approx(np.linalg.norm(band), rel=0.25)
 
 
-def test_a_channel_that_is_renamed_after_the_fit_is_named(caplog):
+def test_a_channel_that_is_removed_or_renamed_after_the_fit_is_named(caplog):
     document = rig_document(tuned())
+    edgeforce.make_estimator(tuned())
+    assert "tune` again" not in caplog.text
     edgeforce.make_estimator(rigs.changed(tuned(), sensor=document["sensor"][:2]))
-    assert "has nothing on" not in caplog.text
+    assert "fitted with sensor 's3'" in caplog.text and "has nothing on" not in caplog.text
     document["force"][0]["name"], document["sensor"][1]["name"] = "push", "root"
     edgeforce.make_estimator(parse_rig(document))
     assert "has nothing on 'push'" in caplog.text and "is for 's2', and has nothing on 'root'" in caplog.text
