@@ -129,7 +129,7 @@ class Frame(StructureBase):
         for noun, parts in (("spring", self.spring), ("mass", self.mass)):
             for part in parts:
                 try:
-                    self.locate(part.at)
+                    self._geometry.check_on_one_member(*self.locate(part.at)[0])
                 except ValueError as error:
                     raise ValueError(f"a {noun}'s {error}") from None
         self._geometry.check_held(self._holds(), self.free)
@@ -241,6 +241,7 @@ class Frame(StructureBase):
 
     def check_place(self, at: Place | None, quantity: str) -> None:
         site = self.site(at, quantity)
+        self.geometry.check_on_one_member(site.span, site.share)
         if site.share in (0, 1) and quantity not in ("strain", "stress"):
             node = int(self.geometry.spans[site.span, int(site.share)]) + 1
             if node in self.clamped or (node in self.pinned and not site.turning):

@@ -81,10 +81,28 @@ class Geometry:
     def point(self, span: int, share: float) -> Array:
         return self._starts[span] + share * self.vectors[span]
 
+    def _nearest(self, point: Array) -> tuple[Array, Array]:
+        """For each span: the share of its length that is nearest to the point, and the distance."""
+        shares = np.clip(np.sum((point - self._starts) * self.vectors, axis=1) / self.lengths**2, 0, 1)
+        return shares, np.linalg.norm(self._starts + shares[:, None] * self.vectors - point, axis=1)
+
+    def crossing(self, span: int, share: float) -> list[int]:
+        """The members that pass through this point of a span, and are not joined to it."""
+        shares, distances = self._nearest(self.point(span, share))
+        passes = (distances < _ON_AXIS * self.lengths) & (shares > 0) & (shares < 1)
+        return self.owners[passes & ~np.isin(self.spans, self.spans[span]).any(axis=1)].tolist()
+
+    def check_on_one_member(self, span: int, share: float) -> None:
+        for other in self.crossing(span, share):
+            raise ValueError(
+                f"at = {point_text(self.point(span, share))} is where members {self.owners[span] + 1} and "
+                f"{other + 1} cross with no joint; move it a little along the one that is meant, "
+                "or add a node there to join them"
+            )
+
     def locate(self, point: Array) -> list[tuple[int, float]]:
         """The nearest span and the share of its length; at a node, every span that ends there."""
-        shares = np.clip(np.sum((point - self._starts) * self.vectors, axis=1) / self.lengths**2, 0, 1)
-        distances = np.linalg.norm(self._starts + shares[:, None] * self.vectors - point, axis=1)
+        shares, distances = self._nearest(point)
         span = int(np.argmin(distances))
         share, member = float(shares[span]), self.owners[span]
         if distances[span] > _ON_AXIS * self.member_lengths[member]:

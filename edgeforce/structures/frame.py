@@ -141,6 +141,8 @@ class FrameAssembly(Assembly):
                 ways = np.vstack([bar.axes[1:], -bar.axes[1:]]).round(6) + 0.0
                 clear = 2 * max(bar.section.properties().top, bar.section.sideways().top) / length
             for share in (np.arange(count) + 0.5) / count:
+                if geometry.crossing(span, share):  # the point would name neither member
+                    share -= 0.25 / count
                 at = tuple((geometry.point(span, share).round(6) + 0.0).tolist())
                 for way in map(tuple, ways.tolist() if clear < share < 1 - clear else ()):
                     found.append(Spot(at, face=way) if quantity in _ON_A_FACE else Spot(at, way))

@@ -18,8 +18,10 @@ from edgeforce.analysis.check.picture import draw_rig
 from edgeforce.errors import InputError
 from edgeforce.examples import example_texts
 from edgeforce.rig.cross_sections import CrossSection
+from edgeforce.rig.frame import Frame
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.structures.building import modal_model
+from edgeforce.structures.frame import FrameAssembly
 
 STEEL = {"kind": "frame", "youngs_modulus": 210e9, "density": 7850.0}
 BOX = {"shape": "box", "height": 0.08, "width": 0.05, "wall": 0.004}
@@ -256,3 +258,19 @@ def test_the_picture_shows_each_channel_and_the_lowest_modes(tmp_path):
     draw_rig(parse_rig(tomllib.loads(example_texts()["frame"])), tmp_path / "frame.svg")
     text = (tmp_path / "frame.svg").read_text()
     assert all(words in text for words in (" g4 ", " fy ", " leg ", "clamped", "Mode 1: 27.88 Hz", "Mode 4"))
+
+
+def test_a_point_where_two_braces_cross_names_neither():
+    document = tomllib.loads(example_texts()["frame"])
+    document["structure"]["members"] += [[1, 6], [2, 5]]
+    for height in (1.1, 1.2, 1.3, 1.4):  # some of these have a possible place at the middle of a brace
+        nodes = [[x, y, z and height] for x, y, z in document["structure"]["nodes"]]
+        frame = Frame.model_validate(document["structure"] | {"nodes": nodes, "mass": []})
+        for place in FrameAssembly(frame).places("displacement"):
+            frame.check_place(place, "displacement")
+    document["sensor"][1]["at"] = [0.75, 0.0, 0.6]
+    with pytest.raises(InputError, match=r"'g2'.* members (9 and 10|10 and 9) cross with no joint"):
+        parse_rig(document)
+    document["structure"]["mass"][0]["at"] = [0.75, 0.0, 0.6]
+    with pytest.raises(InputError, match=r"a mass's at .* cross with no joint"):
+        parse_rig(document)

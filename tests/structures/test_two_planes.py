@@ -9,10 +9,11 @@ import edgeforce
 from benchmarks import three_dimensions
 from benchmarks.support import rigs
 from edgeforce.analysis.check.picture import draw_rig
+from edgeforce.analysis.placement.candidates import Limits, candidates_for
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.simulation.simulator import Simulator
-from edgeforce.structures.building import modal_model
+from edgeforce.structures.building import assemble, modal_model
 
 TUBE = {"shape": "tube", "diameter": 0.5, "wall": 0.01}
 MAST = {"kind": "beam", "length": 10.0, "youngs_modulus": 210e9, "density": 7850.0, "section": TUBE}
@@ -127,3 +128,32 @@ def test_the_picture_shows_each_ring(tmp_path):
     draw_rig(three_dimensions.tower_rig(), tmp_path / "tower.svg")
     text = (tmp_path / "tower.svg").read_text()
     assert all(words in text for words in ("g12_240", "At 3 m", "1.013 Hz, at 90°"))
+
+
+def windy_mast(sensors):
+    virtual = [
+        own | {"name": f"foot{own['angle']:g}", "unit": "MPa"} for own in ring(0, 90, kind="stress", at=0.0)
+    ]
+    wind, gauges = (
+        {"kind": "ambient", "rms": 500.0, "bandwidth": 0.5},
+        [own | {"noise": 5e-7} for own in sensors],
+    )
+    return rig([wind], gauges, {"modes": 4}, virtual=virtual, sample_rate=20.0)
+
+
+def test_place_moves_a_ring_as_a_whole():
+    mast = windy_mast(ring(20, 140, 260, at=5.0) + ring(0, 90, 180, 270, at=8.0))
+    placed = edgeforce.place(mast, avoid=["0:1", "7:9"]).sensors
+    assert [sensor.angle for sensor in placed] == [sensor.angle for sensor in mast.sensors]
+    (first,), (second,) = {sensor.at for sensor in placed[:3]}, {sensor.at for sensor in placed[3:]}
+    assert 1 < min(first, second) < 1.5
+    assert not 7 <= max(first, second) <= 9
+    assert [sensor.at for sensor in edgeforce.place(mast, keep=["s1", "s6"]).sensors] == [5.0] * 3 + [8.0] * 4
+    with pytest.raises(InputError, match="no place is left for the ring of 's0'"):
+        edgeforce.place(mast, within=["s0=0:2", "s1=3:4"])
+
+
+def test_a_gauge_leaves_room_for_one_on_the_opposite_side():
+    mast = windy_mast(ring(0, 180, 0))
+    found = candidates_for(mast, assemble(mast.structure, 60.0), Limits())
+    assert found.crowded_by(0)[:3].tolist() == [True, False, True]

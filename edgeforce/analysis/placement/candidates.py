@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from edgeforce.structures.assembly import Assembly, unit_vector
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.frame import FrameAssembly
 from edgeforce.structures.meshes.assembly import MeshAssembly
+from edgeforce.structures.rings import rings_of
 from edgeforce.structures.two_planes import TwoPlaneAssembly, turned
 
 MAX_CANDIDATES = 12_000
@@ -41,21 +43,34 @@ class Limits:
 
 
 @dataclass(frozen=True)
+class Ring:
+    """Gauges that move together and keep their angles. Apart, they would read heat and axial force as bending."""
+
+    sensors: list[int]
+    places: list[list[int]]
+    """For each cross-section that is open to the ring, its gauges' candidates."""
+
+
+@dataclass(frozen=True)
 class Candidates:
     """The rig's own sensors come first, where they are."""
 
     responses: list[tuple[str, Place]]
     allowed: Mask
-    """(sensors, candidates)."""
+    """(sensors, candidates): where each may go by itself."""
     points: Array
     """(candidates, 3), m; NaN on a structure whose places are only numbered."""
     ways: Array
     spacing: float
+    has_faces: bool
+    """A gauge's way is the side that it is on, so the opposite way is another place."""
+    rings: list[Ring]
 
     def crowded_by(self, index: int) -> Mask:
         """Those that a sensor at this one leaves no room for. Gauges at different angles make a rosette."""
         near = np.linalg.norm(self.points - self.points[index], axis=1) < max(self.spacing, 1e-12)
-        near &= np.abs(self.ways @ self.ways[index]) > 0.99
+        alike = self.ways @ self.ways[index]
+        near &= (alike if self.has_faces and self.responses[index][0] == "strain" else np.abs(alike)) > 0.99
         if np.isnan(self.points[index, 0]):
             name = _name(self.responses[index][1])
             near = np.array([_name(place) == name for _, place in self.responses])
@@ -68,10 +83,14 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
         if name not in names:
             raise InputError(f"keep: no sensor is called {name!r}; {suggest(name, names)}")
     own = [(str(sensor.kind), sensor.place) for sensor in rig.sensors]
-    groups = dict.fromkeys(
-        _group(assembly, sensor) for sensor in rig.sensors if sensor.name not in limits.keep
-    )
-    responses, allowed = own, np.eye(len(own), dtype=bool)
+    responses = list(own)
+    rings = [
+        _ring(rig, assembly, limits, np.flatnonzero(gauges).tolist(), responses)
+        for gauges in rings_of(rig)[0].T
+    ]
+    held = {*limits.keep, *(names[index] for ring in rings for index in ring.sensors)}
+    groups = dict.fromkeys(_group(assembly, sensor) for sensor in rig.sensors if sensor.name not in held)
+    allowed = np.eye(len(own), len(responses), dtype=bool)
     for kind, face in groups:
         places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
         if isinstance(assembly, TwoPlaneAssembly):
@@ -84,7 +103,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
         masks = np.array(
             [
                 usable & _permitted(rig, sensor, places, points, limits)
-                if _group(assembly, sensor) == (kind, face) and sensor.name not in limits.keep
+                if _group(assembly, sensor) == (kind, face) and sensor.name not in held
                 else np.zeros(len(places), bool)
                 for sensor in rig.sensors
             ]
@@ -109,13 +128,35 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
         ways = np.array([(0.0, *way_of(beam_angle(place))) for place in places])
     points = _points(assembly, places)
     for index, sensor in enumerate(rig.sensors):
-        if sensor.name not in limits.keep:
+        if sensor.name not in held:
             here = slice(index, index + 1)
             allowed[index, here] = _permitted(rig, sensor, places[here], points[here], limits)
         if not allowed[index].any():
             raise InputError(f"no place is left for sensor {sensor.name!r}; widen within, or narrow avoid")
     spacing = _SPACING * _size(assembly) if limits.spacing is None else limits.spacing
-    return Candidates(responses, allowed, points, ways, spacing)
+    has_faces = isinstance(assembly, FrameAssembly | TwoPlaneAssembly)
+    return Candidates(responses, allowed, points, ways, spacing, has_faces, rings)
+
+
+def _ring(
+    rig: Rig, assembly: Assembly, limits: Limits, sensors: list[int], responses: list[tuple[str, Place]]
+) -> Ring:
+    """Adds its candidates to `responses`."""
+    gauges = [rig.sensors[index] for index in sensors]
+    if any(gauge.name in limits.keep for gauge in gauges):
+        return Ring(sensors, [sensors])
+    along = [gauges[0].place, *assembly.places("strain")[::-_SPARSER]]
+    points = _points(assembly, along)
+    is_open = np.all([_permitted(rig, gauge, along, points, limits) for gauge in gauges], axis=0)
+    if not is_open.any():
+        raise InputError(
+            f"no place is left for the ring of {gauges[0].name!r}; widen within, or narrow avoid"
+        )
+    places = [sensors] if is_open[0] else []
+    for at in compress(along[1:], is_open[1:]):
+        places.append(list(range(len(responses), len(responses) + len(gauges))))
+        responses += [("strain", turned(at, beam_angle(gauge.place))) for gauge in gauges]
+    return Ring(sensors, places)
 
 
 def _group(assembly: Assembly, sensor: Sensor) -> tuple[str, str | None]:

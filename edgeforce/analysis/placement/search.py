@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce.analysis.placement.candidates import Candidates
+from edgeforce.analysis.placement.candidates import Candidates, Ring
 from edgeforce.analysis.placement.scoring import Layout, Scorer
 from edgeforce.errors import InputError
 
@@ -17,6 +17,7 @@ _STARTS, _ROUGH_PASSES, _EXACT_PASSES = 3, 2, 6
 _PROMISING, _NEARBY, _ANYWHERE = 4, (0, 1, 2, 4, 8, 16), 4
 _WORK, _OVERHEAD = 7e8, 45**3
 """The exact scores allowed are `_WORK / (states^3 + _OVERHEAD)`: a count, so that the result is repeatable."""
+_NO_ROOM = "there is no room for so many sensors; widen the regions, or lower spacing or sensors"
 
 
 class Search:
@@ -70,11 +71,29 @@ class Search:
         ):
             starts.append(start)
         if not starts:
-            raise InputError(
-                "there is no room for so many sensors; widen the regions, or lower spacing or sensors"
-            )
+            raise InputError(_NO_ROOM)
         self._allowance += self._error.cache_info().misses
-        return min(map(self._polished, sorted(starts, key=self._cost)), key=self._cost)
+        starts = [self._with_rings_moved(layout) for layout in starts]
+        polished = min(map(self._polished, sorted(starts, key=self._cost)), key=self._cost)
+        return self._with_rings_moved(polished)
+
+    def _with_rings_moved(self, layout: Layout) -> Layout:
+        for ring in self._candidates.rings:
+            layout = self._with_ring_moved(layout, ring)
+        return layout
+
+    def _with_ring_moved(self, layout: Layout, ring: Ring) -> Layout:
+        """To the best cross-section that has room for it."""
+        taken = [place for sensor, place in layout if sensor not in ring.sensors]
+        trials = [
+            [(sensor, moved.get(sensor, place)) for sensor, place in layout]
+            for places in ring.places
+            if places == ring.sensors or not any(self._crowded(other)[places].any() for other in taken)
+            for moved in [dict(zip(ring.sensors, places, strict=True))]
+        ]
+        if not trials:
+            raise InputError(_NO_ROOM)
+        return min(sorted(trials, key=self.error)[:_PROMISING], key=self._cost)
 
     def _rough(self, sensors: list[int], at_random: bool) -> Layout | None:
         placed: dict[int, tuple[int, int]] = {}
