@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 
 import edgeforce
 from benchmarks.support.commands import edgeforce as command
+from edgeforce.analysis.inspection.modes import _without_doubles
+from edgeforce.analysis.inspection.period import period_of
+from edgeforce.analysis.inspection.subspace import Pole
 from edgeforce.analysis.inspection.survey import survey
 from edgeforce.analysis.inspection.tally import faults_in
 from tests.lab import Lab
@@ -129,3 +132,44 @@ def test_the_command_prints_a_table_and_keeps_names_as_text(tmp_path):
     edgeforce.inspect(tmp_path / "a.csv", out=tmp_path / "a.html")
     page = (tmp_path / "a.html").read_text()
     assert "<b>" not in page and page.count("&lt;b&gt;$x$") == 3
+
+
+def responses_to(load, frequencies, damping=0.015):
+    """Two noisy displacements, in the steady state of a load that repeats with the record."""
+    random, hertz = np.random.default_rng(0), np.fft.rfftfreq(len(load), 1 / RATE)[:, None]
+    modal = np.fft.rfft(load)[:, None] / (1 - (hertz / frequencies) ** 2 + 2j * damping * hertz / frequencies)
+    table = np.fft.irfft(modal, axis=0) @ random.uniform(0.4, 1, (len(frequencies), 2))
+    return random.normal(table / table.std(axis=0), NOISE)
+
+
+@pytest.mark.parametrize("kind", ["multisine", "hits"])
+def test_a_periodic_load_shows_the_modes_between_its_lines(kind):
+    frequencies, period = [31.0, 83.0, 177.0], 600
+    lines = np.exp(2j * np.pi * np.random.default_rng(1).random(150) * (kind == "multisine"))
+    load = np.resize(np.fft.irfft(np.append(0, lines), period), COUNT)
+    found = edgeforce.inspect(responses_to(load, frequencies), rate=RATE)
+    assert [mode["frequency"] for mode in found["modes"]] == pytest.approx(frequencies, rel=0.01)
+
+
+def test_a_machines_few_harmonics_are_no_periodic_load():
+    harmonics = [np.sin(2 * np.pi * k * np.arange(8192) / 250.3 + k**2) for k in range(1, 60)]
+    noise = healthy()[:8192, :1] / 10 + np.random.default_rng(0).normal(0, 0.05, (8192, 1))
+    assert period_of(noise + np.sum(harmonics, axis=0)[:, None]) == pytest.approx(250.3, abs=0.1)
+    assert period_of(noise + np.sum(harmonics[:8], axis=0)[:, None]) is None
+    assert period_of(noise) is None
+
+
+@pytest.mark.parametrize("limit", [1.5, 0.3, -0.2])
+def test_a_channel_clipped_on_one_side_is_named_and_its_harmonics_are_no_modes(limit):
+    frequencies = [13.0, 47.0, 130.0]
+    table = responses_to(np.random.default_rng(2).standard_normal(COUNT), frequencies)
+    table[:, 1] = np.minimum(table[:, 1], limit)
+    found = edgeforce.inspect(table, rate=RATE)
+    assert found["channels"]["column 2"]["clipped"] == pytest.approx(np.mean(table[:, 1] == limit))
+    assert [mode["frequency"] for mode in found["modes"]] == pytest.approx(frequencies, rel=0.01)
+
+
+def test_poles_of_one_peak_and_one_shape_are_one_mode():
+    sharp, broad = Pole(10.0, 0.01, np.array([1, 1])), Pole(10.2, 0.04, np.array([2j, 2.1j]))
+    crosswise, apart = Pole(10.1, 0.02, np.array([1, -1])), Pole(11.0, 0.03, np.array([1, 1]))
+    assert _without_doubles([broad, apart, crosswise, sharp]) == [sharp, crosswise, apart]

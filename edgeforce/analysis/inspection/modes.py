@@ -1,21 +1,27 @@
 """Which poles are modes of the structure, which are a machine's tones, and which only shape the load's spectrum."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import convolve1d
+from scipy.ndimage import convolve1d, gaussian_filter1d
 
+from edgeforce.analysis.inspection.period import period_of
 from edgeforce.analysis.inspection.rates import CLEAN_SHARE, FACTOR, AtRate
 from edgeforce.analysis.inspection.spectrum import Spectrum
 from edgeforce.analysis.inspection.subspace import Pole
+from edgeforce.analysis.inspection.tally import Tally
 from edgeforce.numerics.arrays import Array
 
 _MOST_DAMPING = 0.1  # structures have less, and the corner of a load's spectrum has more
 _HIGHEST_SHARE = 0.95  # of half the recording's rate
 _FEWEST_CYCLES = 20
-_OVERLAP = 1.1  # of neighbouring rates' bands, so that a mode on the border is not lost
 _SAME_MODE = 0.02
+_SAME_SHAPE = 0.9  # the usual limit of the modal assurance criterion
+_LAGS_A_PERIOD = 8  # past and future then span a quarter of it, and cannot tell that the load repeats
+_FEWEST_HARMONICS = 8  # below a mode, so that such a span holds two of its cycles
+_LEAST_DECAY = 0.1  # in one period; a pole with less is one of the load's lines
+_BLUR = 0.5  # of the spacing of those lines: a Gaussian so wide leaves a ripple of 1.4 %
 _WINDOW_LINES = 2.0  # half the width of a tone's peak, at about half its height
 _FLANK = 4.0  # half-widths from a peak, where a lone mode has fallen to a seventeenth
 _PROMINENCE = 2.0  # of a peak over both its flanks: the half-power points that define a resonance
@@ -38,43 +44,104 @@ class Resonances:
     """Hz."""
 
 
-def find_resonances(rates: Sequence[AtRate], seconds: float) -> Resonances:
-    """`rates` run from the recording's own down. A pole is taken from the lowest rate that shows it."""
-    modes: list[Pole] = []
-    tones: list[float] = []
-    for level in reversed(rates):
-        known = [*tones, *(mode.frequency for mode in modes)]
-        for pole, is_tone in _peaks(level, level is rates[0], level is rates[-1], seconds):
-            if any(abs(pole.frequency / other - 1) < _SAME_MODE for other in known):
-                continue
-            if is_tone:
-                tones.append(pole.frequency)
-            else:
-                modes.append(pole)
+def find_resonances(rates: Sequence[AtRate], tally: Tally) -> Resonances:
+    """`rates` run from the recording's own down.
+
+    A periodic load has a spectrum of steady lines, which pass for tones. Over a time much shorter than its period
+    it is like a random load, so the modes are then sought again with few lags.
+    """
+    modes, tones = _search(rates, tally)
+    periods = (
+        samples / level.rate
+        for level in rates
+        if level.products.rows and (samples := period_of(level.latest))
+    )
+    if period := next(periods, None):
+        hidden, _ = _search(rates, tally, period)
+        hertz = np.array([mode.frequency for mode in hidden])
+        modes = _without_doubles(hidden + [m for m in modes if m.frequency * period < _FEWEST_HARMONICS])
+        tones = [tone for tone in tones if np.all(np.abs(tone / hertz - 1) > _SAME_MODE)]
     # A tone that wanders takes several poles to describe.
     tones = [tone for at, tone in enumerate(sorted(tones)) if not at or tone > 1.01 * sorted(tones)[at - 1]]
     return Resonances(sorted(modes, key=lambda mode: mode.frequency), tones)
 
 
-def _peaks(level: AtRate, is_highest: bool, is_lowest: bool, seconds: float) -> Iterator[tuple[Pole, bool]]:
-    top = level.rate / 2 * (_HIGHEST_SHARE if is_highest else CLEAN_SHARE)
-    bottom = _FEWEST_CYCLES / seconds if is_lowest else CLEAN_SHARE * level.rate / 2 / FACTOR**2
-    for pole in level.products.stable_poles(level.rate):
-        if not (bottom < pole.frequency < top and pole.damping < _MOST_DAMPING):
+def _search(
+    rates: Sequence[AtRate], tally: Tally, period: float | None = None
+) -> tuple[list[Pole], list[float]]:
+    """Modes and tones. A pole is taken from the lowest rate that shows it.
+
+    Clipping makes harmonics of the modes, so a channel with such a fault is used only if all have one.
+    """
+    seconds, sizes = tally.samples / rates[0].rate, tally.std
+    is_sound = np.array([not any(tally.faults(channel)) for channel in range(len(sizes))])
+    modes: list[Pole] = []
+    tones: list[float] = []
+    for level in reversed(rates):
+        top = level.rate / 2 * (_HIGHEST_SHARE if level is rates[0] else CLEAN_SHARE)
+        bottom = _FEWEST_CYCLES / seconds if level is rates[-1] else CLEAN_SHARE * level.rate / 2 / FACTOR**2
+        used = np.flatnonzero(is_sound[level.channels] | ~is_sound[level.channels].any())
+        known = np.array([*tones, *(mode.frequency for mode in modes)])
+        for pole, is_tone in _peaks(level, used, (bottom, top), seconds, period):
+            if np.any(np.abs(pole.frequency / known - 1) < _SAME_MODE):
+                continue
+            if is_tone:
+                tones.append(pole.frequency)
+            else:
+                shape, channels = np.zeros(len(sizes), complex), level.channels[used]
+                shape[channels] = pole.shape / np.fmax(sizes[channels], 1e-100)
+                modes.append(replace(pole, shape=shape))
+    return _without_doubles(modes), tones
+
+
+def _without_doubles(poles: Sequence[Pole]) -> list[Pole]:
+    """A peak that is not quite a resonance's takes several poles of one shape. The sharpest stands for them."""
+    kept: list[Pole] = []
+    for pole in sorted(poles, key=lambda each: each.damping):
+        if not any(_are_one(pole, other) for other in kept):
+            kept.append(pole)
+    return kept
+
+
+def _are_one(one: Pole, other: Pole) -> bool:
+    """Whether their half-power bands overlap, and their shapes are alike."""
+    reach = one.damping * one.frequency + other.damping * other.frequency
+    sizes = np.linalg.norm(one.shape) * np.linalg.norm(other.shape)
+    is_alike = abs(np.vdot(one.shape, other.shape)) ** 2 > _SAME_SHAPE * sizes**2
+    return bool(is_alike and abs(one.frequency - other.frequency) < reach)
+
+
+def _peaks(
+    level: AtRate, used: np.ndarray, band: tuple[float, float], seconds: float, period: float | None
+) -> Iterator[tuple[Pole, bool]]:
+    """Each pole that is a peak in the `used` ones of the level's channels, and whether it is a tone."""
+    lags, spacing = (int(period * level.rate / _LAGS_A_PERIOD), 1 / period) if period else (None, 0.0)
+    for pole in level.products.stable_poles(level.rate, used, lags):
+        is_in_band = max(band[0], _FEWEST_HARMONICS * spacing) < pole.frequency < band[1]
+        if not (is_in_band and pole.damping < _MOST_DAMPING):
             continue
-        prominences, slants = (each[level.channels] for each in _peak_shapes(level.fine, pole))
+        prominences, slants = (each[level.channels[used]] for each in _peak_shapes(level.fine, pole, spacing))
         is_peak = prominences > _PROMINENCE
         if is_peak.any():
-            is_tone = _is_tone(level, pole, int(prominences.argmax()), seconds)
-            if is_tone or np.any(is_peak & ((slants < _CLIFF) | (prominences > _OVERSHOOT))):
+            if period:
+                is_tone = 2 * np.pi * pole.frequency * pole.damping * period < _LEAST_DECAY
+            else:
+                is_tone = _is_tone(level, pole, int(used[prominences.argmax()]), seconds)
+            is_above_cliff = (prominences > _OVERSHOOT) & (period is None)
+            if is_tone or np.any(is_peak & ((slants < _CLIFF) | is_above_cliff)):
                 yield pole, is_tone
 
 
-def _peak_shapes(spectrum: Spectrum, pole: Pole) -> tuple[Array, Array]:
-    """For each channel: the spectrum at the pole divided by its higher flank, and the ratio of the two sides beyond."""
+def _peak_shapes(spectrum: Spectrum, pole: Pole, spacing: float) -> tuple[Array, Array]:
+    """For each channel: the spectrum at the pole divided by its higher flank, and the ratio of the two sides beyond.
+
+    The spectrum is smoothed over the `spacing`, in Hz, of a periodic load's lines.
+    """
     line, half_width = np.array([1, pole.damping]) * pole.frequency / spectrum.hertz[1]
-    half_width = float(np.hypot(half_width, _WINDOW_LINES))
+    half_width = float(np.hypot(half_width, max(_WINDOW_LINES, spacing / spectrum.hertz[1])))
     density = np.nan_to_num(spectrum.density)
+    if spacing:
+        density = gaussian_filter1d(density, _BLUR * spacing / spectrum.hertz[1], axis=1)
     density = convolve1d(density, np.ones(2 * int(half_width / 2) + 1), axis=1) + 1e-300
     at, reach = round(line), round(_FLANK * half_width)
     below, above = density[:, min(at, max(1, at - reach)) : at + 1][:, ::-1], density[:, at : at + reach + 1]

@@ -33,6 +33,8 @@ class AtRate:
         self.coarse = Spectrum(len(self.channels), _COARSE_SEGMENT, rate)
         """Its lines are wide enough to hold a tone whose speed wanders."""
         self.products = LaggedProducts(max(1, len(self.channels)), len(first))
+        self.latest = first[:0, self.channels]
+        """A window of them."""
         self._unfiltered = self._waiting = first[:0]
         self._lower: AtRate | None = None
 
@@ -40,6 +42,7 @@ class AtRate:
         self.fine.add(samples)
         if len(self.channels):
             self.coarse.add(samples[:, self.channels])
+            self.latest = np.vstack([self.latest, samples[:, self.channels]])[-self._window :]
             if self._windows % 2 ** max(0, (self._windows // _WINDOWS_A_DOUBLING).bit_length() - 1) == 0:
                 self.products.add(samples[:, self.channels])
         self._windows += 1

@@ -9,7 +9,7 @@ columns. S holds the canonical correlations, which tell how many states stand ou
 and Van Overschee and De Moor, "Subspace Identification for Linear Systems", 1996, chapter 3.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
@@ -24,9 +24,7 @@ _RIDGE = 1e-10  # of a channel's variance, for channels that copy each other or 
 _MOST_STATES = 60
 _ORDERS = 10  # are tried, from the number of significant states up
 _STABLE_SHARE = 0.8  # of the orders
-_SAME_FREQUENCY = (
-    0.005  # the usual limits of a stabilisation diagram are 1 %, and some 5 to 30 % of the damping
-)
+_SAME_FREQUENCY = 0.005  # a stabilisation diagram's usual limits are 1 %, and 5 to 30 % of the damping
 _SAME_DAMPING = 0.3
 
 
@@ -36,6 +34,8 @@ class Pole:
     """Undamped, in Hz."""
     damping: float
     """As a ratio of critical."""
+    shape: np.ndarray = field(compare=False)
+    """Complex, `(channels,)`: the size of its part of each channel."""
 
 
 class LaggedProducts:
@@ -63,31 +63,35 @@ class LaggedProducts:
         self._sums += rows.sum(axis=0)
         self.rows += len(rows)
 
-    def stable_poles(self, rate: float) -> list[Pole]:
-        """Those that stay as the model's order grows."""
-        if not self.rows or self.rows < _ROWS_A_VALUE * len(self._sums) // 4:
+    def stable_poles(self, rate: float, channels: np.ndarray, most_lags: int | None) -> list[Pole]:
+        """Those that stay as the model's order grows. `channels` are the indices of the ones to use."""
+        lags = self._lags if most_lags is None else min(self._lags, most_lags)
+        if not self.rows or self.rows < _ROWS_A_VALUE * len(self._sums) // 4 or lags < _FEWEST_LAGS:
             return []
-        transition, correlations = self._transition()
+        transition, output, correlations = self._model(channels, lags)
         # The largest canonical correlation of two independent sets of m values, seen n times, nears 2 sqrt(m / n).
         significant = int(np.count_nonzero(correlations > 2 * np.sqrt(len(correlations) / self.rows)))
         if significant < 2:
             return []
         last = min(min(significant, _MOST_STATES) + 2 * _ORDERS, len(transition))
         orders = range(last, max(2, min(significant, last - _ORDERS)) - 1, -2)
-        return _recurring([_poles(transition[:order, :order], rate) for order in orders])
+        return _recurring([_poles(transition[:order, :order], output, rate) for order in orders])
 
-    def _transition(self) -> tuple[Array, Array]:
-        means = self._sums / self.rows
-        covariance = self._products / self.rows - np.outer(means, means)
-        variances = np.diag(covariance).reshape(-1, self._channels).max(axis=0)
-        scales = np.tile(np.sqrt(np.maximum(variances, 1e-200)), 2 * self._lags)
+    def _model(self, channels: np.ndarray, lags: int) -> tuple[Array, Array, Array]:
+        """A, C = E[y[k] x[k]'], and the canonical correlations."""
+        used, width = (self._channels * np.arange(2 * lags)[:, None] + channels).ravel(), len(channels)
+        means = self._sums[used] / self.rows
+        covariance = self._products[np.ix_(used, used)] / self.rows - np.outer(means, means)
+        variances = np.diag(covariance).reshape(-1, width).max(axis=0)
+        scales = np.tile(np.sqrt(np.maximum(variances, 1e-200)), 2 * lags)
         covariance = covariance / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
         half = len(scales) // 2
-        past, future, next_past = slice(half), slice(half, None), slice(self._channels, half + self._channels)
+        past, future, next_past = slice(half), slice(half, None), slice(width, half + width)
         from_past, from_future = (_whitening(covariance[part, part]) for part in (past, future))
         _, correlations, directions = scipy.linalg.svd(from_future @ covariance[future, past] @ from_past.T)
         to_state = directions @ from_past
-        return to_state @ covariance[next_past, past] @ to_state.T, correlations
+        output = scales[:width, None] * covariance[half : half + width, past] @ to_state.T
+        return to_state @ covariance[next_past, past] @ to_state.T, output, correlations
 
 
 def _whitening(covariance: Array) -> Array:
@@ -95,16 +99,19 @@ def _whitening(covariance: Array) -> Array:
     return np.asarray((axes / np.sqrt(np.maximum(variances, _RIDGE))).T)
 
 
-def _poles(transition: Array, rate: float) -> np.ndarray:
-    """In continuous time, one of each conjugate pair."""
-    values = np.linalg.eigvals(transition).astype(complex)
-    return np.log(values[values.imag > 0]) * rate
+def _poles(transition: Array, output: Array, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """In continuous time, one of each conjugate pair; and their shapes, `(poles, channels)`."""
+    values, vectors = np.linalg.eig(transition)
+    sizes = np.linalg.norm(np.linalg.pinv(vectors), axis=1)  # of each modal state, as x has unit covariance
+    shapes, is_upper = output[:, : len(values)] @ vectors * sizes, values.imag > 0
+    return np.log(values[is_upper].astype(complex)) * rate, shapes.T[is_upper]
 
 
-def _recurring(models: list[np.ndarray]) -> list[Pole]:
+def _recurring(fits: list[tuple[np.ndarray, np.ndarray]]) -> list[Pole]:
     """The median of each pole that most models have. A pole belongs to one cluster at most."""
     found: list[Pole] = []
-    for seed in models[len(models) // 2]:
+    models = [poles for poles, _ in fits]
+    for seed, shape in zip(*fits[len(fits) // 2], strict=True):
         nearest = [(at, int(np.abs(poles - seed).argmin())) for at, poles in enumerate(models) if len(poles)]
         cluster = np.array([models[at][index] for at, index in nearest])
         if not len(cluster):
@@ -113,7 +120,7 @@ def _recurring(models: list[np.ndarray]) -> list[Pole]:
         is_same = np.abs(cluster.imag - centre.imag) <= _SAME_FREQUENCY * abs(centre)
         is_same &= np.abs(cluster.real - centre.real) <= _SAME_DAMPING * abs(centre.real) + 1e-3 * abs(centre)
         if is_same.sum() >= _STABLE_SHARE * len(models):
-            found.append(Pole(abs(centre) / (2 * np.pi), -centre.real / abs(centre)))
+            found.append(Pole(abs(centre) / (2 * np.pi), -centre.real / abs(centre), shape))
             taken = {at: index for (at, index), same in zip(nearest, is_same, strict=True) if same}
             models = [
                 np.delete(poles, taken[at]) if at in taken else poles for at, poles in enumerate(models)

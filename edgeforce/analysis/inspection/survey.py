@@ -48,7 +48,7 @@ def survey(
         if highest is None:
             return None
         rates = list(highest.finish())
-        resonances = find_resonances(rates, tally.samples / rate)
+        resonances = find_resonances(rates, tally)
     noises = np.array([highest.fine.noise(channel) for channel in range(len(names))])
     noises = np.where(tally.is_dead & (tally.present > 0), 0.0, np.minimum(noises, tally.std))
     faults = [(channel, fault) for channel in range(len(names)) for fault in tally.faults(channel)]

@@ -12,7 +12,8 @@ from edgeforce.numerics.arrays import Array
 
 _FALSE_ALARM = 1e-3  # for each end of a channel's range
 _SINE_SHARE = 2**-0.5  # the most that the top level of a coarse sine has of the samples at its top two
-_AT_REST = 1.0  # standard deviations: an extreme nearer to the mean is where a one-sided load rests
+_AT_REST = 1.0  # standard deviations: an extreme nearer to the mean may be where a one-sided load rests
+_UNLOADED = 0.1  # standard deviations: it is, if it is also so near to zero
 _SAME = 1e-12  # of the value; resampling leaves such errors on a constant
 
 
@@ -91,6 +92,7 @@ class Tally:
         extremes, (at_end, beside) = self._levels[..., 0], np.moveaxis(self._counts, -1, 0)
         is_piled = scipy.special.betainc(np.maximum(at_end, 1), beside + 1, _SINE_SHARE) < _FALSE_ALARM
         is_far = extremes - np.outer(self.mean, [1, -1]) > _AT_REST * self.std[:, None]
+        is_far |= np.abs(extremes) > _UNLOADED * self.std[:, None]
         has_noise = (at_end + beside).sum(axis=1) < self.present  # a switch has two levels, and no peak
         return at_end * ((is_piled | (self._held == extremes)) & is_far & has_noise[:, None])
 
