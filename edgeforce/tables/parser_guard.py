@@ -9,7 +9,9 @@ from pathlib import Path
 from edgeforce.errors import InputError
 
 LARGEST_BYTES = 500_000_000
-"""Of a file that is not streamed, and of what it unpacks to."""
+"""Of a file that is not streamed. Any file may unpack to as much."""
+_USUAL_PACKING = 50  # a sensor at rest, with a few levels saved as doubles, packs some 30 times
+_LARGEST_UNPACKED = 8 * LARGEST_BYTES  # the largest file, with one byte of content in each double
 MOST_PACKING = 200
 """Measurements as text pack some 3 to 20 times. Far more is padding, which would take minutes to parse."""
 _ENDS_EARLY = re.compile(r"truncated|could not read bytes|\bEOF\b|Failed to read all data|not a zip file")
@@ -39,9 +41,11 @@ def guarded_parsing(path: Path, format_name: str, largest: int | None = LARGEST_
 
 
 def check_unpacked(path: Path, size: int) -> None:
-    if size > LARGEST_BYTES:
+    """Refuse what is too much to hold, or far more than a measurement of the file's size unpacks to."""
+    limit = min(_LARGEST_UNPACKED, max(LARGEST_BYTES, _USUAL_PACKING * path.stat().st_size))
+    if size > limit:
         raise InputError(
-            f"{path} unpacks to over {LARGEST_BYTES // 10**6} MB, the limit for its format; "
+            f"{path} unpacks to over {limit // 10**6} MB, the limit for its size and format; "
             "split it, or save a recording as TDMS, HDF5 or CSV, which have no limit"
         )
 

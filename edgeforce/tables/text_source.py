@@ -91,8 +91,14 @@ class TextSource:
         """Yield lines without their ends, and whether they are the file's last."""
         try:
             yield from self._batches()
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"{self.path} is a cut-off or damaged gzip file; copy it again") from error
+        except EOFError as error:
+            raise InputError(f"{self.path} is a cut-off gzip file; copy it again") from error
+        except (zlib.error, gzip.BadGzipFile) as error:
+            if "Not a gzipped file" in str(error):
+                raise InputError(
+                    f"{self.path} has other bytes after its gzip data; unpack it first"
+                ) from error
+            raise InputError(f"{self.path} is a damaged gzip file; copy it again") from error
 
     def _batches(self) -> Iterator[tuple[Sequence[str], bool]]:
         size = max(1, self.path.stat().st_size)

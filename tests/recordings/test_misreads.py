@@ -1,5 +1,7 @@
 """Files that could be read wrongly in silence, or be called damaged though they are whole."""
 
+import gzip
+
 import h5py
 import numpy as np
 import pytest
@@ -180,3 +182,50 @@ def test_local_directions_are_those_in_which_the_coordinates_grow(kind):
         nodes.add_nodes(np.array([[7, 0, 5, 0, *place(*local)]]))
         found = nodes.to_global(np.full(3, 7), np.eye(3))
         assert found == pytest.approx(steps / np.linalg.norm(steps, axis=1)[:, None], abs=1e-8)
+
+
+@pytest.mark.parametrize("lost", range(1, 12))
+def test_a_peer_file_cut_within_its_last_number_is_refused(tmp_path, lost):
+    whole, path = (FILES / "peer_short_last_row.AT2").read_text().rstrip(), tmp_path / "a.AT2"
+    path.write_text(whole)
+    assert len(read(path)[1]) == 103
+    path.write_text(whole[:-lost])
+    with pytest.raises(InputError, match="cut off"):
+        read(path)
+
+
+@pytest.mark.parametrize("change", [{"NI_Scale[0]_Linear_Slope": 5.0}, {"unit_string": "kN"}])
+def test_a_tdms_scale_that_changes_is_not_applied_to_the_samples_before(tmp_path, change):
+    scale = {"Scale_Type": "Linear", "Linear_Slope": 2.0, "Linear_Y_Intercept": 0.0}
+    stated = {f"NI_Scale[0]_{key}": value for key, value in scale.items()}
+    stated |= {"NI_Number_Of_Scales": 1, "unit_string": "N", "wf_increment": 0.01}
+
+    def written(name, *segments):
+        with TdmsWriter(tmp_path / name) as writer:
+            for count, properties in segments:
+                writer.write_segment([ChannelObject("g", "load", np.ones(count), properties)])
+        return tmp_path / name
+
+    assert read(written("repeated.tdms", (20, stated), (20, stated)))[1].tolist() == [[2.0]] * 40
+    assert len(read(written("corrected.tdms", (20, stated), (0, change)))[1]) == 20
+    with pytest.raises(InputError, match="'load' changes after 20 samples"):
+        read(written("changed.tdms", (20, stated), (20, change)))
+
+
+@pytest.mark.parametrize(
+    ("names", "channels", "words"),
+    [
+        ("time,acc (x, top),b", "column 2, column 3", "more names than there are columns"),
+        ("time,acc, top,b", "acc, top, b", "no column for 'b'"),
+    ],
+)
+def test_a_separator_within_a_name_never_shifts_names_in_silence(tmp_path, caplog, names, channels, words):
+    (tmp_path / "a.csv").write_text(names + "".join(f"\n{row / 100},1.5,2.5" for row in range(30)) + "\n")
+    assert headings(read(tmp_path / "a.csv")[0]) == channels
+    assert words in caplog.text
+
+
+def test_a_whole_gzip_file_with_bytes_after_it_is_not_called_cut_off(tmp_path):
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"time,a\n0,1\n1,2\n") + b"signed")
+    with pytest.raises(InputError, match="other bytes after"):
+        read(tmp_path / "a.csv.gz")

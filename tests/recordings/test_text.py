@@ -83,7 +83,7 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, name):
         (HEADER, "no rows of numbers"),
         (CLEAN[:-12], "cut off"),
         (CLEAN[:-3], "cut off"),
-        (gzip.compress(CLEAN.encode())[:-30], "cut-off or damaged"),
+        (gzip.compress(CLEAN.encode())[:-30], "cut-off gzip"),
         (b"PK\x03\x04" + bytes(50), "workbook"),
         (bytes(range(256)), "not text"),
         (CLEAN.replace(ROWS[20], "0.040,broken,1.0\n"), "line 22: 'broken' is not a number"),

@@ -10,7 +10,11 @@ import zlib
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 
+from edgeforce import InputError
+from edgeforce.tables import parser_guard
+from tests.recordings.reading import read
 from tests.recordings.test_awkward import FILES
 
 MEGABYTE = 1 << 20
@@ -81,3 +85,20 @@ def test_each_is_refused_or_streamed(tmp_path):
     assert done.returncode == 0, done.stderr
     for line, words in zip(done.stdout.splitlines(), expected, strict=True):
         assert words in line
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.mat"])
+def test_a_measurement_may_unpack_to_more_than_a_file_may_hold(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(parser_guard, "LARGEST_BYTES", 300_000)
+    path, counts = tmp_path / name, np.random.default_rng(0).normal(0, 30, 100_000).round()
+
+    def saved(values):
+        if name == "a.npz":
+            np.savez_compressed(path, acc=values, fs=100.0)
+        else:
+            scipy.io.savemat(path, {"acc": values, "fs": 100.0}, do_compression=True)
+        return path
+
+    assert np.array_equal(read(saved(counts))[1][:, 0], counts)
+    with pytest.raises(InputError, match="unpacks to over"):
+        read(saved(np.zeros_like(counts)))

@@ -26,11 +26,14 @@ _QUANTITY = re.compile(r"(ACCELERATION|VELOCITY|DISPLACEMENT) TIME \w+ IN UNITS 
 
 def open_peer(path: Path, request: Request) -> Recording:
     with guarded_parsing(path, "a PEER ground motion"):
-        lines = TextSource(path).all_lines()
+        source = TextSource(path)
+        lines = source.all_lines()
         at, sizes = next((at, found) for at, line in enumerate(lines) if (found := _SIZES.search(line)))
         count, interval = int(sizes[1] or sizes[3]), float(sizes[2] or sizes[4])
         if not 1e-9 <= interval <= 1e6:
             raise ValueError(f"its DT, {interval:g} s, is no interval")
+        if not source.ends_with_newline and _ends_within_a_number(lines[at + 1 :]):
+            raise EOFError("it ends within a number")
         values = fortran.numbers("\n".join(line for line in lines[at + 1 :] if "***" not in line))
     if len(values) < count:
         raise InputError(f"{path} is cut off: it has {len(values)} of its {count} values; copy it again")
@@ -44,3 +47,10 @@ def open_peer(path: Path, request: Request) -> Recording:
         log.warning("%s: its heading names no quantity and no unit", path)
     trace = Trace(channel, count, in_memory(values), rate_of_interval(interval))
     return TraceRecording(path, [trace], request)
+
+
+def _ends_within_a_number(lines: list[str]) -> bool:
+    """Whether the last number is a beginning of the form that those before it share. It may lack its exponent."""
+    endings = re.findall(r"\.\d*(?:[ED][-+]?\d*)?", " ".join(lines[-3:]), re.IGNORECASE)
+    earlier = {len(ending) for ending in endings[:-1]}
+    return len(earlier) == 1 and len(endings) > 2 and len(endings[-1]) < min(earlier)

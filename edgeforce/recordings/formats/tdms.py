@@ -176,6 +176,11 @@ def _usable(path: Path, found: list[tuple[Trace, str | None, list[Run]]], reques
                     f"{path}: {trace.channel.name!r} holds raw values with a scale of type {scale!r}, which cannot "
                     "be applied; save it with its values scaled"
                 )
+            if changed := next((run for run in runs if run.rescaled), None):
+                raise InputError(
+                    f"{path}: the {changed.rescaled} of {trace.channel.name!r} changes after {changed.first} "
+                    "samples; save each scale and unit in its own file"
+                )
             is_timed_by_runs = len(runs) > 1 and trace.rate and not trace.times
             traces.append(with_gaps(path, trace, runs, said) if is_timed_by_runs else trace)
         except InputError as error:

@@ -1,4 +1,4 @@
-"""The times that a TDMS file's segments state. npTDMS keeps only the last, and joins the samples."""
+"""The times and scales that a TDMS file's segments state. npTDMS keeps only the last, and joins the samples."""
 
 import logging
 import math
@@ -17,6 +17,7 @@ from edgeforce.recordings.traces import Trace
 log = logging.getLogger(__name__)
 
 _KEYS = ("wf_start_time", "wf_start_offset", "wf_increment")
+_SCALING = ("NI_Scale[", "unit_string")  # how the names of such properties begin
 _ROUNDING = 2e-6  # s; a stamp is read to a microsecond
 _BEYOND_JITTER = 3.0
 _LONGEST_GAP = 10**6  # samples, as in a text table
@@ -30,12 +31,15 @@ class Run:
     wf_start_time: Any = None
     wf_start_offset: Any = None
     wf_increment: Any = None
+    rescaled: str | None = None
+    """A property of its scale or its unit that has changed since the samples before."""
 
 
 class _Timings(TdmsReader):
     def __init__(self, stream: BinaryIO) -> None:
         super().__init__(stream)
         self.runs: dict[str, list[Run]] = defaultdict(list)
+        self._scalings: dict[tuple[str, str], str] = {}
 
     def _read_segment_metadata(self, *arguments: Any) -> Any:
         segment, properties = super()._read_segment_metadata(*arguments)
@@ -51,7 +55,17 @@ class _Timings(TdmsReader):
                     runs.append(replace(new, first=first))
                 else:
                     runs[-1:] = [new]
+            self._note_scaling(name, pairs)
         return segment, properties
+
+    def _note_scaling(self, name: str, pairs: list[tuple[str, Any]]) -> None:
+        known, runs = self.object_metadata.get(name), self.runs[name]
+        for key, value in pairs:
+            if key.startswith(_SCALING):
+                if self._scalings.get((name, key), str(value)) != str(value) and known and known.num_values:
+                    runs[:] = runs or [Run(0)]
+                    runs.append(replace(runs[-1], first=known.num_values, rescaled=key))
+                self._scalings[name, key] = str(value)
 
 
 def _plain(value: Any) -> Any:

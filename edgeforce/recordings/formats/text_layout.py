@@ -12,7 +12,12 @@ import numpy as np
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.formats.text_header import headings_of, stated_rates, unread_rate, with_stated_units
-from edgeforce.recordings.formats.text_names import are_in_place, with_distinct_names, without_labels
+from edgeforce.recordings.formats.text_names import (
+    are_in_place,
+    names_beyond,
+    with_distinct_names,
+    without_labels,
+)
 from edgeforce.recordings.formats.text_shape import data_start, find_separator, is_value, settings_columns
 from edgeforce.recordings.headings import TIME_UNITS, fold, matches, states_unit, time_factor
 from edgeforce.recordings.recording import Channel, Request
@@ -142,6 +147,11 @@ def _headings(
             f"its row {names!r} has more names than there are columns, so the columns go by their numbers"
         ]
         headings = []
+    elif headings and (beyond := names_beyond(headings, data)):
+        remarks.append(
+            f"its first rows have no column for {', '.join(beyond)[:60]!r}; "
+            "if a name holds the separator, the names after it are misplaced, so put it in quotes"
+        )
     layout.remarks += remarks
     is_table = above and any(above[-1][1:]) and not is_comment(lines[layout.first_row - 1])
     if headings is None and is_table and layout.separator != WHITESPACE:

@@ -52,16 +52,24 @@ def with_distinct_names(above: list[list[str]]) -> list[list[str]]:
     return above
 
 
+def names_beyond(headings: Sequence[Channel], data: Sequence[list[str]]) -> list[str]:
+    """Those with no column. A name with a number under it, where a unit would stand, is a setting and needs none."""
+    return [
+        each.name for each in headings[max(map(len, data)) :] if each.name and not is_value(each.unit or "")
+    ]
+
+
 def are_in_place(headings: Sequence[Channel], data: Sequence[list[str]], has_separators: bool) -> bool:
     """Whether each name is known to stand over its own column.
 
     With more names than columns, that takes separators, since a name may hold blanks; and the time's name over
     the times, to show that it is the last columns that are absent.
     """
-    # A name with a number under it, where a unit would stand, is a setting and has no column.
-    names = ["" if is_value(heading.unit or "") else heading.name for heading in headings]
-    if _extent(names) <= max(map(len, data)):
+    if not names_beyond(headings, data):
         return True
+    names = [heading.name for heading in headings]
+    if any(name.count("(") != name.count(")") or name.count("[") != name.count("]") for name in names):
+        return False  # a separator within a name has split it
     return has_separators and any(
         time_factor(heading) and _runs_like_time(data, at) for at, heading in enumerate(headings)
     )
