@@ -33,6 +33,7 @@ _WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
 _NO_MATCH = 0.6  # a misfit that no fault of a drawing explains
 _SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
 _FAR_FROM_MODEL = 0.25  # three times the doubt of a model's scale
+_WRONG_UNIT = 5.0  # times the model's reading: no beam is so much softer than drawn, and kg for N gives 9.8
 _LASTING_DOUBT = 0.01  # the known vehicle's own weighing, and its place in the lane
 _RUN_DOUBT = 0.01  # of one run, until several show how much they scatter
 _RUNS_IN_THAT_GUESS = 1
@@ -104,7 +105,9 @@ def influence_of(
         ]
         lines = {}
         weighed: list[tuple[Candidate, dict[str, Any]]] = []
-        for direction, runs in _by_direction(_of_the_reference(found, scale)).items():
+        known = _of_the_reference(found, scale)
+        _refuse_a_wrong_unit(known, force.reference)
+        for direction, runs in _by_direction(known).items():
             lines[direction], events = _calibrated(rig, model, runs, force.reference)
             weighed += zip(runs, events, strict=True)
     weighed.sort(key=lambda pair: (pair[0].record, pair[0].seconds))
@@ -172,6 +175,17 @@ def _of_the_reference(found: Sequence[Candidate], scale: Scale) -> list[Candidat
         f"no passage looks like the reference vehicle, which leaves {100 * best:.0f} % unexplained at best; "
         "check its axles and spacings, front first, and each gauge's at"
     )
+
+
+def _refuse_a_wrong_unit(runs: Sequence[Candidate], vehicle: ReferenceVehicle) -> None:
+    """The lines would take the factor in, and every later weight would be wrong by it, with no flag."""
+    gain = min(np.median(np.abs(each.run.gains)) for each in runs)
+    if gain > _WRONG_UNIT:
+        raise InputError(
+            f"the gauges read {gain:.3g} times what the model gives under a reference of "
+            f"{sum(vehicle.axles) / KILONEWTON:.3g} kN; give its axles in N (a tonne is 9810 N), "
+            "and check the gauges' unit and scale, and the beam's section"
+        )
 
 
 def _by_direction(candidates: Sequence[Candidate]) -> dict[str, list[Candidate]]:

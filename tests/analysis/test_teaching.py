@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import edgeforce
 from benchmarks.ambient import score
 from benchmarks.random_rigs import ambient, cases
+from edgeforce.analysis.tuning.teaching import teach
+from edgeforce.errors import InputError
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.workflows.estimate import Estimation
 
@@ -102,3 +104,29 @@ def test_calibrate_teaches_too():
     drawn = with_changes(rig, {"force": [{"measured": "cell"}], "virtual": [{"measured": "temporary"}]})
     fitted = edgeforce.calibrate(drawn, [columns], (0.0, 2 * record.bandwidth))
     assert score(fitted, columns, "temporary").error < 10
+
+
+def _notes_on(change):
+    rig, columns = taught()
+    table = np.column_stack([readings(), np.full(len(readings()), np.nan), change(columns["truth"])])
+    return teach(rig, [[table]]).notes[1:]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda hot: -hot, "moves against"),
+        (lambda hot: 1e3 * hot, "check that its column is in"),
+        (lambda hot: hot + hot.std(), "stays in the channel"),
+    ],
+    ids=["reversed", "unit", "zero"],
+)
+def test_a_suspect_temporary_gauge_is_named(change, words):
+    (note,) = _notes_on(change)
+    assert words in note
+
+
+def test_a_sound_temporary_gauge_raises_no_doubt_and_one_in_plain_strain_is_refused():
+    assert _notes_on(lambda hot: hot) == []
+    with pytest.raises(InputError, match="give its column in"):
+        _notes_on(lambda hot: 1e-6 * hot)

@@ -198,6 +198,14 @@ def test_calibration_passes_over_other_traffic_and_learns_a_reversed_gauge(caplo
     assert other_way["gross_std"] / 145e3 > 0.03 > same_way["gross_std"] / 400e3
 
 
+@pytest.mark.parametrize("newtons", [9.81, 1e3], ids=["kg", "kN"])
+def test_a_reference_in_another_unit_is_refused(newtons):
+    reference = REFERENCE | {"axles": [load / newtons for load in REFERENCE["axles"]]}
+    readings = readings_of(Lorry(2.0, 20.0, *REFERENCE.values()), seconds=6.0)
+    with pytest.raises(InputError, match="give its axles in N"):
+        edgeforce.calibrate(parse_rig(BRIDGE.document(reference=reference)), [readings])
+
+
 def test_calibration_refuses_what_it_cannot_use():
     for rig, readings, words in (
         (parse_rig(BRIDGE.document()), readings_of(RIGID), "add, in N and m, reference"),

@@ -39,6 +39,9 @@ _INSIDE = 0.954  # of a normal variable lies within two standard deviations
 _OTHER_LOADS = 1.5  # on the band: a recording's parts are more alike than its load and a later one
 _USELESS = 0.7  # of the temporary sensor's variation is left: more than half of its variance
 _UNZEROED = 3.0  # times a sensor's variation, for a constant that no sensor explains to be its own zero
+_UNLIKE = 0.5  # correlation with the model's estimate; even a poor model follows the same load
+_OTHER_SIZE = 5.0  # times the model's estimate, or its inverse: more than a hot spot's concentration
+_WRONG_UNIT = 100.0  # times smaller than the model's estimate: units differ by a thousand or more
 
 
 @dataclass
@@ -97,10 +100,16 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
         f"Channel {virtual.name!r} is taught by {virtual.measured!r}. Its error is {100 * error / size:.2g} % on "
         f"data left out of the fit; the model's is {100 * model_error:.3g} %."
     ]
-    if zero:
+    notes += _doubts(virtual, target, modelled[regression.rows])
+    if zero or abs(whole.constant) > _UNZEROED * error:
         notes.append(
-            f"{virtual.measured!r} reads {zero / virtual.to_si:.4g} {virtual.unit} where the sensors read nothing. "
-            "That is taken as its zero, and left out."
+            f"{virtual.measured!r} reads {whole.constant / virtual.to_si:.4g} {virtual.unit} where the sensors "
+            "read nothing. "
+            + (
+                "That is taken as its zero, and left out."
+                if zero
+                else "That stays in the channel; if it is a wrong zero, correct it and tune again."
+            )
         )
     lesson = {
         "place": place_text(virtual),
@@ -112,6 +121,31 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
         "filters": [own.table(target, zero) for own in filters],
     }
     return lesson, notes
+
+
+def _doubts(virtual: Virtual, measured: Array, modelled: Array) -> list[str]:
+    """A filter learns a wrong sign, unit or clock as well as a right one. Only the model can speak against it."""
+    is_known = np.isfinite(modelled)
+    measured, modelled = measured[is_known], modelled[is_known]
+    if not is_known.any() or not np.ptp(modelled) or not np.ptp(measured):
+        return []
+    size, likeness = measured.std() / modelled.std(), np.corrcoef(measured, modelled)[0, 1]
+    sized = f"{virtual.measured!r} varies {size:.3g} times as much as the model's {virtual.name!r}"
+    if size < 1 / _WRONG_UNIT:
+        raise InputError(f"{sized}; give its column in {virtual.unit}, and check the channel's `at`")
+    doubts = []
+    if not 1 / _OTHER_SIZE < size < _OTHER_SIZE:
+        doubts.append(f"{sized}; check that its column is in {virtual.unit}.")
+    if likeness < -_UNLIKE:
+        doubts.append(
+            f"{virtual.measured!r} moves against the model's {virtual.name!r}, and so will the taught channel; "
+            "check its wiring, its clock and the channel's `face`."
+        )
+    elif likeness < _UNLIKE:
+        doubts.append(
+            f"{virtual.measured!r} hardly follows the model's {virtual.name!r}; check its column and its clock."
+        )
+    return doubts
 
 
 def _listed(lags: np.ndarray, reach: int) -> np.ndarray:
