@@ -51,7 +51,7 @@ KINDS = {
     "stress": Kind("stress", "Pa", 0, is_elastic=True),
     "force": Kind("force", "N", 0, is_elastic=True, is_load=True),
     "torque": Kind("moment", "N m", 0, is_elastic=True, is_load=True),
-    "pressure": Kind("stress", "Pa", 0, is_elastic=True),
+    "pressure": Kind("stress", "Pa", 0, is_elastic=True, is_load=True),
     "angle": Kind("angle", "rad", 0, is_elastic=True),
     "speed": Kind("speed", "rad/s", 1),
     "angular-acceleration": Kind("angular acceleration", "rad/s^2", 2),

@@ -27,9 +27,9 @@ _NORMAL_MODE, _COMPLEX_MODE = 2, 3
 _TRANSLATIONS = (2, 3)
 _MOST_IMAGINARY = 0.3
 _RESIDUAL = re.compile(r"residual (.+)")
-_RESIDUAL_FREQUENCY = (
-    3.0  # times the highest mode's: so it acts within a tenth of statically, up to that mode
-)
+# Times the highest mode's. The modes left out act as one at sqrt(sum(w^-2) / sum(w^-4)), which is about this
+# for a beam or a rod with three to five modes in the table.
+_RESIDUAL_FREQUENCY = 2.0
 _RESIDUAL_DAMPING = 0.05
 _FACTORS = {
     "frequency": {"": 1.0, "hz": 1.0, "khz": 1e3, "rad/s": 1 / (2 * np.pi)},

@@ -11,12 +11,15 @@ import edgeforce
 from benchmarks import laboratory
 from benchmarks.laboratory_files import HERTZ, PART, write_universal
 from edgeforce.analysis.calibration.frf_files import frfs_from
+from edgeforce.analysis.calibration.frf_test import warn_if_early
 from edgeforce.analysis.calibration.partial_fractions import Basis
 from edgeforce.analysis.calibration.paths import contributions, shares_of
 from edgeforce.analysis.identification.response import response_of
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import parse_rig
 from edgeforce.rig.rewrite import with_changes
+from edgeforce.structures.correction import factors_of
+from edgeforce.structures.measured import measured_modes
 from edgeforce.workflows.calibrate import calibration_of
 from edgeforce.workflows.paths import plot_paths
 
@@ -77,6 +80,33 @@ def test_arrays_are_read_from_each_kind_of_file(tmp_path):
         found = frfs_from(rig(), [tmp_path / name])
         np.testing.assert_allclose(found.values, TRUTH[1:])
         assert np.all(found.coherence == 0.9)
+
+
+def test_each_response_may_have_its_own_unit(tmp_path):
+    units = ["g/N", "m/s^2/N", "mm/s^2/N", "g/lbf"]
+    arrays = {"frequency": HERTZ, "frf": TRUTH / np.array([[G], [1], [1e-3], [G / LBF]]), "unit": units}
+    np.savez(tmp_path / "a.npz", **arrays)
+    scipy.io.savemat(tmp_path / "rows.mat", arrays)
+    scipy.io.savemat(tmp_path / "cells.mat", arrays | {"unit": np.array(units, object)})
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(arrays)
+    for source in (arrays, *tmp_path.iterdir()):
+        np.testing.assert_allclose(frfs_from(rig(), [source]).values, TRUTH[1:])
+    with pytest.raises(InputError, match="one for each of the 4 responses"):
+        frfs_from(rig(), [arrays | {"unit": units[:3]}])
+
+
+def test_a_unit_that_the_file_does_not_state_is_named(tmp_path, caplog):
+    frfs_from(rig(unit="g"), [universal(tmp_path / "stated.uff")])
+    assert not caplog.text
+    frfs_from(rig(unit="g"), [universal(tmp_path / "bare.uff", units=("NONE", "NONE"))])
+    assert "'s0' in g, the loads in SI units" in caplog.text
+
+
+def test_a_phase_of_the_other_sign_is_named(caplog):
+    for values, is_early in ((TRUTH, False), (-TRUTH, False), (TRUTH.conj(), True)):
+        warn_if_early(frfs_from(rig(), [{"frequency": HERTZ, "frf": values}]), BAND)
+        assert ("complex conjugate" in caplog.text) == is_early
 
 
 @pytest.mark.parametrize(
@@ -144,8 +174,24 @@ def test_a_drives_tones_do_not_become_modes():
     assert error < 1.3 * laboratory.offline_error(beam, records[0], stronger) and inside > 80 and flagged <= 5
 
 
+@pytest.mark.parametrize(
+    ("kind", "unit", "power"),
+    [("displacement", "m", -2), ("force", "N", 0), ("torque", "N m", 0), ("pressure", "Pa", 0)],
+)
+def test_a_stiffer_structure_moves_less_but_passes_on_the_same_load(kind, unit, power):
+    mode = {"frequency": 30.0, "damping": 0.02, "participation": [[1.0, 0.0]], "shape": [[0.0, 1.0]]}
+    model = {"format": 1, "sample_rate": 1000.0, "band": [0.0, 100.0], "forces": ["f"], "sensors": ["s"]}
+    structure = {"kind": "measured", "model": model | {"feedthrough": [[0.0]], "modes": [mode]}}
+    channels = {"force": [{"name": "f"}], "sensor": [{"name": "s", "kind": kind, "unit": unit}]}
+    measured = parse_rig({"sample_rate": 1000.0, "structure": structure} | channels)
+    drawn = measured_modes(measured)
+    stiffer = drawn.corrected(measured, factors_of(measured, drawn.omega, 1.1))
+    before, after = ((each.shapes / each.exponents).real.item() for each in (drawn, stiffer))  # static
+    assert after / before == pytest.approx(1.1**power)
+
+
 def test_a_table_of_modes_takes_a_residual_flexibility(tmp_path):
-    part = laboratory.specimen(0, 4096.0, [31, 84, 170, 600, 900, 1400], 2, 1)
+    part = laboratory.specimen(0, 4096.0, [31, 84, 170, 280, 420, 590], 2, 1)
     part.shapes[0] = part.loading[:, 0]
     residual = part.shapes[:, 3:] / (2 * np.pi * part.hertz[3:]) ** 2 @ part.loading[3:, 0]
     rows = [",".join(map(str, row)) for row in np.column_stack([part.hertz, part.damping, part.shapes.T])[:3]]

@@ -12,7 +12,7 @@ import numpy as np
 from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
-from edgeforce.recordings.formats.frfs import Function, Point, arrays_in, functions_in
+from edgeforce.recordings.formats.frfs import Function, Point, arrays_in, functions_in, texts_in
 from edgeforce.rig.channels import Force, Sensor, Virtual
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 # Each is the derivative in time of the one before it.
 _MOTIONS = ("displacement", "velocity", "acceleration"), ("angle", "speed", "angular acceleration")
 _POINT = re.compile(r"([+-]?)\s*(\d+)\s*:?\s*([+-]?)\s*(r?[xyz])?\s*([+-]?)")
+_MOST_NAMED = 6  # in one warning
 _TOGETHER = 1.2  # ordinary coherences that add up to less than this come from shakers that ran together
 
 
@@ -109,10 +110,16 @@ def _from_arrays(rig: Rig, name: str, arrays: Mapping[str, Any]) -> Frfs:
         )
     if coherence.ndim and not (fits(coherence, shape) or fits(coherence, shape[:2])):
         raise InputError(f"{name}: `coherence` has the shape {coherence.shape}; give {shape[:2]} or {shape}")
-    values, unit = values.reshape(shape), str(arrays.get("unit", ""))
+    units = texts_in(arrays.get("unit", "")) or [""]
+    if len(units) not in (1, len(responses)):
+        raise InputError(
+            f"{name}: `unit` has {len(units)} entries; give one, or one for each of the {len(responses)} responses"
+        )
+    values, guesses = values.reshape(shape), list[str]()
     for at, force in np.ndindex(shape[1:]):
-        over = _per_unit(name, responses[at], rig.forces[force], Function.labelled(frequency, unit))
-        values[:, at, force] *= over
+        labelled = Function.labelled(frequency, units[at % len(units)])
+        values[:, at, force] *= _per_unit(name, responses[at], rig.forces[force], labelled, guesses)
+    _warn_of(name, guesses)
     coherence = coherence.reshape(*shape[:2], -1) if coherence.ndim else coherence
     return Frfs(name, frequency, values, np.broadcast_to(coherence, shape))
 
@@ -120,6 +127,7 @@ def _from_arrays(rig: Rig, name: str, arrays: Mapping[str, Any]) -> Frfs:
 def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
     responses, measured = responses_of(rig), [each for each in functions if each.kind == "frf"]
     columns, coherences, frequency = [], [], None
+    guesses: list[str] = []
     for response in responses:
         for force in rig.forces:
             at, reference = _point_of(name, response), _point_of(name, force)
@@ -130,9 +138,10 @@ def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
                     f"{name}: the FRF {frf.pair} has other lines than the first; export all alike"
                 )
             sign = at.sign * frf.response.sign * reference.sign * frf.reference.sign
-            columns.append(sign * frf.values * _per_unit(name, response, force, frf))
+            columns.append(sign * frf.values * _per_unit(name, response, force, frf, guesses))
             coherences.append(_coherence(functions, frf))
     assert frequency is not None
+    _warn_of(name, guesses)
     shape = len(frequency), len(responses), len(rig.forces)
     values, coherence = (np.transpose(each).reshape(shape) for each in (columns, coherences))
     if shape[2] > 1 and np.median(total := coherence.sum(axis=2, keepdims=True)) < _TOGETHER:
@@ -180,12 +189,30 @@ def _coherence(functions: Sequence[Function], frf: Function) -> Array:
     return found[0].values.real if found else np.ones(len(frf.values))
 
 
-def _per_unit(name: str, response: Sensor | Virtual, force: Force, frf: Function) -> Complex:
-    """(lines,): the factor from the file's values to the rig's kind of response, in SI units."""
+def _warn_of(name: str, guesses: Sequence[str]) -> None:
+    """A wrong unit fits as well as the right one, so nothing later would show it."""
+    if guesses:
+        log.warning(
+            "%s does not state every unit, so it is read with %s; if that is wrong, so are the estimates: "
+            "state the units in the file",
+            *(name, ", ".join(list(dict.fromkeys(guesses))[:_MOST_NAMED])),
+        )
+
+
+def _per_unit(
+    name: str, response: Sensor | Virtual, force: Force, frf: Function, guesses: list[str]
+) -> Complex:
+    """(lines,): the factor from the file's values to the rig's kind of response, in SI units.
+
+    Each unit that the file does not state is added to `guesses`.
+    """
     wanted = KINDS[response.kind].quantity
     pair = f"{response.name!r} over {force.name!r}"
     sides = []
-    for side, quantity, usual in ((frf.above, wanted, response.to_si), (frf.below, force.quantity, 1.0)):
+    for side, quantity, usual, guess in (
+        (frf.above, wanted, response.to_si, f"{response.name!r} in {response.unit or 'SI units'}"),
+        (frf.below, force.quantity, 1.0, "the loads in SI units"),
+    ):
         unit = find_unit(side.label)
         if side.label and not unit:
             raise InputError(f"{name} gives {pair} in the unknown unit {side.label!r}; export it in SI units")
@@ -194,8 +221,10 @@ def _per_unit(name: str, response: Sensor | Virtual, force: Force, frf: Function
                 f"{name} calls {pair} {side.quantity}, but gives it in {side.label}; correct the file"
             )
         own = unit.quantity if unit else side.quantity or quantity
-        if not (unit or side.to_si) and own != quantity:
-            usual = 1.0
+        if not (unit or side.to_si):
+            if own != quantity:
+                usual, guess = 1.0, f"{response.name!r} as {own} in SI units"
+            guesses.append(guess)
         sides.append((own, unit.to_si if unit else side.to_si or usual))
     (above, to_si), (below, per_si) = sides
     if not any(above in each and wanted in each for each in (*_MOTIONS, (above,))) or below != force.quantity:

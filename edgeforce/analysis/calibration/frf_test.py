@@ -28,6 +28,7 @@ _ANALYSER = 2.56  # its sample rate, over the top of its span
 _LEAST_SAMPLES = 8192
 _ROUGH = 0.01  # of a line's power: a scatter of a tenth
 _LEAST_COHERENCE = 0.05
+_LEAD = 0.25  # cycles: more than unlike filters give, and less than a resonance with 30 % of damping lags
 
 
 def rates(rig: Rig, frfs: Frfs, band: Band, asked: float | None) -> tuple[float, float]:
@@ -79,8 +80,26 @@ def spectra_of(rig: Rig, frfs: Frfs, rate: float, band: Band) -> Spectra:
     return Spectra(rate, frequency, band, responses, forces, closed, noise, 1.0, is_lines=True)
 
 
+def warn_if_early(frfs: Frfs, band: Band) -> None:
+    """A response follows its force, so its phase falls with frequency, most of all at a resonance.
+
+    The lead in cycles is `f / (2 pi)` times the slope of the phase, averaged with the power as the weight.
+    """
+    inside = (frfs.frequency >= band[0]) & (frfs.frequency <= band[1])
+    frequency, values = frfs.frequency[inside], frfs.values[inside]
+    turns = values[1:] * values[:-1].conj()
+    leads = np.tensordot(frequency[1:] / np.diff(frequency), turns.imag, 1) / (2 * np.pi)
+    if np.median(leads / (np.abs(turns).sum(axis=0) + 1e-300)) > _LEAD:
+        log.warning(
+            "in %s the responses come before the forces, which no model can follow; if its phase has the other "
+            "sign, export the complex conjugate, and otherwise remove the load cell's delay",
+            frfs.name,
+        )
+
+
 def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
     """For each force, a periodic random load in the band, and what the measured responses make of it."""
+    warn_if_early(frfs, band)
     if unstated := [force.name for force in rig.forces if force.rms is None]:
         log.warning(
             "FRFs do not say how large a load is, so %r is given rms = %g, and a faulty sensor may pass unflagged; "

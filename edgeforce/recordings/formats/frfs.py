@@ -165,11 +165,20 @@ def arrays_in(source: Any) -> dict[str, Any] | None:
         return None
     with guarded_parsing(Path(source), "a file of arrays", largest=None):
         found = read(Path(source))
-    if "frf" not in found:
-        return None
-    unit = np.ravel(found.get("unit", ""))
-    text = "".join(map(chr, unit)) if unit.dtype == np.uint16 else unit[0] if unit.size else ""
-    return found | {"unit": text.decode("utf-8", "replace") if isinstance(text, bytes) else str(text)}
+    return found if "frf" in found else None
+
+
+def texts_in(value: Any) -> list[str]:
+    """Of a text or a list of texts, as Python, NumPy, MATLAB or HDF5 holds it."""
+    if isinstance(value, bytes):
+        return [value.decode("utf-8", "replace")]
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [str(value)]
+    if isinstance(value, np.ndarray):
+        if value.dtype == np.uint16 and value.ndim < 2:  # MATLAB's characters
+            return ["".join(map(chr, value.ravel()))]
+        value = np.atleast_1d(value)
+    return [text for each in value for text in texts_in(each)]
 
 
 def _from_numpy(path: Path) -> dict[str, Any]:
