@@ -82,6 +82,12 @@ def test_arrays_are_read_from_each_kind_of_file(tmp_path):
         assert np.all(found.coherence == 0.9)
 
 
+def test_a_unit_may_be_in_a_windows_code_page(tmp_path):
+    path = universal(tmp_path / "frfs.uff", units=("m/s?", "N"))
+    path.write_bytes(path.read_bytes().replace(b"m/s?", "m/s²".encode("cp1252")))
+    np.testing.assert_allclose(frfs_from(rig(), [path]).values, TRUTH[1:], rtol=1e-4)
+
+
 def test_each_response_may_have_its_own_unit(tmp_path):
     units = ["g/N", "m/s^2/N", "mm/s^2/N", "g/lbf"]
     arrays = {"frequency": HERTZ, "frf": TRUTH / np.array([[G], [1], [1e-3], [G / LBF]]), "unit": units}

@@ -1,6 +1,7 @@
 """Frequency response functions as files hold them: datasets 58 and 58b, or arrays called `frf` and `frequency`."""
 
 import os
+import re
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -138,7 +139,8 @@ def _function(path: Path, dataset: dict[str, Any], system: dict[str, Any] | None
 
 
 def _cleaned(label: str) -> str:
-    label = label.strip().strip("[]() ")
+    """A Windows code page's "squared" and "micro" are lost in decoding, but their places tell them apart."""
+    label = re.sub("^\ufffd", "u", label.strip().strip("[]() ")).replace("s\ufffd", "s^2")
     return "" if label.lower() in ("none", "-", "eu", "unknown") else label
 
 
