@@ -103,7 +103,7 @@ class Estimation:
             counts[Status.MISFIT] + counts[Status.ISOLATED] > _WORTH_EXPLAINING * self.samples
             and not is_known
         ):
-            _explain_misfit(rig, self.feed)
+            _explain_misfit(rig, self.feed, is_named=counts[Status.ISOLATED] > counts[Status.MISFIT])
 
     def write(self, path: Path, status: bool, progress: Callable[[float], None]) -> None:
         """To a CSV or TDMS file, in fixed memory. `progress` is given the share done."""
@@ -121,11 +121,13 @@ def _fit_missing(rig: Rig, feed: RigFeed) -> dict[str, Any]:
         return tune_rig(rig, feed.blocks(), refit=False, corrects=not rig.correction).changes
 
 
-def _explain_misfit(rig: Rig, feed: RigFeed) -> None:
+def _explain_misfit(rig: Rig, feed: RigFeed, is_named: bool) -> None:
     from edgeforce.analysis.tuning.tuner import diagnosis_of
 
     with quiet_readers(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
         remedy = "no one sensor is to blame; `edgeforce tune` corrects the model and the levels"
+        if is_named:
+            remedy = "check the sensor that was left out, its bond and its cable, before you tune again"
         log.warning("%s", diagnosis_of(rig, feed.blocks()) or remedy)
 
 

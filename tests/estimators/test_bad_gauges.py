@@ -179,3 +179,10 @@ def test_blocking_changes_nothing(cuts):
         parts.append(own.process(block)._table)
         own.finish()
     np.testing.assert_array_equal(np.vstack(parts), whole)
+
+
+def test_the_advice_after_a_named_gauge_is_to_check_that_gauge(caplog):
+    readings = traffic()[0].copy()
+    readings[FALL:, 1] *= 0.6
+    edgeforce.estimate(BRIDGE, readings)
+    assert "'g2' disagreed" in caplog.text and "no one sensor is to blame" not in caplog.text
