@@ -81,7 +81,7 @@ def correction_lines(rig: Rig) -> list[str]:
 
 def error_lines(errors: Mapping[str, Mapping[str, float]]) -> list[str]:
     return [
-        f"{name}: error {figures['error_percent']:.1f} % against the measured force; "
+        f"{name}: error {figures['error_percent']:.1f} % against the measured value; "
         f"{figures['within_two_std_percent']:.0f} % of samples within two standard deviations"
         for name, figures in errors.items()
     ]

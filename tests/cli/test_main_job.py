@@ -50,7 +50,7 @@ def test_estimate_writes_a_row_for_each_instant_and_reports_trouble(recorded, tm
     )
     forces, truth = columns_of(tmp_path / "out.csv")["tip"], columns_of(recorded / "data.csv")["load cell"]
     assert len(forces) == 6000 and relative_error(forces[200:2900], truth[200:2900]) < 4
-    assert "against the measured force" in done.stdout
+    assert "against the measured value" in done.stdout
     assert "missing" in done.stderr and "stuck" in done.stderr
 
 
