@@ -2,12 +2,15 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from benchmarks.support.commands import edgeforce
 
 PAGE = Path(__file__).parents[2] / "docs" / "tower-tutorial.md"
 UNCOMMENTED = {"rig.toml": "speed", "tuned.toml": "measured"}
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     """But for the simulation's speed, and its length."""
     said = {}

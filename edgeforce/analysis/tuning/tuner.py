@@ -17,7 +17,7 @@ from edgeforce.analysis.identification.response import Response, response_of
 from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.analysis.identification.table import correction_table
 from edgeforce.analysis.identification.uncertainty import ErrorModel, Evidence
-from edgeforce.analysis.identification.validation import beats_nominal, why_poor
+from edgeforce.analysis.identification.validation import POOR_MODEL, beats_nominal, why_poor
 from edgeforce.analysis.tuning.ambient import AmbientLoads, Shares
 from edgeforce.analysis.tuning.biases import Biases
 from edgeforce.analysis.tuning.dewarping import dewarped
@@ -163,7 +163,7 @@ class _Tuner:
         faults = self.fit_levels(refit)
         if not self.faults and (self.tuning.fit is None or self.tuning.fit.disagreement is None):
             self.faults += faults  # where the sensors could not be compared, the levels are the only test
-        self._test_fit()
+        self._test_fit(is_rough=POOR_MODEL in faults)
         if self.faults:
             log.warning(
                 "%s. Until it is mended and tuned again, every row is flagged as a misfit", self.faults[0]
@@ -229,7 +229,7 @@ class _Tuner:
                 f"The frequencies moved by {100 * found[1]:.1f} % within the recording; the model is for their median."
             )
 
-    def _test_fit(self) -> None:
+    def _test_fit(self, is_rough: bool) -> None:
         model, fit = self.tuning.fit, Whole(format=FITTED_FORMAT)
         fit["verdict"] = "poor" if self.faults else "good" if model and self._has_spare else "unverified"
         if self.faults:
@@ -242,7 +242,9 @@ class _Tuner:
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
             errors = self._error_model(forces.mean(axis=0))
             if not self.faults:
-                if not self._notice_impacts(forces) and errors.is_located and model:
+                # Through a rough model, an impact's wide prior would take in the other forces.
+                has_impacts = not (is_rough and len(self._rig.forces) > 1) and self._notice_impacts(forces)
+                if not has_impacts and errors.is_located and model:
                     self._fit_load_priors(errors)
                 fit["nis"] = fit_test.usual_nis(self._rig, self._trials())
             fit["channels"] = self._channel_bands(errors)
