@@ -42,6 +42,7 @@ def _tuned_tower():
     return site, edgeforce.tune(site.rig, site.fitted)
 
 
+@pytest.mark.slow
 def test_a_rotor_is_found_at_the_top_and_its_tones_do_not_drag_the_model():
     site, rig = _tuned_tower()
     learnt, anywhere = (

@@ -10,6 +10,7 @@ from benchmarks.support.commands import edgeforce
 PAGE = Path(__file__).parents[2] / "docs" / "bridge-tutorial.md"
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     said, rig = {}, tmp_path / "rig.toml"
     for language, text in re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):

@@ -2,11 +2,14 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from benchmarks.support.commands import columns_of, edgeforce
 
 PAGE = Path(__file__).parents[2] / "docs" / "hammer-tutorial.md"
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     said = {}
     for language, text in re.findall(r"```(\w+)\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL):

@@ -4,6 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+import pytest
+
 from benchmarks.support.commands import columns_of, edgeforce
 from edgeforce.examples import example_texts
 
@@ -15,6 +17,7 @@ def said_by(text, folder):
     return {words[0]: edgeforce(*words, cwd=folder) for words in lines}
 
 
+@pytest.mark.slow
 def test_the_frf_tutorial_works_as_written(tmp_path):
     said = said_by(PAGE.read_text("utf-8"), tmp_path)
     assert "warning" not in said["calibrate"].stderr + said["estimate"].stderr
