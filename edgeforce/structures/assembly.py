@@ -84,6 +84,23 @@ class Assembly(ABC):
         return {"strain": self.strain, "stress": self.stress}.get(quantity, self.motion)(at)
 
 
+class SpatialAssembly(Assembly):
+    """One whose places have a direction or an angle, so that one `row` serves every quantity."""
+
+    @abstractmethod
+    def row(self, quantity: str, at: Place) -> Array:
+        """The row that gives this quantity at a place."""
+
+    def motion(self, at: Place) -> Array:
+        return self.row("displacement", at)
+
+    def strain(self, at: Place) -> Array:
+        return self.row("strain", at)
+
+    def stress(self, at: Place) -> Array:
+        return self.row("stress", at)
+
+
 def whole_number(place: Place) -> int:
     """A place that the rig has checked to be a number."""
     assert isinstance(place, int | float)

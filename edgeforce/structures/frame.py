@@ -14,7 +14,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import Force
 from edgeforce.rig.frame import Frame, Site
 from edgeforce.rig.structures import Place, Spot
-from edgeforce.structures.assembly import DERIVATIVE_ORDER, Assembly, Points, unit_vector
+from edgeforce.structures.assembly import DERIVATIVE_ORDER, Points, SpatialAssembly, unit_vector
 from edgeforce.structures.frame_mesh import FrameMesh, Reading
 
 _PLACES = (
@@ -66,7 +66,7 @@ def _solved(table: str, count: int) -> _Solved:
     return _Solved(Frame.model_validate_json(table), count)
 
 
-class FrameAssembly(Assembly):
+class FrameAssembly(SpatialAssembly):
     """It has twice the modes that are kept by default: the simulator and `tune` use the others."""
 
     def __init__(self, frame: Frame) -> None:
@@ -120,15 +120,6 @@ class FrameAssembly(Assembly):
     def carrying(self, at: Place) -> Array:
         site = self._find("displacement", at)[0]
         return self.in_modes(*self.mesh.attached(self.frame.geometry.point(*site[:2]).tolist(), 1.0, 0.0))
-
-    def motion(self, at: Place) -> Array:
-        return self.row("displacement", at)
-
-    def strain(self, at: Place) -> Array:
-        return self.row("strain", at)
-
-    def stress(self, at: Place) -> Array:
-        return self.row("stress", at)
 
     def places(self, quantity: str) -> list[Place]:
         """Gauges keep a section's size away from the joints, where the member is not a beam."""

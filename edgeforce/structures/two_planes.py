@@ -11,7 +11,7 @@ from edgeforce.rig.beam import Beam, beam_angle, beam_place
 from edgeforce.rig.channels import Force
 from edgeforce.rig.cross_sections import way_of
 from edgeforce.rig.structures import Place, spot_of
-from edgeforce.structures.assembly import Assembly, Points
+from edgeforce.structures.assembly import Points, SpatialAssembly
 from edgeforce.structures.beam import BeamAssembly
 
 PLANE_ANGLES = (0.0, 90.0)
@@ -20,7 +20,7 @@ PLANE_ANGLES = (0.0, 90.0)
 _TIE_BREAK = 1e-5
 
 
-class TwoPlaneAssembly(Assembly):
+class TwoPlaneAssembly(SpatialAssembly):
     """The coordinates of the plane at 0 degrees come first, and then those of the plane at 90."""
 
     def __init__(self, beam: Beam) -> None:
@@ -60,15 +60,6 @@ class TwoPlaneAssembly(Assembly):
 
     def carrying(self, at: Place) -> Array:
         return np.array([self.motion(turned(at, angle)) for angle in PLANE_ANGLES])
-
-    def motion(self, at: Place) -> Array:
-        return self.row("displacement", at)
-
-    def strain(self, at: Place) -> Array:
-        return self.row("strain", at)
-
-    def stress(self, at: Place) -> Array:
-        return self.row("stress", at)
 
     def places(self, quantity: str) -> list[Place]:
         """Along the beam; each may have any angle."""
