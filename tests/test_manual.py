@@ -30,7 +30,7 @@ def test_every_rig_key_is_in_the_manual():
 
 
 def test_getting_started_works_as_written(tmp_path):
-    page = PAGES[ROOT / "docs" / "getting-started.md"]
+    page = PAGES[ROOT / "docs" / "tutorials" / "getting-started.md"]
     for line in re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines():
         said = edgeforce(*shlex.split(line)[1:], cwd=tmp_path).stdout
     assert float(said.split("error ")[1].split()[0]) < 5

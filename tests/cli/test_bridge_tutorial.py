@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.support.commands import edgeforce
 
-PAGE = Path(__file__).parents[2] / "docs" / "bridge-tutorial.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tutorials" / "bridge.md"
 
 
 @pytest.mark.slow

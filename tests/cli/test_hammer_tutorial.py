@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.support.commands import columns_of, edgeforce
 
-PAGE = Path(__file__).parents[2] / "docs" / "hammer-tutorial.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tutorials" / "hammer-test.md"
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.support.commands import columns_of, edgeforce
 from edgeforce.examples import example_texts
 
-PAGE = Path(__file__).parents[2] / "docs" / "frf-tutorial.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tutorials" / "frfs.md"
 
 
 def said_by(text, folder):

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.support.commands import edgeforce
 
-PAGE = Path(__file__).parents[2] / "docs" / "mesh-tutorial.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tutorials" / "finite-element-model.md"
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.support.commands import edgeforce
 
-PAGE = Path(__file__).parents[2] / "docs" / "tower-tutorial.md"
+PAGE = Path(__file__).parents[2] / "docs" / "tutorials" / "tower.md"
 UNCOMMENTED = {"rig.toml": "speed", "tuned.toml": "measured"}
 
 

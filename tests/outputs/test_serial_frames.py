@@ -15,7 +15,7 @@ from edgeforce.recordings.recording import Channel
 from edgeforce.rig.operation import SerialSettings
 from edgeforce.runtime.columns import Column
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "serial-format.md").read_text(encoding="utf-8")
+MANUAL = (Path(__file__).parents[2] / "docs" / "reference" / "serial-format.md").read_text(encoding="utf-8")
 CHANNELS = [Announcement(1, 2, 2000.0, 100.0, "tip", "N"), Announcement(2, 2, 2000.0, 100.0, "tip_std", "N")]
 EXAMPLE = [*CHANNELS, Data(7, 140, 0, [-1.5, 0.25])]
 formats = pytest.mark.parametrize("form", FORMATS.values(), ids=FORMATS)

@@ -177,7 +177,9 @@ def test_the_manuals_example_works_as_written(tmp_path, monkeypatch, capsys):
     commands.edgeforce("init", "-o", "rig.toml", cwd=tmp_path)
     names = {}
     for cell in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / "python.md").read_text(encoding="utf-8"), re.DOTALL
+        r"```python\n(.*?)```",
+        (ROOT / "docs" / "how-to" / "python.md").read_text(encoding="utf-8"),
+        re.DOTALL,
     ):
         exec(cell, names)
     assert names["verdict"].ok and names["error"] < 5

@@ -1,4 +1,4 @@
-"""The frames on the serial line, in both formats. docs/serial-format.md specifies them."""
+"""The frames on the serial line, in both formats. docs/reference/serial-format.md specifies them."""
 
 import struct
 from binascii import crc_hqx

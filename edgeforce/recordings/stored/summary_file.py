@@ -1,4 +1,7 @@
-"""A log folder's summary: statistics, fatigue and events in one SQLite file. docs/keeping.md specifies it."""
+"""A log folder's summary: statistics, fatigue and events in one SQLite file.
+
+docs/reference/stored-data.md specifies it.
+"""
 
 import json
 import math
