@@ -64,7 +64,9 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
     if len(rig.forces) < 2:
         raise InputError("there is only one [[force]]; give one for each point where the load may be")
     if len(rig.sensors) < 2:
-        raise InputError("one sensor can be explained by a load anywhere; locating needs two or more")
+        raise InputError(
+            "a load at any point can explain a single sensor; locating needs two or more sensors"
+        )
     if isinstance(rig.structure, Measured):
         raise InputError('locating needs a physical model, not a "measured" one; `estimate` gives each force')
     # The model error counts as stated, so that no fit can raise it to excuse a wrong candidate.

@@ -125,7 +125,7 @@ def _explain_misfit(rig: Rig, feed: RigFeed, is_named: bool) -> None:
     from edgeforce.analysis.tuning.tuner import diagnosis_of
 
     with quiet_readers(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
-        remedy = "no one sensor is to blame; `edgeforce tune` corrects the model and the levels"
+        remedy = "no single sensor is the cause; `edgeforce tune` corrects the model and the levels"
         if is_named:
             remedy = "check the sensor that was left out, its bond and its cable, before you tune again"
         log.warning("%s", diagnosis_of(rig, feed.blocks()) or remedy)

@@ -40,7 +40,7 @@ def test_the_sensor_and_the_line_to_change_are_named(slip, words):
 def test_a_sound_rig_has_no_sensor_to_blame_and_a_wrong_model_none_either():
     assert diagnosis_of(girder().drawing, [girder().readings]) is None
     wrong = rigs.changed(girder().drawing, structure={"supports": ["clamped", "free"]})
-    assert "no one sensor is to blame" in diagnosis_of(wrong, [girder().readings])
+    assert "no single sensor is the cause" in diagnosis_of(wrong, [girder().readings])
 
 
 def test_a_force_that_acts_elsewhere_is_not_blamed_on_a_sensor():

@@ -125,7 +125,7 @@ def test_a_phase_of_the_other_sign_is_named(caplog):
             {"kind": "strain", "unit": "strain"},
             {},
             BAND,
-            "as acceleration over force, but the rig expects strain",
+            "as acceleration / force, but the rig expects strain",
         ),
         ({}, {"kind": 0, "units": ("V", "V")}, BAND, "export it in engineering units"),
         ({}, {}, (10.0, 900.0), "covers 0.5 to 400 Hz"),

@@ -107,7 +107,7 @@ def test_a_measured_response_finds_a_soft_stretch():
         parameters, MeasuredResponse(response, omega, wanted, 1 / np.abs(wanted)), parameters.shifted(0.0)
     )
     change, size = max(parameters.amounts(fit.mean), key=lambda pair: abs(pair[1]))
-    assert change.described(size * change.spread).startswith("the stretch from 12 to 14 m is about 2")
+    assert change.described(size * change.spread).startswith("the segment from 12 to 14 m is about 2")
 
 
 @given(st.floats(0.01, 0.2), st.sampled_from([0.007, 0.04]), st.floats(1e-5, 1e-2))

@@ -102,4 +102,4 @@ def test_with_no_spare_sensor_the_frequencies_are_still_corrected(caplog):
     )
     each = rig.correction.frequency * np.array(rig.correction.mode_frequencies)
     assert each == pytest.approx(0.92**0.5, abs=0.004)
-    assert rig.fit.verdict == "unverified" and "no spare sensor" in caplog.text
+    assert rig.fit.verdict == "unverified" and "no redundant sensor" in caplog.text

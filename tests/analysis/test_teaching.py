@@ -115,7 +115,7 @@ def _notes_on(change):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda hot: -hot, "moves against"),
+        (lambda hot: -hot, "has the opposite sign"),
         (lambda hot: 1e3 * hot, "check that its column is in"),
         (lambda hot: hot + hot.std(), "stays in the channel"),
     ],

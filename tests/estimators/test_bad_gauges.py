@@ -185,4 +185,4 @@ def test_the_advice_after_a_named_gauge_is_to_check_that_gauge(caplog):
     readings = traffic()[0].copy()
     readings[FALL:, 1] *= 0.6
     edgeforce.estimate(BRIDGE, readings)
-    assert "'g2' disagreed" in caplog.text and "no one sensor is to blame" not in caplog.text
+    assert "'g2' disagreed" in caplog.text and "no single sensor is the cause" not in caplog.text

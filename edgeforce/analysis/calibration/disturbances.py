@@ -51,17 +51,16 @@ def undisturbed(records: Sequence[Record], to_si: Array, found: Identified) -> l
             if r.forces[:, record.strongest_force].std() > 0.3 * record.forces.std(axis=0).max()
         ]
         clear = max(true_runs(~own).tolist(), key=lambda run: run[1] - run[0], default=[0, 0])
-        deed = "the record is set aside"
+        deed = "the record is not used"
         if len(others) < needed and clear[1] - clear[0] >= _STRETCHES / 2:
             part = record.part(slice(round(clear[0] * length), round(clear[1] * length)))
             kept.append(replace(part, name=f"the rest of {record.name}"))
-            deed = "that stretch is set aside"
+            deed = "that part of the record is not used"
         elif not others:
             kept.append(record)
-            deed = "no other record can take its place, so repeat it"
+            deed = "no other record can replace this one, so repeat the test"
         log.warning(
-            "%s is disturbed between %.3g and %.3g s, where the force explains the sensors %.0f times worse than "
-            "usual; %s",
+            "%s is disturbed between %.3g and %.3g s, where the fit error is %.0f times its usual size; %s",
             *(
                 record.name,
                 first * length / record.rate,
@@ -94,7 +93,7 @@ def drift_keys(rig: Rig, records: Sequence[Record]) -> list[dict[str, float]]:
                 amount = float(np.ptp(left[:, index])) * abs(sensor.scale)
                 keys[index]["drift"] = significant(amount / min(hours, hours**0.5), 2)
                 log.warning(
-                    "sensor %r is drifting in %s; check its bond, and its temperature",
+                    "sensor %r is drifting in %s; check its mounting and its temperature",
                     sensor.name,
                     record.name,
                 )

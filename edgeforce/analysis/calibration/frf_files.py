@@ -54,7 +54,8 @@ def frfs_from(rig: Rig, sources: Sequence[Any]) -> Frfs | None:
         found = _from_arrays(rig, name, arrays[0])
     else:
         raise InputError(
-            f"{name} cannot be joined; give time records, or universal files of FRFs, or one FRF matrix"
+            f"{name} cannot be used together; give only time records, or only universal files of FRFs, "
+            "or one FRF matrix"
         )
     return _checked(rig, found)
 
@@ -71,8 +72,8 @@ def _checked(rig: Rig, frfs: Frfs) -> Frfs:
         raise InputError(f"{frfs.name} has a coherence outside 0 to 1; correct it, or leave it out")
     for line, at, force in np.argwhere(~(np.abs(values) < 1e30))[:1]:
         raise InputError(
-            f"{frfs.name} has no value for {responses_of(rig)[at].name!r} over {rig.forces[force].name!r} at "
-            f"{frequency[kept][line]:.6g} Hz; cut those lines off, or measure again"
+            f"{frfs.name} has no value for {responses_of(rig)[at].name!r} / {rig.forces[force].name!r} at "
+            f"{frequency[kept][line]:.6g} Hz; remove those frequency lines, or measure again"
         )
     if not values.imag.any():
         raise InputError(f"{frfs.name} has no phase; export the FRFs as complex numbers")
@@ -131,11 +132,12 @@ def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
     for response in responses:
         for force in rig.forces:
             at, reference = _point_of(name, response), _point_of(name, force)
-            frf = _only(name, measured, at, reference, f"{response.name!r} over {force.name!r}")
+            frf = _only(name, measured, at, reference, f"{response.name!r} / {force.name!r}")
             frequency = frf.frequency if frequency is None else frequency
             if frf.frequency.shape != frequency.shape or not np.allclose(frf.frequency, frequency, rtol=1e-4):
                 raise InputError(
-                    f"{name}: the FRF {frf.pair} has other lines than the first; export all alike"
+                    f"{name}: the FRF {frf.pair} has different frequency lines from the first FRF; "
+                    "export all FRFs with the same lines"
                 )
             sign = at.sign * frf.response.sign * reference.sign * frf.reference.sign
             columns.append(sign * frf.values * _per_unit(name, response, force, frf, guesses))
@@ -193,8 +195,8 @@ def _warn_of(name: str, guesses: Sequence[str]) -> None:
     """A wrong unit fits as well as the right one, so nothing later would show it."""
     if guesses:
         log.warning(
-            "%s does not state every unit, so it is read with %s; if that is wrong, so are the estimates: "
-            "state the units in the file",
+            "%s does not state every unit, so it is read with %s; wrong units give wrong estimates, "
+            "so state the units in the file",
             *(name, ", ".join(list(dict.fromkeys(guesses))[:_MOST_NAMED])),
         )
 
@@ -207,7 +209,7 @@ def _per_unit(
     Each unit that the file does not state is added to `guesses`.
     """
     wanted = KINDS[response.kind].quantity
-    pair = f"{response.name!r} over {force.name!r}"
+    pair = f"{response.name!r} / {force.name!r}"
     sides = []
     for side, quantity, usual, guess in (
         (frf.above, wanted, response.to_si, f"{response.name!r} in {response.unit or 'SI units'}"),
@@ -218,7 +220,7 @@ def _per_unit(
             raise InputError(f"{name} gives {pair} in the unknown unit {side.label!r}; export it in SI units")
         if unit and side.quantity and unit.quantity not in (side.quantity, "voltage"):
             raise InputError(
-                f"{name} calls {pair} {side.quantity}, but gives it in {side.label}; correct the file"
+                f"{name} labels {pair} as {side.quantity}, but gives it in {side.label}; correct the file"
             )
         own = unit.quantity if unit else side.quantity or quantity
         if not (unit or side.to_si):
@@ -229,7 +231,7 @@ def _per_unit(
     (above, to_si), (below, per_si) = sides
     if not any(above in each and wanted in each for each in (*_MOTIONS, (above,))) or below != force.quantity:
         raise InputError(
-            f"{name} gives {pair} as {above} over {below}, but the rig expects {wanted} over {force.quantity}; "
+            f"{name} gives {pair} as {above} / {below}, but the rig expects {wanted} / {force.quantity}; "
             "correct `kind` or `at`, or export it in engineering units"
         )
     family = next((each for each in _MOTIONS if above in each), (above,))

@@ -37,7 +37,7 @@ def rates(rig: Rig, frfs: Frfs, band: Band, asked: float | None) -> tuple[float,
     if band[1] > top + 1.01 * spacing or band[0] < first - 1.01 * spacing:
         raise InputError(
             f"{frfs.name} covers {first:.6g} to {top:.6g} Hz, and --band is {band[0]:g} to {band[1]:g}; "
-            "keep --band within that"
+            "keep --band within that range"
         )
     if (lines := np.sum((frfs.frequency >= band[0]) & (frfs.frequency <= band[1]))) < _FEWEST_LINES:
         raise InputError(
@@ -91,8 +91,8 @@ def warn_if_early(frfs: Frfs, band: Band) -> None:
     leads = np.tensordot(frequency[1:] / np.diff(frequency), turns.imag, 1) / (2 * np.pi)
     if np.median(leads / (np.abs(turns).sum(axis=0) + 1e-300)) > _LEAD:
         log.warning(
-            "in %s the responses come before the forces, which no model can follow; if its phase has the other "
-            "sign, export the complex conjugate, and otherwise remove the load cell's delay",
+            "in %s the responses come before the forces, which no model can follow; if the file uses the "
+            "opposite sign for phase, export the complex conjugate; otherwise remove the load cell's delay",
             frfs.name,
         )
 
@@ -102,8 +102,8 @@ def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
     warn_if_early(frfs, band)
     if unstated := [force.name for force in rig.forces if force.rms is None]:
         log.warning(
-            "FRFs do not say how large a load is, so %r is given rms = %g, and a faulty sensor may pass unflagged; "
-            "state each force's rms and each sensor's noise, and calibrate again",
+            "FRFs do not say how large a load is, so %r is given rms = %g, and a faulty sensor may not be "
+            "flagged; state each force's rms and each sensor's noise, and calibrate again",
             *(unstated[0], _UNSTATED_RMS),
         )
     spacing = max(_spacing(frfs), band[1] / _MOST_LINES)

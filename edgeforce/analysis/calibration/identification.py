@@ -59,8 +59,8 @@ def identified(spectra_with: Callable[[float], Spectra], progress: Callable[[flo
         other = with_lead(samples / found.spectra.rate)
         if other.fit.cost < found.fit.cost / 2:
             log.warning(
-                "the sensors move about %.3g ms before the load cell shows a force, so its channel lags; "
-                "the estimates will follow the sensors' clock",
+                "the sensors move about %.3g ms before the load cell shows a force, so the load cell's channel is "
+                "late; the estimates will follow the sensors' clock",
                 1e3 * other.lead,
             )
             return other

@@ -25,7 +25,8 @@ def contributions(rig: Rig, forces: Array) -> Array:
     """
     if not rig.virtuals or not all(force.is_located for force in rig.forces):
         raise InputError(
-            "paths lead from forces at known places to a [[virtual]] channel; add one to the rig"
+            "transfer path analysis needs forces at known positions and a [[virtual]] channel; "
+            "add what is missing to the rig"
         )
     length = scipy.fft.next_fast_len(2 * len(forces), real=True)
     hertz = scipy.fft.rfftfreq(length, 1 / rig.sample_rate)

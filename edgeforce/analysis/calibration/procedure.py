@@ -161,8 +161,8 @@ def _concluded(
     changes["fit"] = Whole({"format": FITTED_FORMAT, **verdict(reason, bool(test.held)), **fit})
     if len(rig.forces) > len(rig.sensors) and not best.target_errors:
         log.warning(
-            "the sensors cannot tell so many forces apart at once; to find hits, replace the [[force]] tables by one "
-            'with kind = "impact", the rms and bandwidth of one of them, and candidates = [%s]',
+            "the sensors cannot tell so many forces apart at once; to locate hits, replace the [[force]] tables with "
+            'one table that has kind = "impact", the rms and bandwidth of one of them, and candidates = [%s]',
             ", ".join(json.dumps(force.name) for force in rig.forces),
         )
     progress(1.0)
@@ -206,12 +206,12 @@ def _judge(rig: Rig, best: Score, left_out: dict[str, float]) -> str | None:
         # The fitted stiffness would hold the nonlinear terms' share, and the rig would then count it twice.
         raise InputError(
             f"only the linear part of a structure is calibrated, and it leaves a force error of {error:.0f} %; "
-            "test gently enough for the nonlinear terms not to matter"
+            "repeat the test with a smaller force, so that the nonlinear terms are negligible"
         )
     if best.target_errors and error > _POOR_ERROR:  # equivalent forces: only what they predict can be judged
         error, noun = max(best.target_error, float(np.median(list(left_out.values()) or [0.0]))), "responses'"
     if not isinstance(rig.structure, Measured):
-        remedy = 'check the model\'s places and supports, or use kind = "measured"'
+        remedy = 'check the model\'s positions and supports, or use kind = "measured"'
     reason = why_poor_on_held_out(error, noun, remedy)
     if error > _USELESS_ERROR:
         raise InputError(str(reason))
@@ -240,5 +240,6 @@ def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None)
 def _check_rate(band: Band, rate: float) -> None:
     if band[1] > rate / 2 * (1 + 1e-9):
         raise InputError(
-            f"a rig at {rate:.7g} Hz sees nothing above {rate / 2:.7g} Hz; lower --band, or raise --sample-rate"
+            f"a rig sampled at {rate:.7g} Hz cannot measure above {rate / 2:.7g} Hz; "
+            "lower --band, or raise --sample-rate"
         )

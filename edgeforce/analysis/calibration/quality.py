@@ -40,14 +40,14 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
         if missing.mean() > 0.1:
             log.warning(
                 "force %r did not excite %.0f %% of the band, between %.4g and %.4g Hz; narrow --band, or use "
-                "a harder tip or a wider sweep",
+                "a harder hammer tip or a wider sweep",
                 *(force.name, 100 * missing.mean(), *frequency[missing][[0, -1]]),
             )
     excited = ~unexcited.all(axis=1)
     if np.quantile(coherence[excited], 0.7, axis=0).max() < 0.5:
         raise InputError(
             "the sensors do not follow the measured force: the coherence is under 0.5 in most of the band; "
-            "check the columns that `measured` and `channel` name, and that both share one clock"
+            "check the columns that `measured` and `channel` name, and that all channels use the same clock"
         )
     for sensor, poor in zip(responses_of(rig), coherence[excited].T < _GOOD_COHERENCE, strict=True):
         if poor.mean() > 0.25:
@@ -60,5 +60,5 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
     if np.median(np.linalg.eigvalsh(scaled)[excited, 0]) < 0.01:
         raise InputError(
             "the forces moved together, so their effects cannot be told apart; "
-            "add a record of each acting alone, with a column name of its own"
+            "add a record for each force acting alone, and give each force its own column name"
         )

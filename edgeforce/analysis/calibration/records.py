@@ -217,10 +217,12 @@ def _unbroken(path: Path, table: Array) -> Iterator[Array]:
 def _check(rig: Rig, record: Record) -> None:
     for sensor, values in zip(responses_of(rig), record.sensors.T, strict=True):
         if not np.ptp(values):
-            raise InputError(f"{record.name}: sensor {sensor.name!r} never changes; mend it, or remove it")
+            raise InputError(
+                f"{record.name}: sensor {sensor.name!r} never changes; check its wiring, or remove it"
+            )
     if not np.ptp(record.forces, axis=0).any():
         raise InputError(
-            f"{record.name}: the measured force never changes; check the load cell, or leave it out"
+            f"{record.name}: the measured force never changes; check the load cell, or leave this record out"
         )
     acting = np.flatnonzero(np.ptp(record.forces, axis=0))
     names = [sensor.name for sensor in responses_of(rig)] + [str(rig.forces[at].measured) for at in acting]
@@ -231,7 +233,8 @@ def _check(rig: Rig, record: Record) -> None:
             log.warning("%s: %s", record.name, fault)
     if record.is_impact and (second := _second_hit(record)):
         log.warning(
-            "%s: a double hit, %.3g ms apart, leaves holes in the force's spectrum; repeat it if the fit is poor",
+            "%s: a double hit, %.3g ms apart, leaves notches in the force's spectrum; "
+            "repeat the hit if the fit is poor",
             *(record.name, 1e3 * second),
         )
 

@@ -44,12 +44,12 @@ def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], r
         stands_out = abs(size - usual) > LEAST_FACTOR and (sensor.name in suspects or not suspects)
         if stands_out or abs(size) > np.log(_SHARED_FACTOR):
             log.warning(
-                "sensor %r reads %.3g times what the load cell and the model say, which its new scale makes up for; "
-                "check its unit, bond and place, and the model's masses",
+                "sensor %r reads %.3g times the value that the load cell and the model predict; its new scale corrects "
+                "this, but check its unit, mounting and position, and the masses in the model",
                 *(sensor.name, 1 / factor),
             )
         elif factor < 0:
-            log.warning("sensor %r is reversed, which its new scale makes up for", sensor.name)
+            log.warning("sensor %r is reversed; its new scale corrects this", sensor.name)
 
 
 def _diagnosis(rig: Rig, records: Sequence[Record]) -> Diagnosis:

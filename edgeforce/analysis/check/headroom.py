@@ -83,5 +83,5 @@ def refuse_overload(rig: Rig, headroom: Headroom) -> None:
     if headroom.start_lag > rig.realtime.max_backlog:
         raise InputError(
             f"the estimator falls {headroom.start_lag:.2f} s behind while it starts, more than [realtime] "
-            f"max_backlog = {rig.realtime.max_backlog:g}; raise that, {smaller}"
+            f"max_backlog = {rig.realtime.max_backlog:g}; raise max_backlog, {smaller}"
         )

@@ -26,7 +26,7 @@ def review_import(rig: Rig, assembly: ModalAssembly) -> tuple[dict[str, Any], li
     if highest < needed:
         warnings.append(
             f"the modes in {assembly.path.name} end at {highest:.4g} Hz, which is too low for the forces' "
-            f"bandwidth; unless the structure has no more, export them up to {needed:.4g} Hz"
+            f"bandwidth; if the structure has more modes, export them up to {needed:.4g} Hz"
         )
     table: dict[str, Any] = {"modes": len(omega), "highest_hz": highest, "needed_hz": needed, "mesh": None}
     if isinstance(assembly, MeshAssembly):
@@ -43,12 +43,12 @@ def review_import(rig: Rig, assembly: ModalAssembly) -> tuple[dict[str, Any], li
             if force.is_located and not loads[force.name] and (share > _UNSETTLED or assembly.steps):
                 warnings.append(
                     f"no static step in {assembly.path.name} matches {force.name!r}, and the upper half of the modes "
-                    f"gives {share:.1%} of its static response, so those left out may matter; add a step with that "
-                    "load alone, or name one: static = { step = 1, load = 100.0 }"
+                    f"gives {share:.1%} of its static response, so the missing modes may matter; add a static step "
+                    "with that load alone, or name an existing step: static = { step = 1, load = 100.0 }"
                 )
         table["modes_suffice"] = not warnings
         warnings += [
-            f"{place['name']!r} is {1000 * place['distance']:.1f} mm from the nearest node, which stands for it; "
+            f"{place['name']!r} is {1000 * place['distance']:.1f} mm from the nearest node, which is used instead; "
             "move it to a node, or refine the mesh there"
             for place in table["mesh"]["places"]
             if place["distance"] > _FAR * assembly.diagonal

@@ -34,7 +34,7 @@ def layout_problem(rig: Rig, problem: Problem) -> str | None:
     if sensors < forces:
         return (
             f"{sensors} sensor{'s' * (sensors > 1)} cannot tell {forces} forces apart; "
-            f"add {forces - sensors} or more, best where the forces act, or remove a force"
+            f"add {forces - sensors} or more, preferably where the forces act, or remove a force"
         )
     response, shares = _spectra(rig, problem, inputs)
     power = np.sum(np.abs(response) ** 2, axis=1)
@@ -58,7 +58,7 @@ def layout_problem(rig: Rig, problem: Problem) -> str | None:
     culprits = sorted(ranked[: max(2, int(np.sum(np.abs(weakest) > 0.2 * np.abs(weakest).max())))])
     return (
         f"the sensors cannot tell forces {' and '.join(repr(rig.forces[index].name) for index in culprits)} "
-        "apart; add a sensor where one acts or between them, or treat them as one force"
+        "apart; add a sensor at one of these forces or between them, or treat them as one force"
     )
 
 

@@ -68,8 +68,8 @@ def check_rig(rig: Rig) -> dict[str, Any]:
     if assumed:
         report["warnings"] = [
             *(verdict.warnings if verdict.stability == "drifts" else []),
-            "an rms, bandwidth or noise is left out, so only the layout is checked and no error is predicted; "
-            "`run` needs them: give them, or fit them with `edgeforce tune RIG RECORDING -o NEW_RIG`",
+            "an rms, bandwidth or noise is missing, so only the sensor layout is checked and no error is predicted; "
+            "`run` needs these values: give them, or fit them with `edgeforce tune RIG RECORDING -o NEW_RIG`",
         ]
     elif visible and result_names(rig):
         report |= _delays(rig, problem, drifts=verdict.stability == "drifts")
@@ -80,7 +80,7 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         report["warnings"] += warnings
     if name := lacks_heat_terms(stated):
         report["warnings"].append(
-            f"`run` needs per_kelvin and offset of {name!r}: give them, or `edgeforce tune` fits them"
+            f"`run` needs per_kelvin and offset of {name!r}: give them, or fit them with `edgeforce tune`"
         )
     report["warnings"] += _unlikely_values(rig, report["natural_frequencies_hz"])
     if method_of(rig).tracks_parameters:

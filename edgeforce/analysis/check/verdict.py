@@ -77,7 +77,10 @@ def _remedy(rig: Rig, problem: Problem, error: float) -> str:
     ahead = predict(rig, problem, useful_delay(rig, problem))
     best = ahead.exact[ahead.recommended].max()
     if best > 0.8 * error:
-        return "put a sensor nearer to it or a quieter one, or lower its bandwidth if the force is slower"
+        return (
+            "put a sensor nearer to it, use a sensor with less noise, "
+            "or lower `bandwidth` if the real force is slower"
+        )
     other = method_of(rig).with_look_ahead
     method = f'method = "{other}" and ' if other else ""
     return f"{method}delay = {ahead.recommended / rig.sample_rate:.4g} in [estimator] would give {best:.2g} %"

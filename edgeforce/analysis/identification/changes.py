@@ -135,7 +135,7 @@ def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
     count = min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)
     for change, parts in ((_softer, count), (_heavier, 2 * count)):  # an added mass may be at one point
         for group in _groups(len(nodes) - 1, parts):
-            name = f"the stretch from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
+            name = f"the segment from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
             yield change(assembly, name, group)
 
 
@@ -145,12 +145,12 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
         elements = [element for element, _ in assembly.elements_at(at)]
         if kind == "pinned":
             unit = float(assembly.rigidity[elements[0]] / span)
-            text = f"the bearing at {at:g} m resists turning [|less than none, ]by about # N m/rad"
+            text = f"the bearing at {at:g} m resists rotation with a stiffness of about [|-]# N m/rad"
             yield Change(text, unit, _PIN_RESISTS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
         for element in elements if kind == "clamped" else ():
             # A clamp that gives is a flexibility in series, as a soft element next to it would be.
             rows = _rows(assembly, "stiffness", [element + 1]) * (span / assembly.lengths[element]) ** 0.5
-            text = f"the clamp at {at:g} m [gives|is stiffer than the beam], by about # rad for each N m"
+            text = f"the clamp at {at:g} m is [flexible|stiffer than the beam], by about # rad per N m"
             yield Change(
                 text,
                 float(span / assembly.rigidity[element]),
@@ -230,11 +230,11 @@ def _joints(assembly: FrameAssembly) -> Iterator[Change]:
         if len(set(members.tolist())) > 1 or set(group) & set(frame.clamped):
             own, beside = float(np.mean(spans / mesh.lengths[elements])), tuple(elements.tolist())
             rows = own**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
-            text = f"the joint at {name} [gives|is stiffer than its members], by about # rad for each N m"
+            text = f"the joint at {name} is [flexible|stiffer than its members], by about # rad per N m"
             yield Change(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0, own=own, beside=beside)
         if pinned := sorted(set(group) & set(frame.pinned)):
             turns = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
-            text = f"the pin at {name} resists turning [|less than none, ]by about # N m/rad"
+            text = f"the pin at {name} resists rotation with a stiffness of about [|-]# N m/rad"
             yield Change(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
 
 
@@ -253,5 +253,5 @@ def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[
     # A mass-normalised shape's mean square is about one over the structure's mass.
     mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
     for name, place, spread in points:
-        text = f"about # kg [more|less] moves at {name.replace('#', '').replace('[', '(')!r}"
+        text = f"there is about # kg [more|less] mass at {name.replace('#', '').replace('[', '(')!r}"
         yield Change(text, mass, spread, mass**0.5 * assembly.carrying(place), is_mass=True)

@@ -46,8 +46,9 @@ class Diagnosis:
     def text(self) -> str:
         if len(self.faults) == 1:
             return self.faults[0].text
-        return "the sensors disagree, and are too few to tell which is wrong. Either " + "; or ".join(
-            fault.text for fault in self.faults[:3]
+        return (
+            "the sensors disagree, but there are too few to tell which one is wrong. Either "
+            + "; or ".join(fault.text for fault in self.faults[:3])
         )
 
 
@@ -136,8 +137,9 @@ def findings(posterior: Posterior, diagnosis: Diagnosis) -> list[str]:
         notes.append("A part that is softer than in the model may be damaged; inspect it.")
     for fault in diagnosis.rivals[:2]:
         notes.append(
-            f"A change of the structure explains the data, but so does this: {fault.text.partition(';')[0]}. "
-            "The error band allows for both. Check the sensor and the structure near it, and change no scale before."
+            "A change of the structure explains the data, but a sensor fault explains them equally well: "
+            f"{fault.text.partition(';')[0]}. The error band covers both cases. "
+            "Check the sensor and the structure near it before you change its scale."
         )
     gains = posterior.mean[parameters.groups["gains"]]
     for sensor, size, gain in zip(
@@ -145,7 +147,7 @@ def findings(posterior: Posterior, diagnosis: Diagnosis) -> list[str]:
     ):
         if abs(size) > _STANDS_OUT and sensor.name not in diagnosis.sensor_errors:
             notes.append(
-                f"Sensor {sensor.name!r} reads {gain:.3g} times what the others say, and the fit allows for that. "
-                "Check the sensor, and the structure under it."
+                f"Sensor {sensor.name!r} reads {gain:.3g} times the value that the other sensors predict. "
+                "The fit corrects this gain. Check the sensor, and the structure under it."
             )
     return notes

@@ -84,8 +84,10 @@ def possible_faults(parity: Parity, factors: Factors) -> Iterator[SensorFault]:
             rig.sensors[index],
             parity.distrusting(index, error_of(parity, transfer, alone[index])),
         )
-        text = "disagrees with all the others in a way that no factor or delay explains; check its mounting, its "
-        text = _named([sensor]) + text + "place and its cable, or remove it"
+        text = _named([sensor]) + (
+            "disagrees with all the other sensors, and no scale factor or delay explains the difference; "
+            "check its mounting, its position and its cable, or remove it"
+        )
         yield SensorFault(
             "faulty", (sensor.name,), text, doubted.cost_of(doubted.inverted(transfer)), doubted
         )
@@ -111,7 +113,7 @@ def _fault(kind: str, sensors: list[Sensor], text: str, corrected: Parity, trans
     if len(sensors) == 1 and sensors[0].reads_load:  # it has none of a sensor's keys
         text = (
             text.partition(";")[0]
-            + "; it is a known load, so correct that channel in the recording or its source"
+            + "; this channel is a known load, so correct it in the recording or in its source"
         )
     return SensorFault(kind, names, text, corrected.cost_of(corrected.inverted(transfer)), corrected)
 
@@ -131,16 +133,19 @@ def _of_gain_and_time(parity: Parity, transfer: Complex, group: np.ndarray) -> I
     factor = size if turns.real.mean() > 0 else -size
     if factor < 0:
         is_whole_kind = len(sensors) == sum(sensor.kind == first.kind for sensor in rig.sensors)
-        unless = " (unless it is all the others that are)" if is_whole_kind else ""
+        unless = " (or else all the other sensors are reversed)" if is_whole_kind else ""
         yield fault("reversed", f"is reversed; set scale = {-first.scale:g}{unless}", -1.0)
     if abs(np.log(size)) > LEAST_FACTOR:
         scale = f"scale = {significant(first.scale / factor, 3):g}"
-        text = f"reads {factor:.3g} times what the others say; check its bond and its sensitivity, or set {scale}"
+        text = (
+            f"reads {factor:.3g} times the value that the other sensors predict; "
+            f"check its mounting and its sensitivity, or set {scale}"
+        )
         yield fault("factor", text, factor)
         for unit in units_of(first.quantity):
             if abs(np.log(factor * unit.to_si / first.to_si + 0j)) < _NEAR_A_UNIT:
                 text = f"seems to read in {unit.name}, not {first.unit}; "
-                text += f'set unit = "{unit.name}", and its noise in that'
+                text += f'set unit = "{unit.name}", and give its noise in that unit'
                 yield fault("unit", text, first.to_si / unit.to_si)
     lags = np.arange(-_LONGEST_LAG / rig.sample_rate, _LONGEST_LAG / rig.sample_rate, 0.5 / omega.max())
     some = slice(None, None, -(-len(omega) // 200))

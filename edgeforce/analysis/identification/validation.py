@@ -10,12 +10,13 @@ FALSE_ALARMS = 1e-3
 WORST_DISAGREEMENT = 0.1
 """The error band is linear in the model's error. That holds while the sensors disagree by less than this share."""
 POOR_MODEL = (
-    "the model fits this recording poorly, and no one sensor is to blame, so the forces may be far off; compare the "
-    "frequencies from `edgeforce check` with the recording's, and check the supports and where the forces act"
+    "the model fits this recording poorly, and no single sensor is the cause, so the forces may have large errors; "
+    "compare the natural frequencies from `edgeforce check` with those in the recording, and check the supports "
+    "and where the forces act"
 )
 _FAR_FETCHED = (
-    "the model fits only far from its nominal values, and no one sensor is to blame; check the supports, where the "
-    "forces act, and each sensor's channel, sign and unit"
+    "the model fits only with values far from those in the rig file, and no single sensor is the cause; "
+    "check the supports, where the forces act, and each sensor's channel, sign and unit"
 )
 _WORST_ERROR = 60.0  # percent
 _ONE_SURPRISE = 3.0  # standard deviations: a part that is further off is one surprise, however far

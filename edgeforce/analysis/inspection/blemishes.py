@@ -73,14 +73,14 @@ class Blemishes:
             if change := _drift(means[:, channel], variances[:, channel]):
                 yield (
                     channel,
-                    f"drifts by {change:.3g} over the record; unless its load does, check for heat or creep",
+                    f"drifts by {change:.3g} over the record; if the load was steady, check for heat or creep",
                 )
             if (step := self._step(channel, tally)) / np.sqrt(12) > _ROUNDING * tally.std[channel]:
                 yield (
                     channel,
                     (
-                        f"has coarse steps of {step:.3g}, beside a standard deviation of {tally.std[channel]:.3g}; "
-                        "narrow its range, or save more digits"
+                        f"has coarse steps of {step:.3g}, while its standard deviation is {tally.std[channel]:.3g}; "
+                        "use a smaller input range, or save more digits"
                     ),
                 )
             if (original := self._original(channel, noises[channel])) is not None:

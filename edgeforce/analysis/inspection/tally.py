@@ -113,11 +113,12 @@ class Tally:
                 ends = np.array([self.highest[channel], self.lowest[channel]])[at_limits > 0]
                 yield (
                     f"looks clipped: {count:.0f} samples ({100 * count / self.samples:.2g} %) are at its limit of "
-                    f"{' or '.join(f'{end:.6g}' for end in ends)}; widen its range, or excite more gently"
+                    f"{' or '.join(f'{end:.6g}' for end in ends)}; "
+                    "use a larger input range, or a smaller load"
                 )
             if self._stuck[channel] > count:
                 share = 100 * self._stuck[channel] / self.samples
-                yield f"is stuck at one value for over {share:.2g} % of the time; check its wiring"
+                yield f"is stuck at one value for more than {share:.2g} % of the time; check its wiring"
 
 
 def faults_in(blocks: Iterable[Array], names: Sequence[str], rate: float) -> list[str]:

@@ -54,8 +54,8 @@ class SteadyReadings:
         ]
         if found:
             yield (
-                f"gauge {', '.join(found)}, which passes for a large steady load. Unless that load is real, "
-                "the gauge is not zeroed: take the load off, and run `edgeforce zero`"
+                f"gauge {', '.join(found)}, which looks like a large steady load. If there is no such load, "
+                "the gauge is not zeroed: remove all load, and run `edgeforce zero`"
             )
 
     def _agree_on_a_load(self, means: Array) -> bool:

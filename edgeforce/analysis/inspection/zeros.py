@@ -38,7 +38,7 @@ def find_zeros(rig: Rig, inputs: Array, rate: float, own_rates: Sequence[float |
     readings = inputs[:, : len(rig.sensors)]
     if (count := np.isfinite(readings).sum(axis=0).max()) < _FEWEST_SAMPLES:
         raise InputError(
-            f"there are only {count} samples, and a zero needs {_FEWEST_SAMPLES}; give several seconds at rest"
+            f"there are only {count} samples, and zeroing needs {_FEWEST_SAMPLES}; record several seconds at rest"
         )
     warmth = dict(zip(rig.thermometer_names[::-1], inputs.T[::-1] - REFERENCE_CELSIUS, strict=False))
     return [
@@ -69,7 +69,9 @@ def _zero_of(
     if warmth is not None:
         if sensor.per_kelvin is None or np.isnan(warmth).all():
             lack = "per_kelvin, which `edgeforce tune` fits" if sensor.per_kelvin is None else "a temperature"
-            zero.remark = f"gets no offset: that is the reading at {REFERENCE_CELSIUS:g} °C, and needs {lack}"
+            zero.remark = (
+                f"gets no offset: an offset is the reading at {REFERENCE_CELSIUS:g} °C, so it needs {lack}"
+            )
             return zero
         offset -= sensor.per_kelvin * _steady_part(warmth) / sensor.scale
     # Three digits of the noise, however far the zero is from nothing.

@@ -132,7 +132,9 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
             here = slice(index, index + 1)
             allowed[index, here] = _permitted(rig, sensor, places[here], points[here], limits)
         if not allowed[index].any():
-            raise InputError(f"no place is left for sensor {sensor.name!r}; widen within, or narrow avoid")
+            raise InputError(
+                f"no place is left for sensor {sensor.name!r}; widen `within`, or narrow `avoid`"
+            )
     spacing = _SPACING * _size(assembly) if limits.spacing is None else limits.spacing
     has_faces = isinstance(assembly, FrameAssembly | TwoPlaneAssembly)
     return Candidates(responses, allowed, points, ways, spacing, has_faces, rings)
@@ -150,7 +152,7 @@ def _ring(
     is_open = np.all([_permitted(rig, gauge, along, points, limits) for gauge in gauges], axis=0)
     if not is_open.any():
         raise InputError(
-            f"no place is left for the ring of {gauges[0].name!r}; widen within, or narrow avoid"
+            f"no place is left for the ring of {gauges[0].name!r}; widen `within`, or narrow `avoid`"
         )
     places = [sensors] if is_open[0] else []
     for at in compress(along[1:], is_open[1:]):

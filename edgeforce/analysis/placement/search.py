@@ -17,7 +17,7 @@ _STARTS, _ROUGH_PASSES, _EXACT_PASSES = 3, 2, 6
 _PROMISING, _NEARBY, _ANYWHERE = 4, (0, 1, 2, 4, 8, 16), 4
 _WORK, _OVERHEAD = 7e8, 45**3
 """The exact scores allowed are `_WORK / (states^3 + _OVERHEAD)`: a count, so that the result is repeatable."""
-_NO_ROOM = "there is no room for so many sensors; widen the regions, or lower spacing or sensors"
+_NO_ROOM = "there is no room for so many sensors; widen the regions, or lower `spacing` or `sensors`"
 
 
 class Search:

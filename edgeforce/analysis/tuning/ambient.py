@@ -119,6 +119,7 @@ class AmbientLoads:
 
         if found := ", ".join(named()):
             return (
-                f"The sensors feel load {self._force.name!r} mostly as {found}. The band allows for the rest."
+                f"Load {self._force.name!r} acts mostly as {found}, by its share of the sensors' response. "
+                "The error band covers the rest of the load."
             )
-        return f"No one place stands out in load {self._force.name!r}. The band allows for all of them."
+        return f"Load {self._force.name!r} has no dominant position. The error band covers all positions."

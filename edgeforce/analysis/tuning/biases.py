@@ -89,12 +89,14 @@ class Biases:
             sensor, heat = self._rig.sensors[index], self._heat[:, index]
             if not (self._known[index] and np.isfinite(heat).all()):
                 raise InputError(
-                    f"{sensor.name!r} or its temperature {sensor.temperature!r} is mostly missing; mend it"
+                    f"{sensor.name!r} or its temperature {sensor.temperature!r} is mostly missing; "
+                    "check both channels, and record again"
                 )
             if lacks_slope[index] and heat.std() < _LEAST_WARMING:
                 raise InputError(
                     f"{sensor.temperature!r} changes by only {np.ptp(heat):.2g} K in the recording, too little to fit "
-                    f"per_kelvin of {sensor.name!r}; record through a kelvin or more, or give per_kelvin"
+                    f"per_kelvin of {sensor.name!r}; record while the temperature changes by 1 K or more, "
+                    "or give per_kelvin"
                 )
 
     @property
@@ -224,6 +226,8 @@ class Biases:
             else f"sensors {', '.join(map(repr, names))} drift apart"
         )
         lines = ", ".join(f"drift = {keys[index]['drift']:g}" for index in culprits)
-        text = f"{who}; if heat is the cause, set temperature to a thermometer's name; else check the bond, and set "
-        text += lines
+        text = (
+            f"{who}; if temperature is the cause, set `temperature` to the name of a thermometer; "
+            f"otherwise check the mounting, and set {lines}"
+        )
         return text, keys

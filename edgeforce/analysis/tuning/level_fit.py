@@ -55,7 +55,7 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     _raise_faint_forces(rig, model, levels, stated, bool(silent))
     fitted = with_levels(rig, levels)
     if refusal := layout_problem(fitted, linear_problem(fitted, model)):
-        raise InputError(f"at the levels in this recording, {refusal}")
+        raise InputError(f"with the force and noise levels of this recording, {refusal}")
     faults = _discarded_sensors(rig, segments, levels, stated)
     if (
         np.isnan(stated.model_error)
@@ -83,8 +83,9 @@ def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels
     white = np.sqrt(np.median(power, axis=0))  # real noise cannot be far above most of the spectrum
     discarded = (levels.noise > 0.5 * segments.std(axis=(0, 1))) & (levels.noise > 3 * white)
     return [
-        f"sensor {rig.sensors[index].name!r} contradicts the model or the other sensors, and the fit takes its signal "
-        "for noise, so the forces may be far off, even in sign; check every sensor's sign, unit and place"
+        f"sensor {rig.sensors[index].name!r} contradicts the model or the other sensors, and the fit treats its "
+        "signal as noise, so the forces may have large errors or the wrong sign; check the sign, unit and position "
+        "of every sensor"
         for index in np.flatnonzero(discarded & np.isnan(stated.noise))
     ]
 
@@ -154,9 +155,7 @@ def alive_sensors(rig: Rig, samples: Array) -> list[int]:
         else:
             log.warning("sensor %r is constant or mostly missing, and is left out of the fit", sensor.name)
     if len(alive) < len(rig.forces):
-        raise InputError(
-            "too few sensors have changing values in the recording; give one with the forces acting"
-        )
+        raise InputError("too few sensors have changing values in the recording; record while the forces act")
     return alive
 
 
@@ -165,8 +164,8 @@ def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
     segments = excerpt.segments_of(samples, int(budget))
     if segments is None:
         raise InputError(
-            f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and better thousands; "
-            "give a longer recording, or type rms, bandwidth and noise into the rig file"
+            f"the fit needs {excerpt.SHORTEST} samples in a row with every sensor present, and works best with "
+            "thousands; give a longer recording, or give rms, bandwidth and noise in the rig file"
         )
     return segments
 
@@ -204,7 +203,7 @@ def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: 
     quiet = faint() | (silent & np.isnan(stated.rms))
     if quiet.all():
         raise InputError(
-            "the recording shows no force above the sensors' noise; give one with the forces acting, "
+            "the recording shows no force above the sensors' noise; record while the forces act, "
             "or correct the sensors' noise and unit"
         )
     if not quiet.any():
@@ -217,7 +216,7 @@ def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: 
         levels.rms[still] *= 2
     for index in np.flatnonzero(quiet):
         log.warning(
-            "force %r does not show in this recording; its rms is set near the least that the sensors see, "
-            "so raise it if the force can be larger",
+            "force %r does not show in this recording; its rms is set near the smallest force that the sensors "
+            "can detect, so raise rms if the force can be larger",
             rig.forces[index].name,
         )

@@ -31,7 +31,7 @@ def observe(response: Response, blocks: Iterable[Array]) -> tuple[Array, SlowMea
     own = (np.hstack([block[:, :sensors], block[:, block.shape[1] - thermometers :]]) for block in blocks)
     samples = excerpt.sample_of(slow.passing(own), length, most // length)
     if not len(samples):
-        raise InputError("the recording holds no samples; give one with data")
+        raise InputError("the recording holds no samples; give a recording that has data")
     return np.where(np.abs(samples) < LARGEST_READING, samples, np.nan), slow
 
 

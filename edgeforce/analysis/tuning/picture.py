@@ -34,7 +34,9 @@ def draw(fit: ModelFit, path: Path) -> None:
                 density = np.sqrt(per_hertz * power) / sensor.to_si
                 axes.loglog(hertz, density, color=colour, linewidth=0.9, label=label)
             last.loglog(hertz, np.sqrt(per_hertz * load), color=colour, linewidth=0.9)
-        last.set_title(f"{rig.forces[0].name}, as each model needs it", loc="left", parse_math=False)
+        last.set_title(
+            f"{rig.forces[0].name}: the load spectrum that each model implies", loc="left", parse_math=False
+        )
         last.set(
             xlabel="frequency [Hz]",
             ylabel=f"{rig.forces[0].unit} / √Hz",

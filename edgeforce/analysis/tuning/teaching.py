@@ -67,7 +67,11 @@ def teach(rig: Rig, recordings: Iterable[Iterable[Array]]) -> Teaching:
     teaching = Teaching()
     for virtual, column in zip(pupils, excerpt.without_glitches(measured).T, strict=True):
         if np.isnan(column).all():
-            stays = "stays as it was taught" if virtual.name in lessons else "comes from the model"
+            stays = (
+                "keeps the filter that it was taught earlier"
+                if virtual.name in lessons
+                else "comes from the model"
+            )
             teaching.notes.append(f"The recording has no {virtual.measured!r}, so {virtual.name!r} {stays}.")
             continue
         lessons[virtual.name], notes = _lesson(rig, virtual, responses, column * virtual.to_si)
@@ -89,7 +93,7 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
     if not error < _USELESS * target.std():
         raise InputError(
             f"the sensors explain little of {virtual.measured!r}, so it cannot teach {virtual.name!r}; check that "
-            "it works and shares their clock, record with the load acting, or remove `measured`"
+            "this sensor works and uses the same clock as the others, record while the load acts, or remove `measured`"
         )
     zero = whole.constant * (abs(whole.constant) > _UNZEROED * target.std())
     spare = range(len(used)) if len(used) > 1 else ()
@@ -98,17 +102,17 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
     model_error = float(np.sqrt(np.nanmean(missed**2)) / size)
     notes = [
         f"Channel {virtual.name!r} is taught by {virtual.measured!r}. Its error is {100 * error / size:.2g} % on "
-        f"data left out of the fit; the model's is {100 * model_error:.3g} %."
+        f"data left out of the fit. The model alone has an error of {100 * model_error:.3g} %."
     ]
     notes += _doubts(virtual, target, modelled[regression.rows])
     if zero or abs(whole.constant) > _UNZEROED * error:
         notes.append(
-            f"{virtual.measured!r} reads {whole.constant / virtual.to_si:.4g} {virtual.unit} where the sensors "
-            "read nothing. "
+            f"{virtual.measured!r} reads {whole.constant / virtual.to_si:.4g} {virtual.unit} when the other "
+            "sensors read zero. "
             + (
-                "That is taken as its zero, and left out."
+                "This value is treated as its zero offset, and is removed."
                 if zero
-                else "That stays in the channel; if it is a wrong zero, correct it and tune again."
+                else "This value stays in the channel. If it is a zero offset, correct the column and tune again."
             )
         )
     lesson = {
@@ -130,7 +134,7 @@ def _doubts(virtual: Virtual, measured: Array, modelled: Array) -> list[str]:
     if not is_known.any() or not np.ptp(modelled) or not np.ptp(measured):
         return []
     size, likeness = measured.std() / modelled.std(), np.corrcoef(measured, modelled)[0, 1]
-    sized = f"{virtual.measured!r} varies {size:.3g} times as much as the model's {virtual.name!r}"
+    sized = f"{virtual.measured!r} varies {size:.3g} times as much as the model predicts for {virtual.name!r}"
     if size < 1 / _WRONG_UNIT:
         raise InputError(f"{sized}; give its column in {virtual.unit}, and check the channel's `at`")
     doubts = []
@@ -138,12 +142,13 @@ def _doubts(virtual: Virtual, measured: Array, modelled: Array) -> list[str]:
         doubts.append(f"{sized}; check that its column is in {virtual.unit}.")
     if likeness < -_UNLIKE:
         doubts.append(
-            f"{virtual.measured!r} moves against the model's {virtual.name!r}, and so will the taught channel; "
-            "check its wiring, its clock and the channel's `face`."
+            f"{virtual.measured!r} has the opposite sign to the model's {virtual.name!r}, and the taught channel "
+            "will copy that sign; check the sensor's wiring and clock, and the channel's `face`."
         )
     elif likeness < _UNLIKE:
         doubts.append(
-            f"{virtual.measured!r} hardly follows the model's {virtual.name!r}; check its column and its clock."
+            f"{virtual.measured!r} correlates poorly with the model's {virtual.name!r}; "
+            "check its column and its clock."
         )
     return doubts
 
@@ -227,8 +232,8 @@ class _Regression:
         self.target: Array = truth[self.rows]
         if len(self.rows) < _FEWEST_ROWS or not self._sensors or not np.ptp(self.target):
             raise InputError(
-                f"{virtual.measured!r} has too few changing values beside the sensors' to teach {virtual.name!r}; "
-                "give a longer recording with no gaps, or remove `measured`"
+                f"{virtual.measured!r} has too few changing values at the same time as the sensors, so it cannot "
+                f"teach {virtual.name!r}; give a longer recording with no gaps, or remove `measured`"
             )
         filtered = [
             oaconvolve(np.nan_to_num(own)[:, None], spread, axes=0)[self.rows - lags[0]] for own in readings.T

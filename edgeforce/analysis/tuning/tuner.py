@@ -166,7 +166,7 @@ class _Tuner:
         self._test_fit(is_rough=POOR_MODEL in faults)
         if self.faults:
             log.warning(
-                "%s. Until it is mended and tuned again, every row is flagged as a misfit", self.faults[0]
+                "%s. Every row is flagged as a misfit until you correct this and tune again", self.faults[0]
             )
         return self.tuning
 
@@ -213,11 +213,11 @@ class _Tuner:
 
     def _limits(self) -> Iterator[str]:
         if self._rig.structure.is_nonlinear or self._rig.parameters:
-            yield "A nonlinear structure, or one with [[parameter]] tables, is left as it is drawn."
+            yield "The model is not corrected, because the structure is nonlinear or has [[parameter]] tables."
         elif self._corrects and not self.tuning.fit and not self.faults:
             yield "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
         if not self._has_spare and not self.faults:
-            yield "With no spare sensor, a wrong sign, unit, gain or mode shape may pass unseen."
+            yield "There is no redundant sensor, so a wrong sign, unit, gain or mode shape may not be detected."
 
     def _dewarp(self, refit: bool) -> None:
         shift = math.exp(self.tuning.diagnosis.shift)
@@ -226,7 +226,8 @@ class _Tuner:
         if (found := dewarped(rough, self._responses)) and (bands := bands_of(self._response, found[0])):
             self._responses, self._bands = found[0], bands
             self.tuning.notes.append(
-                f"The frequencies moved by {100 * found[1]:.1f} % within the recording; the model is for their median."
+                f"The frequencies moved by {100 * found[1]:.1f} % during the recording. "
+                "The model is fitted to their median values."
             )
 
     def _test_fit(self, is_rough: bool) -> None:
