@@ -5,11 +5,37 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A fault in what the user gave. The message names the cause and the remedy; the command exits with 2."""
+    """Something that you gave is wrong: a rig, a recording or an argument.
+
+    The message names the cause and the remedy. The command prints it and exits with status 2.
+
+    Examples
+    --------
+    >>> import edgeforce
+    >>> try:
+    ...     edgeforce.check("rig.toml")
+    ... except edgeforce.InputError as error:
+    ...     print(error)
+    the rig is a str; give what edgeforce.load_rig(path) returns
+    """
 
 
 class RunError(RuntimeError):
-    """A failure that is not the user's input, such as an absent device. The command exits with 1."""
+    """A failure that your input did not cause, such as a missing device.
+
+    The message names the cause. The command prints it and exits with status 1.
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: a simulated cantilever.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> try:
+    ...     summary = edgeforce.run(rig, seconds=0.1, out="short-run")
+    ... except edgeforce.RunError as error:
+    ...     print(f"The run failed: {error}")
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -28,10 +28,43 @@ def calibrate(
     band: tuple[float, float] | None = None,
     sample_rate: float | None = None,
 ) -> Rig:
-    """`rig` with its structure, noise and priors fitted. `band` is in Hz: where the forces are to be right.
+    """Fit the structure, the sensors' noise and the force priors to records with a measured force.
 
-    `records` are time records with the forces, or FRFs: universal files, or one with `frequency` and `frf`.
-    A moving load takes no `band`: its records hold passages of its `reference` vehicle, and give influence lines.
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`. Each force's `measured` key names the column that holds that force.
+    records : list
+        Hammer hits or shaker runs, each in any form that `estimate` takes. Or frequency response functions
+        (FRFs), in universal files or in a file with the arrays `frequency` and `frf`. For a moving load: records
+        in which the rig's `reference` vehicle crosses. These give influence lines.
+    band : (float, float), optional
+        The lowest and highest frequency, in Hz, at which the forces must be accurate. Only a moving load needs
+        no `band`.
+    sample_rate : float, optional
+        The sample rate of the new rig, in Hz. By default a "measured" structure gets a rate that suits the band.
+        Leave it out for a moving load.
+
+    Returns
+    -------
+    Rig
+        A new rig with the fitted values. `save_rig` writes it to a file.
+
+    Raises
+    ------
+    InputError
+        If `band` is missing or not usable, if a record cannot be read or lacks a force or a sensor, or if the
+        model cannot be fitted to the records.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> fitted = edgeforce.calibrate(rig, ["logs"], band=(5, 100))
+    >>> print(f"damping {100 * fitted.structure.damping.ratio:.0f} %")
+    damping 1 %
     """
     require_rig(rig)
     if rig.weighs_vehicles:

@@ -44,10 +44,56 @@ def estimate(
     start: Moment = None,
     end: Moment = None,
 ) -> Signals:
-    """The sensors, the forces with their `NAME_std`, the other estimates and the status, a row for each sample.
+    """Estimate the forces and virtual channels in a recording.
 
-    `method` and `delay` (seconds) override the rig's. What the rig leaves out is fitted to `data` first.
-    `start` and `end` choose a part of it, by dates or by seconds from its start.
+    If the rig leaves out a force's `rms` or `bandwidth`, or a sensor's `noise`, these are first fitted to the data.
+    Warnings, such as one about flagged samples, go to the logger "edgeforce".
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`.
+    data : path, Signals, DataFrame, dict or array
+        The sensors' readings. NaN is a missing value. Give one of:
+
+        - the path of a data file, a log or a folder of logs, or what `read` returns;
+        - a DataFrame or a dict, with a column `(samples,)` under each sensor's name;
+        - an array `(samples, sensors)`, with the sensors in the rig's order.
+
+        A column is in its sensor's `unit`, unless it states another, as in "root [mm]". Data with no times
+        must be at the rig's `sample_rate`. Data with times at another rate are resampled.
+    method : str, optional
+        Replaces the `method` in the rig's `[estimator]` table. The default there is "akf".
+    delay : float, optional
+        Replaces the rig's look-ahead, in s. More look-ahead gives a better estimate, but a later one.
+    start, end : float, datetime or str, optional
+        Use only this part of the data, without the sample at `end`. Give seconds from the first sample, or a
+        date such as "2026-03-17T06:00Z". A date with no time zone is UTC.
+
+    Returns
+    -------
+    Signals
+        One row for each sample at the rig's `sample_rate`. All channels in a row belong to the same instant.
+        The channels are the sensors, each force (N, or N m for a moment), each virtual channel (in its `unit`),
+        and "status". The standard deviation of an estimate NAME is the channel NAME_std, in the same unit.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read or lack a sensor, if the sensors cannot observe the forces, or if the result
+        would need more than 2 GB of memory. The command `edgeforce estimate` has no limit on the length.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> result = edgeforce.estimate(rig, "logs")
+    >>> result["tip"].shape, result.units["tip"]
+    ((4000,), 'N')
+    >>> print(f"peak {result['tip'].max():.0f} N")
+    peak 6 N
     """
     require_rig(rig)
     job = Estimation(with_estimator(rig, method=method, delay=delay), data, Span.of(start, end))

@@ -32,10 +32,48 @@ def inspect(
     end: Moment = None,
     out: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
-    """What `edgeforce inspect` writes as JSON: each channel's figures, the `problems`, and the `modes`.
+    """Find each channel's range, noise and faults, and the structure's modes. No rig is needed.
 
-    `data` is a path, what `read` returns, a DataFrame, a dict by name, or an array `(samples, channels)`.
-    `rate`, in Hz, serves data that give no times. `out` names a .html or .json file to write as well.
+    Parameters
+    ----------
+    data : path, Signals, DataFrame, dict or array
+        A file or a folder of logs, what `read` returns, columns by name, or an array `(samples, channels)`.
+    channels : list of str, optional
+        The names of the channels to inspect. By default all.
+    rate : float, optional
+        The sample rate in Hz, for data that have no times.
+    start, end : float, datetime or str, optional
+        Use only this part of the data, without the sample at `end`. Give seconds from the first sample, or a
+        date such as "2026-03-17T06:00Z". A date with no time zone is UTC.
+    out : path, optional
+        Also write the result to this file: .html for a page with plots, or .json.
+
+    Returns
+    -------
+    dict
+        The content of the JSON file, with these keys:
+
+        - `recording`, `format`, `rate` (Hz, or None) and `samples`;
+        - `problems`: a sentence for each fault that was found;
+        - `modes`: for each mode, its `frequency` (Hz) and its `damping` (a fraction of critical damping);
+        - `tones`: the frequencies (Hz) of steady sinusoids that are not modes;
+        - `channels`: by name, the `unit`; the `min`, `max`, `mean`, `rms`, `std` and `noise` in that unit; and
+          the fractions of the samples that are `missing` and `clipped`.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read, are empty or lack one of `channels`, or if `out` cannot be written.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> found = edgeforce.inspect("logs", channels=["root"])
+    >>> root = found["channels"]["root"]
+    >>> print(f"noise {root['noise']:.0f} {root['unit']}")
+    noise 1 microstrain
     """
     output = None if out is None else Path(out)
     if output and output.suffix.lower() not in (".html", ".htm", ".json"):

@@ -27,10 +27,42 @@ def make_estimator(
     delay: float | None = None,
     restoring: Sequence[RestoringForce] = (),
 ) -> Estimator:
-    """An estimator for `rig`. `method` and `delay` (seconds) override the rig file's `[estimator]`.
+    """Build an estimator for a program that acquires its own samples.
 
-    `restoring` adds forces of your own to the structure, for the methods "srckf", "srckf-rls" and "ekf".
-    For a layout that `check` refuses, it warns, and every row is flagged `MISFIT`.
+    If the sensors cannot observe the forces, a warning is logged and every row gets the flag `Status.MISFIT`.
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`. It must give each force's `rms` and `bandwidth` and each sensor's `noise`.
+    method : str, optional
+        Replaces the `method` in the rig's `[estimator]` table. The default there is "akf".
+    delay : float, optional
+        Replaces the rig's look-ahead, in s. More look-ahead gives a better estimate, but a later one.
+    restoring : list of RestoringForce, optional
+        Nonlinear forces to add to the structure. Only for the methods "srckf", "srckf-rls" and "ekf".
+
+    Returns
+    -------
+    Estimator
+        Give it blocks `(samples, sensors)` with `process`, or single samples `(sensors,)` with `step`.
+
+    Raises
+    ------
+    InputError
+        If the rig lacks a value that the estimator needs, or if the method is unknown or cannot be used with
+        this rig.
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: a simulated cantilever.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> import numpy as np
+    >>> estimator = edgeforce.make_estimator(rig, delay=0.0)
+    >>> estimator.process(np.zeros((100, 3))).forces.shape
+    (100, 1)
     """
     require_rig(rig)
     rig = with_load_readings(with_estimator(rig, method=method, delay=delay))

@@ -61,7 +61,49 @@ def place(
     keep: Sequence[str] = (),
     spacing: float | None = None,
 ) -> Rig:
-    """`rig` with its sensors moved. The keywords are the options of `edgeforce place`."""
+    """Move the sensors to the positions that give the smallest predicted error.
+
+    The search also considers the loss of one sensor. It finds a good layout, which may not be the best one.
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`. It must give each force's `rms` and `bandwidth` and each sensor's `noise`.
+    sensors : int, optional
+        The number of sensors in the new rig, at most 32. By default as many as now.
+    within : list of str, optional
+        The regions where sensors may go. On a beam, "2:10" is from 2 m to 10 m. On a mesh, give a box
+        "X0:X1,Y0:Y1,Z0:Z1" in m. On other structures, give numbers ("2:5") or places ("3y,4y"). A sensor's name
+        or kind in front applies the region to those sensors only: "acceleration=0:6".
+    avoid : list of str, optional
+        The regions where no sensor may go, written in the same way.
+    keep : list of str, optional
+        The names of the sensors that must not move.
+    spacing : float, optional
+        The smallest distance between sensors of the same kind and direction, in m. By default 2 % of the
+        structure's size.
+
+    Returns
+    -------
+    Rig
+        A new rig with the sensors moved, and without the `[fit]` of the old layout.
+
+    Raises
+    ------
+    InputError
+        If a region or a name is not valid, if the limits leave no room for the sensors, or if the structure is
+        of the kind "measured".
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: a simulated cantilever.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> placed = edgeforce.place(rig, within=["0:0.3"], keep=["accelerometer", "root"])
+    >>> [sensor.at for sensor in placed.sensors[:2]], placed.sensors[2].at <= 0.3
+    ([0.2, 0.03], True)
+    """
     lists = [[texts] if isinstance(texts, str) else texts for texts in (within, avoid, keep)]
     placement = placement_of(rig, Limits(lists[0], lists[1], lists[2], spacing), sensors)
     document = rig_document(rig)

@@ -51,7 +51,38 @@ class FileSignals(Signals):
 
 
 def read(path: str | os.PathLike[str], channels: Sequence[str] = (), rate: float | None = None) -> Signals:
-    """Any recording, or a folder of logs. `rate`, in Hz, serves a file that gives no times."""
+    """Open a recording in any supported format, or a folder of logs.
+
+    Parameters
+    ----------
+    path : path
+        The file or folder. The format is found from the content.
+    channels : list of str, optional
+        The names of the channels to read. By default all. In a file with several sample rates, the channels
+        also choose the rate.
+    rate : float, optional
+        The sample rate in Hz, for a file that has no times.
+
+    Returns
+    -------
+    Signals
+        The channels, in the file's units. The samples are loaded at their first use, and are read-only.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or lacks one of `channels`. Also at the first use of the samples, if they
+        need more than 2 GB of memory.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> recording = edgeforce.read("logs", channels=["root", "inner"])
+    >>> recording.rate, recording["root"].shape, recording.units["root"]
+    (2000.0, (4000,), 'microstrain')
+    """
     return FileSignals(Path(path), [channels] if isinstance(channels, str) else channels, rate)
 
 

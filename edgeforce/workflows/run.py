@@ -34,11 +34,54 @@ def run(
     out: str | os.PathLike[str] | None = None,
     view: str | int | None = None,
 ) -> dict[str, Any]:
-    """Run live for `seconds`, or until Ctrl-C or the end of a replay; returns the summary.
+    """Run live: read the rig's sources, estimate the forces, write the log and feed the rig's outputs.
 
-    `on_result` is called with each new block, in a thread of its own. If it is slow it loses blocks, which the
-    summary counts; if it raises, the run closes its log and raises that. `out` and `view` are as for the command.
-    What could not be stored is in the summary's `cautions`.
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`. It needs at least one `[[source]]`.
+    seconds : float, optional
+        Stop after this many seconds of samples. By default, stop at Ctrl-C or at the end of a replayed file.
+    on_result : callable, optional
+        Called with each new block of results as `Signals`, in a separate thread. A slow function loses blocks,
+        and the summary counts them. If the function raises an exception, `run` closes the log and raises it too.
+    out : path, optional
+        The folder for the logs. By default the rig's `[log] directory`.
+    view : int or str, optional
+        Serve the live view on this port of this computer, or on "ADDRESS:PORT".
+
+    Returns
+    -------
+    dict
+        The summary of the run, as `edgeforce run --summary` writes it. The main keys are:
+
+        - `samples`, `seconds` and `lost_samples`;
+        - `cautions`: sentences to read before you trust the results, such as what could not be stored;
+        - `errors`: for each estimate with a `measured` channel, its `error_percent` and the share of the samples
+          `within_two_std_percent`;
+        - `flagged_samples`: the number of samples with each status flag;
+        - `latency_ms` (from a block's arrival to its result) and `total_delay_ms` (from sensor to output), each
+          with `p50`, `p99` and `max`; and `deadline_misses`, the number of blocks later than `budget_ms`;
+        - `alarms`, `events`, `event_counts` and `fatigue`;
+        - `sensors`, `sources` and `outputs`: the state of each, by name.
+
+    Raises
+    ------
+    InputError
+        If the rig fails the tests of `check`, or if the log folder cannot be used.
+    RunError
+        If the run cannot start or continue, for example because a device is missing.
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: a simulated cantilever.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> blocks = []
+    >>> summary = edgeforce.run(rig, seconds=0.25, on_result=blocks.append, out="short-run")
+    >>> summary["samples"], blocks[0].units["tip"]
+    (500, 'N')
     """
     require_rig(rig)
     if seconds is not None and not (isinstance(seconds, Real) and 0 < float(seconds) < 1e12):
@@ -51,8 +94,8 @@ def run(
         live.run(seconds, lambda: "", [callback] if callback else [])
     if callback and callback.error:
         raise callback.error
-    if loss := live.summary.loss_at_stop:
-        log.warning("%s", loss)
+    if live.summary.loss_at_stop:
+        log.warning("%s", live.summary.loss_at_stop)
     return live.pipeline.health()
 
 

@@ -11,11 +11,45 @@ from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
 
-MAX_BYTES = 2_000_000_000
+MAX_BYTES = 2_000_000_000  # a clear error is better than a computer that runs out of memory
 
 
 class Signals:
-    """`signals["tip"]` is one channel `(samples,)`, in `signals.units["tip"]`. Each row is its own instant."""
+    """Named channels on one time axis. `read` and `estimate` return them, and `run` passes them to `on_result`.
+
+    `signals[name]` is one channel, as an array `(samples,)`. `len(signals)` is the number of samples. Iterating
+    gives the names. Programs do not construct this class themselves.
+
+    Attributes
+    ----------
+    names : list of str
+        The channels' names. If a sensor has the name of an estimate, the sensor is "sensors/NAME".
+    units : dict
+        Each channel's unit, by name. None if the unit is not known.
+    time : array (samples,)
+        The time of each row, in s.
+    status : array (samples,) of uint16
+        The `Status` flags of each row, or 0 if it has none. Only results and logs have a status.
+    rate : float or None
+        The sample rate, in Hz. None if the file has no times.
+    start_time : datetime or None
+        The date and time at which the recording or the run began, if it is known.
+
+    Raises
+    ------
+    KeyError
+        From `signals[name]`, if there is no such channel. The message suggests the nearest name.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> signals = edgeforce.read("logs", channels=["tip", "status"])
+    >>> signals.names, len(signals), signals.units["tip"]
+    (['tip', 'status'], 4000, 'N')
+    >>> unflagged = signals["tip"][signals.status == 0]
+    """
 
     def __init__(
         self,
@@ -55,6 +89,7 @@ class Signals:
         return np.nan_to_num(self["status"]).astype(np.uint16)
 
     def keys(self) -> list[str]:
+        """The channels' names, so that `dict(signals)` works."""
         return self.names
 
     def __iter__(self) -> Iterator[str]:
@@ -77,7 +112,18 @@ class Signals:
         return f"<Signals {span}{latest}>"
 
     def to_pandas(self) -> Any:
-        """A DataFrame indexed by `time`, with the units in its `attrs["units"]`."""
+        """Copy the channels into a pandas DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column for each channel. The index is `time`, in s. The units are in `attrs["units"]`.
+
+        Raises
+        ------
+        InputError
+            If pandas is not installed.
+        """
         try:
             import pandas
         except ImportError as error:
@@ -94,6 +140,7 @@ def gathered(blocks: Iterator[Array], width: int, remedy: str) -> Array:
     size = 0
     for block in blocks:
         held.append(block)
-        if (size := size + block.nbytes) > MAX_BYTES:
+        size += block.nbytes
+        if size > MAX_BYTES:
             raise InputError(f"the samples would take over {MAX_BYTES // 10**9} GB of memory; {remedy}")
     return np.concatenate(held)

@@ -16,10 +16,41 @@ log = logging.getLogger(__name__)
 
 
 def tune(rig: Rig, data: Data, *, levels_only: bool = False) -> Rig:
-    """`rig` with its model corrected, and its biases and levels fitted, from the responses in `data`.
+    """Correct the model, and fit the sensors' noise and the force priors, from the responses alone.
 
-    A sensor that disagrees with the others is refused, with the line that would mend it. With `levels_only` the model
-    is left alone, and such a fault is only noted in the rig's `fit`.
+    No measured force is needed. Warnings go to the logger "edgeforce".
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`.
+    data : path, Signals, DataFrame, dict or array
+        A recording made while the forces act, in any form that `estimate` takes.
+    levels_only : bool, optional
+        If true, keep the model unchanged. A sensor that disagrees with the others is then only noted in the
+        rig's `fit`, and raises no error.
+
+    Returns
+    -------
+    Rig
+        A new rig. Each force has a fitted `rms` and `bandwidth`, and each sensor a fitted `noise`. `correction`
+        holds the changes to the model, and `fit` says how good the fit is. `save_rig` writes it to a file.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read or are too short, or if a sensor disagrees with the others. The message then
+        gives the line of the rig file that would correct the sensor.
+
+    Examples
+    --------
+    `edgeforce init` and `edgeforce run rig.toml --seconds 2` write the files of this example.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> tuned = edgeforce.tune(rig, "logs", levels_only=True)
+    >>> print(f"rms {tuned.forces[0].rms:.1f} N")
+    rms 0.8 N
     """
     tuning = tuning_of(rig, data, levels_only)
     for note in tuning.notes:

@@ -20,10 +20,40 @@ _LISTENING_SAMPLES = 256  # at the least, for a slow rig
 
 
 def zero(rig: Rig, data: Data = None) -> Rig:
-    """`rig` with each sensor's `offset` and `noise`, from the structure with no load on it.
+    """Measure each sensor's offset and noise while the structure has no load.
 
-    `data` is anything that `estimate` takes. Without it, the rig's sources are read for five seconds.
     A warning is logged if the structure was not at rest.
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, from `load_rig`.
+    data : path, Signals, DataFrame, dict or array, optional
+        A recording with no load, in any form that `estimate` takes. By default the rig's sources are read for 5 s.
+
+    Returns
+    -------
+    Rig
+        A new rig with each sensor's `offset` and `noise`. `save_rig` writes it to a file.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be read or are too short, or if there are no data and the rig has no `[[source]]`.
+    RunError
+        If a device cannot be read.
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: a simulated cantilever.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> import numpy as np
+    >>> at_rest = np.random.default_rng(0).normal([0.0, 120.0, -35.0], [0.3, 1.0, 1.0], (2000, 3))
+    >>> zeroed = edgeforce.zero(rig, at_rest)
+    >>> [round(sensor.offset) for sensor in zeroed.sensors]
+    [0, 120, -35]
     """
     require_rig(rig)
     return with_changes(rig, changes_of(zeros_of(rig, data, Span(), None)))
