@@ -61,7 +61,7 @@ class Interrogator(PushedDriver[Scan]):
         if len(scans) < 3:
             raise StreamError(
                 f"the interrogator at {self.settings.host} sends no scans; "
-                "check that it is not waiting for a trigger, and that the divider leaves 2 or more a second"
+                "check that it is not waiting for a trigger, and that the divider leaves at least 2 scans per second"
             )
         scans += self._listen(200, 0.2)
         # Under a divider the counter may rise by 1 or by the divider.

@@ -152,7 +152,9 @@ class Mcc172(Driver):
         arrived = time.perf_counter()
         if any(result.hardware_overrun or result.buffer_overrun for result in results):
             self._overran = True
-            raise OverrunError("the MCC 172 overran; lower the source's rate, or the load on this computer")
+            raise OverrunError(
+                "the MCC 172 overran its buffer; lower the source's rate, or the load on this computer"
+            )
         if not results[-1].running:
             raise StreamError("the MCC 172 stopped scanning")
         data = np.concatenate([np.ravel(result.data) for result in results])

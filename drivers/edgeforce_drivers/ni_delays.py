@@ -37,7 +37,7 @@ def common_delay(delays: Sequence[tuple[str, float | None]], rate: float, alone:
         remedy = "set the source's filter_delay from its data sheet (0 if it has no such filter)"
         if not alone or len({product for product, _ in delays}) > 1:
             raise SettingError(f"{cause}, so its channels cannot be aligned with the others; {remedy}")
-        logger.warning("%s, so the log's times and the stated delay leave it out; %s", cause, remedy)
+        logger.warning("%s, so the log's times and the stated delay do not include it; %s", cause, remedy)
     known = [delay or 0.0 for _, delay in delays] or [0.0]
     if (max(known) - min(known)) * rate > 0.5:
         raise SettingError(

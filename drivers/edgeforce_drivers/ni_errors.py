@@ -74,7 +74,7 @@ def _classify(code: int, text: str) -> DeviceError:
         )
     if code in _ABSENT:
         return DeviceMissingError(
-            f"the NI device is not there; check its cable, and its name with `edgeforce devices` ({said})"
+            f"the NI device was not found; check its cable, and its name with `edgeforce devices` ({said})"
         )
     if code in _REFUSED:
         return SettingError(

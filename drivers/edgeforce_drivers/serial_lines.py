@@ -85,7 +85,7 @@ class _SerialLink:
                 raise DeviceBusyError(
                     f"another program is reading {self._port.port} too; close it, such as a serial monitor"
                 ) from error
-            raise StreamError(f"{self._port.port} has gone; check its cable") from error
+            raise StreamError(f"{self._port.port} is disconnected; check its cable") from error
 
     def _answers(self) -> bool:
         try:
@@ -101,10 +101,12 @@ def _explain(port: str, error: Exception) -> DeviceError:
     code = getattr(error, "errno", None)
     # Windows gives no number, and calls a port that is in use "denied".
     if code in (errno.EAGAIN, errno.EBUSY) or (code is None and "PermissionError" in str(error)):
-        return DeviceBusyError(f"another program holds {port}; close it, such as a serial monitor")
+        return DeviceBusyError(f"another program is using {port}; close it, such as a serial monitor")
     if code == errno.EACCES:
         return DeviceError(f"no permission to open {port}; add this user to the port's group (dialout)")
-    return DeviceMissingError(f"{port} is not a serial port that is present; `edgeforce devices` lists them")
+    return DeviceMissingError(
+        f"{port} is not a serial port on this computer; `edgeforce devices` lists the ports"
+    )
 
 
 class SerialLines(PushedDriver[Line]):

@@ -9,16 +9,24 @@ import typer
 from edgeforce.errors import InputError
 from edgeforce.files import check_writable
 
-RigArgument = Annotated[Path, typer.Argument(metavar="RIG", help="The rig file.")]
+RigArgument = Annotated[
+    Path, typer.Argument(metavar="RIG", help="The rig file (.toml): structure, sensors and forces.")
+]
 ViewOption = Annotated[
     str | None,
-    typer.Option(metavar="PORT", help="Serve a live view on this computer's PORT, or on ADDRESS:PORT."),
+    typer.Option(
+        metavar="PORT", help="Show live plots in a browser at localhost:PORT. Or give ADDRESS:PORT."
+    ),
 ]
 FromOption = Annotated[
     str | None,
-    typer.Option("--from", metavar="TIME", help="Seconds from the start, or a date: 2026-03-17T06:00Z."),
+    typer.Option(
+        "--from",
+        metavar="TIME",
+        help="Begin here: seconds from the start, or a date such as 2026-03-17T06:00Z.",
+    ),
 ]
-ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Up to, but without, this time.")]
+ToOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End just before this time.")]
 
 
 def check_seconds(seconds: float | None) -> None:
@@ -27,7 +35,7 @@ def check_seconds(seconds: float | None) -> None:
 
 
 def fit_picture(plot: Path | None, output: Path, inputs: list[Path]) -> Path:
-    """Where the picture of a fit goes, which is refused now if it could not be written later."""
+    """The path for the picture of a fit. Raises now if the picture could not be written later."""
     from edgeforce.recordings.pictures.plotting import check_picture_name
 
     plot = plot or output.with_name(f"{output.stem}-fit.png")

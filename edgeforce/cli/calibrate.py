@@ -21,22 +21,33 @@ def calibrate(
         list[Path],
         typer.Argument(
             metavar="RECORDING...",
-            help="Hammer hits or shaker runs, with the force; or their FRFs; or passages of a known vehicle.",
+            help="Hammer or shaker tests with the measured force, their FRFs, or passages of a known vehicle.",
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The new rig file.")],
     band: Annotated[
         tuple[float, float] | None,
-        typer.Option(metavar="LOW HIGH", help="Hz: where the forces are to be right. Not for a moving load."),
+        typer.Option(
+            metavar="LOW HIGH",
+            help="The frequency band of the forces, in Hz. Required, except for a moving load.",
+        ),
     ] = None,
     sample_rate: Annotated[
-        float | None, typer.Option(metavar="HZ", help="Of the new rig; a measured one gets a fitting rate.")
+        float | None,
+        typer.Option(
+            metavar="HZ",
+            help="The sample rate of the new rig. By default a measured model gets one that suits the band.",
+        ),
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The picture of the fit; by default OUTPUT-fit.png.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Where to save the picture of the fit. By default OUTPUT-fit.png."),
     ] = None,
 ) -> None:
-    """Fit the structure, the noise and the force priors to records with a measured force."""
+    """Fit the model to tests with a measured force.
+
+    Also fits the noise of each sensor, and the rms and bandwidth of each force.
+    """
     from edgeforce.analysis.calibration.rig_file import load_uncalibrated, write_calibrated
     from edgeforce.cli.screen import progress_bar
     from edgeforce.workflows.calibrate import calibration_of
@@ -49,9 +60,7 @@ def calibrate(
 
         return calibrate_influence(rig, recordings, output, plot, band, sample_rate)
     if band is None:
-        raise InputError(
-            "--band is missing; give --band LOW HIGH, the Hz in which the forces are to be right"
-        )
+        raise InputError("--band is missing; give --band LOW HIGH, the frequency band of the forces in Hz")
     with replacing(plot, [rig, *recordings]) as draft:
         with progress_bar("Calibrating") as progress:
             result = calibration_of(old, recordings, band, sample_rate, progress)
@@ -68,7 +77,8 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
     import numpy as np
 
     low, high = result.spectra.band
-    if model := result.changes["structure"].get("model"):
+    model = result.changes["structure"].get("model")
+    if model:
         ringing = [m for m in model["modes"] if low <= m["frequency"] <= high and m["damping"] < 0.2]
         yield f"Model: {len(model['modes'])} terms at {new.sample_rate:.10g} Hz; {len(ringing)} resonate in the band"
         for row in range(0, len(ringing), 5):
@@ -95,31 +105,33 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
 
 def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
     (low, high), test, chosen = result.spectra.band, result.test, result.scores[new.estimator.delay]
-    where = "on the fitted data, so optimistic (give one more record for an independent figure)"
+    where = "on the fitted data, so optimistic (add one more record for an independent test)"
     if test.held:
-        where = f"on {', '.join(record.name for record in test.held)}, held back from a first fit"
+        where = f"on {', '.join(record.name for record in test.held)}, held back from a first fit to test it"
     elif test.is_made_up:
-        where = "on random loads passed through the FRFs, so optimistic"
+        where = "on random loads simulated with the FRFs, so optimistic"
     yield f"Force error in {low:g}-{high:g} Hz, {where}:"
     for delay, score in result.scores.items():
         targets = f"; targets {score.target_error:5.1f} %" if score.target_errors else ""
-        yield f"  delay {delay:<8g} s {score.force_error:6.1f} %{targets}" + "  <- in the new rig" * (
-            score is chosen
-        )
+        mark = "  <- in the new rig" if score is chosen else ""
+        yield f"  delay {delay:<8g} s {score.force_error:6.1f} %{targets}{mark}"
     for name, error in chosen.target_errors.items():
         yield f"Target {name}: error {error:.1f} %"
     if result.left_out:
-        yield "The forces are equivalent ones: they give the responses, but are not the true loads."
+        yield "The forces are equivalent ones: they reproduce the responses, but are not the true loads."
         each = ", ".join(f"{name} {error:.1f} %" for name, error in result.left_out.items())
         yield f"Each sensor, predicted from the others: {each}"
     are_hits = all(record.is_impact for record in test.scored)
     if any(force.kind == "impact" for force in new.forces):
-        yield 'These errors hold for hits in that band. For others, write kind = "point" and calibrate again.'
+        yield 'These errors apply to hits in that band. For other loads, set kind = "point" and calibrate again.'
         return
     like = "those of the FRF test" if test.is_made_up else "those of the test"
-    yield f"These errors hold for loads in that band, with a spectrum and a size like {like}."
+    yield f"These errors apply to loads in that band whose spectrum and size are similar to {like}."
     if are_hits:
-        yield 'The rig is set for a lasting load. If the loads in service are hits too, write kind = "impact" first.'
+        yield (
+            "The rig is set for a continuous load. "
+            'If the loads in service are hits too, set kind = "impact" and calibrate again.'
+        )
 
 
 def _short(value: Any) -> str:

@@ -25,7 +25,10 @@ def check(
         Path | None, typer.Option(metavar="OUT.png", help="Draw the structure with its sensors and forces.")
     ] = None,
 ) -> None:
-    """Say whether these sensors can see these forces, how well, and whether this machine can keep up."""
+    """Check a rig, and predict its error.
+
+    Shows whether the sensors can see the forces, and whether this computer is fast enough. No device is opened.
+    """
     from edgeforce.rig.loading import load_rig
 
     settings = load_rig(rig)
@@ -50,8 +53,9 @@ def check(
 
 def _lines(report: dict[str, Any]) -> Iterator[str]:
     yield _frequencies(report["natural_frequencies_hz"], report["sample_rate"] / 2)
-    if band := report["measured_band_hz"]:
-        yield f"The measured model holds from {band[0]:g} to {band[1]:g} Hz."
+    band = report["measured_band_hz"]
+    if band:
+        yield f"The measured model is valid from {band[0]:g} to {band[1]:g} Hz."
     if report["imported"]:
         yield from _imported(report["imported"])
     static = report["static_load_seen"]
@@ -61,7 +65,7 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
         return
     unseen = ", ".join(repr(name) for name, seen in static.items() if not seen)
     yield (
-        f"A static load cannot be seen in {unseen}: that takes a strain or displacement sensor for each force"
+        f"A static load cannot be seen in {unseen}: this needs a strain or displacement sensor for each force"
         + (", and `calibrate --band 0 HIGH`." if band and band[0] else ".")
         if unseen
         else "A static load can be seen."
@@ -74,9 +78,10 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
     if report["feedthrough_rank"] is not None:
         yield f"Forces seen within one sample: {report['feedthrough_rank']} of {len(static)}{zeros}."
     yield from _predictions(report)
-    if headroom := report["headroom"]:
+    headroom = report["headroom"]
+    if headroom:
         yield (
-            f"The estimator needs {_rounded(100 * headroom['load'], 2)} % of one core of this machine "
+            f"The estimator needs {_rounded(100 * headroom['load'], 2)} % of one core of this computer "
             f"({_rounded(100 * headroom['load_when_changing'], 2)} % while sensors drop out); "
             f"the limit is {headroom['limit']:.0%}."
         )
@@ -85,14 +90,15 @@ def _lines(report: dict[str, Any]) -> Iterator[str]:
 def _imported(imported: dict[str, Any]) -> Iterator[str]:
     yield (
         f"The file's {imported['modes']} modes reach {_rounded(imported['highest_hz'], 4)} Hz, "
-        f"and {'suffice' if imported['modes_suffice'] else 'may not suffice'}."
+        f"and {'are enough' if imported['modes_suffice'] else 'may not be enough'}."
     )
-    if not (mesh := imported["mesh"]):
+    mesh = imported["mesh"]
+    if not mesh:
         return
     size = f" in {' by '.join(_rounded(side, 3) for side in mesh['size_m'])} m" if mesh["size_m"] else ""
     yield (
-        f"Its unit of length is taken as {mesh['metres_per_unit']:g} m: {mesh['nodes']} nodes{size}, "
-        f"of roughly {_rounded(mesh['mass_kg'], 2)} kg."
+        f"The file's unit of length is taken as {mesh['metres_per_unit']:g} m: {mesh['nodes']} nodes{size}, "
+        f"with a mass of roughly {_rounded(mesh['mass_kg'], 2)} kg."
     )
     for place in mesh["places"]:
         yield f"  {place['name']}: node {place['node']}, {1000 * place['distance']:.1f} mm away"
@@ -116,7 +122,7 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
         return
     predicted = report["predicted"]
     part = ", linear part only" if report["linear_part_only"] else ""
-    yield f'\nPredicted error of "akf" in % of rms, with an exact model (and with model_error){part}:'
+    yield f'\nPredicted error of "akf" in % of rms{part}, with an exact model (in brackets: with model_error):'
     names = list(report["by_delay"][0]["error_percent"])
     widths = [max(len(name), 13) for name in names]
     yield "  delay [s]  " + "  ".join(map(str.rjust, names, widths))

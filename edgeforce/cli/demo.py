@@ -12,13 +12,16 @@ from edgeforce.examples import example_texts
 
 
 def demo(
-    seconds: Annotated[float, typer.Option(help="How long to run.")] = 5.0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the log and the picture.")] = Path(
+    seconds: Annotated[float, typer.Option(help="How long to run, in seconds.")] = 5.0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the log and the picture.")] = Path(
         "edgeforce-demo"
     ),
     view: ViewOption = None,
 ) -> None:
-    """Run live on a built-in simulated rig; ends with errors, timing and a plot."""
+    """Run a simulated rig. No hardware is needed.
+
+    At the end, shows the error of the force and the timing, and saves a plot.
+    """
     check_seconds(seconds)
 
     from edgeforce.cli.live import attend
@@ -28,7 +31,7 @@ def demo(
     from edgeforce.workflows.run import LiveRun
 
     logging.getLogger(__name__).info(
-        "A simulated cantilever: finding the force on its tip from one accelerometer and two gauges near its root."
+        "A simulated cantilever: estimating the force on its tip from one accelerometer and two strain gauges."
     )
     live = LiveRun(parse_rig(tomllib.loads(example_texts()["beam"])), out, view)
     attend(live, seconds)

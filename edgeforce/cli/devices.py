@@ -2,7 +2,10 @@
 
 
 def devices() -> None:
-    """List this computer's NI devices, HATs and serial ports, and what is missing to use them."""
+    """List the connected NI devices, HATs and serial ports.
+
+    Also names any driver or permission that is missing.
+    """
     from edgeforce_drivers.discovery import survey
 
     titles = {"ni": "NI devices", "mcc172": "MCC 172 HATs", "serial": "Serial ports"}
@@ -13,4 +16,4 @@ def devices() -> None:
             print("  " + "".join(filter(str.isprintable, f"{found.name}: {found.description}")))
         if result.missing:
             print(f"  none: {result.missing}")
-    print("No network is searched: for an interrogator or an NI gRPC server, give its host in the rig.")
+    print("The network is not searched. For an interrogator or an NI gRPC server, give its host in the rig.")

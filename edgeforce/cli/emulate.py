@@ -19,23 +19,30 @@ def emulate(
     rig: RigArgument,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="Use free ports, and write a copy of the rig that reads them."),
+        typer.Option(
+            "--output", "-o", help="Use free ports, and write a copy of the rig that connects to them."
+        ),
     ] = None,
-    seconds: Annotated[float | None, typer.Option(help="Stop after this long; by default at Ctrl-C.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="Stop after this many seconds. By default, run until Ctrl-C.")
+    ] = None,
     fault: Annotated[
         list[str] | None,
         typer.Option(
-            help="Inject a fault, as TARGET:KIND=VALUE@START+SECONDS, such as fbg:stall@5+2. Repeatable. "
-            "Of a source: split, corrupt, close, stall, overflow, drop, wrap, busy, step=S, drift=PPM, delay=S. "
-            "Of a sensor: vanish, clip, stuck."
+            help="Inject a fault, as TARGET:KIND=VALUE@START+SECONDS, such as fbg:stall@5+2. May be repeated. "
+            "Faults of a source: split, corrupt, close, stall, overflow, drop, wrap, busy, step=S, drift=PPM, "
+            "delay=S. Faults of a sensor: vanish, clip, stuck."
         ),
     ] = None,
     truth: Annotated[Path | None, typer.Option(help="Save the true readings and forces to this CSV.")] = None,
 ) -> None:
-    """Emulate the rig's instruments on this computer, all reading one simulated structure."""
+    """Emulate the rig's instruments, to test without hardware.
+
+    All of them measure one simulated structure.
+    """
     check_seconds(seconds)
     if truth and (truth.suffix.lower() != ".csv" or truth == output):
-        raise InputError(f"--truth {truth} must be a .csv file of its own")
+        raise InputError(f"--truth {truth} must be a separate .csv file")
     if output and output.suffix.lower() != ".toml":
         raise InputError(f"-o {output} is for a copy of the rig; give a name that ends in .toml")
 

@@ -16,15 +16,18 @@ def estimate(
         Path, typer.Argument(metavar="RECORDING", help="A data file, a log, or a folder of logs.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The .csv or .tdms file to write.")],
-    method: Annotated[str | None, typer.Option(help="Overrides the rig's method.")] = None,
+    method: Annotated[str | None, typer.Option(help="Use this method instead of the rig's.")] = None,
     delay: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Overrides the rig's look-ahead.")
+        float | None, typer.Option(metavar="SECONDS", help="Use this look-ahead instead of the rig's delay.")
     ] = None,
     status: Annotated[bool, typer.Option("--status", help="Add a column of status flags to a CSV.")] = False,
     start: FromOption = None,
     end: ToOption = None,
 ) -> None:
-    """Estimate the forces in a recording, through the same code as a live run."""
+    """Estimate the forces in a recording.
+
+    Uses the same estimator as a live run.
+    """
     if output.suffix.lower() not in (".csv", ".tdms"):
         raise InputError(f"cannot tell the format of the output {output}; end its name in .csv or .tdms")
 

@@ -8,16 +8,18 @@ import typer
 from edgeforce.cli.arguments import FromOption, ToOption
 
 RecordingArgument = Annotated[
-    Path, typer.Argument(metavar="RECORDING", help="A log, a folder of logs, or any data file that is read.")
+    Path, typer.Argument(metavar="RECORDING", help="A log, a folder of logs, or a data file.")
 ]
 ChannelOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--channel", metavar="NAME", help="Only this channel; may be repeated. Also picks the rate."
+        "--channel",
+        metavar="NAME",
+        help="Use only this channel. May be repeated. In a file with several rates, this chooses the rate.",
     ),
 ]
 RateOption = Annotated[
-    float | None, typer.Option(metavar="HZ", help="The rate of a file that gives no times.")
+    float | None, typer.Option(metavar="HZ", help="The sample rate, for a file that has no times.")
 ]
 
 
@@ -26,11 +28,16 @@ def export(
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write.")],
     channel: ChannelOption = None,
     rate: RateOption = None,
-    utc: Annotated[bool, typer.Option("--utc", help="Give each row's date and time, not seconds.")] = False,
+    utc: Annotated[
+        bool, typer.Option("--utc", help="Write each row's date and time (UTC) instead of seconds.")
+    ] = False,
     start: FromOption = None,
     end: ToOption = None,
 ) -> None:
-    """Write a recording as CSV: one header row with units, then one row a sample."""
+    """Convert a recording to CSV.
+
+    The first row has the names and units. Each further row is one sample.
+    """
     from edgeforce.recordings.timing.span import Span
     from edgeforce.workflows.export import export as export_csv
 

@@ -32,7 +32,7 @@ def calibrate_influence(
 def _report(result: "InfluenceCalibration", recordings: list[Path]) -> Iterator[str]:
     from edgeforce.monitoring.weighing.tally import NOT_FOR_TRADE
 
-    yield "The known vehicle, weighed by the new lines. They were fitted to these runs, so this is optimistic:"
+    yield "The known vehicle, weighed with the new influence lines (fitted to these runs, so optimistic):"
     for run, event in result.weighed:
         axles = " + ".join(f"{load / 1e3:.0f}" for load in event["axles"])
         yield (
@@ -44,7 +44,8 @@ def _report(result: "InfluenceCalibration", recordings: list[Path]) -> Iterator[
     for direction, lines in result.lines.items():
         yield f"Lines {direction.replace('_', ' the ')}: scale known to {100 * lines.doubt:.1f} %."
     if len(result.lines) == 1:
-        yield "The other direction uses them too, with a wider gross_std. If it has its own lane, add runs in it."
+        yield "The other direction uses the same lines, with a larger gross_std."
+        yield "If that direction has a separate lane, add runs in that lane."
     yield NOT_FOR_TRADE
 
 
@@ -63,5 +64,5 @@ def _draw(result: "InfluenceCalibration", path: Path) -> None:
             axes.set_title(f"{gauge.name} [{gauge.unit} for 1 kN]", loc="left", fontsize=10)
             axes.grid(alpha=0.25)
         rows[0].legend()
-        rows[-1].set_xlabel("the axle's place [m]")
+        rows[-1].set_xlabel("position of the axle [m]")
         figure.savefig(path, dpi=100)

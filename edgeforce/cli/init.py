@@ -10,11 +10,13 @@ from edgeforce.examples import companions, example_texts
 
 
 def init(
-    example: Annotated[str, typer.Argument(metavar="[EXAMPLE]", help="Which example; see --list.")] = "beam",
+    example: Annotated[
+        str, typer.Argument(metavar="[EXAMPLE]", help="The name of an example. --list shows them.")
+    ] = "beam",
     output: Annotated[Path, typer.Option("--output", "-o", help="The rig file to write.")] = Path("rig.toml"),
     show_list: Annotated[bool, typer.Option("--list", help="List the examples, and write nothing.")] = False,
 ) -> None:
-    """Write a commented rig file to start from."""
+    """Write an example rig file, with comments."""
     examples = example_texts()
     if show_list:
         for name, text in examples.items():
@@ -37,4 +39,4 @@ def init(
         raise InputError(f"{output} exists already; choose another name with -o, or delete it") from None
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}; choose a folder that exists") from error
-    print(f"Wrote {', '.join(map(str, [output, *beside]))}. Edit it, then try: edgeforce check {output}")
+    print(f"Wrote {', '.join(map(str, [output, *beside]))}. Edit the rig, then try: edgeforce check {output}")

@@ -10,20 +10,24 @@ from edgeforce.cli.columns import aligned
 from edgeforce.cli.export import ChannelOption, RateOption, RecordingArgument
 from edgeforce.cli.messages import printable
 
-_MOST_PROBLEMS = 20
+_MOST_PROBLEMS = 20  # about one screen
 
 
 def inspect(
     recording: RecordingArgument,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A .html page with pictures, or a .json file.")
+        Path | None,
+        typer.Option("--output", "-o", help="Also write a .html page with plots, or a .json file."),
     ] = None,
     channel: ChannelOption = None,
     rate: RateOption = None,
     start: FromOption = None,
     end: ToOption = None,
 ) -> None:
-    """Show each channel's range, noise and faults, and the structure's modes. It needs no rig."""
+    """Take a first look at a recording. No rig is needed.
+
+    Shows each channel's range, noise and faults, and the structure's modes.
+    """
     from edgeforce.outputs.first_look import wording
     from edgeforce.workflows.inspect import inspect as look_at
 
@@ -37,7 +41,7 @@ def inspect(
     if len(problems) > _MOST_PROBLEMS + 1:
         problems = [
             *problems[:_MOST_PROBLEMS],
-            f"The file of -o lists {len(problems) - _MOST_PROBLEMS} more.",
+            f"There are {len(problems) - _MOST_PROBLEMS} more. Use -o to write them all to a file.",
         ]
     lines += ["", *problems, ""]
     lines += aligned(wording.mode_table(figures)) if figures["modes"] else []

@@ -24,18 +24,27 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS = 5.0
+_SILENCE_SECONDS = 5.0  # without a message, before the user is warned
 
 
 def listen(
-    port: Annotated[str, typer.Argument(metavar="PORT", help="Such as /dev/ttyUSB0 or COM3.")],
-    baud: Annotated[int, typer.Option(min=300, max=12_000_000, help="As in the rig's [serial].")] = 115200,
+    port: Annotated[
+        str, typer.Argument(metavar="PORT", help="The serial port, such as /dev/ttyUSB0 or COM3.")
+    ],
+    baud: Annotated[
+        int, typer.Option(min=300, max=12_000_000, help="The baud rate in the sender's [serial] table.")
+    ] = 115200,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="A .csv file to write, in place of the screen.")
+        Path | None, typer.Option("--output", "-o", help="Write to this .csv file instead of the screen.")
     ] = None,
-    seconds: Annotated[float | None, typer.Option(help="Stop after this long; by default at Ctrl-C.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="Stop after this many seconds. By default, run until Ctrl-C.")
+    ] = None,
 ) -> None:
-    """Decode a run's serial output, text or binary, and report what was lost."""
+    """Receive and decode the serial output of a run.
+
+    Reads both the text and the binary format, and counts the lost messages.
+    """
     check_seconds(seconds)
     if output and output.suffix.lower() != ".csv":
         raise InputError(f"cannot write {output}; end its name in .csv")
@@ -63,7 +72,7 @@ def listen(
 
 
 def _receive(line: "Port", receiver: "Receiver", deadline: float, caught: list[int]) -> Iterator["Data"]:
-    patience, lost, received = time.monotonic() + _PATIENCE_SECONDS, 0, 0
+    warn_at, lost, received = time.monotonic() + _SILENCE_SECONDS, 0, 0
     while not caught and time.monotonic() < deadline:
         was_open = line.is_open or line.reopen()
         data = line.read()
@@ -75,24 +84,24 @@ def _receive(line: "Port", receiver: "Receiver", deadline: float, caught: list[i
                 "alarm %r is %s at sample %d", alarm.name, "on" if alarm.is_on else "off", alarm.sample
             )
         if was_open and not line.is_open:
-            log.warning("%s has gone, and will be tried again", line.name)
+            log.warning("%s is disconnected, and will be tried again", line.name)
         if receiver.lost > lost:
             log.warning("%d messages were lost", receiver.lost - lost)
             lost = receiver.lost
-        if not receiver.messages and time.monotonic() > patience:
+        if not receiver.messages and time.monotonic() > warn_at:
             log.warning("%s", _why_nothing(receiver, received))
-            patience = math.inf
+            warn_at = math.inf
     if not receiver.messages:
         raise RunError(_why_nothing(receiver, received))
 
 
 def _why_nothing(receiver: "Receiver", received: int) -> str:
     if receiver.format:
-        return "frames arrive, but not yet a message with every channel's name; listen for longer"
+        return "frames arrive, but the channels' names have not all arrived yet; listen for longer"
     if receiver.later_version > 1:
         return "the sender is a later release of edgeforce; upgrade to decode it"
     if received:
-        return f"{received} bytes arrived, but no sound frame; give --baud as in the sender's rig"
+        return f"{received} bytes arrived, but no valid frame; set --baud to the value in the sender's rig"
     return "nothing has arrived; check the cable, and that the sender's rig has a [serial] table"
 
 

@@ -10,11 +10,11 @@ from edgeforce.workflows.run import LiveRun
 
 log = logging.getLogger(__name__)
 
-_JOURNAL_STATUS_SECONDS = 600.0
+_JOURNAL_STATUS_SECONDS = 600.0  # between status lines without a terminal, so that the journal stays small
 
 
 def attend(live: LiveRun, seconds: float | None) -> None:
-    """SIGTERM and Ctrl-C drain and close."""
+    """Run, and show the status. SIGTERM and Ctrl-C finish the waiting samples and close the log."""
     next_line = time.monotonic() + 2.0
 
     def tick() -> str:

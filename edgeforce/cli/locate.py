@@ -18,12 +18,13 @@ def locate(
     recording: Annotated[
         Path, typer.Argument(metavar="RECORDING", help="A data file, a log, or a folder of logs.")
     ],
-    seconds: Annotated[
-        float | None, typer.Option(help="Use only this much of the recording's start.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the findings for a program.")] = False,
+    seconds: Annotated[float | None, typer.Option(help="Use only this many seconds from the start.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the findings as JSON.")] = False,
 ) -> None:
-    """Say which of the rig's forces, taken as candidate points, carries the one load in a recording."""
+    """Find where a single load acts.
+
+    Each of the rig's forces is one candidate point.
+    """
     check_seconds(seconds)
 
     from edgeforce.cli import screen
@@ -56,8 +57,8 @@ def _as_text(location: "Location") -> str:
     conclusions = {
         "found": f"The load is at {likely}.",
         "ambiguous": f"The load is at {likely}: these sensors cannot tell which. Add a sensor between them.",
-        "poor fit": f"No single candidate explains the recording; the nearest is {likely}. The load may be elsewhere "
-        "or at several points, or the model or the sensors' noise may be wrong.",
+        "poor fit": f"No single candidate explains the recording; the best is {likely}. "
+        "The load may act elsewhere, or at several points. Or the model or the sensors' noise may be wrong.",
         "no load": "No load stands out from the noise.",
     }
     return "\n".join([*lines, conclusions[location.verdict]])

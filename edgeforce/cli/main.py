@@ -53,7 +53,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Turn a structure into its own load cell. Start with `edgeforce demo`."""
+    """Estimate forces and stresses from accelerometers and strain sensors. Start with `edgeforce demo`."""
 
 
 def main() -> None:

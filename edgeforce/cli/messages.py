@@ -11,7 +11,9 @@ import time
 from collections import deque
 from collections.abc import Iterator
 
-_BURST, _WINDOW_SECONDS = 5, 60.0
+# A fault that repeats must not fill the journal: only so many messages of one kind pass in each window.
+_BURST = 5
+_WINDOW_SECONDS = 60.0
 _JOURNAL_PRIORITY = {logging.ERROR: "<3>", logging.WARNING: "<4>", logging.INFO: "<6>"}
 
 
@@ -30,7 +32,7 @@ class RateLimit(logging.Filter):
         if now - since >= _WINDOW_SECONDS:
             if count > _BURST:
                 record.msg, record.args = (
-                    f"{record.getMessage()} ({count - _BURST} more like it were held back)",
+                    f"{record.getMessage()} ({count - _BURST} similar messages were not shown)",
                     (),
                 )
             since, count = now, 0

@@ -9,29 +9,39 @@ from edgeforce.cli.arguments import RigArgument
 from edgeforce.files import check_writable
 
 _REGIONS = (
-    "FROM:TO on a beam, X0:X1,Y0:Y1,Z0:Z1 in space, or else places; NAME= or KIND= before it says whose"
+    "Write FROM:TO on a beam, X0:X1,Y0:Y1,Z0:Z1 on a mesh, or a list of places such as 3y,4y. "
+    "Begin with NAME= or KIND= to apply the region only to that sensor or kind of sensor"
 )
 
 
 def place(
     rig: RigArgument,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="NEW_RIG", help="The rig file to write.")],
-    sensors: Annotated[int | None, typer.Option(help="How many there are to be; by default as now.")] = None,
+    sensors: Annotated[
+        int | None, typer.Option(help="The number of sensors. By default as many as now.")
+    ] = None,
     within: Annotated[
-        list[str] | None, typer.Option(metavar="REGION", help=f"Only here; may be repeated. {_REGIONS}.")
+        list[str] | None,
+        typer.Option(metavar="REGION", help=f"Put sensors only here. May be repeated. {_REGIONS}."),
     ] = None,
     avoid: Annotated[
-        list[str] | None, typer.Option(metavar="REGION", help="Not here; may be repeated.")
+        list[str] | None, typer.Option(metavar="REGION", help="Put no sensor here. May be repeated.")
     ] = None,
     keep: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="This sensor stays where it is.")
+        list[str] | None, typer.Option(metavar="NAME", help="Do not move this sensor. May be repeated.")
     ] = None,
     spacing: Annotated[
         float | None,
-        typer.Option(metavar="METRES", help="Between like sensors; by default 2 % of the structure."),
+        typer.Option(
+            metavar="METRES",
+            help="The smallest distance between similar sensors. By default 2 % of the structure's size.",
+        ),
     ] = None,
 ) -> None:
-    """Move the sensors to where the forces and virtual channels come out best, even if one sensor fails."""
+    """Find good positions for the sensors.
+
+    Minimises the predicted error of the forces and virtual channels, also for the case that one sensor fails.
+    """
     from edgeforce.rig.loading import load_rig
 
     settings = load_rig(rig)
@@ -45,7 +55,8 @@ def place(
     new = rewrite_rig(rig, output, found.apply)
     print(f"Of {found.candidates} possible places:")
     for sensor in new.sensors:
-        way = "".join(f", {key} {value}" for key in SIDE_KEYS if (value := getattr(sensor, key)) is not None)
+        sides = {key: getattr(sensor, key) for key in SIDE_KEYS}
+        way = "".join(f", {key} {value}" for key, value in sides.items() if value is not None)
         print(f"  {sensor.name}: {'at' if found.moves[sensor.name] else 'stays at'} {sensor.at}{way}")
     for sensor in settings.sensors:
         if sensor.name not in found.moves:

@@ -20,17 +20,23 @@ def plot(
     paths: Annotated[
         Path | None,
         typer.Option(
-            metavar="RIG", help="Draw what each estimated force adds to this rig's virtual channels."
+            metavar="RIG",
+            help="Plot the contribution of each estimated force to this rig's virtual channels.",
         ),
     ] = None,
 ) -> None:
-    """Draw a recording: forces with their error band and the measured force, then the other channels."""
+    """Plot a recording, a log or a result.
+
+    Each force is shown with its error band, and with the measured force if there is one.
+    """
     from edgeforce.recordings.pictures.plotting import plot_recording
     from edgeforce.recordings.timing.span import Span
 
     if paths:
         if channel or rate or start or end:
-            raise InputError("--paths draws the rig's own channels from the start; remove the other options")
+            raise InputError(
+                "--paths cannot be used with --channel, --rate, --from or --to; remove the other options"
+            )
         return _plot_paths(paths, recording, output)
     plot_recording(recording, output, channel or (), rate, Span.of(start, end))
     print(output)

@@ -30,20 +30,24 @@ def report(
     recording: Annotated[
         Path,
         typer.Argument(
-            metavar="RECORDING", help="A log folder, a log or a .tdms result; with --rig, any recording."
+            metavar="RECORDING", help="A folder of logs, a log or a .tdms result. With --rig, any recording."
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The .html or .json file to write.")],
     rig: Annotated[
-        Path | None, typer.Option(help="Count by this rig's tables, not by the recording's own.")
+        Path | None,
+        typer.Option(help="Use this rig's fatigue and event tables instead of those in the recording."),
     ] = None,
     start: FromOption = None,
     end: ToOption = None,
     exclude: Annotated[
-        list[str] | None, typer.Option(metavar="FROM TO", help="Strike this period out. It may be repeated.")
+        list[str] | None, typer.Option(metavar="FROM TO", help="Leave this period out. May be repeated.")
     ] = None,
 ) -> None:
-    """Report trends, the largest events, fatigue damage, uptime and the sensors' health."""
+    """Write a monitoring report.
+
+    Shows trends, the largest events, fatigue damage, uptime and the state of the sensors.
+    """
     from edgeforce.cli.screen import monitoring_lines
     from edgeforce.workflows.report import report as make_report
 

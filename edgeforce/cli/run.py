@@ -13,16 +13,22 @@ from edgeforce.files import check_writable, replacing
 
 def run(
     rig: RigArgument,
-    seconds: Annotated[float | None, typer.Option(help="Stop after this long; by default at Ctrl-C.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="Stop after this many seconds. By default, run until Ctrl-C.")
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Overrides the rig's log directory.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Write the logs here instead of the rig's [log] directory."),
     ] = None,
     summary: Annotated[
         Path | None, typer.Option(metavar="FILE.json", help="Write a summary at the end.")
     ] = None,
     view: ViewOption = None,
 ) -> None:
-    """Read the rig's sources, estimate the forces, log them and publish them."""
+    """Estimate the forces live.
+
+    Reads the rig's sources, writes the log, and sends the results to the rig's outputs.
+    """
     check_seconds(seconds)
 
     from edgeforce.rig.loading import load_rig
@@ -46,5 +52,6 @@ def run(
                 with replacing(summary, inputs) as draft:
                     draft.write_text(json.dumps(health, indent=2) + "\n", encoding="utf-8")
             print("\n".join(summary_lines(health)))
-    if loss := live.summary.loss_at_stop:
-        raise RunError(f"{loss} Make room on the disk, or mend it, before the next run.")
+    loss = live.summary.loss_at_stop
+    if loss:
+        raise RunError(f"{loss} Make room on the disk, or repair it, before the next run.")

@@ -40,9 +40,8 @@ def change_lines(rig: Rig, changes: Mapping[str, Any]) -> list[str]:
     tables = zip(
         [*titles, "estimator"], [*changes["force"], *changes["sensor"], changes["estimator"]], strict=True
     )
-    units = [{"rms": f" {force.unit}", "bandwidth": " Hz"} for force in rig.forces] + [{}] * (
-        len(rig.sensors) + 1
-    )
+    units = [{"rms": f" {force.unit}", "bandwidth": " Hz"} for force in rig.forces]
+    units += [{}] * (len(rig.sensors) + 1)
 
     def shown(value: Any) -> str:
         if isinstance(value, list) and value and isinstance(value[0], dict):  # a force's lines
@@ -63,7 +62,7 @@ def correction_lines(rig: Rig) -> list[str]:
     """What a fit has moved in the model."""
     found = rig.correction
     if not found:
-        return ["Model: left as drawn; no correction should predict new data better."]
+        return ["Model: unchanged. No correction is expected to predict new data better."]
     lines = [f"Model: all frequencies {100 * (found.frequency - 1):+.2f} %, damping x {found.damping:.2f}"]
     modes = zip(found.drawn, found.mode_frequencies, found.mode_damping, strict=False)
     for number, (drawn, frequency, damping) in enumerate(list(modes)[:12], 1):
@@ -73,7 +72,7 @@ def correction_lines(rig: Rig) -> list[str]:
             f"damping x {damping * found.damping:.2f}"
         )
     for name, own in found.sensors.items():
-        # A large factor is a small move of a value that was drawn as nearly zero.
+        # A large factor is a small move of a value that is nearly zero in the nominal model.
         shapes = ", ".join(f"{100 * (s - 1):+.0f} %" if 0 < s < 2 else "near a node" for s in own.shapes[:6])
         lines.append(f"  sensor {name!r}: gain {100 * (own.gain - 1):+.1f} %, shapes {shapes}")
     return lines
@@ -123,11 +122,13 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
         f"{health['samples']} samples in {health['seconds']:.1f} s, {health['lost_samples']} lost",
         *error_lines(health["errors"]),
         f"latency from arrival to result: p50 {latency['p50']:.2f} ms, p99 {latency['p99']:.2f} ms, max "
-        f"{latency['max']:.2f} ms; {health['deadline_misses']} over the budget of {health['budget_ms']:g} ms",
+        f"{latency['max']:.2f} ms; {counted(health['deadline_misses'], 'block')} "
+        f"over the budget of {health['budget_ms']:g} ms",
         f"delay from sensor to output: {health['total_delay_ms']['p50']:.1f} ms "
         f"({parts}, computing {latency['p50']:.2f})",
     ]
-    if flagged := health["flagged_samples"]:
+    flagged = health["flagged_samples"]
+    if flagged:
         lines.append("flagged samples: " + ", ".join(f"{count} {word}" for word, count in flagged.items()))
     lines += [
         f"source {name}: {counted(source['gaps'], 'gap')}, {counted(source['lost_samples'], 'sample')} lost, "
@@ -135,12 +136,12 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
         for name, source in health["sources"].items()
         if source["gaps"]
     ]
-    if serial := health["outputs"].get("serial"):
-        lag = f"; decimation adds {serial['decimation_delay_ms']:.3g} ms" * bool(
-            serial["decimation_delay_ms"]
-        )
+    serial, mqtt, files = outputs.get("serial"), outputs.get("mqtt"), outputs.get("log")
+    if serial:
+        delay = serial["decimation_delay_ms"]
+        lag = f"; decimation adds {delay:.3g} ms" if delay else ""
         lines.append(f"serial: {serial['messages']} messages sent, {serial['dropped_messages']} dropped{lag}")
-    if mqtt := outputs.get("mqtt"):
+    if mqtt:
         lines.append(
             f"mqtt: {counted(mqtt['messages'], 'message')} delivered, {mqtt['waiting_messages']} left for the next run"
         )
@@ -150,7 +151,7 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"summary: {counted(outputs['summary']['records'], 'record')} in {outputs['summary']['directory']}"
         )
-    if files := outputs.get("log"):
+    if files:
         missing = f", without {counted(files['lost_samples'], 'sample')}" if files["lost_samples"] else ""
         lines.append(f"log: {counted(files['files'], 'file')} in {files['directory']}{missing}")
     return lines

@@ -1,4 +1,4 @@
-"""`edgeforce tune`: corrects the model and fits the levels, from a recording of responses."""
+"""`edgeforce tune`: corrects the model and fits the noise and force priors, from a recording of responses."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,16 +17,26 @@ if TYPE_CHECKING:
 def tune(
     rig: RigArgument,
     recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="A data file or a log, with the forces acting.")
+        Path, typer.Argument(metavar="RECORDING", help="A data file or a log, recorded while the forces act.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="NEW_RIG", help="The rig file to write.")],
-    levels_only: Annotated[bool, typer.Option("--levels-only", help="Leave the model as it is.")] = False,
+    levels_only: Annotated[
+        bool,
+        typer.Option(
+            "--levels-only", help="Do not change the model. Fit only the noise and the force priors."
+        ),
+    ] = False,
     plot: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The picture of the spectra; by default OUTPUT-fit.png."),
+        typer.Option(
+            metavar="FILE", help="Where to save the picture of the spectra. By default OUTPUT-fit.png."
+        ),
     ] = None,
 ) -> None:
-    """Correct the model, and fit the sensors' biases and the forces' sizes, from responses alone."""
+    """Fit the model to a recording with no measured force.
+
+    Also fits the noise and bias of each sensor, and the rms and bandwidth of each force.
+    """
     from edgeforce.rig.loading import load_rig
 
     settings = load_rig(rig)
@@ -47,7 +57,7 @@ def tune(
         with replacing(plot, [rig, recording]) as draft:
             draw(tuning.fit, draft)
         print(f"{plot}: the spectra, before and after")
-    print(f"{output}: written; `edgeforce check` gives its expected error and the best delay")
+    print(f"{output}: written; `edgeforce check` gives the expected error and the best delay")
 
 
 def _outlook(rig: "Rig") -> Iterator[str]:
@@ -55,16 +65,17 @@ def _outlook(rig: "Rig") -> Iterator[str]:
     from edgeforce.rig.known_loads import with_load_readings
 
     if rig.fit:
-        allowed = f"The band allows {100 * rig.fit.scale_doubt:.1f} % for it"
+        allowed = f"The error band includes {100 * rig.fit.scale_doubt:.1f} % for this"
         if rig.fit.verdict == "good" and load_holds_scale(with_load_readings(rig)):
-            yield f"The forces' overall scale rests on the known load. {allowed}."
+            yield f"The forces' overall scale comes from the known load. {allowed}."
         else:
             yield (
-                "Responses cannot give the forces' overall scale: it rests on the stated mass and the sensors' "
-                f"factors. {allowed}; a known force and a redundant sensor would settle it."
+                "Responses cannot give the forces' overall scale. The scale depends on the mass in the rig and on "
+                f"the sensors' sensitivities. {allowed}. To measure the scale, add a known force and a "
+                "redundant sensor."
             )
-        for name, promise in rig.fit.channels.items():
-            if promise.expected and rig.fit.verdict != "poor":
-                percent = significant(100 * promise.expected, 2)
+        for name, channel in rig.fit.channels.items():
+            if channel.expected and rig.fit.verdict != "poor":
+                percent = significant(100 * channel.expected, 2)
                 yield f"{name}: expect an error of about {percent:g} % under a load like this one."
         yield f"Fit: {rig.fit.verdict}."

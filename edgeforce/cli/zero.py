@@ -20,16 +20,17 @@ def zero(
     recording: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[RECORDING]", help="Made with no load; by default the rig's sources are read."
+            metavar="[RECORDING]", help="A recording with no load. By default the rig's sources are read."
         ),
     ] = None,
     seconds: Annotated[
-        float | None, typer.Option(help="How long to average; by default 5 s, or the whole recording.")
+        float | None,
+        typer.Option(help="How many seconds to average. By default 5 s, or the whole recording."),
     ] = None,
     start: FromOption = None,
     end: ToOption = None,
 ) -> None:
-    """Write each sensor's offset and noise, from the structure with no load on it."""
+    """Measure each sensor's offset and noise, with no load."""
     check_seconds(seconds)
 
     from edgeforce.rig.loading import load_rig
@@ -50,7 +51,7 @@ def _rows(zeros: Sequence["Zero"]) -> Iterator[list[str]]:
     yield ["sensor", "offset", "was", "noise", "unit", ""]
     for each in zeros:
         offset, noise = (f"{each.keys[key]:.7g}" if key in each.keys else "-" for key in ("offset", "noise"))
-        state = f"moved by {each.motion:.3g} rms; its zero is good to about {each.doubt:.2g}"
+        state = f"moved by {each.motion:.3g} rms; the offset is uncertain by about {each.doubt:.2g}"
         still = "at rest" if "noise" in each.keys else "no signal"
         sensor = each.sensor
         yield [

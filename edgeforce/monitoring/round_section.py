@@ -85,5 +85,6 @@ def counts_of(table: FatigueSettings, channels: Sequence[Monitored], rate: float
             ]
     needed = "three different faces" if station.has_axial_stress else "two angles about 90 degrees apart"
     raise InputError(
-        f"{title}: angles needs channels at {needed}; add them with the kind, the unit and the at of {table.channel!r}"
+        f"{title}: angles needs channels at {needed}; "
+        f"add them with the same `kind`, `unit` and `at` as {table.channel!r}"
     )

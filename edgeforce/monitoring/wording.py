@@ -63,8 +63,9 @@ def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
         )
     if whole and is_much_blind((blind - count["clipped_seconds"]) / whole, whole):
         yield (
-            f"{count['channel']!r} was blind for {duration_text(blind)}, which is {100 * blind / whole:.0f} % of the "
-            "time. The damage of that time is missing, and the life is from the rest"
+            f"{count['channel']!r} was blind for {duration_text(blind)} (it had no valid value), which is "
+            f"{100 * blind / whole:.0f} % of the time. The damage of that time is missing. "
+            "The life is computed from the remaining time"
         )
     if count["flagged_share"] > _MUCH_FLAGGED:
         yield (
@@ -75,7 +76,7 @@ def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
         # A gauge that has come loose shows no cycles, so its share of the damage cannot tell of it.
         yield (
             f"the sensors disagreed for {duration_text(disputed)}, which is {100 * disputed / whole:.0f} % of the "
-            "time, and little damage was counted then. If one reads too little, the life is too long"
+            "time, and little damage was counted then. If a sensor reads too low, the real life is shorter"
         )
 
 
@@ -88,6 +89,6 @@ def new_count_caution(new: Definition, old: Definition, damage: float) -> str | 
         changed[0], changed[0]
     )
     return (
-        f"Fatigue {new['name']!r}: its {what} has changed, so its damage is counted afresh. "
-        f"The earlier count of {old['name']!r}, with a damage of {damage:.3g}, is kept apart."
+        f"Fatigue {new['name']!r}: its {what} has changed, so a new count starts from zero. "
+        f"The earlier count of {old['name']!r}, with a damage of {damage:.3g}, is kept separately."
     )

@@ -190,7 +190,7 @@ class Keeper:
     def cautions(self) -> list[str]:
         cautions = list(self.ledger.cautions())
         if self._base is None and self._monitor.keeps_statistics:
-            cautions.append("The saved totals cannot be read yet, so the damage is of this run alone.")
+            cautions.append("The saved totals cannot be read yet, so the damage covers only this run.")
         if self._copy_problem:
             cautions.append(f"The second copy of the totals cannot be written: {self._copy_problem}.")
         return cautions

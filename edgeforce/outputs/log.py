@@ -160,7 +160,9 @@ class LogOutput:
 
     def _failed(self, error: OSError) -> None:
         if not self._problem:
-            log.warning("cannot write the log, and will keep trying; estimation goes on: %s", error.strerror)
+            log.warning(
+                "cannot write the log, and will keep trying; estimation continues: %s", error.strerror
+            )
         self._problem, self._retry_at = str(error.strerror), time.monotonic() + _RETRY_SECONDS
         self._cause = self._problem
         with contextlib.suppress(OSError):

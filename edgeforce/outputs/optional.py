@@ -47,7 +47,7 @@ class OptionalOutput(ABC):
 
     def failing(self, problem: str) -> None:
         if problem != self.problem:
-            log.warning("%s is down, and will be tried again; estimation goes on: %s", self.title, problem)
+            log.warning("%s is down, and will be tried again; estimation continues: %s", self.title, problem)
         self.problem = problem
 
     def working(self) -> None:

@@ -27,8 +27,8 @@ _FAULTS = {
         "before that, the damage of that time is missing. Check the disk."
     ),
     "totals": (
-        "No whole copy of the fatigue totals was found on {date}. Damage from before then may be missing, "
-        "so the life may be too long; put what is known of it in `used`."
+        "No intact copy of the fatigue totals was found on {date}. Damage from before then may be missing, "
+        "so the life may be too long; enter the known earlier damage as `used`."
     ),
 }
 

@@ -148,7 +148,7 @@ def _passages(rig: Rig, data: Data, scale: Scale, number: int) -> list[tuple[flo
     ]:
         raise InputError(
             f"record {number}: gauge {broken[0]!r} is missing, stuck or clipped while the vehicle crosses; "
-            "record again, or remove it from the rig"
+            "record again, or remove the gauge from the rig"
         )
     raise InputError(
         f"record {number} has no whole passage; it must show the empty beam for a second "
@@ -173,7 +173,7 @@ def _of_the_reference(found: Sequence[Candidate], scale: Scale) -> list[Candidat
         return kept
     raise InputError(
         f"no passage looks like the reference vehicle, which leaves {100 * best:.0f} % unexplained at best; "
-        "check its axles and spacings, front first, and each gauge's at"
+        "check the vehicle's axles and spacings (front axle first), and each gauge's position (`at`)"
     )
 
 
@@ -232,7 +232,7 @@ def _calibrated(
     ratios = np.array([event["gross"] or 0.0 for event in events_by(lines)]) / sum(vehicle.axles)
     if np.abs(ratios - 1).max() > 2 * _SAME_WEIGHT:
         raise InputError(
-            "the fitted lines do not give the known vehicle's weight back; check its axles and spacings, "
+            "the fitted lines do not reproduce the known vehicle's weight; check its axles and spacings, "
             "and that it crosses alone and at a steady speed"
         )
     squares = np.sum((ratios / ratios.mean() - 1) ** 2) + _RUNS_IN_THAT_GUESS * _RUN_DOUBT**2
@@ -251,8 +251,8 @@ def _cautions(result: InfluenceCalibration, vehicle: ReferenceVehicle) -> Iterat
     ]
     if far:
         yield (
-            f"the gauges read so many times what the model gives: {', '.join(far)}. The new lines allow for that "
-            "if the reference's axles are right, in N; virtual channels still follow the model"
+            f"the gauges differ from the model; reading divided by model: {', '.join(far)}. The new lines "
+            "correct this, if the reference's axle loads are right and in N. Virtual channels still use the model"
         )
     if any(len(event["axles"]) != len(vehicle.axles) or event["flags"] for _, event in result.weighed):
         yield (

@@ -27,7 +27,8 @@ def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[floa
         for block in feed.blocks():
             yield block[:left]
             progress(feed.recording.progress)
-            if (left := left - len(block)) <= 0:
+            left -= len(block)
+            if left <= 0:
                 return
 
     if lacks_heat_terms(rig):

@@ -24,7 +24,7 @@ class OwnChannels:
         self.source, self._columns = source, columns = selection_of(data, names, tables.sample_rate, span)
         if source.cut_off:
             raise InputError(
-                f"{source.path} is cut off; copy it again, or rescue its samples with `edgeforce export`"
+                f"{source.path} is cut off; copy it again, or recover its samples with `edgeforce export`"
             )
         if source.rate is None:
             raise InputError(

@@ -18,11 +18,11 @@ _FEWEST_ROWS = 256
 def plot_paths(rig: Rig, estimates: Path, output: Path) -> Array:
     """Draw the paths in the first rows of what `estimate` or `run` wrote. Returns `shares_of` them."""
     if output.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise InputError(f"{output} is no kind of picture; end its name in .png, .svg or .pdf")
+        raise InputError(f"{output} is not a picture format; end its name in .png, .svg or .pdf")
     recording, columns = open_selection(estimates, [force.name for force in rig.forces], None)
     if len(columns) != len(rig.forces) or abs((recording.rate or 0.0) / rig.sample_rate - 1) > 1e-3:
         raise InputError(
-            f"{estimates} is not this rig's estimate; give what `edgeforce estimate` wrote with it"
+            f"{estimates} is not this rig's estimate; give a file that `edgeforce estimate` wrote with this rig"
         )
     most = _MOST_VALUES // (len(rig.forces) * max(len(rig.virtuals), 1))
     blocks: list[Array] = [np.empty((0, len(columns)))]

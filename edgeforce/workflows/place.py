@@ -122,7 +122,7 @@ def placement_of(rig: Rig, limits: Limits, count: int | None = None) -> Placemen
         ladder = _ladder(search, layout, max(count, len(layout)) + _MORE_SHOWN)
         if count not in ladder:
             raise InputError(
-                f"these limits allow {min(ladder)} to {max(ladder)} sensors; change sensors, or the limits"
+                f"these limits allow {min(ladder)} to {max(ladder)} sensors; change their number, or the limits"
             )
         if count != len(layout):
             layout = search.best(ladder[count])

@@ -162,7 +162,7 @@ class Recount:
         if first != latest and not request.rig and counting_of(first) != counting_of(latest):
             recount._cautions.append(
                 "The rig's fatigue tables or their channels changed within these logs. "
-                "All of them are counted as one, by the latest tables."
+                "All the logs are counted together, with the latest tables."
             )
         return recount
 
@@ -229,7 +229,8 @@ class Recount:
         firsts = [interval["first"] for interval in self.digest.intervals]
         if self.digest.is_utc and min(firsts) < EARLIEST_DATE <= max(firsts):
             said.append(
-                "A part was recorded with the computer's clock before 2000, so the period and the uptime are wrong."
+                "The computer's clock showed a date before 2000 for part of the time, "
+                "so the period and the uptime are wrong."
             )
         return Findings.of(
             self.digest,

@@ -121,7 +121,7 @@ def _of_other_data(data: Data, request: Request) -> Findings:
         if isinstance(data, str | os.PathLike):
             open_recording(Path(data))  # says so if it cannot be read at all
         raise InputError(
-            "this is no log or .tdms result of edgeforce, so it holds no rig; give one with --rig"
+            "this is not a log or a .tdms result of edgeforce, so it holds no rig; give one with --rig"
         )
     if isinstance(request.rig, TablesAlone):
         return Recount.of_own_channels(data, request.rig, request).counted().findings()

@@ -109,9 +109,12 @@ class LiveRun:
         headroom = measure_headroom(rig, estimator)
         refuse_overload(rig, headroom)
         if headroom.load_when_changing > 1:
-            log.warning("while a sensor keeps dropping out, this machine will fall behind and skip samples")
-        if (computing := headroom.load * rig.realtime.block) > rig.realtime.budget:
-            log.warning("a block takes %.1f ms here, more than the [realtime] budget", 1000 * computing)
+            log.warning("while a sensor keeps dropping out, this computer will fall behind and skip samples")
+        computing = headroom.load * rig.realtime.block
+        if computing > rig.realtime.budget:
+            log.warning(
+                "a block takes %.1f ms on this computer, more than the [realtime] budget", 1000 * computing
+            )
         self.pipeline = Pipeline(rig, estimator, connections)
         self._outputs: list[Output] = []
         if rig.serial:

@@ -67,7 +67,7 @@ def of_logs(path: Path, request: Request, is_drawn: bool) -> Findings | None:
         kept = ", ".join(f"{c['definition']['name']!r} {c['total']['damage']:.4g}" for c in totals.counts)
         raise InputError(
             f"the summary in {path} is damaged, empty or gone. The second copy of its totals gives a damage of "
-            f"{kept}; the next run goes on from that, and can then be reported"
+            f"{kept}; the next run continues from that value, and a report is then possible"
         )
     if summary_path(path):
         raise InputError(problem)
@@ -269,16 +269,16 @@ class _Folder:
 
     def _by_another_rig(self, cautions: list[str], more: dict[str, Any]) -> Findings:
         if not self._logs:
-            raise InputError(f"{self._path} holds no samples to count by another rig; leave out --rig")
+            raise InputError(f"{self._path} holds no samples to count with another rig; leave out --rig")
         recount = Recount.of_logs(self._path, self._request).counted()
         if recount.definitions and not self._coverage.is_counted_as(recount):
             cautions.append(
-                "The damage is counted again from the logs, by the rig that was given, not as it was stored."
+                "The damage is counted again from the logs, with the given rig. It is not the stored damage."
             )
         if (missing := self._coverage.seconds - recount.seconds) > _LAST_SECOND:
             cautions.append(
                 f"The logs of {duration_text(missing)} are gone, so the damage and the events of that time are "
-                "missing. Only without --rig is it reported."
+                "missing. To include that time, leave out --rig."
             )
         self._note_other_periods(recount.digest)
         return recount.findings(cautions, more)
@@ -288,8 +288,8 @@ class _Folder:
         if not digest.intervals:
             if self._coverage.definitions:
                 raise InputError(
-                    f"--exclude leaves no whole interval of {self._path}, and its logs cannot divide them; "
-                    "exclude less"
+                    f"--exclude leaves no whole interval of {self._path}, "
+                    "and there are no logs to count a part of one; exclude less"
                 )
             raise no_samples(self._path)
         if not self._request.span:
@@ -304,7 +304,8 @@ class _Folder:
         excluded, said = excluded_figures(self._struck, digest)
         if len(self._struck) > len(self._excluded):
             said.append(
-                "The logs could not divide the summary's intervals, so more is excluded than was asked for."
+                "Without complete logs, only whole intervals can be left out, "
+                "so more is excluded than was asked for."
             )
         title = self._path.resolve().name
         return Findings.of(
@@ -355,11 +356,11 @@ class _Folder:
             )
         if dating.moved_seconds:
             yield (
-                f"{duration_text(dating.moved_seconds)} were recorded while the computer's clock was far off. "
+                f"{duration_text(dating.moved_seconds)} were recorded while the computer's clock was very wrong. "
                 "They are counted, and are shown beside the records that were written next to them."
             )
         elif steps := max(dating.steps_back, ledger.clock_steps):
             yield (
-                f"The computer's clock has stepped {'once' if steps == 1 else f'{steps} times'}, so some dates and "
+                f"The computer's clock has jumped {'once' if steps == 1 else f'{steps} times'}, so some dates and "
                 "the uptime are wrong. The damage of the whole folder is not affected."
             )

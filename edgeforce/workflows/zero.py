@@ -91,7 +91,7 @@ def zeros_of(rig: Rig, data: Data, span: Span, seconds: float | None) -> list[Ze
         worst = max(moved, key=lambda each: each.motion / each.keys["noise"])
         log.warning(
             "the structure was not at rest, or the wiring picks up hum: %r varied by %.3g times its noise. "
-            "Ringing is averaged out, but a load that acted is now in the offsets; if one did, zero again",
+            "Vibration averages out, but a steady load is now part of the offsets. If there was a load, zero again",
             *(worst.sensor.name, worst.motion / worst.keys["noise"]),
         )
     return zeros

@@ -8,7 +8,7 @@ FAULT_KINDS = {
     "split": "packets arrive in pieces",
     "corrupt": "stray bytes enter one packet",
     "close": "the link breaks, in mid-packet, and stays down",
-    "stall": "nothing arrives, and then the backlog does",
+    "stall": "nothing arrives for a time, and then all the delayed samples arrive",
     "overflow": "the device's buffer overruns",
     "drop": "frames are lost",
     "wrap": "the frame counter wraps",
@@ -18,7 +18,7 @@ FAULT_KINDS = {
     "stuck": "an input holds its value",
     "busy": "another program holds the device",
     "drift": "the clock runs fast by VALUE ppm, throughout",
-    "delay": "samples are VALUE seconds later than the device admits, throughout",
+    "delay": "samples are VALUE seconds later than the device reports, throughout",
 }
 INPUT_FAULTS = ("stuck", "vanish", "clip")
 VALUE_LIMITS = {"step": (-1e8, 1e8), "drift": (-20_000.0, 20_000.0), "delay": (0.0, 1.0)}

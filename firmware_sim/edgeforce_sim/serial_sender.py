@@ -33,7 +33,7 @@ class SerialEmulator(Pusher):
 
     def start(self) -> None:
         if sys.platform == "win32":
-            raise ValueError("Windows has no pseudo-terminals; rehearse a serial source on Linux")
+            raise ValueError("Windows has no pseudo-terminals; emulate a serial source on Linux")
         # A link under a real port's name would pass emulated data off as real.
         if self.link.parent.resolve().is_relative_to("/dev"):
             raise ValueError(f"an emulator will not take the name {self.link}, which is for real devices")

@@ -93,4 +93,4 @@ def test_the_report_names_the_worst_angle_and_draws_the_rest(tmp_path):
     assert count["angle"] % 180 == 120
     assert count["damage_low"] < count["damage"] < count["damage_high"]
     assert f"The worst is {count['angle']:g}°" in page
-    assert "Damage round the section" in page
+    assert "Damage around the section" in page

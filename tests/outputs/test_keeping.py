@@ -80,7 +80,7 @@ def test_a_real_lock_counts_nothing_twice_and_a_run_can_start_under_it(tmp_path)
         other.executescript("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE")
         node = Node(tmp_path, MONDAY + 9)
         node.feed(PASSAGES[1])
-        assert "of this run alone" in node.keeper.cautions()[0]
+        assert "covers only this run" in node.keeper.cautions()[0]
     assert node.stop()
     figures = edgeforce.report(tmp_path)
     assert damage(figures) == damage_of(*PASSAGES[:2]) and figures["event_counts"] == {"dip": 2}
@@ -277,8 +277,8 @@ def test_totals_that_are_gone_altogether_are_said_for_good(tmp_path):
     assert not edgeforce.run(rig, 0.1, out=tmp_path)["outputs"]["summary"]["cautions"]
     for name in ("summary.sqlite", "totals.json"):
         (tmp_path / name).unlink()
-    assert all(says(edgeforce.run(rig, 0.1, out=tmp_path), "No whole copy") for _ in range(2))
-    assert says(edgeforce.report(tmp_path), "No whole copy")
+    assert all(says(edgeforce.run(rig, 0.1, out=tmp_path), "No intact copy") for _ in range(2))
+    assert says(edgeforce.report(tmp_path), "No intact copy")
 
 
 def test_a_dated_report_keeps_the_curve_of_its_time(tmp_path):
@@ -286,10 +286,12 @@ def test_a_dated_report_keeps_the_curve_of_its_time(tmp_path):
     logged(tmp_path, PASSAGES[4:], first=10, fatigue=[LIFE | {"curve": {"slope": 5, "range": 1.0}}])
     assert damage(edgeforce.report(tmp_path, start=1, end=3)) == damage_of(*PASSAGES[1:3])
     both = edgeforce.report(tmp_path, start=2, end=12)
-    assert both["fatigue"][0]["damage"] == pytest.approx(damage_of(*PASSAGES[2:4])) and says(both, "afresh")
+    assert both["fatigue"][0]["damage"] == pytest.approx(damage_of(*PASSAGES[2:4])) and says(
+        both, "a new count"
+    )
     for name in ("summary.sqlite", "totals.json"):
         (tmp_path / name).unlink()
-    assert says(edgeforce.report(tmp_path), "by the latest tables")
+    assert says(edgeforce.report(tmp_path), "with the latest tables")
 
 
 @pytest.mark.parametrize("has_logs", [True, False])
@@ -382,7 +384,7 @@ def test_a_small_step_back_is_said_in_the_report(tmp_path):
     run(tmp_path, PASSAGES[:4], began=MONDAY + 3600)
     run(tmp_path, PASSAGES[4:])
     figures = edgeforce.report(tmp_path)
-    assert damage(figures) == damage_of(*PASSAGES) and says(figures, "clock has stepped")
+    assert damage(figures) == damage_of(*PASSAGES) and says(figures, "clock has jumped")
 
 
 @pytest.mark.parametrize("route", ["samples", "divided intervals", "logs alone", "whole intervals"])

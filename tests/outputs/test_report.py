@@ -158,7 +158,7 @@ def test_a_damaged_summary_is_set_aside_and_a_changed_curve_counts_afresh(tmp_pa
             parse_rig(monitored_beam(fatigue=[TABLES["fatigue"][0] | {"curve": curve}])), 1, out=tmp_path
         )
     assert next(tmp_path.glob("summary-damaged-*.sqlite")).read_bytes() == b"not a database" * 100
-    assert "counted afresh" in caplog.text and len(edgeforce.report(tmp_path)["fatigue"]) == 2
+    assert "a new count starts from zero" in caplog.text and len(edgeforce.report(tmp_path)["fatigue"]) == 2
     with closing(sqlite3.connect(tmp_path / "summary.sqlite")) as database:
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(InputError, match="later release"):

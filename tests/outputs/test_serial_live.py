@@ -86,7 +86,7 @@ def test_an_unread_unplugged_and_replugged_port_costs_only_messages(tmp_path, ca
     write_rig(tmp_path, example(serial={"port": str(cable.link), "baud": 921600, "rate": 1000.0}))
     with started(*RUN, cwd=tmp_path) as run:
         run.until(lambda: cable.has(10))
-        run.until_it_says("takes no more bytes")
+        run.until_it_says("accepts no more bytes")
         for _ in ("unread", "unplugged"):
             before = cpu_seconds(run.process)
             time.sleep(1)

@@ -23,7 +23,9 @@ class VehicleWatcher:
         self.scale, self._finder, self._time_of = scale, scale.finder(rate), time_of
         sensors = [c.name.removeprefix("sensors/") for c in channels if c.role == "sensor"]
         if absent := [gauge.name for gauge in scale.crossing.gauges if gauge.name not in sensors]:
-            raise InputError(f"the recording has no gauge {absent[0]!r} to weigh with; use its own rig")
+            raise InputError(
+                f"the recording has no gauge {absent[0]!r} to weigh with; use the rig that recorded it"
+            )
         self._columns = [sensors.index(gauge.name) for gauge in scale.crossing.gauges]
         self.hand_over: Callable[[Passage, float], None] | None = None
         """If set, it is given each passage and its time, and the weighing is left to it."""

@@ -21,12 +21,12 @@ def page(figures: Mapping[str, Any], found: Survey) -> str:
     parts += [markup.table(channels[0], channels[1:]), "<h2>Modes</h2>"]
     parts += [markup.table(modes[0], modes[1:])] if figures["modes"] else []
     parts += [*map(markup.note, wording.remarks_on_modes(figures)), "<h2>Signals and spectra</h2>"]
-    key = "In a spectrum, an orange line is a mode, a dotted red line a tone, and the dashed grey line the noise."
+    key = "In the spectra, orange lines are modes and dotted red lines are tones. The dashed grey line is the noise."
     if len(figures["channels"]) > _MOST_DRAWN:
         key += f" The first {_MOST_DRAWN} channels are drawn; choose others with --channel."
     with charts.drawing():
         parts += [markup.note(key), _picture(figures, found)]
-    footer = "The modes come from the responses alone, so a narrow peak of the load can pass for one."
+    footer = "The modes come from the responses alone. A narrow peak in the load can look like a mode."
     return markup.document(
         f"First look: {figures['recording']}", wording.summary(figures), "\n".join(parts), footer
     )
@@ -57,5 +57,5 @@ def _picture(figures: Mapping[str, Any], found: Survey) -> str:
         for tone in figures["tones"]:
             spectrum.axvline(tone, color=charts.RED, linewidth=0.8, linestyle=":", zorder=1)
     rows[-1][0].set_xlabel("seconds" if rate else "samples")
-    rows[-1][1].set_xlabel("Hz" if rate else "cycles a sample")
+    rows[-1][1].set_xlabel("Hz" if rate else "cycles per sample")
     return charts.as_svg(figure)

@@ -35,7 +35,8 @@ def mode_table(figures: Mapping[str, Any]) -> list[list[str]]:
 
 def remarks_on_modes(figures: Mapping[str, Any]) -> Iterator[str]:
     if figures["rate"] and not figures["modes"]:
-        yield "No mode stands out. Record a random load or a few hits, for some hundred cycles of the lowest mode."
-    if tones := figures["tones"]:
+        yield "No mode was found. Record a random load or a few hits, for a few hundred cycles of the lowest mode."
+    tones = figures["tones"]
+    if tones:
         listed = ", ".join(f"{tone:.4g}" for tone in tones[:12]) + ", ..." * (len(tones) > 12)
-        yield f"Steady tones, such as a machine's, which are not modes: {listed} Hz."
+        yield f"Steady tones (not modes; perhaps from a machine): {listed} Hz."

@@ -60,7 +60,7 @@ class RegisterMap:
         assert self.rig.modbus
         rows = list(_HEAD)
         bits = {bit: f"alarm: {name}" for name, bit in self.alarm_bits.items()}
-        bits[_CAUTION_BIT] = "there is a caution; the health has its words"
+        bits[_CAUTION_BIT] = "there is a caution; read it in the live view or the journal"
         rows += [(_ALARM_BITS + bit // 16, f"bit {bit % 16}", holds) for bit, holds in bits.items()]
         peak = f": peak over {self.rig.modbus.peak_window:g} s"
         rows += [

@@ -176,9 +176,11 @@ class Broker:
                 f"{self._place} did not answer as an MQTT broker; check `port`, and {remedy}"
             )
         if self._answer.value == _UNSUPPORTED_VERSION:
-            raise _OldBrokerError(f"{self._place} speaks neither MQTT 5 nor 3.1.1; use another broker")
+            raise _OldBrokerError(f"{self._place} supports neither MQTT 5 nor 3.1.1; use another broker")
         if self._answer.is_failure:
-            raise OutputError(f"{self._place} refused us ({self._answer}); check `username` and the password")
+            raise OutputError(
+                f"{self._place} refused the connection ({self._answer}); check `username` and the password"
+            )
 
     def publish(self, topic: str, payload: str, retain: bool = False) -> Message:
         message = Message(topic, len(payload.encode()), time.monotonic())

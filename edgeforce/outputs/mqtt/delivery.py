@@ -45,7 +45,7 @@ class Delivery:
             return self._drop_spool()
         if spool.lost[0] > self.lost:
             self.lost, self._cause = spool.lost
-            log.warning("MQTT passes over a record, and goes on with the others: %s", self._cause)
+            log.warning("MQTT skips a record, and continues with the others: %s", self._cause)
 
     def turn(self, broker: Broker) -> None:
         """Send what may be sent, and wait a moment for answers."""
@@ -94,7 +94,7 @@ class Delivery:
             return f"{name} is damaged"
         if self._suspects.get(row.id, 0) >= _TRIES:
             return (
-                f"the broker hangs up on {name}, of {len(payload.encode())} bytes, which is probably too large; "
+                f"the broker disconnects on {name}, of {len(payload.encode())} bytes, which is probably too large; "
                 "raise the broker's max_packet_size and message_size_limit"
             )
         try:

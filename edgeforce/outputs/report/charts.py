@@ -192,7 +192,7 @@ def round_section(count: Mapping[str, Any]) -> str:
     axes.plot(np.radians(count["angle"]), count["damage"], "o", color=RED)
     axes.set_ylim(bottom=0)
     axes.yaxis.set(major_locator=matplotlib.ticker.MaxNLocator(3), major_formatter="{x:.2g}")
-    axes.set_title("Damage round the section, with its interval", loc="center")
+    axes.set_title("Damage around the section, with its 95 % interval", loc="center")
     return as_svg(figure)
 
 

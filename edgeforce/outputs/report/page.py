@@ -19,8 +19,10 @@ from edgeforce.recordings.recording import Channel
 from edgeforce.rig.monitoring import ISOLATED_EVENT
 from edgeforce.runtime.health import MEANINGS
 
-_TRENDS, _LISTED_OF_A_KIND = 12, 10
-_LISTED_AXLES = 8
+# These limits keep the page short. The JSON report has everything.
+_TRENDS = 12  # plots
+_LISTED_OF_A_KIND = 10  # rows in a table of events
+_LISTED_AXLES = 8  # for each vehicle
 _SHIFT = "frequency_shift"
 
 
@@ -122,14 +124,14 @@ def _trends(findings: Findings) -> Iterator[str]:
     names = [name for name in names if name != _SHIFT and channels[name]["samples"]][:_TRENDS]
     yield "<h2>Trends</h2>"
     if names and not findings.trends and len(intervals) == 1:
-        yield markup.note("The period lies in one interval of the statistics, and has no samples to draw.")
+        yield markup.note("The period is within one statistics interval, and has no samples to plot.")
     elif names:
         each = (
             f"in each {duration_text(intervals[-1]['interval'])}; the line is the mean"
             if not findings.trends
             else "at each moment"
         )
-        yield markup.note(f"The band spans the least and the greatest value {each}.")
+        yield markup.note(f"The shaded area shows the minimum and the maximum {each}.")
         yield charts.trends(
             [(_heading(findings, name), findings.trend(name)) for name in names], findings.origin
         )
@@ -137,7 +139,7 @@ def _trends(findings: Findings) -> Iterator[str]:
     listed = [name for name in dict.fromkeys([*findings.loads, *channels]) if name not in findings.sensors]
     samples = findings.figures["samples"]
     yield markup.table(
-        ("Channel", "Least", "Greatest", "Mean", "RMS", "Counted"),
+        ("Channel", "Minimum", "Maximum", "Mean", "RMS", "Counted"),
         (
             (
                 _heading(findings, name),
@@ -156,13 +158,13 @@ def _fatigue(findings: Findings) -> Iterator[str]:
         yield f"<h2>Fatigue: {escape(count['name'])}</h2>"
         yield markup.note(
             f"Rainflow count (ASTM E1049) of {count['channel']}, with the residue as half cycles. Miner's sum on "
-            f"{count['curve']}{factor}; the detail is spent at a damage of 1. Damage outside this period, in outages "
-            "and while the channel was blind is not included. The interval is of the measurement alone, not of the "
-            "curve or of future loads."
+            f"{count['curve']}{factor}. The fatigue life is used up at a damage of 1. Damage outside this period, "
+            "during outages and while the channel had no valid value is not included. The 95 % interval covers only "
+            "the measurement error, not the uncertainty of the S-N curve or of future loads."
         )
         if "around" in count:
             yield markup.note(
-                f"It was counted at {len(count['around'])} angles round that channel's section. The worst is "
+                f"Cycles were counted at {len(count['around'])} angles around the cross-section. The worst is "
                 f"{count['angle']:g}° from the top face, and the figures below are for that angle."
             )
             yield charts.round_section(count)
@@ -202,14 +204,15 @@ def _kilonewtons(newtons: float) -> str:
 
 
 def _vehicles(findings: Findings) -> Iterator[str]:
-    if not (tally := findings.figures.get("vehicles")):
+    tally = findings.figures.get("vehicles")
+    if not tally:
         return
     yield "<h2>Vehicles</h2>"
     yield markup.note(f"{tally['note']} 10 kN is about one tonne.")
     if tally["flagged"]:
         flags = ", ".join(f"{word} {count}" for word, count in tally["flags"].items())
         yield markup.note(
-            f"Flagged, and so in neither the histogram nor the table by axles: {tally['flagged']} of "
+            f"Flagged vehicles are not in the histogram or in the table by axles: {tally['flagged']} of "
             f"{tally['count']} ({flags})."
         )
     if tally["by_axles"]:
@@ -233,7 +236,8 @@ def _vehicles(findings: Findings) -> Iterator[str]:
             ),
         )
     weighed = (event for event in findings.figures["events"] if event.get("gross"))
-    if heaviest := sorted(weighed, key=size_of, reverse=True)[:_LISTED_OF_A_KIND]:
+    heaviest = sorted(weighed, key=size_of, reverse=True)[:_LISTED_OF_A_KIND]
+    if heaviest:
         yield "<h3>The heaviest</h3>"
         rows = [_vehicle_cells(vehicle) for vehicle in heaviest]
         headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
@@ -298,8 +302,8 @@ def _frequency(findings: Findings) -> Iterator[str]:
         return
     yield "<h2>Natural frequency</h2>"
     yield markup.note(
-        "How far the structure's frequencies are from the model's. "
-        "Weather moves them back and forth; damage leaves a step."
+        "The difference between the structure's natural frequencies and the model's. "
+        "Weather moves the frequencies up and down. Damage causes a permanent step."
     )
     yield charts.trends([(_heading(findings, _SHIFT), findings.trend(_SHIFT))], findings.origin)
     for name in [name for name, figures in channels.items() if figures["unit"] == "degC"][:2]:
@@ -322,16 +326,17 @@ def _health(findings: Findings) -> Iterator[str]:
     )
     if uptime["outages"]:
         yield markup.table(
-            ("Outage from", "Lasting"),
+            ("Outage from", "Duration"),
             ((_moment(o), duration_text(o["seconds"])) for o in uptime["longest_outages"][:10]),
         )
-    if excluded := figures.get("excluded"):
+    excluded = figures.get("excluded")
+    if excluded:
         yield markup.table(
-            ("Struck out from", "To"), ((_moment(each, "from"), _moment(each, "to")) for each in excluded)
+            ("Excluded from", "To"), ((_moment(each, "from"), _moment(each, "to")) for each in excluded)
         )
     isolated = Counter(event.get("sensor") for event in figures["events"] if event["name"] == ISOLATED_EVENT)
     yield markup.table(
-        ("Sensor", "Had a value", "Times left out", "Least", "Greatest", "Mean", "RMS"),
+        ("Sensor", "Available", "Times left out", "Minimum", "Maximum", "Mean", "RMS"),
         (
             (
                 _heading(findings, name),

@@ -42,7 +42,9 @@ def refuse_what_cannot_be_sent(rig: Rig, columns: list[Column]) -> None:
     assert settings
     rate = settings.rate or rig.sample_rate
     if any(isinstance(s, SerialSource) and s.port == settings.port for s in rig.sources):
-        raise InputError(f"[serial]: port = {settings.port!r} is also a source's; give the output its own")
+        raise InputError(
+            f"[serial]: port = {settings.port!r} is also used by a source; give the output another port"
+        )
     size = longest_data_frame(FORMATS[settings.format], len(MessageLayout(settings, columns).channels))
     room = settings.baud / _BITS_PER_BYTE * (1 - _ANNOUNCING_SHARE)
     if size * rate > room:
@@ -182,7 +184,9 @@ class SerialOutput(OptionalOutput):
         if not self._port.is_open:
             self._drop_queue()
         stalled = time.monotonic() - self._refused_at < 1.0
-        problem = self._port.problem or ("it takes no more bytes; check the receiver" if stalled else "")
+        problem = self._port.problem or (
+            "the port accepts no more bytes; check the receiver" if stalled else ""
+        )
         if problem:
             self.failing(problem)
         else:

@@ -12,9 +12,9 @@ _WRITE_TIMEOUT = 0.5
 _WRITES_DIRECTLY = os.name == "posix"
 _REMEDIES = {
     errno.ENOENT: "there is no such port; plug it in, or see `edgeforce devices`",
-    errno.EACCES: "it may not be opened; add the user to the group dialout",
-    errno.EAGAIN: "another program has it; stop that program",
-    errno.EBUSY: "another program has it; stop that program",
+    errno.EACCES: "no permission to open it; add the user to the group dialout",
+    errno.EAGAIN: "another program is using it; stop that program",
+    errno.EBUSY: "another program is using it; stop that program",
 }
 
 

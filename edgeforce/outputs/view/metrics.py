@@ -14,7 +14,7 @@ _FATIGUE = (
     ("damage_high_ratio", "damage_high", "The upper end of the damage's 95 % interval."),
     ("flagged_ratio", "flagged_share", "The share of the damage that came from flagged samples."),
     ("remaining_years", "remaining_years", "The life that is left at the rate so far."),
-    ("counted_seconds", "seconds", "The length of the record that this rate is from."),
+    ("counted_seconds", "seconds", "The length of the record from which that rate is computed."),
 )
 Samples = list[tuple[dict[str, str], Any]]
 
@@ -67,7 +67,11 @@ def _families(health: Mapping[str, Any]) -> Iterator[tuple[str, str, Samples]]:
     streaming = {name: source["state"] == "streaming" for name, source in health["sources"].items()}
     yield "source_up", "1 while a source delivers.", labelled("source", streaming)
     yield "source_gaps_total", "Gaps in a source's samples.", each("sources", "source", "gaps")
-    yield "source_reconnects_total", "Times that a source came back.", each("sources", "source", "reconnects")
+    yield (
+        "source_reconnects_total",
+        "How often a source has reconnected.",
+        each("sources", "source", "reconnects"),
+    )
     working = {name: not output["problem"] for name, output in health["outputs"].items()}
     yield "output_up", "1 while an output works.", labelled("output", working)
     losses = ("lost_samples", "dropped_messages", "lost_messages", "lost_records", "lost_waveforms")
@@ -89,7 +93,7 @@ def _families(health: Mapping[str, Any]) -> Iterator[tuple[str, str, Samples]]:
         yield f"fatigue_{short}", meaning, labelled("name", {c["name"]: c[key] for c in health["fatigue"]})
     yield (
         "cautions",
-        "How many cautions there are. The health has their words.",
+        "The number of cautions. Their texts are in health.json.",
         [({}, len(health["cautions"]))],
     )
 

@@ -33,8 +33,8 @@ def parse_address(text: str) -> tuple[str, int]:
             raise ValueError
     except ValueError:
         raise InputError(
-            f"--view {text} is not a place to listen; give a port such as 8080, "
-            "or one of this computer's IP addresses and a port, such as 0.0.0.0:8080 for them all"
+            f"--view {text} is not a port or an address; give a port such as 8080, "
+            "or one of this computer's IP addresses and a port, such as 0.0.0.0:8080 for all addresses"
         ) from None
     return str(address), int(port)
 

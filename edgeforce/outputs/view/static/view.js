@@ -60,7 +60,7 @@ function timePanel(plot) {
     hooks: { drawClear: [shadeFlagged] },
   });
   const key = [areSensors ? "Blue: the sensor, after its offset and scale" : "Blue: estimate", plot.band && "pale blue: two standard deviations", plot.measured && "orange: load cell"];
-  element("div", made.section, [...key.filter(Boolean), "red ground: flagged"].join("; ")).className = "key";
+  element("div", made.section, [...key.filter(Boolean), "red background: flagged samples"].join("; ")).className = "key";
   return made;
 }
 
@@ -163,7 +163,7 @@ function drawHealth(health, fatigue) {
   fillTable("latency", [
     ["budget", `${figure(health.budget_ms)} ms`],
     ...parts("latency_ms").map(([name, value]) => [name, `${value.toFixed(2)} ms`, value > health.budget_ms]),
-    ["misses", health.deadline_misses, health.deadline_misses > 0],
+    ["blocks over budget", health.deadline_misses, health.deadline_misses > 0],
     ["sensor to output", `${health.total_delay_ms.p50.toFixed(1)} ms`],
   ]);
   fillTable("sensors", parts("sensors").map(([name, state]) => [name, state, state !== "ok"]));
@@ -185,7 +185,7 @@ async function poll() {
     drawHealth(data.health, data.fatigue);
     document.body.classList.remove("stale");
   } catch {
-    showState("no contact with the run; what is shown is old", true);
+    showState("no contact with the run; these values are old", true);
     document.body.classList.add("stale");
   }
   setTimeout(poll, 200);
