@@ -10,7 +10,7 @@ import edgeforce
 from benchmarks.structures import percent
 from benchmarks.support import commands, meshes, rigs, truths
 from edgeforce.analysis.check.prediction import predict
-from edgeforce.analysis.placement.candidates import Limits, candidates_for, keys_of
+from edgeforce.analysis.placement.candidates import PlacementLimits, candidates_for, keys_of
 from edgeforce.estimators.problem import linear_problem
 from edgeforce.rig.loading import rig_document
 from edgeforce.structures.building import assemble
@@ -29,7 +29,7 @@ def compare(title, rig, record, **limits):
     """`record(rig, seed)` gives readings and true forces. Its first half tunes, and its second is judged."""
     random, candidates = (
         np.random.default_rng(0),
-        candidates_for(rig, assemble(rig.structure), Limits(**limits)),
+        candidates_for(rig, assemble(rig.structure), PlacementLimits(**limits)),
     )
 
     def at_random():
@@ -69,7 +69,7 @@ def many_candidates(rig, folder):
     mesh = meshes.bracket(5)
     file = meshes.solve(mesh.deck(10, meshes.bracket_loads(mesh)), folder, "many")
     rig, began = rigs.changed(rig, structure={"file": str(file)}), time.process_time()
-    found = placement_of(rig, Limits())
+    found = placement_of(rig, PlacementLimits())
     print(
         f"{found.candidates} candidates for 8 gauges: {time.process_time() - began:.1f} s, with reading the file"
     )

@@ -16,7 +16,7 @@ _HEADROOM = (
 
 
 @dataclass(frozen=True)
-class Trial:
+class FilterOutput:
     """A row for each sample, with the delay taken out."""
 
     forces: Array
@@ -25,17 +25,17 @@ class Trial:
     status: np.ndarray
 
 
-def tried(estimator: AugmentedKalman, readings: Array) -> Trial:
+def run_filter(estimator: AugmentedKalman, readings: Array) -> FilterOutput:
     estimator.reset()
     parts = estimator.process(readings), estimator.finish()
     forces, std, status = (
         np.concatenate([getattr(part, field) for part in parts])[estimator.delay :]
         for field in ("forces", "force_std", "status")
     )
-    return Trial(forces, std, parts[0].nis, status)
+    return FilterOutput(forces, std, parts[0].nis, status)
 
 
-def usual_nis(rig: Rig, trials: Sequence[Trial]) -> float:
+def usual_nis(rig: Rig, trials: Sequence[FilterOutput]) -> float:
     """The NIS against which later rows are judged: so that data like these are not flagged, and worse data are."""
     length, worst = max(100, round(0.25 * rig.sample_rate)), []
     for trial in trials:

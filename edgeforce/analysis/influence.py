@@ -35,7 +35,7 @@ _LARGEST_SPEED_CHANGE = 0.05
 
 
 @dataclass(frozen=True)
-class Run:
+class ReferencePassage:
     """One passage of the known vehicle."""
 
     spectrum: PassageSpectrum
@@ -62,7 +62,7 @@ def _response(
     return train[:, None] * lines.passing(np.array([speed]), at)[0]
 
 
-def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: ReferenceVehicle) -> Run:
+def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: ReferenceVehicle) -> ReferencePassage:
     """The speed and time at which the vehicle best matches a passage, whatever each gauge's gain and sign."""
     frequencies, size = spectrum.frequencies, 4 * len(spectrum.frequencies)
     forward, power = model.trial_speeds(spectrum.seconds), np.sum(np.abs(spectrum.values) ** 2, axis=0)
@@ -79,7 +79,7 @@ def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: Reference
     expected = _response(model, vehicle, speed, time, frequencies)
     slow = expected.conj() * spectrum.slow_weights**2  # bounce must not enter a gain
     gains = np.sum(slow * spectrum.values, axis=0).real / np.sum(slow * expected, axis=0).real
-    return Run(spectrum, speed, time, gains, spectrum.misfit(gains * expected))
+    return ReferencePassage(spectrum, speed, time, gains, spectrum.misfit(gains * expected))
 
 
 def on_stored_places(model: InfluenceLines) -> InfluenceLines:
@@ -107,13 +107,15 @@ def _bells(places: Array, length: float) -> list[Array]:
     ]
 
 
-def scaled_lines(runs: Sequence[Run], model: InfluenceLines) -> InfluenceLines:
+def scaled_lines(runs: Sequence[ReferencePassage], model: InfluenceLines) -> InfluenceLines:
     """The model's lines with the gauges' gains, and no correction of their shape."""
     lines = on_stored_places(model)
     return replace(lines, values=lines.values * np.median([run.gains for run in runs], axis=0))
 
 
-def fitted_lines(runs: Sequence[Run], model: InfluenceLines, vehicle: ReferenceVehicle) -> InfluenceLines:
+def fitted_lines(
+    runs: Sequence[ReferencePassage], model: InfluenceLines, vehicle: ReferenceVehicle
+) -> InfluenceLines:
     """From runs in one direction. The result keeps the model's `doubt`."""
     lines = scaled_lines(runs, model)
     drawn = lines.values

@@ -14,7 +14,7 @@ _ASSUMED_BANDWIDTH, _ASSUMED_NOISE = 0.05, 1e-3  # of the sample rate, and of th
 
 
 @dataclass(frozen=True)
-class Levels:
+class PriorLevels:
     """Each property is a view of `values`. NaN is a level that is not known."""
 
     values: Array
@@ -22,7 +22,7 @@ class Levels:
     links: int = 0
 
     @classmethod
-    def stated(cls, rig: Rig) -> "Levels":
+    def stated(cls, rig: Rig) -> "PriorLevels":
         """What the rig file says. A white force needs no bandwidth, and counts as having one."""
         settings = rig.estimator
         given = "model_error" in settings.model_fields_set
@@ -33,7 +33,7 @@ class Levels:
         links = settings.link_error or []
         return cls(np.array([*values, *links], dtype=float), len(rig.forces), len(links))
 
-    def like(self, values: ArrayLike) -> "Levels":
+    def like(self, values: ArrayLike) -> "PriorLevels":
         """The same layout, with a copy of these values."""
         return replace(self, values=np.full_like(self.values, values))
 
@@ -64,7 +64,7 @@ class Levels:
 
     def filled(
         self, rms: ArrayLike, bandwidth: ArrayLike, model_error: float, floor: float, noise: ArrayLike
-    ) -> "Levels":
+    ) -> "PriorLevels":
         """A copy with these values wherever none is known. Links are left exact."""
         new = self.like(np.nan)
         new.rms[:], new.bandwidth[:], new.noise[:] = rms, bandwidth, noise
@@ -73,7 +73,7 @@ class Levels:
         return self.like(np.where(np.isnan(self.values), new.values, self.values))
 
 
-def with_levels(rig: Rig, levels: Levels) -> Rig:
+def with_levels(rig: Rig, levels: PriorLevels) -> Rig:
     """`rig` with these levels and stationary priors, for analysis. A random walk counts as a smooth force: its
     steps are those of one with the same `rms` and `bandwidth`."""
     forces = [
@@ -96,7 +96,7 @@ def lacks_levels(rig: Rig) -> bool:
     return not (all(force.has_prior for force in rig.forces) and all(sensor.noise for sensor in rig.sensors))
 
 
-def signals_under(rig: Rig, model: DiscreteModel, levels: Levels) -> Array:
+def signals_under(rig: Rig, model: DiscreteModel, levels: PriorLevels) -> Array:
     """For each sensor, the rms in SI units that the loudest of its kind should read."""
     trial = with_levels(rig, levels)
     return loudest_of_kind(rig, expected_signals(trial, linear_problem(trial, model))) + 1e-100
@@ -104,7 +104,7 @@ def signals_under(rig: Rig, model: DiscreteModel, levels: Levels) -> Array:
 
 def with_assumed_levels(rig: Rig, model: DiscreteModel) -> Rig:
     """`rig` with ordinary forces and good sensors in place of its own, for asking what the layout alone allows."""
-    blank = Levels.stated(rig).like(np.nan)
+    blank = PriorLevels.stated(rig).like(np.nan)
     levels = blank.filled(1.0, _ASSUMED_BANDWIDTH * rig.sample_rate, 0.01, 0.0, 1.0)
     levels.noise[:] = _ASSUMED_NOISE * signals_under(rig, model, levels)
     return with_levels(rig, levels)

@@ -37,7 +37,7 @@ _FEWEST_SAMPLES = 50
 
 
 @dataclass(frozen=True)
-class Candidate:
+class LoadCandidate:
     name: str
     behind: float
     """How far its log-likelihood is below the best one's."""
@@ -50,7 +50,7 @@ class Candidate:
 @dataclass(frozen=True)
 class Location:
     verdict: Literal["found", "ambiguous", "poor fit", "no load"]
-    candidates: list[Candidate]
+    candidates: list[LoadCandidate]
     """The likeliest first."""
 
     @property
@@ -102,7 +102,7 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], se
     return found, explaining
 
 
-class _Trial:
+class _CandidateFilter:
     def __init__(self, rig: Rig) -> None:
         # On a linear structure the two filters agree, and the extended one is quicker.
         is_cubature = rig.structure.is_nonlinear and not rig.parameters
@@ -130,7 +130,7 @@ def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array], explaining: Collec
     `explaining` comes from `aligned`.
     """
     with threadpool_limits(1):
-        trials = [_Trial(rig) for rig in rigs]
+        trials = [_CandidateFilter(rig) for rig in rigs]
     sensors, thermometers = len(rigs[0].sensors), len(rigs[0].thermometer_names)
     for block in blocks:
         for trial in trials:
@@ -149,7 +149,7 @@ def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array], explaining: Collec
     misfit, size, uncertainty = best.sums / best.samples
     # Where even the best fits poorly, the noise is larger than stated, and the evidence weaker by as much.
     candidates = [
-        Candidate(
+        LoadCandidate(
             trial.name,
             behind=(best.log_likelihood - trial.log_likelihood) / max(float(misfit), 1.0),
             misfit=float(trial.sums[0] / max(trial.samples, 1)),

@@ -108,7 +108,7 @@ def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
     where = "on the fitted data, so optimistic (add one more record for an independent test)"
     if test.held:
         where = f"on {', '.join(record.name for record in test.held)}, held back from a first fit to test it"
-    elif test.is_made_up:
+    elif test.is_synthetic:
         where = "on random loads simulated with the FRFs, so optimistic"
     yield f"Force error in {low:g}-{high:g} Hz, {where}:"
     for delay, score in result.scores.items():
@@ -125,7 +125,7 @@ def _errors(new: "Rig", result: "Calibration") -> Iterator[str]:
     if any(force.kind == "impact" for force in new.forces):
         yield 'These errors apply to hits in that band. For other loads, set kind = "point" and calibrate again.'
         return
-    like = "those of the FRF test" if test.is_made_up else "those of the test"
+    like = "those of the FRF test" if test.is_synthetic else "those of the test"
     yield f"These errors apply to loads in that band whose spectrum and size are similar to {like}."
     if are_hits:
         yield (

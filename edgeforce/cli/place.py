@@ -47,11 +47,11 @@ def place(
     settings = load_rig(rig)
     check_writable(output)
 
-    from edgeforce.analysis.placement.candidates import SIDE_KEYS, Limits
+    from edgeforce.analysis.placement.candidates import SIDE_KEYS, PlacementLimits
     from edgeforce.rig.rewrite import rewrite_rig
     from edgeforce.workflows.place import placement_of
 
-    found = placement_of(settings, Limits(within or (), avoid or (), keep or (), spacing), sensors)
+    found = placement_of(settings, PlacementLimits(within or (), avoid or (), keep or (), spacing), sensors)
     new = rewrite_rig(rig, output, found.apply)
     print(f"Of {found.candidates} possible places:")
     for sensor in new.sensors:

@@ -51,7 +51,7 @@ def _rows(zeros: Sequence["Zero"]) -> Iterator[list[str]]:
     yield ["sensor", "offset", "was", "noise", "unit", ""]
     for each in zeros:
         offset, noise = (f"{each.keys[key]:.7g}" if key in each.keys else "-" for key in ("offset", "noise"))
-        state = f"moved by {each.motion:.3g} rms; the offset is uncertain by about {each.doubt:.2g}"
+        state = f"moved by {each.motion:.3g} rms; the offset is uncertain by about {each.uncertainty:.2g}"
         still = "at rest" if "noise" in each.keys else "no signal"
         sensor = each.sensor
         yield [

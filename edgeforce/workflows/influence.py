@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.influence import LIKE_THE_MODEL, Run, fitted_lines, located, scaled_lines
+from edgeforce.analysis.influence import LIKE_THE_MODEL, ReferencePassage, fitted_lines, located, scaled_lines
 from edgeforce.analysis.inspection.sensor_watch import STUCK, SensorWatch
 from edgeforce.errors import InputError
 from edgeforce.estimators.passage_spectrum import PassageSpectrum
@@ -46,7 +46,7 @@ class Candidate:
     seconds: float
     """From that record's start."""
     passage: Passage
-    run: Run
+    run: ReferencePassage
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def influence_of(
     return result
 
 
-def _run(passage: Passage, model: Crossing, vehicle: ReferenceVehicle) -> Run:
+def _run(passage: Passage, model: Crossing, vehicle: ReferenceVehicle) -> ReferencePassage:
     return located(PassageSpectrum(passage.readings, passage.rate), model.from_left, vehicle)
 
 

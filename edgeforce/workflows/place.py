@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.placement.candidates import SIDE_KEYS, Limits, candidates_for, keys_of
+from edgeforce.analysis.placement.candidates import SIDE_KEYS, PlacementLimits, candidates_for, keys_of
 from edgeforce.analysis.placement.scoring import Layout, Scorer
 from edgeforce.analysis.placement.search import Search
 from edgeforce.errors import InputError
@@ -105,13 +105,13 @@ def place(
     ([0.2, 0.03], True)
     """
     lists = [[texts] if isinstance(texts, str) else texts for texts in (within, avoid, keep)]
-    placement = placement_of(rig, Limits(lists[0], lists[1], lists[2], spacing), sensors)
+    placement = placement_of(rig, PlacementLimits(lists[0], lists[1], lists[2], spacing), sensors)
     document = rig_document(rig)
     placement.apply(document)
     return parse_rig(document)
 
 
-def placement_of(rig: Rig, limits: Limits, count: int | None = None) -> Placement:
+def placement_of(rig: Rig, limits: PlacementLimits, count: int | None = None) -> Placement:
     require_rig(rig)
     count = len(rig.sensors) if count is None else count
     _review(rig, limits, count)
@@ -158,7 +158,7 @@ def _ladder(search: Search, layout: Layout, most: int) -> dict[int, Layout]:
     return ladder
 
 
-def _review(rig: Rig, limits: Limits, count: int) -> None:
+def _review(rig: Rig, limits: PlacementLimits, count: int) -> None:
     if isinstance(rig.structure, Measured):
         raise InputError(
             'a "measured" structure is known only where its sensors are; describe it as a beam or a mesh'

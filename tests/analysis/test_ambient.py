@@ -11,7 +11,7 @@ import edgeforce
 from benchmarks.ambient import UNDER_A_TRAIN, lowest_frequency, score
 from benchmarks.random_rigs import ambient
 from benchmarks.support import outside
-from edgeforce.analysis.identification.load_shares import Observed, cost_and_slopes, shares_of
+from edgeforce.analysis.identification.load_shares import ScaledSpectra, cost_and_gradient, shares_of
 from edgeforce.rig.rewrite import with_changes
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -24,7 +24,7 @@ def _spectra(shares, seed):
     transfers = random.normal(size=(len(shares), 60, 4, 1)) + 1j * random.normal(size=(len(shares), 60, 4, 1))
     shapes = transfers @ transfers.conj().swapaxes(2, 3)
     levels = 10 ** random.uniform(2, 4, (60, 1, 1))
-    return Observed(levels * np.tensordot(shares, shapes, 1) + np.eye(4), shapes, np.full(60, 5.0))
+    return ScaledSpectra(levels * np.tensordot(shares, shapes, 1) + np.eye(4), shapes, np.full(60, 5.0))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -32,8 +32,8 @@ def test_the_shares_of_exact_spectra_are_found(seed):
     data = _spectra([0.7, 0.0, 0.25, 0.05, 0.0], seed)
     np.testing.assert_allclose(shares_of(data), [0.7, 0.0, 0.25, 0.05, 0.0], atol=0.01)
     logs = np.linspace(-2, 1, 5)
-    by_steps = approx_fprime(logs, lambda own: cost_and_slopes(own, data)[0], 1e-3)
-    np.testing.assert_allclose(cost_and_slopes(logs, data)[1], by_steps, atol=0.01 * np.abs(by_steps).max())
+    by_steps = approx_fprime(logs, lambda own: cost_and_gradient(own, data)[0], 1e-3)
+    np.testing.assert_allclose(cost_and_gradient(logs, data)[1], by_steps, atol=0.01 * np.abs(by_steps).max())
 
 
 @cache

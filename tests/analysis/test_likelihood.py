@@ -7,14 +7,16 @@ from filterpy.kalman import KalmanFilter
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgeforce.analysis.tuning.likelihood import Terms, likelihood
+from edgeforce.analysis.tuning.likelihood import StateSpaceTerms, likelihood
 
 
 def random_case(seed, length):
     random = np.random.default_rng(seed)
     transition, root = random.standard_normal((2, 4, 4))
     transition *= 0.995 / np.abs(np.linalg.eigvals(transition)).max()
-    terms = Terms(transition, 1e-3 * root @ root.T, random.uniform(0.5, 2, 2), random.uniform(1, 9, 4))
+    terms = StateSpaceTerms(
+        transition, 1e-3 * root @ root.T, random.uniform(0.5, 2, 2), random.uniform(1, 9, 4)
+    )
     return terms, random.standard_normal((2, 4)), random.standard_normal((length, 2, 2))
 
 
@@ -41,7 +43,7 @@ def test_the_cost_equals_that_of_a_time_varying_filter(seed, length):
     assert likelihood(terms, observation, segments, slice(0)).cost == pytest.approx(expected, rel=1e-9)
 
 
-@given(seed=st.integers(0, 1000), name=st.sampled_from([field.name for field in fields(Terms)]))
+@given(seed=st.integers(0, 1000), name=st.sampled_from([field.name for field in fields(StateSpaceTerms)]))
 def test_the_gradient_equals_finite_differences(seed, name):
     terms, observation, segments = random_case(seed, 256)
     value = getattr(terms, name)

@@ -8,7 +8,7 @@ import pytest
 import edgeforce
 from benchmarks.support import commands, rigs
 from edgeforce import InputError
-from edgeforce.analysis.placement.candidates import Limits
+from edgeforce.analysis.placement.candidates import PlacementLimits
 from edgeforce.workflows.place import placement_of
 
 
@@ -24,7 +24,7 @@ def beam():
 
 
 def test_its_figures_are_those_of_check_and_it_keeps_to_its_limits(beam):
-    limits = Limits(within=["0:0.3"], avoid=["strain=0:0.05"], keep=["s3"], spacing=0.04)
+    limits = PlacementLimits(within=["0:0.3"], avoid=["strain=0:0.05"], keep=["s3"], spacing=0.04)
     found = placement_of(beam, limits)
     new = rigs.changed(beam, sensor=[s | found.moves[s["name"]] for s in rigs.rig_document(beam)["sensor"]])
     assert found.before[0] == pytest.approx(predicted(beam), rel=1e-3)

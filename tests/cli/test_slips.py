@@ -6,7 +6,7 @@ import pytest
 from benchmarks.support import rigs
 from benchmarks.support.commands import columns_of, edgeforce, example, write_rig
 from edgeforce import InputError, make_estimator
-from edgeforce.analysis.levels import Levels
+from edgeforce.analysis.levels import PriorLevels
 from edgeforce.analysis.tuning.level_fit import _discarded_sensors
 from edgeforce.analysis.tuning.tuner import tune_rig
 from edgeforce.rig.loading import rig_document
@@ -43,7 +43,7 @@ def test_a_fit_that_takes_a_signal_for_noise_says_so(is_white):
         if is_white
         else Simulator(rigs.chain()).take(4096).readings
     )
-    stated = Levels.stated(rig)
+    stated = PriorLevels.stated(rig)
     fitted = stated.filled(1.0, 1.0, 0.01, 0.0, readings.std(axis=0) * [0.01, 1.0, 0.01])
     faults = _discarded_sensors(rig, readings.reshape(4, 1024, 3).swapaxes(0, 1), fitted, stated)
     assert [fault.split()[1] for fault in faults] == ([] if is_white else ["'s2'"])

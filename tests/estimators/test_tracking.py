@@ -8,7 +8,7 @@ import scipy.signal
 import edgeforce
 from benchmarks.support import commands, imperfect, rigs
 from edgeforce import Status
-from edgeforce.analysis.tuning.dewarping import dewarped
+from edgeforce.analysis.tuning.frequency_drift import without_frequency_drift
 from edgeforce.rig.loading import parse_rig
 from edgeforce.structures.discrete import shiftable_model
 from tests.test_released import RELEASED
@@ -53,7 +53,7 @@ def test_the_band_of_a_force_owns_what_the_tracker_has_not_yet_learnt():
 def test_dewarping_takes_the_dip_out_of_a_recording():
     rig = dipping().typed
     to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
-    steady, moved = dewarped(rig, dipping().readings * to_si)
+    steady, moved = without_frequency_drift(rig, dipping().readings * to_si)
     shift = tracked(dipping(), steady / to_si)["frequency_shift"][1000:-1000]
     assert moved == pytest.approx(1 - 0.96**0.5, rel=0.2) and np.ptp(shift) < 100 * moved / 4
 

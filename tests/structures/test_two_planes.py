@@ -9,7 +9,7 @@ import edgeforce
 from benchmarks import three_dimensions
 from benchmarks.support import rigs
 from edgeforce.analysis.check.picture import draw_rig
-from edgeforce.analysis.placement.candidates import Limits, candidates_for
+from edgeforce.analysis.placement.candidates import PlacementLimits, candidates_for
 from edgeforce.errors import InputError
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.simulation.simulator import Simulator
@@ -155,5 +155,5 @@ def test_place_moves_a_ring_as_a_whole():
 
 def test_a_gauge_leaves_room_for_one_on_the_opposite_side():
     mast = windy_mast(ring(0, 180, 0))
-    found = candidates_for(mast, assemble(mast.structure, 60.0), Limits())
+    found = candidates_for(mast, assemble(mast.structure, 60.0), PlacementLimits())
     assert found.crowded_by(0)[:3].tolist() == [True, False, True]

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.correcting import Corrected, correct
-from edgeforce.analysis.calibration.holdout import Test
-from edgeforce.analysis.calibration.identification import Identified
-from edgeforce.analysis.calibration.levels import Choice, Levels
+from edgeforce.analysis.calibration.holdout import DataSplit
 from edgeforce.analysis.calibration.polishing import polished
 from edgeforce.analysis.calibration.realisation import model_table
+from edgeforce.analysis.calibration.response_fit import Identified
+from edgeforce.analysis.calibration.settings import SettingsChoice, SettingsSearch
 from edgeforce.analysis.calibration.spectra import through
 from edgeforce.analysis.calibration.updating import update
-from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.analysis.calibration.vector_fitting import RationalFit, response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.rewrite import Whole, with_changes
@@ -21,27 +21,31 @@ from edgeforce.rig.schema import Rig
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ModelCandidate:
     changes: dict[str, Any]
     transfer: Complex
     """(bins, responses, forces), on the scale of the spectra."""
-    fit: Fit
-    levels: Levels
+    fit: RationalFit
+    levels: SettingsSearch
     is_free: bool
     """Polished for the least force error, or with a `[correction]`."""
     corrected: Corrected | None = None
     """What the records say of a linear physical model, whether or not the rig takes it up."""
 
 
-def candidates_for(rig: Rig, test: Test, found: Identified, may_be_free: bool = True) -> list[Candidate]:
+def candidates_for(
+    rig: Rig, test: DataSplit, found: Identified, may_be_free: bool = True
+) -> list[ModelCandidate]:
     """The plain one, and then the freer one if there is one."""
     spectra, fit = found.spectra, found.fit
 
-    def candidate(changes: dict[str, Any], transfer: Complex, factors: Array, is_free: bool) -> Candidate:
+    def candidate(
+        changes: dict[str, Any], transfer: Complex, factors: Array, is_free: bool
+    ) -> ModelCandidate:
         transfer = transfer / factors[:, None]
         errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
-        levels = Levels(with_changes(rig, changes), test, spectra, errors * factors)
-        return Candidate(changes, transfer, replace(fit, errors=errors), levels, is_free)
+        levels = SettingsSearch(with_changes(rig, changes), test, spectra, errors * factors)
+        return ModelCandidate(changes, transfer, replace(fit, errors=errors), levels, is_free)
 
     if isinstance(rig.structure, Measured):
         fits = filter(None, [fit, polished(spectra, fit, len(rig.sensors)) if may_be_free else None])
@@ -67,7 +71,7 @@ def candidates_for(rig: Rig, test: Test, found: Identified, may_be_free: bool = 
     return [replace(each, corrected=corrected) for each in both]
 
 
-def chosen(candidates: list[Candidate]) -> tuple[Candidate, Choice]:
+def chosen(candidates: list[ModelCandidate]) -> tuple[ModelCandidate, SettingsChoice]:
     """The plain one, unless the other beats it by a standard error on the held-out records."""
     plain, *rivals = candidates
     choice, score = plain.levels.tune()

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.error_bands import whole_error
+from edgeforce.analysis.calibration.error_bands import total_error
 from edgeforce.analysis.calibration.spectra import Spectra
-from edgeforce.analysis.calibration.updating import Target
-from edgeforce.analysis.calibration.vector_fitting import Fit
+from edgeforce.analysis.calibration.updating import TargetResponse
+from edgeforce.analysis.calibration.vector_fitting import RationalFit
 from edgeforce.analysis.identification.input_output import MeasuredResponse
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.response import response_of
@@ -35,9 +35,9 @@ class Corrected:
     disagreement: float
 
 
-def correct(rig: Rig, spectra: Spectra, fit: Fit, factors: Array) -> Corrected:
+def correct(rig: Rig, spectra: Spectra, fit: RationalFit, factors: Array) -> Corrected:
     """For a `rig` that `update` has changed, and whose sensors' scales it multiplied by `factors`."""
-    response, target = response_of(rig), Target(spectra, fit)
+    response, target = response_of(rig), TargetResponse(spectra, fit)
     wanted, weights = target.at(0.0)
     data = MeasuredResponse(
         response, target.omega, wanted * factors[:, None], weights / np.abs(factors[:, None])
@@ -64,6 +64,6 @@ def posterior_bands(
         table, own = tables.setdefault(force.name, {}), measured.get(force.name, {})
         if force.kind == "impact" and own:  # the band between hits
             table |= {key: own[key] for key in ("quiet_std", "doubt", "between_hits") if key in own}
-        elif (beyond := whole_error(own) ** 2 - table.get("expected", 0.0) ** 2) > 0:
+        elif (beyond := total_error(own) ** 2 - table.get("expected", 0.0) ** 2) > 0:
             table["doubt"] = significant(min(beyond**0.5, 10.0), 2)
     return tables

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.fft
 
-from edgeforce.analysis.calibration.identification import Identified
 from edgeforce.analysis.calibration.partial_fractions import basis
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import CalibrationRecord
+from edgeforce.analysis.calibration.response_fit import Identified
 from edgeforce.analysis.calibration.spectra import band_passed, smoothed
 from edgeforce.analysis.calibration.vector_fitting import response
 from edgeforce.estimators.linear.sensor_bias import is_static
@@ -23,7 +23,9 @@ _STRETCHES = 16
 _STANDS_OUT, _MATTERS = 2.5, 0.05
 
 
-def undisturbed(records: Sequence[Record], to_si: Array, found: Identified) -> list[Record] | None:
+def undisturbed(
+    records: Sequence[CalibrationRecord], to_si: Array, found: Identified
+) -> list[CalibrationRecord] | None:
     """Without the records, or if none can be spared the stretches, that the fit explains far worse than the rest.
 
     None if there are none. A fit to them all is good enough to tell.
@@ -72,7 +74,7 @@ def undisturbed(records: Sequence[Record], to_si: Array, found: Identified) -> l
     return kept
 
 
-def drift_keys(rig: Rig, records: Sequence[Record]) -> list[dict[str, float]]:
+def drift_keys(rig: Rig, records: Sequence[CalibrationRecord]) -> list[dict[str, float]]:
     """For each sensor, a `drift` if its slow reading wanders in a way that the measured forces do not explain."""
     keys: list[dict[str, float]] = [{} for _ in rig.sensors]
     for record in (record for record in records if not record.is_impact):
@@ -100,7 +102,7 @@ def drift_keys(rig: Rig, records: Sequence[Record]) -> list[dict[str, float]]:
     return keys
 
 
-def _stretch_errors(record: Record, to_si: Array, found: Identified) -> Array:
+def _stretch_errors(record: CalibrationRecord, to_si: Array, found: Identified) -> Array:
     """(stretches,): the worst sensor's unexplained response, over its rms in the whole record."""
     rate, band = found.spectra.rate, found.spectra.band
     table = record.centred(rate)

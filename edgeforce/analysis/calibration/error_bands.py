@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.records import Record, targets_of
+from edgeforce.analysis.calibration.records import CalibrationRecord, targets_of
 from edgeforce.analysis.calibration.spectra import Band, band_passed, smoothed
-from edgeforce.analysis.fit_test import Trial
+from edgeforce.analysis.fit_test import FilterOutput
 from edgeforce.analysis.identification.error_terms import fitted_filters
 from edgeforce.estimators.error_filters import ErrorFilter, power_gain
 from edgeforce.estimators.linear.akf import AugmentedKalman, as_estimated
@@ -39,19 +39,19 @@ LOAD_CELL = 0.01
 
 
 @dataclass(frozen=True)
-class Run:
+class ValidationRun:
     """One record through the filter. The columns are the forces and then the targets, in SI units.
 
     The rows end where the look-ahead does.
     """
 
-    trial: Trial
+    trial: FilterOutput
     estimate: Array
     truth: Array
     is_impact: bool
 
     @classmethod
-    def of(cls, rig: Rig, estimator: AugmentedKalman, record: Record) -> "Run":
+    def of(cls, rig: Rig, estimator: AugmentedKalman, record: CalibrationRecord) -> "ValidationRun":
         sensors, forces, targets = len(rig.sensors), len(rig.forces), targets_of(rig)
         estimator.reset()
         result, rows = estimator.process(record.sensors[:, :sensors]), slice(estimator.delay, None)
@@ -60,7 +60,7 @@ class Run:
         estimate = np.nan_to_num(np.hstack([found, virtuals[:, : len(targets)]]))
         truth = np.hstack([record.forces - record.biases[1], record.sensors[:, sensors:]])[: len(found)]
         return cls(
-            Trial(found, std, result.nis, result.status[rows]),
+            FilterOutput(found, std, result.nis, result.status[rows]),
             estimate * to_si,
             truth * to_si,
             record.is_impact,
@@ -72,7 +72,7 @@ class Run:
 
 
 def held_out_bands(
-    rig: Rig, runs: Sequence[Run], band: Band, noise: Run | None, follows_frequency: bool
+    rig: Rig, runs: Sequence[ValidationRun], band: Band, noise: ValidationRun | None, follows_frequency: bool
 ) -> dict[str, Any]:
     """The `[fit]` keys. `noise` is a run under no load; without one, the noise may be half as large as the error."""
     rate, forces = rig.sample_rate, len(rig.forces)
@@ -120,7 +120,7 @@ def held_out_bands(
     return {"scale_doubt": significant(min(scale, 1.0), 2), "channels": channels}
 
 
-def whole_error(table: dict[str, Any]) -> float:
+def total_error(table: dict[str, Any]) -> float:
     """A channel's, as a share of its rms."""
     return float(np.hypot(table.get("expected", 0.0), table.get("doubt", 0.0)))
 
@@ -136,7 +136,7 @@ def settled_deviations(rig: Rig) -> dict[str, float]:
 
 
 def _filters(
-    rig: Rig, runs: Sequence[Run], band: Band, noise: Run | None
+    rig: Rig, runs: Sequence[ValidationRun], band: Band, noise: ValidationRun | None
 ) -> list[dict[str, list[list[float]]]]:
     """For each channel, the filters on each force's estimate."""
     rate, forces = rig.sample_rate, len(rig.forces)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from edgeforce.analysis.calibration.frf_files import Frfs
-from edgeforce.analysis.calibration.holdout import Test
-from edgeforce.analysis.calibration.records import Record, factors_to_si
+from edgeforce.analysis.calibration.holdout import DataSplit
+from edgeforce.analysis.calibration.records import CalibrationRecord, factors_to_si
 from edgeforce.analysis.calibration.spectra import Band, Spectra, local_noise, smoothed
 from edgeforce.errors import InputError
 from edgeforce.estimators.priors import spectral_density
@@ -97,7 +97,7 @@ def warn_if_early(frfs: Frfs, band: Band) -> None:
         )
 
 
-def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
+def synthetic_test(rig: Rig, frfs: Frfs, band: Band) -> DataSplit:
     """For each force, a periodic random load in the band, and what the measured responses make of it."""
     warn_if_early(frfs, band)
     if unstated := [force.name for force in rig.forces if force.rms is None]:
@@ -134,8 +134,8 @@ def made_up_test(rig: Rig, frfs: Frfs, band: Band) -> Test:
         load *= size / signal(load).std()
         forces = signal(load) * np.eye(len(rig.forces))[at]
         readings = random.normal(signal(transfer[:, :, at] * load) + offsets, noise)
-        records.append(Record(frfs.name, rate, readings, forces))
-    return Test(records, [], is_made_up=True)
+        records.append(CalibrationRecord(frfs.name, rate, readings, forces))
+    return DataSplit(records, [], is_synthetic=True)
 
 
 def _spacing(frfs: Frfs) -> float:

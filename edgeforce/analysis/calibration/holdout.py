@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import CalibrationRecord
 from edgeforce.analysis.calibration.spectra import Band
 from edgeforce.numerics.arrays import Array
 
@@ -15,15 +15,15 @@ _SHORTEST_PART = 1024
 
 
 @dataclass(frozen=True)
-class Test:
-    fitted: list[Record]
-    held: list[Record]
+class DataSplit:
+    fitted: list[CalibrationRecord]
+    held: list[CalibrationRecord]
     """Kept back from the fit; none if none could be spared."""
-    is_made_up: bool = False
+    is_synthetic: bool = False
     """The records are made from measured frequency responses, so they say nothing of offsets and noise."""
 
     @property
-    def scored(self) -> list[Record]:
+    def scored(self) -> list[CalibrationRecord]:
         """Those held back, and the fitted ones of any force that none of those tests."""
         sizes = np.array([record.forces.std(axis=0) for record in [*self.held, *self.fitted]])
         acts = sizes > _ACTING * sizes.max(axis=0)
@@ -34,12 +34,12 @@ class Test:
             *(record for record, is_needed in zip(self.fitted, needed, strict=True) if is_needed),
         ]
 
-    def advanced(self, seconds: float) -> "Test":
+    def advanced(self, seconds: float) -> "DataSplit":
         fitted, held = ([record.advanced(seconds) for record in each] for each in (self.fitted, self.held))
         return replace(self, fitted=fitted, held=held)
 
 
-def split(records: Sequence[Record], band: Band) -> Test:
+def split(records: Sequence[CalibrationRecord], band: Band) -> DataSplit:
     """Each force's last record is held back, or else the end of its only one."""
     fitted, held = [], []
     for force in sorted({record.strongest_force for record in records}):
@@ -54,10 +54,10 @@ def split(records: Sequence[Record], band: Band) -> Test:
         fair = next((choice for choice in choices if _is_fair(*choice, band)), None)
         fitted += fair[0] if fair else [*others, last]
         held += [fair[1]] if fair else []
-    return Test(fitted, held)
+    return DataSplit(fitted, held)
 
 
-def _is_fair(fitted: Sequence[Record], held: Record, band: Band) -> bool:
+def _is_fair(fitted: Sequence[CalibrationRecord], held: CalibrationRecord, band: Band) -> bool:
     """Not the quiet end of a hit, nor the part of a sweep that the rest never reaches."""
     seen, asked = sum(_force_power(record, band) for record in fitted), _force_power(held, band)
     return bool(
@@ -66,7 +66,7 @@ def _is_fair(fitted: Sequence[Record], held: Record, band: Band) -> bool:
     )
 
 
-def _force_power(record: Record, band: Band) -> Array:
+def _force_power(record: CalibrationRecord, band: Band) -> Array:
     """(forces, parts of the band)."""
     power = np.abs(np.fft.rfft(record.forces - record.forces.mean(axis=0), axis=0) / len(record.forces)) ** 2
     frequency = np.fft.rfftfreq(len(record.forces), 1 / record.rate)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import fftconvolve
 
 from edgeforce.analysis.calibration.spectra import Spectra
-from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, fit_residues, stable
+from edgeforce.analysis.calibration.vector_fitting import RationalFit, fit_poles, fit_residues, stable
 from edgeforce.numerics.arrays import Complex
 
 MAX_POLES = 60
@@ -18,7 +18,7 @@ _SMALLEST_GAIN = 0.002  # of the cost, for each pole
 
 def identify(
     spectra: Spectra, start: Complex | None = None, progress: Callable[[float], None] | None = None
-) -> Fit:
+) -> RationalFit:
     """The model of least Bayesian information criterion that the search comes upon.
 
     `start` are the poles of a fit to much the same data, from which a short search is enough.
@@ -53,7 +53,7 @@ def identify(
     return _pruned(spectra, fit_poles(spectra, best.poles, leaps=0, steps=6 if sensors <= _SCOUTS else 2))
 
 
-def _price(spectra: Spectra, fit: Fit) -> float:
+def _price(spectra: Spectra, fit: RationalFit) -> float:
     """The fall in cost that a pole must bring."""
     sensors, forces, _ = fit.coefficients.shape
     unknowns = 1 + sensors * (forces + int(spectra.open.sum()))
@@ -61,7 +61,7 @@ def _price(spectra: Spectra, fit: Fit) -> float:
     return max(variance * unknowns * np.log(2 * fit.errors.size), _SMALLEST_GAIN * fit.cost / sensors)
 
 
-def _pruned(spectra: Spectra, fit: Fit) -> Fit:
+def _pruned(spectra: Spectra, fit: RationalFit) -> RationalFit:
     while len(fit.poles) > 1:
         price = _price(spectra, fit)
         weak = [pole for pole in np.argsort(fit.worth)[:-1] if fit.worth[pole] < price]
@@ -82,7 +82,7 @@ def _broad_poles(count: int) -> Complex:
     return np.asarray(0.7 * np.exp(1j * np.pi * (np.arange(count) + 0.5) / count), complex)
 
 
-def _ringing_in(spectra: Spectra, fit: Fit, count: int) -> Complex:
+def _ringing_in(spectra: Spectra, fit: RationalFit, count: int) -> Complex:
     """The poles that would explain most of the errors, each alone: a matched filter at several widths."""
     bins, weights = len(spectra.z), spectra.weights
     pull = np.einsum("pki,pks,ks->ksi", spectra.forces.conj(), fit.errors, weights).reshape(bins, -1)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from edgeforce.analysis.calibration.spectra import Spectra, through
-from edgeforce.analysis.calibration.vector_fitting import Fit, fit_poles, response
+from edgeforce.analysis.calibration.vector_fitting import RationalFit, fit_poles, response
 from edgeforce.numerics.arrays import Array, Complex
 
 _STEPS = 4
@@ -18,7 +18,7 @@ _WORTH_TRYING = 0.08  # force error
 _WORTH_KEEPING = 0.9  # of the cost
 
 
-def polished(spectra: Spectra, fit: Fit, sensors: int) -> Fit | None:
+def polished(spectra: Spectra, fit: RationalFit, sensors: int) -> RationalFit | None:
     """A fit that inverts better, or None if there is none. Only its poles and coefficients are meaningful.
 
     Responses beyond the first `sensors` are targets, whose fit must not be given up for the forces' sake.
@@ -31,7 +31,7 @@ def polished(spectra: Spectra, fit: Fit, sensors: int) -> Fit | None:
     force_power = np.mean(np.abs(spectra.forces[:, band]) ** 2)
     tolerated = 0.1**2 * force_power
 
-    def linearised(trial: Fit) -> tuple[float, Complex, Complex, Array]:
+    def linearised(trial: RationalFit) -> tuple[float, Complex, Complex, Array]:
         """The cost; and the response, inputs and weights of the next step."""
         transfer = response(trial, spectra.z)
         weighted = transfer[band].conj().swapaxes(1, 2) * trust

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration import frf_test
-from edgeforce.analysis.calibration.candidates import Candidate, candidates_for, chosen
+from edgeforce.analysis.calibration.candidates import ModelCandidate, candidates_for, chosen
 from edgeforce.analysis.calibration.correcting import posterior_bands
 from edgeforce.analysis.calibration.disturbances import drift_keys, undisturbed
-from edgeforce.analysis.calibration.error_bands import settled_deviations, whole_error
+from edgeforce.analysis.calibration.error_bands import settled_deviations, total_error
 from edgeforce.analysis.calibration.frf_files import Frfs
-from edgeforce.analysis.calibration.holdout import Test, split
-from edgeforce.analysis.calibration.identification import Identified, fitting_rate, identified, misfit
-from edgeforce.analysis.calibration.levels import Choice
+from edgeforce.analysis.calibration.holdout import DataSplit, split
 from edgeforce.analysis.calibration.order import identify
 from edgeforce.analysis.calibration.quality import review
-from edgeforce.analysis.calibration.records import Record, factors_to_si
+from edgeforce.analysis.calibration.records import CalibrationRecord, factors_to_si
+from edgeforce.analysis.calibration.response_fit import Identified, fitting_rate, identified, misfit
 from edgeforce.analysis.calibration.scoring import Score, left_out_errors, simplest_of_best
+from edgeforce.analysis.calibration.settings import SettingsChoice
 from edgeforce.analysis.calibration.spectra import Band, Spectra, make_spectra
-from edgeforce.analysis.calibration.wiring import report_slips
+from edgeforce.analysis.calibration.wiring import report_sensor_faults
 from edgeforce.analysis.identification.validation import verdict, why_poor_on_held_out
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
@@ -56,7 +56,7 @@ class Calibration:
     """(responses,): its median error in the band, as a share of the response."""
     scores: dict[float, Score]
     """By delay in seconds."""
-    test: Test
+    test: DataSplit
     """The data behind `scores`."""
     left_out: dict[str, float]
     """Where the forces are only equivalent ones: the error in percent with which the others predict each sensor."""
@@ -79,7 +79,7 @@ def check_request(rig: Rig, band: Band, rate: float | None) -> None:
 
 
 def calibrate(
-    rig: Rig, records: Sequence[Record], band: Band, rate: float | None, progress: Progress
+    rig: Rig, records: Sequence[CalibrationRecord], band: Band, rate: float | None, progress: Progress
 ) -> Calibration:
     """A measured `rig` must have no model yet. `rate` is that of the new rig; by default a fitting one."""
     rate, fit_rate = _rates(rig, records, band, rate)
@@ -87,7 +87,7 @@ def calibrate(
     drifts = {"sensor": drift_keys(rig, records)}
     rig, to_si = with_changes(rig, drifts), factors_to_si(rig)
 
-    def spectra_of(some: Sequence[Record], lead: float = 0.0) -> Spectra:
+    def spectra_of(some: Sequence[CalibrationRecord], lead: float = 0.0) -> Spectra:
         return make_spectra([record.advanced(lead) for record in some], to_si, fit_rate, band)
 
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
@@ -102,9 +102,9 @@ def calibrate(
         )
     if sound or found.lead:
         whole = spectra_of(sound or records, found.lead)
-    everything = Test(list(sound or records), []).advanced(found.lead)
+    everything = DataSplit(list(sound or records), []).advanced(found.lead)
 
-    def refitted() -> tuple[Test, Identified]:
+    def refitted() -> tuple[DataSplit, Identified]:
         return everything, Identified(whole, identify(whole, found.fit.poles), found.lead)
 
     result = _concluded(rig, test.advanced(found.lead), found, refitted if test.held else None, progress)
@@ -124,14 +124,16 @@ def calibrate_from_frfs(
     found = identified(
         lambda lead: spectra.advanced(round(lead * fit_rate)), lambda share: progress(0.55 * share)
     )
-    return _concluded(rig, frf_test.made_up_test(rig, frfs, band).advanced(found.lead), found, None, progress)
+    return _concluded(
+        rig, frf_test.synthetic_test(rig, frfs, band).advanced(found.lead), found, None, progress
+    )
 
 
 def _concluded(
     rig: Rig,
-    test: Test,
+    test: DataSplit,
     found: Identified,
-    refitted: Callable[[], tuple[Test, Identified]] | None,
+    refitted: Callable[[], tuple[DataSplit, Identified]] | None,
     progress: Progress,
 ) -> Calibration:
     """From the identified response to the settings, the verdict and the bands."""
@@ -146,7 +148,9 @@ def _concluded(
     best = min(scores.values(), key=lambda score: score.error)
     progress(0.8)
     if not isinstance(rig.structure, Measured):
-        report_slips(rig, candidate.changes, [*test.fitted, *test.held], best.force_error > _SUSPICIOUS_ERROR)
+        report_sensor_faults(
+            rig, candidate.changes, [*test.fitted, *test.held], best.force_error > _SUSPICIOUS_ERROR
+        )
     left_out = {}
     if best.target_errors and best.force_error > _POOR_ERROR:
         left_out = left_out_errors(candidate.levels.rig(choice), records, band)
@@ -171,7 +175,11 @@ def _concluded(
 
 
 def _bands(
-    candidate: Candidate, choice: Choice, measured: dict[str, Any], test: Test, spectra: Spectra
+    candidate: ModelCandidate,
+    choice: SettingsChoice,
+    measured: dict[str, Any],
+    test: DataSplit,
+    spectra: Spectra,
 ) -> dict[str, Any]:
     """The `[fit]` keys of the new rig, from those that were `measured` on the test."""
     rig, channels = candidate.levels.rig(choice), measured["channels"]
@@ -184,8 +192,8 @@ def _bands(
             for name, table in channels.items()
         }
     scale = measured["scale_doubt"]
-    if test.is_made_up:  # the next load has its own distortion, of which averaged FRFs keep only a part
-        expected = [whole_error(channels.get(force.name, {})) for force in rig.forces]
+    if test.is_synthetic:  # the next load has its own distortion, of which averaged FRFs keep only a part
+        expected = [total_error(channels.get(force.name, {})) for force in rig.forces]
         scale = max(scale, round(min(frf_test.AVERAGES**0.5 * float(np.median(expected)), 1.0), 3))
     elif not test.held:
         scale = max(scale, _UNTESTED)
@@ -220,7 +228,9 @@ def _judge(rig: Rig, best: Score, left_out: dict[str, float]) -> str | None:
     return reason
 
 
-def _rates(rig: Rig, records: Sequence[Record], band: Band, asked: float | None) -> tuple[float, float]:
+def _rates(
+    rig: Rig, records: Sequence[CalibrationRecord], band: Band, asked: float | None
+) -> tuple[float, float]:
     """Of the new rig, and of the identification."""
     slowest = min(records, key=lambda record: record.rate)
     if band[1] > slowest.rate / 2 * (1 + 1e-9):

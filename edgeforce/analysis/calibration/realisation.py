@@ -7,7 +7,7 @@ import numpy as np
 from edgeforce.analysis.calibration.partial_fractions import owners
 from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.analysis.calibration.spectra import Spectra
-from edgeforce.analysis.calibration.vector_fitting import Fit
+from edgeforce.analysis.calibration.vector_fitting import RationalFit
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Complex
 from edgeforce.numerics.rounding import significant
@@ -17,7 +17,7 @@ from edgeforce.rig.schema import Rig
 _NEGLIGIBLE = 1e-3  # of the cost
 
 
-def model_table(rig: Rig, spectra: Spectra, fit: Fit) -> dict[str, Any]:
+def model_table(rig: Rig, spectra: Spectra, fit: RationalFit) -> dict[str, Any]:
     """A true mode's residue has rank one. A pole that stands for something else may need several modes."""
     modes = []
     force_power = np.einsum("kii->ki", spectra.force_products).real

@@ -42,7 +42,7 @@ def factors_to_si(rig: Rig) -> Array:
 
 
 @dataclass(frozen=True)
-class Record:
+class CalibrationRecord:
     """An unbroken run of samples. Forces are in N.
 
     `sensors` has a column for each of `responses_of` the rig, as recorded and in the rig's units.
@@ -106,16 +106,16 @@ class Record:
     def strongest_force(self) -> int:
         return int(self.forces.std(axis=0).argmax())
 
-    def part(self, samples: slice) -> "Record":
+    def part(self, samples: slice) -> "CalibrationRecord":
         return replace(self, sensors=self.sensors[samples], forces=self.forces[samples])
 
-    def advanced(self, seconds: float) -> "Record":
+    def advanced(self, seconds: float) -> "CalibrationRecord":
         """With the forces earlier, to the nearest sample. They are held at the end."""
         shift = round(seconds * self.rate)
         later = np.minimum(np.arange(len(self.forces)) + shift, len(self.forces) - 1)
         return replace(self, forces=self.forces[later]) if shift else self
 
-    def resampled(self, rate: float) -> "Record":
+    def resampled(self, rate: float) -> "CalibrationRecord":
         """As `estimate` would see it."""
         if rate == self.rate:
             return self
@@ -139,7 +139,7 @@ def _resample(table: Array, rate_in: float, rate_out: float) -> Array:
     return np.concatenate(list(resample([table], rate_in, rate_out)))
 
 
-def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[Record]:
+def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[CalibrationRecord]:
     """Each feed, which is at its own rate, split at gaps. A force that a file lacks was not acting in it.
 
     `gives_rate` is whether the rig's `sample_rate` is the user's, and so can stand for a file's.
@@ -184,7 +184,7 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[R
         for at in np.flatnonzero(np.logical_not(has_force)):
             table[:, sensors + at] = 0.0
         for run in _unbroken(path, table):
-            record = Record(
+            record = CalibrationRecord(
                 path.name, feed.rate, run[:, :sensors], run[:, sensors:], bool(feed.recording.rate)
             )
             _check(rig, record)
@@ -214,7 +214,7 @@ def _unbroken(path: Path, table: Array) -> Iterator[Array]:
             yield table[start:stop]
 
 
-def _check(rig: Rig, record: Record) -> None:
+def _check(rig: Rig, record: CalibrationRecord) -> None:
     for sensor, values in zip(responses_of(rig), record.sensors.T, strict=True):
         if not np.ptp(values):
             raise InputError(
@@ -239,7 +239,7 @@ def _check(rig: Rig, record: Record) -> None:
         )
 
 
-def _second_hit(record: Record) -> float | None:
+def _second_hit(record: CalibrationRecord) -> float | None:
     """Seconds from a hit to a bounce. Deliberate further hits come far later than a hammer bounces."""
     push = record.forces[:, record.strongest_force]
     push = push - np.median(push)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edgeforce.analysis.calibration.error_bands import LOAD_CELL, Run, held_out_bands
-from edgeforce.analysis.calibration.records import Record, targets_of
+from edgeforce.analysis.calibration.error_bands import LOAD_CELL, ValidationRun, held_out_bands
+from edgeforce.analysis.calibration.records import CalibrationRecord, targets_of
 from edgeforce.analysis.calibration.spectra import Band, band_passed
 from edgeforce.analysis.fit_test import usual_nis
 from edgeforce.estimators.linear.akf import AugmentedKalman
@@ -64,7 +64,7 @@ def simplest_of_best(scores: Mapping[Option, Score], complexity: Callable[[Optio
 def score(
     rig: Rig,
     model: DiscreteModel,
-    records: Sequence[Record],
+    records: Sequence[CalibrationRecord],
     band: Band,
     quiet_noise: Array | None = None,
     is_final: bool = False,
@@ -82,9 +82,9 @@ def score(
     estimator = AugmentedKalman(
         unfitted, linear_problem(unfitted, model), None if is_final else _SHORT_OPENING
     )
-    runs, noise = [Run.of(rig, estimator, record) for record in records], None
+    runs, noise = [ValidationRun.of(rig, estimator, record) for record in records], None
     if is_final and quiet_noise is not None:
-        noise = Run.of(rig, estimator, _noise_record(rig, quiet_noise))
+        noise = ValidationRun.of(rig, estimator, _noise_record(rig, quiet_noise))
     has_hits = any(force.kind == "impact" for force in rig.forces) and all(r.is_impact for r in records)
     # A physical model's forces are used above the band too.
     covered = band if isinstance(rig.structure, Measured) else (band[0], rig.sample_rate / 2)
@@ -96,7 +96,9 @@ def score(
         if is_final:  # its error filters need room
             estimator = AugmentedKalman(promised, linear_problem(promised, model))
         estimator._promise(promised)
-        held = [band_passed(Run.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records]
+        held = [
+            band_passed(ValidationRun.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records
+        ]
         errors = _with_what_is_real(rig, fit, errors, held)
     truths, forces = [band_passed(run.truth, rig.sample_rate, band) for run in runs], len(rig.forces)
     shares = [
@@ -117,12 +119,12 @@ def _relative_standard_error(errors: Sequence[Array]) -> float:
     return float(np.sqrt(np.sum(power**2) / 2) / (power.sum() + 1e-300) / 2)
 
 
-def _noise_record(rig: Rig, noise: Array) -> Record:
+def _noise_record(rig: Rig, noise: Array) -> CalibrationRecord:
     """What the sensors read under no load."""
     readings = np.random.default_rng(0).normal(0.0, noise, (_NOISE_SAMPLES + rig.delay_samples, len(noise)))
     readings = readings / [s.scale for s in rig.sensors] + [s.offset for s in rig.sensors]
     responses = np.pad(readings, ((0, 0), (0, len(targets_of(rig)))))
-    return Record("noise", rig.sample_rate, responses, np.zeros((len(readings), len(rig.forces))))
+    return CalibrationRecord("noise", rig.sample_rate, responses, np.zeros((len(readings), len(rig.forces))))
 
 
 def _with_what_is_real(
@@ -138,7 +140,7 @@ def _with_what_is_real(
     return [own + shares * (error - own) for error, own in zip(errors, held_errors, strict=True)]
 
 
-def _one_force_at_a_time(rig: Rig, records: Sequence[Record], band: Band) -> Score:
+def _one_force_at_a_time(rig: Rig, records: Sequence[CalibrationRecord], band: Band) -> Score:
     """More points than sensors can serve only hits, of which there is one at a time."""
     scores = []
     for index in sorted({record.strongest_force for record in records}):
@@ -149,7 +151,7 @@ def _one_force_at_a_time(rig: Rig, records: Sequence[Record], band: Band) -> Sco
     return replace(middle, fit=worst.fit | {"channels": {}})
 
 
-def left_out_errors(rig: Rig, records: Sequence[Record], band: Band) -> dict[str, float]:
+def left_out_errors(rig: Rig, records: Sequence[CalibrationRecord], band: Band) -> dict[str, float]:
     """For each sensor of a measured structure, the error in percent with which the others predict it."""
     errors = {}
     for at, sensor in enumerate(rig.sensors if len(rig.sensors) > 1 else ()):

@@ -9,7 +9,7 @@ import scipy.fft
 from numpy.typing import NDArray
 from scipy.ndimage import convolve1d, median_filter
 
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import CalibrationRecord
 from edgeforce.analysis.calibration.tones import at_tones
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array, Complex
@@ -123,7 +123,7 @@ def smoothed(values: np.ndarray, width: int) -> np.ndarray:
     return convolve1d(values, window / window.sum(), axis=0, mode="reflect") if width > 1 else values
 
 
-def make_spectra(records: Sequence[Record], to_si: Array, rate: float, band: Band) -> Spectra:
+def make_spectra(records: Sequence[CalibrationRecord], to_si: Array, rate: float, band: Band) -> Spectra:
     tables = [
         (record.centred(rate) * _equalising_gain(record, records), record.quiet_samples is not None)
         for record in records
@@ -167,7 +167,7 @@ def _of_tones(pieces: Array, to_si: Array, rate: float, band: Band) -> Spectra |
     return Spectra(rate, shares * rate, band, responses, forces, closed, noise, samples, is_lines=True)
 
 
-def _equalising_gain(record: Record, records: Sequence[Record]) -> float:
+def _equalising_gain(record: CalibrationRecord, records: Sequence[CalibrationRecord]) -> float:
     """Where a structure is not quite linear, the loudest record must not speak for all of them."""
     force = record.strongest_force
     levels = [other.forces[:, force].std() for other in records if other.strongest_force == force]

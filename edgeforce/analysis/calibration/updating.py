@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from edgeforce.analysis.calibration.spectra import Spectra, smoothed
-from edgeforce.analysis.calibration.vector_fitting import Fit, response
+from edgeforce.analysis.calibration.vector_fitting import RationalFit, response
 from edgeforce.analysis.identification.descent import descend
-from edgeforce.analysis.identification.input_output import Mismatch
+from edgeforce.analysis.identification.input_output import ResponseDiscrepancy
 from edgeforce.analysis.identification.response import Response, response_of
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.numerics.rounding import significant
@@ -109,10 +109,10 @@ class _Family:
                 yield ("damping_scale",), structure.damping_scale, damping
 
 
-class Target:
+class TargetResponse:
     """The identified response at the angular frequencies `omega` that tell most."""
 
-    def __init__(self, spectra: Spectra, fit: Fit) -> None:
+    def __init__(self, spectra: Spectra, fit: RationalFit) -> None:
         bins = _telling_bins(spectra, fit)
         self.omega, self._rate, self._fit = 2 * np.pi * spectra.frequency[bins], spectra.rate, fit
         # Each bin counts by how well the force showed the response there.
@@ -126,12 +126,12 @@ class Target:
         return target, (size + 100 * self._uncertainty) ** -0.5
 
 
-def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Complex, Array]:
+def update(rig: Rig, spectra: Spectra, fit: RationalFit) -> tuple[dict[str, Any], Complex, Array]:
     """The rig's changes; the new response (bins, sensors, forces); and the factors on the sensors' scales."""
-    family, identified = _Family(rig), Target(spectra, fit)
+    family, identified = _Family(rig), TargetResponse(spectra, fit)
     spreads = np.array([_STIFFNESS, _DAMPING, *[_PART] * (family.size - 2)])
 
-    def scaled(values: Array, blur: float, data: Mismatch) -> tuple[Complex, Array]:
+    def scaled(values: Array, blur: float, data: ResponseDiscrepancy) -> tuple[Complex, Array]:
         """The response under the sensors' likeliest gains, and those."""
         model = family.transfer(spreads * values.clip(-_WIDEST, _WIDEST), identified.omega, blur)
         weighted = model.conj() * data.weights**2
@@ -140,7 +140,7 @@ def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Comple
         return model * gains[:, None], gains
 
     def descended(start: Array | None, blur: float) -> tuple[Array, Array]:
-        data = Mismatch(identified.omega, *identified.at(blur))
+        data = ResponseDiscrepancy(identified.omega, *identified.at(blur))
 
         def total(values: Array) -> float:
             return data.cost(scaled(values, blur, data)[0]) + float(values @ values) / 2
@@ -169,7 +169,7 @@ def update(rig: Rig, spectra: Spectra, fit: Fit) -> tuple[dict[str, Any], Comple
     return {"structure": family.changes(logs), "sensor": scales}, transfer, factors
 
 
-def _telling_bins(spectra: Spectra, fit: Fit) -> np.ndarray:
+def _telling_bins(spectra: Spectra, fit: RationalFit) -> np.ndarray:
     """Spread over the band both evenly and by octaves, with a few more on each resonance."""
     first, last = np.flatnonzero(spectra.in_band)[[0, -1]]
     roots = np.log(fit.poles) * spectra.rate / (2 * np.pi)

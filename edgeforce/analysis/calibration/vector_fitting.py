@@ -19,7 +19,7 @@ _SMALLEST_POLE = 1e-3
 
 
 @dataclass(frozen=True)
-class Fit:
+class RationalFit:
     poles: Complex
     coefficients: Array
     """(sensors, forces, basis functions)."""
@@ -31,7 +31,7 @@ class Fit:
     """(poles,): by how much the cost would rise without each pole."""
 
 
-def response(fit: Fit, z: Complex) -> Complex:
+def response(fit: RationalFit, z: Complex) -> Complex:
     """(bins, sensors, forces)."""
     return np.moveaxis(fit.coefficients @ basis(fit.poles, z), 2, 0)
 
@@ -118,7 +118,7 @@ class _Equations:
         with_forces = np.einsum("ipk,pk->ik", self.spectra.conjugate_forces, signal)
         return np.ascontiguousarray(np.vstack([signal[self._opened], with_forces]) * self._weights[sensor])
 
-    def solve(self) -> Fit:
+    def solve(self) -> RationalFit:
         """Its `worth` is left empty."""
         spectra, opened, functions = self.spectra, len(self._opened), self._basis.functions.view(float)
         errors = np.moveaxis(spectra.responses, 2, 0).copy()
@@ -131,9 +131,9 @@ class _Equations:
             self._solutions.append(solution)
         cost = float(np.sum((errors.real**2 + errors.imag**2) * self._weights[:, None]))
         coefficients = np.array(self._solutions)[:, opened:]
-        return Fit(self.poles, coefficients, np.moveaxis(errors, 0, 2), cost, np.empty(0))
+        return RationalFit(self.poles, coefficients, np.moveaxis(errors, 0, 2), cost, np.empty(0))
 
-    def with_worth(self, fit: Fit) -> Fit:
+    def with_worth(self, fit: RationalFit) -> RationalFit:
         """By Wald's statistic. `fit` is what `solve` gave."""
         worth, owner = np.zeros(len(self.poles)), owners(self.poles)
         for factor, solution in zip(self._factors, self._solutions, strict=True):
@@ -144,7 +144,7 @@ class _Equations:
                 worth[pole] += values @ np.linalg.solve(factor.covariance(own, spread), values)
         return replace(fit, worth=worth)
 
-    def pole_equations(self, fit: Fit, signal: Complex) -> tuple[Array, Array]:
+    def pole_equations(self, fit: RationalFit, signal: Complex) -> tuple[Array, Array]:
         """Normal equations for the weighting function sigma in `signal sigma = numerator`, with the
         numerators eliminated. With the responses as `signal` this is vector fitting's step, which leaps far;
         with the fitted responses it is Gauss-Newton's, which ends at the least cost."""
@@ -173,15 +173,15 @@ def _zeros_of_sigma(poles: Complex, coefficients: Array) -> Complex:
     return zeros[zeros.imag >= 0].astype(complex)
 
 
-def fit_residues(spectra: Spectra, poles: Complex) -> Fit:
+def fit_residues(spectra: Spectra, poles: Complex) -> RationalFit:
     equations = _Equations(spectra, poles)
     return equations.with_worth(equations.solve())
 
 
-def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> Fit:
+def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> RationalFit:
     """Move the poles by `leaps` of vector fitting, then up to `steps` of Levenberg-Marquardt."""
 
-    def moved(start: Complex, system: tuple[Array, Array], damping: float) -> tuple[_Equations, Fit]:
+    def moved(start: Complex, system: tuple[Array, Array], damping: float) -> tuple[_Equations, RationalFit]:
         normal, pull = system
         scale = (np.abs(np.diag(normal)) + 1e-300) ** -0.5
         scaled = normal * np.outer(scale, scale) + damping * np.eye(len(pull))

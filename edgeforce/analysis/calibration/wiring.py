@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import CalibrationRecord
 from edgeforce.analysis.identification.hypotheses import Diagnosis, diagnose
 from edgeforce.analysis.identification.response import response_of
-from edgeforce.analysis.identification.sensor_faults import LEAST_FACTOR
+from edgeforce.analysis.identification.sensor_faults import LEAST_LOG_GAIN_FAULT
 from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.errors import InputError
 from edgeforce.rig.rewrite import with_changes
@@ -21,7 +21,9 @@ _HELD_BY_A_SCALE = ("reversed", "unit", "factor")
 _SHARED_FACTOR = 2.0  # wrong masses or supports move the scales of all the sensors of a kind
 
 
-def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], refuses: bool) -> None:
+def report_sensor_faults(
+    rig: Rig, changes: dict[str, Any], records: Sequence[CalibrationRecord], refuses: bool
+) -> None:
     """`changes` are the calibration's. A slip that no scale can mend is refused if `refuses`; all else is warned of."""
     structure, scales = ({key: changes[key]} for key in ("structure", "sensor"))
     suspects: set[str] = set()
@@ -41,7 +43,7 @@ def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], r
     for sensor, factor, size in zip(rig.sensors, factors, sizes, strict=True):
         alike = sizes[kinds == sensor.kind]
         usual = np.median(np.append(alike, np.median(sizes)))
-        stands_out = abs(size - usual) > LEAST_FACTOR and (sensor.name in suspects or not suspects)
+        stands_out = abs(size - usual) > LEAST_LOG_GAIN_FAULT and (sensor.name in suspects or not suspects)
         if stands_out or abs(size) > np.log(_SHARED_FACTOR):
             log.warning(
                 "sensor %r reads %.3g times the value that the load cell and the model predict; its new scale corrects "
@@ -52,7 +54,7 @@ def report_slips(rig: Rig, changes: dict[str, Any], records: Sequence[Record], r
             log.warning("sensor %r is reversed; its new scale corrects this", sensor.name)
 
 
-def _diagnosis(rig: Rig, records: Sequence[Record]) -> Diagnosis:
+def _diagnosis(rig: Rig, records: Sequence[CalibrationRecord]) -> Diagnosis:
     gap = np.full((8, len(rig.sensors)), np.nan)
     tables = [record.centred(rig.sample_rate)[:, : len(rig.sensors)] for record in records]
     responses = np.concatenate([part for table in tables for part in (table, gap)])

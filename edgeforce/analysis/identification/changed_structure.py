@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
-from edgeforce.analysis.identification.changes import Change, attached_masses, parts_of
+from edgeforce.analysis.identification.changes import PhysicalChange, attached_masses, parts_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.kinds import KINDS
@@ -155,7 +155,7 @@ class ChangedStructure:
         return _Modes(squares, outputs @ vectors, vectors.T @ nominal.loads), vectors
 
 
-def _unseen_rows(rig: Rig, assembly: Assembly, change: Change) -> Array:
+def _unseen_rows(rig: Rig, assembly: Assembly, change: PhysicalChange) -> Array:
     """(outputs, coordinates): what of each lies in a softened part, and yet does not grow with its flexibility."""
     rows = np.zeros((len(rig.outputs), len(assembly.mass)))
     for row, output in zip(rows, rig.outputs, strict=True):

@@ -32,7 +32,7 @@ _STIFFEST = 0.3  # the least share of its flexibility that a part keeps
 
 
 @dataclass(frozen=True)
-class Change:
+class PhysicalChange:
     """One unit of it adds `sign * rows.T @ rows` to the mass or to the stiffness."""
 
     text: str
@@ -73,7 +73,7 @@ class Change:
         return self.sign < 0
 
 
-def parts_of(rig: Rig, assembly: Assembly) -> Iterator[Change]:
+def parts_of(rig: Rig, assembly: Assembly) -> Iterator[PhysicalChange]:
     structure = rig.structure
     if isinstance(structure, Beam) and isinstance(assembly, BeamAssembly):
         yield from _stretches(structure, assembly)
@@ -112,9 +112,9 @@ def _rows(assembly: Assembly, kind: str, group: list[int]) -> Array:
     return np.vstack([np.sqrt(value) * np.atleast_2d(rows) for value, rows in parts])
 
 
-def _softer(assembly: Assembly, name: str, group: list[int]) -> Change:
+def _softer(assembly: Assembly, name: str, group: list[int]) -> PhysicalChange:
     rows = _rows(assembly, "stiffness", group)
-    return Change(
+    return PhysicalChange(
         f"{name} is about # % [softer|stiffer]",
         100.0,
         _PART_STIFFNESS,
@@ -125,12 +125,12 @@ def _softer(assembly: Assembly, name: str, group: list[int]) -> Change:
     )
 
 
-def _heavier(assembly: Assembly, name: str, group: list[int]) -> Change:
+def _heavier(assembly: Assembly, name: str, group: list[int]) -> PhysicalChange:
     rows = _rows(assembly, "mass", group)
-    return Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
+    return PhysicalChange(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
 
 
-def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
+def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
     nodes = assembly.nodes
     count = min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)
     for change, parts in ((_softer, count), (_heavier, 2 * count)):  # an added mass may be at one point
@@ -139,19 +139,19 @@ def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
             yield change(assembly, name, group)
 
 
-def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
+def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
     span = beam.length / (1 + len(beam.support))
     for at, kind in beam.held:
         elements = [element for element, _ in assembly.elements_at(at)]
         if kind == "pinned":
             unit = float(assembly.rigidity[elements[0]] / span)
             text = f"the bearing at {at:g} m resists rotation with a stiffness of about [|-]# N m/rad"
-            yield Change(text, unit, _PIN_RESISTS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
+            yield PhysicalChange(text, unit, _PIN_RESISTS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
         for element in elements if kind == "clamped" else ():
             # A clamp that gives is a flexibility in series, as a soft element next to it would be.
             rows = _rows(assembly, "stiffness", [element + 1]) * (span / assembly.lengths[element]) ** 0.5
             text = f"the clamp at {at:g} m is [flexible|stiffer than the beam], by about # rad per N m"
-            yield Change(
+            yield PhysicalChange(
                 text,
                 float(span / assembly.rigidity[element]),
                 _CLAMP_GIVES,
@@ -163,21 +163,23 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[Change]:
     for spring in beam.spring:
         rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
         rows = np.vstack([rows, spring.rotational**0.5 * assembly.motion(f"{spring.at:.9f}r")])
-        yield Change(f"the spring at {spring.at:g} m is about # % [stiffer|softer]", 100.0, _ATTACHED, rows)
+        yield PhysicalChange(
+            f"the spring at {spring.at:g} m is about # % [stiffer|softer]", 100.0, _ATTACHED, rows
+        )
     for point in beam.mass:
         rows = np.array([point.mass**0.5 * assembly.motion(point.at)])
         rows = np.vstack([rows, point.inertia**0.5 * assembly.motion(f"{point.at:.9f}r")])
         text = f"the mass at {point.at:g} m is about # % [heavier|lighter]"
-        yield Change(text, 100.0, _ATTACHED / 3, rows, is_mass=True)
+        yield PhysicalChange(text, 100.0, _ATTACHED / 3, rows, is_mass=True)
 
 
-def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[Change]:
+def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[PhysicalChange]:
     """A stretch or a mass changes both planes alike. Each plane has its own supports, and its own overall stiffness."""
     pairs = zip((beam, beam.sideways()), assembly.planes, strict=True)
     upright, sideways = ([*_stretches(*pair), *_supports(*pair)] for pair in pairs)
     shared, size = len(list(_stretches(beam, assembly.planes[0]))), len(assembly.planes[0].mass)
 
-    def in_plane(change: Change, index: int) -> Change:
+    def in_plane(change: PhysicalChange, index: int) -> PhysicalChange:
         rows = np.pad(change.rows, ((0, 0), (index * size, size - index * size)))
         text = f"in the plane at {PLANE_ANGLES[index]:g} degrees, {change.text}"
         beside = tuple(element + index * (len(assembly.nodes) - 1) for element in change.beside)
@@ -193,7 +195,7 @@ def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[Change]:
         yield in_plane(whole, index)
 
 
-def _members(assembly: FrameAssembly) -> Iterator[Change]:
+def _members(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
     """A section's height and width are off independently, and so are its two planes of bending."""
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.members), _MOST_PARTS):
@@ -205,21 +207,21 @@ def _members(assembly: FrameAssembly) -> Iterator[Change]:
         ):
             rows = assembly.in_modes(elements, mesh.stiffness_rows[elements, own])
             text = f"{name} is about # % [softer|stiffer]{how}"
-            yield Change(
+            yield PhysicalChange(
                 text, 100.0, share * _PART_STIFFNESS, rows, sign=-1.0, own=1.0, is_spread=len(group) > 1
             )
         rows = assembly.in_modes(elements, mesh.mass_rows[elements])
-        yield Change(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
+        yield PhysicalChange(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
     for number, spring in enumerate(mesh.springs[:_MOST_PARTS], 1):
-        yield Change(
+        yield PhysicalChange(
             f"spring {number} is about # % [stiffer|softer]", 100.0, _ATTACHED, assembly.in_modes(*spring)
         )
     for number, point in enumerate(mesh.masses[:_MOST_PARTS], 1):
         text = f"mass {number} is about # % [heavier|lighter]"
-        yield Change(text, 100.0, _ATTACHED / 3, assembly.in_modes(*point), is_mass=True)
+        yield PhysicalChange(text, 100.0, _ATTACHED / 3, assembly.in_modes(*point), is_mass=True)
 
 
-def _joints(assembly: FrameAssembly) -> Iterator[Change]:
+def _joints(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
     """A joint or a clamp that gives is a flexibility in series, as soft elements next to it would be."""
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.nodes), _MOST_PARTS):
@@ -231,14 +233,14 @@ def _joints(assembly: FrameAssembly) -> Iterator[Change]:
             own, beside = float(np.mean(spans / mesh.lengths[elements])), tuple(elements.tolist())
             rows = own**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
             text = f"the joint at {name} is [flexible|stiffer than its members], by about # rad per N m"
-            yield Change(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0, own=own, beside=beside)
+            yield PhysicalChange(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0, own=own, beside=beside)
         if pinned := sorted(set(group) & set(frame.pinned)):
             turns = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
             text = f"the pin at {name} resists rotation with a stiffness of about [|-]# N m/rad"
-            yield Change(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
+            yield PhysicalChange(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
 
 
-def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[Change]:
+def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[PhysicalChange]:
     points = [
         (f.name, f.place, _AT_A_FORCE) for f in rig.forces if f.kind in ("point", "impact") and f.is_located
     ]
@@ -254,4 +256,4 @@ def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[
     mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
     for name, place, spread in points:
         text = f"there is about # kg [more|less] mass at {name.replace('#', '').replace('[', '(')!r}"
-        yield Change(text, mass, spread, mass**0.5 * assembly.carrying(place), is_mass=True)
+        yield PhysicalChange(text, mass, spread, mass**0.5 * assembly.carrying(place), is_mass=True)

@@ -14,8 +14,13 @@ from edgeforce.analysis.identification.output_only import EachSensor
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.parity import Parity, parity_of
 from edgeforce.analysis.identification.response import Response, response_of
-from edgeforce.analysis.identification.sensor_faults import SensorFault, error_of, possible_faults, resized
-from edgeforce.analysis.identification.solve import Posterior, scanned, solve
+from edgeforce.analysis.identification.sensor_faults import (
+    SensorFault,
+    possible_faults,
+    relative_sensor_error,
+    resized,
+)
+from edgeforce.analysis.identification.solve import Posterior, scan_frequency_shift, solve
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 from edgeforce.analysis.identification.validation import FALSE_ALARMS, why_poor
 from edgeforce.numerics.arrays import Array
@@ -54,7 +59,7 @@ class Diagnosis:
 
 def shift_of(response: Response, bands: Bands) -> float:
     """From the resonances' peaks, which no fault of one sensor moves."""
-    return scanned(response, EachSensor(response, bands.thinned(2 * _BANDS)))
+    return scan_frequency_shift(response, EachSensor(response, bands.thinned(2 * _BANDS)))
 
 
 def diagnose(response: Response, bands: Bands) -> Diagnosis:
@@ -85,7 +90,11 @@ def diagnose(response: Response, bands: Bands) -> Diagnosis:
     if ranked[0].cost < sound.cost - _DECISIVE:
         return Diagnosis(shift, faults, poor=poor)
     names, transfer = np.array([sensor.name for sensor in response.rig.sensors]), parity.transfer(nominal)
-    errors = {name: error_of(parity, transfer, names == name) for sensors in likeliest for name in sensors}
+    errors = {
+        name: relative_sensor_error(parity, transfer, names == name)
+        for sensors in likeliest
+        for name in sensors
+    }
     return Diagnosis(shift, (), faults, errors, poor)
 
 

@@ -11,7 +11,7 @@ values counts only for the share `a` of an independent observation.
 import numpy as np
 
 from edgeforce.analysis.identification.parameters import Parameters
-from edgeforce.analysis.identification.parity import ALIKE_OVER, FLOOR
+from edgeforce.analysis.identification.parity import ERROR_BANDWIDTH, ERROR_FLOOR
 from edgeforce.analysis.identification.response import Response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.structures.correction import Factors
@@ -19,13 +19,13 @@ from edgeforce.structures.correction import Factors
 _FREEDOM = 3.0  # `n`, as for the ratios of two sensors
 
 
-class Mismatch:
+class ResponseDiscrepancy:
     """The cost of a transfer, however it is parametrised."""
 
     def __init__(self, omega: Array, measured: Complex, weights: Array) -> None:
         """`measured` and `weights` are `(frequencies, sensors, forces)`, in SI units. `omega` rises."""
         self.measured, self.weights = measured, weights
-        self._worth = np.minimum(np.gradient(np.log(omega)) / ALIKE_OVER, 1.0)[:, None, None]
+        self._worth = np.minimum(np.gradient(np.log(omega)) / ERROR_BANDWIDTH, 1.0)[:, None, None]
         self._scale = 1.0
 
     def errors(self, transfer: Complex) -> Complex:
@@ -38,7 +38,7 @@ class Mismatch:
     def linearised(self, transfer: Complex, slopes: Complex) -> tuple[Array, Array]:
         """The gradient and the information, for `slopes` with one more axis. It first refits the errors' scale."""
         errors = self.errors(transfer)
-        self._scale = float(np.median(np.abs(errors))) ** 2 + FLOOR**2
+        self._scale = float(np.median(np.abs(errors))) ** 2 + ERROR_FLOOR**2
         trust = np.sqrt(2 * self._worth / (self._scale + np.abs(errors) ** 2 / _FREEDOM))
         slopes = (slopes * (trust * self.weights)[..., None]).reshape(errors.size, -1)
         rows, left = (np.concatenate([each.real, each.imag]) for each in (slopes, (trust * errors).ravel()))
@@ -49,7 +49,11 @@ class MeasuredResponse:
     """That cost, over the factors of a correction."""
 
     def __init__(self, response: Response, omega: Array, measured: Complex, weights: Array) -> None:
-        self._response, self._omega, self._mismatch = response, omega, Mismatch(omega, measured, weights)
+        self._response, self._omega, self._mismatch = (
+            response,
+            omega,
+            ResponseDiscrepancy(omega, measured, weights),
+        )
 
     def disagreement(self, factors: Factors) -> float:
         """The typical share of the response that is left unexplained."""

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from edgeforce.analysis.identification.parity import ALIKE_OVER
+from edgeforce.analysis.identification.parity import ERROR_BANDWIDTH
 from edgeforce.analysis.identification.spectra import Bands
 from edgeforce.numerics.arrays import Array, Complex
 
@@ -34,7 +34,7 @@ _STEADY_WORTH = 4.0  # observations: the steady load is only one, but it is ther
 
 
 @dataclass(frozen=True)
-class Observed:
+class ScaledSpectra:
     """Cross spectra, divided by the square roots of `D` on both sides."""
 
     cross: Complex
@@ -45,7 +45,7 @@ class Observed:
     """(bands,): `a`, the number of independent observations in each."""
 
 
-def observed(bands: Bands, shapes: Complex, steady: Array, steady_shapes: Array) -> Observed:
+def scaled_spectra(bands: Bands, shapes: Complex, steady: Array, steady_shapes: Array) -> ScaledSpectra:
     """`steady` is each sensor's mean in SI units, or 0 where that says nothing. It counts as one more band."""
     is_read = steady != 0
     cross = np.concatenate([bands.cross, np.outer(steady, steady)[None]])
@@ -53,12 +53,12 @@ def observed(bands: Bands, shapes: Complex, steady: Array, steady_shapes: Array)
     noise = np.vstack([bands.noise, bands.noise.min(axis=0)])
     root = np.sqrt(noise + MODEL_ERROR**2 * np.einsum("kss->ks", cross).real)
     scale = root[:, :, None] * root[:, None]
-    worth = np.append(np.minimum(bands.width / ALIKE_OVER, bands.count), _STEADY_WORTH / 2)
+    worth = np.append(np.minimum(bands.width / ERROR_BANDWIDTH, bands.count), _STEADY_WORTH / 2)
     kept = slice(None if is_read.sum() > 1 else -1)
-    return Observed((cross / scale)[kept], (shapes / scale)[:, kept], worth[kept])
+    return ScaledSpectra((cross / scale)[kept], (shapes / scale)[:, kept], worth[kept])
 
 
-def _at_best_levels(data: Observed, variances: Array) -> tuple[Array, Array, Complex]:
+def _at_best_levels(data: ScaledSpectra, variances: Array) -> tuple[Array, Array, Complex]:
     """Each band's cost and level, and `S^-1`. In the eigenvectors of the shapes' sum, `S` is diagonal."""
     sizes, vectors = np.linalg.eigh(np.tensordot(variances, data.shapes, 1))
     sizes = sizes.clip(0) + 1e-300
@@ -77,7 +77,7 @@ def _at_best_levels(data: Observed, variances: Array) -> tuple[Array, Array, Com
     return costs(logs), levels, inverse
 
 
-def cost_and_slopes(logs: Array, data: Observed) -> tuple[float, Array]:
+def cost_and_gradient(logs: Array, data: ScaledSpectra) -> tuple[float, Array]:
     """For the variances' logarithms."""
     variances = np.exp(logs)
     costs, levels, inverse = _at_best_levels(data, variances)
@@ -87,16 +87,16 @@ def cost_and_slopes(logs: Array, data: Observed) -> tuple[float, Array]:
     return float(data.worth @ costs + prior), slopes + variances - _EVENNESS
 
 
-def gain_over(data: Observed, shares: Array, rival: Array) -> float:
+def log_likelihood_ratio(data: ScaledSpectra, shares: Array, rival: Array) -> float:
     """The log-likelihood ratio of one typical observation."""
     own, other = (_at_best_levels(data, each)[0] for each in (shares, rival))
     return float(np.average(other - own, weights=data.worth))
 
 
-def shares_of(data: Observed) -> Array:
+def shares_of(data: ScaledSpectra) -> Array:
     """(shapes,), adding up to one."""
     logs = scipy.optimize.minimize(
-        cost_and_slopes,
+        cost_and_gradient,
         np.zeros(len(data.shapes)),
         args=(data,),
         jac=True,

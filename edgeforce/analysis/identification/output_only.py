@@ -20,7 +20,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import exprel
 
 from edgeforce.analysis.identification.parameters import Parameters
-from edgeforce.analysis.identification.parity import ALIKE_OVER, Inverse, Parity, parity_of
+from edgeforce.analysis.identification.parity import ERROR_BANDWIDTH, LoadInversion, Parity, parity_of
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.analysis.identification.spectra import Bands
 from edgeforce.numerics.arrays import Array, Complex
@@ -61,7 +61,7 @@ class SmoothSpectra:
         self._stiffness = bends.T @ bends + 1e-9 * np.eye(len(knots) + 2)
         self._nearby = np.abs(place - knots[:, None]) <= 0.5
         self._is_smooth = bands.is_smooth
-        self._rough = _ROUGHNESS**2 * np.maximum(ALIKE_OVER / bands.width, 1.0)[:, None]
+        self._rough = _ROUGHNESS**2 * np.maximum(ERROR_BANDWIDTH / bands.width, 1.0)[:, None]
         self._precision, self._highest = self._count, np.array([[_LINE]])
 
     def weigh(self, signal: Array, levels: Array | None = None) -> None:
@@ -139,7 +139,7 @@ class SmoothShares(SmoothSpectra):
     def __init__(self, bands: Bands, is_known: np.ndarray) -> None:
         super().__init__(bands)
         self._is_known = is_known
-        self._held: Inverse | None = None
+        self._held: LoadInversion | None = None
 
     def fitted(self, levels: Array) -> tuple[Array, Array, float]:
         """A share's error is normal and has either sign. As with a line in a spectrum, one band's cost is bounded."""
@@ -154,7 +154,7 @@ class SmoothShares(SmoothSpectra):
         cost = np.sum(costs / (1 + costs / _FOLLOWING_LINE)) + np.sum(curves @ self._stiffness * curves) / 2
         return left.T, weights.T, float(cost)
 
-    def hold(self, inverse: Inverse, power: Array, noise: Array) -> Complex:
+    def hold(self, inverse: LoadInversion, power: Array, noise: Array) -> Complex:
         """With each load's power and its noise's, `(bands, loads)`. Returns the loads, with the unknown ones zero."""
         self._held, known = inverse, self._is_known
         self._unknown_of_pair, self._known_of_pair = unknown, paired = np.nonzero(np.outer(~known, known))
@@ -191,7 +191,7 @@ class KnownPlaces:
         is_known = np.array([force.measured in cells for force in response.rig.forces])
         self._shares = SmoothShares(bands, is_known) if 0 < is_known.sum() < len(is_known) else None
 
-    def load_spectra(self, inverse: Inverse) -> tuple[Array, Array]:
+    def load_spectra(self, inverse: LoadInversion) -> tuple[Array, Array]:
         """`(bands, loads)`: each load's power, and that of the noise in it."""
         bands, gains = self.parity.bands, np.abs(inverse.inverse) ** 2
         noise = (gains @ (bands.noise * self.parity.weights**2)[:, :, None])[:, :, 0]

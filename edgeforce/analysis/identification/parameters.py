@@ -14,7 +14,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.changed_structure import ChangedStructure
-from edgeforce.analysis.identification.changes import Change
+from edgeforce.analysis.identification.changes import PhysicalChange
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.kinds import KINDS
@@ -23,7 +23,7 @@ from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.correction import Factors
 
 # Prior standard deviations: of a factor's logarithm, or for shapes of the factor itself.
-FREQUENCY = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
+FREQUENCY_STD = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
 _DAMPING = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
 _GAIN = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
 _LOAD_CELL_GAIN = 0.003  # a known load is the reference, and is calibrated as one
@@ -57,7 +57,7 @@ class Parameters:
         self._sensors, self._forces = len(rig.sensors), len(rig.forces)
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
         self._structure = structure = ChangedStructure.of(rig, modes)
-        self.changes: list[Change] = structure.changes if structure else []
+        self.changes: list[PhysicalChange] = structure.changes if structure else []
         slack = _EXPLAINED if structure and structure.has_parts else 1.0
         spreads = self._spreads(nominal, slack, seconds)
         self.groups: dict[str, slice] = {}
@@ -163,7 +163,7 @@ class Parameters:
         cells = [at for at, sensor in enumerate(rig.sensors) if sensor.reads_load]
         gains[cells], residuals[cells] = _LOAD_CELL_GAIN, 0.0
         return {
-            "frequency": np.array([FREQUENCY]),
+            "frequency": np.array([FREQUENCY_STD]),
             "damping": np.array([_DAMPING * resolved.max(initial=1e-6)]),
             "mode_frequencies": np.full(len(modes), slack * _MODE_FREQUENCY),
             "mode_damping": _DAMPING * resolved,
@@ -189,13 +189,13 @@ class Parameters:
             directions[self.groups[name]] = values.reshape(-1, columns)
         return directions
 
-    def amounts(self, values: Array) -> list[tuple[Change, float]]:
+    def amounts(self, values: Array) -> list[tuple[PhysicalChange, float]]:
         """Each physical change, and its size in its prior's standard deviations."""
         return list(zip(self.changes, values[len(values) - len(self.changes) :].tolist(), strict=True))
 
     def shifted(self, log_factor: float) -> Array:
         """The nominal model, with all its frequencies moved."""
-        return np.eye(1, len(self))[0] * log_factor / FREQUENCY
+        return np.eye(1, len(self))[0] * log_factor / FREQUENCY_STD
 
     def prior(self, values: Array) -> tuple[float, Array]:
         """Minus the log-density, and the precision of the Gaussian that touches it from above."""
@@ -219,9 +219,9 @@ class Parameters:
         def factor(name: str, spread: float) -> Array:
             return np.exp(np.clip(of(name), -_WIDEST * spread, _WIDEST * spread))
 
-        frequency, elastic = float(factor("frequency", FREQUENCY)[0]), self.response.is_elastic
+        frequency, elastic = float(factor("frequency", FREQUENCY_STD)[0]), self.response.is_elastic
         frequencies, damping = frequency**elastic, factor("damping", _DAMPING)[0] ** elastic
-        frequencies[modes] *= factor("mode_frequencies", FREQUENCY)
+        frequencies[modes] *= factor("mode_frequencies", FREQUENCY_STD)
         damping[modes] *= factor("mode_damping", _DAMPING)
         plain.shapes[:, modes] += of("shapes").reshape(len(plain.gains), len(modes))
         plain.participation[modes] += of("participation").reshape(len(modes), self._forces)

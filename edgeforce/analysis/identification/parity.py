@@ -22,9 +22,9 @@ from edgeforce.analysis.identification.spectra import Bands
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.structures.correction import Factors
 
-FLOOR = 0.01
+ERROR_FLOOR = 0.01
 """The share of a sensor's amplitude that no linear model explains: its phase, its cross sensitivity, its mounting."""
-ALIKE_OVER = 0.05
+ERROR_BANDWIDTH = 0.05
 """The share of the frequency over which a model's error stays the same: a few widths of a resonance."""
 _NEIGHBOURHOOD = 31  # bands, over which a sensor's usual share of the motion is taken
 _AT_A_NODE = 0.1  # of its usual power: a sensor at an antiresonance is not trusted beyond that
@@ -34,7 +34,7 @@ _FEWEST_AT_RESONANCES = 8
 
 
 @dataclass(frozen=True)
-class Inverse:
+class LoadInversion:
     """The loads that best explain each band."""
 
     transfer: Complex
@@ -70,7 +70,7 @@ class Parity:
         usual = np.exp(uniform_filter1d(np.log(power + 1e-300), _NEIGHBOURHOOD, axis=0, mode="nearest"))
         scale = power + _AT_A_NODE * usual * np.mean(power / usual, axis=1, keepdims=True)
         blur = _BLUR * 2 * np.pi / (bands.omega * bands.seconds)
-        self.floor = np.sqrt(FLOOR**2 + blur**2 + ((2 * mixtures.rest) ** 2 if mixtures else 0.0))
+        self.floor = np.sqrt(ERROR_FLOOR**2 + blur**2 + ((2 * mixtures.rest) ** 2 if mixtures else 0.0))
         modelled = self.floor[:, None] ** 2 * scale
 
         # The leading eigenvectors hold the signal, with most of the noise averaged out.
@@ -85,7 +85,7 @@ class Parity:
         self._columns = columns = np.minimum(loads, np.ceil(bands.count))
         self.weights = (modelled / columns[:, None] + bands.noise / bands.count[:, None]) ** -0.5
         self._freedom = max(sensors - loads, 0) * columns
-        self._worth = np.minimum(bands.width / ALIKE_OVER, 1.0)
+        self._worth = np.minimum(bands.width / ERROR_BANDWIDTH, 1.0)
         self._model_share = np.mean(modelled / columns[:, None] * self.weights**2, axis=1)
 
     @property
@@ -128,7 +128,7 @@ class Parity:
         own = transfer[:, : self.weights.shape[1]]
         return transfer @ main_mixtures(own, self._loads)[0] if self.mixtures else transfer
 
-    def inverted(self, transfer: Complex, sensors: np.ndarray | None = None) -> Inverse:
+    def inverted(self, transfer: Complex, sensors: np.ndarray | None = None) -> LoadInversion:
         """`transfer` is `(bands, sensors, loads)`. Only the chosen `sensors` count."""
         weights = self.weights if sensors is None else self.weights * sensors
         weighted, readings = transfer * weights[:, :, None], self.readings * weights[:, :, None]
@@ -142,37 +142,37 @@ class Parity:
                 normal + (1e-10 * size + 1e-300)[:, None] * np.eye(size.shape[1]), adjoint
             )
         loads = inverse @ readings
-        return Inverse(weighted, inverse, loads, readings - weighted @ loads)
+        return LoadInversion(weighted, inverse, loads, readings - weighted @ loads)
 
-    def _squares(self, inverse: Inverse) -> Array:
+    def _squares(self, inverse: LoadInversion) -> Array:
         return np.sum(inverse.left.real**2 + inverse.left.imag**2, axis=(1, 2))
 
-    def cost_of(self, inverse: Inverse) -> float:
+    def cost_of(self, inverse: LoadInversion) -> float:
         shape = self._freedom + 2
         return self._base_cost + float(np.sum(self._worth * shape * np.log1p(self._squares(inverse) / shape)))
 
     def disagreement(self, factors: Factors) -> float:
-        """The share of a typical sensor's amplitude that is left unexplained, beyond its noise; at least `FLOOR`."""
+        """The unexplained share of a typical amplitude, beyond the noise; at least `ERROR_FLOOR`."""
         excess = self._squares(self.model(factors)[1]) / np.maximum(self._freedom, 1) - (
             1 - self._model_share
         )
-        squares = self.floor**2 * excess.clip(0) / self._model_share + FLOOR**2
-        weights = self._worth * self._model_share * (FLOOR / self.floor) ** 2
+        squares = self.floor**2 * excess.clip(0) / self._model_share + ERROR_FLOOR**2
+        weights = self._worth * self._model_share * (ERROR_FLOOR / self.floor) ** 2
         return float(np.exp(np.average(np.log(squares), weights=weights) / 2))
 
-    def model(self, factors: Factors) -> tuple[Linearised, Inverse]:
+    def model(self, factors: Factors) -> tuple[Linearised, LoadInversion]:
         model = self.response.at(self.bands.omega, factors)
         return model, self.inverted(self._mixed(model.transfer))
 
     def cost(self, factors: Factors) -> float:
         return self.cost_of(self.model(factors)[1])
 
-    def slopes(self, parameters: Parameters, model: Linearised, inverse: Inverse) -> Complex:
+    def slopes(self, parameters: Parameters, model: Linearised, inverse: LoadInversion) -> Complex:
         """`(bands, sensors, columns, seen entries)`: of the weighted readings that the model predicts."""
         after = self.mixtures.inputs @ inverse.loads if self.mixtures else inverse.loads
         return parameters.slopes(model, self.weights[:, :, None] * np.eye(self.weights.shape[1]), after)
 
-    def normal_equations(self, inverse: Inverse, slopes: Complex) -> tuple[Array, Array]:
+    def normal_equations(self, inverse: LoadInversion, slopes: Complex) -> tuple[Array, Array]:
         """Only the part of a change that no other load could give counts (Kaufman's variable projection)."""
         flat = slopes.reshape(*slopes.shape[:2], -1)
         trust = np.sqrt(2 * self._worth / (1 + self._squares(inverse) / (self._freedom + 2)))[:, None, None]

@@ -20,7 +20,7 @@ from edgeforce.rig.structures import Chain, Truss
 from edgeforce.rig.units import units_of
 from edgeforce.structures.correction import Factors
 
-LEAST_FACTOR = 0.15
+LEAST_LOG_GAIN_FAULT = 0.15
 """The logarithm of the least gain that is a fault. A fit takes a smaller one as the sensor's own."""
 _NEAR_A_UNIT = 0.12  # a logarithm; the nearest two units differ by ten times as much
 _LEAST_PHASE = 0.05  # radians; a smaller lag is within a sensor's own phase response
@@ -82,7 +82,7 @@ def possible_faults(parity: Parity, factors: Factors) -> Iterator[SensorFault]:
     for index in suspects[:2] if can_leave_out else ():
         sensor, doubted = (
             rig.sensors[index],
-            parity.distrusting(index, error_of(parity, transfer, alone[index])),
+            parity.distrusting(index, relative_sensor_error(parity, transfer, alone[index])),
         )
         text = _named([sensor]) + (
             "disagrees with all the other sensors, and no scale factor or delay explains the difference; "
@@ -102,7 +102,7 @@ def resized(fault: SensorFault, parity: Parity, factors: Factors) -> SensorFault
     )
 
 
-def error_of(parity: Parity, transfer: Complex, group: np.ndarray) -> float:
+def relative_sensor_error(parity: Parity, transfer: Complex, group: np.ndarray) -> float:
     """By what share these sensors typically differ from what the others say."""
     ratios = parity.ratios(transfer, group)[1]
     return float(np.median(np.abs(ratios - 1) / np.maximum(np.abs(ratios), 1.0))) if len(ratios) else 0.0
@@ -135,7 +135,7 @@ def _of_gain_and_time(parity: Parity, transfer: Complex, group: np.ndarray) -> I
         is_whole_kind = len(sensors) == sum(sensor.kind == first.kind for sensor in rig.sensors)
         unless = " (or else all the other sensors are reversed)" if is_whole_kind else ""
         yield fault("reversed", f"is reversed; set scale = {-first.scale:g}{unless}", -1.0)
-    if abs(np.log(size)) > LEAST_FACTOR:
+    if abs(np.log(size)) > LEAST_LOG_GAIN_FAULT:
         scale = f"scale = {significant(first.scale / factor, 3):g}"
         text = (
             f"reads {factor:.3g} times the value that the other sensors predict; "

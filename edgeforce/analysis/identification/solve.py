@@ -10,12 +10,12 @@ import numpy as np
 import scipy.linalg
 
 from edgeforce.analysis.identification.descent import descend, solved
-from edgeforce.analysis.identification.parameters import FREQUENCY, Parameters
+from edgeforce.analysis.identification.parameters import FREQUENCY_STD, Parameters
 from edgeforce.analysis.identification.response import Response
 from edgeforce.numerics.arrays import Array
 from edgeforce.structures.correction import Factors
 
-WIDEST_SHIFT = 4 * FREQUENCY
+WIDEST_SHIFT = 4 * FREQUENCY_STD
 """The logarithm of the furthest factor on all frequencies that is searched."""
 _SCAN_STEP = 0.01  # about a resonance's half width
 _RELINEARISED = 2  # times that large physical changes are made exactly
@@ -95,11 +95,11 @@ def narrowed(posterior: Posterior) -> Posterior:
     return replace(posterior, mean=mean, likely_covariance=likely)
 
 
-def scanned(response: Response, data: DataTerm) -> float:
+def scan_frequency_shift(response: Response, data: DataTerm) -> float:
     """The logarithm of the likeliest factor on all frequencies, which a descent alone might not reach."""
 
     def total(shift: float) -> float:
-        return data.cost(response.unchanged(math.exp(shift))) + (shift / FREQUENCY) ** 2 / 2
+        return data.cost(response.unchanged(math.exp(shift))) + (shift / FREQUENCY_STD) ** 2 / 2
 
     coarse = min(np.arange(-WIDEST_SHIFT, WIDEST_SHIFT + 1e-9, _SCAN_STEP).tolist(), key=total)
     return min((coarse + _SCAN_STEP * np.arange(-2, 3) / 3).tolist(), key=total)

@@ -19,7 +19,7 @@ from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.error_terms import fitted_filters
 from edgeforce.analysis.identification.output_only import KnownPlaces
-from edgeforce.analysis.identification.parity import FLOOR
+from edgeforce.analysis.identification.parity import ERROR_FLOOR
 from edgeforce.analysis.identification.response import Response
 from edgeforce.analysis.identification.solve import Posterior
 from edgeforce.analysis.identification.spectra import Bands
@@ -99,7 +99,7 @@ class ErrorModel:
         self._likely = deviations(posterior.draws(_DRAWS // 2, likely=True))
         if any(force.is_ambient for force in rig.forces):  # the rig holds only a part of that fit
             self._likeliest = response.at(omega, factors_of(rig, response.omega), virtuals=True).transfer
-        unexplained = max(evidence.disagreement**2 - FLOOR**2, 0.0)
+        unexplained = max(evidence.disagreement**2 - ERROR_FLOOR**2, 0.0)
         self._sensor_errors = np.array(
             [evidence.sensor_errors.get(s.name, 0.0) ** 2 + unexplained for s in rig.sensors]
         )

@@ -46,7 +46,7 @@ _LOWER_LIMIT, _UPPER_LIMIT = range(17, 19)
 States = NDArray[np.uint8]
 
 
-class Lengths(NamedTuple):
+class _Durations(NamedTuple):
     """In samples."""
 
     stuck: int
@@ -87,7 +87,7 @@ def _is_held(memory: Array) -> bool:
 
 
 @inner
-def _state_of_gap(memory: Array, is_flagged: bool, lengths: Lengths) -> int:
+def _state_of_gap(memory: Array, is_flagged: bool, lengths: _Durations) -> int:
     memory[_GAP] += 1
     memory[_REPEATS] = 0
     is_same_clip = memory[_GAP] == 1 or memory[_IS_CLIPPED_GAP]
@@ -96,7 +96,7 @@ def _state_of_gap(memory: Array, is_flagged: bool, lengths: Lengths) -> int:
 
 
 @inner
-def _state_of_value(memory: Array, value: float, is_flagged: bool, lengths: Lengths) -> int:
+def _state_of_value(memory: Array, value: float, is_flagged: bool, lengths: _Durations) -> int:
     is_repeat = not memory[_GAP] and abs(value - memory[_LAST]) <= _SAME * abs(value)
     if not is_repeat:
         _begin_value(memory, value, is_flagged, 1 / lengths.edge)
@@ -120,14 +120,14 @@ def _state_of_value(memory: Array, value: float, is_flagged: bool, lengths: Leng
 
 
 @inner
-def _state_of(memory: Array, value: float, is_flagged: bool, lengths: Lengths) -> int:
+def _state_of(memory: Array, value: float, is_flagged: bool, lengths: _Durations) -> int:
     if abs(value) < np.inf:
         return _state_of_value(memory, value, is_flagged, lengths)
     return _state_of_gap(memory, is_flagged, lengths)
 
 
 @lean_kernel
-def _leave_out(readings: Array, rows: Array, memories: Array, lengths: Lengths, states: States) -> None:
+def _leave_out(readings: Array, rows: Array, memories: Array, lengths: _Durations, states: States) -> None:
     flags = rows[rows.shape[0] - readings.shape[0] :, -1]
     for row in range(readings.shape[0]):
         status, working = int(flags[row]), 0
@@ -144,7 +144,7 @@ def _leave_out(readings: Array, rows: Array, memories: Array, lengths: Lengths, 
 
 
 @lean_kernel
-def _review(rows: Array, memories: Array, lengths: Lengths, states: States, readings: Array) -> None:
+def _review(rows: Array, memories: Array, lengths: _Durations, states: States, readings: Array) -> None:
     for row in range(rows.shape[0]):
         status = int(rows[row, -1])
         for sensor in range(memories.shape[0]):
@@ -167,7 +167,7 @@ class SensorWatch:
     """Follows the first `sensors` columns of a stream, in fixed memory. Use one of its two methods throughout."""
 
     def __init__(self, sensors: int, rate: float) -> None:
-        self._lengths = Lengths(
+        self._lengths = _Durations(
             stuck=max(100, round(0.5 * rate)),
             clip=max(100, round(_LONGEST_CLIP_SECONDS * rate)),
             edge=max(1000, round(_EDGE_SECONDS * rate)),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from edgeforce.analysis.inspection.blemishes import Blemishes
+from edgeforce.analysis.inspection.minor_faults import MinorFaults
 from edgeforce.analysis.inspection.modes import Resonances, find_resonances, hum_in
 from edgeforce.analysis.inspection.rates import AtRate
 from edgeforce.analysis.inspection.tally import Tally
@@ -35,7 +35,7 @@ def survey(
     blocks: Iterable[Array], names: Sequence[str], rate: float, is_judged: np.ndarray
 ) -> Survey | None:
     """None if there are no samples. Faults and modes are sought in the channels that are `is_judged`."""
-    tally, blemishes, envelope = Tally(len(names), rate), Blemishes(len(names), rate), Envelope(len(names))
+    tally, blemishes, envelope = Tally(len(names), rate), MinorFaults(len(names), rate), Envelope(len(names))
     window, highest = int(np.clip(_VALUES_A_WINDOW // len(names), 512, _WINDOW)), None
     with threadpool_limits(1):
         for raw in windows_of(blocks, window):

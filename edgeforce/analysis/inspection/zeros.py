@@ -27,7 +27,7 @@ class Zero:
     """Its `offset` and `noise`, as far as they were found."""
     motion: float = 0.0
     """The rms of its response, in its unit, if that is well above its noise; else 0."""
-    doubt: float = 0.0
+    uncertainty: float = 0.0
     """How far the offsets of the record's two halves lie from their mean, in its unit."""
     remark: str = ""
 
@@ -56,7 +56,7 @@ def _zero_of(
     zero, gain = Zero(sensor), abs(sensor.scale)
     offset, rms = _steady_part(values), gain * float(present.std())
     early, late = map(_steady_part, np.array_split(present, 2))
-    zero.doubt = gain * abs(late - early) / 2
+    zero.uncertainty = gain * abs(late - early) / 2
     if np.ptp(present) <= 1e-12 * abs(offset):
         zero.remark = "never changed, so its noise is not known; check its wiring, or use a finer range"
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce.analysis.placement.trust import trusted_gauges
+from edgeforce.analysis.placement.reliable_strain import reliable_gauge_places
 from edgeforce.errors import InputError, suggest
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import beam_angle, beam_place
@@ -32,7 +32,7 @@ Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Limits:
+class PlacementLimits:
     """Regions are texts: "0:0.3" on a beam, "0:0.1,:,0.01:" in space, or else a place or a range of numbers.
     A sensor's name or kind and "=" before one confines it to those sensors."""
 
@@ -43,7 +43,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Ring:
+class GaugeRing:
     """Gauges that move together and keep their angles. Apart, they would read heat and axial force as bending."""
 
     sensors: list[int]
@@ -64,7 +64,7 @@ class Candidates:
     spacing: float
     has_faces: bool
     """A gauge's way is the side that it is on, so the opposite way is another place."""
-    rings: list[Ring]
+    rings: list[GaugeRing]
 
     def crowded_by(self, index: int) -> Mask:
         """Those that a sensor at this one leaves no room for. Gauges at different angles make a rosette."""
@@ -77,7 +77,7 @@ class Candidates:
         return near & np.array([kind == self.responses[index][0] for kind, _ in self.responses])
 
 
-def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
+def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Candidates:
     names = [sensor.name for sensor in rig.sensors]
     for name in limits.keep:
         if name not in names:
@@ -99,7 +99,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
         points = _points(assembly, places)
         usable = np.ones(len(places), bool)
         if kind == "strain" and isinstance(assembly, MeshAssembly) and _size(assembly) and places:
-            usable = trusted_gauges(rig, assembly, places, points)
+            usable = reliable_gauge_places(rig, assembly, places, points)
         masks = np.array(
             [
                 usable & _permitted(rig, sensor, places, points, limits)
@@ -141,12 +141,16 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: Limits) -> Candidates:
 
 
 def _ring(
-    rig: Rig, assembly: Assembly, limits: Limits, sensors: list[int], responses: list[tuple[str, Place]]
-) -> Ring:
+    rig: Rig,
+    assembly: Assembly,
+    limits: PlacementLimits,
+    sensors: list[int],
+    responses: list[tuple[str, Place]],
+) -> GaugeRing:
     """Adds its candidates to `responses`."""
     gauges = [rig.sensors[index] for index in sensors]
     if any(gauge.name in limits.keep for gauge in gauges):
-        return Ring(sensors, [sensors])
+        return GaugeRing(sensors, [sensors])
     along = [gauges[0].place, *assembly.places("strain")[::-_SPARSER]]
     points = _points(assembly, along)
     is_open = np.all([_permitted(rig, gauge, along, points, limits) for gauge in gauges], axis=0)
@@ -158,7 +162,7 @@ def _ring(
     for at in compress(along[1:], is_open[1:]):
         places.append(list(range(len(responses), len(responses) + len(gauges))))
         responses += [("strain", turned(at, beam_angle(gauge.place))) for gauge in gauges]
-    return Ring(sensors, places)
+    return GaugeRing(sensors, places)
 
 
 def _group(assembly: Assembly, sensor: Sensor) -> tuple[str, str | None]:
@@ -192,7 +196,9 @@ def _points(assembly: Assembly, places: Sequence[Place]) -> Array:
     return np.array([at if isinstance(at, tuple) else (np.nan,) * 3 for at in ats]).reshape(-1, 3)
 
 
-def _permitted(rig: Rig, sensor: Sensor, places: Sequence[Place], points: Array, limits: Limits) -> Mask:
+def _permitted(
+    rig: Rig, sensor: Sensor, places: Sequence[Place], points: Array, limits: PlacementLimits
+) -> Mask:
     def inside(regions: Sequence[str]) -> list[Mask]:
         known = [name for other in rig.sensors for name in (other.name, other.kind)]
         parts = [region.rpartition("=") for region in regions]

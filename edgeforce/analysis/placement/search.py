@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce.analysis.placement.candidates import Candidates, Ring
+from edgeforce.analysis.placement.candidates import Candidates, GaugeRing
 from edgeforce.analysis.placement.scoring import Layout, Scorer
 from edgeforce.errors import InputError
 
@@ -82,7 +82,7 @@ class Search:
             layout = self._with_ring_moved(layout, ring)
         return layout
 
-    def _with_ring_moved(self, layout: Layout, ring: Ring) -> Layout:
+    def _with_ring_moved(self, layout: Layout, ring: GaugeRing) -> Layout:
         """To the best cross-section that has room for it."""
         taken = [place for sensor, place in layout if sensor not in ring.sensors]
         trials = [

@@ -5,7 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from edgeforce.analysis.identification.load_shares import MODEL_ERROR, gain_over, observed, shares_of
+from edgeforce.analysis.identification.load_shares import (
+    MODEL_ERROR,
+    log_likelihood_ratio,
+    scaled_spectra,
+    shares_of,
+)
 from edgeforce.analysis.identification.response import modal_response
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 from edgeforce.numerics.arrays import Array, Complex
@@ -31,7 +36,7 @@ _MOST_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Learnt:
+class LearntShapes:
     felt: Shares
     """For the estimator. A shape that moves the sensors by less than the model's error is left out, since the
     estimator would take that error for it."""
@@ -58,7 +63,7 @@ class AmbientLoads:
     def before_data(self) -> Shares:
         return self._shares(np.full(len(self._shapes), 1 / len(self._shapes)))
 
-    def learnt(self, rig: Rig, bands: Bands, means: Array, lowest: float) -> Learnt | None:
+    def learnt(self, rig: Rig, bands: Bands, means: Array, lowest: float) -> LearntShapes | None:
         """None if it cannot tell. `means` are the sensors' in SI units, and `lowest` the first mode's rad/s."""
         most = min(_MOST_BANDS, int(_MOST_VALUES / len(rig.sensors) ** 2) + FEWEST_BANDS)
         loud = bands.with_signal(2)
@@ -68,10 +73,10 @@ class AmbientLoads:
             return None
         spectra = self._unit_spectra(rig, np.append(loud.omega, 1e-3 * bands.omega[0]))
         steady = means * [rig.sees_steady_load(sensor) for sensor in rig.sensors]
-        data = observed(loud, spectra[:, :-1], steady, spectra[:, -1].real)
+        data = scaled_spectra(loud, spectra[:, :-1], steady, spectra[:, -1].real)
         shares = shares_of(data)
         anywhere = np.array([name.startswith(SCATTERED) for name in self._shapes], float)
-        trust = float(np.clip(gain_over(data, shares, anywhere) / _CONVINCING, 0.0, 1.0)) ** 2
+        trust = float(np.clip(log_likelihood_ratio(data, shares, anywhere) / _CONVINCING, 0.0, 1.0)) ** 2
         powers = shares[:, None, None] * np.einsum("nkss->nks", spectra).real
         variances = np.vstack(
             [loud.power * (loud.width * loud.omega / (np.pi * rig.sample_rate))[:, None], steady**2]
@@ -84,7 +89,7 @@ class AmbientLoads:
         felt, possible = (
             trust * own / felt.sum() + (1 - trust) * anywhere / anywhere.sum() for own in (felt, shares)
         )
-        return Learnt(
+        return LearntShapes(
             self._shares(felt), self._shares(possible), self._sentence(effects.mean(axis=1) * (trust == 1))
         )
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from edgeforce.analysis.check.observability import faint_forces, layout_problem
 from edgeforce.analysis.identification.validation import POOR_MODEL
-from edgeforce.analysis.levels import Levels, with_assumed_levels, with_levels
+from edgeforce.analysis.levels import PriorLevels, with_assumed_levels, with_levels
 from edgeforce.analysis.tuning import excerpt
-from edgeforce.analysis.tuning.fitting import most_likely
+from edgeforce.analysis.tuning.level_search import most_likely
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.sensor_bias import drift_of, steady_response
 from edgeforce.estimators.problem import linear_problem
@@ -35,7 +35,7 @@ _WANDERING, _LEAKED = (
 )  # times what chance gives a mean; and the share of a vibration that passes its taper
 
 
-def refuse_hopeless_layout(rig: Rig) -> None:
+def refuse_unobservable_layout(rig: Rig) -> None:
     model = discrete_model(rig)
     assumed = with_assumed_levels(rig, model)
     if refusal := layout_problem(assumed, linear_problem(assumed, model)):
@@ -76,7 +76,7 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     return changes, faults
 
 
-def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels) -> list[str]:
+def _discarded_sensors(rig: Rig, segments: Array, levels: PriorLevels, stated: PriorLevels) -> list[str]:
     """Where sensors contradict each other, the likeliest story may be that a good one is all noise."""
     taper = np.hanning(len(segments))[:, None, None]
     power = np.mean(np.abs(np.fft.rfft(segments * taper, axis=0)) ** 2, axis=1) / np.sum(taper**2)
@@ -90,7 +90,7 @@ def _discarded_sensors(rig: Rig, segments: Array, levels: Levels, stated: Levels
     ]
 
 
-def _changes(rig: Rig, levels: Levels, stated: Levels) -> dict[str, Any]:
+def _changes(rig: Rig, levels: PriorLevels, stated: PriorLevels) -> dict[str, Any]:
     rounded = np.array([significant(value) for value in levels.values])
     fitted = levels.like(np.where(np.isnan(stated.values), rounded, np.nan))
     if np.isnan(stated.model_error) and stated.floor == 0:
@@ -113,13 +113,13 @@ def _changes(rig: Rig, levels: Levels, stated: Levels) -> dict[str, Any]:
     }
 
 
-def _stated(rig: Rig, refit: bool) -> tuple[Rig, Levels]:
+def _stated(rig: Rig, refit: bool) -> tuple[Rig, PriorLevels]:
     """The levels with NaN for those to fit, and a rig that has a place for each."""
     is_open = refit or not {"model_error", "link_error"} & rig.estimator.model_fields_set
     if is_open and (links := _unforeseen_links(rig)).any():
         unknown = rig.estimator.model_copy(update={"link_error": np.where(links, np.nan, 0.0).tolist()})
         rig = rig.model_copy(update={"estimator": unknown})
-    stated = Levels.stated(rig)
+    stated = PriorLevels.stated(rig)
     if refit:
         stated.rms[:] = stated.model_error[:] = stated.floor[:] = np.nan
         stated.bandwidth[[force.prior != "white" for force in rig.forces]] = np.nan
@@ -140,7 +140,7 @@ def _unforeseen_links(rig: Rig) -> NDArray[np.bool_]:
     return is_cubic & (np.abs(unlike_loads).max(axis=1) > 1e-6)
 
 
-def alive_sensors(rig: Rig, samples: Array) -> list[int]:
+def working_sensors(rig: Rig, samples: Array) -> list[int]:
     """The sensors that have changing values for most of the time that any has."""
     present, alive = np.isfinite(samples), []
     for index, sensor in enumerate(rig.sensors):
@@ -193,7 +193,9 @@ def _gauges_drift(rig: Rig, model: DiscreteModel, segments: Array) -> Array | fl
     return slow * per_si @ (patterns @ shares).T / per_si
 
 
-def _raise_faint_forces(rig: Rig, model: DiscreteModel, levels: Levels, stated: Levels, silent: bool) -> None:
+def _raise_faint_forces(
+    rig: Rig, model: DiscreteModel, levels: PriorLevels, stated: PriorLevels, silent: bool
+) -> None:
     """A force that did not act would get an rms near zero, and never be seen again."""
 
     def faint() -> NDArray[np.bool_]:

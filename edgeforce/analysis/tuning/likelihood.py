@@ -17,7 +17,7 @@ _SMALL = 48  # states up to which Python's loop costs more than the arithmetic
 
 
 @dataclass(frozen=True)
-class Terms:
+class StateSpaceTerms:
     """The parts of a model that the levels change, or the gradient with respect to each."""
 
     transition: Array
@@ -31,12 +31,12 @@ class Terms:
 class Likelihood:
     cost: float
     """Minus the log-likelihood, less a constant."""
-    gradient: Terms
+    gradient: StateSpaceTerms
     mean_square: Array
     """(watched,): of each watched state, as far as the segments show it, and as the model has it beyond."""
 
 
-def likelihood(terms: Terms, observation: Array, segments: Array, watched: slice) -> Likelihood:
+def likelihood(terms: StateSpaceTerms, observation: Array, segments: Array, watched: slice) -> Likelihood:
     """`segments` is `(samples, segments, sensors)`, and `samples` is a power of 2."""
     length, count, sensors = segments.shape
     transition, states = terms.transition, len(terms.transition)
@@ -83,7 +83,7 @@ def likelihood(terms: Terms, observation: Array, segments: Array, watched: slice
     by_covariance = transition.T @ by_gain @ observation + observation.T @ by_spread @ observation
     by_noise = _summed(loop.T, (by_covariance + by_covariance.T) / 2)
     unexplained = count * np.diag(first_covariance) + np.sum(first**2, axis=0)
-    gradient = Terms(
+    gradient = StateSpaceTerms(
         transition=by_loop
         - later.T @ predicted.reshape(-1, states)
         + by_gain @ seen

@@ -6,7 +6,13 @@ from dataclasses import dataclass
 from edgeforce.analysis.identification.output_only import EachSensor, KnownPlaces, data_term
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.response import Response
-from edgeforce.analysis.identification.solve import Posterior, likeliest, narrowed, scanned, solve
+from edgeforce.analysis.identification.solve import (
+    Posterior,
+    likeliest,
+    narrowed,
+    scan_frequency_shift,
+    solve,
+)
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 
 _SCANNED_BANDS = 300
@@ -32,7 +38,7 @@ def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None
         return None
     rig, data, starts = response.rig, data_term(response, loud, math.exp(shift)), [shift]
     if isinstance(data, KnownPlaces):  # under a machine the resonances may hardly show, and the ratios do
-        other = scanned(response, KnownPlaces(response, loud.thinned(_SCANNED_BANDS)))
+        other = scan_frequency_shift(response, KnownPlaces(response, loud.thinned(_SCANNED_BANDS)))
         starts = [other] if abs(other - shift) < _SAME_START else [other, shift]
     rows = 2 * len(loud) * len(rig.sensors) * len(rig.forces)
     parameters = Parameters.for_band(response, loud.omega[-1], rows, loud.seconds)

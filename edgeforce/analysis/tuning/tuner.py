@@ -20,8 +20,8 @@ from edgeforce.analysis.identification.uncertainty import ErrorModel, Evidence
 from edgeforce.analysis.identification.validation import POOR_MODEL, beats_nominal, why_poor
 from edgeforce.analysis.tuning.ambient import AmbientLoads, Shares
 from edgeforce.analysis.tuning.biases import Biases
-from edgeforce.analysis.tuning.dewarping import dewarped
-from edgeforce.analysis.tuning.level_fit import alive_sensors, fit_levels, refuse_hopeless_layout
+from edgeforce.analysis.tuning.frequency_drift import without_frequency_drift
+from edgeforce.analysis.tuning.level_fit import fit_levels, refuse_unobservable_layout, working_sensors
 from edgeforce.analysis.tuning.load_priors import least_error_levels, lines_in
 from edgeforce.analysis.tuning.model_fit import ModelFit, fit_model, unfitted
 from edgeforce.analysis.tuning.observations import as_recorded, cleaned_responses, observe, static_pattern
@@ -107,7 +107,7 @@ class _Tuner:
         self._ambient = AmbientLoads(rig) if learns_places and AmbientLoads.can_learn(rig) else None
         if self._ambient:  # sensors and model are judged under every shape, so that no fault is learnt as one
             self._set_shares(self._ambient.before_data())
-        refuse_hopeless_layout(self._rig)
+        refuse_unobservable_layout(self._rig)
         response = response_of(self._rig)
         samples, slow = observe(response, blocks)
         self._biases = Biases(rig, slow, static_pattern(response))
@@ -119,7 +119,7 @@ class _Tuner:
             self.drift = drifting[0]
             self._change({"sensor": drifting[1]})
         responses = cleaned_responses(self._rig, samples)
-        self._alive = alive_sensors(self._rig, responses)
+        self._alive = working_sensors(self._rig, responses)
         self._responses = responses[:, self._alive]
         self._response: Response = (
             response if len(self._alive) == len(rig.sensors) else response_of(self._working)
@@ -223,7 +223,9 @@ class _Tuner:
         shift = math.exp(self.tuning.diagnosis.shift)
         rough = self._working.model_copy(update={"correction": Correction(frequency=shift)})
         rough = with_changes(rough, fit_levels(rough, self._responses, refit)[0])
-        if (found := dewarped(rough, self._responses)) and (bands := bands_of(self._response, found[0])):
+        if (found := without_frequency_drift(rough, self._responses)) and (
+            bands := bands_of(self._response, found[0])
+        ):
             self._responses, self._bands = found[0], bands
             self.tuning.notes.append(
                 f"The frequencies moved by {100 * found[1]:.1f} % during the recording. "
@@ -287,7 +289,7 @@ class _Tuner:
                 table["doubt"] = significant(min(math.hypot(own, table.get("doubt", 0.0)), 10.0), 2)
         return tables
 
-    def _trials(self) -> list[fit_test.Trial]:
+    def _trials(self) -> list[fit_test.FilterOutput]:
         rig = self._working
         plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
         settings = rig.estimator.model_copy(update={"start": "moving", "outlier_gate": 0.0})
@@ -297,7 +299,8 @@ class _Tuner:
         )
         readings = as_recorded(rig, self._responses)
         return [
-            fit_test.tried(estimator, readings[first:end][: 4 * _TRIED_SAMPLES]) for first, end in runs[:4]
+            fit_test.run_filter(estimator, readings[first:end][: 4 * _TRIED_SAMPLES])
+            for first, end in runs[:4]
         ]
 
     def _notice_impacts(self, forces: Array) -> bool:

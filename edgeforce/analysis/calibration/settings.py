@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from edgeforce.analysis.calibration.holdout import Test
-from edgeforce.analysis.calibration.records import Record, targets_of
+from edgeforce.analysis.calibration.holdout import DataSplit
+from edgeforce.analysis.calibration.records import CalibrationRecord, targets_of
 from edgeforce.analysis.calibration.scoring import Score, score, simplest_of_best
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.analysis.fit_test import contact_rms
@@ -31,7 +31,7 @@ _SHORTEST_REST = 50  # samples, which give the noise to a tenth
 
 
 @dataclass(frozen=True)
-class Choice:
+class SettingsChoice:
     """What is chosen by trying it."""
 
     noise_factor: float = 1.0
@@ -40,10 +40,10 @@ class Choice:
     delay: float = 0.0
 
 
-class Levels:
+class SettingsSearch:
     """For a rig whose model is final. `errors` are what it leaves of the spectra, in SI."""
 
-    def __init__(self, rig: Rig, test: Test, spectra: Spectra, errors: Complex) -> None:
+    def __init__(self, rig: Rig, test: DataSplit, spectra: Spectra, errors: Complex) -> None:
         self._rig, self._band, self._test = rig, spectra.band, test
         self._model, records, sensors = discrete_model(rig), test.fitted, len(rig.sensors)
         self._priors = [_prior(rig, force, records, spectra) for force in range(len(rig.forces))]
@@ -53,14 +53,14 @@ class Levels:
         variance = squares / np.log(2) / spectra.samples
         self._noise = np.sqrt(variance * rig.sample_rate / spectra.rate) / [s.to_si for s in rig.sensors]
         self._quiet_noise = _noise_at_rest(rig, records)
-        if test.is_made_up:  # so what the rig states stays
+        if test.is_synthetic:  # so what the rig states stays
             self._offsets = np.array([sensor.offset for sensor in rig.sensors])
             for prior, force in zip(self._priors, rig.forces, strict=True):
                 prior["bandwidth"] = force.bandwidth or prior["bandwidth"]
             self._quiet_noise = np.array([sensor.noise or 0.0 for sensor in rig.sensors])
             self._noise = np.hypot(self._noise, self._quiet_noise)
 
-    def changes(self, choice: Choice) -> dict[str, Any]:
+    def changes(self, choice: SettingsChoice) -> dict[str, Any]:
         """For the rig file."""
         sensors = [
             {"noise": significant(max(noise * choice.noise_factor, 1e-20)), "offset": significant(offset, 7)}
@@ -69,14 +69,16 @@ class Levels:
         estimator = {"delay": choice.delay, "model_error": choice.model_error, "start": choice.start}
         return {"force": self._priors, "sensor": sensors, "estimator": estimator}
 
-    def rig(self, choice: Choice) -> Rig:
+    def rig(self, choice: SettingsChoice) -> Rig:
         return with_changes(self._rig, self.changes(choice))
 
-    def score(self, choice: Choice, records: Sequence[Record], is_final: bool = False) -> Score:
+    def score(
+        self, choice: SettingsChoice, records: Sequence[CalibrationRecord], is_final: bool = False
+    ) -> Score:
         """`records` are at the rig's rate."""
         return score(self.rig(choice), self._model, records, self._band, self._quiet_noise, is_final)
 
-    def tune(self, settled: Choice | None = None) -> tuple[Choice, Score]:
+    def tune(self, settled: SettingsChoice | None = None) -> tuple[SettingsChoice, Score]:
         """The settings with the least error on the held-out records. Of those within a standard error of it, the
         noise as it was measured and the most model error, because later records will fit worse than these."""
         rate, records = self._rig.sample_rate, _excerpts(self._test.scored, self._rig.sample_rate)
@@ -84,14 +86,14 @@ class Levels:
             return settled, self.score(settled, records)
         delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
         rests = all(record.quiet_samples is not None for record in [*self._test.fitted, *self._test.held])
-        scores: dict[Choice, Score] = {}
+        scores: dict[SettingsChoice, Score] = {}
 
-        def scored(choice: Choice) -> Score:
+        def scored(choice: SettingsChoice) -> Score:
             if choice not in scores:
                 scores[choice] = self.score(choice, records)
             return scores[choice]
 
-        best = Choice(start="rest" if rests else "detect", delay=delay)
+        best = SettingsChoice(start="rest" if rests else "detect", delay=delay)
         while True:
             last, best = best, min([best, *_neighbours(best)], key=lambda choice: scored(choice).error)
             if not scored(best).beats(scored(last)):
@@ -101,7 +103,7 @@ class Levels:
         detecting = replace(best, start="detect")
         return (best if scores[best].beats(scored(detecting)) else detecting), scores[best]
 
-    def by_delay(self, choice: Choice, records: Sequence[Record]) -> dict[float, Score]:
+    def by_delay(self, choice: SettingsChoice, records: Sequence[CalibrationRecord]) -> dict[float, Score]:
         """Longer delays are tried for as long as they help."""
         scores: dict[float, Score] = {}
         for delay in self.delays():
@@ -122,13 +124,13 @@ class Levels:
         longest = min(
             1e6 / work,
             min(len(r.forces) / r.rate for r in self._test.fitted) * rig.sample_rate / 4,
-            longest_delay(linear_problem(self.rig(Choice()), self._model)) / 1.05,
+            longest_delay(linear_problem(self.rig(SettingsChoice()), self._model)) / 1.05,
         )
         usual = {significant(samples / rig.sample_rate, 2) for samples in _DELAYS if samples <= longest}
         return sorted(usual | {rig.estimator.delay})
 
 
-def _neighbours(choice: Choice) -> list[Choice]:
+def _neighbours(choice: SettingsChoice) -> list[SettingsChoice]:
     noise, error = _NOISE_FACTORS.index(choice.noise_factor), _MODEL_ERRORS.index(choice.model_error)
     return [
         replace(choice, noise_factor=_NOISE_FACTORS[noise + up], model_error=_MODEL_ERRORS[error + along])
@@ -137,7 +139,7 @@ def _neighbours(choice: Choice) -> list[Choice]:
     ]
 
 
-def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
+def _excerpts(records: Sequence[CalibrationRecord], rate: float) -> list[CalibrationRecord]:
     """Enough to tune on: the start of each force's first records."""
     by_force = [
         [record for record in records if record.strongest_force == force][:3]
@@ -150,7 +152,7 @@ def _excerpts(records: Sequence[Record], rate: float) -> list[Record]:
     ]
 
 
-def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) -> dict[str, Any]:
+def _prior(rig: Rig, force: int, records: Sequence[CalibrationRecord], spectra: Spectra) -> dict[str, Any]:
     """The force's rms, of hits while in contact; and the bandwidth under which its spectrum is likeliest."""
     sizes = np.array([np.sqrt(np.mean((r.forces[:, force] - r.biases[1][force]) ** 2)) for r in records])
     rms = float(np.sqrt(np.mean(sizes[sizes > 0.1 * sizes.max()] ** 2)))
@@ -180,7 +182,7 @@ def _prior(rig: Rig, force: int, records: Sequence[Record], spectra: Spectra) ->
     return prior
 
 
-def _noise_at_rest(rig: Rig, records: Sequence[Record]) -> Array | None:
+def _noise_at_rest(rig: Rig, records: Sequence[CalibrationRecord]) -> Array | None:
     """Each sensor's, in its unit and at the rig's rate; None if no record rests for long enough."""
     rests = [
         record.sensors[: record.quiet_samples, : len(rig.sensors)].std(axis=0)
@@ -191,13 +193,13 @@ def _noise_at_rest(rig: Rig, records: Sequence[Record]) -> Array | None:
     return np.median(rests, axis=0) * [abs(sensor.scale) for sensor in rig.sensors] if rests else None
 
 
-def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[Record]) -> Array:
+def _offsets(rig: Rig, model: DiscreteModel, records: Sequence[CalibrationRecord]) -> Array:
     """What each sensor reads under no load. A record that never rests may carry a steady load as well."""
     sensors = len(rig.sensors)
     static = (model.c @ np.linalg.lstsq(np.eye(len(model.a)) - model.a, model.b)[0] + model.d)[:sensors]
     per_newton = [KINDS[s.kind].sees_steady_load / s.recorded_to_si for s in rig.sensors]
 
-    def bias(record: Record) -> Array:
+    def bias(record: CalibrationRecord) -> Array:
         if record.quiet_samples is not None:
             return record.biases[0][:sensors]
         if record.is_impact:

@@ -18,7 +18,9 @@ _ROUGHEST, _SMOOTHEST_SHARE = 0.05, 0.3
 _MODES = 4
 
 
-def trusted_gauges(rig: Rig, mesh: MeshAssembly, places: Sequence[Place], points: Array) -> NDArray[np.bool_]:
+def reliable_gauge_places(
+    rig: Rig, mesh: MeshAssembly, places: Sequence[Place], points: Array
+) -> NDArray[np.bool_]:
     """Those clear of supports and loads, where the strain is smooth; or else the smoothest of them."""
     loaded = [at for force in rig.forces if force.is_located for at, _ in points_of(mesh, force)]
     loads = mesh.coordinates[[mesh.locate("displacement", at)[0] for at in loaded]].reshape(-1, 3)

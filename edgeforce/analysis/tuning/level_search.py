@@ -5,8 +5,8 @@ import scipy.linalg
 import scipy.optimize
 from numpy.typing import NDArray
 
-from edgeforce.analysis.levels import Levels, signals_under, with_levels
-from edgeforce.analysis.tuning.likelihood import Likelihood, Terms, likelihood
+from edgeforce.analysis.levels import PriorLevels, signals_under, with_levels
+from edgeforce.analysis.tuning.likelihood import Likelihood, StateSpaceTerms, likelihood
 from edgeforce.estimators.priors import force_prior, spectral_density
 from edgeforce.estimators.problem import (
     expected_signals,
@@ -28,7 +28,7 @@ _SLOPE_STEP = 1e-4
 _HOPELESS = 1e6
 
 
-def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels) -> Levels:
+def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: PriorLevels) -> PriorLevels:
     """Fit every level that `stated` leaves NaN to `(samples, segments, sensors)` in SI units."""
     free = np.isnan(stated.values)
     signal = np.sqrt(np.mean(segments**2, axis=(0, 1)))
@@ -54,7 +54,7 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: Levels)
     return levels
 
 
-def _room(rig: Rig, model: DiscreteModel, levels: Levels, signal: Array) -> float:
+def _room(rig: Rig, model: DiscreteModel, levels: PriorLevels, signal: Array) -> float:
     """The factor on an ambient load at which its prior would strain the gauges as much as the recording does.
 
     Large loads that cancel at the gauges can explain any error of the model, so the fit's own loads may be far more.
@@ -66,9 +66,9 @@ def _room(rig: Rig, model: DiscreteModel, levels: Levels, signal: Array) -> floa
 
 
 def _descend(
-    objective: "_Objective", start: Levels, free: NDArray[np.bool_], low: Levels, high: Levels
-) -> Levels:
-    def at(logs: Array) -> Levels:
+    objective: "_Objective", start: PriorLevels, free: NDArray[np.bool_], low: PriorLevels, high: PriorLevels
+) -> PriorLevels:
+    def at(logs: Array) -> PriorLevels:
         values = start.values.copy()
         values[free] = np.exp(logs)
         return start.like(values)
@@ -87,7 +87,9 @@ def _descend(
     )
 
 
-def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, share: float) -> Levels:
+def _first_guess(
+    rig: Rig, model: DiscreteModel, stated: PriorLevels, signal: Array, share: float
+) -> PriorLevels:
     """Forces of one size, which would give signals as large as those recorded."""
     guess = stated.filled(
         rms=1.0,
@@ -104,7 +106,7 @@ def _first_guess(rig: Rig, model: DiscreteModel, stated: Levels, signal: Array, 
     return guess
 
 
-def _bound(rig: Rig, guess: Levels, signal: Array, which: int) -> Levels:
+def _bound(rig: Rig, guess: PriorLevels, signal: Array, which: int) -> PriorLevels:
     """The least levels (0), the most in the first search (1), or the most afterwards (2)."""
     model_error, largest = _MODEL_ERRORS[which], largest_learnt_model_error(rig)
     if largest < _MODEL_ERRORS[1]:
@@ -125,7 +127,7 @@ class _Objective:
     The `reference` levels scale the problem, and give the signals that the noise floor is a share of.
     """
 
-    def __init__(self, rig: Rig, model: DiscreteModel, reference: Levels, segments: Array) -> None:
+    def __init__(self, rig: Rig, model: DiscreteModel, reference: PriorLevels, segments: Array) -> None:
         self._rig = rig = with_levels(rig, reference)
         self._problem = problem = linear_problem(rig, model)
         self._model, self._reference, self._owners = model, reference, list(model.input_owners)
@@ -146,7 +148,7 @@ class _Objective:
         noise = prior.noise * (rms / self._reference.rms[owner]) ** 2
         return prior.transition, noise, self._model.disturbance_reach[:, index] * density
 
-    def _likelihood(self, levels: Levels) -> Likelihood:
+    def _likelihood(self, levels: PriorLevels) -> Likelihood:
         problem, first = self._problem, self._problem.structure_states
         sizes, edges = levels.rms[self._owners], levels.bandwidth[self._owners]
         transitions, noises, reaches = zip(
@@ -157,7 +159,7 @@ class _Objective:
         intensity = levels.model_error**2 * sum(reaches)
         intensity[len(intensity) - levels.links :] = levels.link_error**2
         model_noise = self._disturbance * intensity @ self._disturbance.T
-        terms = Terms(
+        terms = StateSpaceTerms(
             transition,
             scipy.linalg.block_diag(model_noise, *noises),
             (levels.noise * self._per_si) ** 2 + (levels.floor * self._loudest) ** 2,
@@ -168,12 +170,12 @@ class _Objective:
         with np.errstate(all="ignore"):
             return likelihood(terms, problem.observation, self._segments, problem.force_states)
 
-    def force_sizes(self, levels: Levels) -> Array:
+    def force_sizes(self, levels: PriorLevels) -> Array:
         """The rms of each force, in N, that the recording shows under these levels."""
         squares = np.bincount(self._owners, self._likelihood(levels).mean_square) / np.bincount(self._owners)
         return np.sqrt(squares) * self._reference.rms
 
-    def __call__(self, levels: Levels) -> tuple[float, Array]:
+    def __call__(self, levels: PriorLevels) -> tuple[float, Array]:
         try:
             found = self._likelihood(levels)
         except np.linalg.LinAlgError:

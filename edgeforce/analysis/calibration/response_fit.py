@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgeforce.analysis.calibration.order import identify
-from edgeforce.analysis.calibration.records import Record
+from edgeforce.analysis.calibration.records import CalibrationRecord
 from edgeforce.analysis.calibration.spectra import Band, Spectra
-from edgeforce.analysis.calibration.vector_fitting import Fit, fit_residues
+from edgeforce.analysis.calibration.vector_fitting import RationalFit, fit_residues
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 
@@ -27,12 +27,12 @@ _UNEXPLAINED = 3.0  # times the error that noise explains
 @dataclass(frozen=True)
 class Identified:
     spectra: Spectra
-    fit: Fit
+    fit: RationalFit
     lead: float
     """Seconds by which the forces were moved earlier, so that no sensor moves before them."""
 
 
-def fitting_rate(records: Sequence[Record], band: Band) -> float:
+def fitting_rate(records: Sequence[CalibrationRecord], band: Band) -> float:
     """A whole fraction of the records' rate."""
     rate = min(record.rate for record in records)
     if not all(record.timed for record in records):
@@ -78,7 +78,7 @@ def _likely_lead(found: Identified) -> int:
     return best if costs[best] < 0.9 * costs[0] else 0
 
 
-def misfit(spectra: Spectra, fit: Fit) -> Array:
+def misfit(spectra: Spectra, fit: RationalFit) -> Array:
     """(sensors,): the median error in the band, as a share of the response."""
     error = np.mean(np.abs(fit.errors) ** 2, axis=0) / (spectra.power + 1e-300)
     return np.sqrt(np.median(error[spectra.in_band], axis=0))

@@ -24,7 +24,7 @@ def _wander(shift: Array, rate: float) -> float:
     return float(np.std(shift[2 * step :] - 2 * shift[step:-step] + shift[: -2 * step]))
 
 
-def dewarped(rig: Rig, responses: Array) -> tuple[Array, float] | None:
+def without_frequency_drift(rig: Rig, responses: Array) -> tuple[Array, float] | None:
     """The responses as at their median frequencies, and the range of the shift; None if it hardly moved."""
     runs = [run for run in true_runs(np.isfinite(responses).all(axis=1)) if run[1] - run[0] >= 2048]
     tracker = TrackedKalman(rig.model_copy(update={"tracking": Tracking()}))

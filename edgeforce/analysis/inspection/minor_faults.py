@@ -20,7 +20,7 @@ _COPIED = 1e-4  # of the power of its steps, likewise; a channel of white noise 
 _MOST_COMPARED = 256  # channels
 
 
-class Blemishes:
+class MinorFaults:
     def __init__(self, channels: int, rate: float) -> None:
         self._rate, self._samples = rate, 0
         self._recent: Array = np.empty((0, channels))
