@@ -21,7 +21,8 @@ from benchmarks.support.commands import COMMAND, ambient_bridge
 from benchmarks.support.records import MONDAY, header_of, monitor_of, write_log
 from benchmarks.support.truths import girder_under_traffic
 from benchmarks.timing import print_table, seconds_per_item
-from edgeforce.monitoring.rainflow import CycleTally, Rainflow
+from edgeforce.monitoring.cycles import CycleTally
+from edgeforce.monitoring.rainflow import Rainflow
 from edgeforce.outputs.summary_store import SummaryStore
 from edgeforce.rig.loading import parse_rig
 from edgeforce.rig.sn_curves import sn_curve

@@ -16,8 +16,11 @@ from edgeforce.recordings.recording import Channel
 from edgeforce.rig.kinds import KINDS
 
 NO_ESTIMATE = Status.BLIND | Status.SETTLING | Status.RESTARTED | Status.SKIPPED
-"""Rows whose estimates are a guess. Under the other flags an estimate counts, though in doubt."""
+"""Rows whose estimates are a guess. With any other flag an estimate is counted, but as flagged."""
 DISAGREEMENT = Status.MISFIT | Status.ISOLATED
+"""Rows in which the sensors contradict each other or the model."""
+LARGEST_VALUE = 1e30
+"""A larger value is corrupt, and counts as missing. This leaves a margin below the largest float32."""
 _STATIC_KINDS = [name for name, kind in KINDS.items() if kind.sees_steady_load]
 _GAIN_ERROR = 0.015  # one standard deviation of a sensor's factor: its tolerance, its alignment and its bond
 _PLACE_KEYS = ("kind", "at", "face", "direction", "angle", "between", "places", "candidates")
@@ -39,10 +42,10 @@ class Monitored:
     """Where and what it is, as text that changes when the rig moves it."""
     noise: float = 0.0
     """A sensor's."""
-    band: int | None = None
+    std_column: int | None = None
     """The column of an estimate's standard deviation."""
-    witnesses: tuple[int, ...] = ()
-    """The columns of the sensors that it rests on. It is blind while none of them works."""
+    sensor_columns: tuple[int, ...] = ()
+    """The columns of the sensors that it depends on. It has no value while none of them works."""
     station: Station | None = None
 
     @property
@@ -51,23 +54,25 @@ class Monitored:
 
     @property
     def unknown_under(self) -> int:
-        """The flags under which it has no value. A glitch that the estimator set aside is still in the sensor."""
+        """The flags under which it has no value. A sensor's column still holds a glitch that the estimator rejected."""
         return int({"sensor": Status.OUTLIER, "input": 0}.get(self.role, NO_ESTIMATE))
 
     @property
     def flagged_under(self) -> int:
-        """The flags that put its value in doubt. A sensor is not in doubt because another is missing."""
+        """The flags that make its value unreliable. One missing sensor does not affect the other sensors."""
         return int({"sensor": DISAGREEMENT, "input": 0}.get(self.role, ~Status(0)))
 
     def is_blind(self, status: int, is_out: NDArray[np.bool_]) -> bool:
         """In one row, given which sensors do not work."""
-        return bool(status & self.unknown_under or (self.witnesses and is_out[list(self.witnesses)].all()))
+        return bool(
+            status & self.unknown_under or (self.sensor_columns and is_out[list(self.sensor_columns)].all())
+        )
 
     def std_of(self, values: Array, rows: Array) -> Array:
         """The standard deviation of its `values` in those `rows`; NaN where that is not known."""
         if self.is_measured:
             return np.sqrt(self.noise**2 + (_GAIN_ERROR * values) ** 2)
-        return np.full(len(rows), np.nan) if self.band is None else rows[:, self.band].copy()
+        return np.full(len(rows), np.nan) if self.std_column is None else rows[:, self.std_column].copy()
 
 
 def _place(table: Mapping[str, Any]) -> str:
@@ -79,11 +84,13 @@ def _place(table: Mapping[str, Any]) -> str:
 
 
 def _input(channel: Channel, column: int, sensor: Mapping[str, Any], taken: Collection[str]) -> Monitored:
-    name, unit = "sensors/" * (channel.name in taken) + channel.name, channel.unit or ""
+    name, unit = channel.name, channel.unit or ""
+    if name in taken:
+        name = f"sensors/{name}"
     if not sensor:
         return Monitored(name, unit, "input")
     given = {key: sensor[key] for key in ("offset", "scale", "noise") if key in sensor}
-    return Monitored(name, unit, "sensor", place=_place(sensor), witnesses=(column,), **given)
+    return Monitored(name, unit, "sensor", place=_place(sensor), sensor_columns=(column,), **given)
 
 
 def monitored_channels(
@@ -106,7 +113,7 @@ def monitored_channels(
     gauges = tuple(column for column in sensors if tables[inputs[column].name].get("kind") in _STATIC_KINDS)
     for channel in estimates:
         name, load = channel.name, loads.get(channel.name, {})
-        # A band takes underscores until its name is free.
+        # If NAME_std was already in use, the standard deviation's name ends in underscores.
         bands = [other for other in columns if other.rstrip("_") == f"{name}_std" and other not in loads]
         channels.append(
             Monitored(
@@ -115,8 +122,8 @@ def monitored_channels(
                 "load" if load else "derived",
                 is_hit=load.get("kind") == "impact" and f"{name}_at" in columns,
                 place=_place(load),
-                band=columns[bands[0]] if bands else None,
-                witnesses=gauges if gauges and load.get("kind") in _STATIC_KINDS else sensors,
+                std_column=columns[bands[0]] if bands else None,
+                sensor_columns=gauges if gauges and load.get("kind") in _STATIC_KINDS else sensors,
                 station=stations.get(name),
             )
         )

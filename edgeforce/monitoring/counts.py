@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-YEAR = 365.25 * 86400
+YEAR = 365.25 * 86400  # s
 CYCLE_SUMS = (
     "damage",
     "cycles",
@@ -16,15 +16,16 @@ CYCLE_SUMS = (
 )
 """`banded_damage` is from the cycles whose error is known; `lower_damage` and `upper_damage` are its interval."""
 TIMES = ("seconds", "blind_seconds", "clipped_seconds", "disputed_seconds")
-"""In which the channel was seen; was not; rested on a sensor that was clipped; and was seen while sensors disagreed."""
+"""The time in which the channel had a value; had none; depended on a clipped sensor; had a value while the sensors
+disagreed."""
 TOTALS = (*CYCLE_SUMS, *TIMES)
 """Each adds up over intervals and runs. One that a stored count lacks is 0."""
 _IDENTITY = ("channel", "unit", "curve", "factor", "gate", "slope", "reference_range", "reference_cycles")
 DEFINITION = ("name", *_IDENTITY, "place", "used")
 """`place` says where and what the channel is. A count of an earlier release lacks the last two."""
 _ROUND_A_SECTION = ("table", "angle")  # only a count at one of a table's `angles` has these
-_NO_DAMAGE = 1e-200  # less would overflow a life
-_ROUNDING = 1e-9  # of a sum from which residues have been taken back
+_NO_DAMAGE = 1e-200  # dividing by a smaller damage could overflow
+_ROUNDING = 1e-9  # relative error of a sum from which residues have been subtracted
 
 Definition = Mapping[str, Any]
 
@@ -48,7 +49,8 @@ def differences(one: Definition, other: Definition) -> list[str]:
 def carried_on(present: Sequence[Definition], earlier: Sequence[Definition]) -> list[int | None]:
     """For each of one rig's counts, the index of the earlier count that it continues, or None if it is new.
 
-    A count continues its namesake if it can, and else one that differs in nothing but the name.
+    A count continues the earlier one with the same name, if it can. Otherwise it continues one that differs only in
+    its name.
     """
     found: list[int | None] = [None] * len(present)
     for needs_name in (True, False):
@@ -65,7 +67,7 @@ def carried_on(present: Sequence[Definition], earlier: Sequence[Definition]) -> 
 
 
 def _interval(damage: float, total: Mapping[str, float]) -> tuple[float | None, float | None]:
-    """Damage with no band of its own, such as an earlier release's, is taken to be as uncertain as the rest."""
+    """The 95 % interval. Damage with no error band, such as an earlier release's, counts as equally uncertain."""
     scale = 1.0
     if damage - total["banded_damage"] > _ROUNDING * damage:
         if total["banded_damage"] <= _ROUNDING * damage:
@@ -79,7 +81,12 @@ def fatigue_figures(
 ) -> dict[str, Any]:
     """What an engineer reads from the totals. Ranges are in the channel's unit.
 
-    `elsewhere` is the count's damage outside the period of `total`, which has used up life as well.
+        life             = seconds / damage
+        remaining life   = (1 - used - elsewhere - damage) life
+        equivalent range = reference_range (power_sum / n)^(1 / slope)
+
+    The equivalent range does the same damage in n cycles, on the curve's first slope. `elsewhere` is the count's
+    damage outside the period of `total`, which has also used up life.
     """
     total = added_totals(total)
     damage, seconds, used = max(total["damage"], 0.0), total["seconds"], definition.get("used", 0.0)

@@ -26,4 +26,5 @@ _MAKERS: list[Callable[[Rig], DerivedChannels | None]] = [harmonic_channels]
 
 def derived_channels(rig: Rig) -> list[DerivedChannels]:
     """Those that the rig asks for, in the order of their columns."""
-    return [made for make in _MAKERS if (made := make(rig))]
+    made = (make(rig) for make in _MAKERS)
+    return [channels for channels in made if channels]

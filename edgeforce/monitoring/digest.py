@@ -1,4 +1,4 @@
-"""Any number of records, boiled down in fixed memory to what a report says."""
+"""Reduces any number of records, in fixed memory, to the content of a report."""
 
 import heapq
 import math
@@ -16,20 +16,22 @@ from edgeforce.monitoring.counts import (
     fatigue_figures,
     worst_of_sections,
 )
-from edgeforce.monitoring.rainflow import CycleTally
+from edgeforce.monitoring.cycles import CycleTally
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.statistics import joined
 from edgeforce.monitoring.weighing.tally import VehicleTally, is_vehicle
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.recordings.stored.summary_file import Record
 
-REPORT_FORMAT = 1
+REPORT_FORMAT = 1  # the version of the JSON layout
 MAX_EVENTS = 20_000
-"""Beyond this, the smallest of the commonest kind are counted but not listed."""
-MAX_INTERVALS, _MAX_FIGURES = 10_000, 150_000
-"""Beyond this, neighbouring intervals are joined."""
-_SHOWN_OF_A_KIND = 6
-_LONGEST_OUTAGES = 20
+"""Limits the size of a report. Beyond this, the smallest events of the commonest kind are counted but not listed."""
+MAX_INTERVALS = 10_000
+"""Limits the size of a report. Beyond this, neighbouring intervals are joined."""
+_MAX_FIGURES = 150_000  # the same limit on intervals times channels, for a rig with many channels
+_SHOWN_OF_A_KIND = 6  # waveforms kept for each event name: enough for a page
+_LONGEST_OUTAGES = 20  # how many are listed; the others are only counted
+_SHORTEST_OUTAGE = 0.5  # s: a shorter gap between two intervals is taken as a correction of the clock
 
 
 def size_of(event: Mapping[str, Any]) -> float:
@@ -51,7 +53,7 @@ class Digest:
         """`origin` is the start, on the records' clock."""
         self.origin, self.is_utc = origin, is_utc
         self.intervals: list[dict[str, Any]] = []
-        self._joining = 1  # of the records' intervals make one of these
+        self._joining = 1  # how many stored intervals make one of `self.intervals`
         self._fatigue: list[_Count] = []
         self.cautions: list[str] = []
         """One for each count that took the place of another."""
@@ -123,7 +125,8 @@ class Digest:
 
     def _add_interval(self, body: Mapping[str, Any]) -> None:
         damage = self._add_counts(body)
-        if self.intervals and (outage := body["first"] - self.intervals[-1]["end"]) > 0.5:
+        outage = body["first"] - self.intervals[-1]["end"] if self.intervals else 0.0
+        if outage > _SHORTEST_OUTAGE:
             self._outage_count += 1
             self._outages = heapq.nlargest(
                 _LONGEST_OUTAGES, [*self._outages, (outage, self.intervals[-1]["end"])]
@@ -141,7 +144,8 @@ class Digest:
         def number(of: Mapping[str, Any]) -> int:
             return int(round(of["time"] / of["interval"]) // self._joining)
 
-        if self.intervals and number(last := self.intervals[-1]) == number(interval):
+        if self.intervals and number(self.intervals[-1]) == number(interval):
+            last = self.intervals[-1]
             damage = Counter(last["damage"])
             damage.update(interval["damage"])
             self.intervals[-1] = joined(last, interval) | {"damage": dict(damage)}
@@ -169,10 +173,11 @@ class Digest:
         for count in self._fatigue:
             tally = count.tally
             cells = tally.cells()
+            range_width, mean_width = tally.widths
             # In a part of a record, a cycle that began earlier can take back its provisional half.
             histogram = {
-                "range_width": tally.widths[0],
-                "mean_width": tally.widths[1],
+                "range_width": range_width,
+                "mean_width": mean_width,
                 "cells": cells[cells[:, 2] > 0].tolist(),
             }
             figures = fatigue_figures(count.definition, count.total, count.elsewhere)

@@ -9,8 +9,9 @@ import numpy as np
 from edgeforce.analysis.inspection.sensor_watch import CLIPPED, States
 from edgeforce.errors import InputError
 from edgeforce.monitoring.channels import DISAGREEMENT, Monitored, column_of
-from edgeforce.monitoring.counts import DEFINITION, TIMES, added_totals
-from edgeforce.monitoring.rainflow import CycleTally, Rainflow
+from edgeforce.monitoring.counts import TIMES, added_totals
+from edgeforce.monitoring.cycles import CycleTally
+from edgeforce.monitoring.rainflow import Rainflow
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 from edgeforce.rig.sn_curves import sn_curve
@@ -18,23 +19,37 @@ from edgeforce.rig.units import find_unit
 
 
 class Fatigue:
-    """The residue counts as half cycles. An interval is charged with the cycles that it closed and with its
-    change of the residue, so that intervals add up to the count of the whole record."""
+    """Counts one channel, interval by interval.
+
+    The residue counts as half cycles. An interval gets the cycles that it closed, plus the change in the residue's
+    half cycles. So the intervals add up to the count of the whole record.
+    """
 
     def __init__(self, settings: FatigueSettings, channels: Sequence[Monitored], rate: float) -> None:
         table, curve = f"[[fatigue]] {settings.name!r}", sn_curve(settings.curve)
         self.column = column_of(settings.channel, channels, table)
         unit, factor = channels[self.column].unit, settings.factor or 1.0
-        if curve.is_in_megapascals and (known := find_unit(unit)) and known.quantity == "stress":
+        known = find_unit(unit)
+        if curve.is_in_megapascals and known and known.quantity == "stress":
             factor *= known.to_si / 1e6
         elif curve.is_in_megapascals and settings.factor is None:
             raise InputError(
                 f"{table}: curve {settings.curve!r} is in MPa, and {settings.channel!r} in {unit or 'no unit'}; "
                 f'use a virtual channel of kind "stress", or give `factor` in MPa per {unit or "unit"}'
             )
-        given = settings.name, settings.channel, unit, curve.title, settings.factor or 1.0, settings.gate
-        more = curve.slope, curve.range / factor, curve.cycles, channels[self.column].place, settings.used
-        self.definition: dict[str, Any] = dict(zip(DEFINITION, (*given, *more), strict=True))
+        self.definition: dict[str, Any] = {
+            "name": settings.name,
+            "channel": settings.channel,
+            "unit": unit,
+            "curve": curve.title,
+            "factor": settings.factor or 1.0,
+            "gate": settings.gate,
+            "slope": curve.slope,
+            "reference_range": curve.range / factor,
+            "reference_cycles": curve.cycles,
+            "place": channels[self.column].place,
+            "used": settings.used,
+        }
         self.new_counter = partial(Rainflow, curve, factor, settings.gate)
         """Makes a counter that is like this one's."""
         self._rainflow = self.new_counter()
@@ -53,7 +68,7 @@ class Fatigue:
     def push(self, rows: Array, values: Array, states: States) -> None:
         """`values` is `(samples,)`, NaN where the channel has none. `states` are the sensors' in those `rows`."""
         channel = self._channel
-        is_clipped = (states[:, channel.witnesses] & CLIPPED).any(axis=1)
+        is_clipped = (states[:, channel.sensor_columns] & CLIPPED).any(axis=1)
         flags = rows[:, -1].astype(int) & channel.flagged_under
         is_flagged = is_clipped | (flags > 0)
         is_seen = ~np.isnan(values) & ~(is_clipped & channel.is_measured)
@@ -80,7 +95,7 @@ class Fatigue:
         return {"definition": self.definition, "total": self.entry()["total"], **self._rainflow.save()}
 
     def restore(self, saved: Mapping[str, Any], is_first: bool) -> None:
-        """Go on from an earlier run. Once samples have been counted, its residue stays half cycles."""
+        """Continue an earlier run's count. Its residue is continued only before the first sample (`is_first`)."""
         self._total = added_totals(self._total, saved["total"])
         if is_first:
             self._rainflow.restore(dict(saved))

@@ -12,8 +12,16 @@ from edgeforce.recordings.recording import Channel
 from edgeforce.rig.methods import HARMONIC_COLUMNS, HARMONIC_EDGE_BINS, HarmonicsSettings
 from edgeforce.rig.schema import Rig
 
-_BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)
-_PADDING = 2
+_BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)  # the 4-term window, with side lobes at -92 dB
+_PADDING = 2  # the FFT is this many windows long; a finer grid makes the interpolated peak more accurate
+_TREND_TERMS = 3  # a parabola: a static load, a drift, and its curvature
+_BAND_MARGIN = (
+    0.5 / _PADDING
+)  # bins: a sinusoid at the edge of the band may have its nearest grid point outside
+_TINY = 1e-300  # prevents log(0) and 0 / 0
+# The order of the results, as in HARMONIC_COLUMNS.
+_FREQUENCY = 1
+_PHASE = 2
 
 
 class HarmonicTracker:
@@ -26,13 +34,15 @@ class HarmonicTracker:
         turn = 2 * np.pi * (np.arange(self._length) + 0.5) / self._length
         window = np.cos(np.outer(turn, range(4))) @ _BLACKMAN_HARRIS
         self._window = window / window.sum()
-        self._trends = np.vander(self._times / self._length, 3)
+        self._trends = np.vander(self._times / self._length, _TREND_TERMS)
         weighted = self._trends.T * window
         self._fit_trend = np.linalg.solve(weighted @ self._trends, weighted)
         bins = np.arange(1, _PADDING * self._length // 2) / _PADDING
         low, high = np.multiply(settings.band or [0.0, rate], self._length / rate)
         edge = HARMONIC_EDGE_BINS
-        self._searched = (bins >= max(low - 0.25, edge)) & (bins <= min(high + 0.25, self._length / 2 - edge))
+        self._searched = (bins >= max(low - _BAND_MARGIN, edge)) & (
+            bins <= min(high + _BAND_MARGIN, self._length / 2 - edge)
+        )
         self.reset()
 
     def reset(self) -> None:
@@ -61,10 +71,22 @@ class HarmonicTracker:
     def _write(self, rows: Array, age: int) -> None:
         """`age` is the number of samples from the end of the last window to the first of `rows`."""
         rows[:] = self._found
-        turned = np.outer(np.arange(age, age + len(rows)), self._found[:, 1] * (360 / self._rate))
-        rows[:, :, 2] = (self._found[:, 2] + turned + 180) % 360 - 180
+        turned = np.outer(np.arange(age, age + len(rows)), self._found[:, _FREQUENCY] * (360 / self._rate))
+        rows[:, :, _PHASE] = (self._found[:, _PHASE] + turned + 180) % 360 - 180
 
     def _strongest(self, force: Array) -> tuple[float, float, float]:
+        """The amplitude, the frequency and the phase at the last sample, of the highest peak in one window.
+
+        With the window w (sum 1), the detrended force x, and the sample times t counted from the window's centre:
+
+            X(f)  = sum of w x exp(-2 pi i f t)
+            shift = (c - a) / (2 (2 b - a - c))
+
+        Here a, b and c are log |X| at the three grid points around the peak, and `shift` is the vertex of the parabola
+        through them, in grid steps. At the frequency f of that vertex, the sinusoid A sin(2 pi f t + p) gives
+
+            2 i X(f) = A exp(i p)
+        """
         # A static load or a drift can be far larger than the sinusoid, and leak past any window.
         weighted = (force - self._trends @ (self._fit_trend @ force)) * self._window
         size = np.abs(np.fft.rfft(weighted, _PADDING * self._length))
@@ -75,10 +97,9 @@ class HarmonicTracker:
         if not heights[peak]:
             return np.nan, np.nan, np.nan
         # The window's main lobe is close to a Gaussian, whose logarithm is a parabola.
-        below, top, above = np.log(size[peak : peak + 3] + 1e-300)
-        cycles = (peak + 1 + (above - below) / (2 * (2 * top - below - above) + 1e-300)) / (
-            _PADDING * self._length
-        )
+        below, top, above = np.log(size[peak : peak + 3] + _TINY)
+        shift = (above - below) / (2 * (2 * top - below - above) + _TINY)
+        cycles = (peak + 1 + shift) / (_PADDING * self._length)  # per sample
         phasor = 2j * weighted @ np.exp(-2j * np.pi * cycles * self._times)
         return abs(phasor), cycles * self._rate, np.angle(phasor, deg=True) + 360 * cycles * self._times[-1]
 

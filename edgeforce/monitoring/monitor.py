@@ -3,16 +3,16 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgeforce.analysis.inspection.sensor_watch import CLIPPED, SensorWatch, States
 from edgeforce.estimators.status import Status
-from edgeforce.monitoring.channels import Monitored
+from edgeforce.monitoring.channels import LARGEST_VALUE, Monitored
 from edgeforce.monitoring.counts import carried_on
-from edgeforce.monitoring.events import Alarm, Scene, Watcher
+from edgeforce.monitoring.events import Alarm, WatchContext, Watcher
 from edgeforce.monitoring.round_section import counts_of
 from edgeforce.monitoring.statistics import IntervalStatistics
 from edgeforce.monitoring.weighing.scale import Scale
@@ -20,49 +20,97 @@ from edgeforce.monitoring.weighing.watcher import VehicleWatcher
 from edgeforce.monitoring.wording import new_count_caution
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.recordings.stored.log_format import CLOCK_STEP
 from edgeforce.recordings.stored.summary_file import Record
 from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT, MonitoringTables, StatisticsSettings
 
-_PIECE = 4096
-_OFFSET, _SCALE, _UNKNOWN_UNDER, _WITNESSES = range(4)
-_LARGEST = 1e30
+_PIECE = 4096  # rows taken at once; the ring of recent rows has this much spare room
+_TIME_ROUNDING = 5e-7  # s: half of the microsecond to which a log's times are rounded
+_NOT_ZERO = 1e-300  # replaces a force of exactly 0 during a hit, which would end the hit's event
+
+
+class _Conversion(Fields):
+    """One row for each channel: how its column becomes a value in its unit."""
+
+    offset: float
+    scale: float
+    unknown_under: int
+    """The status flags under which the channel has no value."""
+    sensor_group: int
+    """Which group of sensors it depends on."""
+
+
+_conversion_at = viewer(_Conversion)
+
+
+class _Anchor(NamedTuple):
+    """A sample whose time is known. The times of the others follow from the rate."""
+
+    sample: int
+    time: float
+
+
+class _IntervalStart(NamedTuple):
+    number: int
+    """The interval's start on the clock, divided by its length."""
+    time: float
+    """Of its first sample."""
+
+
+class _Isolation(NamedTuple):
+    """From this sample on, the sensor is left out, or is used again."""
+
+    sample: int
+    sensor: str
+    is_out: bool
 
 
 @lean_kernel
-def _convert(rows: Array, columns: Array, first: int, recent: Array) -> None:
+def _convert(rows: Array, conversions: Array, first: int, recent: Array) -> None:
     """Write each channel in its unit into the ring `recent`."""
     at = first % recent.shape[0]
     for row in range(rows.shape[0]):
-        for column in range(columns.shape[0]):
-            value = (rows[row, column] - columns[column, _OFFSET]) * columns[column, _SCALE]
-            recent[at, column] = value if abs(value) < _LARGEST else np.nan
+        for column in range(conversions.shape[0]):
+            channel = _conversion_at(conversions[column], 0)
+            value = (rows[row, column] - channel.offset) * channel.scale
+            recent[at, column] = value if abs(value) < LARGEST_VALUE else np.nan
         recent[at, -1] = rows[row, -1]
         at = at + 1 if at + 1 < recent.shape[0] else 0
 
 
 @lean_kernel
 def _keep_known(
-    rows: Array, readings: Array, is_blind: NDArray[np.bool_], columns: Array, known: Array
+    rows: Array, readings: Array, is_blind: NDArray[np.bool_], conversions: Array, known: Array
 ) -> None:
     """Write each channel in its unit, with NaN where it is not known. `readings` replace the sensors' columns.
 
-    `is_blind` is `(groups of witnesses, samples)`.
+    `is_blind` is `(groups of sensors, samples)`: true where no sensor of the group works.
     """
     for row in range(rows.shape[0]):
         flags = int(rows[row, -1])
-        for column in range(columns.shape[0]):
+        for column in range(conversions.shape[0]):
+            channel = _conversion_at(conversions[column], 0)
             if column < readings.shape[1]:
                 value = readings[row, column]
             else:
-                value = np.nan if is_blind[int(columns[column, _WITNESSES]), row] else rows[row, column]
-            value = (value - columns[column, _OFFSET]) * columns[column, _SCALE]
-            is_known = abs(value) < _LARGEST and not flags & int(columns[column, _UNKNOWN_UNDER])
+                value = np.nan if is_blind[channel.sensor_group, row] else rows[row, column]
+            value = (value - channel.offset) * channel.scale
+            is_known = abs(value) < LARGEST_VALUE and not flags & channel.unknown_under
             known[row, column] = value if is_known else np.nan
 
 
+def _conversions(channels: Sequence[Monitored], groups: Sequence[int]) -> Array:
+    table = np.zeros((len(channels), length_of(_Conversion)))
+    for row, channel, group in zip(table, channels, groups, strict=True):
+        conversion = _conversion_at(row, 0)
+        conversion.offset, conversion.scale = channel.offset, channel.scale
+        conversion.unknown_under, conversion.sensor_group = channel.unknown_under, group
+    return table
+
+
 class Monitor:
-    """Works in fixed memory, and gives the same records however the rows are blocked. It does no I/O.
+    """Works in fixed memory, and does no I/O. The records do not depend on how the rows are divided into blocks.
 
     Times are seconds on the clock that `set_clock` gives: since 1970, where there is a wall clock.
     """
@@ -75,23 +123,22 @@ class Monitor:
         self._interval = (tables.statistics or StatisticsSettings()).interval
         sensors = sum(channel.role == "sensor" for channel in channels)
         self._sensor_watch = SensorWatch(sensors, rate)
-        self._groups = list({(), *(channel.witnesses for channel in channels[sensors:])})
-        groups = [0] * sensors + [self._groups.index(channel.witnesses) for channel in channels[sensors:]]
-        self._columns = np.array(
-            [[c.offset, c.scale, c.unknown_under, group] for c, group in zip(channels, groups, strict=True)],
-            dtype=float,
-        )
+        self._groups = list({(), *(channel.sensor_columns for channel in channels[sensors:])})
+        groups = [0] * sensors + [
+            self._groups.index(channel.sensor_columns) for channel in channels[sensors:]
+        ]
+        self._conversions = _conversions(channels, groups)
         self._statistics = IntervalStatistics(channels)
         self.fatigue = [count for table in tables.fatigue for count in counts_of(table, channels, rate)]
-        self._scene = Scene(channels, rate, self.time_of, self._recent_rows)
-        self._watchers = [Watcher(self._scene, settings.name, settings) for settings in tables.events]
+        self._context = WatchContext(channels, rate, self.time_of, self._recent_rows)
+        self._watchers = [Watcher(self._context, settings.name, settings) for settings in tables.events]
         watched = {settings.channel for settings in tables.events}
         self._watchers += [
-            Watcher.for_hits(self._scene, c.name) for c in channels if c.is_hit and c.name not in watched
+            Watcher.for_hits(self._context, c.name) for c in channels if c.is_hit and c.name not in watched
         ]
-        self._watchers.append(Watcher(self._scene, CHANGED_EVENT))
+        self._watchers.append(Watcher(self._context, CHANGED_EVENT))
         self._lost_watchers = [
-            Watcher.for_loss(self._scene, tables.lost_event, c.name.removeprefix("sensors/"))
+            Watcher.for_loss(self._context, tables.lost_event, c.name.removeprefix("sensors/"))
             for c in channels
             if c.is_measured
         ]
@@ -103,32 +150,31 @@ class Monitor:
         )
         self.position = self._unbroken_from = 0
         """Index of the next sample."""
-        self._anchor = (0, 0.0)
-        self._began = (0, 0.0)  # the present interval's number, and the time of its first sample
-        self._isolations: deque[tuple[int, str, bool]] = deque()
+        self._anchor = _Anchor(0, 0.0)
+        self._began = _IntervalStart(0, 0.0)
+        self._isolations: deque[_Isolation] = deque()
         self._isolated: dict[str, bool] = {}
         self.on_counted: Callable[[int, Array], None] | None = None
         """Is given each first sample, and the values that the statistics count."""
         self.new_counts: list[str] = []
-        """A caution for each count that `restore` could not carry on, because its table had changed."""
+        """A caution for each count that `restore` could not continue, because its table had changed."""
         self.records: list[Record] = []
         self.alarm_changes: list[Alarm] = []
         """The caller empties both lists."""
 
     def time_of(self, sample: float) -> float:
-        return self._anchor[1] + (sample - self._anchor[0]) / self.rate
+        return self._anchor.time + (sample - self._anchor.sample) / self.rate
 
     def set_clock(self, time: float) -> None:
         """The next sample is at `time`."""
-        if self._statistics.samples and abs(time - self.time_of(self.position)) > min(
-            CLOCK_STEP, self._interval / 2
-        ):
+        jump = abs(time - self.time_of(self.position))
+        if self._statistics.samples and jump > min(CLOCK_STEP, self._interval / 2):
             self._end_interval()
-        self._anchor = self.position, time
+        self._anchor = _Anchor(self.position, time)
 
     def note_isolations(self, changes: Iterable[tuple[int, str, bool]]) -> None:
         """Before their rows: a sample, a sensor, and whether it is left out from there on."""
-        self._isolations.extend(changes)
+        self._isolations.extend(_Isolation(*change) for change in changes)
 
     def push(self, rows: Array) -> None:
         """`(samples, channels + 1)`, ending with the status."""
@@ -136,21 +182,26 @@ class Monitor:
             if not self._statistics.samples:
                 now = self.time_of(self.position)
                 number = math.floor(now / self._interval)
-                self._began = number + (self._first_sample_of(number + 1) <= self.position), now
-            count = min(len(rows), _PIECE, max(0, self._first_sample_of(self._began[0] + 1) - self.position))
+                if self._first_sample_of(number + 1) <= self.position:  # within rounding of the next interval
+                    number += 1
+                self._began = _IntervalStart(number, now)
+            count = min(
+                len(rows), _PIECE, max(0, self._first_sample_of(self._began.number + 1) - self.position)
+            )
             self._change_isolations()
-            count = min(count, self._isolations[0][0] - self.position) if self._isolations else count
+            if self._isolations:
+                count = min(count, self._isolations[0].sample - self.position)
             self._take(np.ascontiguousarray(rows[:count]))
             rows = rows[count:]
-            if self.position >= self._first_sample_of(self._began[0] + 1):
+            if self.position >= self._first_sample_of(self._began.number + 1):
                 self._end_interval()
 
     def _first_sample_of(self, interval: int) -> int:
-        # A microsecond is as fine as a log's times are.
-        return self._anchor[0] + math.ceil((interval * self._interval - self._anchor[1] - 5e-7) * self.rate)
+        seconds = interval * self._interval - self._anchor.time - _TIME_ROUNDING
+        return self._anchor.sample + math.ceil(seconds * self.rate)
 
     def _change_isolations(self) -> None:
-        while self._isolations and self._isolations[0][0] <= self.position:
+        while self._isolations and self._isolations[0].sample <= self.position:
             _, sensor, is_out = self._isolations.popleft()
             self._watch_isolation(sensor)
             self._isolated[sensor] = is_out
@@ -158,18 +209,18 @@ class Monitor:
     def _watch_isolation(self, sensor: str) -> None:
         if sensor not in self._isolated:
             self._isolated[sensor] = False
-            self._watchers.append(Watcher(self._scene, ISOLATED_EVENT, sensor=sensor))
+            self._watchers.append(Watcher(self._context, ISOLATED_EVENT, sensor=sensor))
 
     def _known(self, rows: Array) -> tuple[States, Array]:
         """The sensors' states, and `(samples, channels)` of the values that count."""
         states, readings = self._sensor_watch.review(rows)
         is_blind = np.array([states[:, group].all(axis=1) & bool(group) for group in self._groups])
         known = np.empty((len(rows), len(self.channels)))
-        _keep_known(rows, readings, is_blind, self._columns, known)
+        _keep_known(rows, readings, is_blind, self._conversions, known)
         return states, known
 
     def _signals(self, rows: Array, known: Array) -> Iterator[tuple[Watcher, Array]]:
-        """What each watcher of a channel or a flag follows. One with nothing to do is passed over."""
+        """What each watcher of a channel or a flag follows. A watcher with nothing to do is skipped."""
         flags = rows[:, -1].astype(np.uint16)
         raised = int(np.bitwise_or.reduce(flags))
         if raised & Status.ISOLATED and not self._isolated:
@@ -179,7 +230,7 @@ class Monitor:
                 signal = known[:, watcher.column].copy()
                 if watcher.is_hit:
                     is_placed = ~np.isnan(rows[:, watcher.place_columns["at"]])
-                    signal = np.where(is_placed, np.where(signal == 0, 1e-300, signal), 0.0)
+                    signal = np.where(is_placed, np.where(signal == 0, _NOT_ZERO, signal), 0.0)
                 yield watcher, signal
                 continue
             flag = int(Status.CHANGED if watcher.name == CHANGED_EVENT else Status.ISOLATED)
@@ -195,7 +246,7 @@ class Monitor:
 
     def _take(self, rows: Array) -> None:
         first, status = self.position, rows[:, -1].copy()
-        _convert(rows, self._columns, first, self._recent)
+        _convert(rows, self._conversions, first, self._recent)
         states, known = self._known(rows)
         self.position += len(rows)
         self._statistics.push(known, status)
@@ -263,15 +314,16 @@ class Monitor:
 
     @property
     def alarms(self) -> list[Alarm]:
-        """Those that are on."""
-        return [alarm for watcher in self._all_watchers if not watcher.is_hit and (alarm := watcher.alarm)]
+        """The alarms that are on."""
+        alarms = (watcher.alarm for watcher in self._all_watchers if not watcher.is_hit)
+        return [alarm for alarm in alarms if alarm]
 
     def save(self) -> list[dict[str, Any]]:
         """Each fatigue count as it stands after the `unfinished` records."""
         return [fatigue.save() for fatigue in self.fatigue]
 
     def restore(self, saved: Iterable[Mapping[str, Any]]) -> None:
-        """Go on from the counts of earlier runs, the latest first."""
+        """Continue the counts of earlier runs, the latest first."""
         counts = list(saved)
         found = carried_on([each.definition for each in self.fatigue], [c["definition"] for c in counts])
         ended = [count for index, count in enumerate(counts) if index not in found]

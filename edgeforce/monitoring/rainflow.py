@@ -1,338 +1,231 @@
-"""Streaming rainflow counting after ASTM E1049, with Miner's sum, in fixed memory."""
+"""Rainflow counting after ASTM E1049, on a stream of samples, in fixed memory.
+
+Each block of samples passes through three kernels:
+
+1. `_find_reversals` finds the peaks and troughs. An extreme is a reversal once the signal has gone back by more
+   than the gate. The latest extreme waits for the next block.
+2. `_gather` gives each reversal its value, standard deviation and flag.
+3. `_close_cycles` takes out the closed cycles. The reversals that remain are the residue.
+"""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from edgeforce.monitoring.counts import CYCLE_SUMS
+from edgeforce.monitoring.cycles import CYCLE_COLUMNS, CycleTally, DamageCurve, cycle_at
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.rig.sn_curves import SnCurve
 
-RANGE_BINS, MEAN_BINS = 64, 32
 MAX_REVERSALS = 8192
 """The longest residue. Only a ring-down with no noise reaches it, and one of its middle cycles is then closed."""
-_PEAK_STD, _TROUGH_STD, _IS_FLAGGED = 3, 4, 5  # of a cycle
-_DEPTH, _DIRECTION, _EXTREME = range(3)  # of the state; the extreme's standard deviation and flag follow it
-_STANDARD_DEVIATIONS = 1.96  # hold 95 %
-_TINY = 1e-300
-_NARROWEST_BIN = 2.0**-60
-_PIECE = 2048
-_UNKNOWN, _UNFLAGGED = np.full(_PIECE, np.nan), np.zeros(_PIECE)
+_BLOCK = 2048  # samples in one call of the kernels; this bounds the work arrays
+_EARLIER_BLOCK = -1  # in place of a row: the extreme that waits from an earlier block
+_UNKNOWN_STD = np.full(_BLOCK, np.nan)
+_UNFLAGGED = np.zeros(_BLOCK)
 
 
-class _Curve(NamedTuple):
-    """An `SnCurve` in the channel's unit, as the kernels need it."""
+class _Reversal(Fields):
+    """One row of a table of peaks and troughs."""
 
-    slope: float
-    per_range: float
-    per_cycles: float
-    knee_range: float
-    second_slope: float
-    per_second_range: float
-    per_knee: float
-    cutoff_range: float
+    value: float
+    std: float
+    is_flagged: float
 
 
-@inner
-def _power(base: float, exponent: float) -> float:
-    square = base * base
-    if exponent == 3.0:
-        return square * base
-    return square * square * base if exponent == 5.0 else base**exponent
+class _State(Fields):
+    depth: int
+    """The number of reversals in the residue."""
+    direction: float
+    """1 while the signal rises, -1 while it falls, and 0 until it has first moved by more than the gate."""
+
+
+_reversal_at = viewer(_Reversal)
+_state_at = viewer(_State)
+_REVERSAL_COLUMNS = length_of(_Reversal)
 
 
 @inner
-def _widen(counts: Array, fixed_edge: int) -> None:
-    """Join neighbouring rows, in place, towards the edge that stands for zero."""
-    for step in range(counts.shape[0]):
-        row = fixed_edge + step if fixed_edge + step < counts.shape[0] else counts.shape[0] - 1 - step
-        target = fixed_edge + (row - fixed_edge) // 2
-        for column in range(counts.shape[1] if target != row else 0):
-            counts[target, column] += counts[row, column]
-            counts[row, column] = 0.0
+def _copy(source: Array, target: Array) -> None:
+    """Copy one reversal. Slice assignment would need to allocate."""
+    old, new = _reversal_at(source, 0), _reversal_at(target, 0)
+    new.value, new.std, new.is_flagged = old.value, old.std, old.is_flagged
+
+
+@inner
+def _value(reversals: Array, row: int) -> float:
+    return _reversal_at(reversals[row], 0).value
 
 
 @lean_kernel
-def _bin(cycles: Array, counts: Array, widths: Array) -> None:
-    """`cycles` begin with range, mean and count. The bins double in width until all fit."""
-    per_range, per_mean = 1 / widths[0], 1 / widths[1]
-    for index in range(cycles.shape[0]):
-        size, mean = cycles[index, 0], cycles[index, 1]
-        while size * per_range >= RANGE_BINS:
-            _widen(counts, 0)
-            per_range /= 2
-        while abs(mean) * per_mean >= MEAN_BINS // 2:
-            _widen(counts.T, MEAN_BINS // 2)
-            per_mean /= 2
-        counts[int(size * per_range), int(np.floor(mean * per_mean)) + MEAN_BINS // 2] += cycles[index, 2]
-    widths[0], widths[1] = 1 / per_range, 1 / per_mean
+def _find_reversals(
+    values: Array, gate: float, extreme: float, memory: Array, rows: NDArray[np.int64]
+) -> int:
+    """Write the rows of the reversals that are now certain, and return how many there are. NaN is skipped.
 
-
-@inner
-def _damage(size: float, curve: _Curve) -> float:
-    """Of one cycle of that range."""
-    if size < curve.cutoff_range:
-        return 0.0
-    if size >= curve.knee_range:
-        return _power(size * curve.per_range, curve.slope) * curve.per_cycles
-    return _power(size * curve.per_second_range, curve.second_slope) * curve.per_knee
-
-
-@inner
-def _range_std(first: float, second: float, first_std: float, second_std: float) -> float:
-    """The standard deviation of the range between two reversals x1 and x2, from theirs.
-
-    A band has a part g x in proportion to the value, as from a gauge factor or a modulus, and a part n like noise:
-    s ** 2 = n ** 2 + (g x) ** 2. The first is common to both reversals, and so errs by g (x1 - x2) however large the
-    mean is. The second is independent. The two values of s give g, which is kept to what each allows.
+    `extreme` is the value that waits from earlier blocks, or NaN. The row of the new one follows the reversals.
     """
-    squares, variances = (first * first, second * second), (first_std * first_std, second_std * second_std)
-    gain = (variances[0] - variances[1]) / (squares[0] - squares[1])  # g ** 2
-    if not (gain * squares[0] <= variances[0] and gain * squares[1] <= variances[1]):
-        gain = min(variances[0] / (squares[0] + _TINY), variances[1] / (squares[1] + _TINY))
-    return np.sqrt(abs(variances[0] + variances[1] - 2 * max(gain, 0.0) * first * second))
-
-
-@lean_kernel
-def _sum_damage(cycles: Array, curve: _Curve, sums: Array) -> None:
-    """Every range is moved the same way for the interval, since an error of gain does not average out."""
-    damage, total, powers, flagged, banded, lower, upper = (
-        sums[0],
-        sums[1],
-        sums[2],
-        sums[3],
-        sums[4],
-        sums[5],
-        sums[6],
-    )
-    for index in range(cycles.shape[0]):
-        size, mean, count = cycles[index, 0], cycles[index, 1], cycles[index, 2]
-        total += count
-        powers += count * _power(size * curve.per_range, curve.slope)
-        if 2 * size < curve.cutoff_range:
-            continue
-        own = count * _damage(size, curve)
-        damage += own
-        flagged += own * cycles[index, _IS_FLAGGED]
-        std = _range_std(
-            mean + size / 2, mean - size / 2, cycles[index, _PEAK_STD], cycles[index, _TROUGH_STD]
-        )
-        if std == std:
-            # A ripple within the band has nearly the same error at both ends, and cannot be a large cycle.
-            error = min(_STANDARD_DEVIATIONS * std, size)
-            banded += own
-            lower += count * _damage(size - error, curve)
-            upper += count * _damage(size + error, curve)
-    sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], sums[6] = (
-        damage,
-        total,
-        powers,
-        flagged,
-        banded,
-        lower,
-        upper,
-    )
-
-
-@lean_kernel
-def _find_reversals(values: Array, gate: float, state: Array, places: NDArray[np.int64]) -> int:
-    """Write where the turning points that are now certain lie, and return how many. NaN is passed over.
-
-    The extreme that has not yet turned follows them. The place -1 is the extreme of the samples before.
-    """
-    extreme, direction, place, found = state[_EXTREME], state[_DIRECTION], -1, 0
+    state = _state_at(memory, 0)
+    direction, extreme_row, found = state.direction, _EARLIER_BLOCK, 0
     for row in range(values.size):
         value = values[row]
-        if value != value:
+        if np.isnan(value):
             continue
         if direction == 0:
-            if extreme != extreme:
-                extreme, place = value, row
+            if np.isnan(extreme):
+                extreme, extreme_row = value, row
             elif abs(value - extreme) > gate:
-                places[found], found = place, found + 1
-                extreme, direction, place = value, 1.0 if value > extreme else -1.0, row
+                rows[found] = extreme_row
+                found += 1
+                direction = 1.0 if value > extreme else -1.0
+                extreme, extreme_row = value, row
             continue
-        # Without branches, which noise would make unpredictable.
+        # This part has no branches, because the processor cannot predict them in a noisy signal.
         advance = (value - extreme) * direction
-        turned = advance < -gate
-        places[found] = place
-        found += turned
-        moves = turned | (advance >= 0)  # a plateau is flagged at its end
-        extreme, place = value if moves else extreme, row if moves else place
-        direction = -direction if turned else direction
-    state[_DIRECTION], places[found] = direction, place
+        has_turned = advance < -gate
+        rows[found] = extreme_row
+        found += has_turned
+        is_new_extreme = has_turned | (advance >= 0)  # so a plateau gets the flag of its last sample
+        extreme = value if is_new_extreme else extreme
+        extreme_row = row if is_new_extreme else extreme_row
+        direction = -direction if has_turned else direction
+    state.direction = direction
+    rows[found] = extreme_row
     return found
 
 
 @lean_kernel
 def _gather(
-    values: Array, std: Array, is_flagged: Array, places: NDArray[np.int64], state: Array, points: Array
+    values: Array, std: Array, is_flagged: Array, rows: NDArray[np.int64], extreme: Array, reversals: Array
 ) -> None:
-    """Write the value, standard deviation and flag of each place. The last becomes the extreme."""
-    for at in range(places.size):
-        row = places[at]
-        if row < 0:
-            points[at, 0], points[at, 1], points[at, 2] = (
-                state[_EXTREME],
-                state[_EXTREME + 1],
-                state[_EXTREME + 2],
-            )
+    """Write a `_Reversal` for each of `rows`. The last one becomes the new `extreme`."""
+    for index in range(rows.size):
+        row = rows[index]
+        if row < 0:  # _EARLIER_BLOCK
+            _copy(extreme, reversals[index])
         else:
-            points[at, 0], points[at, 1], points[at, 2] = values[row], std[row], is_flagged[row]
-    for part in range(3):
-        state[_EXTREME + part] = points[places.size - 1, part]
+            reversal = _reversal_at(reversals[index], 0)
+            reversal.value, reversal.std, reversal.is_flagged = values[row], std[row], is_flagged[row]
+    _copy(reversals[rows.size - 1], extreme)
 
 
 @inner
-def _note(cycles: Array, at: int, stack: Array, first: int, count: float) -> int:
-    """The cycle between the reversal `first` of the stack and the next."""
-    peak = first + (stack[first + 1, 0] > stack[first, 0])
-    trough = 2 * first + 1 - peak
-    cycles[at, 0], cycles[at, 1] = stack[peak, 0] - stack[trough, 0], (stack[peak, 0] + stack[trough, 0]) / 2
-    cycles[at, 2], cycles[at, _IS_FLAGGED] = count, max(stack[peak, 2], stack[trough, 2])
-    cycles[at, _PEAK_STD], cycles[at, _TROUGH_STD] = stack[peak, 1], stack[trough, 1]
-    return at + 1
-
-
-@inner
-def _copy(source: Array, row: int, stack: Array, to: int) -> None:
-    stack[to, 0], stack[to, 1], stack[to, 2] = source[row, 0], source[row, 1], source[row, 2]
+def _write_cycle(target: Array, residue: Array, first: int, count: float) -> None:
+    """Write the `Cycle` between the reversals `first` and `first + 1`."""
+    is_rising = int(_value(residue, first + 1) > _value(residue, first))
+    peak = _reversal_at(residue[first + is_rising], 0)
+    trough = _reversal_at(residue[first + 1 - is_rising], 0)
+    cycle = cycle_at(target, 0)
+    cycle.range, cycle.mean = peak.value - trough.value, (peak.value + trough.value) / 2
+    cycle.count = count
+    cycle.peak_std, cycle.trough_std = peak.std, trough.std
+    cycle.is_flagged = max(peak.is_flagged, trough.is_flagged)
 
 
 @lean_kernel
-def _close_cycles(reversals: Array, stack: Array, state: Array, cycles: Array) -> int:
-    """Push the reversals on the residue, write the cycles that they close, and return how many."""
-    depth, closed = int(state[_DEPTH]), 0
+def _close_cycles(reversals: Array, residue: Array, memory: Array, cycles: Array) -> int:
+    """Add the reversals to the residue, write the cycles that they close, and return how many there are.
+
+    This is the three-point rule. The residue ends with the reversals a and b, and c is the new one:
+
+        X = |c - b|        Y = |b - a|
+
+    While X >= Y, the range Y is counted. It is a whole cycle, and a and b are removed. But if a is the first
+    reversal of the residue, Y is a half cycle, and only a is removed.
+    """
+    state = _state_at(memory, 0)
+    depth, closed = state.depth, 0
     for index in range(reversals.shape[0]):
-        newest = reversals[index, 0]
-        while depth >= 2 and abs(newest - stack[depth - 1, 0]) >= abs(
-            stack[depth - 1, 0] - stack[depth - 2, 0]
-        ):
-            if depth == 2:  # it holds the starting point, so it is half a cycle
-                closed = _note(cycles, closed, stack, 0, 0.5)
-                _copy(stack, 1, stack, 0)
+        newest = _value(reversals, index)
+        while depth >= 2:
+            last = _value(residue, depth - 1)
+            if not abs(newest - last) >= abs(last - _value(residue, depth - 2)):
+                break
+            if depth == 2:
+                _write_cycle(cycles[closed], residue, 0, 0.5)
+                _copy(residue[1], residue[0])
                 depth = 1
             else:
-                closed = _note(cycles, closed, stack, depth - 2, 1.0)
+                _write_cycle(cycles[closed], residue, depth - 2, 1.0)
                 depth -= 2
-        if depth == stack.shape[0]:
-            closed = _note(cycles, closed, stack, depth // 2, 1.0)
-            for at in range(depth // 2, depth - 2):
-                _copy(stack, at + 2, stack, at)
+            closed += 1
+        if depth == residue.shape[0]:  # full: see MAX_REVERSALS
+            _write_cycle(cycles[closed], residue, depth // 2, 1.0)
+            closed += 1
+            for row in range(depth // 2, depth - 2):
+                _copy(residue[row + 2], residue[row])
             depth -= 2
-        _copy(reversals, index, stack, depth)
+        _copy(reversals[index], residue[depth])
         depth += 1
-    state[_DEPTH] = depth
+    state.depth = depth
     return closed
 
 
 @lean_kernel
-def _note_halves(stack: Array, cycles: Array) -> None:
-    for first in range(stack.shape[0] - 1):
-        _note(cycles, first, stack, first, 0.5)
-
-
-@dataclass
-class CycleTally:
-    """What a set of cycles adds up to. Bins are a power of two wide, so that any two tallies add exactly."""
-
-    sums: Array = field(default_factory=lambda: np.zeros(len(CYCLE_SUMS)))
-    """Those of `CYCLE_SUMS`. `power_sum` is of (range / the curve's range) ** slope."""
-    counts: Array = field(default_factory=lambda: np.zeros((RANGE_BINS, MEAN_BINS)))
-    """Ranges start at zero, and means have zero in the middle."""
-    widths: Array = field(default_factory=lambda: np.full(2, _NARROWEST_BIN))
-
-    def cells(self) -> Array:
-        """`(cells, 3)`: the range and mean at the centre of each bin that is not empty, and its count."""
-        rows, columns = np.nonzero(self.counts)
-        centres = (rows + 0.5) * self.widths[0], (columns + 0.5 - MEAN_BINS // 2) * self.widths[1]
-        return np.column_stack([*centres, self.counts[rows, columns]])
-
-    def add(self, other: "CycleTally", sign: int = 1) -> None:
-        self.sums += sign * other.sums
-        # A cycle with no count, in the last bin of the other, makes these bins at least as wide.
-        reach = other.widths * (RANGE_BINS - 0.5, MEAN_BINS // 2 - 0.5)
-        _bin(np.vstack([[*reach, 0.0], other.cells() * (1, 1, sign)]), self.counts, self.widths)
-
-    def plain(self) -> dict[str, Any]:
-        """For JSON. `bins` are places in the flattened counts, and `halves` their half cycles."""
-        filled = np.flatnonzero(self.counts)
-        halves = (2 * self.counts.ravel()[filled]).astype(int)
-        histogram = {"widths": self.widths.tolist(), "bins": filled.tolist(), "halves": halves.tolist()}
-        return dict(zip(CYCLE_SUMS, self.sums.tolist(), strict=True)) | {"histogram": histogram}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "CycleTally":
-        histogram = plain["histogram"]
-        tally = cls(np.array([plain.get(key, 0.0) for key in CYCLE_SUMS], dtype=float))
-        tally.widths[:] = histogram["widths"]
-        tally.counts.ravel()[np.array(histogram["bins"], dtype=int)] = np.divide(histogram["halves"], 2)
-        return tally
+def _write_half_cycles(residue: Array, cycles: Array) -> None:
+    for first in range(residue.shape[0] - 1):
+        _write_cycle(cycles[first], residue, first, 0.5)
 
 
 class Rainflow:
-    """Counts one channel. The result does not depend on how its samples are blocked."""
+    """Counts one channel. The result does not depend on how the samples are divided into blocks."""
 
     def __init__(self, curve: SnCurve, factor: float = 1.0, gate: float = 0.0) -> None:
-        """`factor` takes a range from the channel's unit to the curve's."""
-        self._curve = _Curve(
-            *(float(curve.slope), factor / curve.range, 1 / curve.cycles, curve.knee_range / factor),
-            *(
-                float(curve.second_slope),
-                factor / curve.second_range,
-                1 / curve.knee,
-                curve.cutoff_range / factor,
-            ),
-        )
+        """`factor` converts a range from the channel's unit to the curve's. Ranges up to `gate` are ignored."""
+        self._curve = DamageCurve.of(curve, factor)
         self._gate = float(gate)
-        self._state = np.array([0.0, 0.0, np.nan, np.nan, 0.0])
-        self._stack, self._reversals = np.empty((MAX_REVERSALS, 3)), np.empty((_PIECE + 1, 3))
-        self._places = np.empty(_PIECE + 1, np.int64)
-        self._cycles = np.empty((MAX_REVERSALS + _PIECE, _IS_FLAGGED + 1))
+        self._memory = np.zeros(length_of(_State))
+        self._state = _state_at(self._memory, 0)
+        self._residue = np.empty((MAX_REVERSALS, _REVERSAL_COLUMNS))
+        # The latest extreme, which is not yet a reversal.
+        self._extreme_memory = np.zeros(_REVERSAL_COLUMNS)
+        self._extreme = _reversal_at(self._extreme_memory, 0)
+        self._extreme.value = self._extreme.std = math.nan
+        # Work arrays for one block.
+        self._rows = np.empty(_BLOCK + 1, np.int64)
+        self._reversals = np.empty((_BLOCK + 1, _REVERSAL_COLUMNS))
+        self._cycles = np.empty((MAX_REVERSALS + _BLOCK, CYCLE_COLUMNS))
 
-    def closed_by(self, values: Array, std: Array = _UNKNOWN, is_flagged: Array = _UNFLAGGED) -> Array:
-        """From at most 2048 samples to `(cycles, 6)`. The next call overwrites them.
-
-        A cycle is its range, mean and count, the standard deviations of its peak and its trough, and 1 if either is
-        flagged. A standard deviation that is not known is NaN.
-        """
-        values = np.ascontiguousarray(values[:_PIECE])
-        found = _find_reversals(values, self._gate, self._state, self._places)
-        _gather(values, std, is_flagged, self._places[: found + 1], self._state, self._reversals)
-        return self._cycles[: _close_cycles(self._reversals[:found], self._stack, self._state, self._cycles)]
+    def closed_by(self, values: Array, std: Array = _UNKNOWN_STD, is_flagged: Array = _UNFLAGGED) -> Array:
+        """The cycles that the first 2048 samples close, a `Cycle` in each row. The next call overwrites them."""
+        values = np.ascontiguousarray(values[:_BLOCK])
+        found = _find_reversals(values, self._gate, self._extreme.value, self._memory, self._rows)
+        _gather(values, std, is_flagged, self._rows[: found + 1], self._extreme_memory, self._reversals)
+        closed = _close_cycles(self._reversals[:found], self._residue, self._memory, self._cycles)
+        return self._cycles[:closed]
 
     def residue(self) -> Array:
-        """The cycles that would be counted if the record ended here, as `closed_by` gives them."""
-        state, stack = self._state.copy(), self._stack[: int(self._state[_DEPTH]) + 1].copy()
-        last = state[None, _EXTREME:][: int(state[_DIRECTION] != 0)].copy()
-        closed = _close_cycles(last, stack, state, self._cycles)
-        depth = int(state[_DEPTH])
-        _note_halves(stack[:depth], self._cycles[closed:])
+        """The cycles that would be counted if the record ended here, a `Cycle` in each row."""
+        memory, residue = self._memory.copy(), self._residue[: self._state.depth + 1].copy()
+        closed = 0
+        if self._state.direction != 0:  # the latest extreme is then the last reversal
+            closed = _close_cycles(self._extreme_memory[None], residue, memory, self._cycles)
+        depth = _state_at(memory, 0).depth
+        _write_half_cycles(residue[:depth], self._cycles[closed:])
         return self._cycles[: closed + max(depth - 1, 0)].copy()
 
-    def push(self, values: Array, tally: CycleTally, *doubts: Array) -> None:
-        """Add to `tally` the cycles that these samples close. `doubts` are `std` and `is_flagged`, of each sample."""
-        for start in range(0, len(values), _PIECE):
-            self.count(self.closed_by(values[start:], *(part[start:] for part in doubts)), tally)
+    def push(self, values: Array, tally: CycleTally, *quality: Array) -> None:
+        """Add to `tally` the cycles that these samples close. `quality` is `std` and `is_flagged`, if known."""
+        for start in range(0, len(values), _BLOCK):
+            cycles = self.closed_by(values[start:], *(part[start:] for part in quality))
+            tally.add_cycles(cycles, self._curve)
 
     def count(self, cycles: Array, tally: CycleTally) -> CycleTally:
-        _sum_damage(cycles, self._curve, tally.sums)
-        _bin(cycles, tally.counts, tally.widths)
+        """Add these cycles to `tally`, and return it."""
+        tally.add_cycles(np.ascontiguousarray(cycles), self._curve)
         return tally
 
     def save(self) -> dict[str, Any]:
-        """`std` and `flagged` are of the reversals, and then of the extreme."""
-        points = np.vstack([self._stack[: int(self._state[_DEPTH])], self._state[_EXTREME:]])
+        """For JSON. `std` and `flagged` list the reversals first, and then the extreme."""
+        points = np.vstack([self._residue[: self._state.depth], self._extreme_memory])
         values, std, flagged = ([x if math.isfinite(x) else None for x in part] for part in points.T.tolist())
-        direction = float(self._state[_DIRECTION])
         return {
             "reversals": values[:-1],
             "extreme": values[-1],
-            "direction": direction,
+            "direction": self._state.direction,
             "std": std,
             "flagged": flagged,
         }
@@ -342,5 +235,6 @@ class Rainflow:
         values = [*saved["reversals"], saved["extreme"]]
         parts = values, saved.get("std", [None] * len(values)), saved.get("flagged", [0.0] * len(values))
         points = np.array(parts, dtype=float).T
-        self._stack[: len(points) - 1] = points[:-1]
-        self._state[:] = len(points) - 1, saved["direction"], *points[-1]
+        depth = len(points) - 1
+        self._residue[:depth], self._extreme_memory[:] = points[:-1], points[-1]
+        self._state.depth, self._state.direction = depth, float(saved["direction"])

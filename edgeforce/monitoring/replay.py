@@ -9,7 +9,8 @@ from edgeforce.numerics.arrays import Array, true_runs
 from edgeforce.recordings.stored.log_format import CLOCK_STEP
 from edgeforce.recordings.stored.summary_file import Record
 
-_SAME_CLOCK = 0.05  # seconds
+_SAME_CLOCK = 0.05  # s: a smaller difference between a block's time and the monitor's clock is ignored
+_PIECE = 4096  # rows pushed at once, so that few records wait in memory
 
 
 def replay(monitor: Monitor, blocks: Iterable[tuple[float, Array]]) -> Iterator[Record]:
@@ -24,8 +25,8 @@ def replay(monitor: Monitor, blocks: Iterable[tuple[float, Array]]) -> Iterator[
                 monitor.set_clock(now)
             elif error > _SAME_CLOCK:
                 monitor.set_clock(now)
-            for start in range(first, stop, 4096):  # so that few records wait
-                monitor.push(block[start : min(stop, start + 4096)])
+            for start in range(first, stop, _PIECE):
+                monitor.push(block[start : min(stop, start + _PIECE)])
                 yield from _taken(monitor)
             is_broken = False
         is_broken = bool(np.isnan(block[-1, -1]))

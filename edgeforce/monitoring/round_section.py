@@ -15,12 +15,14 @@ from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 
-_WORST_CONDITION = 20.0  # two channels about 6 degrees apart would magnify their errors so much
-_NO_WEIGHT = 1e-9  # a channel that adds only rounding must not blind a count when it is lost
+_WORST_CONDITION = (
+    20.0  # the condition number of two channels about 6 degrees apart; errors grow by this factor
+)
+_NO_WEIGHT = 1e-9  # a smaller weight is rounding error, and losing that channel must not stop the count
 
 
 @dataclass(frozen=True)
-class _Mixed(Monitored):
+class _WeightedSum(Monitored):
     """A weighted sum of channels."""
 
     parts: tuple[tuple[float, Monitored], ...] = ()
@@ -46,9 +48,11 @@ class _AtAngle(Fatigue):
     ) -> None:
         self._weights = weights = {column: own for column, own in weights.items() if abs(own) > _NO_WEIGHT}
         named = channels[column := column_of(table.channel, channels, "[[fatigue]]")]
-        mixed = _Mixed(**vars(named), parts=tuple((own, channels[at]) for at, own in weights.items()))
-        witnesses = tuple(sorted({witness for at in weights for witness in channels[at].witnesses}))
-        mixed = replace(mixed, place=f"{named.place}, counted at {angle:g} degrees", witnesses=witnesses)
+        mixed = _WeightedSum(**vars(named), parts=tuple((own, channels[at]) for at, own in weights.items()))
+        sensor_columns = tuple(sorted({sensor for at in weights for sensor in channels[at].sensor_columns}))
+        mixed = replace(
+            mixed, place=f"{named.place}, counted at {angle:g} degrees", sensor_columns=sensor_columns
+        )
         super().__init__(table, [*channels[:column], mixed, *channels[column + 1 :]], rate)
         self.definition |= {"name": f"{table.name} at {angle:g}°", "table": table.name, "angle": angle}
 

@@ -1,4 +1,4 @@
-"""The least, greatest, mean and rms of each channel in one interval, and how often each flag was raised."""
+"""The minimum, maximum, mean and rms of each channel in one interval, and how often each flag was raised."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,28 +10,42 @@ from edgeforce.estimators.status import Status, status_words
 from edgeforce.monitoring.channels import Monitored
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 
-_COUNT, _LEAST, _GREATEST, _SUM, _SQUARES = range(5)
-FLAG_BITS = 16
+FLAG_BITS = 16  # the status is a uint16
+
+
+class _ChannelSums(Fields):
+    """One row for each channel. NaN is not counted."""
+
+    count: int
+    minimum: float
+    maximum: float
+    total: float
+    squares: float
+
+
+_sums_at = viewer(_ChannelSums)
 
 
 @lean_kernel
-def _accumulate(values: Array, status: Array, sums: Array, flags: Array) -> None:
+def _accumulate(values: Array, status: Array, table: Array, flags: Array) -> None:
     count_flags(status, flags)
     for row in range(values.shape[0]):
         for column in range(values.shape[1]):
             value = values[row, column]
-            if value == value:
-                sums[column, _COUNT] += 1
-                sums[column, _LEAST] = min(sums[column, _LEAST], value)
-                sums[column, _GREATEST] = max(sums[column, _GREATEST], value)
-                sums[column, _SUM] += value
-                sums[column, _SQUARES] += value * value
+            if not np.isnan(value):
+                sums = _sums_at(table[column], 0)
+                sums.count += 1
+                sums.minimum = min(sums.minimum, value)
+                sums.maximum = max(sums.maximum, value)
+                sums.total += value
+                sums.squares += value * value
 
 
 @inner
 def count_flags(status: Array, counts: Array) -> None:
-    """Add to a count for each bit."""
+    """For each bit of the status, add to `counts` the number of samples in which it is set."""
     for flags in status:
         for bit in range(FLAG_BITS if flags else 0):
             counts[bit] += int(flags) >> bit & 1
@@ -48,13 +62,16 @@ class IntervalStatistics:
 
     def clear(self) -> None:
         self.samples = 0
-        self._sums = np.tile([0.0, np.inf, -np.inf, 0.0, 0.0], (len(self._channels), 1))
+        self._table = np.zeros((len(self._channels), length_of(_ChannelSums)))
+        self._sums = [_sums_at(row, 0) for row in self._table]
+        for sums in self._sums:
+            sums.minimum, sums.maximum = math.inf, -math.inf
         self._flags = np.zeros(FLAG_BITS)
 
     def push(self, values: Array, status: Array) -> None:
         """`values` is `(samples, channels)`, NaN where one does not count."""
         self.samples += len(values)
-        _accumulate(values, status, self._sums, self._flags)
+        _accumulate(values, status, self._table, self._flags)
 
     def figures(self) -> dict[str, Any]:
         counts = flag_counts(self._flags)
@@ -62,20 +79,23 @@ class IntervalStatistics:
             "samples": self.samples,
             "flags": {status_words(flag)[0]: count for flag, count in counts.items() if count},
             "channels": {
-                channel.name: _channel_figures(*sums) | {"unit": channel.unit}
-                for channel, sums in zip(self._channels, self._sums.tolist(), strict=True)
+                channel.name: _channel_figures(
+                    sums.count, sums.minimum, sums.maximum, sums.total, sums.squares
+                )
+                | {"unit": channel.unit}
+                for channel, sums in zip(self._channels, self._sums, strict=True)
             },
         }
 
 
 def _channel_figures(
-    count: float, least: float, greatest: float, total: float, squares: float
+    count: float, minimum: float, maximum: float, total: float, squares: float
 ) -> dict[str, Any]:
     if not count:
         return {"min": None, "max": None, "mean": None, "rms": None, "samples": 0}
     return {
-        "min": least,
-        "max": greatest,
+        "min": minimum,
+        "max": maximum,
         "mean": total / count,
         "rms": math.sqrt(squares / count),
         "samples": int(count),

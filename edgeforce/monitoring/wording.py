@@ -12,7 +12,7 @@ _MUCH_FLAGGED = 0.05  # of the damage; less than that is well inside any interva
 _MUCH_DISPUTED = 0.1  # of the time; if all its damage were missing, a gauge's interval would just hold that
 _LEAST_DISPUTED_SECONDS = 10.0  # about one passage
 _SHORT_RECORD = 7 * 86400  # traffic and work repeat by the week, so less than one is no fair sample
-_LONGEST_LIFE = 1e4  # years
+_LONGEST_LIFE = 1e4  # years; a longer life is only shown as longer than this
 
 
 def duration_text(seconds: float, digits: int = 3) -> str:
@@ -32,7 +32,7 @@ def damage_text(count: Mapping[str, Any]) -> str:
 def life_text(count: Mapping[str, Any]) -> str:
     """The life that is left, to two digits; from a short record to one."""
     years, is_short = count["remaining_years"], count["seconds"] < _SHORT_RECORD
-    record = f"{'only ' * is_short}{duration_text(count['seconds'])} of record"
+    record = f"{'only ' if is_short else ''}{duration_text(count['seconds'])} of record"
     if years == 0:
         return "no life left"
     if years is None:
@@ -56,6 +56,7 @@ def fatigue_cautions(counts: Iterable[Mapping[str, Any]]) -> list[str]:
 
 def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
     blind, whole = count["blind_seconds"], count["blind_seconds"] + count["seconds"]
+    disputed = count["disputed_seconds"]
     if count["clipped_seconds"]:
         yield (
             f"a sensor was clipped at the end of its range for {duration_text(count['clipped_seconds'])}, "
@@ -72,7 +73,7 @@ def _cautions(count: Mapping[str, Any]) -> Iterator[str]:
             f"{100 * count['flagged_share']:.0f} % of the damage comes from flagged samples, "
             "so the true damage may be outside its interval"
         )
-    elif (disputed := count["disputed_seconds"]) > max(_MUCH_DISPUTED * whole, _LEAST_DISPUTED_SECONDS):
+    elif disputed > max(_MUCH_DISPUTED * whole, _LEAST_DISPUTED_SECONDS):
         # A gauge that has come loose shows no cycles, so its share of the damage cannot tell of it.
         yield (
             f"the sensors disagreed for {duration_text(disputed)}, which is {100 * disputed / whole:.0f} % of the "

@@ -6,7 +6,8 @@ import rainflow
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgeforce.monitoring.rainflow import MAX_REVERSALS, MEAN_BINS, RANGE_BINS, CycleTally, Rainflow
+from edgeforce.monitoring.cycles import MEAN_BINS, RANGE_BINS, CycleTally
+from edgeforce.monitoring.rainflow import MAX_REVERSALS, Rainflow
 from edgeforce.rig.sn_curves import sn_curve
 
 ASTM = np.array([-2.0, 1, -3, 5, -1, 3, -4, 4, -2])
@@ -37,7 +38,7 @@ def test_the_example_of_astm_e1049():
     for size, _, count in cycles_of([ASTM]):
         by_range[size] += count
     assert by_range == {3: 0.5, 4: 1.5, 6: 0.5, 8: 1.0, 9: 0.5}
-    assert [tally_of(ASTM, unit_curve(slope)).sums[0] for slope in (3, 4, 5)] == [1094, 8449, 67838]
+    assert [tally_of(ASTM, unit_curve(slope)).damage for slope in (3, 4, 5)] == [1094, 8449, 67838]
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(0, 2000), max_size=8), st.sampled_from([0, 1, 12]))
@@ -60,7 +61,7 @@ def test_a_long_ring_down_is_bounded_and_costs_almost_nothing():
     counter.push(values[:-2], CycleTally())
     assert len(counter.save()["reversals"]) <= MAX_REVERSALS
     expected = sum(count * size**3 for size, count in rainflow.count_cycles(values))
-    assert tally_of(values, unit_curve()).sums[0] == pytest.approx(expected, rel=1e-3)
+    assert tally_of(values, unit_curve()).damage == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_a_long_ring_down_is_bounded_and_costs_almost_nothing():
     ],
 )
 def test_curves_give_the_published_lives(curve, size, life):
-    assert tally_of(np.array([0.0, size, 0.0]), sn_curve(curve)).sums[0] == pytest.approx(
+    assert tally_of(np.array([0.0, size, 0.0]), sn_curve(curve)).damage == pytest.approx(
         1 / life, rel=5e-4, abs=0
     )
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.structures.influence import Crossing
 
 LONGEST_SECONDS = 90.0
@@ -21,17 +22,57 @@ LONGEST_SECONDS = 90.0
 _WORKING_RATE = 200.0  # Hz; faster readings are averaged down to between this and twice this
 _LIGHTEST = 3e3  # N at the worst place: half an axle of a small car
 _NOISE_FACTOR = 7.0  # on the smoothed noise: under one false passage a year
-_SHORTEST_SMOOTHING = 0.2  # seconds
-_TICKS = 8  # decisions in the length of the smoothing
-_STILL = 0.02  # of the passage's peak: less change than this is no movement
-_NEAR_ZERO = 0.05  # of the passage's peak
-_NEW_ZERO_SECONDS = 2.0  # after so long a stillness, the zero has moved or a vehicle is parked
-_ZERO_SECONDS = 2.0  # in which the zero follows the empty beam
+_SHORTEST_SMOOTHING = 0.2  # s: a stiff beam's two periods would be too short to average the noise
+_TICKS = 8  # decisions within one smoothing window; the smoothed signal changes little between them
+_LEAST_WINDOW = (
+    0.8  # of the smoothing window's weight: with more of it missing, the smoothed value is unknown
+)
+_STILL = 0.02  # of the passage's peak: a smaller change is no movement
+_NEAR_ZERO = 0.05  # of the passage's peak: a smaller reading counts as an empty beam
+_NEW_ZERO_SECONDS = 2.0  # after so long without movement, the zero has moved or a vehicle is parked
+_ZERO_SECONDS = 2.0  # the time constant with which the zero follows the empty beam
 _SLOW = 10.0  # m/s: a slower vehicle with axles further apart than the span is cut in two
-_LONGEST_BRIDGED = 0.03  # seconds: a gauge with a longer gap is left out of that passage
+_LONGEST_BRIDGED = 0.03  # s: a gauge with a longer gap is left out of that passage
 
-_TAKEN, _FLAGS, _HELD, _IS_LOADED, _BEGAN, _PEAK, _STILL_TICKS, _HAS_ZERO, _EARLIEST, _ENDED = range(10)
-_SUM, _LEAST, _ZERO, _RESTING = range(4)
+
+class _State(Fields):
+    """A reading is the mean of a few samples. `readings`, `began`, `ended` and `earliest` count readings."""
+
+    samples: int
+    """How many samples the unfinished reading has."""
+    flags: int
+    """The union of those samples' status flags."""
+    readings: int
+    """How many have been written to the ring."""
+    is_loaded: int
+    """1 during a passage."""
+    has_zero: int
+    """1 if the gauges' zeros come from an empty beam."""
+    began: int
+    ended: int
+    """0 until a passage ends. The caller then takes the passage, and sets this to 0 again."""
+    earliest: int
+    """The next passage cannot begin before this."""
+    peak: float
+    """The passage's largest distance from zero, in thresholds."""
+    still_ticks: int
+    """Ticks since the last movement."""
+
+
+class _Gauge(Fields):
+    """One row for each gauge, in the unit of its recorded values."""
+
+    total: float
+    """The sum of the samples of the unfinished reading."""
+    threshold: float
+    """The smallest change that counts as a load."""
+    zero: float
+    resting: float
+    """The smoothed reading at the last movement."""
+
+
+_state_at = viewer(_State)
+_gauge_at = viewer(_Gauge)
 
 
 class Lengths(NamedTuple):
@@ -40,91 +81,127 @@ class Lengths(NamedTuple):
     tick: int
     """Readings from one decision to the next."""
     still: int
+    """Ticks in which movement is looked for."""
     new_zero: int
-    """Both in ticks."""
+    """Ticks without movement, after which the present readings become the zero."""
     longest: int
-    """In readings."""
+    """Readings in the longest passage."""
     following: float
     """The share of the way that the zero moves in a tick."""
 
 
 @inner
 def _smooth(ring: Array, held: int, window: Array, smoothed: Array) -> None:
+    """Write each gauge's weighted mean of the latest readings. `held` readings have been written to `ring`."""
     for gauge in range(smoothed.size):
         total = weight = 0.0
         for back in range(window.size):
             value = ring[(held - 1 - back) % ring.shape[0], gauge]
             if not np.isnan(value):
                 total, weight = total + window[back] * value, weight + window[back]
-        smoothed[gauge] = total / weight if weight > 0.8 else np.nan
+        smoothed[gauge] = total / weight if weight > _LEAST_WINDOW else np.nan
 
 
 @inner
-def _decide(state: Array, gauges: Array, history: Array, now: Array, lengths: Lengths) -> None:
-    """One tick. `history` holds the latest smoothed readings, and `now` is the last of them."""
-    held, away, moved, is_seen = state[_HELD], 0.0, 0.0, False
-    for gauge in range(now.size):
-        if np.isnan(now[gauge]) or np.isnan(gauges[_ZERO, gauge]):
-            gauges[_ZERO, gauge] = np.nan if state[_IS_LOADED] else now[gauge]
-        if not np.isnan(now[gauge]):
-            is_seen = True
-            if not np.isnan(gauges[_ZERO, gauge]):
-                away = max(away, abs(now[gauge] - gauges[_ZERO, gauge]) / gauges[_LEAST, gauge])
-            for earlier in history[:, gauge]:
-                if not np.isnan(earlier):
-                    moved = max(moved, abs(now[gauge] - earlier) / gauges[_LEAST, gauge])
-    if not state[_IS_LOADED] and away > 1:
-        state[_IS_LOADED], state[_PEAK], state[_STILL_TICKS] = True, 0.0, 0
-        state[_BEGAN] = max(state[_EARLIEST], held - 2 * _TICKS * lengths.tick)
-    if not state[_IS_LOADED]:
-        state[_STILL_TICKS] = state[_STILL_TICKS] + 1 if is_seen else 0
-        state[_HAS_ZERO] = state[_STILL_TICKS] > lengths.still or (is_seen and state[_HAS_ZERO] > 0)
-        for gauge in range(now.size):
-            gauges[_ZERO, gauge] += lengths.following * (now[gauge] - gauges[_ZERO, gauge])
+def _activity(state: _State, gauges: Array, history: Array, now: Array) -> tuple[float, float, bool]:
+    """The largest distance from zero, the largest movement, and whether any gauge has a value.
+
+        distance = max of |now - zero| / threshold         over the gauges
+        movement = max of |now - earlier| / threshold      over the gauges and the `history`
+
+    A gauge that has a gap loses its zero, and takes a new one when the beam is empty.
+    """
+    distance, movement, has_value = 0.0, 0.0, False
+    for index in range(now.size):
+        gauge, value = _gauge_at(gauges[index], 0), now[index]
+        if np.isnan(value) or np.isnan(gauge.zero):
+            gauge.zero = np.nan if state.is_loaded else value
+        if np.isnan(value):
+            continue
+        has_value = True
+        if not np.isnan(gauge.zero):
+            distance = max(distance, abs(value - gauge.zero) / gauge.threshold)
+        for earlier in history[:, index]:
+            if not np.isnan(earlier):
+                movement = max(movement, abs(value - earlier) / gauge.threshold)
+    return distance, movement, has_value
+
+
+@inner
+def _follow_empty_beam(state: _State, gauges: Array, now: Array, has_value: bool, lengths: Lengths) -> None:
+    state.still_ticks = state.still_ticks + 1 if has_value else 0
+    state.has_zero = int(state.still_ticks > lengths.still or (has_value and state.has_zero > 0))
+    for index in range(now.size):
+        gauge = _gauge_at(gauges[index], 0)
+        gauge.zero += lengths.following * (now[index] - gauge.zero)
+
+
+@inner
+def _count_still_ticks(state: _State, gauges: Array, now: Array, is_still: bool) -> None:
+    """A slow, light vehicle looks still at each tick, so the total change since the last movement counts too."""
+    state.still_ticks = state.still_ticks + 1 if is_still else 0
+    for index in range(now.size):
+        gauge = _gauge_at(gauges[index], 0)
+        if abs(now[index] - gauge.resting) > gauge.threshold:
+            state.still_ticks = 0
+    if state.still_ticks == 0:
+        for index in range(now.size):
+            _gauge_at(gauges[index], 0).resting = now[index]
+
+
+@inner
+def _decide(state: _State, gauges: Array, history: Array, now: Array, lengths: Lengths) -> None:
+    """One tick: begin, continue or end a passage. `now` is the latest of the smoothed readings in `history`."""
+    window = _TICKS * lengths.tick  # readings
+    distance, movement, has_value = _activity(state, gauges, history, now)
+    if not state.is_loaded and distance > 1:
+        state.is_loaded, state.peak, state.still_ticks = 1, 0.0, 0
+        # The smoothing is late by up to one window, and the passage needs one window of empty beam before it.
+        state.began = max(state.earliest, state.readings - 2 * window)
+    if not state.is_loaded:
+        _follow_empty_beam(state, gauges, now, has_value, lengths)
         return
-    state[_PEAK] = max(state[_PEAK], away)
-    is_still = moved < max(1.0, _STILL * state[_PEAK]) and held > state[_BEGAN] + 3 * _TICKS * lengths.tick
-    state[_STILL_TICKS] = state[_STILL_TICKS] + 1 if is_still else 0
-    for gauge in range(now.size):  # a slow, light vehicle is still at each tick, but not for long
-        if abs(now[gauge] - gauges[_RESTING, gauge]) > gauges[_LEAST, gauge]:
-            state[_STILL_TICKS] = 0
-    for gauge in range(now.size if not state[_STILL_TICKS] else 0):
-        gauges[_RESTING, gauge] = now[gauge]
-    is_back = away < max(1.0, _NEAR_ZERO * state[_PEAK]) or not state[_HAS_ZERO]
-    if is_still and (is_back or state[_STILL_TICKS] > lengths.new_zero):
-        # The next vehicle may be entering by now, so the passage ends in the middle of the stillness.
-        state[_ENDED] = held - lengths.still // 2 * lengths.tick
-        state[_EARLIEST] = state[_ENDED] - _TICKS * lengths.tick
-        state[_IS_LOADED], state[_HAS_ZERO] = False, True
-        for gauge in range(now.size):
-            gauges[_ZERO, gauge] = now[gauge]
-    elif held - state[_BEGAN] >= lengths.longest:
-        state[_ENDED], state[_HAS_ZERO] = held, False
+    state.peak = max(state.peak, distance)
+    is_still = movement < max(1.0, _STILL * state.peak) and state.readings > state.began + 3 * window
+    _count_still_ticks(state, gauges, now, is_still)
+    is_near_zero = distance < max(1.0, _NEAR_ZERO * state.peak) or not state.has_zero
+    if is_still and (is_near_zero or state.still_ticks > lengths.new_zero):
+        # The next vehicle may be entering by now, so the passage ends in the middle of the still time.
+        state.ended = state.readings - lengths.still // 2 * lengths.tick
+        state.earliest = state.ended - window
+        state.is_loaded, state.has_zero = 0, 1
+        for index in range(now.size):
+            _gauge_at(gauges[index], 0).zero = now[index]
+    elif state.readings - state.began >= lengths.longest:
+        state.ended, state.has_zero = state.readings, 0
 
 
 @lean_kernel
 def _scan(
-    rows: Array, ring: Array, window: Array, history: Array, gauges: Array, state: Array, lengths: Lengths
+    rows: Array, ring: Array, window: Array, history: Array, gauges: Array, memory: Array, lengths: Lengths
 ) -> int:
-    """Takes rows until a passage ends, and returns how many. The last column of `rows` and `ring` is flags."""
+    """Take rows until a passage ends, and return how many. The last column of `rows` and `ring` is the status."""
+    state = _state_at(memory, 0)
     for row in range(rows.shape[0]):
-        for gauge in range(gauges.shape[1]):
-            gauges[_SUM, gauge] += rows[row, gauge]
-        state[_FLAGS] = int(state[_FLAGS]) | int(rows[row, -1])
-        state[_TAKEN] += 1
-        if state[_TAKEN] < lengths.averaged:
+        for index in range(gauges.shape[0]):
+            _gauge_at(gauges[index], 0).total += rows[row, index]
+        state.flags |= int(rows[row, -1])
+        state.samples += 1
+        if state.samples < lengths.averaged:
             continue
-        held = int(state[_HELD]) + 1
-        at = (held - 1) % ring.shape[0]
-        for gauge in range(gauges.shape[1]):
-            ring[at, gauge], gauges[_SUM, gauge] = gauges[_SUM, gauge] / lengths.averaged, 0.0
-        ring[at, -1] = state[_FLAGS]
-        state[_HELD], state[_TAKEN], state[_FLAGS] = held, 0, 0
-        if held % lengths.tick == 0 and held >= window.size:
-            now = history[held // lengths.tick % history.shape[0]]
-            _smooth(ring, held, window, now)
+        at = state.readings % ring.shape[0]
+        for index in range(gauges.shape[0]):
+            gauge = _gauge_at(gauges[index], 0)
+            ring[at, index] = gauge.total / lengths.averaged
+            gauge.total = 0.0
+        ring[at, -1] = state.flags
+        state.readings += 1
+        state.samples, state.flags = 0, 0
+        if state.readings % lengths.tick == 0 and state.readings >= window.size:
+            now = history[state.readings // lengths.tick % history.shape[0]]
+            _smooth(ring, state.readings, window, now)
             _decide(state, gauges, history, now, lengths)
-            if state[_ENDED]:
+            if state.ended:
                 return row + 1
     return rows.shape[0]
 
@@ -165,40 +242,52 @@ class PassageFinder:
         count = len(crossing.gauges)
         self._ring = np.empty((longest + tick + 1, count + 1))
         self._history = np.empty((still + 1, count))
-        self._gauges, self._state = np.empty((_RESTING + 1, count)), np.empty(_ENDED + 1)
+        self._gauges = np.empty((count, length_of(_Gauge)))
+        self._memory = np.empty(length_of(_State))
+        self._state = _state_at(self._memory, 0)
         noise = np.array([(gauge.noise or 0.0) / abs(gauge.scale) for gauge in crossing.gauges])
-        self._gauges[_LEAST] = np.maximum(
+        self._thresholds = np.maximum(
             _LIGHTEST * np.minimum(crossing.from_left.heights, crossing.from_right.heights),
             _NOISE_FACTOR * noise * np.linalg.norm(self._window) / averaged**0.5,
         )
         self._begin()
 
     def _begin(self) -> None:
-        self._history[:] = self._gauges[_ZERO] = self._gauges[_RESTING] = np.nan
-        self._state[:] = self._gauges[_SUM] = 0.0
+        self._history[:] = np.nan
+        self._memory[:] = 0.0
+        for row, threshold in zip(self._gauges, self._thresholds, strict=True):
+            gauge = _gauge_at(row, 0)
+            gauge.total, gauge.threshold = 0.0, threshold
+            gauge.zero = gauge.resting = math.nan
 
     def push(self, readings: Array, status: Array) -> list[tuple[int, Passage]]:
         """From `(samples, gauges)` as recorded, to the passages that end, each with the row that ended it."""
         rows, state, taken, found = np.column_stack([readings, status]), self._state, 0, []
         while taken < len(rows):
             taken += _scan(
-                rows[taken:], self._ring, self._window, self._history, self._gauges, state, self._lengths
+                rows[taken:],
+                self._ring,
+                self._window,
+                self._history,
+                self._gauges,
+                self._memory,
+                self._lengths,
             )
-            if state[_ENDED]:
-                passage = self._passage(int(state[_ENDED]), is_cut=bool(state[_IS_LOADED]))
+            if state.ended:
+                passage = self._passage(state.ended, is_cut=bool(state.is_loaded))
                 found += [(taken - 1, passage)] if passage else []
-                state[_BEGAN], state[_ENDED] = state[_ENDED], 0
+                state.began, state.ended = state.ended, 0
         return found
 
     def finish(self) -> Passage | None:
-        """The rows end here. Returns the passage that was under way, and starts afresh."""
-        passage = self._passage(int(self._state[_HELD]), is_cut=True) if self._state[_IS_LOADED] else None
+        """The rows end here. Returns the passage that was under way, and starts again."""
+        passage = self._passage(self._state.readings, is_cut=True) if self._state.is_loaded else None
         self._begin()
         return passage
 
     def _passage(self, end: int, is_cut: bool) -> Passage | None:
         """None if it holds no load: the zero has only stepped, or a glitch has passed."""
-        began, window = int(self._state[_BEGAN]), self._window
+        began, window = self._state.began, self._window
         if end - began < 2 * len(window):
             return None
         held = self._ring.take(np.arange(began, end), axis=0, mode="wrap")
@@ -207,10 +296,10 @@ class PassageFinder:
         status = int(np.bitwise_or.reduce(held[:, -1].astype(int)))
         if not is_working.any():
             return Passage(first, self._rate, readings, is_working, False, status)
-        least = self._gauges[_LEAST, is_working]
+        thresholds = self._thresholds[is_working]
         before, after = window @ readings[: len(window)], window @ readings[-len(window) :]
-        peak = np.max(np.abs(readings - before) / least)
-        is_whole = np.max(np.abs(after - before) / least) < max(2.0, 2 * _NEAR_ZERO * peak)
+        peak = np.max(np.abs(readings - before) / thresholds)
+        is_whole = np.max(np.abs(after - before) / thresholds) < max(2.0, 2 * _NEAR_ZERO * peak)
         if is_cut and end - began >= self._lengths.longest:
             is_whole = False
         if not is_whole and is_cut:

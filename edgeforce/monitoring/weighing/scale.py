@@ -24,17 +24,18 @@ _CARRIED_FLAGS = Status.ISOLATED | Status.CHANGED
 
 _LONGEST_SPACING = 10.0  # m: a semi-trailer's is shorter, and the gap between two moving vehicles is longer
 _LONGEST_LORRY = 19.0  # m from the first axle to the last
-_MOST_LORRY_AXLES = 7
-_LONGER_THAN_REFERENCE = 1.25
-_CLOSEST_VEHICLES = 3.0  # m between the axles of two in one lane
-_FAINT = 1 / 3  # a vehicle within three standard deviations of nothing may be a fault of the lines
-_CLOSE_AXLES = 2.0  # m
-# Errors of weight for each unit of misfit. What measured lines leave is scatter, which partly cancels. What a
-# drawing's lines leave is a wrong support or section, and most of such an error looks like a weight.
-_HIDDEN_IF_MEASURED = 0.5
-_HIDDEN_IF_DRAWN = 2.0
-_TRADED = 0.015  # of the weight of the others on the beam
-_FLAGGED_DOUBT = 0.3  # of the weight
+_MOST_LORRY_AXLES = 7  # more are probably two vehicles
+_LONGER_THAN_REFERENCE = 1.25  # a margin on the reference vehicle's longest spacing, for trains
+_CLOSEST_VEHICLES = 3.0  # m between the axles of two vehicles in one lane
+_FAINT = 1 / 3  # a vehicle within three standard deviations of zero weight may be an error of the lines
+_CLOSE_AXLES = 2.0  # m: the axles of a tandem or a tridem are closer than this
+# The relative error of a weight for each unit of misfit.
+_HIDDEN_IF_MEASURED = 0.5  # the misfit of measured lines is scatter, which partly cancels
+_HIDDEN_IF_MODELLED = (
+    2.0  # that of a nominal model is a wrong support or section, which mostly looks like weight
+)
+_NEIGHBOUR_STD = 0.015  # of the weight of the other vehicles on the beam: the fit may swap some between them
+_FLAGGED_STD = 0.3  # of all the weight on the beam, for a vehicle flagged as misfit or multiple
 
 
 class Scale:
@@ -83,7 +84,7 @@ class Scale:
             self._vehicle(found, vehicle, passage, time) for vehicle in range(len(found.fit.axles.speeds))
         ]
         return [
-            Record("event", _with_company(body, bodies))
+            Record("event", _with_neighbours(body, bodies))
             for body in sorted(bodies, key=lambda body: body["time"])
         ]
 
@@ -101,15 +102,22 @@ class Scale:
         return {"name": self.name, **times, "flags": flags, "unit": "N"}
 
     def _vehicle(self, found: Explanation, vehicle: int, passage: Passage, time: float) -> dict[str, Any]:
+        """The event of one vehicle. The variance of its gross weight G has three parts:
+
+            var G = (u G)² + 1'C1 + (h misfit)² G T
+
+        u is the relative uncertainty of the lines' scale, C the covariance of the vehicle's axle loads, h one of the
+        `_HIDDEN` factors, and T the weight of all vehicles in the passage.
+        """
         axles, length = found.fit.axles, self.crossing.length
-        own, speed = axles.owners == vehicle, float(axles.speeds[vehicle])
+        own, speed = axles.vehicle_of == vehicle, float(axles.speeds[vehicle])
         times, loads, lines = axles.times[own], axles.loads[own], self.crossing.lines(speed)
         gross, spacings = float(loads.sum()), np.diff(times) * abs(speed)
         is_too_long = len(loads) > _MOST_LORRY_AXLES or spacings.sum() > _LONGEST_LORRY
         flags = [MISFIT] * (found.misfit > LARGEST_MISFIT or _is_smeared(spacings))
         flags += [MULTIPLE] * bool((self._is_road and is_too_long) or _is_entangled(axles, vehicle))
         variance = (lines.doubt * gross) ** 2 + own @ found.fit.covariance @ own
-        hidden = _HIDDEN_IF_MEASURED if self.crossing.is_measured else _HIDDEN_IF_DRAWN
+        hidden = _HIDDEN_IF_MEASURED if self.crossing.is_measured else _HIDDEN_IF_MODELLED
         variance += (hidden * found.misfit) ** 2 * gross * axles.loads.sum()
         middle = time + (length / 2 - lines.centre) / speed
         start, duration = middle + times[0] - length / 2 / abs(speed), np.ptp(times) + length / abs(speed)
@@ -136,9 +144,9 @@ def _is_smeared(spacings: Array) -> bool:
 
 def _is_entangled(axles: Axles, vehicle: int) -> bool:
     """Whether it is beside another that goes its way, so that they may have swapped axles; or is a stray axle."""
-    own, speed = axles.times[axles.owners == vehicle], axles.speeds[vehicle]
+    own, speed = axles.times[axles.vehicle_of == vehicle], axles.speeds[vehicle]
     others = (
-        axles.times[axles.owners == other]
+        axles.times[axles.vehicle_of == other]
         for other in np.flatnonzero(axles.speeds * speed > 0)
         if other != vehicle
     )
@@ -153,14 +161,16 @@ def _share_the_beam(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     )
 
 
-def _with_company(vehicle: dict[str, Any], passage: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Vehicles that share the beam may trade weight, and if one of them is in doubt, all are."""
-    company = [other for other in passage if other is not vehicle and _share_the_beam(vehicle, other)]
+def _with_neighbours(vehicle: dict[str, Any], passage: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The fit may swap weight between vehicles that share the beam. If one of them is unreliable, all are."""
+    neighbours = [other for other in passage if other is not vehicle and _share_the_beam(vehicle, other)]
     flags = vehicle["flags"]
-    is_faint = company and any(each["gross_std"] > _FAINT * each["gross"] for each in (vehicle, *company))
-    if MULTIPLE not in flags and (is_faint or any(MULTIPLE in other["flags"] for other in company)):
+    is_faint = neighbours and any(
+        each["gross_std"] > _FAINT * each["gross"] for each in (vehicle, *neighbours)
+    )
+    if MULTIPLE not in flags and (is_faint or any(MULTIPLE in other["flags"] for other in neighbours)):
         flags = [MULTIPLE, *flags]
-    is_doubtful = MULTIPLE in flags or MISFIT in flags
-    others = sum(other["gross"] for other in company)
-    more = _FLAGGED_DOUBT * (vehicle["gross"] + others) if is_doubtful else _TRADED * others
+    is_flagged = MULTIPLE in flags or MISFIT in flags
+    others = sum(other["gross"] for other in neighbours)
+    more = _FLAGGED_STD * (vehicle["gross"] + others) if is_flagged else _NEIGHBOUR_STD * others
     return vehicle | {"flags": flags, "gross_std": significant(math.hypot(vehicle["gross_std"], more), 3)}

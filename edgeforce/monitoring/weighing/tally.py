@@ -6,7 +6,7 @@ from typing import Any
 
 NOT_FOR_TRADE = "These weights are estimates for monitoring the structure. They are not for legal weighing."
 _FIRST_WIDTH = 10e3  # N: about a tonne
-_MOST_BINS = 64
+_MOST_BINS = 64  # enough for a chart; the bins double in width until the heaviest vehicle fits
 
 
 def is_vehicle(event: Mapping[str, Any]) -> bool:

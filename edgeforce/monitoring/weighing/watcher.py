@@ -7,13 +7,11 @@ import numpy as np
 from edgeforce.analysis.inspection.sensor_watch import STUCK, States
 from edgeforce.errors import InputError
 from edgeforce.estimators.status import Status
-from edgeforce.monitoring.channels import Monitored
+from edgeforce.monitoring.channels import LARGEST_VALUE, Monitored
 from edgeforce.monitoring.weighing.passages import Passage
 from edgeforce.monitoring.weighing.scale import Scale
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.stored.summary_file import Record
-
-_LARGEST = 1e30
 
 
 class VehicleWatcher:
@@ -22,7 +20,8 @@ class VehicleWatcher:
     ) -> None:
         self.scale, self._finder, self._time_of = scale, scale.finder(rate), time_of
         sensors = [c.name.removeprefix("sensors/") for c in channels if c.role == "sensor"]
-        if absent := [gauge.name for gauge in scale.crossing.gauges if gauge.name not in sensors]:
+        absent = [gauge.name for gauge in scale.crossing.gauges if gauge.name not in sensors]
+        if absent:
             raise InputError(
                 f"the recording has no gauge {absent[0]!r} to weigh with; use the rig that recorded it"
             )
@@ -34,9 +33,9 @@ class VehicleWatcher:
         """The vehicles, each with the sample that ended its passage. The rows are unbroken since `origin`."""
         readings, status = rows[:, self._columns], rows[:, -1]
         # A coarse gauge on an empty beam looks stuck. One that stays so under a vehicle is left out later.
-        is_sound = (states[:, self._columns] | STUCK == STUCK) & (np.abs(readings) < _LARGEST)
-        is_sound[status.astype(int) & Status.OUTLIER > 0] = False
-        passages = self._finder.push(np.where(is_sound, readings, np.nan), status)
+        is_healthy = (states[:, self._columns] | STUCK == STUCK) & (np.abs(readings) < LARGEST_VALUE)
+        is_healthy[status.astype(int) & Status.OUTLIER > 0] = False
+        passages = self._finder.push(np.where(is_healthy, readings, np.nan), status)
         return [(first + row, record) for row, found in passages for record in self._weighed(found, origin)]
 
     def cut_short(self, origin: int) -> list[Record]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from edgeforce import __version__
+from edgeforce.monitoring.cycles import CycleTally
 from edgeforce.monitoring.digest import Digest
 from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.monitoring.monitor import Monitor
-from edgeforce.monitoring.rainflow import CycleTally
 from edgeforce.monitoring.wording import fatigue_cautions, is_much_blind
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.pictures.envelope import Envelope
@@ -31,7 +31,7 @@ class Trend:
     mean: Array | None = None
 
 
-class _DamageCurve:
+class _DamageHistory:
     """One count's damage against time, at no more than `_CURVE_POINTS` even steps."""
 
     def __init__(self, fatigue: Fatigue) -> None:
@@ -53,7 +53,7 @@ class _DamageCurve:
 
     def _now(self) -> tuple[float, float]:
         residue = self._counter.count(self._counter.residue(), CycleTally())
-        return self._last_time, self._closed.sums[0] + residue.sums[0]
+        return self._last_time, self._closed.damage + residue.damage
 
     def points(self) -> Array:
         """`(2, points)`: time and damage."""
@@ -66,7 +66,7 @@ class Overview:
     def __init__(self, monitor: Monitor, digest: Digest) -> None:
         self._monitor, self._digest = monitor, digest
         self._envelope = Envelope(len(monitor.channels) + 1)
-        self._curves = {fatigue.definition["name"]: _DamageCurve(fatigue) for fatigue in monitor.fatigue}
+        self._curves = {fatigue.definition["name"]: _DamageHistory(fatigue) for fatigue in monitor.fatigue}
         monitor.on_counted = self._add
 
     def _add(self, first: int, values: Array) -> None:
