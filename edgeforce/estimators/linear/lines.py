@@ -1,10 +1,10 @@
-"""Adds a force's `lines` to its prior: a machine's tones, which the filter can then follow through noise and lag.
+"""Adds a force's `lines` to its prior: a machine's tones, which the filter then follows with less noise and lag.
 
 Each line is an oscillator `l` of unit variance that white noise drives. With the smooth prior `b` for the rest,
 
     force / rms = b + sum of sqrt(share) l
 
-The force's own state stays that total, so the structure's equations do not change.
+The force's state remains that total, so the structure's equations do not change.
 """
 
 from dataclasses import replace
@@ -16,28 +16,35 @@ from edgeforce.estimators.problem import Problem, with_further_states
 from edgeforce.numerics.riccati import open_loop_covariance
 from edgeforce.rig.schema import Rig
 
-_LONG_RUN = 2.0**20  # samples
+_LONG_RUN = 2.0**20  # samples over which the stationary covariance builds up: far longer than any line rings
 
 
 def with_line_states(rig: Rig, problem: Problem) -> Problem:
+    """`problem` with two more states for each line."""
     lines = [(index, line) for index, force in enumerate(rig.forces) for line in force.lines or ()]
     if not lines:
         return problem
-    first, problem = problem.structure_states, with_further_states(problem, 2 * len(lines))
-    transition, noise, to_total = problem.transition.copy(), problem.noise.copy(), np.eye(len(problem.noise))
+    first_line = problem.structure_states
+    problem = with_further_states(problem, 2 * len(lines))
+    first_force = problem.structure_states
+
+    # First in states where the smooth part and the lines are apart, and so independent.
+    transition, noise = problem.transition.copy(), problem.noise.copy()
+    to_total = np.eye(len(noise))
     for index, force in enumerate(rig.forces):
-        own = slice(problem.structure_states + 2 * index, problem.structure_states + 2 * index + 2)
-        noise[own, own] *= 1 - sum(line.share for line in force.lines or ())
+        pair = slice(first_force + 2 * index, first_force + 2 * index + 2)
+        noise[pair, pair] *= 1 - sum(line.share for line in force.lines or ())
     for number, (index, line) in enumerate(lines):
-        own, turn = (
-            slice(first + 2 * number, first + 2 * number + 2),
-            2 * np.pi * line.frequency / rig.sample_rate,
-        )
-        step = scipy.linalg.expm(turn * np.array([[0.0, 1.0], [-1.0, -2 * line.width]]))
-        transition[own, own], noise[own, own] = step, np.eye(2) - step @ step.T
-        to_total[problem.structure_states + 2 * index, own.start] = line.share**0.5
-    loads, to_parts = slice(first, None), np.linalg.inv(to_total)
-    transition[loads] = (to_total @ transition @ to_parts)[loads]
+        pair = slice(first_line + 2 * number, first_line + 2 * number + 2)
+        radians_per_sample = 2 * np.pi * line.frequency / rig.sample_rate
+        step = scipy.linalg.expm(radians_per_sample * np.array([[0.0, 1.0], [-1.0, -2 * line.width]]))
+        transition[pair, pair] = step
+        noise[pair, pair] = np.eye(2) - step @ step.T  # keeps the covariance at the identity
+        to_total[first_force + 2 * index, pair.start] = line.share**0.5
+
+    # Then change to states where each force's state is the total.
+    loads = slice(first_line, None)
+    transition[loads] = (to_total @ transition @ np.linalg.inv(to_total))[loads]
     noise = to_total @ noise @ to_total.T
     return replace(
         problem,

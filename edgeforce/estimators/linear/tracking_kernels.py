@@ -1,13 +1,12 @@
-"""The loops that follow a structure's frequencies.
+"""What the frequency tracker does for each sample.
 
-Two constant-gain filters run beside the estimator: one at the shift in use, and one a little higher. The difference
-of their innovations is the innovations' slope in the shift, so each window gives a Gauss-Newton estimate of it
-(Ljung's recursive prediction-error method). A scalar Kalman filter joins these estimates. The matrices of all three
-filters are interpolated between nodes that were worked out beforehand.
+Two constant-gain "side filters" run beside the estimator: LOW at the applied shift, and HIGH at `PROBE` above it.
+The difference of their innovations is the derivative of the innovation with respect to the shift. So each window of
+samples gives a Gauss-Newton estimate of the shift, as in Ljung's recursive prediction-error method.
+`tracking_update.py` joins these estimates. The matrices of all three filters are interpolated between nodes.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,61 +21,47 @@ from edgeforce.estimators.linear.akf_kernels import (
     run_steady,
     step_blocks,
 )
+from edgeforce.estimators.linear.tracking_state import (
+    HIGH,
+    LOW,
+    MIDDLE_NODE,
+    NODE_SPACING,
+    PROBE,
+    WINDOW,
+    Filter,
+    Memory,
+    Tracker,
+    output_at,
+    sensor_at,
+    state_at,
+    with_names,
+)
+from edgeforce.estimators.linear.tracking_update import (
+    SYSTEMATIC_STD,
+    apply_shift,
+    update_flags,
+    update_shift,
+)
 from edgeforce.estimators.shifting import tells_frequencies
-from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.simd import LANES, add, combine_panels, load, multiply_add, spread, store
 
-WINDOW = 64
-NODE_SPACING, MIDDLE_NODE = 0.01, 13
-FIRST_DOUBT = 0.02
-_PROBE, _QUANTUM, _LARGEST_STEP = 1e-4, 5e-5, 1e-3
-_WANDER = 1.5e-4  # in a root second, while the estimates show no trend
-_SYSTEMATIC = 3e-4  # the least error of a second's estimate
-_EXCITED = 8.0  # times the information that noise alone seems to give
-SUDDEN, _SUDDEN_SECONDS, ALARM_SECONDS = 0.01, 6.0, 10.0
-_UNSETTLED, _TREND_WINDOWS = 0.004, 30.0
-_CHANGED, _SETTLING = int(Status.CHANGED), int(Status.SETTLING)
-
-# The rows of a tracker's `memory`...
-LOW_STATE, HIGH_STATE, _SLOW, _SQUARES, _FOURTHS, _CHANGES, SCALARS = range(7)
-_READINGS, _LOW_ERROR, _HIGH_ERROR, _LOW_SEEN, _HIGH_SEEN, _LOW_DRIVEN, _HIGH_DRIVEN, _ZERO = range(7, 15)
-_WIDENING, FOLLOWS_CAUSE, ROWS = 15, 16, 17
-# ...and the entries of SCALARS. Shifts are shares of the frequencies.
-SHIFT, VARIANCE, APPLIED, BLENDED, POSITION, AGE, NEEDED_NODE, FLAGS, ALARM, BASELINE, IS_LOCKED = range(11)
-PULL, INFORMATION, _NIS, _MISSED, _USUAL_NIS, _TREND, _TREND_WEIGHT, _LAG, NOISE_INFORMATION = range(11, 20)
-SCALAR_COUNT = 20
-
-
-class Filter(NamedTuple):
-    """Views of one flat array, which `_blend` writes."""
-
-    flat: Array
-    model: SteadyModel
-    nowcast: Array
-    """(forces, sensors): what the innovation adds to the predicted forces."""
-
-
-class Tracker(NamedTuple):
-    nodes: Array
-    """(nodes, flat), for the sensors in `present`."""
-    is_ready: Array
-    present: Array
-    low: Filter
-    high: Filter
-    main: Filter
-    memory: Array
-    settings: Array
-
-
-HIGH_PASS, WARM_UP, WINDOW_SECONDS, LIMIT, SIDE_SIZE, STEADY_SIZE, SHIFT_COLUMN, LEARNS = range(8)
-IS_MODULUS, SETTING_COUNT = 8, 9
+_LARGEST_FORCE_WEIGHT = 0.02  # per sample: a force's running means span a second, and at least 50 samples
+_TINY = 1e-100  # keeps a decaying mean clear of subnormal numbers, on which processors are slow
+_TINY_SQUARE = 1e-60  # the same for a value that is squared again
 
 
 @lean_kernel
-def _blend(nodes: Array, node: int, shift: float, size: int, out: Array) -> None:
-    """A parabola through three nodes. What is the same in all three stays exactly so."""
+def _interpolate(nodes: Array, node: int, shift: float, size: int, out: Array) -> None:
+    """The first `size` values at `shift`, from the parabola through `node` and its two neighbours.
+
+    With `x` the distance from `node` in node spacings:
+
+        out = middle + x (x - 1) / 2 (below - middle) + x (x + 1) / 2 (above - middle)
+
+    In this form a value that is equal at all three nodes, such as an index, stays exact.
+    """
     x = shift / NODE_SPACING - (node - MIDDLE_NODE)
     down, up, minus = spread(x * (x - 1) / 2), spread(x * (x + 1) / 2), spread(-1.0)
     below, middle, above = nodes[node - 1], nodes[node], nodes[node + 1]
@@ -87,215 +72,186 @@ def _blend(nodes: Array, node: int, shift: float, size: int, out: Array) -> None
 
 
 @lean_kernel
-def retune(tracker: Tracker, whole: bool) -> bool:
-    """Bring the filters' matrices to the shift in use; with `whole`, those of the covariance recursion too.
+def update_matrices(tracker: Tracker, with_recursion: bool) -> bool:
+    """Bring the filters' matrices to the applied shift, and if asked those of the covariance recursion too.
 
-    False if a node has to be worked out first.
+    Returns False, and sets `needed_node`, if a node has to be computed first.
     """
-    own, settings = tracker.memory[SCALARS], tracker.settings
-    shift = own[APPLIED]
-    if own[BLENDED] == shift and not whole:
+    state, settings, nodes = state_at(tracker.memory.state, 0), tracker.settings, tracker.nodes
+    shift = state.applied
+    if state.interpolated == shift and not with_recursion:
         return True
     node = MIDDLE_NODE + round(shift / NODE_SPACING)
     for near in range(node - 1, node + 2):
         if not tracker.is_ready[near]:
-            own[NEEDED_NODE] = near
+            state.needed_node = near
             return False
-    _blend(tracker.nodes, node, shift, int(settings[SIDE_SIZE]), tracker.low.flat)
-    _blend(tracker.nodes, node, shift + _PROBE, int(settings[SIDE_SIZE]), tracker.high.flat)
-    _blend(
-        tracker.nodes,
-        node,
-        shift,
-        tracker.nodes.shape[1] if whole else int(settings[STEADY_SIZE]),
-        tracker.main.flat,
-    )
-    own[BLENDED] = shift
+    main_size = nodes.shape[1] if with_recursion else settings.steady_size
+    _interpolate(nodes, node, shift, settings.side_size, tracker.low.flat)
+    _interpolate(nodes, node, shift + PROBE, settings.side_size, tracker.high.flat)
+    _interpolate(nodes, node, shift, main_size, tracker.main.flat)
+    state.interpolated = shift
     return True
 
 
 @inner
-def _step(model: SteadyModel, memory: Array, side: int, sensors: int) -> None:
-    observe, drive, _, constants = model
-    state, error, seen = memory[LOW_STATE + side], memory[_LOW_ERROR + side], memory[_LOW_SEEN + side]
-    driven, states = memory[_LOW_DRIVEN + side], observe.shape[0]
-    combine_panels(observe, state, memory[_ZERO], 0, seen)
+def _high_pass(tracker: Tracker, samples: Array, row: int) -> None:
+    """Scale one sample, and take out each sensor's slow mean.
+
+    A steady load or a bias says nothing about the frequencies, and would bias the estimate of the shift.
+    """
+    state, constants = state_at(tracker.memory.state, 0), tracker.low.model.constants
+    weight = max(tracker.settings.high_pass, 1 / (state.age + 1))
+    for sensor in range(samples.shape[1]):
+        channel = sensor_at(tracker.memory.sensors[sensor], 0)
+        reading = (samples[row, sensor] - constants[OFFSET, sensor]) * constants[FACTOR, sensor]
+        if tracker.present[sensor] and abs(samples[row, sensor]) < guards.LARGEST_READING:
+            channel.slow_mean += weight * (reading + _TINY - channel.slow_mean)
+            channel.reading = reading - channel.slow_mean
+        else:
+            channel.reading = np.nan
+            state.missing += tracker.present[sensor]
+
+
+@inner
+def _step_side_filter(model: SteadyModel, memory: Memory, side: int, sensors: int) -> None:
+    """`e = y - C x`, then `x = A x + K e`, as in `run_steady`. A missing reading has no innovation."""
+    constants, states = model.constants, model.observe.shape[0]
+    state, predicted = memory.side_states[side], memory.predicted[side]
+    innovation, driven = memory.innovations[side], memory.driven[side]
+    combine_panels(model.observe, state, memory.zero, 0, predicted)
     for sensor in range(sensors):
-        reading = memory[_READINGS, sensor]
-        error[sensor] = reading - seen[sensor] if reading == reading else 0.0
+        reading = sensor_at(memory.sensors[sensor], 0).reading
+        innovation[sensor] = 0.0 if math.isnan(reading) else reading - predicted[sensor]
     for column in range(int(constants[SIZES, COUPLED_COUNT])):
-        error[np.uintp(sensors + column)] = state[np.uintp(constants[COUPLED, column])]
-    combine_panels(drive, error, memory[_ZERO], 0, driven)
+        innovation[np.uintp(sensors + column)] = state[np.uintp(constants[COUPLED, column])]
+    combine_panels(model.drive, innovation, memory.zero, 0, driven)
     step_blocks(constants, state, states, state)
     for at in range(0, states, LANES):
         store(state, at, add(load(driven, at), load(state, at)))
 
 
+@inner
+def _average_forces(low: Filter, high: Filter, memory: Memory, sensors: int, weight: float) -> None:
+    """Add the side filters' filtered forces to the running means in `memory.outputs`."""
+    for force in range(low.force_gain.shape[0]):
+        at_low = memory.predicted[LOW, np.uintp(sensors + force)]
+        at_high = memory.predicted[HIGH, np.uintp(sensors + force)]
+        for sensor in range(sensors):
+            at_low += low.force_gain[force, sensor] * memory.innovations[LOW, sensor]
+            at_high += high.force_gain[force, sensor] * memory.innovations[HIGH, sensor]
+        output, square = output_at(memory.outputs[force], 0), at_low * at_low + _TINY_SQUARE
+        output.mean_square += weight * (square - output.mean_square)
+        output.mean_fourth_power += weight * (square * square - output.mean_fourth_power)
+        output.mean_square_change += weight * ((at_high - at_low) ** 2 + _TINY - output.mean_square_change)
+
+
 @lean_kernel
-def observe(tracker: Tracker, samples: Array) -> None:
-    """Run the two filters, and add to the window's sums."""
+def run_side_filters(tracker: Tracker, samples: Array) -> None:
+    """Step both side filters, and add each sample to the window's sums.
+
+    With the innovations `e`, their precisions `W`, and `d = e_high - e_low`:
+
+        gradient    += -d' W_low e_low
+        information +=  d' (W_high e_high - W_low e_low)      which is close to d' W d
+        nis         +=  e_low' W_low e_low
+    """
     low, high, memory = tracker.low, tracker.high, tracker.memory
-    own, constants, sensors = memory[SCALARS], low.model.constants, samples.shape[1]
-    weighted_at = (low.model.observe.shape[0] + LANES - 1) // LANES * LANES
-    fading, passing = min(0.02, tracker.settings[WINDOW_SECONDS] / WINDOW), tracker.settings[HIGH_PASS]
-    pull, information, nis = own[PULL], own[INFORMATION], own[_NIS]
+    state, sensors = state_at(memory.state, 0), samples.shape[1]
+    weighted_at = (low.model.observe.shape[0] + LANES - 1) // LANES * LANES  # where `driven` holds W e
+    force_weight = min(_LARGEST_FORCE_WEIGHT, tracker.settings.window_seconds / WINDOW)
+    gradient, information, nis = state.gradient, state.information, state.nis
     for row in range(samples.shape[0]):
-        # A steady load or a bias says nothing of the frequencies, and would pull at them.
+        _high_pass(tracker, samples, row)
+        _step_side_filter(low.model, memory, LOW, sensors)
+        _step_side_filter(high.model, memory, HIGH, sensors)
         for sensor in range(sensors):
-            reading = (samples[row, sensor] - constants[OFFSET, sensor]) * constants[FACTOR, sensor]
-            if tracker.present[sensor] and abs(samples[row, sensor]) < guards.LARGEST_READING:
-                memory[_SLOW, sensor] += max(passing, 1 / (own[AGE] + 1)) * (
-                    reading + 1e-100 - memory[_SLOW, sensor]
-                )
-                memory[_READINGS, sensor] = reading - memory[_SLOW, sensor]
-            else:
-                memory[_READINGS, sensor] = np.nan
-                own[_MISSED] += tracker.present[sensor]
-        _step(low.model, memory, 0, sensors)
-        _step(high.model, memory, 1, sensors)
-        for sensor in range(sensors):
-            error, weighted = memory[_LOW_ERROR, sensor], memory[_LOW_DRIVEN, np.uintp(weighted_at + sensor)]
-            slope = memory[_HIGH_ERROR, sensor] - error
-            pull -= slope * weighted
-            information += slope * (memory[_HIGH_DRIVEN, np.uintp(weighted_at + sensor)] - weighted)
-            nis += error * weighted
-        own[AGE] += 1
-        weight = max(fading, 1 / own[AGE])
-        for force in range(low.nowcast.shape[0]):
-            value, other = (
-                memory[_LOW_SEEN, np.uintp(sensors + force)],
-                memory[_HIGH_SEEN, np.uintp(sensors + force)],
-            )
-            for sensor in range(sensors):
-                value += low.nowcast[force, sensor] * memory[_LOW_ERROR, sensor]
-                other += high.nowcast[force, sensor] * memory[_HIGH_ERROR, sensor]
-            square = value * value + 1e-60
-            memory[_SQUARES, force] += weight * (square - memory[_SQUARES, force])
-            memory[_FOURTHS, force] += weight * (square * square - memory[_FOURTHS, force])
-            memory[_CHANGES, force] += weight * ((other - value) ** 2 + 1e-100 - memory[_CHANGES, force])
-    own[PULL], own[INFORMATION], own[_NIS] = pull, information, nis
+            innovation = memory.innovations[LOW, sensor]
+            weighted = memory.driven[LOW, np.uintp(weighted_at + sensor)]
+            difference = memory.innovations[HIGH, sensor] - innovation
+            gradient -= difference * weighted
+            information += difference * (memory.driven[HIGH, np.uintp(weighted_at + sensor)] - weighted)
+            nis += innovation * weighted
+        state.age += 1
+        _average_forces(low, high, memory, sensors, max(force_weight, 1 / state.age))
+    state.gradient, state.information, state.nis = gradient, information, nis
 
 
 _tells_frequencies = inner(tells_frequencies)
 
 
 @inner
-def _is_telling(memory: Array, guard: Array, forces: int, sensors: float) -> bool:
-    """Whether the forces excite the resonances, and are no steady sines."""
+def _is_informative(memory: Memory, guard: Array, forces: int, sensors: float) -> bool:
+    """Whether the forces excite the resonances, and are not steady sines. Each force is divided by its `rms`."""
     squares = fourths = squared_squares = changes = 0.0
     for force in range(forces):
         per_rms = guards.per_rms(guard, force) ** 2
-        squares += memory[_SQUARES, force] * per_rms
-        squared_squares += (memory[_SQUARES, force] * per_rms) ** 2
-        fourths += memory[_FOURTHS, force] * per_rms**2
-        changes += memory[_CHANGES, force] * per_rms
-    return _tells_frequencies(
-        math.sqrt(changes / squares) / _PROBE, fourths / squared_squares, sensors > forces
-    )
-
-
-@inner
-def _update(own: Array, level: float, seconds: float) -> None:
-    """Join the window's estimate to the shift. Where recent estimates all lie to one side, trust the past less."""
-    information = own[INFORMATION] / _PROBE**2 / level
-    error = own[APPLIED] + own[PULL] / own[INFORMATION] * _PROBE - own[SHIFT]
-    weight = 1 / (1 / information + _SYSTEMATIC**2 / min(seconds, 1.0))
-    # A sudden change raises the NIS and so lightens each window; the past must not then outweigh it.
-    kept = min(1 - min(0.2, 2 * seconds), _TREND_WINDOWS * weight / (own[_TREND_WEIGHT] + 1e-100))
-    own[_TREND], own[_TREND_WEIGHT] = kept * own[_TREND] + weight * error, kept * own[_TREND_WEIGHT] + weight
-    trend = own[_TREND] / own[_TREND_WEIGHT]
-    own[_LAG] = trend if trend * trend * own[_TREND_WEIGHT] > 4.0 else 0.0
-    variance = max(own[VARIANCE], min(own[_LAG] ** 2, 2 / own[_TREND_WEIGHT]))
-    gain = variance * weight / (1 + variance * weight)
-    largest = _LARGEST_STEP * (4 if abs(own[_LAG]) > _UNSETTLED else 1)  # those rows are flagged
-    step = min(max(gain * error, -largest), largest)
-    own[VARIANCE] = min((1 - gain) * variance + (gain * error - step) ** 2, FIRST_DOUBT**2)
-    own[SHIFT] += step
+        output = output_at(memory.outputs[force], 0)
+        squares += output.mean_square * per_rms
+        squared_squares += (output.mean_square * per_rms) ** 2
+        fourths += output.mean_fourth_power * per_rms**2
+        changes += output.mean_square_change * per_rms
+    sensitivity = math.sqrt(changes / squares) / PROBE
+    kurtosis = fourths / squared_squares
+    return _tells_frequencies(sensitivity, kurtosis, sensors > forces)
 
 
 @lean_kernel
 def _close_window(tracker: Tracker, guard: Array) -> None:
     memory, settings = tracker.memory, tracker.settings
-    own, seconds, sensors = memory[SCALARS], settings[WINDOW_SECONDS], 0.0
+    sensors = 0.0
     for sensor in range(tracker.present.size):
         sensors += tracker.present[sensor]
-    level = max(own[_NIS] / (WINDOW * max(sensors, 1.0)), 0.2)
-    own[VARIANCE] = min(own[VARIANCE] + _WANDER**2 * seconds, FIRST_DOUBT**2)
-    if own[_MISSED] > WINDOW / 4 or not own[_NIS] < 1e30:  # these gains do not suit what is left
-        own[AGE] = 0.0
-        for state in range(memory.shape[1]):
-            for row in range(SCALARS):
-                memory[row, state] = 0.0
-    elif own[AGE] > settings[WARM_UP] and settings[LEARNS]:
-        is_usual = level < 5 * own[_USUAL_NIS]
-        is_excited = own[INFORMATION] > _EXCITED * own[NOISE_INFORMATION]
-        if is_usual and is_excited and _is_telling(memory, guard, tracker.low.nowcast.shape[0], sensors):
-            _update(own, level, seconds)
-        elif own[_LAG]:  # nothing will confirm it now, so it becomes doubt, and stops flagging
-            own[VARIANCE] = max(own[VARIANCE], min(own[_LAG] ** 2, FIRST_DOUBT**2))
-            own[_LAG] *= (1 - min(0.2, seconds)) * (abs(own[_LAG]) > _QUANTUM)
-        own[_USUAL_NIS] += 0.2 * (min(level, 5 * own[_USUAL_NIS]) - own[_USUAL_NIS])
-    else:
-        own[_USUAL_NIS] = level
-    own[PULL] = own[INFORMATION] = own[_NIS] = own[_MISSED] = own[POSITION] = 0.0
-
-    widest, furthest = (MIDDLE_NODE - 1) * NODE_SPACING, _LARGEST_STEP * (5 if settings[LEARNS] else 1)
-    own[SHIFT] = min(max(own[SHIFT], -widest), widest)
-    applied = min(max(own[SHIFT], own[APPLIED] - furthest), own[APPLIED] + furthest)
-    applied = round(applied / _QUANTUM) * _QUANTUM
-    for state in range(tracker.low.model.observe.shape[0]):  # as if they had run at the new shift all along
-        moved = (memory[HIGH_STATE, state] - memory[LOW_STATE, state]) * (applied - own[APPLIED]) / _PROBE
-        memory[LOW_STATE, state] += moved
-        memory[HIGH_STATE, state] += moved
-    own[APPLIED] = applied
-
-    is_sure = own[VARIANCE] + own[_LAG] ** 2 < (_UNSETTLED / 2) ** 2
-    if not own[IS_LOCKED]:
-        own[BASELINE], own[IS_LOCKED] = own[SHIFT], is_sure
-    elif (
-        not is_sure and not own[_LAG] and own[VARIANCE] > _UNSETTLED**2
-    ):  # long unexcited: anything is weather
-        own[IS_LOCKED] = False
-    own[BASELINE] += min(1.0, seconds / _SUDDEN_SECONDS) * (own[SHIFT] - own[BASELINE])
-    is_sudden = own[IS_LOCKED] and abs(own[SHIFT] + own[_LAG] - own[BASELINE]) > SUDDEN
-    own[ALARM] = ALARM_SECONDS if is_sudden else max(own[ALARM] - seconds, 0.0)
-    is_changed = own[ALARM] > 0 or abs(own[SHIFT]) >= settings[LIMIT]
-    own[FLAGS] = _CHANGED * is_changed + _SETTLING * (abs(own[_LAG]) > _UNSETTLED)
+    is_informative = _is_informative(memory, guard, tracker.low.force_gain.shape[0], sensors)
+    update_shift(memory, settings, sensors, is_informative)
+    apply_shift(memory, settings, tracker.low.model.observe.shape[0])
+    update_flags(state_at(memory.state, 0), settings)
 
 
 @lean_kernel
 def follow(tracker: Tracker, guard: Array, samples: Array, table: Array) -> None:
-    """After the estimator has taken `samples`, which end within the window: add the shift to its rows, and learn."""
-    memory, column = tracker.memory, int(tracker.settings[SHIFT_COLUMN])
-    own, std_column = memory[SCALARS], int(guard[guards.STD_COLUMN])
-    variance, last = own[VARIANCE] + own[_LAG] ** 2 + (own[SHIFT] - own[APPLIED]) ** 2, table.shape[1] - 1
-    std = 100 * math.sqrt(variance + _SYSTEMATIC**2)
-    if not own[POSITION]:
-        for force in range(tracker.low.nowcast.shape[0]):
-            memory[_WIDENING, force] = variance * memory[_CHANGES, force] / _PROBE**2
-    # A change of modulus moves a stress by twice the shift, and one of mass or section not at all. If the cause
-    # is not known, two standard deviations span both.
-    cause_variance = 4 * variance if tracker.settings[IS_MODULUS] else own[APPLIED] ** 2
+    """Write the shift into the rows that the estimator has just made from `samples`, then learn from them.
+
+    The samples must end within the window. The variance of each output `z` grows by the uncertainty of the shift:
+
+        V = variance + lag^2 + (shift - applied)^2
+        var(z) += V mean((dz / dshift)^2) + cause_variance z^2
+    """
+    memory, column = tracker.memory, tracker.settings.shift_column
+    state, status_column = state_at(memory.state, 0), table.shape[1] - 1
+    std_column = int(guard[guards.STD_COLUMN])
+    variance = state.variance + state.lag**2 + (state.shift - state.applied) ** 2
+    std_percent = 100 * math.sqrt(variance + SYSTEMATIC_STD**2)
+    if state.position == 0:
+        for force in range(tracker.low.force_gain.shape[0]):
+            output = output_at(memory.outputs[force], 0)
+            output.added_variance = variance * output.mean_square_change / PROBE**2
+    # A change of modulus moves a stress by twice the shift. A change of mass or section does not move it.
+    # If the cause is unknown, two standard deviations cover both cases.
+    cause_variance = 4 * variance if tracker.settings.cause_is_modulus else state.applied**2
     for row in range(samples.shape[0]):
-        table[row, column], table[row, std_column + column] = 100 * own[APPLIED], std
-        table[row, last] = int(table[row, last]) | int(own[FLAGS])
-        for output in range(column):
-            by_cause = memory[FOLLOWS_CAUSE, output] * cause_variance * table[row, output] ** 2
-            table[row, std_column + output] = math.sqrt(
-                table[row, std_column + output] ** 2 + memory[_WIDENING, output] + by_cause
-            )
-    observe(tracker, samples)
-    own[POSITION] += samples.shape[0]
-    if own[POSITION] == WINDOW:
+        table[row, column] = 100 * state.applied
+        table[row, std_column + column] = std_percent
+        table[row, status_column] = int(table[row, status_column]) | state.flags
+        for index in range(column):
+            output, std = output_at(memory.outputs[index], 0), table[row, std_column + index]
+            by_cause = output.depends_on_cause * cause_variance * table[row, index] ** 2
+            table[row, std_column + index] = math.sqrt(std**2 + output.added_variance + by_cause)
+    run_side_filters(tracker, samples)
+    state.position += samples.shape[0]
+    if state.position == WINDOW:
         _close_window(tracker, guard)
 
 
 @lean_kernel
-def run_tracked(tracker: Tracker, work: Array, guard: Array, samples: Array, table: Array) -> int:
-    """The estimator on constant gains, and the tracker. Stops at anything that Python must see to."""
-    done = 0
-    while done < samples.shape[0] and retune(tracker, False):
-        end = min(done + WINDOW - int(tracker.memory[SCALARS, POSITION]), samples.shape[0])
+def run_tracked(plain_tracker: tuple, work: Array, guard: Array, samples: Array, table: Array) -> int:
+    """Run the estimator on constant gains, and the tracker. Returns how many samples it took.
+
+    It stops early when Python has to act: for a new node, a change of the missing sensors, or the guard.
+    """
+    tracker, done = with_names(plain_tracker), 0
+    while done < samples.shape[0] and update_matrices(tracker, False):
+        end = min(done + WINDOW - state_at(tracker.memory.state, 0).position, samples.shape[0])
         reached = done + run_steady(tracker.main.model, work, guard, samples[done:end], table[done:end])
         follow(tracker, guard, samples[done:reached], table[done:reached])
         done = reached
