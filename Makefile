@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-arm test-service lint benchmark
+.PHONY: demo test test-slow test-arm test-service lint docs benchmark
 
 demo: .venv/installed
 	$(BIN)/edgeforce demo
@@ -22,6 +22,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Run this after a change to a rig key or its docstring.
+docs: .venv/installed
+	$(BIN)/python -m tools.rig_keys
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed

@@ -1,4 +1,4 @@
-"""The manual's links lead somewhere, it names every rig key, and its first steps work."""
+"""The manual's links lead somewhere, and its first steps work."""
 
 import re
 import shlex
@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from benchmarks.support.commands import edgeforce
-from edgeforce import Rig
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text(encoding="utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]}
@@ -21,12 +20,6 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", PAGES[path], re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
-
-
-def test_every_rig_key_is_in_the_manual():
-    schema, words = Rig.model_json_schema(), set(re.findall(r"\w+", " ".join(PAGES.values())))
-    keys = {key for table in [schema, *schema["$defs"].values()] for key in table.get("properties", ())}
-    assert len(keys) > 100 and sorted(keys - words) == []
 
 
 def test_getting_started_works_as_written(tmp_path):

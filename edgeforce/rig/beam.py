@@ -22,16 +22,24 @@ _ELEMENTS_A_SPAN, _MODES_A_SPAN = 48, 12
 
 
 class GroundSpring(Section):
+    """A spring between a beam and the ground. Put a nonlinear spring on a node of the mesh."""
+
     at: Number
+    """The distance from the left end, in m."""
     stiffness: NonNegative = 0.0
+    """The stiffness against deflection, in N/m."""
     rotational: NonNegative = 0.0
-    """N m for each radian."""
+    """The stiffness against rotation, in N m/rad."""
     stiffness_sideways: NonNegative | None = None
+    """The stiffness in the plane at 90 degrees, in N/m. Default: `stiffness`."""
     rotational_sideways: NonNegative | None = None
-    """Both where the plane at 90 degrees differs."""
+    """The rotational stiffness in the plane at 90 degrees, in N m/rad. Default: `rotational`."""
     cubic: Number = 0.0
+    """A cubic stiffness in N/m^3, added to `stiffness`. It needs a nonlinear method."""
     table: Annotated[list[Pair], Field(min_length=2, max_length=10_000)] | None = None
-    """[displacement in m, force in N that holds it there]: straight between the points and beyond the ends."""
+    """Points `[displacement in m, force in N]` of a nonlinear spring. The force is the one that holds the
+    spring at that displacement, and is zero at rest. The curve is straight between the points and beyond the
+    ends."""
 
     @model_validator(mode="after")
     def _table_is_a_spring(self) -> Self:
@@ -64,51 +72,87 @@ class GroundSpring(Section):
 
 
 class PointMass(Section):
+    """A mass that is fixed to a beam."""
+
     at: Number
+    """The distance from the left end, in m."""
     mass: Positive
+    """The mass, in kg."""
     inertia: NonNegative = 0.0
-    """kg m^2, against turning."""
+    """Its moment of inertia against rotation in the plane of bending, in kg m^2."""
     inertia_sideways: NonNegative | None = None
+    """The moment of inertia in the plane at 90 degrees, in kg m^2. Default: `inertia`."""
 
 
 class InnerSupport(Section):
+    """A support between the ends of a beam."""
+
     at: Number
+    """The distance from the left end, in m."""
     kind: Literal["pinned", "clamped"] = "pinned"
+    """A pinned support lets the beam turn. A clamped support does not."""
 
 
 class Segment(Section):
-    """A stretch that differs from the rest of the beam in what it states."""
+    """A part of a beam. A key that is left out has the beam's value. Segments must not overlap."""
 
     between: Pair
+    """`[from, to]`, in m from the left end."""
     section: CrossSection | None = None
+    """The cross-section. With `taper_to`, it is the section at the segment's left end."""
     taper_to: CrossSection | None = None
+    """The section at the segment's right end."""
     youngs_modulus: Positive | None = None
+    """Young's modulus, in Pa."""
     density: Positive | None = None
+    """The density, in kg/m^3."""
     added_mass: NonNegative | None = None
+    """Mass that adds no stiffness, in kg/m."""
 
 
 class Beam(StructureBase):
+    """A straight Euler-Bernoulli beam, such as a girder, a cantilever or a tower.
+
+    A channel's `at` is the distance from the left end, in m.
+    """
+
     kind: Literal["beam"]
+    """Chooses a beam."""
     length: Positive
+    """The length, in m."""
     width: Positive | None = None
+    """The width of a solid rectangular section, in m. Give either `width` and `thickness`, or `section`."""
     thickness: Positive | None = None
+    """The height of that rectangle, in m. It lies in the plane of bending."""
     section: CrossSection | None = None
+    """The cross-section. With `taper_to`, it is the section at the left end."""
     taper_to: CrossSection | None = None
-    """The section at the right end."""
+    """The section at the right end, with the same `shape`. Each size changes linearly along the beam."""
     youngs_modulus: Positive
+    """Young's modulus, in Pa."""
     density: Positive
+    """The density, in kg/m^3."""
     added_mass: NonNegative = 0.0
-    """kg/m that adds no stiffness, such as a deck."""
+    """Mass that adds no stiffness, such as a deck, in kg/m."""
     elements: Annotated[int, Field(ge=1, le=MAX_ELEMENTS)] | None = None
+    """The number of finite elements. Default: 48 for each span and at least 96, and at most one mode is kept
+    for every four elements. The default is 12 if the beam is nonlinear or lumped, or if the rig has a
+    `[[parameter]]`."""
     supports: Annotated[list[Literal["clamped", "pinned", "free"]], Field(min_length=2, max_length=2)]
+    """The supports at the left end and at the right end."""
     support: Annotated[list[InnerSupport], Field(max_length=24)] = []
+    """Supports between the ends, such as piers."""
     segment: Annotated[list[Segment], Field(max_length=100)] = []
+    """Parts of the beam with another section or material."""
     spring: list[GroundSpring] = []
+    """Springs to the ground, such as bearings."""
     mass: list[PointMass] = []
+    """Point masses, such as a machine or a heavy sensor."""
     large_deflection: bool = False
-    """Adds axial motion, and the stiffness that axial force gives."""
+    """Adds axial motion, and the stiffness that an axial force gives. It holds for slopes up to about 0.2,
+    and needs a nonlinear method."""
     lumped: bool = False
-    """Puts the mass at the nodes, so that the rotations follow statically."""
+    """Puts all mass at the nodes. The rotations then follow statically."""
     _refinement: int = PrivateAttr(1)
     _planes: int = PrivateAttr(1)
     _is_sideways: bool = PrivateAttr(False)

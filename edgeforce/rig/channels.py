@@ -18,7 +18,7 @@ MAX_LINES = 8
 AT_THE_LOAD = "the known load"
 """The place of a sensor that `with_load_readings` has added."""
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
-_KEYS_OF_KIND = {
+KEYS_OF_FORCE_KIND = {
     "point": ("at", "direction", "angle", "radius", "static", "measured"),
     "moment": ("at", "direction", "angle", "radius", "static", "measured"),
     "distributed": ("between", "places", "weights", "direction", "angle", "static", "measured"),
@@ -72,12 +72,12 @@ def place_from(at: Any, direction: list[float] | None = None, **more: Any) -> Pl
 
 
 class StaticCase(Section):
-    """A static step in a finite-element result, loaded as the force is."""
+    """A static step in a finite-element result. It must have this force as its only load."""
 
     step: Count
-    """Among the file's static steps, from 1."""
+    """Its number among the file's static steps, counted from 1."""
     load: Number = 1.0
-    """In the force's SI unit."""
+    """The load that was applied in that step, in N, or in N m for a moment."""
 
     @model_validator(mode="after")
     def _loaded(self) -> Self:
@@ -87,40 +87,79 @@ class StaticCase(Section):
 
 
 class Line(Section):
-    """A tone in a force, such as a machine's."""
+    """A tone in a force.
+
+    `akf` follows a tone with less noise and less delay. The smooth prior covers the rest of the force, so the
+    machine's speed may change.
+    """
 
     frequency: Positive
+    """The frequency, in Hz."""
     width: Annotated[float, Field(ge=1e-4, le=1)] = 0.02
-    """How far it wanders, as a share of its frequency."""
+    """How far the frequency varies, as a fraction of `frequency`."""
     share: Annotated[float, Field(gt=0, lt=1)]
-    """Of the force's variance."""
+    """The tone's fraction of the force's variance. All shares together must be less than 1."""
 
 
 class Force(Section):
+    """A load to estimate.
+
+    The force's unit is N. It is N m for a moment or on a shaft, and m/s^2 for ground motion.
+    """
+
     name: Name
+    """The name of the result. Its standard deviation is in the column `NAME_std`."""
     kind: Literal["point", "moment", "distributed", "base", "ambient", "moving", "impact"] = "point"
+    """`"point"` is a force at one place, and `"moment"` a moment. `"distributed"` is a load that is spread in
+    a known way. `"base"` is the acceleration of the ground. `"ambient"` is a load that may act anywhere, such
+    as wind. `"moving"` is vehicles to weigh. `"impact"` is short hits."""
     at: At = None
+    """Where it acts. Each kind of structure has its own form of place."""
     direction: Direction | None = None
+    """The direction `[x, y, z]` on a frame or a mesh, or the axis of a moment. For ground motion it is `[x,
+    y]` on a truss. With matrices it has 1 for each row that moves with the ground, and 0 for the others."""
     angle: Angle | None = None
+    """The direction on a beam, in degrees from the top face. Any `angle` makes the beam bend in two planes."""
     between: Pair | None = None
+    """`[from, to]`: the part of a beam on which the load acts, or may act, in m."""
     places: Places | None = None
+    """The places on which the load acts, or may act."""
     weights: list[Number] | None = None
+    """The relative size of the load at each of `places`. Default: equal sizes."""
     candidates: Places | None = None
+    """The places that may be hit, at most 500. On a measured structure they are the names of the calibrated
+    forces."""
     radius: Positive | None = None
+    """Spreads the load on the nodes of a mesh within this distance, in m. Default: one node for a force, and
+    the 20 nearest nodes for a moment."""
     static: StaticCase | None = None
+    """The static step of a finite-element result that belongs to this force. Default: found from the
+    deflections."""
     participation: list[Number] | None = None
-    """Of each imported mode in a motion of the ground."""
+    """For ground motion with imported modes: the participation factor of each mode in that direction, as the
+    finite-element program lists it."""
     reference: ReferenceVehicle | None = None
+    """The known vehicle, for `calibrate`."""
     rms: Positive | None = None
+    """The expected size, in the force's unit. `estimate` and `tune` can fit it to a recording. `run` needs it."""
     bandwidth: Positive | None = None
+    """The frequency up to which the force has content, in Hz. `estimate` and `tune` can fit it to a
+    recording. `run` needs it, unless the prior is `"white"`."""
     prior: Literal["smooth", "white", "random-walk"] = "smooth"
+    """What the estimator assumes of the force. `"smooth"` has little content above `bandwidth` (a Matérn 3/2
+    process). `"white"` is independent at each sample. `"random-walk"` changes by independent steps."""
     lines: Annotated[list[Line], Field(max_length=MAX_LINES)] | None = None
+    """Tones in the force, such as those of a machine. `tune` fits them."""
     hold: Literal["linear", "zero"] = "linear"
+    """The force between two samples. `"linear"` is a straight line, and `"zero"` holds the last value."""
     measured: Name | None = None
+    """The column or `[[load_cell]]` with the true force. The estimate is compared with it. The estimator uses
+    it only if `known` is true."""
     known: bool = False
-    """It is an input, read from `measured`."""
+    """Set it to true to use `measured` as an input. The sensors are then free to find the other loads."""
     noise: Positive | None = None
-    """Of that reading, in the force's unit."""
+    """The standard deviation of the noise on a known load's reading, in the force's unit. Default: 0.1 % of
+    `rms`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -135,8 +174,10 @@ class Force(Section):
 
     @model_validator(mode="after")
     def _keys_fit_kind(self) -> Self:
-        given = {key for keys in _KEYS_OF_KIND.values() for key in keys if getattr(self, key) is not None}
-        if stray := sorted(given - set(own := _KEYS_OF_KIND[self.kind])):
+        given = {
+            key for keys in KEYS_OF_FORCE_KIND.values() for key in keys if getattr(self, key) is not None
+        }
+        if stray := sorted(given - set(own := KEYS_OF_FORCE_KIND[self.kind])):
             raise ValueError(
                 f'{stray[0]} has no effect with kind = "{self.kind}", which takes {", ".join(own)}'
             )
@@ -247,25 +288,43 @@ class _Placed(_InUnit):
 
 
 class Sensor(Wiring, _Placed):
-    """Its response, in `unit`, is `(recorded - offset) * scale`."""
+    """A measured response. Its value in `unit` is `(recorded - offset) * scale`."""
 
+    name: Name
+    """The sensor's name. A recording's column has this name, unless `channel` gives another."""
     kind: Response
+    """What it measures. A shaft takes `"torque"`, `"speed"`, `"angle"` and `"angular-acceleration"`. Other
+    physical models take `"acceleration"`, `"velocity"`, `"displacement"` and `"strain"`. A measured structure
+    takes every kind."""
     at: At = None
+    """Where it is. Each kind of structure has its own form of place. Only a measured structure needs none."""
     direction: Direction | None = None
+    """The direction `[x, y, z]` in which it measures, on a frame or a mesh."""
     face: Face = None
+    """The side on which a gauge is. On a beam it is `"top"`, the default, or `"bottom"`. On a frame it is a
+    direction `[x, y, z]`."""
     angle: Angle | None = None
+    """On a beam, in degrees from the top face: the place of a gauge, or the direction of a motion. Any
+    `angle` makes the beam bend in two planes."""
     unit: str
+    """The unit of its values."""
     noise: Positive | None = None
+    """The standard deviation of its noise, in `unit`, after scaling. `estimate` and `tune` can fit it to a
+    recording. `run` needs it."""
     scale: Number = 1.0
+    """Multiplies the recorded value. Use -1 for a sensor that is mounted upside down."""
     offset: Number = 0.0
+    """The recorded value with no load. With a `temperature`, it is the value at 20 °C."""
     highpass: NonNegative | None = None
-    """Corner of an AC coupling, Hz. By default that of the sensor's source."""
+    """The corner frequency of a first-order AC coupling, in Hz, or 0 for DC. Default: 0.5 for an AC-coupled
+    NI input, 0.78 on an MCC 172, and otherwise 0."""
     temperature: Name | None = None
-    """The column or channel with the sensor's temperature, in degrees Celsius."""
+    """The name of the column or `[[thermometer]]` with the sensor's temperature."""
     per_kelvin: Number | None = None
-    """Apparent response, in `unit`, for each kelvin above `REFERENCE_CELSIUS`."""
+    """The apparent response for each kelvin above 20 °C, in `unit`. It is subtracted after scaling. `tune`
+    can fit it."""
     drift: Positive | None = None
-    """How far the sensor's bias may wander in an hour, in `unit`."""
+    """How far the sensor's zero may drift in one hour, in `unit`. On an accelerometer it turns on `find_zeros`."""
 
     @property
     def reads_load(self) -> bool:
@@ -285,19 +344,33 @@ class Sensor(Wiring, _Placed):
 
 
 class LoadCell(Wiring, _InUnit):
-    """A live channel with a true force, which a force's `measured` names."""
+    """A live channel that measures a load directly."""
 
+    name: Name
+    """The name that a force gives as `measured`."""
     kind: Literal["force", "moment", "torque", "acceleration"] = "force"
+    """What it measures. `"acceleration"` is that of the ground."""
     unit: str = "N"
+    """The unit of its values."""
 
 
 class Virtual(Section, _Placed):
+    """A response that is computed from the model, at a place with no sensor."""
+
     name: Name
+    """The name of its column in the results."""
     kind: Literal[Response, "stress"]
+    """What to compute: any kind that a sensor could measure there, or a stress. A stress needs a beam, a
+    frame, a truss or mode shapes."""
     at: At = None
+    """Where it is, as for a sensor."""
     direction: Direction | None = None
+    """Its direction on a frame or a mesh, as for a sensor."""
     face: Face = None
+    """Its side of a beam or a member, as for a sensor."""
     angle: Angle | None = None
+    """Its angle on a beam, in degrees, as for a sensor."""
     unit: str
+    """The unit of its values."""
     measured: Name | None = None
-    """The column of a temporary sensor, from which a fit learns this channel."""
+    """The column of a temporary sensor at this place. `tune` and `calibrate` learn the channel from that sensor."""

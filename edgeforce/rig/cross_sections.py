@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from edgeforce.rig.section import NonNegative, Positive, Section
 
-_KEYS = {
+KEYS_OF_SHAPE = {
     None: ("area", "second_moment", "top", "bottom"),
     "rectangle": ("height", "width"),
     "I": ("height", "width", "web", "flange"),
@@ -29,24 +29,43 @@ class Properties(NamedTuple):
 
 
 class CrossSection(Section):
+    """The cross-section of a beam or of a frame's member.
+
+    Give a `shape` and its sizes, or give no `shape` and the section's properties.
+    """
+
     shape: Literal["rectangle", "I", "box", "tube", "round"] | None = None
+    """The shape. Leave it out to give the properties yourself."""
     area: Positive | None = None
+    """The area, in m^2."""
     second_moment: Positive | None = None
+    """The second moment of area, in m^4."""
     top: NonNegative | None = None
+    """The distance from the neutral axis to the top face, in m."""
     bottom: NonNegative | None = None
+    """The distance from the neutral axis to the bottom face, in m."""
     height: Positive | None = None
+    """The outside size from the top face to the bottom face, in m."""
     width: Positive | None = None
+    """The outside size from side to side, in m."""
     web: Positive | None = None
+    """The thickness of the web, in m."""
     flange: Positive | None = None
+    """The thickness of each flange, in m."""
     wall: Positive | None = None
+    """The thickness of the wall, in m."""
     diameter: Positive | None = None
+    """The outside diameter, in m."""
     second_moment_sideways: Positive | None = None
+    """The second moment of area for sideways bending, in m^4. A section with no `shape` needs it in a frame,
+    and on a beam that bends in two planes."""
     side: NonNegative | None = None
-    """The distance of either side from the neutral axis."""
+    """The distance from the neutral axis to either side, in m. It goes with `second_moment_sideways`."""
     torsion_constant: Positive | None = None
+    """Saint-Venant's torsion constant, in m^4. A section with no `shape` needs it in a frame."""
 
     def _sizes(self, other: "CrossSection | None" = None, share: float = 0.0) -> list[float]:
-        pairs = [(getattr(self, key), getattr(other or self, key)) for key in _KEYS[self.shape]]
+        pairs = [(getattr(self, key), getattr(other or self, key)) for key in KEYS_OF_SHAPE[self.shape]]
         return [own + share * (far - own) for own, far in pairs]
 
     def check_keys_in_space(self, needed: int, use: str) -> None:
@@ -59,7 +78,7 @@ class CrossSection(Section):
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
-        wanted = _KEYS[self.shape]
+        wanted = KEYS_OF_SHAPE[self.shape]
         optional = {"shape", *(() if self.shape else _IN_SPACE)}
         if {key for key, value in self if value is not None} - optional != set(wanted):
             named = f'shape = "{self.shape}"' if self.shape else "with no shape, a section"

@@ -29,9 +29,16 @@ Settling = Annotated[float, Field(ge=0, le=25)]
 
 
 class SourceBase(Section):
+    """An instrument, a recording or a simulation that delivers samples to a live run.
+
+    Its `kind` decides which further keys it has. Every kind takes the keys below.
+    """
+
     name: Name
+    """The name that a sensor gives as `source`."""
     time_offset: Annotated[Number, Field(ge=-10, le=10)] = 0.0
-    """Seconds by which this source's samples are late, beyond the delay that its driver knows."""
+    """The time by which this source's samples are late, in s. Leave out the filter delay that the driver
+    already knows."""
 
     @property
     def is_hardware(self) -> bool:
@@ -46,28 +53,50 @@ class SourceBase(Section):
 
 
 class PacedSource(SourceBase):
+    """A source with no hardware, whose samples are delivered by the computer's clock."""
+
     speed: Positive = 1.0
-    """Multiple of real time."""
+    """How fast it runs, as a multiple of real time."""
 
 
 class SimulatedSource(PacedSource):
+    """Delivers the response of the structure to the loads in `[simulation]`."""
+
     kind: Literal["simulated"]
+    """Chooses the simulation."""
 
 
 class ReplaySource(PacedSource):
+    """Plays a recording as if it were live."""
+
     kind: Literal["replay"]
+    """Chooses a recording."""
     file: RigPath
+    """The recording."""
 
 
 class NiSource(SourceBase):
+    """An NI-DAQmx device.
+
+    Modules with different filter delays need a source each. One module cannot serve two sources.
+    """
+
     kind: Literal["ni"]
+    """Chooses NI-DAQmx."""
     host: Host | None = None
-    """Of NI's gRPC device server; without one, the local driver is used."""
+    """The name or address of the computer with NI's gRPC device server. Default: the local driver is used."""
     port: Port = 31763
+    """The TCP port of that server."""
     rate: Rate | None = None
-    """To ask for; by default the rig's `sample_rate`."""
+    """The sample rate to ask for, in Hz. The device may choose another: an NI 9234 turns 1000 into 1651.6.
+    Default: the rig's `sample_rate`."""
     filter_delay: Annotated[float, Field(ge=0, le=10)] | None = None
+    """The delay of the module's anti-alias filter, in s. Default: the device's own value, or the data sheet's
+    for an NI 9229, 9234, 9237 or 9239, or 0 for the usual devices with no such filter. Any other device needs
+    this key to be aligned with another module or source."""
     settling: Settling | None = None
+    """The time in s for which samples are left out after IEPE power comes on. Raise it for a seismic sensor.
+    Default: 4.1 with IEPE sensors."""
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
@@ -99,13 +128,23 @@ class NiSource(SourceBase):
 
 
 class Mcc172Source(SourceBase):
+    """An MCC 172 board on a Raspberry Pi.
+
+    Each board is one source. A stack of boards can deliver 307 200 samples a second in all.
+    """
+
     kind: Literal["mcc172"]
+    """Chooses the MCC 172."""
     address: Annotated[int, Field(ge=0, le=7)] = 0
+    """The board's address, as set by its jumpers."""
     rate: Annotated[float, Field(ge=200, le=51_200)] = 10_240.0
-    """By default the lowest with complete alias protection."""
+    """The sample rate, in Hz. It is rounded to the nearest 51200 / n. Below 10240 Hz the board's protection
+    against aliasing is incomplete."""
     emulator_port: Port | None = None
-    """Read `edgeforce emulate` on this computer, and not a board."""
+    """Reads from `edgeforce emulate` at this TCP port, instead of from a board. `emulate -o` writes this key."""
     settling: Settling | None = None
+    """The time in s for which samples are left out after IEPE power comes on. Raise it for a seismic sensor.
+    Default: 2.7 with IEPE sensors."""
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
@@ -132,15 +171,24 @@ class Mcc172Source(SourceBase):
 
 
 class InterrogatorSource(SourceBase):
+    """An instrument that reads the wavelengths of fibre Bragg gratings."""
+
     CHANNELS: ClassVar[int]
 
     host: Host
+    """The instrument's name or address."""
     port: Port
     rate: Annotated[float, Field(ge=2, le=10_000)] | None = None
-    """Scans a second, before the divider; by default as the instrument is set."""
+    """The scan rate in Hz, before the divider. Default: as the instrument is set."""
     divider: Annotated[int, Field(ge=1, le=2500)] = 1
+    """Takes only every n-th scan. Nothing is filtered, so faster vibration aliases. Prefer a lower
+    `sample_rate`."""
     tare: bool = False
+    """Takes the mean of the first second as zero strain. Each new run takes a new tare, under whatever load
+    is there."""
     capture: RigPath | None = None
+    """A new file for the first 16 MB of the raw stream, for a bug report. An existing file is left alone. If
+    its folder is read-only, the file goes to the working folder."""
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         for wired in inputs:
@@ -167,31 +215,50 @@ class InterrogatorSource(SourceBase):
 
 
 class Sm130Source(InterrogatorSource):
+    """A Micron Optics or Luna sm130 interrogator, with channels 1 to 4. `rate` does not change the instrument."""
+
     CHANNELS = 4
 
     kind: Literal["sm130"]
+    """Chooses the sm130."""
     port: Port = 1852
+    """The instrument's TCP port."""
 
 
 class HyperionSource(InterrogatorSource):
+    """A Luna HYPERION interrogator, with channels 1 to 16.
+
+    `rate` sets the scan speed for every user of the instrument.
+    """
+
     CHANNELS = 16
 
     kind: Literal["hyperion"]
+    """Chooses the HYPERION."""
     port: Port = 51971
-    """For commands. Peaks stream from the next one."""
+    """The TCP port for commands. The peaks stream from the next port."""
 
 
 class SerialSource(SourceBase):
+    """A microcontroller that prints one line of numbers for each sample."""
+
     kind: Literal["serial"]
+    """Chooses a serial line."""
     port: Annotated[str, Field(min_length=1, pattern=r"^[^\x00-\x1f]+$")]
+    """The serial port, such as `"COM3"`. On Linux, a name in `/dev/serial/by-id/` stays the same after
+    replugging."""
     baud: Annotated[int, Field(ge=300, le=12_000_000)] = 115200
+    """The baud rate."""
     rate: Annotated[float, Field(ge=0.1, le=10_000)]
-    """Lines a second."""
+    """The lines in a second. It must be at least 2, unless the source has only thermometers."""
     counter: Annotated[int, Field(ge=1, le=256)] | None = None
-    """Place in the line of a sample counter."""
+    """The position of a sample counter in the line, from 1. Without a counter, a lost line cannot be seen
+    when it happens."""
     counter_wrap: Annotated[int, Field(ge=16)] = 2**16
-    """The default also serves a 32-bit counter."""
+    """The value at which the counter returns to 0. The default also serves a 32-bit counter. Use 256 for one
+    byte. A loss of a whole wrap cannot be counted."""
     capture: RigPath | None = None
+    """A new file for the first 16 MB of the raw stream, for a bug report."""
 
     def places(self, inputs: Sequence[Wiring]) -> list[int]:
         """Each input's place in the line, from 1. By default they follow the rig's order."""

@@ -34,29 +34,42 @@ ByAxis = Annotated[Any, PlainValidator(_by_axis)]
 
 
 class FrameSpring(Section):
-    """To the ground."""
+    """A spring between a frame and the ground."""
 
     at: At
+    """A point `[x, y, z]` on a member's axis, in m, or the number of a node."""
     stiffness: ByAxis = 0.0
+    """The stiffness along each axis, in N/m."""
     rotational: ByAxis = 0.0
+    """The stiffness about each axis, in N m/rad."""
 
 
 class FrameMass(Section):
+    """A mass that is fixed to a frame."""
+
     at: At
+    """A point `[x, y, z]` on a member's axis, in m, or the number of a node."""
     mass: Positive
+    """The mass, in kg."""
     inertia: ByAxis = 0.0
+    """Its moment of inertia about each axis, in kg m^2."""
 
 
 class Member(Section):
-    """Members that differ from the rest of the frame in what it states."""
+    """Members that differ from the rest of the frame. A key that is left out has the frame's value."""
 
     numbers: Annotated[list[int], Field(min_length=1)]
+    """The members, by their positions in `members`, counted from 1."""
     section: CrossSection | None = None
+    """The cross-section."""
     up: Direction | None = None
-    """The way that the section's height points."""
+    """The direction `[x, y, z]` of the section's height. Default: z, or x for a member within 6 degrees of z."""
     youngs_modulus: Positive | None = None
+    """Young's modulus, in Pa."""
     density: Positive | None = None
+    """The density, in kg/m^3."""
     added_mass: NonNegative | None = None
+    """Mass that adds no stiffness, in kg/m."""
 
 
 class Bar(NamedTuple):
@@ -87,20 +100,38 @@ class Site(NamedTuple):
 
 
 class Frame(StructureBase):
+    """Straight members in three dimensions, with rigid joints.
+
+    A channel's `at` is a point `[x, y, z]` on a member's axis, or the number of a node. By default a frame
+    keeps at most 60 modes, and `modes` may ask for up to 240.
+    """
+
     kind: Literal["frame"]
+    """Chooses a frame."""
     nodes: Annotated[list[Point], Field(min_length=2)]
+    """`[x, y, z]` of each node, in m. A frame may have 1000 nodes."""
     members: Annotated[list[Annotated[list[int], Field(min_length=2, max_length=2)]], Field(min_length=1)]
+    """The two node numbers of each member. A frame may have 500 members."""
     section: CrossSection | None = None
+    """The cross-section of every member that `[[structure.member]]` gives no other."""
     youngs_modulus: Positive
+    """Young's modulus, in Pa."""
     poissons_ratio: Annotated[float, Field(gt=-1, le=0.5)] = 0.3
+    """Poisson's ratio. It sets the stiffness against twisting."""
     density: Positive
+    """The density, in kg/m^3."""
     added_mass: NonNegative = 0.0
-    """kg/m that adds no stiffness."""
+    """Mass that adds no stiffness, such as cables or cladding, in kg/m."""
     clamped: list[int] = []
+    """The nodes that can neither move nor turn."""
     pinned: list[int] = []
+    """The nodes that cannot move, but turn freely about every axis."""
     member: list[Member] = []
+    """Members with another section, orientation or material."""
     spring: Annotated[list[FrameSpring], Field(max_length=MAX_MEMBERS)] = []
+    """Springs to the ground, such as mounts or rollers."""
     mass: Annotated[list[FrameMass], Field(max_length=MAX_MEMBERS)] = []
+    """Point masses, such as machines."""
     _geometry: Geometry = PrivateAttr()
 
     @model_validator(mode="before")

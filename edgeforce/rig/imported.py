@@ -17,10 +17,12 @@ Matrix = list[list[Number]]
 
 
 class Variable(Section):
-    """One of several matrices in a file."""
+    """One matrix in a file that holds several."""
 
     file: RigPath
+    """The file."""
     variable: str
+    """The name of the matrix in that file."""
 
 
 def _form(source: object) -> str:
@@ -42,19 +44,36 @@ MatrixSource = Annotated[
 
 
 class Imported(StructureBase):
-    """The factors convert other units, and let `calibrate` update a model without touching its files."""
+    """A model from files.
+
+    The factors convert other units, and let `calibrate` update it without changing a file.
+    """
 
     mass_scale: Positive = 1.0
+    """Multiplies the mass. Use 1000 for matrices in tonnes, mm and N."""
     stiffness_scale: Positive = 1.0
+    """Multiplies the stiffness. Use 1000 for matrices in tonnes, mm and N."""
     damping_scale: Positive = 1.0
+    """Multiplies the imported damping. Use 1000 for matrices in tonnes, mm and N."""
 
 
 class Matrices(Imported):
+    """Matrices from another program, with up to 50 000 rows.
+
+    Remove the supported degrees of freedom first. A channel's `at` is a row of `mass`. For a strain, `at` is
+    a row of `strain`. By default a large model keeps the modes below half of `sample_rate`, and at most 96.
+    """
+
     kind: Literal["matrices"]
+    """Chooses imported matrices."""
     mass: MatrixSource
+    """The mass matrix, in kg."""
     stiffness: MatrixSource
+    """The stiffness matrix, in N/m."""
     damping_matrix: MatrixSource | None = None
+    """The damping matrix, in N s/m. It may be called `damping` if there is no modal damping as well."""
     strain: MatrixSource | None = None
+    """A row for each gauge, which gives the gauge's strain from the displacements in m."""
     _damping_key: str = PrivateAttr("damping_matrix")
 
     @model_validator(mode="wrap")
@@ -101,14 +120,25 @@ class Matrices(Imported):
 
 
 class Modes(Imported):
+    """Mode shapes from a finite-element program or a modal test.
+
+    A channel's `at` is a point `[x, y, z]` in m or a node's number, with a `direction`. It may also be a node
+    and an axis, such as `"12z"`, or the name of a column in a table of modes.
+    """
+
     kind: Literal["modes"]
+    """Chooses imported mode shapes."""
     file: RigPath
+    """The file with the mode shapes: CalculiX `.frd`, Ansys `.rst`, a universal file, or a table."""
     units: Literal["m", "mm", "in"] | None = None
-    """Of a finite-element result: m, kg, N; or mm, tonne, N; or inch, lbf s^2/in, lbf."""
+    """The units of a finite-element result: `"m"` (with kg and N), `"mm"` (tonnes and N) or `"in"` (lbf
+    s^2/in and lbf). Default: the units that the file states, or else SI. Places in the rig are always in
+    m."""
     mass_normalised: bool = False
-    """Vouches for shapes whose file does not give their modal mass."""
+    """Set it to true to confirm that the shapes are mass-normalised. A finite-element result that gives no
+    modal masses needs it."""
     shear: Literal["tensor", "engineering"] | None = None
-    """How a universal file gives shear strain."""
+    """How a universal file gives shear strain. A gauge at an angle to the axes needs it."""
 
     def check_place(self, at: Place | None, quantity: str) -> None:
         spot = spot_of(at)
@@ -127,25 +157,39 @@ class Modes(Imported):
 
 
 class MeasuredMode(Section):
+    """One mode of a measured model. Its frequency and damping give its discrete pole."""
+
     frequency: Positive
+    """The natural frequency, in Hz."""
     damping: Annotated[float, Field(gt=0, le=1)]
+    """The damping ratio: 0.01 is 1 %."""
     participation: list[Pair]
-    """Real and imaginary part for each force."""
+    """`[real part, imaginary part]` for each force."""
     shape: list[Pair]
-    """Real and imaginary part for each sensor."""
+    """`[real part, imaginary part]` for each sensor."""
 
 
 class MeasuredModel(Section):
-    """A modal model in discrete time, from newtons to sensors in SI units. `calibrate` writes it."""
+    """A modal model in discrete time, from the forces to the sensors, in SI units.
+
+    Each mode has a complex state, with `x[k+1] = pole x[k] + participation f[k]`. The mode adds the real part
+    of `shape x[k]` to the sensors.
+    """
 
     format: int
+    """The version of this table's format. This release reads format 1."""
     sample_rate: Positive
+    """The rate at which the model was fitted, in Hz. The rig's `sample_rate` must be the same."""
     band: Annotated[list[NonNegative], Field(min_length=2, max_length=2)]
+    """`[low, high]`: the frequency band in which the model holds, in Hz."""
     forces: list[Name]
+    """The names of the forces."""
     sensors: list[Name]
-    """Every response that was measured: those of the virtual channels too."""
+    """The names of all responses that were measured, including those of virtual channels."""
     feedthrough: Matrix
+    """The response within the same sample. It has a row for each sensor and a column for each force."""
     modes: Annotated[list[MeasuredMode], Field(min_length=1, max_length=MAX_MEASURED_MODES)]
+    """The modes."""
 
     @model_validator(mode="before")
     @classmethod
@@ -164,8 +208,15 @@ class MeasuredModel(Section):
 
 
 class Measured(StructureBase):
+    """A model that `calibrate` measures from a hammer test, a shaker test or FRFs.
+
+    Write only `kind`. The channels need no `at`.
+    """
+
     kind: Literal["measured"]
+    """Chooses a measured model."""
     model: MeasuredModel | None = None
+    """The model. `calibrate` writes this table."""
 
     @model_validator(mode="after")
     def _nothing_to_set(self) -> Self:

@@ -15,42 +15,70 @@ _SHORTEST_WINDOW, _LONGEST_WINDOW, _MOST_OVERLAP = 32, 1 << 18, 32
 
 
 class EstimatorSettings(Section):
+    """The method that estimates the forces.
+
+    The defaults suit most rigs, but set `delay` as `edgeforce check` recommends. For the textbook augmented Kalman
+    filter, set `model_error = 0` and `outlier_gate = 0`, and give no `delay`. Then give each force
+    `prior = "random-walk"` and `hold = "zero"`.
+    """
+
     method: Method = "akf"
+    """The method. Start with `"akf"`, the augmented Kalman filter."""
     delay: NonNegative = 0.0
-    """Seconds of look-ahead."""
+    """How far the estimator looks ahead, in s. The estimate is more accurate, but comes this much later. The
+    limit is 8192 samples, and fewer for a large model."""
     model_error: Annotated[float, Field(ge=0, le=100)] = 0.01
-    """An unknown load of this share of the forces' size acts on every mode, standing for model error."""
+    """An allowance for errors in the model. An unknown load of this fraction of the forces' size is assumed
+    to act on every mode."""
     link_error: list[NonNegative] | None = None
-    """N, for each link of a chain: the standard deviation of an unforeseen step in its force, at each sample."""
+    """For a linear method on a nonlinear chain, one value for each link, in N. It is the standard deviation
+    of an unexpected step in the link's force at each sample. `tune` fits it."""
     noise_floor: Annotated[float, Field(ge=0, le=1)] | None = None
-    """Added under each sensor's noise, as a share of the largest expected signal of its kind."""
+    """Noise that is added to each sensor's `noise`, as a fraction of the largest expected signal of that
+    kind. Default: `model_error` divided by 50."""
     outlier_gate: Annotated[float, Field(ge=0, le=1e6)] = 8.0
-    """Standard deviations beyond which a sample is tried as a glitch; 0 turns the gate off."""
+    """A sample that is this many standard deviations from its prediction is tested as an outlier. 0 turns the
+    test off."""
     start: Literal["moving", "rest", "detect"] = "moving"
-    """What may be assumed of the structure at the first sample. With "detect", "akf" lets that sample decide."""
+    """What is known of the structure at the first sample. `"moving"`: nothing. `"rest"`: it is at rest.
+    `"detect"`: `akf` decides from the first sample."""
     find_zeros: bool | None = None
-    """Let "akf" and "enakf" find each accelerometer's zero; by default for those on instruments."""
+    """Lets `akf` and `enakf` find and follow each accelerometer's offset. Without it, a small offset can look
+    like a large slow force. With accelerometers alone it costs some accuracy at the start. Other methods need
+    the sensor's `offset`. Default: on for accelerometers on an instrument."""
     dummy_displacements: bool = False
-    """Pretend that the structure stays near rest where each force acts, which stops drift."""
+    """For linear methods: assumes that the structure stays near rest at each force. This stops drift, but
+    also removes real static and slow loads. A measured structure cannot use it."""
     members: Annotated[int, Field(ge=8, le=100_000)] = 500
-    """The size of the ensemble of "enakf"."""
+    """For `enakf`: the size of the ensemble."""
     seed: Annotated[int, Field(ge=0)] = 0
-    """Of the random numbers of "enakf"."""
+    """For `enakf`: the seed of the random numbers. The same seed gives the same result."""
     memory: Positive | None = None
-    """Seconds over which "bayes" learns its noise levels; by default 20 000 samples."""
+    """For `bayes`: the time in s from which it learns the noise, the model error and the forces' size.
+    Default: 20 000 samples."""
     substeps: Annotated[int, Field(ge=1, le=64)] | None = None
-    """Steps in each sample over which "srckf", "srckf-rls" and "ekf" follow nonlinear forces; by default 4."""
+    """For `srckf`, `srckf-rls` and `ekf`: the integration steps in each sample. The integration error falls
+    with the square of this number. Default: 4, or up to 16 with parameters and high modes."""
     fading: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """The share of its memory that "srckf-rls" keeps at each sample; by default the best for the priors."""
+    """For `srckf-rls`: the forgetting factor, which is the fraction of its memory that is kept at each
+    sample. Default: the best value for the forces' priors."""
 
 
 class HarmonicsSettings(Section):
+    """Adds the columns `NAME_amplitude`, `NAME_frequency` and `NAME_phase` for the strongest sinusoid in each
+    force.
+
+    The table may be empty.
+    """
+
     window: Positive | None = None
-    """Seconds of force in each spectrum; by default 512 samples."""
+    """The length of each spectrum's window, in s. It must hold 32 to 262 144 samples, and at least four
+    periods. Default: 512 samples."""
     interval: Positive | None = None
-    """Seconds between spectra; by default a quarter of the window."""
+    """The time between two spectra, in s. It must be at least 1/32 of the window. Default: a quarter of the
+    window."""
     band: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] | None = None
-    """Hz: where to look for the peak; by default everywhere."""
+    """`[low, high]`: the frequency band in which to search, in Hz. Default: all frequencies."""
 
     @model_validator(mode="after")
     def _band_rises(self) -> Self:

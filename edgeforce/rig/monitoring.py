@@ -16,7 +16,14 @@ Seconds = Annotated[float, Field(ge=0, le=31 * 86400)]
 
 
 class StatisticsSettings(Section):
+    """Keeps the minimum, maximum, mean and rms of every channel for each interval.
+
+    `[[fatigue]]`, `[[event]]`, `[mqtt]` and `keep = "summary"` also turn this on.
+    """
+
     interval: Annotated[float, Field(ge=0.1, le=86400)] = 600.0
+    """The length of an interval, in s. Intervals are aligned to UTC: with 600 they start on the hour and
+    every ten minutes."""
 
 
 def _curve(value: Any) -> Any:
@@ -24,34 +31,60 @@ def _curve(value: Any) -> Any:
     return value
 
 
+Curve = Annotated[Any, PlainValidator(_curve), PlainSerializer(lambda value: value)]
+"""A name or a table, as `sn_curve` reads it."""
+
+
 class FatigueSettings(Section):
+    """Counts cycles by rainflow, and sums their damage by Miner's rule.
+
+    A change to `channel`, `curve`, `factor` or `gate` starts a new count.
+    """
+
     name: Name
+    """The name of the count in the report."""
     channel: Annotated[str, Field(min_length=1)]
-    curve: Annotated[Any, PlainValidator(_curve), PlainSerializer(lambda value: value)]
+    """The name of a sensor, force, virtual channel or tracked value."""
+    curve: Curve
+    """The S-N curve: a standard's name such as `"EN1993:71"` or `"DNV:D"`, or your own curve."""
     factor: Positive | None = None
-    """Multiplies each range before it meets the curve."""
+    """Multiplies each range, for a stress concentration or a partial factor. Default: 1. A standard curve on
+    a channel that is not a stress needs it, in MPa per unit: 0.21 for microstrain in steel."""
     gate: NonNegative = 0.0
-    """Reversals no larger than this, in the channel's unit, are passed over."""
+    """Cycles up to this range are ignored, in the channel's unit."""
     used: NonNegative = 0.0
-    """Damage from before the monitoring began."""
+    """The damage from before the monitoring began, where 1 is the whole life. It shortens `remaining_years`,
+    and is not part of `damage`."""
     angles: Annotated[int, Field(ge=4, le=72)] | None = None
-    """Counts at so many angles round the channel's cross-section."""
+    """Counts at this many angles around the cross-section, and at its corners."""
 
 
 class EventSettings(Section):
+    """An event starts when a channel passes a limit. Give `above`, `below` or both."""
+
     name: Name
+    """The name of the event and of its alarm."""
     channel: Annotated[str, Field(min_length=1)]
+    """The name of a sensor, force, virtual channel or tracked value."""
     above: Number | None = None
+    """The upper limit, in the channel's unit."""
     below: Number | None = None
+    """The lower limit, in the channel's unit."""
     hysteresis: NonNegative | None = None
-    """How far the channel must come back inside the limit."""
+    """How far the channel must come back inside the limit, in its unit. Default: 5 % of the limit. With two
+    limits, 2.5 % of the distance between them."""
     hold: Seconds = 0.2
-    """How long it must then stay inside before the event ends."""
+    """How long the channel must then stay inside before the event ends, in s. Make it longer than the
+    structure rings."""
     confirm: Seconds = 0.0
-    """How long it must stay outside before the event counts."""
+    """How long the channel must be past the limit before the event counts, in s. The time starts again if the
+    channel comes back inside the hysteresis."""
     before: Seconds | None = None
+    """The length of waveform that is kept before the peak, in s. Default: 0.5, or less above a `sample_rate`
+    of 4 kHz."""
     after: Seconds | None = None
-    """Seconds of waveform that are kept on either side of the peak."""
+    """The length of waveform that is kept after the peak, in s. Default: 1, or less above a `sample_rate` of
+    4 kHz."""
 
     @property
     def margin(self) -> float:
@@ -76,13 +109,21 @@ class EventSettings(Section):
 
 
 class MonitoringTables(Section):
-    """Part of `Rig`. The channels are checked where the columns of a row are known."""
+    """The part of `Rig` that sets up monitoring.
+
+    Its channel names are checked later, when the columns are known.
+    """
 
     statistics: StatisticsSettings | None = None
+    """Keeps the minimum, maximum, mean and rms of every channel."""
     fatigue: list[FatigueSettings] = Field(default=[], max_length=64)
+    """Counts the cycles and the fatigue damage of a channel."""
     events: list[EventSettings] = Field(default=[], alias="event", max_length=MAX_EVENT_TABLES)
+    """Raises an alarm when a channel passes a limit."""
     mqtt: MqttSettings | None = None
+    """Sends statistics, fatigue and events to an MQTT broker."""
     modbus: ModbusSettings | None = None
+    """Serves the newest results to a PLC."""
 
     @property
     def lost_event(self) -> str:

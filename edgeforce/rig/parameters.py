@@ -16,15 +16,26 @@ _BEAM_UNITS = {"stiffness": "N m^2", "damping": "N s/m^2", "mass": "kg/m"}
 
 
 class Parameter(Section):
+    """A property of one part of a chain, a beam or a truss.
+
+    Only `method = "ekf"` estimates it. On a chain its unit is N/m, N s/m or kg. On a beam it is EI in N m^2,
+    damping to the ground in N s/m^2, or kg/m. On a truss it is EA/L in N/m, damping along the member in N
+    s/m, or kg.
+    """
+
     name: Name
+    """The name of the result. Its standard deviation is in the column `NAME_std`."""
     kind: Literal["stiffness", "damping", "mass"]
+    """The property to estimate."""
     at: int
+    """The number of a chain's link or mass, of a beam's element, or of a truss's member."""
     initial: Positive | None = None
-    """By default the value in `[structure]`."""
+    """The first guess, in the parameter's unit. Default: the value in `[structure]`. It is needed where that
+    value is zero."""
     uncertainty: Annotated[float, Field(ge=1e-6, le=2)] = 0.3
-    """The standard deviation of `initial`, as a share of it."""
+    """The standard deviation of the first guess, as a fraction of that guess."""
     drift: Annotated[float, Field(ge=0, le=10)] = 0.03
-    """The standard deviation of its change in one second, as a share of it; 0 for a constant."""
+    """The standard deviation of the change in one second, as a fraction of the value. Use 0 for a constant."""
 
     def unit_in(self, structure: StructureBase) -> str:
         return (_BEAM_UNITS if isinstance(structure, Beam) else _LUMPED_UNITS)[self.kind]

@@ -35,19 +35,34 @@ def _address(address: str) -> str:
 
 
 class MqttSettings(Section):
+    """Sends statistics, fatigue and events to a broker.
+
+    Samples are never sent. The rig must hold no password, because it is copied into every log.
+    """
+
     host: Annotated[Text, AfterValidator(_host)]
+    """The broker's name or address."""
     port: Port | None = None
+    """The broker's TCP port. Default: 1883, or 8883 with TLS."""
     topic: Annotated[Text, AfterValidator(_topic)]
+    """The first part of every topic, such as `"bridge/north"`. Give each computer its own."""
     format: Literal["json", "influx"] = "json"
+    """`"influx"` sends statistics and events as InfluxDB lines."""
     username: Text | None = None
+    """The user name at the broker."""
     password_file: RigPath | None = None
+    """A file that holds the password."""
     credential: Annotated[str, Field(pattern=r"^\w[\w.-]*$")] | None = None
-    """The name of a systemd credential that holds the password."""
+    """The name of a systemd credential that holds the password. Use it instead of `password_file`."""
     tls: bool | None = None
-    """By default on at port 8883, and with any of the files below."""
+    """Encrypts the connection. The broker's certificate and name are always verified. Default: on at port
+    8883, or with `ca_file` or `certificate_file`."""
     ca_file: RigPath | None = None
+    """A PEM file with the authority that signed the broker's certificate. Default: the system's authorities."""
     certificate_file: RigPath | None = None
+    """A PEM file with this computer's certificate, if the broker asks for one."""
     key_file: RigPath | None = None
+    """A PEM file with the private key of that certificate."""
 
     @property
     def uses_tls(self) -> bool:
@@ -82,14 +97,24 @@ class MqttSettings(Section):
 
 
 class ModbusSettings(Section):
+    """A read-only Modbus server. `edgeforce check` prints its register map."""
+
     port: Port | Text
-    """A number for TCP; a serial port's name for RTU."""
+    """A port number for Modbus TCP, or the name of a serial port for Modbus RTU."""
     address: Annotated[str, AfterValidator(_address)] | None = None
+    """TCP: the IP address to listen on. Default: `"127.0.0.1"`. Modbus has no passwords, so use another
+    address only on a network that you trust."""
     baud: Annotated[int, Field(ge=1200, le=1_000_000)] | None = None
+    """RTU: the baud rate, with 8 data bits and 1 stop bit. Default: 19200."""
     parity: Literal["even", "odd", "none"] | None = None
+    """RTU: the parity. Default: `"even"`."""
     unit: Annotated[int, Field(ge=1, le=247)] = 1
+    """The unit number. RTU answers only this number, and TCP answers any."""
     word_order: Literal["big", "little"] = "big"
+    """`"big"` puts the high word of a 32-bit value first, and `"little"` the low word."""
     peak_window: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
+    """The time that the peak registers cover, in s. They may cover up to 5 % more. Make it longer than the
+    PLC's polling interval."""
 
     @model_validator(mode="after")
     def _keys_fit_the_port(self) -> Self:

@@ -36,20 +36,37 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
     """One installation. Lists keep the file's order."""
 
     format: int = RIG_FORMAT
+    """The version of the rig file's format. This release reads format 1."""
     sample_rate: Annotated[float, Field(ge=0.1, le=1e6)]
+    """The rate at which the estimator runs, in Hz. Data at another rate are filtered against aliasing and
+    resampled. Use about ten times the force's bandwidth, and five times the highest mode that the force
+    excites. A measured structure may leave it out until `calibrate` has chosen it."""
     structure: Structure
+    """The model of the structure."""
     forces: Annotated[list[Force], Field(alias="force", min_length=1, max_length=64)]
+    """The loads to estimate."""
     sensors: Annotated[list[Sensor], Field(alias="sensor", min_length=1, max_length=256)]
+    """The responses that are measured."""
     virtuals: list[Virtual] = Field(default=[], alias="virtual", max_length=256)
+    """Responses to compute at places that have no sensor."""
     parameters: list[Parameter] = Field(default=[], alias="parameter", max_length=64)
+    """A stiffness, damping or mass to estimate together with the forces."""
     load_cells: list[LoadCell] = Field(default=[], alias="load_cell")
+    """Live channels that measure a force directly."""
     estimator: EstimatorSettings = Field(default_factory=EstimatorSettings)
+    """The method and its settings."""
     harmonics: HarmonicsSettings | None = None
+    """Follows the strongest sinusoid in each force."""
     sources: list[Source] = Field(default=[], alias="source", max_length=16)
+    """The instruments that deliver the data. `edgeforce run` needs at least one."""
     simulation: Simulation = Field(default_factory=Simulation)
+    """The true loads and structure behind a simulated source or an emulator."""
     log: LogSettings = Field(default_factory=LogSettings)
+    """Where a live run stores its results, and how much it stores."""
     serial: SerialSettings | None = None
+    """Sends the results over a serial port."""
     realtime: RealtimeSettings = Field(default_factory=RealtimeSettings)
+    """The timing of a live run."""
 
     @property
     def gives_rate(self) -> bool:

@@ -12,6 +12,7 @@ class Section(BaseModel):
     """A table that refuses unknown keys, wrong types and non-finite numbers.
 
     A validator raises `ValueError` with the cause and the remedy; the loader adds the table's name.
+    The docstrings of a table and of its keys are written for users: `make docs` copies them into the manual.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
@@ -30,10 +31,13 @@ def _beside_rig(path: str, info: ValidationInfo) -> str:
     return str(folder / path)
 
 
-# The bounds keep squares and products of rig values far from overflow.
-Number = Annotated[float, Field(ge=-1e30, le=1e30)]
-Positive = Annotated[float, Field(gt=0, ge=1e-30, le=1e30)]
-NonNegative = Annotated[float, Field(ge=0, le=1e30)]
+LARGEST = 1e30
+"""No number in a rig may be larger. This keeps squares and products of rig values far from overflow."""
+SMALLEST = 1e-30
+"""A smaller number counts as zero. This keeps quotients of rig values far from overflow."""
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Positive = Annotated[float, Field(gt=0, ge=SMALLEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Count = Annotated[int, Field(ge=1)]
 Name = Annotated[str, AfterValidator(_printable)]
 RigPath = Annotated[str, AfterValidator(_beside_rig)]

@@ -21,16 +21,22 @@ _OF_A_DISC = ("speed", "angular-acceleration")
 
 
 class Shaft(StructureBase):
-    """Discs in a row, free to turn. Section i joins disc i to disc i + 1."""
+    """Discs in a row that are free to turn.
+
+    Section i joins disc i to disc i + 1. A channel's `at` is the number of a disc. For a torque sensor or an
+    angle of twist, `at` is the number of a section.
+    """
 
     kind: Literal["shaft"]
+    """Chooses a shaft in torsion."""
     inertias: Annotated[list[Positive], Field(min_length=2, max_length=MAX_DENSE_DOF)]
-    """kg m^2."""
+    """The moment of inertia of each disc, in kg m^2."""
     stiffnesses: list[Positive]
-    """N m/rad."""
+    """The torsional stiffness of each section, in N m/rad. There is one section fewer than discs."""
     dampers: list[NonNegative] | None = None
-    """N m s/rad, across each section."""
+    """The viscous damping across each section, in N m s/rad."""
     free: Literal[True] = True
+    """A shaft is always free to turn."""
 
     @model_validator(mode="after")
     def _one_value_a_section(self) -> Self:

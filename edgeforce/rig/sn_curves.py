@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgeforce.errors import suggest
 
@@ -24,7 +24,28 @@ _DNV_2016 = {
     "W2": (3, 11.107, 10.707, 13.845),
     "W3": (3, 10.970, 10.570, 13.617),
 }
-_OWN_KEYS = ("slope", "range", "cycles", "knee", "second_slope", "cutoff")
+_REFERENCE_CYCLES = 2e6
+"""EN 1993-1-9 names a detail category after the stress range that it survives for this many cycles."""
+
+
+class CurveKey(NamedTuple):
+    """A key of a curve that the user gives, with its limits and its description for the manual."""
+
+    least: float
+    most: float
+    meaning: str
+
+
+CURVE_KEYS = {
+    "slope": CurveKey(
+        1, 30, "The exponent m: the life is proportional to the range to the power -m. Required."
+    ),
+    "range": CurveKey(1e-9, 1e12, "The range that lasts for `cycles`, in the channel's unit. Required."),
+    "cycles": CurveKey(1, 1e15, "The life at `range`, in cycles. Default: 2e6."),
+    "knee": CurveKey(1, 1e15, "The number of cycles at which the slope changes to `second_slope`."),
+    "second_slope": CurveKey(1, 30, "The exponent beyond the knee. It goes with `knee`."),
+    "cutoff": CurveKey(1, 1e15, "A range that would last for more cycles than this does no damage."),
+}
 
 
 @dataclass(frozen=True)
@@ -46,7 +67,7 @@ class SnCurve:
 
 def _joined(title: str, is_standard: bool, keys: dict[str, float]) -> SnCurve:
     """Straight lines that meet at the knee. `knee` and `cutoff` are numbers of cycles."""
-    slope, size, cycles = keys["slope"], keys["range"], keys.get("cycles", 2e6)
+    slope, size, cycles = keys["slope"], keys["range"], keys.get("cycles", _REFERENCE_CYCLES)
     knee, cutoff = keys.get("knee"), keys.get("cutoff", math.inf)
     if knee is None:
         return SnCurve(
@@ -62,12 +83,14 @@ def _dnv(name: str, is_cathodic: bool) -> SnCurve:
     first, knee, place = (
         (protected, 1e6, "with cathodic protection") if is_cathodic else (in_air, 1e7, "in air")
     )
-    size, at_knee = ((10**first / cycles) ** (1 / slope) for cycles in (2e6, knee))
+    size, at_knee = ((10**first / cycles) ** (1 / slope) for cycles in (_REFERENCE_CYCLES, knee))
     title = f"DNV-RP-C203 (April 2016) curve {name}, {place}"
-    return SnCurve(title, True, slope, size, 2e6, knee, at_knee, 5, (10**second / knee) ** (1 / 5))
+    return SnCurve(
+        title, True, slope, size, _REFERENCE_CYCLES, knee, at_knee, 5, (10**second / knee) ** (1 / 5)
+    )
 
 
-_STANDARD = {
+STANDARD_CURVES = {
     **{
         f"EN1993:{category}": _joined(
             f"EN 1993-1-9:2005 detail category {category}",
@@ -84,23 +107,25 @@ _STANDARD = {
 def sn_curve(given: Any) -> SnCurve:
     """From a rig's `curve`: a name or a table. Raises `ValueError` with the remedy."""
     if isinstance(given, str):
-        if given not in _STANDARD:
-            family = [name for name in _STANDARD if name[:2] == given[:2].upper() and "cathodic" not in name]
-            raise ValueError(f"there is no such curve; use one of: {', '.join(family or _STANDARD)}")
-        return _STANDARD[given]
+        if given not in STANDARD_CURVES:
+            family = [
+                name for name in STANDARD_CURVES if name[:2] == given[:2].upper() and "cathodic" not in name
+            ]
+            raise ValueError(f"there is no such curve; use one of: {', '.join(family or STANDARD_CURVES)}")
+        return STANDARD_CURVES[given]
     if not isinstance(given, dict):
         raise ValueError(
             'give a name such as "EN1993:71" or "DNV:D", or { slope = 3, range = 71.0, cycles = 2e6 }'
         )
     for key, value in given.items():
-        if key not in _OWN_KEYS:
-            raise ValueError(f"unknown key {key!r}; {suggest(key, _OWN_KEYS)}")
-        low, high = (1, 30) if key.endswith("slope") else (1e-9, 1e12) if key == "range" else (1, 1e15)
+        if key not in CURVE_KEYS:
+            raise ValueError(f"unknown key {key!r}; {suggest(key, CURVE_KEYS)}")
+        low, high, _ = CURVE_KEYS[key]
         if type(value) not in (int, float) or not low <= value <= high:
             raise ValueError(f"{key} must be a number from {low:g} to {high:g}")
     if not {"slope", "range"} <= set(given) or ("knee" in given) != ("second_slope" in given):
         raise ValueError("a curve needs `slope` and `range`; `knee` and `second_slope` go together")
     if given.get("cutoff", math.inf) <= given.get("knee", 0):
         raise ValueError("`cutoff` must be more cycles than `knee`")
-    keys = {"cycles": 2e6} | given
-    return _joined(", ".join(f"{key} {keys[key]:g}" for key in _OWN_KEYS if key in keys), False, keys)
+    keys = {"cycles": _REFERENCE_CYCLES} | given
+    return _joined(", ".join(f"{key} {keys[key]:g}" for key in CURVE_KEYS if key in keys), False, keys)

@@ -36,8 +36,13 @@ def spot_of(place: Place | None) -> Spot:
 
 
 class Damping(Section):
+    """Give either `ratio` or `rayleigh`."""
+
     ratio: Annotated[float, Field(ge=0, le=10)] | None = None
+    """The damping ratio of every mode, as a fraction of critical damping: 0.01 is 1 %."""
     rayleigh: Annotated[list[NonNegative], Field(min_length=2, max_length=2)] | None = None
+    """`[alpha, beta]`, in 1/s and s. The damping matrix is alpha times the mass matrix plus beta times the
+    stiffness matrix."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
@@ -47,10 +52,20 @@ class Damping(Section):
 
 
 class StructureBase(Section):
+    """The model of the structure.
+
+    Its `kind` decides which further keys it has. Every kind but `"measured"` also takes the keys below.
+    """
+
     damping: Damping | None = None
+    """The damping, such as `{ ratio = 0.01 }`. Without it, only dampers or the damping in an imported file act."""
     modes: Count | None = None
+    """How many of the lowest modes to keep, at most 300. Higher modes follow the force statically. Default:
+    the modes below 0.625 times `sample_rate`, or all modes if a force has `prior = "white"` or `hold =
+    "zero"`. Beams, frames and large matrices limit this default."""
     free: bool = False
-    """It is meant to be able to move as a rigid body."""
+    """Set it to true if the structure is meant to move as a rigid body. Otherwise a structure that nothing
+    holds is refused."""
 
     @property
     def may_move_freely(self) -> bool:
@@ -110,12 +125,27 @@ def check_number(at: Place | None, count: int, noun: str) -> int:
 
 
 class Chain(StructureBase):
+    """Masses in a row, joined by links.
+
+    Link i joins mass i - 1 to mass i, and mass 0 is a wall. A channel's `at` is the number of a mass. For a
+    strain, `at` is the number of a link. The value is then the link's extension, and its `unit` may be a
+    length.
+    """
+
     kind: Literal["chain"]
+    """Chooses a chain."""
     masses: Annotated[list[Positive], Field(min_length=1, max_length=MAX_DENSE_DOF)]
+    """The masses in kg, starting at the wall."""
     springs: list[NonNegative]
+    """The stiffness of each link, in N/m. With as many springs as masses, the far end is free. One more
+    spring joins the last mass to a second wall."""
     dampers: list[NonNegative] | None = None
+    """The viscous damping of each link, in N s/m."""
     cubic_springs: list[Number] | None = None
+    """The cubic stiffness of each link, in N/m^3. A negative value softens the link. It needs a nonlinear
+    method."""
     cubic_dampers: list[NonNegative] | None = None
+    """The cubic damping of each link, in N s^3/m^3. It needs a nonlinear method."""
 
     @model_validator(mode="after")
     def _one_value_a_link(self) -> Self:
@@ -144,15 +174,28 @@ class Chain(StructureBase):
 
 
 class Truss(StructureBase):
+    """Bars in one plane, joined by pins, with a consistent mass matrix.
+
+    A channel's `at` is a node and an axis, such as `"3y"`. For a strain or a stress, `at` is the number of a
+    member.
+    """
+
     kind: Literal["truss"]
+    """Chooses a truss."""
     nodes: Annotated[list[Pair], Field(min_length=2, max_length=MAX_DENSE_DOF // 2)]
+    """`[x, y]` of each node, in m."""
     members: Annotated[
         list[Annotated[list[int], Field(min_length=2, max_length=2)]], Field(min_length=1, max_length=10_000)
     ]
+    """The two node numbers of each member."""
     areas: Positive | list[Positive]
+    """The cross-section's area in m^2: one value for all members, or one for each."""
     youngs_modulus: Positive
+    """Young's modulus, in Pa."""
     density: Positive
+    """The density, in kg/m^3."""
     fixed: list[str]
+    """The directions that are held, such as `["1x", "1y"]`. An empty list gives a free truss."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

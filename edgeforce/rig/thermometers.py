@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from edgeforce.errors import suggest
-from edgeforce.rig.section import Positive, Section
+from edgeforce.rig.section import Name, Positive, Section
 from edgeforce.rig.wiring import Wiring
 
 GRATING_CELSIUS = 20.0
@@ -28,22 +28,36 @@ def celsius_conversion(unit: str) -> tuple[float, float] | None:
 
 
 class SimulatedTemperature(Section):
-    """`mean + swing * sin(2 pi t / period)`, in degrees Celsius and seconds."""
+    """The simulated temperature is `mean + swing * sin(2 pi t / period)`.
+
+    It reaches each sensor through the sensor's `per_kelvin`.
+    """
 
     mean: Annotated[float, Field(ge=-60, le=300)] = 20.0
+    """The mean temperature, in °C."""
     swing: Annotated[float, Field(ge=-60, le=60)] = 0.0
+    """The amplitude, in K."""
     period: Positive = 86_400.0
+    """The period, in s."""
 
 
 class Thermometer(Wiring):
+    """A thermometer on a live source. A recording needs no such table."""
+
+    name: Name
+    """The name that a sensor gives as `temperature`."""
     kind: Literal["temperature"] = "temperature"
+    """What it measures. It may be left out."""
     unit: str = "degC"
-    """Of a serial column, or of a recording's column that gives none."""
+    """`degC`, `degF` or `K`. It applies to a serial line, and to a recording's column that gives no unit."""
     thermocouple: Literal["E", "J", "K", "N", "R", "S", "T"] | None = None
+    """NI: the type of a thermocouple. The module must measure its cold junction."""
     wires: Literal[2, 3, 4] | None = None
-    """Of a platinum RTD, whose `resistance` is that at 0 degrees."""
+    """NI: the number of wires of a platinum RTD (IEC 60751)."""
     nm_per_kelvin: Annotated[float, Field(ge=0.001, le=1)] | None = None
+    """Grating: its sensitivity, in nm/K. Default: that of bare fibre, about 0.010."""
     simulation: SimulatedTemperature = Field(default_factory=SimulatedTemperature)
+    """The temperature that a simulated source or an emulator gives."""
 
     @property
     def grating_sensitivity(self) -> float:
@@ -76,9 +90,10 @@ class Thermometer(Wiring):
 
 
 class ThermometerTables(Section):
-    """Part of `Rig`."""
+    """The part of `Rig` that finds the thermometers of its sensors."""
 
     thermometers: list[Thermometer] = Field(default=[], alias="thermometer", max_length=64)
+    """Says where a thermometer is wired."""
 
     def thermometer(self: Any, name: str) -> Thermometer:
         """Its table, with its source filled in: by default that of the first sensor that names it."""

@@ -11,12 +11,12 @@ MOST_AXLES = 64
 
 
 class ReferenceVehicle(Section):
-    """The known vehicle in the records that `calibrate` is given."""
+    """The known vehicle in the recordings that `calibrate` is given."""
 
     axles: Annotated[list[Positive], Field(min_length=1, max_length=MOST_AXLES)]
-    """N on each axle, front first."""
+    """The load on each axle in N, from the front."""
     spacings: list[Annotated[float, Field(ge=0.3, le=50)]] = []
-    """m from each axle to the next."""
+    """The distance from each axle to the next, in m."""
 
     @model_validator(mode="after")
     def _one_spacing_between_axles(self) -> Self:
@@ -32,22 +32,30 @@ class MeasuredLines(Section):
     """The influence lines for one direction of travel."""
 
     doubt: Annotated[float, Field(ge=0, le=1)]
-    """One standard deviation of their scale, as a share."""
+    """The standard deviation of their scale, as a fraction."""
     lines: dict[Name, Annotated[list[Number], Field(min_length=3, max_length=4000)]]
-    """For each gauge: what it records, before its `scale`, with 1 kN at each place."""
+    """For each gauge by name: what it records with 1 kN at each place, before its `scale` is applied."""
 
 
 class Influence(Section):
-    """Written by `calibrate`."""
+    """Measured influence lines.
+
+    An influence line is what a gauge reads with a unit weight at each place. After a gauge is moved or its
+    unit is changed, the rig is refused until you calibrate again.
+    """
 
     format: int = INFLUENCE_FORMAT
+    """The version of this table's format. This release reads format 1."""
     first: Annotated[float, Field(ge=-1e4, le=1e4)]
+    """The first place of each line, in m from the beam's left end."""
     step: Annotated[float, Field(ge=0.01, le=10)]
-    """m: the first place, from the beam's left end, and the way to the next."""
+    """The distance from one place to the next, in m."""
     places: dict[Name, str]
-    """Each gauge's place and unit when it was calibrated."""
+    """Each gauge's place and unit when it was calibrated. A gauge that is not listed is not used for weighing."""
     from_left: MeasuredLines | None = None
+    """The lines for vehicles that come from the left."""
     from_right: MeasuredLines | None = None
+    """The lines for vehicles that come from the right."""
 
     @model_validator(mode="before")
     @classmethod
@@ -72,9 +80,10 @@ class Influence(Section):
 
 
 class WeighingTables(Section):
-    """Part of `Rig`."""
+    """The part of `Rig` that weighs vehicles."""
 
     influence: Influence | None = None
+    """Influence lines for weighing vehicles. `calibrate` writes this table."""
 
     @model_validator(mode="after")
     def _vehicles_can_be_weighed(self: Any) -> Any:

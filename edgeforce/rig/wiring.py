@@ -28,43 +28,71 @@ def _with_unit(value: Any) -> Any:
 
 
 class Compensation(Section):
-    """An unstrained grating at a sensor's temperature."""
+    """A grating with no strain that has the same temperature as the sensor."""
 
     wavelength: Wavelength
+    """Its wavelength, in nm, at the temperature at which the sensor has its `wavelength`."""
     channel: Annotated[int, Field(ge=1)] | None = None
-    """By default the sensor's."""
+    """The interrogator's connector. Default: the sensor's."""
     window: Window | None = None
+    """The peak is searched within this distance of `wavelength`, in nm. Default: as for a sensor."""
     ratio: Annotated[float, Field(gt=0, le=100)] = 1.0
-    """The sensor's relative shift per kelvin over this grating's."""
+    """The sensor's relative shift per kelvin, divided by this grating's. 1 removes only the fibre's own
+    response to temperature."""
     column: Name | None = None
-    """In a recording, where its wavelength alone does not tell."""
+    """Its column in a recording. It is needed only if the wavelength does not identify the column."""
 
 
 class Wiring(Section):
-    """Where a sensor or load cell comes from. A key that is left out takes its source's default."""
+    """These keys connect a `[[sensor]]`, a `[[load_cell]]` or a `[[thermometer]]` to a source.
+
+    An instrument refuses a key that has no meaning for it.
+    """
 
     name: Name
     kind: str
     unit: str
     source: Name | None = None
+    """The name of its `[[source]]`. It is needed if the rig has several. A thermometer defaults to the source
+    of the first sensor that names it."""
     channel: Name | int | None = None
+    """Its column in a recording, or its input on a device. NI: a name such as `"cDAQ1Mod1/ai0"`. MCC 172: 0
+    or 1. Interrogator: the connector, from 1. Serial: the position in the line, from 1, by default in the
+    rig's order."""
     range: Positive | None = None
-    """The largest magnitude that the input can read, in `unit`."""
+    """NI and serial: the largest magnitude that the input can read, in `unit`. A reading at the limit is
+    flagged as clipped. NI widens it to a range that the device has. NI's default: 5 V, 2000 microstrain, 5
+    mV/V or 150 °C."""
 
     wavelength: Wavelength | None = None
+    """Grating: its wavelength with no strain, in nm. For a thermometer, the wavelength at 20 °C. 0.001 nm is
+    about 0.8 microstrain, so give every digit or use `tare`."""
     window: Window | None = None
-    """nm either side of `wavelength`."""
+    """Grating: the peak is searched within this distance of `wavelength`, in nm. Default: 2 nm, which is
+    about 1650 microstrain, or less if another grating of the rig is near."""
     Pe: Annotated[float, Field(ge=0, le=0.9)] | None = None
+    """Grating: the photoelastic constant. Default: 0.22."""
     compensation: Compensation | None = None
+    """Grating: a second grating with no strain, at the same temperature. Several sensors may share one."""
 
     sensitivity: Annotated[str, BeforeValidator(_with_unit)] | None = None
+    """NI and MCC 172: the output with its unit, such as `"100 mV/g"` or `"2.25 mV/N"`. For a bridge, write
+    `"2 mV/V at 500 N"`. Its unit need not be the sensor's `unit`."""
     excitation: Annotated[float, Field(ge=0, le=15)] | None = None
-    """Amperes for an IEPE sensor, volts for a bridge, 0 for a sensor with its own supply."""
+    """The current in A for an IEPE sensor or an RTD, or the voltage in V for a bridge. **Write 0 for a sensor
+    with its own supply.** Default for acceleration and force: 0.002 A on NI, and 0.004 A on an MCC 172.
+    Default for a bridge: 2.5 V. For an RTD: 0.001 A. Otherwise 0."""
     coupling: Literal["ac", "dc"] | None = None
+    """The input's coupling. Default on NI: `"ac"` for an IEPE sensor, and `"dc"` for a voltage. An MCC 172 is
+    always AC-coupled."""
     bridge: Bridge | None = None
+    """NI strain gauge: the bridge configuration, with NI's numbering. A gauge needs it."""
     gauge_factor: Annotated[float, Field(ge=0.1, le=500)] | None = None
+    """NI strain gauge: the gauge factor. Default: 2.0."""
     resistance: Annotated[float, Field(ge=1, le=1e5)] | None = None
+    """NI: the resistance of a gauge or a bridge, or of an RTD at 0 °C, in ohms. Default: 350, or 100 for an RTD."""
     poisson_ratio: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    """NI strain gauge: Poisson's ratio of the material, for bridges with a transverse gauge. Default: 0.3."""
 
     @property
     def column(self) -> str:

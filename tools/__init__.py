@@ -1,0 +1,1 @@
+"""Programs for working on edgeforce. They are not installed with it."""
