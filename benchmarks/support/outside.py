@@ -1,7 +1,7 @@
 """Rigs for two structures of other people's: the NREL 5 MW tower as OpenFAST simulates it, and a real railway bridge.
 
 Each folder has a `records.npz`, with the keys `rate` and `RECORD/CHANNEL`.
-docs/how-to/ambient-loads.md says whose they are.
+docs/explanation/accuracy-monitoring.md says whose they are.
 """
 
 import numpy as np

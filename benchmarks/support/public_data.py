@@ -1,6 +1,6 @@
 """Other people's measurements, from a folder with clones of their repositories, or with tables made from those.
 
-docs/how-to/calibrate.md says who measured them. Each record is a dict of columns, with `time`.
+docs/explanation/accuracy-calibration.md says who measured them. Each record is a dict of columns, with `time`.
 """
 
 import h5py

@@ -185,7 +185,7 @@ class Digest:
         return worst_of_sections(tables)
 
     def report(self) -> dict[str, Any]:
-        """Plain data; docs/how-to/fatigue-and-events.md describes it."""
+        """Plain data; docs/reference/report-json.md describes it."""
         whole = self.intervals[0]
         for interval in self.intervals[1:]:
             whole = joined(whole, interval)

@@ -18,7 +18,7 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.influence import Crossing, crossing_of
 
 MISFIT, MULTIPLE, PARTIAL, UNWEIGHED = "misfit", "multiple", "partial", "unweighed"
-"""A vehicle's own flags; docs/how-to/weigh-vehicles.md says what each means."""
+"""A vehicle's own flags; docs/reference/report-json.md says what each means."""
 _CARRIED_FLAGS = Status.ISOLATED | Status.CHANGED
 """The estimator's findings that also bear on a weight."""
 

@@ -41,7 +41,7 @@ class VehicleTally:
         self._bins[int(gross // self._width)] += 1
 
     def figures(self) -> dict[str, Any]:
-        """Plain data; docs/how-to/weigh-vehicles.md describes it."""
+        """Plain data; docs/reference/report-json.md describes it."""
         counts = [self._bins[number] for number in range(max(self._bins, default=-1) + 1)]
         return {
             "count": self.count,
