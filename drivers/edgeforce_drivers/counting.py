@@ -7,10 +7,10 @@ from edgeforce_drivers.base import StreamError
 
 Record = TypeVar("Record")
 
-_SLACK_SECONDS = 0.5
-_FASTEST_CLOCK = 1.05
+_SLACK_SECONDS = 0.5  # allowed for delays in the link, when judging whether a jump is a real gap
+_FASTEST_CLOCK = 1.05  # a device's clock may run this much faster than the computer's
 _BACKLOG_MEMORY = 60.0  # s; a longer one would take a slow clock for an ever greater backlog
-_MOST_DAMAGED = 5
+_MOST_DAMAGED = 5  # so many bad counter values mean a restart or a corrupt stream
 
 
 class Numbered(NamedTuple, Generic[Record]):
@@ -30,26 +30,26 @@ class SampleCounter(Generic[Record]):
         self._last: int | None = None
         self._count, self._arrived = 0, 0.0
         self._backlog = 0.0  # seconds of samples that the device has taken and not yet delivered
-        self._doubted: tuple[int, float, Record] | None = None
+        self._unconfirmed: tuple[int, float, Record] | None = None
         self._damaged = 0
 
     def count(self, serial: int, arrived: float, record: Record) -> list[Numbered[Record]]:
-        """The records that this one settles: itself, none while it is in doubt, or one before it too."""
+        """The records that this one confirms: itself, none while it is uncertain, or also the one before it."""
         if self._last is None:
             self._last, self._arrived = serial, arrived
             return [Numbered(0, arrived, record)]
-        settled, doubted, self._doubted = [], self._doubted, None
-        if doubted:
-            if 0 < self._ahead(doubted[0]) < self._ahead(serial):
-                settled.append(self._accept(*doubted))
-            elif (damaged := self._damaged + 1) < _MOST_DAMAGED:
-                self._damaged = damaged
+        settled, unconfirmed, self._unconfirmed = [], self._unconfirmed, None
+        if unconfirmed:
+            if 0 < self._ahead(unconfirmed[0]) < self._ahead(serial):
+                settled.append(self._accept(*unconfirmed))
+            elif self._damaged + 1 < _MOST_DAMAGED:
+                self._damaged += 1
             else:
-                raise self._broken(doubted[0])
+                raise self._broken(unconfirmed[0])
         if self._ahead(serial) == self._step:
             settled.append(self._accept(serial, arrived, record))
         else:
-            self._doubted = serial, arrived, record
+            self._unconfirmed = serial, arrived, record
         return settled
 
     def _ahead(self, serial: int) -> int:

@@ -58,7 +58,8 @@ class Hyperion(Interrogator):
                 "firmware": printable(_ask(commands, "#GetFirmwareVersion")),
             }
             channels = _ask_number(commands, "#GetDutChannelCount")
-            if (highest := self._array.gratings[-1].channel) > channels:
+            highest = self._array.gratings[-1].channel
+            if highest > channels:
                 raise SettingError(f"this HYPERION has no channel {highest}; use 1 to {channels}")
             self._speed = self._set_speed(commands)
             _ask(commands, "#SetPeakDataStreamingDivider", str(settings.divider))

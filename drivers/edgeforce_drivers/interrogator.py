@@ -19,7 +19,7 @@ from edgeforce_drivers.pushed import PushedDriver
 
 logger = logging.getLogger(__name__)
 
-TARE_SECONDS = 1.0
+TARE_SECONDS = 1.0  # of scans, averaged to give the wavelength at zero strain
 MAX_PACKET = 65_536
 """Bytes; room for thousands of peaks. A longer packet is taken for corruption."""
 _MODULUS = 2**32  # also right for a 64-bit counter, as only differences are used

@@ -26,8 +26,8 @@ from edgeforce_drivers.base import (
 )
 
 _RANGE = 5.0  # V
-_BUFFER_SECONDS = 5
-_SYNC_SECONDS = 3.0
+_BUFFER_SECONDS = 5  # of samples: a pause of this computer up to this long loses nothing
+_SYNC_SECONDS = 3.0  # the longest wait for the board's clock to synchronise
 _CLOCK = 51_200  # Hz, before its divisor
 _AC_CORNER = 0.78  # Hz
 _LARGEST_TRANSFER = 1363  # samples, of all channels

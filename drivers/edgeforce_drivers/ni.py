@@ -25,10 +25,10 @@ from edgeforce_drivers.ni_channels import NiChannel, ThermometerChannel
 from edgeforce_drivers.ni_delays import common_delay, delay_of
 from edgeforce_drivers.ni_errors import explained, optional
 
-_BUFFER_SECONDS = 8.0
+_BUFFER_SECONDS = 8.0  # of samples: a pause of this computer up to this long loses nothing
 _LONGEST_READ = 0.25  # s
-_SLOWEST_CLOCK = 2e-4
-_TIMED_OUT = -200284
+_SLOWEST_CLOCK = 2e-4  # the fraction by which a device's clock may run slower than the computer's
+_TIMED_OUT = -200284  # NI-DAQmx error code: the samples have not been acquired yet
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,8 @@ class NiDaq(Driver):
         channels, wanted, rate = len(self._gains), self._info.block, self._info.rate
         # Each read has a fixed cost. On a busy computer short ones would fall ever further behind.
         now = time.perf_counter()
-        if (waiting := int((now - self._began) * rate) - self._count) > wanted:
+        waiting = int((now - self._began) * rate) - self._count
+        if waiting > wanted:
             # Only a read that has to wait tells the device's time, so one that keeps falling behind asks further ahead.
             ahead = 2 * waiting if now - self._behind_at < _LONGEST_READ else wanted
             wanted, self._behind_at = min(waiting + ahead, len(self._values)), now

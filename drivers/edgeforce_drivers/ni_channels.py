@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-_NOT_SUPPORTED = (-200452, -200197)
-_COLDEST = -50.0
+_NOT_SUPPORTED = (-200452, -200197)  # NI-DAQmx error codes: the device has no such property
+_COLDEST = -50.0  # degrees C: the lower end of a thermometer's range, below most outdoor weather
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,8 @@ def delay_of(handle: Any, product: str, rate: float) -> float | None:
 
 def common_delay(delays: Sequence[tuple[str, float | None]], rate: float, alone: bool) -> float:
     """Of a task, from each channel's product and delay. `alone` is whether no other source must match it."""
-    if unknown := sorted({product for product, delay in delays if delay is None}):
+    unknown = sorted({product for product, delay in delays if delay is None})
+    if unknown:
         cause = f"the filter delay of the {' and '.join(unknown) or 'NI device'} is not known"
         remedy = "set the source's filter_delay from its data sheet (0 if it has no such filter)"
         if not alone or len({product for product, _ in delays}) > 1:

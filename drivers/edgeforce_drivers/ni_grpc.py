@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import grpc
 
-_READ_DEADLINE = 2.5
+_READ_DEADLINE = 2.5  # s for one read, after which the server counts as lost
 _DEADLINE = 5.0  # starting a chassis can take seconds
-_DEADLINE_WHEN_LOST = 0.3
+_DEADLINE_WHEN_LOST = 0.3  # s: short, so that closing does not wait for a server that is gone
 
 
 class _Call(NamedTuple):

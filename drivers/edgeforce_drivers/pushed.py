@@ -18,7 +18,7 @@ from edgeforce_drivers.counting import Numbered
 
 logger = logging.getLogger(__name__)
 
-CAPTURE_BYTES = 16_000_000
+CAPTURE_BYTES = 16_000_000  # a capture stops here, so that it cannot fill the disk
 Record = TypeVar("Record")
 
 

@@ -27,7 +27,7 @@ from edgeforce_drivers.pushed import Parser, PushedDriver
 Line = tuple[float, ...]
 """A line's numbers; empty if it is garbled."""
 
-MAX_LINE = 4096
+MAX_LINE = 4096  # bytes: far more than a line of numbers, so a longer line means a wrong baud rate
 _SEPARATOR = re.compile(rb"\s*[,;]\s*|\s+")
 _BOOT_SECONDS = 4.0  # many boards restart when their port is opened
 

@@ -14,14 +14,14 @@ from edgeforce_drivers.tcp import TcpLink
 
 logger = logging.getLogger(__name__)
 
-_PREFIX = 10
+_PREFIX = 10  # bytes: each packet begins with its length in decimal digits
 # Peaks on four channels, serial number, microseconds, seconds, error code, counts per nm.
 _HEADER = struct.Struct("<16x4H4xIII7xB24xI12x")
 _MORE, _END = b"XXXXXXXX", b"ZZZZZZZZ"
 _REFUSED = b"!Invalid"
-_AWAITING_TRIGGER = 9
-_USUAL_RATES = (10.0, 50.0, 100.0, 200.0, 250.0, 500.0, 1000.0, 2000.0)
-_RATE_TOLERANCE = 0.04
+_AWAITING_TRIGGER = 9  # the instrument's error code for this state
+_USUAL_RATES = (10.0, 50.0, 100.0, 200.0, 250.0, 500.0, 1000.0, 2000.0)  # scans per second
+_RATE_TOLERANCE = 0.04  # a measured rate within this fraction of a usual one is taken as that one
 
 
 def _payload_size(prefix: bytes) -> int:

@@ -1,11 +1,11 @@
-"""A TCP connection on which nothing waits for ever."""
+"""A TCP connection on which every wait has a timeout."""
 
 import socket
 import time
 
 from edgeforce_drivers.base import DeviceMissingError, StreamError
 
-TIMEOUT = 2.0
+TIMEOUT = 2.0  # s for a connection or a reply; an instrument on a local network needs far less
 
 
 class TcpLink:

@@ -14,7 +14,7 @@ from edgeforce.numerics.rounding import significant
 
 log = logging.getLogger(__name__)
 
-_FREQUENCIES_SHOWN = 12
+_FREQUENCIES_SHOWN = 12  # about one line; --json has them all
 _STABILITY = {"stable": "is stable here", "drifts": "drifts here", "refused": "cannot be used here"}
 
 

@@ -20,10 +20,10 @@ from edgeforce.runtime.ring import Reader
 
 log = logging.getLogger(__name__)
 
-_SYNC_SECONDS = 0.5
-_HEALTH_SECONDS = 10.0
-_RETRY_SECONDS = 1.0
-_SEGMENT_BYTES = 1_000_000
+_SYNC_SECONDS = 0.5  # between writes to the disk: about what a power cut can lose
+_HEALTH_SECONDS = 10.0  # between copies of the run's health in the log
+_RETRY_SECONDS = 1.0  # after a failed write, so that a full disk is not tried constantly
+_SEGMENT_BYTES = 1_000_000  # the largest TDMS segment, which bounds the memory of one write
 _ROOM_TO_RESUME = 200_000  # or a full disk would fill with stubs of files
 
 

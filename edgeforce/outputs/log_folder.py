@@ -36,7 +36,7 @@ class LogFolder:
             probe.unlink()
         except OSError as error:
             if error.errno != errno.ENOSPC:
-                # Unless a file is in the way, a disk may yet be mounted or mended: a service must try again.
+                # Unless a file is in the way, a disk may yet be mounted or repaired: a service must try again.
                 is_a_slip = error.errno in (errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG)
                 raise (InputError if is_a_slip else RunError)(
                     f"cannot write logs to {directory}: {error.strerror}; change [log] directory, or use --out"
@@ -118,6 +118,7 @@ class LogFolder:
         """Whether the latest log is of a run that did."""
         with contextlib.suppress(OSError, ValueError, KeyError):
             for _, path in reversed(self._logs()):
-                if file := open_log_file(path, with_rig=True):
+                file = open_log_file(path, with_rig=True)
+                if file:
                     return bool(tomllib.loads(file.properties["rig"]).get("fatigue"))
         return False

@@ -9,7 +9,8 @@ from edgeforce.runtime.ring import Reader
 
 log = logging.getLogger(__name__)
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 5.0
+_FIRST_PAUSE = 0.5  # s before a failed output is tried again; it doubles with each failure
+_LONGEST_PAUSE = 5.0  # s, so that an output returns soon after a long outage
 
 
 class OutputError(Exception):

@@ -94,7 +94,8 @@ class SummaryOutput(OptionalOutput):
             if count
         ]
         for sentence in news:
-            if (words := "".join(filter(str.isalpha, sentence))) not in self._said:
+            words = "".join(filter(str.isalpha, sentence))
+            if words not in self._said:
                 self._said.add(words)
                 log.warning("%s", sentence)
 
@@ -112,7 +113,8 @@ class SummaryOutput(OptionalOutput):
 
     def health(self) -> dict[str, Any]:
         ledger, deleted, cautions = self._keeper.ledger, self._keeper.deleted, self._keeper.cautions()
-        if loss := self.loss_at_stop:
+        loss = self.loss_at_stop
+        if loss:
             cautions.append(loss)
         elif self.problem:
             cautions.append(f"The summary cannot be written, so its records wait in memory: {self.problem}.")

@@ -225,7 +225,8 @@ class SummaryStore:
 
     def _delete_oldest(self, table: str, spared: list[int]) -> bool:
         query = f"SELECT id FROM {table} WHERE id NOT IN ({','.join(map(str, spared))}) ORDER BY id LIMIT 1"
-        if oldest := self._database.execute(query).fetchone():
+        oldest = self._database.execute(query).fetchone()
+        if oldest:
             for each in (table, "checksums") if table == "records" else (table,):
                 self._database.execute(f"DELETE FROM {each} WHERE id = ?", oldest)
         return bool(oldest)

@@ -15,7 +15,7 @@ from edgeforce.monitoring.records import utc_text
 from edgeforce.recordings.stored.summary_file import Record, State, compact_json
 
 COPY_NAME = "totals.json"
-COPY_FORMAT = 1
+COPY_FORMAT = 1  # the version of the layout of the totals' second copy
 _COPY_BYTES = 16_384  # taken at once, so that a growing residue needs no new block of a full disk
 _READS = 3  # one may meet a run's writing
 _NO_RESIDUE: dict[str, Any] = {"reversals": [], "extreme": None, "direction": 0.0}
@@ -159,7 +159,8 @@ def read_copy(folder: Path) -> dict[str, Any] | None:
     copy = None
     for _ in range(_READS):
         try:
-            if copy := unsealed(json.loads((folder / COPY_NAME).read_bytes().decode())):
+            copy = unsealed(json.loads((folder / COPY_NAME).read_bytes().decode()))
+            if copy:
                 break
         except (FileNotFoundError, NotADirectoryError):
             return None

@@ -15,9 +15,9 @@ from edgeforce.rig.schema import Rig
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
 
-STATE_FORMAT = 1
+STATE_FORMAT = 1  # the version of the file's layout
 _FILE = "tracking.json"
-_SAVE_SECONDS = 10.0
+_SAVE_SECONDS = 10.0  # between saves; the frequencies change far more slowly
 _WORTH_SAVING = 0.02  # percent; an SD card is spared the rest
 
 

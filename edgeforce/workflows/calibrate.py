@@ -93,7 +93,8 @@ def calibration_of(
     procedure.check_request(rig, band, sample_rate)
     announce_compiling()
     with threadpool_limits(1):
-        if frfs := frfs_from(rig, records):
+        frfs = frfs_from(rig, records)
+        if frfs:
             return procedure.calibrate_from_frfs(rig, frfs, band, sample_rate, progress)
         feeds = [feed_of(rig, data, own_rate=True) for data in records]
         found = procedure.calibrate(

@@ -25,18 +25,20 @@ from edgeforce.workflows.read import Data, feed_of
 
 log = logging.getLogger(__name__)
 
-_MOST_PASSAGES = 200
+_MOST_PASSAGES = 200  # in one record: more is general traffic, and takes too long to fit
 _MOST_RUNS = 12  # in one direction: more add time, and little else
 _RIGHT_SHAPE = 0.04  # the misfit that a rough road leaves with the true lines
 _SMOOTH_ROAD = 0.005  # and a smooth one
 _WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
-_NO_MATCH = 0.6  # a misfit that no fault of a drawing explains
+_NO_MATCH = 0.6  # a misfit that no error of the nominal model explains
 _SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
-_FAR_FROM_MODEL = 0.25  # three times the doubt of a model's scale
-_WRONG_UNIT = 5.0  # times the model's reading: no beam is so much softer than drawn, and kg for N gives 9.8
-_LASTING_DOUBT = 0.01  # the known vehicle's own weighing, and its place in the lane
-_RUN_DOUBT = 0.01  # of one run, until several show how much they scatter
-_RUNS_IN_THAT_GUESS = 1
+_FAR_FROM_MODEL = 0.25  # three times the uncertainty of a nominal model's scale
+_WRONG_UNIT = (
+    5.0  # times the model's reading: no beam is so much softer than its model, and kg for N gives 9.8
+)
+_SYSTEMATIC_STD = 0.01  # the known vehicle's own weighing, and its place in the lane
+_PRIOR_RUN_STD = 0.01  # of one run, until several show how much they scatter
+_PRIOR_RUNS = 1  # that prior counts as much as this many runs
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def calibrate_influence(rig: Rig, records: Sequence[Data], band: object, sample_
 def influence_of(
     rig: Rig, records: Sequence[Data], band: object, sample_rate: float | None
 ) -> InfluenceCalibration:
-    """Any `[influence]` that the rig has is passed over."""
+    """Any `[influence]` that the rig has is ignored."""
     force = rig.forces[0]
     if sample_rate is not None:
         raise InputError("a sample rate has no effect on influence lines; leave it out")
@@ -128,9 +130,8 @@ def _passages(rig: Rig, data: Data, scale: Scale, number: int) -> list[tuple[flo
     for block in feed.blocks():
         status = np.zeros(len(block))
         states, readings = watch.review(np.column_stack([block[:, columns], status]))
-        found += [
-            each for _, each in finder.push(np.where(states | STUCK == STUCK, readings, np.nan), status)
-        ]
+        is_healthy = states | STUCK == STUCK  # a coarse gauge on an empty beam looks stuck
+        found += [each for _, each in finder.push(np.where(is_healthy, readings, np.nan), status)]
         if len(found) > _MOST_PASSAGES:
             raise InputError(
                 f"record {number} has over {_MOST_PASSAGES} passages; cut out those of the known vehicle "
@@ -140,12 +141,13 @@ def _passages(rig: Rig, data: Data, scale: Scale, number: int) -> list[tuple[flo
     usable = [(each.first / feed.rate, each) for each in found if each.is_whole and each.is_working.all()]
     if usable:
         return usable
-    if broken := [
+    broken = [
         g.name
         for each in found
         for g, ok in zip(scale.crossing.gauges, each.is_working, strict=True)
         if not ok
-    ]:
+    ]
+    if broken:
         raise InputError(
             f"record {number}: gauge {broken[0]!r} is missing, stuck or clipped while the vehicle crosses; "
             "record again, or remove the gauge from the rig"
@@ -169,7 +171,8 @@ def _of_the_reference(found: Sequence[Candidate], scale: Scale) -> list[Candidat
         free = scale.explanation(candidate.passage) if misfit > LIKE_THE_MODEL else None
         return not (free and free.misfit < LIKE_THE_MODEL and misfit > _WORSE_FIT * free.misfit)
 
-    if kept := [each for each in found if is_reference(each)]:
+    kept = [each for each in found if is_reference(each)]
+    if kept:
         return kept
     raise InputError(
         f"no passage looks like the reference vehicle, which leaves {100 * best:.0f} % unexplained at best; "
@@ -192,7 +195,8 @@ def _by_direction(candidates: Sequence[Candidate]) -> dict[str, list[Candidate]]
     """In each direction, the runs that weigh what the best match does. Another lorry can have the same shape."""
     directions = {}
     for direction, sign in (("from_left", 1), ("from_right", -1)):
-        if own := sorted((c for c in candidates if sign * c.run.speed > 0), key=lambda c: c.run.misfit):
+        own = sorted((c for c in candidates if sign * c.run.speed > 0), key=lambda c: c.run.misfit)
+        if own:
             sizes = np.array([np.abs(each.run.gains).mean() for each in own])
             is_alike = np.abs(np.log(sizes / sizes[:, None])) < _SAME_WEIGHT
             most = is_alike[np.argmax(is_alike.sum(axis=1))]
@@ -201,9 +205,8 @@ def _by_direction(candidates: Sequence[Candidate]) -> dict[str, list[Candidate]]
                     f"the passages {direction.replace('_', ' the ')} differ in weight by a factor of "
                     f"{sizes.max() / sizes.min():.2f}; give records of the known vehicle alone"
                 )
-            directions[direction] = [each for each, is_in in zip(own, most, strict=True) if is_in][
-                :_MOST_RUNS
-            ]
+            alike = [each for each, is_in in zip(own, most, strict=True) if is_in]
+            directions[direction] = alike[:_MOST_RUNS]
     return directions
 
 
@@ -235,10 +238,12 @@ def _calibrated(
             "the fitted lines do not reproduce the known vehicle's weight; check its axles and spacings, "
             "and that it crosses alone and at a steady speed"
         )
-    squares = np.sum((ratios / ratios.mean() - 1) ** 2) + _RUNS_IN_THAT_GUESS * _RUN_DOUBT**2
-    scatter = math.sqrt(squares / (len(runs) - 1 + _RUNS_IN_THAT_GUESS))
-    doubt = math.hypot(_LASTING_DOUBT, scatter / math.sqrt(len(runs)), scatter if len(runs) > 1 else 0.0)
-    lines = replace(lines, values=lines.values * ratios.mean(), doubt=doubt)
+    squares = np.sum((ratios / ratios.mean() - 1) ** 2) + _PRIOR_RUNS * _PRIOR_RUN_STD**2
+    scatter = math.sqrt(squares / (len(runs) - 1 + _PRIOR_RUNS))
+    uncertainty = math.hypot(
+        _SYSTEMATIC_STD, scatter / math.sqrt(len(runs)), scatter if len(runs) > 1 else 0.0
+    )
+    lines = replace(lines, values=lines.values * ratios.mean(), doubt=uncertainty)
     return lines, events_by(lines)
 
 

@@ -11,8 +11,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.opening import open_selection
 from edgeforce.rig.schema import Rig
 
-_MOST_VALUES = 8_000_000  # of all contributions together
-_FEWEST_ROWS = 256
+_MOST_VALUES = 8_000_000  # of all contributions together, which bounds the memory
+_FEWEST_ROWS = 256  # fewer give no useful spectrum
 
 
 def plot_paths(rig: Rig, estimates: Path, output: Path) -> Array:

@@ -20,8 +20,8 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import assemble
 from edgeforce.workflows.read import require_rig
 
-MAX_SENSORS = 32
-_MORE_SHOWN = 2
+MAX_SENSORS = 32  # bounds the time of the search
+_MORE_SHOWN = 2  # layouts with up to this many more sensors are shown, for comparison
 _COPIED = {"kind", "unit", "noise", "highpass", "source"}
 
 
@@ -118,17 +118,18 @@ def placement_of(rig: Rig, limits: PlacementLimits, count: int | None = None) ->
     with threadpool_limits(1):
         candidates = candidates_for(rig, assemble(rig.structure, math.pi * rig.sample_rate), limits)
         search = Search(candidates, Scorer(rig, candidates))
-        layout = search.best(own := [(index, index) for index in range(len(rig.sensors))])
-        ladder = _ladder(search, layout, max(count, len(layout)) + _MORE_SHOWN)
-        if count not in ladder:
+        present = [(index, index) for index in range(len(rig.sensors))]
+        layout = search.best(present)
+        layouts = _nested_layouts(search, layout, max(count, len(layout)) + _MORE_SHOWN)
+        if count not in layouts:
             raise InputError(
-                f"these limits allow {min(ladder)} to {max(ladder)} sensors; change their number, or the limits"
+                f"these limits allow {min(layouts)} to {max(layouts)} sensors; change their number, or the limits"
             )
         if count != len(layout):
-            layout = search.best(ladder[count])
-            ladder |= _ladder(search, layout, count + _MORE_SHOWN) | {
-                len(rig.sensors): ladder[len(rig.sensors)]
-            }
+            layout = search.best(layouts[count])
+            with_present_count = layouts[len(rig.sensors)]
+            layouts |= _nested_layouts(search, layout, count + _MORE_SHOWN)
+            layouts[len(rig.sensors)] = with_present_count
 
         def errors(of: Layout) -> tuple[float, float]:
             return search.error(of), max(search.without_each(of))
@@ -143,19 +144,19 @@ def placement_of(rig: Rig, limits: PlacementLimits, count: int | None = None) ->
                 names = (f"{sensor.kind} {number}" for number in itertools.count(len(moves) + 1))
                 name = next(name for name in names if name not in taken and name not in moves)
                 moves[name] = sensor.model_dump(include=_COPIED, exclude_unset=True) | keys
-        before = errors(own)
-        by_count = {size: errors(ladder[size]) for size in sorted(ladder)}
+        before = errors(present)
+        by_count = {size: errors(layouts[size]) for size in sorted(layouts)}
     return Placement(moves, before, by_count, len(candidates.responses))
 
 
-def _ladder(search: Search, layout: Layout, most: int) -> dict[int, Layout]:
+def _nested_layouts(search: Search, layout: Layout, most: int) -> dict[int, Layout]:
     """By their number of sensors: layouts made from this one by taking away or adding one at a time."""
-    ladder = {len(layout): layout}
-    while fewer := search.with_one_fewer(ladder[min(ladder)]):
-        ladder[len(fewer)] = fewer
-    while max(ladder) < most and (more := search.with_one_more(ladder[max(ladder)])):
-        ladder[len(more)] = more
-    return ladder
+    layouts = {len(layout): layout}
+    while fewer := search.with_one_fewer(layouts[min(layouts)]):
+        layouts[len(fewer)] = fewer
+    while max(layouts) < most and (more := search.with_one_more(layouts[max(layouts)])):
+        layouts[len(more)] = more
+    return layouts
 
 
 def _review(rig: Rig, limits: PlacementLimits, count: int) -> None:

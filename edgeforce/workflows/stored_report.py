@@ -36,7 +36,7 @@ _EXACT_SAMPLES = 5_000_000
 _FEW_INTERVALS = 60  # too few to draw a trend
 _SAME_SECONDS = 0.15  # the logs' times follow the summary's to about 0.1 s
 _LAST_SECOND = 1.0  # that a kill may take from the logs; a picture can do without it
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # relative: a smaller difference between two totals is rounding error
 
 
 def of_logs(path: Path, request: Request, is_drawn: bool) -> Findings | None:
@@ -187,7 +187,8 @@ class _Folder:
             until - max(since, self._origin) if request.span else self._end - self._first
         )
         if is_short and (request.span or (self._excluded and not self._absent_records)):
-            if recount := self._recount(request, self._coverage, _SAME_SECONDS):
+            recount = self._recount(request, self._coverage, _SAME_SECONDS)
+            if recount:
                 self._note_other_periods(recount.digest)
                 return recount.findings(cautions, more)
             if self._logs and request.span:
@@ -275,7 +276,8 @@ class _Folder:
             cautions.append(
                 "The damage is counted again from the logs, with the given rig. It is not the stored damage."
             )
-        if (missing := self._coverage.seconds - recount.seconds) > _LAST_SECOND:
+        missing = self._coverage.seconds - recount.seconds
+        if missing > _LAST_SECOND:
             cautions.append(
                 f"The logs of {duration_text(missing)} are gone, so the damage and the events of that time are "
                 "missing. To include that time, leave out --rig."

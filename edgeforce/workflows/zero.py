@@ -14,8 +14,8 @@ from edgeforce.workflows.read import Data, feed_of_span, require_rig
 
 log = logging.getLogger(__name__)
 
-_MOST_VALUES = 1 << 23
-_LISTENING_SECONDS = 5.0
+_MOST_VALUES = 1 << 23  # 64 MB of samples, which bounds the memory
+_LISTENING_SECONDS = 5.0  # long enough to average the noise, and short enough to wait for
 _LISTENING_SAMPLES = 256  # at the least, for a slow rig
 
 
@@ -87,7 +87,8 @@ def zeros_of(rig: Rig, data: Data, span: Span, seconds: float | None) -> list[Ze
     for each in zeros:
         if each.remark:
             log.warning("sensor %r %s", each.sensor.name, each.remark)
-    if moved := [each for each in zeros if each.motion]:
+    moved = [each for each in zeros if each.motion]
+    if moved:
         worst = max(moved, key=lambda each: each.motion / each.keys["noise"])
         log.warning(
             "the structure was not at rest, or the wiring picks up hum: %r varied by %.3g times its noise. "

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from edgeforce_sim.device import HISTORY, Array, Emulator
 
 CONVERTER_FAULTS = Emulator.FAULTS | {"overflow", "clip", "busy"}
-_SETTLED_VOLTS = 2e-5
+_SETTLED_VOLTS = 2e-5  # an IEPE bias that has decayed below this counts as settled
 _SETTLING = 2.0  # s; the coupling capacitor was charging before the scan began
 
 

@@ -14,7 +14,7 @@ from edgeforce_sim.device import SERIAL_NUMBER, Emulator, Setup
 from edgeforce_sim.hat_client import BOARD_CALLS, Daqhats, HatError
 from edgeforce_sim.tcp import Listener
 
-_SYNC_SECONDS = 0.02
+_SYNC_SECONDS = 0.02  # the emulated clock needs this long to synchronise, so that the driver has to wait
 _LARGEST_TRANSFER = 1363  # samples that fit the SPI buffer
 
 

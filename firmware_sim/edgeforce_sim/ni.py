@@ -16,11 +16,18 @@ from edgeforce_sim.ni_chassis import INVALID_VALUE, NOT_SUPPORTED, DaqmxError, T
 
 Reply = dict[str, Any] | None
 
-_AC, _CONTINUOUS, _INTERNAL, _BY_CHANNEL = 10045, 10123, 10200, 0
-_SECONDS, _SAMPLE_PERIODS = 10364, 10286
+# Values of NI-DAQmx's enumerations.
+_AC = 10045
+_DC = 10050
+_CONTINUOUS = 10123
+_INTERNAL = 10200
+_BY_CHANNEL = 0
+_SECONDS = 10364
+_SAMPLE_PERIODS = 10286
+_MILLIVOLTS_PER_G = 12509
 _PT_3851 = 10071
 _COLD_JUNCTION = 31.0  # degrees Celsius, in a warm cabinet
-_PER_G = {10186: 1.0, 12470: 9.80665, 12471: 9.80665 / 0.0254}
+_PER_G = {10186: 1.0, 12470: 9.80665, 12471: 9.80665 / 0.0254}  # one g in each unit: g, m/s², in/s²
 _NEWTONS = {15875: 1.0, 15876: 4.4482216152605, 15877: 9.80665, 15891: 1.0, 15892: 4.4482216152605}
 
 
@@ -140,7 +147,8 @@ class _Service:
 
     def CreateAIAccelChan(self, request: Any) -> None:
         self._add_iepe(
-            request, _PER_G[request.units_raw] * (1000 if request.sensitivity_units_raw == 12509 else 1)
+            request,
+            _PER_G[request.units_raw] * (1000 if request.sensitivity_units_raw == _MILLIVOLTS_PER_G else 1),
         )
 
     def CreateAIForceIEPEChan(self, request: Any) -> None:
@@ -169,7 +177,7 @@ class _Service:
 
     def GetChanAttributeInt32(self, request: Any) -> Reply:
         units = {"seconds": _SECONDS, "samples": _SAMPLE_PERIODS}.get(self._device.quirks.delay_units or "")
-        coupling = _AC if self._task(request).channel(request.channel).ac else 10050
+        coupling = _AC if self._task(request).channel(request.channel).ac else _DC
         return _attribute(request, {0x64: coupling, 0x3071: units}, "value_raw")
 
     def GetChanAttributeDouble(self, request: Any) -> Reply:

@@ -7,9 +7,10 @@ from typing import Literal
 
 from edgeforce_sim.converter import Acquisition, Input
 
-INVALID_VALUE = -200077
-NOT_SUPPORTED = -200452
+INVALID_VALUE = -200077  # NI-DAQmx error code
+NOT_SUPPORTED = -200452  # NI-DAQmx error code
 _PRODUCTS = {"bridge": "NI 9237", "thermocouple": "NI 9211", "rtd": "NI 9217"}
+# V/V for a bridge, degrees C for the others.
 _FIXED_SPANS = {"bridge": 0.025, "thermocouple": 2300.0, "rtd": 2300.0}
 _SLOW_RATE = 14.0  # conversions a second of a temperature module
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from edgeforce_sim.device import HISTORY, Array, Emulator, Setup
 
-_CALENDAR_AT_EPOCH = 1_700_000_000.0
-_COUNT_AT_EPOCH = 12_345
+_CALENDAR_AT_EPOCH = 1_700_000_000.0  # s since 1970; arbitrary, as a device's clock may be
+_COUNT_AT_EPOCH = 12_345  # arbitrary: a driver must not assume that a counter starts at 0
 
 
 class Frame(NamedTuple):
@@ -64,7 +64,8 @@ class Pusher(Emulator):
         # In an overflow the line is held up for the whole span, and the buffer has room for half of it.
         if schedule.during("drop", moment) or (overflow and moment > sum(overflow) / 2):
             return
-        if held := overflow or schedule.during("stall", moment):
+        held = overflow or schedule.during("stall", moment)
+        if held:
             self.wait_until(held[1])
         if schedule.during("close", moment) or schedule.struck("close", moment - period, moment):
             send(packet[:half])

@@ -12,7 +12,7 @@ from edgeforce.rig.plant import ModbusSettings
 from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 
-_FEED_SECONDS = 0.02
+_FEED_SECONDS = 0.02  # between updates of the registers: faster than a PLC usually polls
 _CAUTION_SECONDS = 0.5  # the whole health is too dear to gather at each feed
 
 

@@ -15,11 +15,11 @@ from edgeforce.rig.monitoring import CHANGED_EVENT, ISOLATED_EVENT
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.columns import Column
 
-MAP_VERSION = 1
+MAP_VERSION = 1  # in register 0
 STALE = 0x8000
 """In the status registers."""
-FIRST_VALUE = 16
-_BUCKETS = 20
+FIRST_VALUE = 16  # the address of the first channel; the addresses below it hold the status
+_BUCKETS = 20  # the peak window moves in this many steps, so its memory is fixed
 _HEAD = (
     (0, "uint16", f"version of this map: {MAP_VERSION}"),
     (1, "uint16", "heartbeat: changes with each new result"),
@@ -30,7 +30,7 @@ _HEAD = (
     (8, "uint16", "alarms that are on"),
     (9, "uint16", "alarms that have come on since the start"),
 )
-_ALARM_BITS = 10
+_ALARM_BITS = 10  # the address of the first register of alarm bits
 _LOST_BIT = 64  # register 14: beyond the bits of the most events that a rig may have
 _CAUTION_BIT = 80  # register 15
 
@@ -51,7 +51,8 @@ class RegisterMap:
         values, forces = [], {f"{c.channel.name}_std": c for c in self.columns if c.role == "force"}
         for column in self.columns:
             values.append((column, False))
-            if force := forces.get(column.channel.name):
+            force = forces.get(column.channel.name)
+            if force:
                 values.append((force, True))
         return values
 

@@ -15,10 +15,10 @@ from edgeforce.outputs.optional import OutputError
 from edgeforce.outputs.serial.port import Port
 from edgeforce.rig.plant import ModbusSettings
 
-MAX_CLIENTS = 16
-_READS = (3, 4)
-_REST_SECONDS = 0.005
-_UNREAD_BYTES = 65536
+MAX_CLIENTS = 16  # beyond this, the client that has been silent longest is disconnected
+_READS = (3, 4)  # Modbus function codes: read holding registers, read input registers
+_REST_SECONDS = 0.005  # a pause in reading from a client, so that no client can use a whole core
+_UNREAD_BYTES = 65536  # of replies: a client that leaves more unread is disconnected
 
 
 class _Handler(ServerRequestHandler):

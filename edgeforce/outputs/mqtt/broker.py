@@ -18,11 +18,11 @@ from edgeforce.outputs.optional import OutputError
 from edgeforce.rig.plant import MqttSettings
 
 _KEEPALIVE = 30  # seconds
-_CONNECT_SECONDS = 4.0
+_CONNECT_SECONDS = 4.0  # the longest wait for the connection, and for the broker's answer
 _WINDOW = 16  # records in flight; mosquitto takes 20 messages
 _OTHER_MESSAGES = 4  # the status and the like, which may be in flight beside the records
 _HEADER_BYTES = 10  # of a PUBLISH packet besides its topic and payload, at most
-_UNSUPPORTED_VERSION = 0x84
+_UNSUPPORTED_VERSION = 0x84  # the MQTT 5 reason code "unsupported protocol version"
 _REFUSES_THIS_MESSAGE = (0x95, 0x99)  # too large; not a valid payload
 
 
@@ -165,7 +165,8 @@ class Broker:
             raise OutputError(
                 f"cannot reach {self._place} ({reason}); check that it runs, and `host` and `port`"
             ) from error
-        if isinstance(line := self._client.socket(), socket.socket):
+        line = self._client.socket()
+        if isinstance(line, socket.socket):
             line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         deadline = time.monotonic() + _CONNECT_SECONDS
         while self._answer is None and time.monotonic() < deadline and not self._client.loop(0.1):
@@ -208,5 +209,6 @@ class Broker:
         with contextlib.suppress(OSError):
             if is_orderly:
                 self._client.disconnect()
-            if line := self._client.socket():
+            line = self._client.socket()
+            if line:
                 line.close()

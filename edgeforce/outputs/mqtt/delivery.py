@@ -15,7 +15,7 @@ from edgeforce.rig.plant import MqttSettings
 
 log = logging.getLogger(__name__)
 
-_TURN = 0.2
+_TURN = 0.2  # s: the longest wait in one pass of the network loop, so that a stop is noticed soon
 _TRIES = 3  # of a record that is sent alone; a link is not lost so often at that same instant by chance
 
 

@@ -17,8 +17,8 @@ from edgeforce.runtime.pipeline import Pipeline
 from edgeforce.runtime.ring import Reader
 
 _LEAST_STATUS_SECONDS = 1.0  # between two, unless an alarm is on
-_MOST_STATUS_SECONDS = 600.0
-_FAREWELL_SECONDS = 3.0
+_MOST_STATUS_SECONDS = 600.0  # an unchanged status is sent again after this long
+_FAREWELL_SECONDS = 3.0  # for the last messages at a stop; a dead broker must not delay the stop for long
 _STATUS_KEYS = ("alarms", "sensors", "lost_samples", "seconds", "cautions")
 
 

@@ -10,7 +10,7 @@ from edgeforce.monitoring.records import with_utc
 from edgeforce.monitoring.weighing.tally import is_vehicle
 from edgeforce.recordings.stored.summary_file import Record
 
-MQTT_FORMAT = 1
+MQTT_FORMAT = 1  # the version of the messages' layout
 TOPICS = {"statistics": "statistics", "event": "events"}
 _EVENT_TAGS = ("name", "channel", "unit", "sensor")
 

@@ -90,7 +90,8 @@ class Spool:
                 return
             state = State.read(database).values
         written = state.get("sequences", {})
-        if gone := sum(max(0, count - self._mark[kind]) for kind, count in written.items()):
+        gone = sum(max(0, count - self._mark[kind]) for kind, count in written.items())
+        if gone:
             self._advance(written | {"id": self._read, "lost": self._mark["lost"] + gone, "cause": _GONE})
 
     def passed(self, row: Row, refusal: str = "") -> None:

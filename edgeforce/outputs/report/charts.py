@@ -18,8 +18,8 @@ from edgeforce.outputs.report.findings import Trend
 from edgeforce.recordings.stored.summary_file import Waveform
 
 BLUE, ORANGE, RED, GREY = "#1f5fbf", "#e07b00", "#b3261e", "#55616e"
-_POINTS = 700
-_WIDTH = 9.6
+_POINTS = 700  # along a time axis: about one for each pixel
+_WIDTH = 9.6  # inches, to fill the page's column
 _STYLE: Any = {
     "text.parse_math": False,  # a name is text, even with dollar signs in it
     "svg.fonttype": "none",

@@ -16,8 +16,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.pictures.envelope import Envelope
 from edgeforce.recordings.stored.summary_file import Record, Waveform
 
-_FEW_INTERVALS = 60
-_WAVEFORMS = 12
+_FEW_INTERVALS = 60  # fewer give too coarse a trend, so the trend is drawn from the samples
+_WAVEFORMS = 12  # of events, which keeps the page short
 _CURVE_POINTS = 400  # more than the chart has pixels for
 
 
@@ -166,11 +166,13 @@ def _cautions(figures: Mapping[str, Any], loads: Sequence[str]) -> Iterator[str]
     yield from fatigue_cautions(figures["fatigue"])
     others = [name for name in loads if all(count["channel"] != name for count in figures["fatigue"])]
     shares = {name: 1 - figures["channels"][name]["samples"] / figures["samples"] for name in others}
-    if blind := [name for name in others if is_much_blind(shares[name], figures["uptime"]["seconds"])]:
+    blind = [name for name in others if is_much_blind(shares[name], figures["uptime"]["seconds"])]
+    if blind:
         flags = ", ".join(sorted(figures["flags"], key=figures["flags"].get, reverse=True)) or "none"
         yield (
             f"{100 * max(shares.values()):.0f} % of the samples are not counted as load (flags: {flags}), "
             f"so the extremes of {', '.join(map(repr, blind))} may be too low."
         )
-    if left_out := sum(figures["event_counts"].values()) - len(figures["events"]):
+    left_out = sum(figures["event_counts"].values()) - len(figures["events"])
+    if left_out:
         yield f"The {left_out} smallest events are counted but not listed; --from and --to show more."

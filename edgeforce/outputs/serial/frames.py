@@ -9,9 +9,9 @@ from urllib.parse import quote, unquote
 
 from cobs import cobs
 
-VERSION = 1
-SEQUENCE_WRAP = 1 << 16
-LONGEST_FRAME = 16_384
+VERSION = 1  # of the frames' layout; every frame carries it
+SEQUENCE_WRAP = 1 << 16  # the sequence number is a uint16
+LONGEST_FRAME = 16_384  # bytes: a receiver discards anything longer, which bounds its buffer
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ Frame = Data | Announcement | AlarmFrame
 
 
 class LaterVersionError(ValueError):
-    """A sound frame of a version that this release does not know."""
+    """A valid frame of a version that this release does not know."""
 
 
 class Format(Protocol):

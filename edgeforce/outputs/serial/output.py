@@ -28,12 +28,13 @@ from edgeforce.runtime.live_monitor import LiveMonitor
 from edgeforce.runtime.ring import Reader
 from edgeforce.runtime.stream import EstimateStream
 
-MAX_MESSAGE_RATE = 10_000
-MAX_DECIMATION = 30_000
+MAX_MESSAGE_RATE = 10_000  # per second, which bounds the processor time for encoding
+MAX_DECIMATION = 30_000  # samples per message, which bounds the anti-alias filter
 _BITS_PER_BYTE = 10  # 8N1
-_ANNOUNCING_SHARE, _ANNOUNCING_SECONDS = 0.05, 2.0
-_ALARM_SHARE = 0.02
-_QUEUE_SECONDS = 0.5
+_ANNOUNCING_SHARE = 0.05  # of the line's capacity, at most, is used to repeat the channels' names
+_ANNOUNCING_SECONDS = 2.0  # between repeats of a name or an alarm, for a receiver that joins late
+_ALARM_SHARE = 0.02  # of the line's capacity, at most, is used to repeat the alarms
+_QUEUE_SECONDS = 0.5  # of bytes may wait for the port; beyond that, messages are dropped
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -143,7 +144,8 @@ class SerialOutput(OptionalOutput):
         if self._alarms and time.monotonic() >= self._alarm_due:
             name = next(iter(self._alarms))
             self._alarms[name] = self._alarms.pop(name)
-            self._enqueue(encoded := self._format.encode(self._alarms[name]), is_message=False)
+            encoded = self._format.encode(self._alarms[name])
+            self._enqueue(encoded, is_message=False)
             pause = max(_ANNOUNCING_SECONDS / len(self._alarms), len(encoded) / self._alarm_room)
             self._alarm_due = time.monotonic() + pause
 

@@ -7,8 +7,8 @@ import time
 
 import serial
 
-_RETRY_SECONDS = 1.0
-_WRITE_TIMEOUT = 0.5
+_RETRY_SECONDS = 1.0  # between attempts to open a lost port
+_WRITE_TIMEOUT = 0.5  # s, so that a stalled port cannot block the output's thread
 _WRITES_DIRECTLY = os.name == "posix"
 _REMEDIES = {
     errno.ENOENT: "there is no such port; plug it in, or see `edgeforce devices`",
@@ -53,7 +53,7 @@ class Port:
         try:
             if _WRITES_DIRECTLY:
                 return os.write(self._line.fileno(), data)
-            # No more than a sound line sends in half the timeout, at ten bits a byte.
+            # No more than a healthy line sends in half the timeout, at ten bits a byte.
             return int(self._line.write(data[: int(self._baud / 10 * _WRITE_TIMEOUT / 2)]))
         except BlockingIOError:
             return 0

@@ -15,7 +15,7 @@ from edgeforce.outputs.serial.frames import (
 )
 from edgeforce.recordings.recording import Channel
 
-_HELD_VALUES = 1_000_000
+_HELD_VALUES = 1_000_000  # bounds the memory for messages that arrive before the channels' names
 
 
 class Receiver:
@@ -101,7 +101,8 @@ class Receiver:
                 self._announced, self.channels = {}, []
             return
         missed = (message.sequence - previous.sequence - 1) % SEQUENCE_WRAP
-        if known := next(iter(self._announced.values()), None):
+        known = next(iter(self._announced.values()), None)
+        if known:
             # A long gap wraps the sequence; the sample index says how often.
             by_index = (message.sample - previous.sample) * known.message_rate / known.sample_rate
             missed += SEQUENCE_WRAP * max(0, round((by_index - missed) / SEQUENCE_WRAP))

@@ -19,9 +19,9 @@ from edgeforce.runtime.stream import EstimateStream
 
 log = logging.getLogger(__name__)
 
-MAX_PLOTS = 24
-_MAX_SENSORS = 64
-_INTERVAL = 0.1
+MAX_PLOTS = 24  # of estimates; more would slow the browser
+_MAX_SENSORS = 64  # the same limit for the sensors' plots, which are simpler
+_INTERVAL = 0.1  # s between blocks for the server: twice as often as the page asks
 
 
 def parse_address(text: str) -> tuple[str, int]:

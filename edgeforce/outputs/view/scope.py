@@ -11,8 +11,9 @@ from edgeforce.numerics.rounding import significant
 
 SPANS = (1, 10, 100, 3600, 86400, 604800)
 """Seconds that a viewer can choose to see."""
-_POINTS = 600
-_SPECTRUM_SAMPLES, _SPECTRUM_SEGMENT = 8192, 2048
+_POINTS = 600  # in a plot: about one for each pixel
+_SPECTRUM_SEGMENT = 2048  # samples in one FFT: about one frequency line for each pixel
+_SPECTRUM_SAMPLES = 4 * _SPECTRUM_SEGMENT  # the latest ones; averaging several segments steadies the spectrum
 
 
 @dataclass(frozen=True)

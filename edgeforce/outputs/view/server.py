@@ -24,8 +24,8 @@ from edgeforce.monitoring.wording import damage_text, life_text
 from edgeforce.outputs.view.metrics import CONTENT_TYPE, metrics_text
 from edgeforce.outputs.view.scope import SPANS, Scope
 
-MAX_CONNECTIONS = 100
-_FRESH_SECONDS = 0.15
+MAX_CONNECTIONS = 100  # beyond this, the oldest is closed, which bounds the memory
+_FRESH_SECONDS = 0.15  # a reply is reused for this long, so more viewers cost little more
 _FILES = {
     "/": ("index.html", "text/html"),
     "/view.js": ("view.js", "text/javascript"),
@@ -95,7 +95,8 @@ class _Site:
             raise web.HTTPBadRequest(text=f"of is one of {tuple(self.scopes)}")
         scope, omitted = self.scopes[shown]
         stale_at, body = self._prepared.get((shown, span), (0.0, b""))
-        if (started := time.monotonic()) >= stale_at:
+        started = time.monotonic()
+        if started >= stale_at:
             with self._lock:
                 picture = scope.picture(span) | {"health": self._health, "omitted": omitted}
                 counts = (self._health or {}).get("fatigue", ())
