@@ -1,4 +1,4 @@
-"""The register map, and its contents. docs/how-to/plant.md specifies them."""
+"""The register map, and its contents. docs/reference/modbus.md specifies them."""
 
 import math
 import time

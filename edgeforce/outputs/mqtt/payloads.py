@@ -1,4 +1,4 @@
-"""What the messages hold: versioned JSON, or InfluxDB's lines. docs/how-to/plant.md specifies both."""
+"""What the messages hold: versioned JSON, or InfluxDB's lines. docs/reference/mqtt.md specifies both."""
 
 import json
 import math
