@@ -19,6 +19,12 @@ from edgeforce.simulation.simulator import Simulator
 
 SIZES = [(4, 2), (10, 10), (33, 9), (100, 8), (100, 100)]
 SAMPLES = 8192
+# An error band of the size that `tune` writes for such a chain. Its cost does not depend on the values.
+ERROR_FILTERS = [[2.0 * (1 + 2 * index), 0.05, 1, 0.01] for index in range(8)]
+FIT = {
+    "scale_doubt": 0.01,
+    "channels": {"push": {"filter_std": 0.1, "quiet_std": 0.1, "filters": {"push": ERROR_FILTERS}}},
+}
 
 
 class Case:
@@ -38,7 +44,7 @@ class Case:
             "force": [{"name": "push", "at": masses, "rms": 5.0, "bandwidth": 10.0}],
             "sensor": rigs.sensors(*zip(kinds, places, strict=False)),
         }
-        self.rig = rigs.with_noise(parse_rig(document), 0.01)
+        self.rig = rigs.changed(rigs.with_noise(parse_rig(document), 0.01), fit=FIT)
         self.readings = Simulator(self.rig).take(SAMPLES).readings
         # Fading out lets the record be played again and again with no jump.
         self.readings *= np.clip(np.minimum(np.arange(SAMPLES), np.arange(SAMPLES)[::-1]) / 2000, 0, 1)[
@@ -64,12 +70,12 @@ class Case:
 
         return steps, samples
 
-    def ours_on(self, record, **settings):
-        """Each call takes the next block of one long record. A replayed one would keep calling for an audit."""
+    def ours_on(self, record, block: int = SAMPLES, **settings):
+        """Each of seven calls takes the next block from the end of one long record."""
         estimator = edgeforce.make_estimator(rigs.changed(self.rig, estimator={"start": "rest"} | settings))
-        estimator.process(record[: 9 * SAMPLES])
-        blocks = iter(record[9 * SAMPLES :].reshape(-1, SAMPLES, record.shape[1]))
-        return lambda: estimator.process(next(blocks)), SAMPLES
+        estimator.process(record[: -7 * block])
+        blocks = iter(record[-7 * block :].reshape(7, block, -1))
+        return lambda: estimator.process(next(blocks)), block
 
     def filterpy(self, steady: bool = False):
         problem, rows = self.problem, list(self.scaled[:100])
@@ -162,6 +168,25 @@ def _growth_rows() -> Iterator[list]:
         yield [modes, 1e6 * costs[0], 1e9 * costs[0] / modes, costs[1] / costs[0], costs[2] / costs[0]]
 
 
+def _fault_detection_rows() -> Iterator[list]:
+    """Records that keep the fault detector at work, each beside a healthy one. A timed block spans many windows."""
+    block = 4 * SAMPLES
+    case = Case(160, 8)
+    healthy = Simulator(case.rig).take(10 * block).readings
+    softer = rigs.changed(case.rig, structure={"springs": [9_400.0] * 160})
+    reversed_sensors = np.ones((2, 8))
+    reversed_sensors[0, 2] = reversed_sensors[1, [2, 5]] = -1
+    records = {
+        "A load that fades in and out, as the model does not expect": np.resize(case.readings, healthy.shape),
+        "Frequencies 3 % low": Simulator(softer).take(len(healthy)).readings,
+        "One sensor reversed": healthy * reversed_sensors[0],
+        "Two sensors reversed": healthy * reversed_sensors[1],
+    }
+    for name, record in records.items():
+        quiet, busy = seconds_per_item(case.ours_on(healthy), case.ours_on(record, block))
+        yield [name, 1e6 * quiet, 1e6 * busy, busy / quiet]
+
+
 def _delay_rows() -> Iterator[list]:
     for size in SIZES:
         case = Case(*size)
@@ -182,6 +207,11 @@ def _method_rows() -> Iterator[list]:
         ):
             ours, *theirs = seconds_per_item(case.ours(samples, method=method), *peers.values(), rounds=4)
             yield [method, size, 1e6 * ours, list(peers)[int(np.argmin(theirs))], min(theirs) / ours]
+
+
+def report_fault_detection() -> None:
+    headings = ["Record", "Healthy, µs a sample", "This record, µs", "× healthy"]
+    print_table("akf with 160 modes and 8 sensors", headings, _fault_detection_rows())
 
 
 def report_akf() -> None:

@@ -9,6 +9,7 @@ from benchmarks import linear_speed, nonlinear_speed, startup
 PARTS = {
     "startup": startup.report,
     "akf": linear_speed.report_akf,
+    "faults": linear_speed.report_fault_detection,
     "linear": linear_speed.report_methods,
     "nonlinear": nonlinear_speed.report,
 }

@@ -17,17 +17,27 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
-from edgeforce.numerics.simd import LANES, add, load, multiply_add, spread, store
+from edgeforce.numerics.simd import LANES, add, load, multiply_add, spread, store, total
 from edgeforce.rig.fitted import Promise
 from edgeforce.rig.schema import Rig
 
-_SLOWEST_MEAN, _QUICKEST_MEAN = 1 / 256, 1 / 16  # weights of the newest sample
+_SLOWEST_MEAN = 1 / 256  # the least weight of the newest sample, so that the band closes again after a hit
+_QUICKEST_MEAN = 1 / 16  # the largest, so that the mean is one of enough samples to be steady
+_HIGHEST_FREQUENCY = 0.49  # of the sample rate: the bilinear transform has a pole at one half
 _NUDGE = 1e-100  # keeps a filter with no input clear of subnormal numbers
 # A bank is `LANES` filters on one force for one channel. These are the offsets of its parts, a vector each.
-_B0, _B1, _B2, _A1, _A2, _WEIGHT, _KEPT, _FIRST, _SECOND, _MEAN, _SQUARES, _ROUTE = range(
-    0, 12 * LANES, LANES
-)
-BANK_SIZE = 12 * LANES
+_B0 = 0 * LANES  # the numerator's coefficients
+_B1 = 1 * LANES
+_B2 = 2 * LANES
+_A1 = 3 * LANES  # the denominator's, with the opposite sign
+_A2 = 4 * LANES
+_WEIGHT = 5 * LANES  # of the newest square in the mean
+_KEPT = 6 * LANES  # 1 - weight
+_FIRST = 7 * LANES  # the filter's two states
+_SECOND = 8 * LANES
+_MEAN = 9 * LANES  # of the squared output
+_ROUTE = 10 * LANES  # the index of the force, and that of the channel
+BANK_SIZE = 11 * LANES
 
 
 class ErrorFilter(NamedTuple):
@@ -39,29 +49,33 @@ class ErrorFilter(NamedTuple):
     gain: float
 
 
-def _coefficients(own: ErrorFilter, rate: float) -> tuple[Array, Array]:
+def _warp(section: ErrorFilter, rate: float) -> float:
+    return math.tan(math.pi * min(section.frequency / rate, _HIGHEST_FREQUENCY))
+
+
+def _coefficients(section: ErrorFilter, rate: float) -> tuple[Array, Array]:
     """By the bilinear transform, exact at the filter's frequency."""
-    if not own.frequency:
-        return np.array([own.gain, 0.0, 0.0]), np.array([1.0, 0.0, 0.0])
-    warp = math.tan(math.pi * min(own.frequency / rate, 0.49))
+    if not section.frequency:
+        return np.array([section.gain, 0.0, 0.0]), np.array([1.0, 0.0, 0.0])
+    warp = _warp(section, rate)
     powers = np.array([[warp**2, 2 * warp**2, warp**2], [warp, 0.0, -warp], [1.0, -2.0, 1.0]])
-    below = np.array([1.0, 2 * own.damping, 1.0]) @ powers
-    return own.gain * powers[round(own.order)] / below[0], below / below[0]
+    denominator = np.array([1.0, 2 * section.damping, 1.0]) @ powers
+    return section.gain * powers[round(section.order)] / denominator[0], denominator / denominator[0]
 
 
-def power_gain(own: ErrorFilter, hertz: Array, rate: float) -> Array:
-    if not own.frequency:
-        return np.full(len(hertz), own.gain**2)
-    squares = (np.tan(np.pi * hertz / rate) / math.tan(math.pi * min(own.frequency / rate, 0.49))) ** 2
-    return own.gain**2 * squares**own.order / ((1 - squares) ** 2 + 4 * own.damping**2 * squares)
+def power_gain(section: ErrorFilter, hertz: Array, rate: float) -> Array:
+    if not section.frequency:
+        return np.full(len(hertz), section.gain**2)
+    squares = (np.tan(np.pi * hertz / rate) / _warp(section, rate)) ** 2
+    return section.gain**2 * squares**section.order / ((1 - squares) ** 2 + 4 * section.damping**2 * squares)
 
 
-def banks_of(rig: Rig, promises: Sequence[Promise]) -> Array:
-    """`(banks, BANK_SIZE)`, from the promise of each force and virtual channel."""
+def banks_of(rig: Rig, errors: Sequence[Promise]) -> Array:
+    """`(banks, BANK_SIZE)`, from the fitted error of each force and virtual channel."""
     banks = [
         _bank(rows[first : first + LANES], force, channel, rig.sample_rate)
-        for channel, promise in enumerate(promises)
-        for force, rows in enumerate(promise.filters.get(each.name, []) for each in rig.forces)
+        for channel, error in enumerate(errors)
+        for force, rows in enumerate(error.filters.get(each.name, []) for each in rig.forces)
         for first in range(0, len(rows), LANES)
     ]
     return np.reshape(banks, (-1, BANK_SIZE))
@@ -70,10 +84,10 @@ def banks_of(rig: Rig, promises: Sequence[Promise]) -> Array:
 def _bank(rows: Sequence[Sequence[float]], force: int, channel: int, rate: float) -> Array:
     bank = np.zeros((BANK_SIZE // LANES, LANES))
     for lane, row in enumerate(rows):
-        own = ErrorFilter(*row)
-        above, below = _coefficients(own, rate)
-        weight = min(max(own.frequency / rate, _SLOWEST_MEAN), _QUICKEST_MEAN)
-        bank[: _KEPT // LANES + 1, lane] = *above, *-below[1:], weight, 1 - weight
+        section = ErrorFilter(*row)
+        numerator, denominator = _coefficients(section, rate)
+        weight = min(max(section.frequency / rate, _SLOWEST_MEAN), _QUICKEST_MEAN)
+        bank[: _KEPT // LANES + 1, lane] = *numerator, *-denominator[1:], weight, 1 - weight
     bank[_ROUTE // LANES, :2] = force, channel
     return bank
 
@@ -86,7 +100,12 @@ def route(memory: Array, at: int) -> tuple[int, int]:
 
 @inner
 def step_bank(memory: Array, at: int, force: float) -> float:
-    """Feed one sample to the bank that starts at `at`, and return its variance."""
+    """Feed one sample to the bank that starts at `at`, and return its variance.
+
+    Each filter is in the transposed direct form II:
+
+        out = b0 force + first,    first = b1 force + a1 out + second,    second = b2 force + a2 out
+    """
     given, nudge = spread(force), spread(_NUDGE)
     out = multiply_add(load(memory, at + _B0), given, load(memory, at + _FIRST))
     first = multiply_add(load(memory, at + _B1), given, load(memory, at + _SECOND))
@@ -97,8 +116,4 @@ def step_bank(memory: Array, at: int, force: float) -> float:
     kept = multiply_add(load(memory, at + _KEPT), load(memory, at + _MEAN), nudge)
     mean = multiply_add(load(memory, at + _WEIGHT), square, kept)
     store(memory, at + _MEAN, mean)
-    store(memory, at + _SQUARES, add(square, mean))
-    total = 0.0
-    for lane in range(LANES):
-        total += memory[np.uintp(at + _SQUARES + lane)]
-    return total / 2
+    return total(add(square, mean)) / 2

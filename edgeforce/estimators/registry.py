@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from edgeforce.errors import InputError
-from edgeforce.estimators.audit import Audit
 from edgeforce.estimators.base import Estimator
+from edgeforce.estimators.fault_detector import FaultDetector
 from edgeforce.estimators.heat import HeatCompensation
 from edgeforce.estimators.inputs import Inputs
 from edgeforce.estimators.linear.dummies import with_dummy_sensors
@@ -141,15 +141,15 @@ def _inputs_of(rig: Rig) -> Inputs:
 
 def _equip(estimator: Estimator, rig: Rig, problem: Problem, is_linear: bool) -> None:
     inputs = _inputs_of(rig)
-    drift, audit = drift_of(rig, problem)[1], None
+    drift, detector = drift_of(rig, problem)[1], None
     if method_of(rig).finds_bias:
         problem = getattr(estimator, "_problem", problem)
     if is_linear and not inputs.dummies and not drifts(problem, problem.settled):
-        audit = Audit(
+        detector = FaultDetector(
             rig, ShiftedProblems(rig, problem), estimator._guard, judges_frequencies=not is_tracked(rig)
         )
     estimator._taught = taught_channels(rig, estimator._layout, estimator.delay)
-    estimator._equip(inputs, drift, audit)
+    estimator._equip(inputs, drift, detector)
 
 
 def _review_request(rig: Rig, method: Method, restoring: Sequence[RestoringForce]) -> None:

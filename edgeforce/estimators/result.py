@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
 
+NIS_COLUMN = -2
+STATUS_COLUMN = -1
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -28,7 +31,21 @@ class Layout:
 
 @dataclass(frozen=True)
 class Result:
-    """A row for each sample given. Row k describes the instant `estimator.delay` samples before sample k."""
+    """The estimates from one block. Row k describes the instant `estimator.delay` samples before sample k.
+
+    Examples
+    --------
+    `edgeforce init` writes the rig.toml of this example: one force and three sensors.
+
+    >>> import numpy as np
+    >>> import edgeforce
+    >>> estimator = edgeforce.make_estimator(edgeforce.load_rig("rig.toml"))
+    >>> result = estimator.process(np.zeros((100, 3)))
+    >>> good = result.status == 0
+    >>> upper = result.forces[good] + 2 * result.force_std[good]
+    >>> len(result), result.forces.shape
+    (100, (100, 1))
+    """
 
     _table: Array
     _layout: Layout
@@ -56,23 +73,25 @@ class Result:
 
     @property
     def virtual_std(self) -> Array:
+        """(samples, virtual channels): the standard deviation of each one's error, in its own unit."""
         return self._columns(self._layout.values + self._layout.forces, self._layout.virtuals)
 
     @property
     def parameters(self) -> Array:
-        """(samples, parameters), SI."""
+        """(samples, parameters): the tracked parameters of the structure, in SI units."""
         return self._columns(self._layout.forces + self._layout.virtuals, self._layout.parameters)
 
     @property
     def parameter_std(self) -> Array:
+        """(samples, parameters): the standard deviation of each one's error, in SI units."""
         return self._columns(2 * self._layout.values - self._layout.parameters, self._layout.parameters)
 
     @property
     def nis(self) -> Array:
         """(samples,): normalised innovation squared per sensor, not delayed. Its mean is 1 where all fits."""
-        return self._table[:, -2]
+        return self._table[:, NIS_COLUMN]
 
     @property
     def status(self) -> NDArray[np.uint16]:
         """(samples,): `Status` flags, 0 where all is well."""
-        return self._table[:, -1].astype(np.uint16)
+        return self._table[:, STATUS_COLUMN].astype(np.uint16)

@@ -4,6 +4,18 @@ from enum import IntFlag
 
 
 class Status(IntFlag):
+    """The flags in a row's `status`. A row with none is meant to lie within its error band.
+
+    Examples
+    --------
+    >>> from edgeforce import Status
+    >>> status = 33
+    >>> bool(status & Status.MISFIT)
+    True
+    >>> [flag.name for flag in Status(status)]
+    ['MISSING', 'MISFIT']
+    """
+
     MISSING = 1
     """A sensor had no value; the others carried on."""
     BLIND = 2

@@ -1,33 +1,49 @@
-"""A constant-gain filter and smoother over one window of samples, whose first state is unknown."""
+"""A constant-gain filter and smoother over one window of samples, whose first state is unknown.
+
+With the transition `A`, the observation `C`, the predictor's gain `K`, the innovation's precision `W` and the predicted
+covariance `P`, it is the Bryson-Frazier smoother:
+
+    e[k] = y[k] - C x[k]                x[k+1] = A x[k] + K e[k]                       forwards
+    l[k] = A' l[k+1] + C' (W e[k] - K' l[k+1])                                         backwards, from l = 0
+    smoothed x[k] = x[k] + P l[k]
+
+The adjoint `l[0]` is the gradient of the log-likelihood by the first state. So one run from zero gives the most likely
+first state, and a second run starts from it.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeforce.estimators.problem import Problem
-from edgeforce.numerics import linalg
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.blocks import split_blocks, step_blocks
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.riccati import doubled, steady_covariance
-from edgeforce.numerics.simd import padded, padded_zeros
+from edgeforce.numerics.simd import combine_rows, dot_rows, padded, padded_zeros
 
-_DIFFUSE = (
-    100.0  # the first state's variance, over that of a structure that its forces have long been shaking
+_FIRST_VARIANCE = (
+    100.0  # of the first state, relative to steady shaking by the priors: so wide that the data decide
 )
+_AMPLE_LOOK_AHEAD = 256  # samples, for `force_std`: the shortest window that is searched for a fault
 
 
 class _Model(NamedTuple):
-    transition: linalg.Sparse
-    backward: linalg.Sparse
-    observe: Array
-    """(states, sensors + forces)."""
+    """The transition is its 2 by 2 blocks, plus a few dense columns through which the forces act."""
+
+    blocks: Array
+    """(4, states): the diagonal and the entries beside it, of the blocks and then of their transposes."""
+    coupled: NDArray[np.intp]
+    """The states whose columns are dense."""
+    drive: Array
+    """(sensors + coupled, states): the columns of `K`, and then the dense columns."""
     observation: Array
-    gain: Array
-    """(sensors, states), of the predictor."""
     precision: Array
-    cross: Array
-    """(forces, states): the covariance of the forces with the predicted state."""
+    force_states: NDArray[np.intp]
+    force_covariance: Array
+    """(forces, states): the forces' rows of `P`."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +53,7 @@ class WindowFit:
     weighted: Array
     """The same times their precision."""
     forces: Array
-    """(samples, forces), smoothed, each over its `rms`."""
+    """(samples, forces), smoothed, each divided by its prior rms."""
 
     @property
     def nis(self) -> Array:
@@ -48,84 +64,96 @@ class WindowFit:
 class WindowFilter:
     def __init__(self, problem: Problem, present: np.ndarray, forces: int) -> None:
         """It uses only the `present` sensors."""
-        observation, transition = problem.observation * present[:, None], problem.transition
+        transition = problem.transition
+        observation = problem.observation * present[:, None]
         covariance = (
             problem.settled if present.all() else steady_covariance(transition, observation, problem.noise)
         )
         self.precision = np.linalg.inv(observation @ covariance @ observation.T + np.eye(len(present)))
         self.precision *= np.outer(present, present)
         gain = transition @ covariance @ observation.T @ self.precision
-        picks = np.eye(len(transition))[problem.force_states][:forces]
+        force_states = np.arange(len(transition))[problem.force_states][:forces].copy()
+        parts, transposed = split_blocks(transition), split_blocks(transition.T)
         self._model = _Model(
-            linalg.sparse(transition),
-            linalg.sparse(transition.T),
-            *map(
-                padded,
-                (np.vstack([observation, picks]).T, observation, gain.T, self.precision, picks @ covariance),
-            ),
+            blocks=padded(np.array([parts.diagonal, parts.beside, transposed.diagonal, transposed.beside])),
+            coupled=parts.coupled,
+            drive=padded(np.vstack([gain.T, parts.coupling])),
+            observation=padded(observation),
+            precision=padded(self.precision),
+            force_states=force_states,
+            force_covariance=padded(covariance[force_states]),
         )
-        loop = transition - gain @ observation
-        self._ladder: list[tuple[Array, Array]] = [(loop.T, observation.T @ self.precision @ observation)]
+        closed_loop = transition - gain @ observation
+        self._doublings = [(closed_loop.T, observation.T @ self.precision @ observation)]
         self._first_covariance: dict[int, Array] = {}
-        self._scratch = padded_zeros(5, max(len(transition), len(present) + forces))
-        cross, variance = picks @ covariance, np.diag(picks @ covariance @ picks.T)
-        self.force_std = np.sqrt(
-            np.maximum(variance - np.sum(cross @ self._information(256) * cross, axis=1), 0.0)
-        )
-        """(forces,), over their `rms`, with ample look-ahead."""
+        self._scratch = padded_zeros(5, max(len(transition), len(self._model.drive)))
+        cross = covariance[force_states]
+        gained = np.sum(cross @ self._information(_AMPLE_LOOK_AHEAD) * cross, axis=1)
+        self.force_std = np.sqrt(np.maximum(np.diag(covariance)[force_states] - gained, 0.0))
+        """(forces,), each divided by its prior rms, with ample look-ahead."""
 
     def _information(self, length: int) -> Array:
-        """What a window tells of its first state."""
-        while 1 << (len(self._ladder) - 1) < length:
-            self._ladder.append(doubled(*self._ladder[-1]))
-        return self._ladder[length.bit_length() - 1][1]
+        """What a window tells of its first state: the sum of `(A - K C)'^k C' W C (A - K C)^k`."""
+        while 1 << (len(self._doublings) - 1) < length:
+            self._doublings.append(doubled(*self._doublings[-1]))
+        return self._doublings[length.bit_length() - 1][1]
 
     def __call__(self, readings: Array) -> WindowFit:
         """`readings` are `(a power of 2, sensors)` in the problem's scaling, with NaN where missing."""
-        length, states = len(readings), len(self._ladder[0][0])
+        length = len(readings)
         if length not in self._first_covariance:
             strengths, directions = np.linalg.eigh(self._information(length))
-            self._first_covariance[length] = directions / (strengths.clip(0) + 1 / _DIFFUSE) @ directions.T
+            self._first_covariance[length] = (
+                directions / (strengths.clip(0) + 1 / _FIRST_VARIANCE) @ directions.T
+            )
+        first_covariance = self._first_covariance[length]
+        states = len(first_covariance)
         fit = WindowFit(
             np.empty_like(readings), np.empty_like(readings), np.empty((length, len(self.force_std)))
         )
         state, adjoint = self._scratch[:2]
         state[:] = 0.0
         _smooth(self._model, self._scratch, readings, fit.innovations, fit.weighted, fit.forces)
-        state[:states] = self._first_covariance[length] @ adjoint[:states]
+        state[:states] = first_covariance @ adjoint[:states]
         _smooth(self._model, self._scratch, readings, fit.innovations, fit.weighted, fit.forces)
         return fit
 
 
 @lean_kernel
 def _smooth(
-    model: _Model, scratch: Array, readings: Array, errors: Array, weighted: Array, forces: Array
+    model: _Model, scratch: Array, readings: Array, innovations: Array, weighted: Array, forces: Array
 ) -> None:
-    """From the first state in `scratch[0]`. Leaves the log-likelihood's slope in that state in `scratch[1]`."""
-    transition, backward, observe, observation, gain, precision, cross = model
-    state, adjoint, moved, seen, zero = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
-    states, sensors = observe.shape[0], readings.shape[1]
-    for row in range(readings.shape[0]):
-        linalg.combine(observe, states, state, zero, seen)
+    """One run from the first state in `scratch[0]`. It leaves the adjoint `l[0]` in `scratch[1]`."""
+    blocks, coupled, drive, observation, precision, force_states, force_covariance = model
+    state, adjoint, inputs, products, zero = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    samples, sensors = readings.shape
+    for row in range(samples):
+        dot_rows(observation, sensors, state, products)
         for sensor in range(sensors):
-            error = readings[row, sensor] - seen[sensor]
-            errors[row, sensor] = error if error == error and precision[sensor, sensor] else 0.0
-        for force in range(forces.shape[1]):
-            forces[row, force] = seen[sensors + force]
-        linalg.combine(precision, sensors, errors[row], zero, seen)
+            is_used = not np.isnan(readings[row, sensor]) and precision[sensor, sensor] != 0
+            inputs[sensor] = readings[row, sensor] - products[sensor] if is_used else 0.0
+            innovations[row, sensor] = inputs[sensor]
+        for column in range(coupled.size):
+            inputs[sensors + column] = state[coupled[column]]
+        for force in range(force_states.size):
+            forces[row, force] = state[force_states[force]]
+        combine_rows(precision, sensors, inputs, zero, 0, products)
         for sensor in range(sensors):
-            weighted[row, sensor] = seen[sensor]
-        linalg.apply(transition, state, moved)
-        linalg.combine(gain, sensors, errors[row], moved, state)
+            weighted[row, sensor] = products[sensor]
+        step_blocks(blocks[0], blocks[1], state, blocks.shape[1], state)
+        combine_rows(drive, drive.shape[0], inputs, state, 0, state)
+
     for index in range(adjoint.size):
         adjoint[index] = 0.0
-    for row in range(readings.shape[0] - 1, -1, -1):
+    for row in range(samples - 1, -1, -1):
+        dot_rows(drive, drive.shape[0], adjoint, products)
         for sensor in range(sensors):
-            is_read = readings[row, sensor] == readings[row, sensor]
-            seen[sensor] = (
-                weighted[row, sensor] - linalg.dot(gain[sensor], adjoint, states) if is_read else 0.0
-            )
-        linalg.apply(backward, adjoint, moved)
-        linalg.combine(observation, sensors, seen, moved, adjoint)
-        for force in range(forces.shape[1]):
-            forces[row, force] += linalg.dot(cross[force], adjoint, states)
+            is_read = not np.isnan(readings[row, sensor])
+            inputs[sensor] = weighted[row, sensor] - products[sensor] if is_read else 0.0
+        step_blocks(blocks[2], blocks[3], adjoint, blocks.shape[1], adjoint)
+        combine_rows(observation, sensors, inputs, adjoint, 0, adjoint)
+        for column in range(coupled.size):
+            adjoint[coupled[column]] += products[sensors + column]
+        dot_rows(force_covariance, force_states.size, adjoint, products)
+        for force in range(force_states.size):
+            forces[row, force] += products[force]

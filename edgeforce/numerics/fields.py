@@ -1,6 +1,7 @@
 """Named fields inside a flat array of floats, for state that Python and the kernels share.
 
-One flat array is the cheapest thing to pass to a kernel, to save and to restore. A `Fields` class names a stretch of it:
+One flat array is the cheapest thing to pass to a kernel, to save and to restore.
+A `Fields` class names a stretch of it:
 
     class Mean(Fields):
         count: int
@@ -40,27 +41,27 @@ def length_of(named: type[Fields]) -> int:
     return len(inspect.get_annotations(named))
 
 
-def viewer(named: type[Named]) -> Callable[[Array, int], Named]:
-    """A function `(memory, offset)` that shows `memory[offset:]` as these fields. Kernels can call it too.
+def viewer(named: type[Named], first: int = 0, stride: int = 1) -> Callable[..., Named]:
+    """A function `(memory, index=0)` that shows `memory[first + index * stride:]` as these fields.
 
-    `memory` is C-contiguous, and `offset` counts floats. A kernel does not check that the fields fit.
+    Kernels can call it too, and they do not check that the fields fit. `memory` is C-contiguous.
     """
     named._fields_ = [(name, _C_TYPES[kind]) for name, kind in inspect.get_annotations(named).items()]
     record = numba.from_dtype(np.dtype(named))
 
-    def view(memory: Array, offset: int) -> Named:
-        return named.from_buffer(memory, offset * _FIELD_BYTES)  # type: ignore[arg-type]
+    def view(memory: Array, index: int = 0) -> Named:
+        return named.from_buffer(memory, (first + index * stride) * _FIELD_BYTES)  # type: ignore[arg-type]
 
     @intrinsic
     def address(_: Any, memory: Any, offset: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-            return builder.bitcast(builder.gep(first, [arguments[1]]), context.get_value_type(record))
+            data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+            return builder.bitcast(builder.gep(data, [arguments[1]]), context.get_value_type(record))
 
         return record(memory, numba.intp), emit
 
     @overload(view, jit_options={"_nrt": False, "forceinline": True}, strict=False)
-    def compiled_view(memory: Any, offset: Any) -> Any:
-        return lambda memory, offset: address(memory, offset)
+    def compiled_view(memory: Any, index: Any = 0) -> Any:
+        return lambda memory, index=0: address(memory, first + index * stride)
 
     return view

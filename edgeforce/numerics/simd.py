@@ -125,6 +125,39 @@ def multiply_add(_: Any, left: Any, right: Any, base: Any) -> Any:
     return _vector(_vector, _vector, _vector), emit
 
 
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, in pairs."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, distance = arguments[0], LANES // 2
+        while distance:
+            sums = builder.fadd(sums, _shuffle(builder, sums, [lane ^ distance for lane in range(LANES)]))
+            distance //= 2
+        return builder.extract_element(sums, ir.IntType(32)(0))
+
+    return types.float64(_vector), emit
+
+
+@inner
+def dot_rows(matrix: Array, rows: int, vector: Array, out: Array) -> None:
+    """`out[:rows] = matrix[:rows] @ vector`, for a padded matrix. It suits a few long rows."""
+    width = matrix.shape[1]
+    for row in range(0, rows - 1, 2):  # two at a time, so that each load of the vector serves twice
+        upper = lower = spread(0.0)
+        for at in range(0, width, LANES):
+            values = load(vector, at)
+            upper = multiply_add(load(matrix, row * width + at), values, upper)
+            lower = multiply_add(load(matrix, (row + 1) * width + at), values, lower)
+        out[np.uintp(row)] = total(upper)
+        out[np.uintp(row + 1)] = total(lower)
+    if rows % 2:
+        last = spread(0.0)
+        for at in range(0, width, LANES):
+            last = multiply_add(load(matrix, (rows - 1) * width + at), load(vector, at), last)
+        out[np.uintp(rows - 1)] = total(last)
+
+
 @inner
 def _combine(
     matrix: Array, panels: bool, rows: int, weights: Array, base: Array, shift: int, out: Array

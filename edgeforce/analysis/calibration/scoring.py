@@ -95,7 +95,7 @@ def score(
         promised = unfitted.model_copy(update={"forces": rig.forces, "fit": Fit.model_validate(fit)})
         if is_final:  # its error filters need room
             estimator = AugmentedKalman(promised, linear_problem(promised, model))
-        estimator._promise(promised)
+        estimator._use_fit(promised)
         held = [
             band_passed(ValidationRun.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records
         ]

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edgeforce.estimators.fitted_errors import fitted_errors
 from edgeforce.estimators.linear.akf import longest_delay
 from edgeforce.estimators.linear.gains import Gains, steady_gains
 from edgeforce.estimators.linear.lines import with_line_states
 from edgeforce.estimators.problem import Problem
-from edgeforce.estimators.promises import promises_of
 from edgeforce.estimators.registry import with_bands_for_method
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import open_loop_covariance
@@ -81,7 +81,7 @@ def _sizes(rig: Rig, problem: Problem) -> dict[str, float]:
 
 def _promised(rig: Rig, variance: Array, names: list[str], sizes: dict[str, float]) -> Array:
     """As the band: what the fit found, and what another delay adds to the filter's own `variance`."""
-    promises = promises_of(with_bands_for_method(rig))
+    promises = fitted_errors(with_bands_for_method(rig))
     band, doubt, expected, fitted = np.transpose(
         [
             (own.band, own.doubt, own.expected, own.filter_std / sizes[name])

@@ -11,7 +11,7 @@ import scipy.linalg
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation
-from edgeforce.estimators.guard import LARGEST_READING, LASTING_FLAGS
+from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.hits import watching
 from edgeforce.estimators.hits.window import Fit, WindowModel
 from edgeforce.estimators.problem import loudest_of_kind, noise_floor, require_levels
@@ -110,7 +110,7 @@ class HitFinder(Estimator):
         if self._scale_uncertainties:
             rows = Result(table[:done], self._layout)
             np.hypot(rows.virtual_std, rows.virtuals * self._scale_uncertainties, out=rows.virtual_std)
-        if lasting := int(self._guard[LASTING_FLAGS]):
+        if lasting := self._guard_controls.lasting_flags:
             table[:done, -1] = table[:done, -1].astype(int) | lasting
         taken, trigger = self._counts[[watching.TAKEN, watching.TRIGGER]]
         if trigger >= 0 and taken >= trigger + self._after:

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.estimators import guard
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.guard_setup import set_load_directions
+from edgeforce.estimators.guard_state import DIVERGED, NO_EVENT
 from edgeforce.estimators.linear import akf_kernels as kernels
 from edgeforce.estimators.linear.gains import Gains, gains_at
 from edgeforce.estimators.linear.lines import with_line_states
@@ -24,38 +26,45 @@ from edgeforce.estimators.linear.sensor_bias import with_bias_states
 from edgeforce.estimators.problem import Problem, covariance_at_rest, drifts, linear_problem
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.blocks import split_blocks
 from edgeforce.numerics.simd import LANES, in_panels, padded, padded_length, padded_zeros
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import block_pattern
 
-_MAX_SMOOTHER_VALUES = 2_000_000
-_MAX_OPENING_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
+_MAX_SMOOTHER_VALUES = 2_000_000  # 16 MB for each set of gains, of which the schedule keeps many
+_MAX_START_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
 _EXACT_WORK = 3e7  # multiply-adds spent on the exact recursion before the gains may be held
-_SHORTEST_LIFE = 64  # samples between restarts
-_STILL_IN_NOISES, _STILL_SHARE, _DUTY_OF_HITS = 4.0, 0.02, 0.002
+_EXACT_SAMPLES = (64, 1024)  # the limits on that recursion's length, whatever the model's size
+_SHORTEST_LIFE = 64  # samples: a filter that diverges sooner on zeros is of no use
+
+# A structure counts as at rest if every sensor's first reading is within the sum of these two.
+_STILL_IN_NOISES = 4.0  # standard deviations of its noise
+_STILL_SHARE = 0.02  # of the rms reading that the priors expect
+_DUTY_OF_HITS = 0.002  # the share of the time for which a hammer is in contact
 
 
 def longest_delay(problem: Problem) -> int:
     """The most samples of look-ahead that the smoother has room for."""
     outputs, states = problem.outputs.shape
     by_memory = _MAX_SMOOTHER_VALUES // (outputs * max(problem.observation.shape)) - 1
-    return min(by_memory, math.isqrt(_MAX_OPENING_WORK // (outputs * states)))
+    return min(by_memory, math.isqrt(_MAX_START_WORK // (outputs * states)))
 
 
 def covariance_model(problem: Problem, pending: int, coupled: list[int]) -> kernels.CovarianceModel:
     """`coupled` are the transition's columns that reach outside its 2 by 2 blocks."""
     (outputs, states), transition = problem.outputs.shape, problem.transition
     rows, index = padded(np.vstack([problem.observation, problem.outputs])), np.arange(states)
-    constants = padded_zeros(len(kernels.CONSTANT_ROWS), max(states, len(problem.observation), outputs))
+    constants = padded_zeros(kernels.CONSTANT_ROWS, max(states, len(problem.observation), outputs))
     for row, values in (
         (kernels.DIAGONAL, transition[index, index]),
         (kernels.BESIDE, transition[index, index ^ 1]),
         (kernels.COUPLED, coupled),
         (kernels.FACTOR, problem.sensor_factors),
         (kernels.OFFSET, problem.sensor_offsets),
-        (kernels.SIZES, np.array([len(coupled), pending, outputs])),
     ):
         constants[row, : len(values)] = values
+    sizes = kernels.sizes_of(constants[kernels.SIZES])
+    sizes.coupled, sizes.pending, sizes.outputs = len(coupled), pending, outputs
     coupling = (transition * (1 - block_pattern(states)))[:, coupled].T
     return kernels.CovarianceModel(
         padded(rows[:, :states].T), rows, padded(coupling), padded(problem.noise), constants
@@ -95,8 +104,7 @@ class AugmentedKalman(Estimator):
                 f"shorten delay to {longest_delay(problem) / rig.sample_rate:.3g} s, "
                 "or use fewer modes or virtual channels"
             )
-        outside_blocks = problem.transition * (1 - block_pattern(states))
-        self._coupled = coupled = np.flatnonzero(outside_blocks.any(axis=0)).tolist()
+        self._coupled = coupled = split_blocks(problem.transition).coupled.tolist()
         self._model = covariance_model(problem, self._pending, coupled)
         self._pending_at = padded_length(states)
         self._joint = padded_zeros(states, self._pending_at + self._pending)
@@ -105,19 +113,19 @@ class AugmentedKalman(Estimator):
             eliminated=padded_zeros(self._sensors, self._model.observe.shape[1]),
         )
         width = self._joint.shape[1] + self._model.observe.shape[1] + outputs + LANES
-        self._work = padded_zeros(len(kernels.WORK_ROWS), width)
-        affordable = int(np.clip(_EXACT_WORK / (states**2 * (self._sensors + 4)), 64, 1024))
+        self._work = padded_zeros(kernels.WORK_ROWS, width)
+        affordable = int(np.clip(_EXACT_WORK / (states**2 * (self._sensors + 4)), *_EXACT_SAMPLES))
         self._schedule = schedule = GainSchedule(
             problem, self.delay, exact_samples or self.delay + affordable, self._pack
         )
         self._directions = load_directions(problem, schedule.steady_gains, len(rig.forces))
         start = rig.estimator.start
         self._first = covariance_at_rest(problem) if start == "rest" else problem.moving_start
-        self._first_stage, self._undecided = schedule.opening, replace(schedule.opening)
+        self._first_stage, self._undecided = schedule.start_up, replace(schedule.start_up)
         if start != "moving" and not problem.rule and not drifts(problem, schedule.steady_gains.covariance):
             self._first_stage = schedule.steady if start == "rest" else self._undecided
         if not exact_samples:
-            self._plan_opening()
+            self._plan_start()
         self.reset()
 
     def _as_estimated(self, rig: Rig, problem: Problem) -> Problem:
@@ -140,7 +148,7 @@ class AugmentedKalman(Estimator):
         super()._restart(row)
         self._joint[:, : self._states] = self._problem.moving_start
         self._enter(
-            self._schedule.opening if self._first is self._problem.moving_start else self._schedule.recursion
+            self._schedule.start_up if self._first is self._problem.moving_start else self._schedule.recursion
         )
 
     def _is_still(self, sample: Array) -> bool:
@@ -150,11 +158,11 @@ class AugmentedKalman(Estimator):
         share = _STILL_SHARE * (_DUTY_OF_HITS**0.5 if self._has_hits else 1.0)
         return bool(np.all(reading <= _STILL_IN_NOISES + share * problem.expected_readings))
 
-    def _plan_opening(self) -> None:
+    def _plan_start(self) -> None:
         """Work out the stages of a start now: they do not depend on the data, and a live run cannot wait."""
         self.reset()
         if self._stage is self._undecided:
-            self._enter(self._schedule.opening)
+            self._enter(self._schedule.start_up)
         while self._left < FOR_EVER and self._schedule.can_plan:
             if self._stage.held:
                 self._review()
@@ -178,34 +186,38 @@ class AugmentedKalman(Estimator):
             rows = rows[:0]  # just after a sensor has gone, only the load's size is allowed for
             if stage.held or stage.age:
                 rows, leak = load_directions(self._problem, self._gains_now(), self._layout.forces)
-        guard.set_load_directions(self._guard, rows, leak)
+        set_load_directions(self._guard, rows, leak)
 
     def _advance(self, samples: Array, table: Array) -> int:
         if len(samples) > self._left:
             samples = samples[: self._left]
         held = self._stage.held
         if held is not None:
-            done = kernels.run_steady(held.model, self._work, self._guard, samples, table)
+            observe, drive, taps, constants = held.model
+            done = kernels.run_steady(
+                observe, drive, taps, constants, self._work, self._guard, samples, table
+            )
         elif self._stage is self._undecided:
-            self._enter(self._schedule.steady if self._is_still(samples[0]) else self._schedule.opening)
+            self._enter(self._schedule.steady if self._is_still(samples[0]) else self._schedule.start_up)
             return 0
         else:
             done = self._run_recursion(samples, table)
         self._left -= done
         if not self._left:
-            if self._guard[guard.EVENT] != guard.DIVERGED:
+            if self._guard_state.event != DIVERGED:
                 self._review()
-        elif done < len(samples) and self._guard[guard.EVENT] == guard.NO_EVENT:
+        elif done < len(samples) and self._guard_state.event == NO_EVENT:
             if held is not None:
                 self._resume_recursion(held.gains)
-            if self._guard[guard.MISFITTING]:
+            if self._guard_state.is_misfit:
                 # A sensor has come or gone in a time of misfit, so what it taught of the biases may be false.
-                self._doubt_biases()
-            self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < guard.LARGEST_READING
+                self._reopen_biases()
+            self._work[kernels.MASK, : self._sensors] = np.abs(samples[done]) < LARGEST_READING
             self._enter(self._schedule.recursion)
         return done
 
-    def _doubt_biases(self) -> None:
+    def _reopen_biases(self) -> None:
+        """Give each sensor's bias its prior variance again."""
         for state in self._problem.bias_states:
             self._joint[state, state] += 1.0
 

@@ -1,8 +1,8 @@
 """The two loops of the augmented Kalman filter: constant gains, and the full covariance recursion.
 
-The transition is kept as its 2 by 2 blocks (DIAGONAL, BESIDE) plus the few dense columns (COUPLED) through
-which forces act. The smoother keeps the outputs of the last `lag + 1` samples in PENDING, oldest first, and
-shifts them along as each innovation improves them.
+The transition is kept as its 2 by 2 blocks plus a few dense columns: see `numerics.blocks`. The fixed-lag
+smoother keeps the outputs of the last `lag + 1` samples in PENDING, oldest first.
+It shifts them along as each innovation improves them.
 """
 
 import math
@@ -10,9 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgeforce.estimators.guard import LARGEST_READING, STD_COLUMN, close_row, is_suspect, split_innovation
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.guard_state import settings_of
+from edgeforce.estimators.misfit import split_innovation
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.blocks import NUDGE, step_blocks
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, viewer
 from edgeforce.numerics.simd import (
     LANES,
     add,
@@ -22,15 +26,41 @@ from edgeforce.numerics.simd import (
     multiply_add,
     spread,
     store,
-    swap_pairs,
 )
 
-# Rows of `constants`, of `work`, and the entries of the SIZES row.
-DIAGONAL, BESIDE, COUPLED, FACTOR, OFFSET, SIZES, STD = CONSTANT_ROWS = range(7)
-STATE, PENDING, VARIANCE, INNOVATION, MASK, PIVOTS, ZERO, SCRATCH, WEIGHTS = WORK_ROWS = range(9)
-COUPLED_COUNT, PENDING_COUNT, OUTPUT_COUNT = range(3)
-# Keeps a state that decays without input clear of subnormal numbers, on which processors crawl.
-_NUDGE = 1e-150
+# The vectors are rows of two arrays, because each array that is passed to a kernel costs about as much as a
+# small model's whole step. These are the rows of `constants`:
+DIAGONAL = 0  # (states,): the transition's diagonal
+BESIDE = 1  # (states,): each row's other entry in its block
+COUPLED = 2  # (coupled,): the indices of the dense columns
+FACTOR = 3  # (sensors,): from the recorded unit to standard deviations of the noise
+OFFSET = 4  # (sensors,): in the recorded unit
+SIZES = 5  # see `Sizes`
+STD = 6  # (outputs,): of the error, with constant gains
+CONSTANT_ROWS = 7
+
+# And these are the rows of `work`:
+STATE = 0  # (states,): predicted for the next sample
+PENDING = 1  # ((lag + 1) outputs,): the outputs that the smoother is still improving
+VARIANCE = 2  # the same shape: their error variances, in the covariance recursion
+INNOVATION = 3  # (sensors,); `run_steady` puts the coupled states after it
+MASK = 4  # (sensors,): 1 for a sensor that the gains expect, 0 for a missing one
+PIVOTS = 5  # (sensors,): see `_decorrelate`
+ZERO = 6  # always zero
+SCRATCH = 7  # this and the next carry nothing from one sample to the next
+WEIGHTS = 8
+WORK_ROWS = 9
+
+
+class Sizes(Fields):
+    """They are floats, because the frequency tracker interpolates the whole of `constants`."""
+
+    coupled: float
+    pending: float
+    outputs: float
+
+
+sizes_of = viewer(Sizes)
 
 
 class SteadyModel(NamedTuple):
@@ -60,20 +90,30 @@ class Scratch(NamedTuple):
     eliminated: Array
 
 
-@inner
-def step_blocks(constants: Array, state: Array, states: int, out: Array) -> None:
-    for at in range(0, states, LANES):
-        pairs = load(state, at)
-        own = multiply_add(load(constants[DIAGONAL], at), pairs, spread(_NUDGE))
-        store(out, at, multiply_add(load(constants[BESIDE], at), swap_pairs(pairs), own))
-
-
 @lean_kernel
-def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, table: Array) -> int:
-    """Constant gains. Stops before a sample whose missing sensors differ from MASK."""
-    observe, drive, taps, constants = model
-    states, sensors, outputs = observe.shape[0], samples.shape[1], int(constants[SIZES, OUTPUT_COUNT])
-    coupled, pending_count = int(constants[SIZES, COUPLED_COUNT]), int(constants[SIZES, PENDING_COUNT])
+def run_steady(
+    observe: Array,
+    drive: Array,
+    taps: Array,
+    constants: Array,
+    work: Array,
+    guard: Array,
+    samples: Array,
+    table: Array,
+) -> int:
+    """Constant gains. Returns how many samples it took; it stops before one whose missing sensors differ from MASK.
+
+        e[k]    = y[k] - C x[k]                 NIS = e' precision e
+        x[k+1]  = A x[k] + K e[k]
+        z[k]    = outputs x[k]
+        z[k-j] += taps[j] e[k]                  for j = 0 to lag; then z[k-lag] is the row
+
+    The first four arguments are a `SteadyModel`. They come apart because numba takes a microsecond to check the
+    type of a named tuple, which would be most of `Estimator.step`.
+    """
+    sizes = sizes_of(constants[SIZES])
+    coupled, pending_count, outputs = int(sizes.coupled), int(sizes.pending), int(sizes.outputs)
+    states, sensors, std_column = observe.shape[0], samples.shape[1], settings_of(guard).std_column
     weighted_at = (states + LANES - 1) // LANES * LANES
     state, pending, innovation = work[STATE], work[PENDING], work[INNOVATION]
     predicted, driven, zero = work[WEIGHTS], work[SCRATCH], work[ZERO]
@@ -97,7 +137,7 @@ def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, ta
         if is_suspect(guard, nis, present):
             return row
         split_innovation(guard, innovation, sensors, predicted, sensors)
-        step_blocks(constants, state, states, state)
+        step_blocks(constants[DIAGONAL], constants[BESIDE], state, states, state)
         for at in range(0, states, LANES):
             store(state, at, add(load(driven, at), load(state, at)))
         for output in range(outputs):
@@ -105,7 +145,7 @@ def run_steady(model: SteadyModel, work: Array, guard: Array, samples: Array, ta
         combine_panels(taps, innovation, pending, outputs, pending)
         for output in range(outputs):
             table[row, output] = pending[output]
-            table[row, np.uintp(int(guard[STD_COLUMN]) + output)] = constants[STD, output]
+            table[row, np.uintp(std_column + output)] = constants[STD, output]
         if close_row(guard, table, row, nis, present, sensors):
             return row + 1
     return samples.shape[0]
@@ -120,7 +160,7 @@ def _combine(matrix: Array, rows: int, weights: Array, base: Array, shift: int, 
 @inner
 def _transform_rows(constants: Array, coupling: Array, matrix: Array, width: int, saved: Array) -> None:
     """`matrix[:, :width] = transition @ matrix[:, :width]`."""
-    coupled = int(constants[SIZES, COUPLED_COUNT])
+    coupled = int(sizes_of(constants[SIZES]).coupled)
     for column in range(coupled):
         source = matrix[int(constants[COUPLED, column])]
         for at in range(0, width, LANES):
@@ -128,7 +168,7 @@ def _transform_rows(constants: Array, coupling: Array, matrix: Array, width: int
     for first in range(0, matrix.shape[0], 2):
         upper, lower = matrix[first], matrix[first + 1]
         for at in range(0, width, LANES):
-            above, below, nudge = load(upper, at), load(lower, at), spread(_NUDGE)
+            above, below, nudge = load(upper, at), load(lower, at), spread(NUDGE)
             top = multiply_add(spread(constants[DIAGONAL, first]), above, nudge)
             top = multiply_add(spread(constants[BESIDE, first]), below, top)
             bottom = multiply_add(spread(constants[DIAGONAL, first + 1]), below, nudge)
@@ -163,6 +203,7 @@ def _decorrelate(observe: Array, seen: Array, eliminated: Array, sensors: int, w
 
 @inner
 def _predict_covariance(constants: Array, coupling: Array, noise: Array, joint: Array, saved: Array) -> None:
+    """`P = A (A P)' + Q`, and `X = A X`."""
     states, padded_states = noise.shape
     _transform_rows(constants, coupling, joint, joint.shape[1], saved)
     for first in range(states):
@@ -186,13 +227,21 @@ def run_covariance(
 ) -> int:
     """The exact time-varying filter and smoother, for the start and for missing sensors.
 
-    `joint` holds the state's covariance with [state, PENDING]. Like `run_steady`, it stops before a sample whose
-    missing sensors differ from MASK.
+    `joint` is `J = [P, X]`: the covariance of the state with itself, and with the outputs `z` in PENDING. With
+    `S = C P C' + I`, each sample does
+
+        [x, z] += (C J)' S^-1 e
+        J      -= (C P)' S^-1 (C J)
+        var(z) -= diag((C X)' S^-1 (C X))
+        x = A x,    P = A P A' + Q,    X = A X
+
+    `seen` holds `C J`. Like `run_steady`, it stops before a sample whose missing sensors differ from MASK.
     """
     observe, rows, coupling, noise, constants = model
     seen, eliminated = spare
-    states, sensors, outputs = observe.shape[0], samples.shape[1], int(constants[SIZES, OUTPUT_COUNT])
-    coupled, pending_count = int(constants[SIZES, COUPLED_COUNT]), int(constants[SIZES, PENDING_COUNT])
+    sizes = sizes_of(constants[SIZES])
+    coupled, pending_count, outputs = int(sizes.coupled), int(sizes.pending), int(sizes.outputs)
+    states, sensors, std_column = observe.shape[0], samples.shape[1], settings_of(guard).std_column
     pending_at, newest = noise.shape[1], pending_count - outputs
     state, pending, variance = work[STATE], work[PENDING], work[VARIANCE]
     weights, scratch, zero = work[WEIGHTS], work[SCRATCH], work[ZERO]
@@ -238,7 +287,7 @@ def run_covariance(
                 store(variance, at, multiply_add(scaled, gained, load(variance, at)))
         for output in range(outputs):
             table[row, output] = pending[output]
-            table[row, int(guard[STD_COLUMN]) + output] = math.sqrt(max(variance[output], 0.0))
+            table[row, std_column + output] = math.sqrt(max(variance[output], 0.0))
 
         # The last load of a row runs into the next, or into spare memory; nothing reads what it brings.
         for at in range(0, newest, LANES):
@@ -248,7 +297,7 @@ def run_covariance(
         _predict_covariance(constants, coupling, noise, joint, seen)
         for column in range(coupled):
             weights[column] = state[int(constants[COUPLED, column])]
-        step_blocks(constants, state, states, state)
+        step_blocks(constants[DIAGONAL], constants[BESIDE], state, states, state)
         _combine(coupling, coupled, weights, state, 0, state)
         if close_row(guard, table, row, nis, present, sensors):
             return row + 1

@@ -16,7 +16,8 @@ import numpy as np
 
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation, innovation_of
-from edgeforce.estimators.guard import LARGEST_READING, LEARNS_LOAD, close_row, is_suspect
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
+from edgeforce.estimators.guard_state import settings_of
 from edgeforce.estimators.problem import Problem, first_covariance, largest_learnt_model_error, linear_problem
 from edgeforce.estimators.status import Status
 from edgeforce.numerics import linalg
@@ -91,7 +92,7 @@ class LearningKalman(Estimator):
         vectors = padded_zeros(len(_VECTORS), max(states, self._levels))
         self._scratch = _Scratch(padded_zeros(states, states), padded_zeros(states, states), vectors)
         self._sample_seen = np.zeros(sensors)
-        self._new_guard[LEARNS_LOAD] = True  # its innovations allow for a large load already
+        settings_of(self._new_guard).learns_load = True  # its innovations allow for a large load already
         self.reset()
 
     @property

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect, split_innovation
+from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.linear.akf import AugmentedKalman
 from edgeforce.estimators.linear.akf_kernels import INNOVATION, MASK, STATE
+from edgeforce.estimators.misfit import split_innovation
 from edgeforce.estimators.problem import Problem
 from edgeforce.estimators.status import Status
 from edgeforce.numerics import linalg

@@ -8,8 +8,8 @@ from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import doubled
 
-_SHORTEST_HOLD = 32
-_GROWTH_IN_A_HOLD = 1.1
+_SHORTEST_HOLD = 32  # samples: for fewer, working out the gains costs more than the exact recursion
+_GROWTH_IN_A_HOLD = 1.1  # of any error variance while gains are held: the band is then within 5 %
 _GROWTH_UNDER_A_RULE = 1.5  # its error may grow for ever, in a direction that the gains do not depend on
 
 

@@ -15,8 +15,9 @@ from edgeforce.estimators.problem import Problem
 from edgeforce.numerics.arrays import Array
 
 FOR_EVER = 1 << 62
-_SETTLED_WITHIN = 0.01
-_MOST_PLANNED = 20
+"""Samples: the length of the last stage."""
+_SETTLED_WITHIN = 0.01  # relative: a variance so near its steady value changes the band by half a percent
+_MOST_PLANNED = 20  # stages that are kept; each is about twice as long as the last, and holds a set of gains
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class GainSchedule:
         self._problem, self._lag, self._pack = problem, lag, pack
         self.steady_gains = steady_gains(problem, lag)
         self.steady = Stage(FOR_EVER, held=pack(self.steady_gains))
-        self.opening = Stage(exact_samples, since_start=True)
+        self.start_up = Stage(exact_samples, since_start=True)
         self.recursion = Stage(exact_samples)
         self._planned: dict[int, Stage] = {}
 

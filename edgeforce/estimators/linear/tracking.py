@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.estimators import guard
+from edgeforce.estimators.guard_state import DIVERGED, FAULT_CHECK, NO_EVENT
 from edgeforce.estimators.linear import tracking_kernels as kernels
 from edgeforce.estimators.linear.akf import AugmentedKalman, covariance_model, steady_model
 from edgeforce.estimators.linear.akf_kernels import CovarianceModel, SteadyModel
@@ -263,7 +263,7 @@ class TrackedKalman(AugmentedKalman):
         self._state.interpolated = np.nan
         return tail
 
-    def _plan_opening(self) -> None:
+    def _plan_start(self) -> None:
         """Nothing can be planned: the gains depend on the shift. The recursion leads straight to steady gains."""
 
     def _review(self) -> None:
@@ -295,7 +295,7 @@ class TrackedKalman(AugmentedKalman):
         if resonances is None:
             return self._fill_tracked(samples, table)
         done = 0
-        while done < len(samples) and self._guard[guard.EVENT] != guard.AUDIT:
+        while done < len(samples) and self._guard_state.event != FAULT_CHECK:
             taken = self._fill_tracked(samples[done : done + resonances.room], table[done:])
             resonances.take(samples[done : done + taken])
             done += taken
@@ -312,19 +312,19 @@ class TrackedKalman(AugmentedKalman):
     def _fill_tracked(self, samples: Array, table: Array) -> int:
         """Use the one kernel for estimator and tracker where it can run, and `_fill_slowly` where it stops."""
         done = 0
-        while done < len(samples) and self._guard[guard.EVENT] != guard.AUDIT:
+        while done < len(samples) and self._guard_state.event != FAULT_CHECK:
             if self._stage.held and self._trial is None:
                 done += kernels.run_tracked(
                     self._plain_tracker, self._work, self._guard, samples[done:], table[done:]
                 )
-                if self._guard[guard.EVENT] == guard.DIVERGED:
+                if self._guard_state.event == DIVERGED:
                     self._restart(table[done - 1])
-                if done == len(samples) or self._guard[guard.EVENT] == guard.AUDIT:
+                if done == len(samples) or self._guard_state.event == FAULT_CHECK:
                     break
-                self._guard[guard.EVENT] = guard.NO_EVENT
+                self._guard_state.event = NO_EVENT
             done += self._fill_slowly(samples[done:], table[done:])
-        if self._audit:
-            self._audit.shift = self._state.applied
+        if self._detector:
+            self._detector.shift = self._state.applied
         return done
 
     def _fill_slowly(self, samples: Array, table: Array) -> int:
@@ -337,7 +337,7 @@ class TrackedKalman(AugmentedKalman):
         kernels.follow(self._tracker, self._guard, samples[:done], table[:done])
         is_catching_up = done == room and self._state.flags & Status.SETTLING
         if is_catching_up and self._stage.since_start and self._longest_start_up:
-            self._doubt_biases()  # they were found with the wrong frequencies
+            self._reopen_biases()  # they were found with the wrong frequencies
         if self._next_table is not self._table:
             self._use(self._next_table)
         return done

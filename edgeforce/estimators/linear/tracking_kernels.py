@@ -10,16 +10,18 @@ import math
 
 import numpy as np
 
-from edgeforce.estimators import guard as guards
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.guard_state import channel_of, settings_of, state_of
 from edgeforce.estimators.linear.akf_kernels import (
+    BESIDE,
     COUPLED,
-    COUPLED_COUNT,
+    DIAGONAL,
     FACTOR,
     OFFSET,
     SIZES,
     SteadyModel,
     run_steady,
-    step_blocks,
+    sizes_of,
 )
 from edgeforce.estimators.linear.tracking_state import (
     HIGH,
@@ -44,6 +46,7 @@ from edgeforce.estimators.linear.tracking_update import (
 )
 from edgeforce.estimators.shifting import tells_frequencies
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.blocks import step_blocks
 from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.simd import LANES, add, combine_panels, load, multiply_add, spread, store
 
@@ -105,7 +108,7 @@ def _high_pass(tracker: Tracker, samples: Array, row: int) -> None:
     for sensor in range(samples.shape[1]):
         channel = sensor_at(tracker.memory.sensors[sensor], 0)
         reading = (samples[row, sensor] - constants[OFFSET, sensor]) * constants[FACTOR, sensor]
-        if tracker.present[sensor] and abs(samples[row, sensor]) < guards.LARGEST_READING:
+        if tracker.present[sensor] and abs(samples[row, sensor]) < LARGEST_READING:
             channel.slow_mean += weight * (reading + _TINY - channel.slow_mean)
             channel.reading = reading - channel.slow_mean
         else:
@@ -123,10 +126,10 @@ def _step_side_filter(model: SteadyModel, memory: Memory, side: int, sensors: in
     for sensor in range(sensors):
         reading = sensor_at(memory.sensors[sensor], 0).reading
         innovation[sensor] = 0.0 if math.isnan(reading) else reading - predicted[sensor]
-    for column in range(int(constants[SIZES, COUPLED_COUNT])):
+    for column in range(int(sizes_of(constants[SIZES]).coupled)):
         innovation[np.uintp(sensors + column)] = state[np.uintp(constants[COUPLED, column])]
     combine_panels(model.drive, innovation, memory.zero, 0, driven)
-    step_blocks(constants, state, states, state)
+    step_blocks(constants[DIAGONAL], constants[BESIDE], state, states, state)
     for at in range(0, states, LANES):
         store(state, at, add(load(driven, at), load(state, at)))
 
@@ -185,7 +188,7 @@ def _is_informative(memory: Memory, guard: Array, forces: int, sensors: float) -
     """Whether the forces excite the resonances, and are not steady sines. Each force is divided by its `rms`."""
     squares = fourths = squared_squares = changes = 0.0
     for force in range(forces):
-        per_rms = guards.per_rms(guard, force) ** 2
+        per_rms = channel_of(guard, force).per_rms ** 2
         output = output_at(memory.outputs[force], 0)
         squares += output.mean_square * per_rms
         squared_squares += (output.mean_square * per_rms) ** 2
@@ -219,7 +222,7 @@ def follow(tracker: Tracker, guard: Array, samples: Array, table: Array) -> None
     """
     memory, column = tracker.memory, tracker.settings.shift_column
     state, status_column = state_at(memory.state, 0), table.shape[1] - 1
-    std_column = int(guard[guards.STD_COLUMN])
+    std_column = settings_of(guard).std_column
     variance = state.variance + state.lag**2 + (state.shift - state.applied) ** 2
     std_percent = 100 * math.sqrt(variance + SYSTEMATIC_STD**2)
     if state.position == 0:
@@ -252,9 +255,12 @@ def run_tracked(plain_tracker: tuple, work: Array, guard: Array, samples: Array,
     tracker, done = with_names(plain_tracker), 0
     while done < samples.shape[0] and update_matrices(tracker, False):
         end = min(done + WINDOW - state_at(tracker.memory.state, 0).position, samples.shape[0])
-        reached = done + run_steady(tracker.main.model, work, guard, samples[done:end], table[done:end])
+        observe, drive, taps, constants = tracker.main.model
+        reached = done + run_steady(
+            observe, drive, taps, constants, work, guard, samples[done:end], table[done:end]
+        )
         follow(tracker, guard, samples[done:reached], table[done:reached])
         done = reached
-        if reached < end or guard[guards.EVENT]:
+        if reached < end or state_of(guard).event:
             break
     return done

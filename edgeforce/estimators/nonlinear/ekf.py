@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from edgeforce.estimators.guard import GATE_OPEN, LARGEST_READING
+from edgeforce.estimators.guard import LARGEST_READING
+from edgeforce.estimators.guard_state import GATE_OPEN
 from edgeforce.estimators.nonlinear.excitation import ExcitationGate, steady_pull
 from edgeforce.estimators.nonlinear.identifiability import unidentifiable
 from edgeforce.estimators.nonlinear.parameter_band import ParameterBand, hidden_variance
@@ -82,7 +83,7 @@ class ExtendedKalman(SquareRootFilter):
         offsets, random = self._problem.linear.sensor_offsets, np.random.default_rng(0)
         noise = [(sensor.noise or 0.0) / sensor.scale for sensor in rig.sensors]
         table, pulls = np.empty((_WINDOW, self._layout.width)), []
-        self._guard[GATE_OPEN] = 1.0
+        self._guard_state.gate_mode = GATE_OPEN
         self._begin(at_rest=True)
         for _ in range(_NOISE_WINDOWS):
             self._gate.open_window()
