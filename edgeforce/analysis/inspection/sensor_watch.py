@@ -1,6 +1,6 @@
 """Finds readings that are missing, stuck or clipped: a live sensor always shows its noise.
 
-It goes by the readings alone, which a log keeps, so a live run, a replay and a recount all find the same.
+The check uses only the readings, which a log keeps. So a live run, a replay and a recount give the same result.
 
 A value that repeats n times is held if p ** n is below `_FALSE_ALARM`. The chance p of one repeat is the larger of
 the share of repeats that the sensor has shown, and q / (q + 2 d): q is its smallest step, and d its recent mean step.
@@ -20,10 +20,16 @@ from numpy.typing import NDArray
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 
-MISSING, HELD, STUCK, AT_LIMIT, CLIPPED = 1, 2, 4, 8, 16
-"""Bits of a sensor's state. `STUCK` is half a second of one value, however likely a repeat is. `CLIPPED` is a limit
-that the signal rose to, so that the truth lies beyond it; one that was jumped to is a fault of the wiring."""
+# The bits of a sensor's state.
+MISSING = 1
+HELD = 2  # the value has repeated more often than chance allows
+STUCK = 4  # one value for half a second, however likely a repeat is
+AT_LIMIT = 8  # the value is a limit of the sensor's range
+CLIPPED = (
+    16  # the signal rose to that limit, so the true value lies beyond it; a jump to it is a wiring fault
+)
 
 _FALSE_ALARM = 1e-9  # for each sample
 _LEAST_REPEATS = 2  # a device may send one frame twice
@@ -35,13 +41,10 @@ _LARGEST_STEP = 0.5  # of the recent span: a signal with six samples to a cycle 
 _LARGEST_STEP_OVER_GAP = 2.0  # of the recent span; resampling widens a gap by 20 samples
 _LONGEST_CLIP_SECONDS = 4.0  # a vehicle or a gust has passed by then, and the sensor is taken for lost
 _SAME = 1e-13  # resampling leaves such rounding errors on a constant
-_STUCK_FLAG, _CLIPPED_FLAG = int(Status.STUCK), int(Status.CLIPPED)
+_STUCK_FLAG = int(Status.STUCK)
+_CLIPPED_FLAG = int(Status.CLIPPED)
 _NEAR_AN_EDGE = 0.25  # of the span: a gap that begins there, with the flag, is a peak beyond that edge
 
-# What is remembered of each sensor.
-_LAST, _REPEATS, _GAP, _UNBROKEN, _SAMPLES, _SHARE, _STEP, _QUANTUM = range(8)
-_LOW, _HIGH, _LOWEST, _HIGHEST, _IS_EDGE, _IS_REACHED, _IS_MARKED, _STATE, _IS_CLIPPED_GAP = range(8, 17)
-_LOWER_LIMIT, _UPPER_LIMIT = range(17, 19)
 
 States = NDArray[np.uint8]
 
@@ -54,76 +57,110 @@ class _Durations(NamedTuple):
     edge: int
 
 
+class _SensorHistory(Fields):
+    """What is remembered of one sensor. Values are in the sensor's recorded unit."""
+
+    last: float  # the latest value that was present
+    repeats: int  # of that value, in a row
+    gap: int  # missing samples since that value
+    unbroken: int  # samples since the last gap
+    share_samples: int  # samples in the average `repeat_share`
+    repeat_share: float  # the share of samples that repeat the one before
+    mean_step: float  # d: the recent mean step between different values
+    smallest_step: float  # q: the converter's resolution, as far as it is known
+    recent_low: float  # the edges of the recent readings, which slowly move inwards
+    recent_high: float
+    lowest: float  # the extremes since the start
+    highest: float
+    lower_limit: float  # the limits of the sensor's range; NaN until one is found
+    upper_limit: float
+    is_edge: int  # whether `last` is at or beyond a recent edge
+    is_reached: int  # whether the signal came to `last` in a plausible step, and not in a jump
+    is_marked_limit: int  # whether a gap before `last` marks it as a limit
+    is_clipped_gap: int  # whether the present gap is a clipped peak
+    state: int  # the state bits of `last`
+
+
+_history_at = viewer(_SensorHistory)
+
+
 @inner
-def _begin_value(memory: Array, value: float, is_flagged: bool, forgetting: float) -> None:
+def _begin_value(history: _SensorHistory, value: float, is_flagged: bool, forgetting: float) -> None:
     """The sensor has left its last value, or has come back from a gap."""
-    last, span = memory[_LAST], max(memory[_HIGH] - memory[_LOW], 0.0)
-    step, is_record = abs(value - last), value >= memory[_HIGHEST] or value <= memory[_LOWEST]
+    last = history.last
+    span = max(history.recent_high - history.recent_low, 0.0)
+    step = abs(value - last)
+    is_extreme = value >= history.highest or value <= history.lowest
     if step > _SAME * abs(value):
-        if memory[_IS_REACHED] or not int(memory[_STATE]) & AT_LIMIT:
-            memory[_LOW] = min(last, memory[_LOW] + forgetting * span)
-            memory[_HIGH] = max(last, memory[_HIGH] - forgetting * span)
-        memory[_QUANTUM] = min(memory[_QUANTUM], step)
-        memory[_STEP] += (step - memory[_STEP]) / _STEP_SAMPLES
-        largest = _LARGEST_STEP_OVER_GAP if memory[_GAP] else _LARGEST_STEP
-        memory[_IS_REACHED] = step <= largest * (memory[_HIGH] - memory[_LOW])
-        is_edge = value >= memory[_HIGH] or value <= memory[_LOW]
-        memory[_IS_EDGE] = is_edge and (bool(memory[_IS_REACHED]) or is_record)
-    memory[_IS_MARKED] = False
-    if memory[_GAP] and is_record:
-        is_known = value == memory[_HIGHEST] or value == memory[_LOWEST]
+        if history.is_reached or not history.state & AT_LIMIT:
+            history.recent_low = min(last, history.recent_low + forgetting * span)
+            history.recent_high = max(last, history.recent_high - forgetting * span)
+        history.smallest_step = min(history.smallest_step, step)
+        history.mean_step += (step - history.mean_step) / _STEP_SAMPLES
+        largest = _LARGEST_STEP_OVER_GAP if history.gap else _LARGEST_STEP
+        history.is_reached = bool(step <= largest * (history.recent_high - history.recent_low))
+        is_edge = value >= history.recent_high or value <= history.recent_low
+        history.is_edge = bool(is_edge and (bool(history.is_reached) or is_extreme))
+    history.is_marked_limit = False
+    if history.gap and is_extreme:
+        is_known = value == history.highest or value == history.lowest
         # A sensor that is slower than the rest has a gap after every reading.
-        is_likely = (is_known or memory[_UNBROKEN] > 1) and memory[_SHARE] < _MOSTLY_STILL
-        memory[_IS_MARKED] = is_flagged or (is_likely and memory[_QUANTUM] < np.inf)
-    memory[_LOWEST], memory[_HIGHEST] = min(memory[_LOWEST], value), max(memory[_HIGHEST], value)
+        is_likely = (is_known or history.unbroken > 1) and history.repeat_share < _MOSTLY_STILL
+        history.is_marked_limit = bool(is_flagged or (is_likely and history.smallest_step < np.inf))
+    history.lowest = min(history.lowest, value)
+    history.highest = max(history.highest, value)
 
 
 @inner
-def _is_held(memory: Array) -> bool:
-    if memory[_REPEATS] < _LEAST_REPEATS or memory[_SHARE] >= _MOSTLY_STILL:
+def _is_held(history: _SensorHistory) -> bool:
+    if history.repeats < _LEAST_REPEATS or history.repeat_share >= _MOSTLY_STILL:
         return False
-    chance = max(memory[_SHARE], 1 / (1 + 2 * memory[_STEP] / memory[_QUANTUM]))
-    return bool(memory[_REPEATS] * math.log(chance) < math.log(_FALSE_ALARM))
+    chance = max(history.repeat_share, 1 / (1 + 2 * history.mean_step / history.smallest_step))
+    return bool(history.repeats * math.log(chance) < math.log(_FALSE_ALARM))
 
 
 @inner
-def _state_of_gap(memory: Array, is_flagged: bool, lengths: _Durations) -> int:
-    memory[_GAP] += 1
-    memory[_REPEATS] = 0
-    is_same_clip = memory[_GAP] == 1 or memory[_IS_CLIPPED_GAP]
-    memory[_IS_CLIPPED_GAP] = is_flagged and is_same_clip and memory[_GAP] <= lengths.clip
-    return MISSING | CLIPPED if memory[_IS_CLIPPED_GAP] else MISSING
+def _state_of_gap(history: _SensorHistory, is_flagged: bool, lengths: _Durations) -> int:
+    history.gap += 1
+    history.repeats = 0
+    is_same_clip = history.gap == 1 or bool(history.is_clipped_gap)
+    history.is_clipped_gap = is_flagged and is_same_clip and history.gap <= lengths.clip
+    return MISSING | CLIPPED if history.is_clipped_gap else MISSING
 
 
 @inner
-def _state_of_value(memory: Array, value: float, is_flagged: bool, lengths: _Durations) -> int:
-    is_repeat = not memory[_GAP] and abs(value - memory[_LAST]) <= _SAME * abs(value)
+def _state_of_value(history: _SensorHistory, value: float, is_flagged: bool, lengths: _Durations) -> int:
+    is_repeat = not history.gap and abs(value - history.last) <= _SAME * abs(value)
     if not is_repeat:
-        _begin_value(memory, value, is_flagged, 1 / lengths.edge)
-    memory[_REPEATS] = memory[_REPEATS] + 1 if is_repeat else 0
-    memory[_UNBROKEN] = 1 if memory[_GAP] else memory[_UNBROKEN] + 1
-    memory[_LAST], memory[_GAP] = value, 0
-    if memory[_REPEATS] <= _STEP_SAMPLES and not memory[_IS_EDGE]:
-        memory[_SAMPLES] = min(memory[_SAMPLES] + 1, _SHARE_SAMPLES)
-        memory[_SHARE] += (is_repeat - memory[_SHARE]) / memory[_SAMPLES]
-    is_held = _is_held(memory)
-    for limit, extreme in ((_LOWER_LIMIT, _LOWEST), (_UPPER_LIMIT, _HIGHEST)):
-        if value == memory[extreme] and (is_held or value == memory[limit]):
-            memory[limit], is_held = value, True
-    state = HELD * is_held | STUCK * (memory[_REPEATS] >= lengths.stuck)
-    if memory[_IS_MARKED] or (is_held and memory[_IS_EDGE]):
+        _begin_value(history, value, is_flagged, 1 / lengths.edge)
+    history.repeats = history.repeats + 1 if is_repeat else 0
+    history.unbroken = 1 if history.gap else history.unbroken + 1
+    history.last = value
+    history.gap = 0
+    if history.repeats <= _STEP_SAMPLES and not history.is_edge:
+        history.share_samples = min(history.share_samples + 1, _SHARE_SAMPLES)
+        history.repeat_share += (is_repeat - history.repeat_share) / history.share_samples
+    is_held = _is_held(history)
+    if value == history.lowest and (is_held or value == history.lower_limit):
+        history.lower_limit = value
+        is_held = True
+    if value == history.highest and (is_held or value == history.upper_limit):
+        history.upper_limit = value
+        is_held = True
+    state = HELD * is_held | STUCK * (history.repeats >= lengths.stuck)
+    if history.is_marked_limit or (is_held and history.is_edge):
         state |= AT_LIMIT
-        if memory[_IS_REACHED] and (is_held or is_flagged) and memory[_REPEATS] < lengths.clip:
+        if history.is_reached and (is_held or is_flagged) and history.repeats < lengths.clip:
             state |= CLIPPED
-    memory[_STATE] = state
+    history.state = state
     return state
 
 
 @inner
-def _state_of(memory: Array, value: float, is_flagged: bool, lengths: _Durations) -> int:
+def _state_of(history: _SensorHistory, value: float, is_flagged: bool, lengths: _Durations) -> int:
     if abs(value) < np.inf:
-        return _state_of_value(memory, value, is_flagged, lengths)
-    return _state_of_gap(memory, is_flagged, lengths)
+        return _state_of_value(history, value, is_flagged, lengths)
+    return _state_of_gap(history, is_flagged, lengths)
 
 
 @lean_kernel
@@ -133,7 +170,8 @@ def _leave_out(readings: Array, rows: Array, memories: Array, lengths: _Duration
         status, working = int(flags[row]), 0
         is_flagged = status & _CLIPPED_FLAG > 0
         for sensor in range(readings.shape[1]):
-            states[sensor] = state = _state_of(memories[sensor], readings[row, sensor], is_flagged, lengths)
+            state = _state_of(_history_at(memories[sensor], 0), readings[row, sensor], is_flagged, lengths)
+            states[sensor] = state
             working += not state
             status |= _STUCK_FLAG if state & STUCK else 0
             status |= _CLIPPED_FLAG if state & AT_LIMIT and state & HELD else 0
@@ -148,16 +186,18 @@ def _review(rows: Array, memories: Array, lengths: _Durations, states: States, r
     for row in range(rows.shape[0]):
         status = int(rows[row, -1])
         for sensor in range(memories.shape[0]):
-            memory, value = memories[sensor], rows[row, sensor]
-            state = _state_of(memory, value, status & _CLIPPED_FLAG > 0, lengths)
-            # Made-up rows may be free of noise, and nothing flagged them.
-            states[row, sensor] = state = state if status & _STUCK_FLAG else state & ~STUCK
-            if state == MISSING | CLIPPED and memory[_GAP] == 1:
-                near = _NEAR_AN_EDGE * (memory[_HIGHEST] - memory[_LOWEST])
-                if memory[_LAST] >= memory[_HIGHEST] - near:
-                    value = memory[_HIGHEST]
-                elif memory[_LAST] <= memory[_LOWEST] + near:
-                    value = memory[_LOWEST]
+            history = _history_at(memories[sensor], 0)
+            value = rows[row, sensor]
+            state = _state_of(history, value, status & _CLIPPED_FLAG > 0, lengths)
+            if not status & _STUCK_FLAG:  # synthetic rows may be free of noise, and nothing flagged them
+                state &= ~STUCK
+            states[row, sensor] = state
+            if state == MISSING | CLIPPED and history.gap == 1:
+                near = _NEAR_AN_EDGE * (history.highest - history.lowest)
+                if history.last >= history.highest - near:
+                    value = history.highest
+                elif history.last <= history.lowest + near:
+                    value = history.lowest
             elif state and not state & CLIPPED:
                 value = np.nan
             readings[row, sensor] = value
@@ -172,11 +212,14 @@ class SensorWatch:
             clip=max(100, round(_LONGEST_CLIP_SECONDS * rate)),
             edge=max(1000, round(_EDGE_SECONDS * rate)),
         )
-        self._memories = np.zeros((sensors, _UPPER_LIMIT + 1))
-        self._memories[:, [_LAST, _LOWER_LIMIT, _UPPER_LIMIT]] = np.nan
-        self._memories[:, [_QUANTUM, _LOW, _LOWEST]] = np.inf
-        self._memories[:, [_HIGH, _HIGHEST]] = -np.inf
-        self._memories[:, [_SAMPLES, _SHARE]] = 2, _MOSTLY_STILL  # as if one of two readings had repeated
+        self._memories = np.zeros((sensors, length_of(_SensorHistory)))
+        for memory in self._memories:
+            history = _history_at(memory, 0)
+            history.last = history.lower_limit = history.upper_limit = np.nan
+            history.smallest_step = history.recent_low = history.lowest = np.inf
+            history.recent_high = history.highest = -np.inf
+            history.share_samples = 2  # as if one of two readings had repeated
+            history.repeat_share = _MOSTLY_STILL
         self.states: States = np.zeros(sensors, np.uint8)
         """Of the latest readings that `leave_out` was given."""
 

@@ -1,4 +1,4 @@
-"""Tells a gauge that plainly has not been zeroed."""
+"""Detects a gauge that clearly has not been zeroed."""
 
 from collections.abc import Iterator
 
@@ -10,9 +10,11 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 
 _FEWEST_SAMPLES = 64  # of a gauge, to judge it by
-_PLAINLY = 3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
+_SIGNIFICANCE = (
+    3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
+)
 _SHAPE_ERROR = 0.05  # of a nominal model's static strains, with the gauges' own factors
-_WEATHER = 30.0  # K that a structure may be from the reference temperature
+_TEMPERATURE_RANGE = 30.0  # K that a structure may be from the reference temperature
 
 
 class SteadyReadings:
@@ -21,20 +23,26 @@ class SteadyReadings:
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
         self._offsets = np.array([sensor.offset for sensor in rig.sensors])
-        self._sums = np.zeros((3, len(rig.sensors)))
+        self._counts = np.zeros(len(rig.sensors))
+        self._sums = np.zeros(len(rig.sensors))
+        self._squares = np.zeros(len(rig.sensors))
 
     def add(self, rows: Array) -> Array:
         """`rows` begin with the sensors, as recorded. They are passed on."""
-        readings = rows[:, : len(self._offsets)] - self._offsets
+        # One row for each sensor, because NumPy sums along a long contiguous axis much faster.
+        readings = np.subtract(rows[:, : len(self._offsets)].T, self._offsets[:, None], order="C")
         is_present = np.abs(readings) < LARGEST_READING
         readings[~is_present] = 0.0
-        self._sums += is_present.sum(axis=0), readings.sum(axis=0), np.einsum("ij,ij->j", readings, readings)
+        self._counts += np.count_nonzero(is_present, axis=1)
+        self._sums += readings.sum(axis=1)
+        self._squares += np.einsum("ij,ij->i", readings, readings)
         return rows
 
     def warnings(self) -> Iterator[str]:
         """One, if gauges stand far beyond both their own variation and what the rig's forces would give."""
-        rig, counts = self._rig, self._sums[0]
-        means, squares = self._sums[1:] / np.maximum(counts, 1)
+        rig, counts = self._rig, self._counts
+        means = self._sums / np.maximum(counts, 1)
+        squares = self._squares / np.maximum(counts, 1)
         variations = np.sqrt(np.maximum(squares - means**2, 0.0))
         suspects = [
             at
@@ -42,7 +50,7 @@ class SteadyReadings:
             if rig.sees_steady_load(sensor)
             and counts[at] >= _FEWEST_SAMPLES
             and not (sensor.temperature and sensor.per_kelvin is None)
-            and abs(means[at]) > _PLAINLY * variations[at]
+            and abs(means[at]) > _SIGNIFICANCE * variations[at]
         ]
         if suspects and not all(force.has_prior for force in rig.forces) and self._agree_on_a_load(means):
             return
@@ -63,13 +71,13 @@ class SteadyReadings:
         from edgeforce.analysis.identification.response import response_of  # most runs never need it
 
         rig, response = self._rig, response_of(self._rig)
-        gauges = np.array([rig.sees_steady_load(sensor) for sensor in rig.sensors]) & (self._sums[0] > 0)
+        gauges = np.array([rig.sees_steady_load(sensor) for sensor in rig.sensors]) & (self._counts > 0)
         steady = (means * [sensor.recorded_to_si for sensor in rig.sensors])[gauges]
         slowest = np.array([1e-6 * response.omega.min()])
         pattern = response.at(slowest, response.unchanged()).transfer[0].real[gauges]
         loads, _, rank, _ = np.linalg.lstsq(pattern, steady, 1e-3)
-        left = np.linalg.norm(steady - pattern @ loads)
-        return bool(rank < len(steady) and left < _SHAPE_ERROR * np.linalg.norm(steady))
+        residual = np.linalg.norm(steady - pattern @ loads)
+        return bool(rank < len(steady) and residual < _SHAPE_ERROR * np.linalg.norm(steady))
 
     def _allowed(self) -> Array:
         """The steady response that the rig itself expects, in each sensor's unit. Hits leave none."""
@@ -80,4 +88,4 @@ class SteadyReadings:
             problem = linear_problem(rig.model_copy(update={"sensors": sensors}))
             signals += expected_signals(rig, problem) / [sensor.to_si for sensor in rig.sensors]
         heat = np.array([abs(sensor.per_kelvin or 0.0) for sensor in rig.sensors])
-        return _PLAINLY * signals + _WEATHER * heat
+        return _SIGNIFICANCE * signals + _TEMPERATURE_RANGE * heat
