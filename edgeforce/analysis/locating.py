@@ -96,7 +96,7 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], se
         fit = fit_model(response, bands, diagnosis.shift)
         assert fit
         shift = fit.posterior.factors.frequencies[response.is_elastic][0]
-        if not (diagnosis.faults or why_poor(fit.posterior, fit.disagreement)):
+        if not (diagnosis.faults or why_poor(fit.posterior, fit.discrepancy)):
             explaining.add(rig.forces[0].name)
         found.append(rig.model_copy(update={"correction": Correction(frequency=float(shift))}))
     return found, explaining

@@ -32,7 +32,10 @@ def test_the_gradient_is_the_slope_of_the_cost(structure, term):
     response = response_of(record.drawing)
     bands = bands_of(response, record.readings * [sensor.to_si for sensor in record.drawing.sensors])
     data, parameters = term(response, bands.with_signal()), Parameters(response, np.arange(3), 100.0)
-    gradient = data.linearised(parameters, response.unchanged())[0] @ parameters.directions[: parameters.seen]
+    gradient = (
+        data.linearised(parameters, response.unchanged())[0]
+        @ parameters.directions[: parameters.sensor_entries]
+    )
     groups = list(parameters.groups)[: 8 if term is Parity else 4]
     for name in groups:
         step = np.zeros(len(parameters))
@@ -67,15 +70,17 @@ def test_a_physical_change_gives_the_response_of_a_model_that_has_it(words, amou
     parameters = Parameters(response, np.arange(8), 100.0)
     (index,) = [at for at, change in enumerate(parameters.changes) if words in change.described(amount)]
     values = np.zeros(len(parameters))
-    values[index - len(parameters.changes)] = amount / parameters.changes[index].spread
+    values[index - len(parameters.changes)] = amount / parameters.changes[index].prior_std
     real = response_of(girder(**structure))
     wanted = real.at(omega, real.unchanged(), virtuals=True).transfer
 
     def error(factors):
         return np.quantile(np.abs(response.at(omega, factors, virtuals=True).transfer / wanted - 1), 0.9)
 
-    assert error(parameters.about(values).factors(values)) < 0.01 < 0.05 < error(response.unchanged())
-    small = parameters.about(values / 3).factors(values / 3)
+    assert (
+        error(parameters.linearised_about(values).factors(values)) < 0.01 < 0.05 < error(response.unchanged())
+    )
+    small = parameters.linearised_about(values / 3).factors(values / 3)
     linear = parameters.factors(values / 3)
     assert linear.frequencies - 1 == pytest.approx(small.frequencies - 1, rel=0.2, abs=2e-4)
     assert linear.shapes[-1, 0] - 1 == pytest.approx(small.shapes[-1, 0] - 1, rel=0.2)
@@ -92,7 +97,7 @@ def test_a_clamp_that_gives_does_not_strain_the_beam_at_its_root():
         for factors in (
             response.unchanged(),
             parameters.factors(values),
-            parameters.about(values).factors(values),
+            parameters.linearised_about(values).factors(values),
         )
     ]
     assert steady[1:] == pytest.approx([steady[0]] * 2, rel=0.02)
@@ -107,7 +112,7 @@ def test_a_measured_response_finds_a_soft_stretch():
         parameters, MeasuredResponse(response, omega, wanted, 1 / np.abs(wanted)), parameters.shifted(0.0)
     )
     change, size = max(parameters.amounts(fit.mean), key=lambda pair: abs(pair[1]))
-    assert change.described(size * change.spread).startswith("the segment from 12 to 14 m is about 2")
+    assert change.described(size * change.prior_std).startswith("the segment from 12 to 14 m is about 2")
 
 
 @given(st.floats(0.01, 0.2), st.sampled_from([0.007, 0.04]), st.floats(1e-5, 1e-2))

@@ -32,7 +32,8 @@ class Corrected:
     transfer: Complex
     """(bins, sensors, forces)."""
     posterior: Posterior
-    disagreement: float
+    discrepancy: float
+    """The typical share of the identified response that the corrected model leaves unexplained."""
 
 
 def correct(rig: Rig, spectra: Spectra, fit: RationalFit, factors: Array) -> Corrected:
@@ -45,7 +46,7 @@ def correct(rig: Rig, spectra: Spectra, fit: RationalFit, factors: Array) -> Cor
     parameters = Parameters.for_band(response, 2 * np.pi * spectra.band[1], 2 * wanted.size, _WHOLE_RINGING)
     posterior = solve(parameters, data, parameters.shifted(0.0))
     transfer = response.at(2 * np.pi * spectra.frequency, posterior.factors).transfer
-    return Corrected(correction_table(posterior), transfer, posterior, data.disagreement(posterior.factors))
+    return Corrected(correction_table(posterior), transfer, posterior, data.discrepancy(posterior.factors))
 
 
 def posterior_bands(
@@ -53,7 +54,7 @@ def posterior_bands(
 ) -> dict[str, dict[str, Any]]:
     """The rig's `[fit.channels]`, from the posterior. What the `measured` errors have beyond that comes on top."""
     steady = np.zeros(len(rig.forces))
-    errors = ErrorModel(rig, Evidence(corrected.posterior, None, steady, {}, corrected.disagreement))
+    errors = ErrorModel(rig, Evidence(corrected.posterior, None, steady, {}, corrected.discrepancy))
     power = np.einsum("kii->ik", spectra.force_products).real
     edges = np.append(0.0, errors.hertz)
     for load, own, force in zip(errors.loads.T, power, rig.forces, strict=True):

@@ -29,7 +29,7 @@ from edgeforce.structures.modal import natural_modes
 from edgeforce.structures.ports import outputs_of, ports_of
 
 _MOST_COORDINATES = 800  # all the modes are needed, and their cost goes with the cube
-_CLOSE = 0.02  # modes that are closer than this mix more than first order can say
+_CLOSE = 0.02  # of the frequency: closer modes mix more than first-order theory can describe
 
 
 Effects = dict[str, Array]
@@ -39,15 +39,15 @@ and the residuals `(outputs, forces)`."""
 
 
 @dataclass(frozen=True)
-class _Modes:
-    squares: Array
-    """Of the angular frequencies."""
+class _ModalSolution:
+    eigenvalues: Array
+    """The squared angular frequencies."""
     outputs: Array
     loads: Array
 
     @property
     def flexibility(self) -> Array:
-        return np.divide(1, self.squares, out=np.zeros_like(self.squares), where=self.squares > 0)
+        return np.divide(1, self.eigenvalues, out=np.zeros_like(self.eigenvalues), where=self.eigenvalues > 0)
 
     def residual(self, modes: np.ndarray) -> Array:
         """The static response of all the other modes."""
@@ -60,20 +60,22 @@ class ChangedStructure:
     """A model in all its modes, to which any amounts of its changes can be made."""
 
     def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray) -> None:
-        self._modes, (omega, vectors) = modes, natural_modes(assembly)
+        self._modes = modes
+        omega, vectors = natural_modes(assembly)
         ports, parts = ports_of(rig, assembly), list(parts_of(rig, assembly))
         self.has_parts = bool(parts)
         """Whether the changes cover the structure's own stiffness, and not only masses on it."""
         self.changes = [*parts, *attached_masses(rig, assembly, vectors[:, modes[:3]])]
         self._rows = [change.rows @ vectors for change in self.changes]
-        self._nominal = _Modes(omega**2, ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)])
-        self._is_static = np.array([DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities])[
-            :, None
-        ]
+        self._nominal = _ModalSolution(
+            omega**2, ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)]
+        )
+        is_static = [DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities]
+        self._is_static = np.array(is_static)[:, None]
         self._unseen = {
-            index: change.own * _unseen_rows(rig, assembly, change) @ vectors
+            index: change.series_ratio * _unseen_rows(rig, assembly, change) @ vectors
             for index, change in enumerate(self.changes)
-            if change.beside or change.sections
+            if change.adjacent_elements or change.sections
         }
         """By change, `(outputs, modes)`: what its softened part would add to each output for one unit, and does not."""
 
@@ -84,46 +86,60 @@ class ChangedStructure:
             return None
         assembly = assemble(rig.structure, np.pi * rig.sample_rate)
         if isinstance(assembly, FrameAssembly):
-            pushed = [("displacement", force.place) for force in rig.forces if force.at is not None]
-            assembly = assembly.exact_at([*outputs_of(rig), *pushed])
+            loaded = [("displacement", force.place) for force in rig.forces if force.at is not None]
+            assembly = assembly.exact_at([*outputs_of(rig), *loaded])
         structure = cls(rig, assembly, modes) if len(assembly.mass) <= _MOST_COORDINATES else None
         return structure if structure and structure.changes else None
 
     def slopes(self, amounts: Array | None = None) -> Effects:
         """What one more unit of each change does, about the nominal model or about these amounts."""
         modes, nominal = self._modes, self._nominal
-        now, turned = (nominal, None) if amounts is None else self._changed(amounts)
-        squares, outputs, loads, flexibility = now.squares, now.outputs, now.loads, now.flexibility
-        gaps = squares[modes] - squares[:, None]
-        per_gap = gaps / (gaps**2 + (2 * _CLOSE * squares[modes]) ** 2)
-        own, found = (modes, np.arange(len(modes))), []
+        current, vectors = (nominal, None) if amounts is None else self._changed(amounts)
+        eigenvalues, outputs, loads, flexibility = (
+            current.eigenvalues,
+            current.outputs,
+            current.loads,
+            current.flexibility,
+        )
+        gaps = eigenvalues[modes] - eigenvalues[:, None]
+        per_gap = gaps / (
+            gaps**2 + (2 * _CLOSE * eigenvalues[modes]) ** 2
+        )  # 1 / gap, but finite for close modes
+        diagonal = modes, np.arange(len(modes))
+        found = []
         for index, (change, rows) in enumerate(zip(self.changes, self._rows, strict=True)):
             unseen = self._unseen.get(index, 0 * outputs)
-            if amounts is not None and turned is not None:
+            if amounts is not None and vectors is not None:
                 slope = change.added(amounts[index])[1]
-                rows, unseen = rows @ turned * slope**0.5, unseen @ turned * slope
-            coupling = change.sign * rows.T @ rows[:, modes] * (-squares[modes] if change.is_mass else 1.0)
-            mixing, frequencies = coupling * per_gap, coupling[own] / (2 * squares[modes])
-            mixing[own] = frequencies * change.is_mass
+                rows, unseen = rows @ vectors * slope**0.5, unseen @ vectors * slope
+            coupling = (
+                change.sign * rows.T @ rows[:, modes] * (-eigenvalues[modes] if change.is_mass else 1.0)
+            )
+            mixing = coupling * per_gap
+            frequencies = coupling[diagonal] / (2 * eigenvalues[modes])
+            mixing[diagonal] = frequencies * change.is_mass
             shapes, participation = outputs @ mixing, mixing.T @ loads
-            whole = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
+            # The residual changes as the whole static response does, minus the part that the fitted modes carry.
+            static = -change.sign * (outputs * flexibility @ rows.T) @ (rows * flexibility @ loads)
             shapes -= unseen[:, modes]
-            whole -= unseen * flexibility @ loads
-            moved = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
-            moved += outputs[:, modes] * flexibility[modes] @ participation
+            static -= unseen * flexibility @ loads
+            modal_static = (shapes - 2 * frequencies * outputs[:, modes]) * flexibility[modes] @ loads[modes]
+            modal_static += outputs[:, modes] * flexibility[modes] @ participation
             found.append(
-                self._entries(frequencies, shapes, participation, whole * (not change.is_mass) - moved)
+                self._entries(
+                    frequencies, shapes, participation, static * (not change.is_mass) - modal_static
+                )
             )
         return {name: np.stack([each[name] for each in found], axis=-1) for name in found[0]}
 
     def exact(self, amounts: Array) -> Effects:
         """What these amounts do together, however large. The last axis has one entry."""
-        modes, nominal, now = self._modes, self._nominal, self._changed(amounts)[0]
+        modes, nominal, current = self._modes, self._nominal, self._changed(amounts)[0]
         entries = self._entries(
-            np.log(now.squares[modes] / nominal.squares[modes]) / 2,
-            (now.outputs - nominal.outputs)[:, modes],
-            (now.loads - nominal.loads)[modes],
-            now.residual(modes) - nominal.residual(modes),
+            np.log(current.eigenvalues[modes] / nominal.eigenvalues[modes]) / 2,
+            (current.outputs - nominal.outputs)[:, modes],
+            (current.loads - nominal.loads)[modes],
+            current.residual(modes) - nominal.residual(modes),
         )
         return {name: values[..., None] for name, values in entries.items()}
 
@@ -135,24 +151,24 @@ class ChangedStructure:
             "residuals": residuals * self._is_static,
         }
 
-    def _changed(self, amounts: Array) -> tuple[_Modes, Array]:
+    def _changed(self, amounts: Array) -> tuple[_ModalSolution, Array]:
         """The new modes, each in the place of the nominal one that it is most like; and their shapes in those."""
         nominal = self._nominal
-        mass, stiffness = np.eye(len(nominal.squares)), np.diag(nominal.squares)
+        mass, stiffness = np.eye(len(nominal.eigenvalues)), np.diag(nominal.eigenvalues)
         for change, rows, amount in zip(self.changes, self._rows, amounts, strict=True):
             matrix = mass if change.is_mass else stiffness
             matrix += change.sign * change.added(amount)[0] * rows.T @ rows
         # The inverse problem keeps the low modes accurate. The shift lets it have rigid-body motions.
-        shift = nominal.squares[self._modes[0]]
+        shift = nominal.eigenvalues[self._modes[0]]
         inverses, vectors = scipy.linalg.eigh(mass, stiffness + shift * mass)
         vectors /= np.sqrt(np.abs(inverses))
         order = linear_sum_assignment(-(vectors**2))[1]
         vectors = vectors[:, order] * np.where(np.diag(vectors[:, order]) < 0, -1, 1)
-        squares = np.abs(1 / inverses[order] - shift) * (nominal.squares > 0)
+        eigenvalues = np.abs(1 / inverses[order] - shift) * (nominal.eigenvalues > 0)
         outputs = nominal.outputs - sum(
             self.changes[index].added(amounts[index])[0] * unseen for index, unseen in self._unseen.items()
         )
-        return _Modes(squares, outputs @ vectors, vectors.T @ nominal.loads), vectors
+        return _ModalSolution(eigenvalues, outputs @ vectors, vectors.T @ nominal.loads), vectors
 
 
 def _unseen_rows(rig: Rig, assembly: Assembly, change: PhysicalChange) -> Array:
@@ -161,8 +177,8 @@ def _unseen_rows(rig: Rig, assembly: Assembly, change: PhysicalChange) -> Array:
     for row, output in zip(rows, rig.outputs, strict=True):
         if KINDS[output.kind].is_load and output.at in change.sections:
             row[:] = assembly.row(output.kind, output.place)
-        elif output.kind in ("strain", "stress") and change.beside:
-            row[:] = assembly.row_within(output.kind, output.place, change.beside)
+        elif output.kind in ("strain", "stress") and change.adjacent_elements:
+            row[:] = assembly.row_within(output.kind, output.place, change.adjacent_elements)
     return rows
 
 

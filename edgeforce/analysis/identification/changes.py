@@ -21,14 +21,14 @@ from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly
 _PART_STIFFNESS = 0.02  # a rolled section's depth is within about 1 %, and its stiffness goes with the cube
 _PART_MASS = 0.01  # its area is within about 1 %
 _ATTACHED = 0.1  # a spring or a mass in the rig is usually an estimate
-_CLAMP_GIVES = 0.01  # radians for a moment of EI / L: a bolted clamp
-_PIN_RESISTS = 0.1  # EI / L: a bearing's friction, or a deck joint
-_AT_A_FORCE = 0.005  # of the structure's mass: a stinger, a load cell or a fixture
-_AT_A_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
+_CLAMP_FLEXIBILITY = 0.01  # radians for a moment of EI / L: a bolted clamp
+_PIN_STIFFNESS = 0.1  # EI / L: a bearing's friction, or a deck joint
+_MASS_AT_FORCE = 0.005  # of the structure's mass: a stinger, a load cell or a fixture
+_MASS_AT_SENSOR = 0.002  # of the structure's mass: a sensor and its cable
 
-_STRETCHES = 12  # of a beam: shorter ones look alike in the low modes
-_MOST_PARTS = 48
-_STIFFEST = 0.3  # the least share of its flexibility that a part keeps
+_SEGMENTS = 12  # segments of a beam: shorter ones look alike in the low modes
+_MOST_PARTS = 48  # of each kind; further parts are grouped, which limits the number of parameters
+_LEAST_FLEXIBILITY = 0.3  # the least share of its flexibility that a part keeps
 
 
 @dataclass(frozen=True)
@@ -36,28 +36,31 @@ class PhysicalChange:
     """One unit of it adds `sign * rows.T @ rows` to the mass or to the stiffness."""
 
     text: str
-    """What it is, with a place for its size."""
+    """Its description. "#" is replaced by its size; see `described`."""
     size: float
     """The size that the text gives for one unit."""
-    spread: float
+    prior_std: float
     rows: Array
     is_mass: bool = False
     sign: float = 1.0
     sections: tuple[int, ...] = ()
     """Of a shaft: those whose torque for a given twist changes with it."""
-    beside: tuple[int, ...] = ()
+    adjacent_elements: tuple[int, ...] = ()
     """The elements, from 0, that bend in place of a clamp or a joint beside them. A gauge on them does not see that."""
-    own: float = 0.0
+    series_ratio: float = 0.0
     """For a flexibility in series with a part: the size of `rows.T @ rows` divided by that part's stiffness."""
-    is_spread: bool = False
-    """Whether it stands for several parts, of which any may hold it."""
+    is_distributed: bool = False
+    """Whether it represents several parts, and may lie in any of them."""
 
     def added(self, amount: float) -> tuple[float, float]:
-        """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative."""
-        if not self.own:
+        """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative.
+
+        With a `series_ratio` r, the part's flexibility is multiplied by `1 + r amount`.
+        """
+        if not self.series_ratio:
             return amount, 1.0
-        flexibility = max(1 + self.own * amount, _STIFFEST)
-        return (1 - 1 / flexibility) / self.own, flexibility**-2
+        flexibility = max(1 + self.series_ratio * amount, _LEAST_FLEXIBILITY)
+        return (1 - 1 / flexibility) / self.series_ratio, flexibility**-2
 
     def described(self, amount: float) -> str:
         """The text has the words for a positive and a negative amount, such as "[softer|stiffer]"."""
@@ -74,9 +77,10 @@ class PhysicalChange:
 
 
 def parts_of(rig: Rig, assembly: Assembly) -> Iterator[PhysicalChange]:
+    """The changes of the structure's own parts. An imported model has none."""
     structure = rig.structure
     if isinstance(structure, Beam) and isinstance(assembly, BeamAssembly):
-        yield from _stretches(structure, assembly)
+        yield from _segments(structure, assembly)
         yield from _supports(structure, assembly)
     elif isinstance(structure, Beam) and isinstance(assembly, TwoPlaneAssembly):
         yield from _in_two_planes(structure, assembly)
@@ -120,8 +124,8 @@ def _softer(assembly: Assembly, name: str, group: list[int]) -> PhysicalChange:
         _PART_STIFFNESS,
         rows,
         sign=-1.0,
-        own=1.0,
-        is_spread=len(group) > 1,
+        series_ratio=1.0,
+        is_distributed=len(group) > 1,
     )
 
 
@@ -130,9 +134,9 @@ def _heavier(assembly: Assembly, name: str, group: list[int]) -> PhysicalChange:
     return PhysicalChange(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
 
 
-def _stretches(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
+def _segments(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
     nodes = assembly.nodes
-    count = min(_STRETCHES * (1 + len(beam.support) // 2), _MOST_PARTS)
+    count = min(_SEGMENTS * (1 + len(beam.support) // 2), _MOST_PARTS)
     for change, parts in ((_softer, count), (_heavier, 2 * count)):  # an added mass may be at one point
         for group in _groups(len(nodes) - 1, parts):
             name = f"the segment from {nodes[group[0] - 1]:.3g} to {nodes[group[-1]]:.3g} m"
@@ -146,19 +150,19 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
         if kind == "pinned":
             unit = float(assembly.rigidity[elements[0]] / span)
             text = f"the bearing at {at:g} m resists rotation with a stiffness of about [|-]# N m/rad"
-            yield PhysicalChange(text, unit, _PIN_RESISTS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
+            yield PhysicalChange(text, unit, _PIN_STIFFNESS, unit**0.5 * assembly.motion(f"{at:.9f}r")[None])
         for element in elements if kind == "clamped" else ():
-            # A clamp that gives is a flexibility in series, as a soft element next to it would be.
+            # A flexible clamp is a flexibility in series, as a soft element next to it would be.
             rows = _rows(assembly, "stiffness", [element + 1]) * (span / assembly.lengths[element]) ** 0.5
             text = f"the clamp at {at:g} m is [flexible|stiffer than the beam], by about # rad per N m"
             yield PhysicalChange(
                 text,
                 float(span / assembly.rigidity[element]),
-                _CLAMP_GIVES,
+                _CLAMP_FLEXIBILITY,
                 rows,
                 sign=-1.0,
-                own=span / assembly.lengths[element],
-                beside=(element,),
+                series_ratio=span / assembly.lengths[element],
+                adjacent_elements=(element,),
             )
     for spring in beam.spring:
         rows = np.array([spring.stiffness**0.5 * assembly.motion(spring.at)])
@@ -174,16 +178,18 @@ def _supports(beam: Beam, assembly: BeamAssembly) -> Iterator[PhysicalChange]:
 
 
 def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[PhysicalChange]:
-    """A stretch or a mass changes both planes alike. Each plane has its own supports, and its own overall stiffness."""
+    """A segment or a mass changes both planes alike. Each plane has its own supports, and its own overall stiffness."""
     pairs = zip((beam, beam.sideways()), assembly.planes, strict=True)
-    upright, sideways = ([*_stretches(*pair), *_supports(*pair)] for pair in pairs)
-    shared, size = len(list(_stretches(beam, assembly.planes[0]))), len(assembly.planes[0].mass)
+    upright, sideways = ([*_segments(*pair), *_supports(*pair)] for pair in pairs)
+    shared, size = len(list(_segments(beam, assembly.planes[0]))), len(assembly.planes[0].mass)
 
     def in_plane(change: PhysicalChange, index: int) -> PhysicalChange:
         rows = np.pad(change.rows, ((0, 0), (index * size, size - index * size)))
         text = f"in the plane at {PLANE_ANGLES[index]:g} degrees, {change.text}"
-        beside = tuple(element + index * (len(assembly.nodes) - 1) for element in change.beside)
-        return replace(change, text=text, rows=rows, beside=beside)
+        adjacent_elements = tuple(
+            element + index * (len(assembly.nodes) - 1) for element in change.adjacent_elements
+        )
+        return replace(change, text=text, rows=rows, adjacent_elements=adjacent_elements)
 
     for number, (one, other) in enumerate(zip(upright, sideways, strict=True)):
         if number < shared or one.is_mass:
@@ -200,15 +206,21 @@ def _members(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.members), _MOST_PARTS):
         name, elements = _numbered("member", group), np.flatnonzero(np.isin(mesh.members + 1, group))
-        for own, how, share in (
+        for plane, how, share in (
             (slice(None), "", 1.0),
             (slice(0, 2), " across its height", 0.5),
             (slice(2, 4), " across its width", 0.5),
         ):
-            rows = assembly.in_modes(elements, mesh.stiffness_rows[elements, own])
+            rows = assembly.in_modes(elements, mesh.stiffness_rows[elements, plane])
             text = f"{name} is about # % [softer|stiffer]{how}"
             yield PhysicalChange(
-                text, 100.0, share * _PART_STIFFNESS, rows, sign=-1.0, own=1.0, is_spread=len(group) > 1
+                text,
+                100.0,
+                share * _PART_STIFFNESS,
+                rows,
+                sign=-1.0,
+                series_ratio=1.0,
+                is_distributed=len(group) > 1,
             )
         rows = assembly.in_modes(elements, mesh.mass_rows[elements])
         yield PhysicalChange(f"{name} is about # % [heavier|lighter]", 100.0, _PART_MASS, rows, is_mass=True)
@@ -222,7 +234,7 @@ def _members(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
 
 
 def _joints(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
-    """A joint or a clamp that gives is a flexibility in series, as soft elements next to it would be."""
+    """A flexible joint or clamp is a flexibility in series, as soft elements next to it would be."""
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.nodes), _MOST_PARTS):
         name, elements = _numbered("node", group), np.flatnonzero(np.isin(mesh.ends + 1, group).any(axis=1))
@@ -230,30 +242,45 @@ def _joints(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
         spans = frame.geometry.member_lengths[members]
         stiffness = float(np.mean(mesh.rigidities[members, :2].mean(axis=1) / spans))
         if len(set(members.tolist())) > 1 or set(group) & set(frame.clamped):
-            own, beside = float(np.mean(spans / mesh.lengths[elements])), tuple(elements.tolist())
-            rows = own**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
+            series_ratio, adjacent_elements = (
+                float(np.mean(spans / mesh.lengths[elements])),
+                tuple(elements.tolist()),
+            )
+            rows = series_ratio**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
             text = f"the joint at {name} is [flexible|stiffer than its members], by about # rad per N m"
-            yield PhysicalChange(text, 1 / stiffness, _CLAMP_GIVES, rows, sign=-1.0, own=own, beside=beside)
-        if pinned := sorted(set(group) & set(frame.pinned)):
-            turns = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
+            yield PhysicalChange(
+                text,
+                1 / stiffness,
+                _CLAMP_FLEXIBILITY,
+                rows,
+                sign=-1.0,
+                series_ratio=series_ratio,
+                adjacent_elements=adjacent_elements,
+            )
+        pinned = sorted(set(group) & set(frame.pinned))
+        if pinned:
+            rotations = np.vstack([assembly.shapes[6 * node - 3 : 6 * node] for node in pinned])
             text = f"the pin at {name} resists rotation with a stiffness of about [|-]# N m/rad"
-            yield PhysicalChange(text, stiffness, _PIN_RESISTS, stiffness**0.5 * turns)
+            yield PhysicalChange(text, stiffness, _PIN_STIFFNESS, stiffness**0.5 * rotations)
 
 
 def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[PhysicalChange]:
+    """An unmodelled mass at each point force and accelerometer. `low_modes` is `(coordinates, modes)`."""
     points = [
-        (f.name, f.place, _AT_A_FORCE) for f in rig.forces if f.kind in ("point", "impact") and f.is_located
+        (f.name, f.place, _MASS_AT_FORCE)
+        for f in rig.forces
+        if f.kind in ("point", "impact") and f.is_located
     ]
     points += [
-        (sensor.name, sensor.place, _AT_A_SENSOR)
+        (sensor.name, sensor.place, _MASS_AT_SENSOR)
         for sensor in rig.sensors
         if sensor.kind == "acceleration" and not sensor.reads_load
     ]
     if not points:
         return
     rows = np.array([assembly.motion(place) for _, place, _ in points])
-    # A mass-normalised shape's mean square is about one over the structure's mass.
+    # A mass-normalised shape's mean square is about 1 / (the structure's mass).
     mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
-    for name, place, spread in points:
+    for name, place, prior_std in points:
         text = f"there is about # kg [more|less] mass at {name.replace('#', '').replace('[', '(')!r}"
-        yield PhysicalChange(text, mass, spread, mass**0.5 * assembly.carrying(place), is_mass=True)
+        yield PhysicalChange(text, mass, prior_std, mass**0.5 * assembly.carrying(place), is_mass=True)

@@ -1,4 +1,4 @@
-"""The one optimiser: Levenberg-Marquardt on minus a log-posterior."""
+"""The optimiser of all model fits: Levenberg-Marquardt on minus a log-posterior."""
 
 from collections.abc import Callable
 
@@ -7,8 +7,10 @@ import scipy.linalg
 
 from edgeforce.numerics.arrays import Array
 
-_SETTLED = 0.1  # a gain of log-likelihood that no decision could turn on
-_TRIES = 6
+_CONVERGED = 0.1  # of log-likelihood: a smaller gain could change no decision
+_MOST_RETRIES = 6  # of one step, each with more damping
+_DAMPING_DOWN = 5  # divides the damping after a step that lowers the cost
+_DAMPING_UP = 8  # multiplies the damping after a step that does not
 
 
 def descend(
@@ -26,16 +28,19 @@ def descend(
     for _ in range(steps):
         gradient, precision, weights = linearised(values)
         before = cost = total(values)
-        for _ in range(_TRIES):
+        for _ in range(_MOST_RETRIES):
             trial = values - solved(precision + damping * np.diag(weights), gradient)
-            if (reached := total(trial)) < cost:
-                values, cost, damping = trial, reached, damping / 5
+            trial_cost = total(trial)
+            if trial_cost < cost:
+                values, cost = trial, trial_cost
+                damping /= _DAMPING_DOWN
                 break
-            damping = max(8 * damping, 1.0)
-        if before - cost < _SETTLED:
+            damping = max(_DAMPING_UP * damping, 1.0)
+        if before - cost < _CONVERGED:
             break
     return values, cost, precision, weights
 
 
 def solved(matrix: Array, right: Array) -> Array:
+    """`matrix^-1 right`, for a positive definite `matrix`."""
     return np.asarray(scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), right))

@@ -8,9 +8,14 @@ from edgeforce.estimators.error_filters import ErrorFilter, power_gain
 from edgeforce.numerics.arrays import Array
 
 _BROAD = 0.7  # the damping ratio of a filter with no peak
-_PEAK_DAMPINGS = (0.007, 0.015, 0.04, 0.12)
-_MOST_PEAKS = 8
-_ROUNDS = 4
+_PEAK_DAMPINGS = (
+    0.007,
+    0.015,
+    0.04,
+    0.12,
+)  # damping ratios that are tried at each peak, two to three times apart
+_MOST_PEAKS = 8  # about as many as there can be filters
+_ROUNDS = 4  # of reweighting, before any filter is dropped
 
 
 def fitted_filters(
@@ -22,7 +27,8 @@ def fitted_filters(
     So too narrow a band costs more than too wide a one. Each round is a non-negative least-squares step.
     """
     used = weights > 0
-    hertz, wanted, weights = hertz[used], wanted[used] + 1e-12 * wanted.max() + 1e-300, weights[used]
+    hertz, weights = hertz[used], weights[used]
+    wanted = wanted[used] + 1e-12 * wanted.max() + 1e-300
     highest = min(hertz[-1], 0.45 * rate)
     peaks, found = find_peaks(np.log(wanted), prominence=0.5)
     peaks = peaks[np.argsort(-found["prominences"] - np.log(wanted[peaks]))[:_MOST_PEAKS]]
@@ -46,7 +52,7 @@ def fitted_filters(
     chosen, total = np.arange(len(trials)), wanted
     for _ in range(_ROUNDS):
         powers, total = solved(chosen, total)
-    while True:
+    while True:  # drop the filter whose loss costs least, until few enough are left
         chosen, powers = chosen[powers > 0], powers[powers > 0]
         if len(chosen) <= count:
             break

@@ -1,4 +1,4 @@
-"""How much of an ambient load each of its shapes is, from the sensors' cross spectra.
+"""Estimates the share of each shape in an ambient load, from the sensors' cross spectra.
 
 In each band the readings have the covariance
 
@@ -29,8 +29,8 @@ _EVENNESS = 0.25  # of Dirichlet's prior: a load is mostly three or four of its 
 MODEL_ERROR = 0.03
 """Of a sensor's amplitude: its factor, its place and the mode shapes together."""
 _BOUNDS = -25.0, 5.0  # of a variance's logarithm; the prior has next to nothing beyond
-_LEVEL_STEPS = 4
-_STEADY_WORTH = 4.0  # observations: the steady load is only one, but it is there all the time
+_LEVEL_STEPS = 4  # grids for a band's level, each six times finer: the last has steps of 1 %
+_STEADY_OBSERVATIONS = 4.0  # observations: the steady load is only one, but it is there all the time
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class ScaledSpectra:
     """(bands, sensors, sensors)."""
     shapes: Complex
     """(shapes, bands, sensors, sensors): `G`."""
-    worth: Array
+    observations: Array
     """(bands,): `a`, the number of independent observations in each."""
 
 
@@ -51,46 +51,50 @@ def scaled_spectra(bands: Bands, shapes: Complex, steady: Array, steady_shapes: 
     cross = np.concatenate([bands.cross, np.outer(steady, steady)[None]])
     shapes = np.concatenate([shapes, (steady_shapes * np.outer(is_read, is_read))[:, None]], axis=1)
     noise = np.vstack([bands.noise, bands.noise.min(axis=0)])
-    root = np.sqrt(noise + MODEL_ERROR**2 * np.einsum("kss->ks", cross).real)
-    scale = root[:, :, None] * root[:, None]
-    worth = np.append(np.minimum(bands.width / ERROR_BANDWIDTH, bands.count), _STEADY_WORTH / 2)
+    std = np.sqrt(noise + MODEL_ERROR**2 * np.einsum("kss->ks", cross).real)
+    scale = std[:, :, None] * std[:, None]
+    observations = np.append(np.minimum(bands.width / ERROR_BANDWIDTH, bands.count), _STEADY_OBSERVATIONS / 2)
     kept = slice(None if is_read.sum() > 1 else -1)
-    return ScaledSpectra((cross / scale)[kept], (shapes / scale)[:, kept], worth[kept])
+    return ScaledSpectra((cross / scale)[kept], (shapes / scale)[:, kept], observations[kept])
 
 
 def _at_best_levels(data: ScaledSpectra, variances: Array) -> tuple[Array, Array, Complex]:
     """Each band's cost and level, and `S^-1`. In the eigenvectors of the shapes' sum, `S` is diagonal."""
-    sizes, vectors = np.linalg.eigh(np.tensordot(variances, data.shapes, 1))
-    sizes = sizes.clip(0) + 1e-300
+    eigenvalues, vectors = np.linalg.eigh(np.tensordot(variances, data.shapes, 1))
+    eigenvalues = eigenvalues.clip(0) + 1e-300
     powers = np.einsum("ksi,ksi->ki", vectors.conj(), data.cross @ vectors).real
-    logs, step = np.log(np.maximum(powers[:, -1], 1.0) / sizes[:, -1]), 4.0
+    logs, step = np.log(np.maximum(powers[:, -1], 1.0) / eigenvalues[:, -1]), 4.0
 
     def costs(logs: Array) -> Array:
-        expected = 1 + np.exp(logs)[..., None] * sizes
+        expected = 1 + np.exp(logs)[..., None] * eigenvalues
         return np.sum(np.log(expected) + powers / expected, axis=-1)
 
     for _ in range(_LEVEL_STEPS):  # a grid, since the cost may have two minima
         tried = logs + step * np.linspace(-3, 3, 13)[:, None]
         logs, step = np.take_along_axis(tried, costs(tried).argmin(axis=0)[None], 0)[0], step / 6
     levels = np.exp(logs)
-    inverse = (vectors / (1 + levels[:, None] * sizes)[:, None]) @ vectors.conj().swapaxes(1, 2)
+    inverse = (vectors / (1 + levels[:, None] * eigenvalues)[:, None]) @ vectors.conj().swapaxes(1, 2)
     return costs(logs), levels, inverse
 
 
 def cost_and_gradient(logs: Array, data: ScaledSpectra) -> tuple[float, Array]:
-    """For the variances' logarithms."""
+    """For the logarithms of `v`. With each band's level at its optimum, that level adds nothing to the gradient:
+
+    d cost / d v_k = sum over bands of a level trace((S^-1 - S^-1 C S^-1) G_k) + 1 - evenness / v_k
+    """
     variances = np.exp(logs)
     costs, levels, inverse = _at_best_levels(data, variances)
-    by_covariance = (inverse - inverse @ data.cross @ inverse) * (data.worth * levels)[:, None, None]
-    slopes = variances * np.tensordot(data.shapes, by_covariance.conj(), 3).real
+    by_covariance = (inverse - inverse @ data.cross @ inverse) * (data.observations * levels)[:, None, None]
+    gradient = variances * np.tensordot(data.shapes, by_covariance.conj(), 3).real
     prior = np.sum(variances - _EVENNESS * logs)
-    return float(data.worth @ costs + prior), slopes + variances - _EVENNESS
+    return float(data.observations @ costs + prior), gradient + variances - _EVENNESS
 
 
 def log_likelihood_ratio(data: ScaledSpectra, shares: Array, rival: Array) -> float:
     """The log-likelihood ratio of one typical observation."""
-    own, other = (_at_best_levels(data, each)[0] for each in (shares, rival))
-    return float(np.average(other - own, weights=data.worth))
+    costs = _at_best_levels(data, shares)[0]
+    rival_costs = _at_best_levels(data, rival)[0]
+    return float(np.average(rival_costs - costs, weights=data.observations))
 
 
 def shares_of(data: ScaledSpectra) -> Array:

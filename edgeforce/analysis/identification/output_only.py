@@ -7,7 +7,7 @@ the model's error. For the logarithm `L` of that spectrum in each band, and a fr
     d = (exp(L - c) - (L - c) - 1) / v        cost = sum over bands of d C / (C + d)
 
 `d` is Whittle's likelihood of a periodogram, and the cost is Geman and McClure's loss on it. A band costs at
-most `C`, so a machine's line does not pull a resonance towards itself. The variance `v` is that of a mean of so many
+most `C`, so a machine's line does not attract a resonance. The variance `v` is that of a mean of so many
 periodogram values, times a scatter that is fitted in each octave: less than one for a sweep or a hit, and more for a
 load that repeats.
 """
@@ -29,16 +29,17 @@ from edgeforce.structures.correction import Factors
 LINE_HEIGHT = 30.0
 """Times the spectrum around it, for a line. Chance gives a periodogram that less than once in 10^12 values."""
 _KNOTS_AN_OCTAVE = 3  # a resonance is some twenty times narrower than this
-_BEND = 0.5  # the standard deviation of the curve's second difference
-_LINE = 8.0  # `C`: about one band in a hundred is a line, of any height within some 130 dB
-_PEAK = 25.0  # the same for a load whose power is not in lines: there a line is very unlikely
-_DIP = 4.0  # the same for a dip, such as a shaker's at a resonance
+_BEND_STD = 0.5  # the standard deviation of the curve's second difference
+_LINE_COST = 8.0  # `C`: about one band in a hundred is a line, of any height within some 130 dB
+_PEAK_COST = 25.0  # the same for a load whose power is not in lines: there a line is very unlikely
+_DIP_COST = 4.0  # the same for a dip, such as a shaker's at a resonance
 _HIGHEST_LINE = 50.0  # keeps the exponential finite
 _ROUGHNESS = 0.1  # no real load is smoother than this, in its logarithm
-_LEAST_SCATTER = 0.1
+_LEAST_SCATTER = 0.1  # of a periodogram's variance: it limits the weight of a very smooth spectrum
+_MEDIAN_SQUARE = 0.455  # the median of a squared standard normal variable
 _LEAST_SIGNAL = 3.0  # times the noise, for a band to show the load
-_FOLLOWING_LINE = 8.0  # the most that a band costs: two loads may share a machine's line
-_USUAL_OVER = 15  # bands, over which a load's usual power is taken
+_SHARED_LINE_COST = 8.0  # the most that a band costs: two loads may share a machine's line
+_AVERAGED_BANDS = 15  # bands, over which a load's usual power is taken
 
 
 def data_term(response: Response, bands: Bands, shift: float) -> "KnownPlaces | EachSensor":
@@ -52,17 +53,18 @@ class SmoothSpectra:
     """Several logarithmic spectra `(bands, spectra)`, each against a curve of its own."""
 
     def __init__(self, bands: Bands) -> None:
-        self._count, place = bands.count[:, None], np.log2(bands.omega / bands.omega[0])
+        self._count = bands.count[:, None]
+        place = np.log2(bands.omega / bands.omega[0])  # octaves
         knots = np.linspace(0, max(place[-1], 1.0), int(np.ceil(max(place[-1], 1.0) * _KNOTS_AN_OCTAVE)) + 1)
         self._hats = np.array([np.interp(place, knots, unit) for unit in np.eye(len(knots))]).T
         padded = knots[1] * np.arange(-3, len(knots) + 3)
         self._splines = BSpline.design_matrix(place, padded, 3, extrapolate=True).toarray()
-        bends = np.diff(np.eye(len(knots) + 2), 2, axis=0) / _BEND
+        bends = np.diff(np.eye(len(knots) + 2), 2, axis=0) / _BEND_STD
         self._stiffness = bends.T @ bends + 1e-9 * np.eye(len(knots) + 2)
         self._nearby = np.abs(place - knots[:, None]) <= 0.5
         self._is_smooth = bands.is_smooth
         self._rough = _ROUGHNESS**2 * np.maximum(ERROR_BANDWIDTH / bands.width, 1.0)[:, None]
-        self._precision, self._highest = self._count, np.array([[_LINE]])
+        self._precision, self._highest = self._count, np.array([[_LINE_COST]])
 
     def weigh(self, signal: Array, levels: Array | None = None) -> None:
         """`signal` is each value's power divided by its noise's. With `levels`, their scatter is fitted too."""
@@ -71,58 +73,61 @@ class SmoothSpectra:
         scatter = np.ones(signal.shape)
         if levels is not None:
             self._precision = np.where(self._precision > 0, self._precision, self._count) * is_seen
-            left, variances = (
-                self.fitted(levels)[0],
-                self._count * np.exp(levels - levels.max(axis=0)) * is_seen,
+            residual = self.fitted(levels)[0]
+            variances = self._count * np.exp(levels - levels.max(axis=0)) * is_seen
+            squares = 2 * self._count * _deviance(residual)
+            has_lines = (
+                np.sum(variances * (residual > np.log(LINE_HEIGHT)), axis=0) > variances.sum(axis=0) / 2
             )
-            squares = 2 * self._count * _deviance(left)
-            has_lines = np.sum(variances * (left > np.log(LINE_HEIGHT)), axis=0) > variances.sum(axis=0) / 2
-            self._highest = np.where(has_lines, _LINE, _PEAK)[:, None]
-            for column, (own, seen) in enumerate(zip(squares.T, is_seen.T, strict=True)):
-                octaves = [_log_scatter(own[near & seen]) for near in self._nearby]
+            self._highest = np.where(has_lines, _LINE_COST, _PEAK_COST)[:, None]
+            for column, (values, seen) in enumerate(zip(squares.T, is_seen.T, strict=True)):
+                octaves = [_log_scatter(values[near & seen]) for near in self._nearby]
                 scatter[:, column] = np.exp(self._hats @ octaves)
         self._precision = is_seen / (scatter / self._count + self._rough + noisy)
 
     def fitted(self, levels: Array) -> tuple[Array, Array, float]:
-        """Each value's distance from its curve; its weight; and the cost."""
+        """Each value's distance from its curve, its weight, and the cost; by iteratively reweighted least squares."""
         values, splines = levels.T, self._splines
         precision = weights = np.broadcast_to(self._precision, levels.shape).T
         for is_first in (True, True, False, False, False):  # first with a loss that cannot lose the curve
             normal = (splines.T * weights[:, None]) @ splines + self._stiffness
             curves = np.linalg.solve(normal, ((weights * values) @ splines)[:, :, None])[:, :, 0]
-            left = np.minimum(values - curves @ splines.T, _HIGHEST_LINE)
-            costs, most = precision * _deviance(left), np.where(left > 0, self._highest, _DIP)
+            residual = np.minimum(values - curves @ splines.T, _HIGHEST_LINE)
+            costs, most = precision * _deviance(residual), np.where(residual > 0, self._highest, _DIP_COST)
             if is_first:
-                weights = precision / np.sqrt(1 + precision * left**2)
+                weights = precision / np.sqrt(1 + precision * residual**2)
             else:
-                weights = precision * exprel(left) / (1 + costs / most) ** 2
+                weights = precision * exprel(residual) / (1 + costs / most) ** 2
         cost = np.sum(costs / (1 + costs / most)) + np.sum(curves @ self._stiffness * curves) / 2
-        return left.T, weights.T, float(cost)
+        return residual.T, weights.T, float(cost)
 
     def normal_equations(self, levels: Array, slopes: Array) -> tuple[Array, Array]:
-        """For `slopes` `(bands, spectra, entries)`, with the curves eliminated."""
-        left, weights, _ = self.fitted(levels)
+        """The gradient and the information, for `slopes` `(bands, spectra, entries)`.
+
+        The curves are eliminated by a Schur complement. With one spectrum's slopes `J`, weights `W`, splines `B` and
+        the splines' stiffness `K`, the information is `J' W J - J' W B (B' W B + K)^-1 B' W J`.
+        """
+        residual, weights, _ = self.fitted(levels)
         gradient, information = np.zeros(slopes.shape[2]), np.zeros((slopes.shape[2], slopes.shape[2]))
-        for own, weight, slope in zip(left.T, weights.T, slopes.swapaxes(0, 1), strict=True):
+        for distance, weight, slope in zip(residual.T, weights.T, slopes.swapaxes(0, 1), strict=True):
             hats = self._splines.T * weight
             shared = hats @ slope
-            gradient += (weight * own) @ slope
+            gradient += (weight * distance) @ slope
             information += slope.T * weight @ slope
             information -= shared.T @ np.linalg.solve(hats @ self._splines + self._stiffness, shared)
         return gradient, information
 
 
-def _deviance(left: Array) -> Array:
-    return np.expm1(left) - left
+def _deviance(residual: Array) -> Array:
+    return np.expm1(residual) - residual
 
 
 def _log_scatter(squares: Array) -> float:
-    """From the median, which is 0.455 for a normal variable. A few values leave it near one."""
+    """The logarithm of the scatter, from the median. With few values it is shrunk towards zero."""
     if not len(squares):
         return 0.0
-    return float(
-        np.log(max(float(np.median(squares)) / 0.455, _LEAST_SCATTER)) * len(squares) / (len(squares) + 8)
-    )
+    scatter = max(float(np.median(squares)) / _MEDIAN_SQUARE, _LEAST_SCATTER)
+    return float(np.log(scatter) * len(squares) / (len(squares) + 8))
 
 
 class SmoothShares(SmoothSpectra):
@@ -148,19 +153,21 @@ class SmoothShares(SmoothSpectra):
         for is_first in (True, True, False, False):
             normal = (splines.T * weights[:, None]) @ splines + self._stiffness
             curves = np.linalg.solve(normal, ((weights * values) @ splines)[:, :, None])[:, :, 0]
-            left = values - curves @ splines.T
-            costs = precision * left**2 / 2
-            weights = precision / (np.sqrt(1 + 2 * costs) if is_first else (1 + costs / _FOLLOWING_LINE) ** 2)
-        cost = np.sum(costs / (1 + costs / _FOLLOWING_LINE)) + np.sum(curves @ self._stiffness * curves) / 2
-        return left.T, weights.T, float(cost)
+            residual = values - curves @ splines.T
+            costs = precision * residual**2 / 2
+            weights = precision / (
+                np.sqrt(1 + 2 * costs) if is_first else (1 + costs / _SHARED_LINE_COST) ** 2
+            )
+        cost = np.sum(costs / (1 + costs / _SHARED_LINE_COST)) + np.sum(curves @ self._stiffness * curves) / 2
+        return residual.T, weights.T, float(cost)
 
     def hold(self, inverse: LoadInversion, power: Array, noise: Array) -> Complex:
         """With each load's power and its noise's, `(bands, loads)`. Returns the loads, with the unknown ones zero."""
         self._held, known = inverse, self._is_known
         self._unknown_of_pair, self._known_of_pair = unknown, paired = np.nonzero(np.outer(~known, known))
-        usual = uniform_filter1d(power + noise, _USUAL_OVER, axis=0, mode="nearest").clip(1e-300, None)
+        usual = uniform_filter1d(power + noise, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None)
         scale = np.sqrt(usual[:, paired] / usual[:, unknown]) / power[:, paired]
-        self._pull = inverse.loads[:, paired].conj() * scale[:, :, None]
+        self._known_reference = inverse.loads[:, paired].conj() * scale[:, :, None]
         is_seen = (power > _LEAST_SIGNAL * noise) & self._is_smooth[:, None]
         self._precision = np.tile((2 * self._count * power / usual * is_seen)[:, paired], 2)
         return inverse.loads * known[:, None]
@@ -169,7 +176,7 @@ class SmoothShares(SmoothSpectra):
         """`(bands, real and imaginary parts, ...)`, from weighted readings `(bands, sensors, columns, ...)`."""
         assert self._held
         to_unknown = self._held.inverse[:, self._unknown_of_pair]
-        shares = np.einsum("kps,kpc,ksc...->kp...", to_unknown, self._pull, readings)
+        shares = np.einsum("kps,kpc,ksc...->kp...", to_unknown, self._known_reference, readings)
         return np.concatenate([shares.real, shares.imag], axis=1)
 
     def under(self, transfer: Complex) -> Array:
@@ -186,7 +193,9 @@ class KnownPlaces:
     """Loads at known places: the sensors' ratios, and the spectrum of each load that explains them."""
 
     def __init__(self, response: Response, bands: Bands) -> None:
-        self.bands, self.parity, self._smooth = bands, Parity(response, bands), SmoothSpectra(bands)
+        self.bands = bands
+        self.parity = Parity(response, bands)
+        self._smooth = SmoothSpectra(bands)
         cells = [sensor.name for sensor in response.rig.sensors if sensor.reads_load]
         is_known = np.array([force.measured in cells for force in response.rig.forces])
         self._shares = SmoothShares(bands, is_known) if 0 < is_known.sum() < len(is_known) else None
@@ -217,9 +226,10 @@ class KnownPlaces:
         self._smooth.weigh(power / noise, np.log(power))
         slopes = self.parity.slopes(parameters, model, inverse)
         # A stronger response needs a weaker load: d(log |f|^2) = -2 Re(f' H^+ dH f) / |f|^2.
-        pull = inverse.inverse[:, :, :, None] * (inverse.loads.conj() / power[:, :, None])[:, :, None]
+        sensitivity = inverse.inverse[:, :, :, None] * (inverse.loads.conj() / power[:, :, None])[:, :, None]
         by_level = (
-            -2 * (pull.reshape(*power.shape, -1) @ slopes.reshape(len(power), -1, slopes.shape[3])).real
+            -2
+            * (sensitivity.reshape(*power.shape, -1) @ slopes.reshape(len(power), -1, slopes.shape[3])).real
         )
         gradient, information = self._smooth.normal_equations(np.log(power), by_level)
         if self._shares:
@@ -227,7 +237,7 @@ class KnownPlaces:
             by_share = -self._shares.of(self.parity.slopes(parameters, model, known))
             shares = self._shares.normal_equations(self._shares.under(inverse.transfer), by_share)
             gradient, information = gradient + shares[0], information + shares[1]
-        if not self.parity.has_spare:
+        if not self.parity.has_redundancy:
             # A shaker's force dips at each resonance. With no redundant sensor that would pass for damping, or for
             # one mode's shift. So the data move only the first entry: the factor on all frequencies.
             first = np.eye(1, len(gradient))[0]
@@ -244,29 +254,31 @@ class EachSensor:
         self._smooth, self._signal = SmoothSpectra(bands), bands.power / bands.noise - 1
         self._smooth.weigh(self._signal)
         # All sensors see the same load, so their chance peaks are no independent evidence.
-        self._worth = 1 / bands.power.shape[1]
+        self._independence = 1 / bands.power.shape[1]
 
     def _levels(self, factors: Factors) -> tuple[Array, Array, Linearised]:
         poles = self._response.unchanged(factors.frequency)
         poles.frequencies[:], poles.damping[:] = factors.frequencies, factors.damping
         model = self._response.at(self.bands.omega, poles)
-        reach = np.sum(np.abs(model.transfer) ** 2, axis=2) + 1e-300
-        return np.log(np.maximum(self._signal, 1.0) * self.bands.noise / reach), reach, model
+        power_gain = np.sum(np.abs(model.transfer) ** 2, axis=2) + 1e-300
+        return np.log(np.maximum(self._signal, 1.0) * self.bands.noise / power_gain), power_gain, model
 
     def loads(self, factors: Factors) -> tuple[Array, Array]:
         """As for `KnownPlaces`."""
-        levels, reach, _ = self._levels(factors)
-        return np.exp(levels.mean(axis=1)), reach * np.exp(levels - self._smooth.fitted(levels)[0])
+        levels, power_gain, _ = self._levels(factors)
+        return np.exp(levels.mean(axis=1)), power_gain * np.exp(levels - self._smooth.fitted(levels)[0])
 
     def cost(self, factors: Factors) -> float:
-        own = self._worth * self._smooth.fitted(self._levels(factors)[0])[2]
-        return own + (self.parity.cost(factors) if self.parity else 0.0)
+        smoothness = self._independence * self._smooth.fitted(self._levels(factors)[0])[2]
+        return smoothness + (self.parity.cost(factors) if self.parity else 0.0)
 
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
-        levels, reach, model = self._levels(factors)
+        levels, power_gain, model = self._levels(factors)
         self._smooth.weigh(self._signal, levels)
-        slopes = -parameters.power_slopes(model) / reach[:, :, None]
-        gradient, information = (self._worth * part for part in self._smooth.normal_equations(levels, slopes))
+        slopes = -parameters.power_slopes(model) / power_gain[:, :, None]
+        gradient, information = (
+            self._independence * part for part in self._smooth.normal_equations(levels, slopes)
+        )
         if not self.parity:
             return gradient, information
         ratios = self.parity.linearised(parameters, factors)

@@ -1,8 +1,8 @@
-"""The one vector of parameters, and its prior.
+"""The vector of parameters that every model fit uses, and its prior.
 
 The parameters `x` are independent, each in units of its prior standard deviation. They give the entries of a
 correction, `entries = directions @ x`. Some move one entry alone, such as a sensor's gain. The physical changes (a
-bearing, a mass, a soft stretch) each move many.
+bearing, a mass, a soft segment) each move many.
 """
 
 from collections.abc import Iterable
@@ -24,21 +24,23 @@ from edgeforce.structures.correction import Factors
 
 # Prior standard deviations: of a factor's logarithm, or for shapes of the factor itself.
 FREQUENCY_STD = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
-_DAMPING = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
-_GAIN = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
-_LOAD_CELL_GAIN = 0.003  # a known load is the reference, and is calibrated as one
-_SCALE = 0.1  # on mass and stiffness together: fittings and added mass are often left out of a model
-_GAUGES = 0.005  # shared by all strains: the distance from the neutral axis
-_MODE_FREQUENCY = 0.012  # a careful finite-element model matches single modes to about this
-_SHAPE = 0.02  # of the mode's rms, for the second mode; higher ones are worse
-_RESIDUAL = 0.003  # of the largest static response of that kind
-_EXPLAINED = 0.4  # these last three shrink so where the physical changes hold most of the error
+_DAMPING_STD = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
+_GAIN_STD = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
+_LOAD_CELL_GAIN_STD = 0.003  # a known load is the reference, and is calibrated as one
+_SCALE_STD = 0.1  # on mass and stiffness together: fittings and added mass are often left out of a model
+_SHARED_STRAIN_STD = 0.005  # shared by all strains: the distance from the neutral axis
+_MODE_FREQUENCY_STD = 0.012  # a careful finite-element model matches single modes to about this
+_SHAPE_STD = 0.02  # of the mode's rms, for the second mode; higher ones are worse
+_RESIDUAL_STD = 0.003  # of the largest static response of that kind
+_EXPLAINED = 0.4  # a factor on the last three, where the physical changes already describe most of the error
 
-_FREEDOM = 3.0  # of Student's t: most parts are near their nominal values, and a few are far off
-_LINEAR = 2.5  # standard deviations of a physical change, within which first order is good enough
-_LOOSE = 8.0  # times its prior: a part that is twice as heavy or as soft is then within reach
-_WIDEST = 6.0  # standard deviations, for the entries whose factors could overflow
-_WORK = 3e9  # multiply-adds for the information matrix
+_FREEDOM = (
+    3.0  # degrees of freedom of Student's t: most parts are near their nominal values, and a few are far off
+)
+_LINEAR_RANGE = 2.5  # standard deviations of a physical change, within which first order is good enough
+_WIDE_PRIOR = 8.0  # times its prior: a part that is twice as heavy or as soft is then within reach
+_CLIP_STDS = 6.0  # standard deviations, for the entries whose factors could overflow
+_WORK = 3e9  # multiply-adds for the information matrix; it limits the number of modes that are fitted
 
 
 def load_holds_scale(rig: Rig) -> bool:
@@ -47,7 +49,11 @@ def load_holds_scale(rig: Rig) -> bool:
 
 
 class Parameters:
-    """The entries that the sensors show come first, and then those of the virtual channels."""
+    """The parameters of one rig's model.
+
+    The entries that affect the sensors come first, and then those of the virtual channels. The parameters are one
+    for each entry, then the gains that several outputs share, and last the physical changes.
+    """
 
     def __init__(self, response: Response, modes: np.ndarray, seconds: float) -> None:
         """Only `modes` move one by one. `seconds` is the length of a segment: the damping of a mode that rings for
@@ -56,33 +62,36 @@ class Parameters:
         rig, nominal = response.rig, response.at(np.ones(1), response.unchanged(), virtuals=True)
         self._sensors, self._forces = len(rig.sensors), len(rig.forces)
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
+        """(terms of a mode, modes): indices of terms. A physical mode has one term, and a measured mode two."""
         self._structure = structure = ChangedStructure.of(rig, modes)
         self.changes: list[PhysicalChange] = structure.changes if structure else []
-        slack = _EXPLAINED if structure and structure.has_parts else 1.0
-        spreads = self._spreads(nominal, slack, seconds)
+        narrowing = _EXPLAINED if structure and structure.has_parts else 1.0
+        stds = self._prior_stds(nominal, narrowing, seconds)
         self.groups: dict[str, slice] = {}
         """Where each kind of entry lies. The parameters begin with the same groups."""
-        for name, spread in spreads.items():
+        for name, std in stds.items():
             first = max((place.stop for place in self.groups.values()), default=0)
-            self.groups[name] = slice(first, first + spread.size)
-        self.seen = self.groups["residuals"].stop
-        """So many entries bear on the sensors."""
-        alone = np.concatenate([spread.ravel() for spread in spreads.values()])
+            self.groups[name] = slice(first, first + std.size)
+        self.sensor_entries = self.groups["residuals"].stop
+        """The number of entries that affect the sensors."""
+        alone = np.concatenate([std.ravel() for std in stds.values()])
 
         is_strain = np.array([output.kind in ("strain", "stress") for output in rig.outputs])
-        shared = [self._laid_out({"gains": _GAUGES * is_strain[:, None]})]
+        shared = [self._laid_out({"gains": _SHARED_STRAIN_STD * is_strain[:, None]})]
         if load_holds_scale(rig):
             # A lighter and softer structure moves more, but passes on the same loads.
             moves = np.array([not KINDS[output.kind].is_load for output in rig.outputs])
-            shared.append(self._laid_out({"gains": _SCALE * moves[:, None]}))
-        self._spreads_of_changes = np.array([change.spread for change in self.changes])
+            shared.append(self._laid_out({"gains": _SCALE_STD * moves[:, None]}))
+        self._change_stds = np.array([change.prior_std for change in self.changes])
         if self._structure:
-            shared.append(self._laid_out(self._structure.slopes()) * self._spreads_of_changes)
+            shared.append(self._laid_out(self._structure.slopes()) * self._change_stds)
         self.directions: Array = np.hstack([np.diag(alone), *shared])
-        self._offset, self._widths = np.zeros(len(alone)), np.ones(self.directions.shape[1])
-        self.is_heavy = np.arange(self.directions.shape[1]) >= len(alone)
+        """(entries, parameters)."""
+        self._offset = np.zeros(len(alone))
+        self._widths = np.ones(self.directions.shape[1])
+        self.is_heavy_tailed = np.arange(self.directions.shape[1]) >= len(alone)
         for name in ("damping", "mode_frequencies", "gains", "shapes", "participation", "residuals"):
-            self.is_heavy[self.groups[name]] = True
+            self.is_heavy_tailed[self.groups[name]] = True
 
     @classmethod
     def for_band(cls, response: Response, highest: float, rows: int, seconds: float) -> "Parameters":
@@ -92,62 +101,66 @@ class Parameters:
         each = len(response.rig.sensors) + len(response.rig.forces) + 2
         return cls(response, elastic[: min(wanted, int((_WORK / rows) ** 0.5 / each) + 1)], seconds)
 
-    def with_sound_sensors(self) -> "Parameters":
+    def with_healthy_sensors(self) -> "Parameters":
         """With no chance that a gain is far off, for asking what the structure alone can explain."""
         other = copy(self)
-        other.is_heavy = self.is_heavy.copy()
-        other.is_heavy[self.groups["gains"]] = False
+        other.is_heavy_tailed = self.is_heavy_tailed.copy()
+        other.is_heavy_tailed[self.groups["gains"]] = False
         return other
 
-    def loosened(self) -> "Parameters":
+    def with_wide_change_priors(self) -> "Parameters":
         """With a much wider prior on the physical changes, from which a descent can reach a large one."""
         other = copy(self)
-        other._widths = np.where(np.arange(len(self)) < len(self) - len(self.changes), 1.0, _LOOSE)
+        other._widths = np.where(np.arange(len(self)) < len(self) - len(self.changes), 1.0, _WIDE_PRIOR)
         return other
 
-    def about(self, values: Array) -> "Parameters | None":
+    def linearised_about(self, values: Array) -> "Parameters | None":
         """Exact for these values' physical changes, and linear about them. None if those are too small to need it."""
-        own = slice(len(self) - len(self.changes), None)
-        if not self._structure or np.abs(values[own]).max() < _LINEAR:
+        physical = slice(len(self) - len(self.changes), None)
+        if not self._structure or np.abs(values[physical]).max() < _LINEAR_RANGE:
             return None
-        amounts, other = values[own] * self._spreads_of_changes, copy(self)
+        amounts, other = values[physical] * self._change_stds, copy(self)
         try:
             slopes, exact = self._structure.slopes(amounts), self._structure.exact(amounts)
         except np.linalg.LinAlgError:  # no structure has such changes
             return None
         other.directions = self.directions.copy()
-        other.directions[:, own] = self._laid_out(slopes) * self._spreads_of_changes
-        other._offset = self._laid_out(exact)[:, 0] - other.directions[:, own] @ values[own]
+        other.directions[:, physical] = self._laid_out(slopes) * self._change_stds
+        other._offset = self._laid_out(exact)[:, 0] - other.directions[:, physical] @ values[physical]
         return other
 
-    def unlocated(self, values: Array, chances: Array) -> Array:
+    def unlocated_effects(self, values: Array, deviates: Array) -> Array:
         """What a change of several parts may do to the virtual channels, since it may lie anywhere among them.
 
-        `chances` `(changes,)` are standard normal. The result is for `factors`, as its `hidden` entries.
+        `deviates` `(changes,)` are standard normal. The result is for `factors`, as its `hidden` entries.
         """
         first, entries = len(self) - len(self.changes), np.zeros(len(self._offset))
-        amounts = values[first:] * chances * [change.is_spread for change in self.changes]
-        entries[self.seen :] = self.directions[self.seen :, first:] @ amounts
+        amounts = values[first:] * deviates * [change.is_distributed for change in self.changes]
+        entries[self.sensor_entries :] = self.directions[self.sensor_entries :, first:] @ amounts
         return entries
 
     def __len__(self) -> int:
         return self.directions.shape[1]
 
-    def _spreads(self, nominal: Linearised, slack: float, seconds: float) -> dict[str, Array]:
+    def _prior_stds(self, nominal: Linearised, narrowing: float, seconds: float) -> dict[str, Array]:
+        """The prior standard deviations of the entries that move alone, by group."""
         response, modes, rig = self.response, self.modes, self.response.rig
         kinds = np.array([output.kind for output in rig.outputs])
         # Errors mix each mode with its neighbours, whose strains go roughly with their frequencies.
         growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
-        alike = _largest_of_kind(np.abs(nominal.shapes[:, : len(response.omega)]) / growth, kinds)
-        typical = (np.sqrt(uniform_filter1d(alike**2 / 2, 3, axis=1).clip(0)) * growth)[:, modes]
-        order = np.minimum(
-            np.cumsum(response.is_elastic)[modes] / 2, 2.0
-        )  # a model is best in its lowest modes
-        shapes = slack * _SHAPE * order * _widening(np.abs(nominal.shapes[:, modes]), typical)
+        largest = _largest_of_kind(np.abs(nominal.shapes[:, : len(response.omega)]) / growth, kinds)
+        typical = (np.sqrt(uniform_filter1d(largest**2 / 2, 3, axis=1).clip(0)) * growth)[:, modes]
+        # A model is best in its lowest modes.
+        order = np.minimum(np.cumsum(response.is_elastic)[modes] / 2, 2.0)
+        shapes = narrowing * _SHAPE_STD * order * _widening(np.abs(nominal.shapes[:, modes]), typical)
         loading = np.abs(nominal.loading[modes, : self._forces])
         is_located = np.array([force.is_located for force in rig.forces])
         participation = (
-            slack * _SHAPE / 2 * order[:, None] * _widening(loading, loading.max(axis=1, keepdims=True))
+            narrowing
+            * _SHAPE_STD
+            / 2
+            * order[:, None]
+            * _widening(loading, loading.max(axis=1, keepdims=True))
         )
 
         low = np.array([response.omega[response.is_elastic].min(initial=1.0) / 10])
@@ -155,22 +168,23 @@ class Parameters:
         static = np.abs(steady.transfer[0, :, : self._forces])
         is_static = np.array([DERIVATIVE_ORDER[kind] == 0 for kind in kinds])[:, None]
         has_residual = is_static & is_located & (len(self._terms) == 1) & response.is_elastic.all()
-        residuals = slack * _RESIDUAL * _largest_of_kind(static, kinds) * has_residual
+        residuals = narrowing * _RESIDUAL_STD * _largest_of_kind(static, kinds) * has_residual
 
-        rings = (response.ratio * response.omega * seconds)[modes] ** 2
-        resolved = rings / (rings + 1) + 1e-6
-        gains, own = np.full(len(kinds), _GAIN), slice(self._sensors)
+        decay = (response.ratio * response.omega * seconds)[modes] ** 2
+        resolved = decay / (decay + 1) + 1e-6
+        gains = np.full(len(kinds), _GAIN_STD)
+        sensors = slice(self._sensors)
         cells = [at for at, sensor in enumerate(rig.sensors) if sensor.reads_load]
-        gains[cells], residuals[cells] = _LOAD_CELL_GAIN, 0.0
+        gains[cells], residuals[cells] = _LOAD_CELL_GAIN_STD, 0.0
         return {
             "frequency": np.array([FREQUENCY_STD]),
-            "damping": np.array([_DAMPING * resolved.max(initial=1e-6)]),
-            "mode_frequencies": np.full(len(modes), slack * _MODE_FREQUENCY),
-            "mode_damping": _DAMPING * resolved,
+            "damping": np.array([_DAMPING_STD * resolved.max(initial=1e-6)]),
+            "mode_frequencies": np.full(len(modes), narrowing * _MODE_FREQUENCY_STD),
+            "mode_damping": _DAMPING_STD * resolved,
             "participation": participation * is_located,
-            "gains": gains[own],
-            "shapes": shapes[own],
-            "residuals": residuals[own],
+            "gains": gains[sensors],
+            "shapes": shapes[sensors],
+            "residuals": residuals[sensors],
             "virtual gains": 0 * gains[self._sensors :],
             "virtual shapes": shapes[self._sensors :],
             "virtual residuals": residuals[self._sensors :],
@@ -198,59 +212,61 @@ class Parameters:
         return np.eye(1, len(self))[0] * log_factor / FREQUENCY_STD
 
     def prior(self, values: Array) -> tuple[float, Array]:
-        """Minus the log-density, and the precision of the Gaussian that touches it from above."""
+        """Minus the log-density, and the precision of the Gaussian whose cost touches that from above.
+
+        For Student's t with `n` degrees of freedom, these are `(n + 1) / 2 log(1 + x^2 / n)` and `(n + 1) / (n + x^2)`.
+        """
         squares = (values / self._widths) ** 2
-        cost = np.where(self.is_heavy, (_FREEDOM + 1) * np.log1p(squares / _FREEDOM), squares)
-        weights = np.where(self.is_heavy, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
+        cost = np.where(self.is_heavy_tailed, (_FREEDOM + 1) * np.log1p(squares / _FREEDOM), squares)
+        weights = np.where(self.is_heavy_tailed, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
         return float(cost.sum() / 2), weights / self._widths**2
 
     def factors(self, values: Array, hidden: Array | float = 0.0) -> Factors:
-        plain, modes, entries = (
-            self.response.unchanged(),
-            self.modes,
-            self._offset + self.directions @ values + hidden,
-        )
+        """The correction that these parameter values give. `hidden` is added to the entries."""
+        nominal, modes = self.response.unchanged(), self.modes
+        entries = self._offset + self.directions @ values + hidden
 
         def of(name: str) -> Array:
             return np.append(
                 entries[self.groups[name]], entries[self.groups.get(f"virtual {name}", slice(0))]
             )
 
-        def factor(name: str, spread: float) -> Array:
-            return np.exp(np.clip(of(name), -_WIDEST * spread, _WIDEST * spread))
+        def factor(name: str, std: float) -> Array:
+            return np.exp(np.clip(of(name), -_CLIP_STDS * std, _CLIP_STDS * std))
 
         frequency, elastic = float(factor("frequency", FREQUENCY_STD)[0]), self.response.is_elastic
-        frequencies, damping = frequency**elastic, factor("damping", _DAMPING)[0] ** elastic
+        frequencies, damping = frequency**elastic, factor("damping", _DAMPING_STD)[0] ** elastic
         frequencies[modes] *= factor("mode_frequencies", FREQUENCY_STD)
-        damping[modes] *= factor("mode_damping", _DAMPING)
-        plain.shapes[:, modes] += of("shapes").reshape(len(plain.gains), len(modes))
-        plain.participation[modes] += of("participation").reshape(len(modes), self._forces)
+        damping[modes] *= factor("mode_damping", _DAMPING_STD)
+        nominal.shapes[:, modes] += of("shapes").reshape(len(nominal.gains), len(modes))
+        nominal.participation[modes] += of("participation").reshape(len(modes), self._forces)
         return replace(
-            plain,
+            nominal,
             frequency=frequency,
             frequencies=frequencies,
             damping=damping,
-            gains=factor("gains", _DAMPING),
-            residuals=of("residuals").reshape(plain.residuals.shape),
+            gains=factor("gains", _DAMPING_STD),
+            residuals=of("residuals").reshape(nominal.residuals.shape),
         )
 
     def slopes(self, model: Linearised, before: Complex, after: Complex) -> Complex:
-        """`(bins, rows, columns, seen entries)`: `before @ (the transfer's derivative) @ after`, bin by bin."""
+        """`(bins, rows, columns, sensor entries)`: `before @ (the transfer's derivative) @ after`, in each bin."""
         bins, rows, columns = len(before), before.shape[1], after.shape[2]
         sensed, motion = before @ model.sensed, (model.motion @ after).swapaxes(1, 2)
-        own, elastic = self._terms[:, self.modes], self._terms[:, self.response.is_elastic].ravel()
+        fitted = self._terms[:, self.modes]
+        elastic = self._terms[:, self.response.is_elastic].ravel()
         read = (before * model.reading[:, None])[:, :, None, :, None]
         forces = after[:, : self._forces].swapaxes(1, 2)[:, None, :, None]
 
         def by_each_pole(slope: Complex) -> Complex:
             return _summed(
-                sensed[:, :, None, t] * (slope[:, None, t] * motion[:, :, t])[:, None] for t in own
+                sensed[:, :, None, t] * (slope[:, None, t] * motion[:, :, t])[:, None] for t in fitted
             )
 
         def by_all_poles(slope: Complex) -> Complex:
             return (sensed[:, :, elastic] * slope[:, None, elastic]) @ motion[:, :, elastic].swapaxes(1, 2)
 
-        pushed = _summed(sensed[:, :, t, None] * model.loading[t, : self._forces] for t in own)
+        pushed = _summed(sensed[:, :, t, None] * model.loading[t, : self._forces] for t in fitted)
         parts = {
             "frequency": by_all_poles(model.by_frequency) - 2 * before @ model.static @ after,
             "damping": by_all_poles(model.by_damping),
@@ -258,15 +274,15 @@ class Parameters:
             "mode_damping": by_each_pole(model.by_damping),
             "participation": pushed[:, :, None] * forces,
             "gains": before[:, :, None] * (model.transfer @ after).swapaxes(1, 2)[:, None],
-            "shapes": read * _summed(model.shapes[:, t] * motion[:, :, None, t] for t in own)[:, None],
+            "shapes": read * _summed(model.shapes[:, t] * motion[:, :, None, t] for t in fitted)[:, None],
             "residuals": read * (forces / model.frequency**2),
         }
         return np.concatenate([part.reshape(bins, rows, columns, -1) for part in parts.values()], axis=3)
 
     def power_slopes(self, model: Linearised) -> Array:
-        """`(bins, sensors, seen entries)`: of each sensor's squared response to all inputs, by the poles alone."""
+        """`(bins, sensors, sensor entries)`: the derivatives of each sensor's power gain, by the poles alone."""
         shared = model.sensed * (model.transfer.conj() @ model.motion.swapaxes(1, 2))
-        slopes = np.zeros((*shared.shape[:2], self.seen))
+        slopes = np.zeros((*shared.shape[:2], self.sensor_entries))
         elastic = self._terms[:, self.response.is_elastic].ravel()
         for name, each, slope in (
             ("frequency", "mode_frequencies", model.by_frequency),
@@ -284,7 +300,7 @@ def _largest_of_kind(sizes: Array, kinds: np.ndarray) -> Array:
 
 
 def _widening(sizes: Array, typical: Array) -> Array:
-    """Near a node, a shape is as unsure as if it had the mode's typical size."""
+    """Near a node, a shape is as uncertain as if it had the mode's typical size."""
     return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1000.0)
 
 

@@ -24,7 +24,9 @@ from edgeforce.structures.measured import RESONANT, measured_modes
 from edgeforce.structures.modal import ModalModel
 
 _HIGHEST_MODE = 1.5  # times the sample rate; the rest follow the force statically
-_UNHUNG = 1e-7  # of its suspension's frequency: a rigid-body motion exerts no force, but may divide
+_RIGID_FREQUENCY = (
+    1e-7  # a factor on a rigid-body mode's nominal frequency: no spring, but no division by zero
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Linearised:
     by_frequency: Complex
     """(bins, terms): the transfer changes by `sensed * this * motion` with the logarithm of a mode's frequency."""
     by_damping: Complex
+    """The same, with the logarithm of a mode's damping ratio."""
     static: Complex
     """(bins, outputs, inputs): what falls as the whole structure's stiffness rises, other than by the poles."""
     frequency: float = 1.0
@@ -66,6 +69,7 @@ class Response(ABC):
     rig: Rig
 
     def unchanged(self, shift: float = 1.0) -> Factors:
+        """The factors of the nominal model, with all natural frequencies multiplied by `shift`."""
         return factors_of(self.rig, self.omega, shift)
 
     @abstractmethod
@@ -75,24 +79,27 @@ class Response(ABC):
 
 def response_of(rig: Rig) -> Response:
     nominal = rig.model_copy(update={"correction": None})
-    return (
-        _Measured(nominal)
-        if isinstance(rig.structure, Measured)
-        else _Physical(nominal, modal_model(nominal))
-    )
+    if isinstance(rig.structure, Measured):
+        return _MeasuredModelResponse(nominal)
+    return _PhysicalResponse(nominal, modal_model(nominal))
 
 
 def modal_response(rig: Rig, modal: ModalModel) -> Response:
     """Of an uncorrected model with the rig's outputs, and any inputs."""
-    return _Physical(rig.model_copy(update={"correction": None}), modal)
+    return _PhysicalResponse(rig.model_copy(update={"correction": None}), modal)
 
 
-class _Physical(Response):
+class _PhysicalResponse(Response):
+    """A model in continuous time, with real modes."""
+
     def __init__(self, rig: Rig, modal: ModalModel) -> None:
         kept = max(int(np.sum(modal.omega < 2 * np.pi * _HIGHEST_MODE * rig.sample_rate)), modal.rigid + 1)
-        self.rig, self.omega, self._damping = rig, modal.omega[:kept], modal.damping[:kept, :kept]
+        self.rig = rig
+        self.omega = modal.omega[:kept]
+        self._damping = modal.damping[:kept, :kept]
         self.ratio = np.diag(self._damping) / (2 * self.omega)
-        self.is_elastic, self.owners = np.arange(kept) >= modal.rigid, np.array(modal.input_owners)
+        self.is_elastic = np.arange(kept) >= modal.rigid
+        self.owners = np.array(modal.input_owners)
         self._shapes, self._loading = modal.output_shapes[:, :kept], modal.participation[:kept]
         dropped = modal.output_shapes[:, kept:] / modal.omega[kept:] ** 2 @ modal.participation[kept:]
         self._static, self._carried = modal.residual + dropped, modal.carried + np.zeros_like(dropped)
@@ -105,11 +112,11 @@ class _Physical(Response):
     def at(self, omega: Array, factors: Factors, virtuals: bool = False) -> Linearised:
         rows, forces = slice(None if virtuals else len(self.rig.sensors)), len(self.rig.forces)
         s: Complex = (1j * omega[:, None]).astype(complex)
-        passed = factors.gains[rows] * s / (s + self._corners[rows])
-        reading = passed * np.hstack([s**0, s, s * s])[:, self._order[rows]]
+        sensor_gain = factors.gains[rows] * s / (s + self._corners[rows])
+        reading = sensor_gain * np.hstack([s**0, s, s * s])[:, self._order[rows]]
         reading *= factors.frequency ** (2 * self._is_load[rows])
         natural, root = self.omega * factors.frequencies, np.sqrt(factors.frequencies * factors.damping)
-        natural[~self.is_elastic] *= _UNHUNG
+        natural[~self.is_elastic] *= _RIGID_FREQUENCY
         damping = self._damping * np.outer(root, root)
         shapes, loading = (self._shapes * factors.shapes)[rows], self._loading.copy()
         loading[:, :forces] *= factors.participation
@@ -123,25 +130,43 @@ class _Physical(Response):
             sensed, motion = shapes * receptance[:, None], receptance[:, :, None] * loading
         static = reading[:, :, None] * (residual / factors.frequency**2)
         through = reading[:, :, None] * (shapes @ motion) + static
-        transfer = through + passed[:, :, None] * self._carried[rows]
+        transfer = through + sensor_gain[:, :, None] * self._carried[rows]
         static = static - through * self._is_load[rows, None]
-        parts = reading[:, :, None] * sensed, motion, -2 * natural**2 - viscous, -viscous, static
-        return Linearised(transfer, reading, self._shapes[rows], self._loading, *parts, factors.frequency)
+        return Linearised(
+            transfer=transfer,
+            reading=reading,
+            shapes=self._shapes[rows],
+            loading=self._loading,
+            sensed=reading[:, :, None] * sensed,
+            motion=motion,
+            by_frequency=-2 * natural**2 - viscous,
+            by_damping=-viscous,
+            static=static,
+            frequency=factors.frequency,
+        )
 
 
 def _through_complex_modes(
     s: Complex, natural: Array, damping: Array, shapes: Array, loading: Array
 ) -> tuple[Complex, Complex]:
-    """`shapes @ G` and `G @ loading` at each `s`, for the receptance `G` of modes that dampers couple."""
+    """`shapes @ G` and `G @ loading` at each `s`, for the receptance `G` of modes that dampers couple.
+
+    With the state `(W q, q')`, the system matrix is `[[0, W], [-W, -C]] = V diag(poles) V^-1`. Then
+    `G = W^-1 V[:modes] diag(1 / (s - poles)) V^-1[:, modes:]`.
+    """
     modes = len(natural)
     poles, vectors = np.linalg.eig(np.block([[0 * damping, np.diag(natural)], [-np.diag(natural), -damping]]))
-    out, into, near = vectors[:modes] / natural[:, None], np.linalg.inv(vectors)[:, modes:], 1 / (s - poles)
-    sensed = ((shapes @ out) * near[:, None]).reshape(-1, 2 * modes) @ into
-    motion = ((into @ loading).T * near[:, None]).reshape(-1, 2 * modes) @ out.T
+    out = vectors[:modes] / natural[:, None]
+    into = np.linalg.inv(vectors)[:, modes:]
+    resolvent = 1 / (s - poles)
+    sensed = ((shapes @ out) * resolvent[:, None]).reshape(-1, 2 * modes) @ into
+    motion = ((into @ loading).T * resolvent[:, None]).reshape(-1, 2 * modes) @ out.T
     return sensed.reshape(len(s), -1, modes), motion.reshape(len(s), -1, modes).swapaxes(1, 2)
 
 
-class _Measured(Response):
+class _MeasuredModelResponse(Response):
+    """A model in discrete time, with complex modes: `H = sum of shape loading / (z - pole) + feedthrough`."""
+
     def __init__(self, rig: Rig) -> None:
         self.rig, self._modes = rig, measured_modes(rig)
         self.omega, self.ratio = self._modes.omega, self._modes.ratio
@@ -156,15 +181,22 @@ class _Measured(Response):
         exponents = paired(modes.exponents) * interval
         poles, z = np.exp(exponents), np.exp(1j * omega * interval)[:, None]
         rows = slice(None if virtuals else len(self.rig.sensors))
-        shapes, near = paired(modes.shapes[rows], 1) / 2, 1 / (z - poles)
+        shapes, resolvent = paired(modes.shapes[rows], 1) / 2, 1 / (z - poles)
         by_ratio = exponents.real - 1j * exponents.real**2 / (exponents.imag + 1e-100)
-        motion = near[:, :, None] * paired(modes.loading)
+        motion = resolvent[:, :, None] * paired(modes.loading)
         transfer = shapes @ motion + modes.feedthrough[rows]
         reading = np.broadcast_to(factors.gains[rows] + 0j, transfer.shape[:2])
         by_frequency, by_damping = (
-            (np.ones_like(near) * poles * part).astype(complex) for part in (exponents, by_ratio)
+            (np.ones_like(resolvent) * poles * part).astype(complex) for part in (exponents, by_ratio)
         )
-        drawn = paired(self._modes.shapes[rows], 1) / 2, paired(self._modes.loading)
         return Linearised(
-            transfer, reading, *drawn, shapes * near[:, None], motion, by_frequency, by_damping, 0 * transfer
+            transfer=transfer,
+            reading=reading,
+            shapes=paired(self._modes.shapes[rows], 1) / 2,
+            loading=paired(self._modes.loading),
+            sensed=shapes * resolvent[:, None],
+            motion=motion,
+            by_frequency=by_frequency,
+            by_damping=by_damping,
+            static=0 * transfer,
         )

@@ -1,4 +1,13 @@
-"""The likeliest parameters under a data term plus the prior, and Laplace's posterior about them."""
+"""Finds the most probable parameters under a data term and the prior, and their posterior covariance.
+
+Laplace's approximation treats the posterior as a Gaussian at its peak. With the posterior's precision `A` and the
+prior's precision `P`, both taken at the peak:
+
+    covariance = A^-1
+    -log(evidence) = data cost + prior cost + (log det A - log det P) / 2
+
+The last term is the complexity penalty. It grows with the share of the prior that the data have ruled out.
+"""
 
 import itertools
 import math
@@ -16,10 +25,10 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.structures.correction import Factors
 
 WIDEST_SHIFT = 4 * FREQUENCY_STD
-"""The logarithm of the furthest factor on all frequencies that is searched."""
-_SCAN_STEP = 0.01  # about a resonance's half width
-_RELINEARISED = 2  # times that large physical changes are made exactly
-_NARROWER = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
+"""The logarithm of the largest factor on all frequencies that is searched."""
+_SCAN_STEP = 0.01  # of the frequency: about half the width of a resonance
+_MOST_RELINEARISATIONS = 2  # times that large physical changes are recomputed exactly
+_PRIOR_WIDTHS = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
 
 class DataTerm(Protocol):
@@ -28,7 +37,10 @@ class DataTerm(Protocol):
     def cost(self, factors: Factors) -> float: ...
 
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
-        """The gradient and the information over the seen entries. It may first refit its own noise levels."""
+        """The gradient and the information over the entries that affect the sensors.
+
+        It may first refit its own noise levels, which changes `cost`.
+        """
 
 
 @dataclass(frozen=True)
@@ -37,9 +49,9 @@ class Posterior:
     mean: Array
     covariance: Array
     cost: float
-    """Minus the log-evidence, less a constant: the data, the prior, and the volume that the data rule out."""
+    """Minus the log-evidence, apart from a constant."""
     likely_covariance: Array | None = None
-    """A narrower one, where the data show the structure to be nearer to its model than the prior feared."""
+    """A narrower one, where the data show the structure to be nearer to its model than the prior assumed."""
 
     @classmethod
     def before_data(cls, parameters: Parameters) -> "Posterior":
@@ -50,49 +62,61 @@ class Posterior:
         return self.parameters.factors(self.mean)
 
     @property
-    def learnt(self) -> Array:
+    def variance_reduction(self) -> Array:
         """(parameters,): the share of each one's prior variance that the data have removed."""
         return 1 - np.diag(self.covariance) * self.parameters.prior(self.mean)[1]
 
     def draws(self, count: int, likely: bool = False) -> list[Factors]:
-        """Structures that the data cannot rule out. They are always the same ones."""
-        is_narrow = likely and self.likely_covariance is not None
-        root = np.linalg.cholesky(self.likely_covariance if is_narrow else self.covariance)  # type: ignore[arg-type]
-        random, parameters = np.random.default_rng(0), self.parameters
-        return [
-            parameters.factors(
-                self.mean + step,
-                parameters.unlocated(self.mean, random.standard_normal(len(parameters.changes))),
-            )
-            for step in random.standard_normal((count, len(self.mean))) @ root.T
-        ]
+        """Random structures from the posterior, with a fixed seed. With `likely`, from `likely_covariance`."""
+        covariance = self.covariance
+        if likely and self.likely_covariance is not None:
+            covariance = self.likely_covariance
+        random = np.random.default_rng(0)
+        steps = random.standard_normal((count, len(self.mean))) @ np.linalg.cholesky(covariance).T
+        structures = []
+        for step in steps:
+            deviates = random.standard_normal(len(self.parameters.changes))
+            hidden = self.parameters.unlocated_effects(self.mean, deviates)
+            structures.append(self.parameters.factors(self.mean + step, hidden))
+        return structures
 
 
 def narrowed(posterior: Posterior) -> Posterior:
-    """With its mean averaged over narrower priors, each weighted by its evidence.
+    """The posterior with its mean averaged over narrower priors, each weighted by its evidence.
 
-    Some structures are much nearer to their models than others, in damping or in all else. Where the data say so,
-    following their every chance feature would only add error. The covariance stays, so the band does not rely on it.
+    Some structures are much nearer to their models than others, in damping or in everything else. If the data show
+    that, fitting their random features would only add error. `covariance` stays, so the error band is not narrowed.
+
+    With the posterior's precision `A` and mean `m`, a change of the prior's precision from `P` to `Q` gives
+
+        A_Q = A + Q - P        m_Q = A_Q^-1 A m        log(evidence) = (m' A m_Q + log det Q - log det A_Q) / 2
     """
-    parameters, weights = posterior.parameters, posterior.parameters.prior(posterior.mean)[1]
+    parameters = posterior.parameters
+    weights = parameters.prior(posterior.mean)[1]
     precision = np.linalg.inv(posterior.covariance)
-    pull, means, covariances, evidence = precision @ posterior.mean, [], [], []
-    is_damping, is_other = np.zeros(len(parameters), bool), np.ones(len(parameters), bool)
+    weighted_mean = precision @ posterior.mean
+    is_damping = np.zeros(len(parameters), bool)
     is_damping[parameters.groups["mode_damping"]] = True
-    is_other[len(parameters.directions) : len(parameters) - len(parameters.changes)] = (
-        False  # the shared gains
-    )
+    is_other = np.ones(len(parameters), bool)
+    shared_gains = slice(len(parameters.directions), len(parameters) - len(parameters.changes))
+    is_other[shared_gains] = False
     for name in ("frequency", "damping", "mode_damping", "gains"):
         is_other[parameters.groups[name]] = False
-    for damping, other in itertools.product(_NARROWER, repeat=2):
-        narrow = weights / np.select([is_damping, is_other], [damping, other], 1.0) ** 2
+
+    means, covariances, log_evidence = [], [], []
+    for damping_width, other_width in itertools.product(_PRIOR_WIDTHS, repeat=2):
+        narrow = weights / np.select([is_damping, is_other], [damping_width, other_width], 1.0) ** 2
         factor = scipy.linalg.cho_factor(precision + np.diag(narrow - weights))
-        covariances.append(scipy.linalg.cho_solve(factor, np.eye(len(pull))))
-        means.append(covariances[-1] @ pull)
-        evidence.append((pull @ means[-1] + np.log(narrow).sum()) / 2 - np.log(np.diag(factor[0])).sum())
-    chances = np.exp(evidence - np.max(evidence))
-    mean, likely = (np.average(each, axis=0, weights=chances) for each in (means, covariances))
-    return replace(posterior, mean=mean, likely_covariance=likely)
+        covariances.append(scipy.linalg.cho_solve(factor, np.eye(len(parameters))))
+        means.append(covariances[-1] @ weighted_mean)
+        half_log_det = np.log(np.diag(factor[0])).sum()
+        log_evidence.append((weighted_mean @ means[-1] + np.log(narrow).sum()) / 2 - half_log_det)
+    odds = np.exp(log_evidence - np.max(log_evidence))
+    return replace(
+        posterior,
+        mean=np.average(means, axis=0, weights=odds),
+        likely_covariance=np.average(covariances, axis=0, weights=odds),
+    )
 
 
 def scan_frequency_shift(response: Response, data: DataTerm) -> float:
@@ -111,9 +135,9 @@ def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = 25)
     A heavy-tailed prior has two kinds of optimum: many small changes, or a few large ones. Both are sought.
     """
     near = _relinearised(parameters, data, start, steps)
-    if not parameters.changes or parameters.prior(near.mean)[0] < near.learnt.sum() / 2:
+    if not parameters.changes or parameters.prior(near.mean)[0] < near.variance_reduction.sum() / 2:
         return near
-    loose = _relinearised(parameters.loosened(), data, start, steps // 2)
+    loose = _relinearised(parameters.with_wide_change_priors(), data, start, steps // 2)
     return likeliest(data, [near, _relinearised(parameters, data, loose.mean, steps)])
 
 
@@ -123,9 +147,10 @@ def likeliest(data: DataTerm, fits: Sequence[Posterior]) -> Posterior:
 
 
 def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
-    posterior = _descended(parameters.about(start) or parameters, data, start, steps)
-    for _ in range(_RELINEARISED):
-        if (exact := parameters.about(posterior.mean)) is None:
+    posterior = _descended(parameters.linearised_about(start) or parameters, data, start, steps)
+    for _ in range(_MOST_RELINEARISATIONS):
+        exact = parameters.linearised_about(posterior.mean)
+        if exact is None:
             break
         posterior = _descended(exact, data, posterior.mean, steps)
     return posterior
@@ -134,7 +159,7 @@ def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: i
 def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
     """With the directions `D`, the data's gradient `g` and information `I`, and the prior's precision `P`, the
     gradient is `D' g + P x`, and the posterior's precision is `D' I D + P`."""
-    directions = parameters.directions[: parameters.seen]
+    directions = parameters.directions[: parameters.sensor_entries]
 
     def total(values: Array) -> float:
         return data.cost(parameters.factors(values)) + parameters.prior(values)[0]
@@ -147,5 +172,5 @@ def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int)
 
     values, cost, precision, weights = descend(total, linearised, start, steps)
     covariance = solved(precision, np.eye(len(values)))
-    volume = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
-    return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + volume)
+    complexity_penalty = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
+    return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + complexity_penalty)

@@ -13,20 +13,21 @@ from edgeforce.numerics.arrays import Array, Complex, true_runs
 
 FEWEST_BANDS = 5
 """With fewer above the noise, a recording says nothing of the model."""
-_TAPERED = 0.3  # of a segment; a full taper would hide the hits near its ends
-_SHORTEST, _LONGEST = 256, 1 << 18  # samples in a segment
+_TAPERED_SHARE = 0.3  # of a segment; a full taper would hide the hits near its ends
+_SHORTEST = 256  # samples in a segment; fewer cannot resolve a resonance
+_LONGEST = 1 << 18  # samples in a segment; it limits the memory
 _FIRST_BIN = 4  # lower ones hold the segment's mean and trend
 _HIGHEST_SHARE = 0.4  # of the sample rate; above it are the converter's filter and its aliases
 _MAIN_LOBE = 8  # bins; the taper passes a line's power this far before it falls steeply
-_SKIRT = 2.0  # times the envelope of the side lobes, since two lines may add up
-_CLIFF, _CLIFF_WIDTH = (
-    np.log(50),
-    1.25,
-)  # a fall of power within this ratio of frequency: over 50 dB an octave
-_BLURRED = 0.05  # a damping ratio at which a model's usual error of frequency no longer matters
-_NARROWEST, _WIDEST = 0.004, 0.015  # of a band's frequency
-_MOST_BANDS, _MOST_VALUES = 800, 4e6
-_BY_CHANCE = 1e-3  # how often a band of noise alone counts as signal
+_LEAKAGE_MARGIN = 2.0  # times the envelope of the side lobes, since two lines may add up
+_EDGE_FALL = np.log(50)  # a fall of power by this logarithm is the edge of the load's spectrum,
+_EDGE_WIDTH = 1.25  # if it comes within this ratio of frequency: more than 50 dB an octave
+_BLURRING_DAMPING = 0.05  # a damping ratio at which a model's usual error of frequency no longer matters
+_NARROWEST = 0.004  # of a band's frequency: half the width of a resonance with 0.4 % of damping
+_WIDEST = 0.015  # of a band's frequency: however large the damping, antiresonances need narrow bands
+_MOST_BANDS = 800  # it limits the work of a fit
+_MOST_VALUES = 4e6  # in all the cross spectra; it limits the memory
+_FALSE_ALARM = 1e-3  # how often a band of noise alone counts as signal
 
 
 @dataclass(frozen=True)
@@ -61,16 +62,16 @@ class Bands:
         return np.einsum("kss->ks", self.cross).real
 
     @property
-    def is_loud(self) -> np.ndarray:
+    def is_above_noise(self) -> np.ndarray:
         """(bands, sensors): where noise alone would hardly give so much power."""
-        return self.power > self.noise * (1 + gammainccinv(self.count, _BY_CHANCE) / self.count)[:, None]
+        return self.power > self.noise * (1 + gammainccinv(self.count, _FALSE_ALARM) / self.count)[:, None]
 
     def with_signal(self, sensors: int = 1) -> "Bands":
         """Those in which so many sensors stand above their noise."""
-        return self[self.is_loud.sum(axis=1) >= sensors]
+        return self[self.is_above_noise.sum(axis=1) >= sensors]
 
     def thinned(self, most: int) -> "Bands":
-        """Every few, each of which then stands for its neighbours."""
+        """At most `most` evenly spaced bands. Each is made wider, since it represents its neighbours too."""
         step = -(-len(self) // most)
         return replace(self, width=self.width * step)[::step] if step > 1 else self
 
@@ -108,37 +109,41 @@ def bands_of(response: Response, samples: Array) -> Bands | None:
     parts = [slice(*ends) for ends in zip(starts, [*starts[1:], len(bins)], strict=True)][::step]
 
     cross = np.array([value[part].T @ value[part].conj() / len(value[part]) for part in parts])
-    loudness = np.sum(np.abs(value) ** 2 / white, axis=1) + 1e-300
-    centres = np.array([np.average(share[part], weights=loudness[part]) for part in parts])
-    spread = np.concatenate([_spread(np.sum(np.abs(own) ** 2 / white, axis=1)) for own in values])[order]
+    signal_to_noise = np.sum(np.abs(value) ** 2 / white, axis=1) + 1e-300
+    centres = np.array([np.average(share[part], weights=signal_to_noise[part]) for part in parts])
+    line_leakage = np.concatenate(
+        [_line_leakage(np.sum(np.abs(coefficients) ** 2 / white, axis=1)) for coefficients in values]
+    )[order]
     sizes = np.array([part.stop - part.start for part in parts], float)
     bands = Bands(
         omega=2 * np.pi * rig.sample_rate * centres,
         width=step * np.maximum(width, 1 / (centres * length)),
-        count=np.maximum(sizes * (1 - _TAPERED / 2), 1.0),
+        count=np.maximum(sizes * (1 - _TAPERED_SHARE / 2), 1.0),
         cross=cross,
         noise=white + np.array([leak[part].mean(axis=0) for part in parts]),
-        is_smooth=np.array([loudness[part].sum() > _SKIRT * spread[part].sum() for part in parts]),
+        is_smooth=np.array(
+            [signal_to_noise[part].sum() > _LEAKAGE_MARGIN * line_leakage[part].sum() for part in parts]
+        ),
         seconds=length / rig.sample_rate,
     )
-    return replace(bands, is_smooth=bands.is_smooth & ~_at_a_cliff(response, bands))
+    return replace(bands, is_smooth=bands.is_smooth & ~_at_spectrum_edge(response, bands))
 
 
-def _at_a_cliff(response: Response, bands: Bands) -> np.ndarray:
+def _at_spectrum_edge(response: Response, bands: Bands) -> np.ndarray:
     """Where a sweep or a multisine ends. Such an edge looks like a resonance's flank, but has only one side."""
     blurred = response.unchanged()
-    blurred.damping[:] = np.maximum(_BLURRED / (response.ratio + 1e-9), 1.0)
-    reach = np.sum(np.abs(response.at(bands.omega, blurred).transfer) ** 2, axis=2) + 1e-300
-    level = np.median(np.log(np.maximum(bands.power, bands.noise) / reach), axis=1)
-    below, above = (np.searchsorted(bands.omega, bands.omega * _CLIFF_WIDTH**side) for side in (-1, 1))
+    blurred.damping[:] = np.maximum(_BLURRING_DAMPING / (response.ratio + 1e-9), 1.0)
+    gain = np.sum(np.abs(response.at(bands.omega, blurred).transfer) ** 2, axis=2) + 1e-300
+    level = np.median(np.log(np.maximum(bands.power, bands.noise) / gain), axis=1)
+    below, above = (np.searchsorted(bands.omega, bands.omega * _EDGE_WIDTH**side) for side in (-1, 1))
     steps = [
         np.median(level[low : at + 1]) - np.median(level[at : max(high, at + 1)])
         for at, (low, high) in enumerate(zip(below, above, strict=True))
     ]
-    return np.abs(steps) > _CLIFF
+    return np.abs(steps) > _EDGE_FALL
 
 
-def _spread(power: Array) -> Array:
+def _line_leakage(power: Array) -> Array:
     """For each bin, the most that a line in any bin nearby would put there."""
     apart = np.abs(np.arange(-_MAIN_LOBE, _MAIN_LOBE + 1))
     lobes = np.where(apart > 1, -2 * np.log(np.pi * np.maximum(apart - 0.5, 0.5)), -700.0)
@@ -148,14 +153,16 @@ def _spread(power: Array) -> Array:
 def _transformed(segment: Array) -> tuple[Array, Complex, Array, Array]:
     """Frequencies in cycles a sample; the Fourier coefficients; the power that leaks into each; the noise's floor."""
     length = len(segment)
-    edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (_TAPERED * length / 2)
+    edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (
+        _TAPERED_SHARE * length / 2
+    )
     taper = np.sin(np.pi / 2 * np.minimum(edge, 1.0)) ** 2
     centred = segment - taper @ segment / taper.sum()
     values = np.fft.rfft(centred * taper[:, None], axis=0) / np.linalg.norm(taper)
     squares, number = np.abs(values) ** 2, np.arange(len(values))
     # The envelope of a Tukey window's side lobes.
     apart = np.maximum(np.abs(np.arange(-len(values), len(values) + 1)), _MAIN_LOBE - 1)
-    lobes = (apart >= _MAIN_LOBE) / (np.pi * apart * ((_TAPERED * apart) ** 2 - 1)) ** 2
+    lobes = (apart >= _MAIN_LOBE) / (np.pi * apart * ((_TAPERED_SHARE * apart) ** 2 - 1)) ** 2
     leaked = np.abs(fftconvolve(squares, lobes[:, None], "same", axes=0))
     floor = np.quantile(uniform_filter1d(squares, max(16, len(values) // 40), axis=0), 0.05, axis=0)
     kept = (number >= _FIRST_BIN) & (number < _HIGHEST_SHARE * length)

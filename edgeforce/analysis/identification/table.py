@@ -11,8 +11,10 @@ from edgeforce.rig.fitted import FITTED_FORMAT
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
-_NOTED = 3  # modes whose nominal frequencies are noted, at least
-_MAJORITY = 3  # gauges, among which one may be wrong
+_NOTED = (
+    3  # the fewest modes whose nominal frequencies are stored, so that a later edit of the model is detected
+)
+_MAJORITY = 3  # the fewest gauges whose median survives one wrong gauge
 
 
 def _with_common_gain(rig: Rig, gains: Array) -> Array:
@@ -27,9 +29,8 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
     parameters, factors = posterior.parameters, posterior.factors
     response, count = parameters.response, int(parameters.modes.max(initial=-1)) + 1
     rig = response.rig
-    damping = float(
-        np.exp((parameters.directions @ posterior.mean)[parameters.groups["damping"].start].clip(-3, 3))
-    )
+    log_damping = (parameters.directions @ posterior.mean)[parameters.groups["damping"].start]
+    damping = float(np.exp(log_damping.clip(-3, 3)))  # the limit that `Parameters.factors` applies
 
     def listed(values: Array, digits: int = 4) -> list[float]:
         return np.round(values[:count], digits).tolist()
@@ -44,7 +45,9 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
     ):
         keys = {"gain": round(float(gain), 4), "place": place_text(output), "shapes": listed(shapes)}
         added = {
-            force.name: significant(own) for force, own in zip(rig.forces, residuals, strict=True) if own
+            force.name: significant(value)
+            for force, value in zip(rig.forces, residuals, strict=True)
+            if value
         }
         outputs.append((output.name, keys | ({"residuals": added} if added else {})))
     elastic = response.is_elastic
@@ -61,7 +64,7 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
         # alone keeps its static response, of which a gauge may read only a small difference from the others'.
         kept = listed((factors.frequencies / factors.frequency**elastic) ** 2, 5)
         return table | {
-            key: {own.name: {"place": place_text(own), "shapes": kept} for own in channels}
+            key: {channel.name: {"place": place_text(channel), "shapes": kept} for channel in channels}
             for key, channels in (("sensors", rig.sensors), ("virtuals", rig.virtuals))
         }
     table |= {

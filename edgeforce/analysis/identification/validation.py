@@ -1,4 +1,4 @@
-"""The one rule for a fit's verdict."""
+"""The rules for a fit's verdict, which `tune` and `calibrate` share."""
 
 import numpy as np
 from scipy.special import chdtri
@@ -6,35 +6,41 @@ from scipy.special import chdtri
 from edgeforce.analysis.identification.solve import Posterior
 
 FALSE_ALARMS = 1e-3
-"""How often a fit may fault a healthy rig."""
-WORST_DISAGREEMENT = 0.1
+"""The probability with which a healthy rig may be reported as faulty."""
+_LARGEST_DISCREPANCY = 0.1
 """The error band is linear in the model's error. That holds while the sensors disagree by less than this share."""
 POOR_MODEL = (
     "the model fits this recording poorly, and no single sensor is the cause, so the forces may have large errors; "
     "compare the natural frequencies from `edgeforce check` with those in the recording, and check the supports "
     "and where the forces act"
 )
-_FAR_FETCHED = (
+_FAR_FROM_NOMINAL = (
     "the model fits only with values far from those in the rig file, and no single sensor is the cause; "
     "check the supports, where the forces act, and each sensor's channel, sign and unit"
 )
-_WORST_ERROR = 60.0  # percent
-_ONE_SURPRISE = 3.0  # standard deviations: a part that is further off is one surprise, however far
-_SURPRISES = 2  # a real structure may have a stiff bearing and a soft stretch too
+_WORST_ERROR = 60.0  # percent: two standard deviations then exceed the signal itself
+_OUTLIER_SIZE = 3.0  # standard deviations: a part that is further off counts as one outlier of this size
+_ALLOWED_OUTLIERS = (
+    2  # such outliers are allowed: a real structure may have a stiff bearing and a soft segment too
+)
 
 
-def why_poor(posterior: Posterior, disagreement: float | None) -> str | None:
+def why_poor(posterior: Posterior, discrepancy: float | None) -> str | None:
     """A fit is poor if the data contradict it, or if it contradicts its prior.
 
     The second is a chi-square test of the distance that the parameters moved. Its degrees of freedom are the number
     of parameters that the data determined (MacKay, 1992).
     """
-    if (disagreement or 0.0) > WORST_DISAGREEMENT:
+    if (discrepancy or 0.0) > _LARGEST_DISCREPANCY:
         return POOR_MODEL
     sizes = np.abs(posterior.mean)
-    distance = np.sum(np.where(posterior.parameters.is_heavy, np.minimum(sizes, _ONE_SURPRISE), sizes) ** 2)
-    allowed = chdtri(posterior.learnt.sum() + 1, FALSE_ALARMS) + _SURPRISES * _ONE_SURPRISE**2
-    return _FAR_FETCHED if distance > allowed else None
+    distance = np.sum(
+        np.where(posterior.parameters.is_heavy_tailed, np.minimum(sizes, _OUTLIER_SIZE), sizes) ** 2
+    )
+    allowed = (
+        chdtri(posterior.variance_reduction.sum() + 1, FALSE_ALARMS) + _ALLOWED_OUTLIERS * _OUTLIER_SIZE**2
+    )
+    return _FAR_FROM_NOMINAL if distance > allowed else None
 
 
 def why_poor_on_held_out(error: float, noun: str, remedy: str) -> str | None:
@@ -46,7 +52,7 @@ def why_poor_on_held_out(error: float, noun: str, remedy: str) -> str | None:
 
 
 def verdict(reason: str | None, is_tested: bool) -> dict[str, str]:
-    """The keys of `[fit]`. `is_tested` is whether a spare sensor or held-out data could have shown a fault."""
+    """The keys of `[fit]`. `is_tested` is whether a redundant sensor or held-out data could have shown a fault."""
     if reason:
         return {"verdict": "poor", "reason": reason[:2000]}
     return {"verdict": "good" if is_tested else "unverified"}
@@ -60,4 +66,4 @@ def beats_nominal(posterior: Posterior) -> bool:
     weights = posterior.parameters.prior(posterior.mean)[1]
     mean = posterior.mean
     gain = mean @ np.linalg.solve(posterior.covariance, mean) - weights @ mean**2
-    return bool(gain > 2 * posterior.learnt.sum())
+    return bool(gain > 2 * posterior.variance_reduction.sum())

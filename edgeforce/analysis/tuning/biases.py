@@ -51,7 +51,7 @@ class Biases:
             if sensor.temperature and self._known[index]:
                 self._heat[:, index] = self._warmth[:, rig.thermometer_names.index(sensor.temperature)]
         self._signal = np.sqrt(self._variances.mean(axis=0)) + 1e-100 if rows.any() else np.ones(count)
-        self.load_doubt: Array = np.zeros(pattern.shape[1])
+        self.false_load_std: Array = np.zeros(pattern.shape[1])
         """(inputs,), in their units: the false slow load that the fitted biases may leave."""
 
     @property
@@ -115,7 +115,7 @@ class Biases:
         errors = np.sqrt(weights**2 @ (heat * (left - slopes * heat)) ** 2) / power
         found, doubt = self._separated(slopes, errors, chosen, alike=True)
         self._per_kelvin += np.where(chosen, found, 0.0)
-        self.load_doubt = doubt * float(np.sqrt(power.max()))
+        self.false_load_std = doubt * float(np.sqrt(power.max()))
 
     def _fit_offsets(self, chosen: np.ndarray, is_heated: np.ndarray) -> np.ndarray:
         left, weights = self._left, self._weights
@@ -129,9 +129,9 @@ class Biases:
         fitted = chosen & (is_heated | (is_clear & ~self._static))
         if np.any(gauges := chosen & self._static & is_heated):
             found, doubt = self._separated(means, errors, gauges, alike=True)
-            means, self.load_doubt = np.where(gauges, found, means), np.hypot(self.load_doubt, doubt)
+            means, self.false_load_std = np.where(gauges, found, means), np.hypot(self.false_load_std, doubt)
         elif np.any(gauges := chosen & self._static) and self._disagree(means, errors, noise):
-            found, self.load_doubt = self._separated(means, errors, gauges, alike=False)
+            found, self.false_load_std = self._separated(means, errors, gauges, alike=False)
             means, fitted = np.where(gauges, found, means), fitted | gauges
         self._offsets += np.where(fitted, means, 0.0)
         return fitted
@@ -159,7 +159,7 @@ class Biases:
         """
         static = self._static
         if not np.any(chosen & static):
-            return values, 0 * self.load_doubt
+            return values, 0 * self.false_load_std
         scale = float(self._signal[static].mean())
         observed, own = values[static] / scale, chosen[static] * 1.0
         loads = scipy.linalg.orth(self._pattern[static], 1e-3)

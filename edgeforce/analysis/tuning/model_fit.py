@@ -15,7 +15,7 @@ from edgeforce.analysis.identification.solve import (
 )
 from edgeforce.analysis.identification.spectra import FEWEST_BANDS, Bands
 
-_SCANNED_BANDS = 300
+_SCANNED_BANDS = 300  # it limits the work of the scan over all frequency shifts
 _SAME_START = 0.01  # two shifts so near lead to the same optimum
 
 
@@ -25,23 +25,23 @@ class ModelFit:
     posterior: Posterior
 
     @property
-    def disagreement(self) -> float | None:
+    def discrepancy(self) -> float | None:
         """The share of a sensor's amplitude that the fit leaves unexplained; None if no sensor is redundant."""
         parity = self.data.parity
-        return parity.disagreement(self.posterior.factors) if parity and parity.has_spare else None
+        return parity.relative_residual(self.posterior.factors) if parity and parity.has_redundancy else None
 
 
 def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None:
     """None if too little of the spectrum is excited. `shift` is the diagnosis's, from the resonances alone."""
-    loud = bands.with_signal()
-    if len(loud) < FEWEST_BANDS:
+    excited = bands.with_signal()
+    if len(excited) < FEWEST_BANDS:
         return None
-    rig, data, starts = response.rig, data_term(response, loud, math.exp(shift)), [shift]
+    rig, data, starts = response.rig, data_term(response, excited, math.exp(shift)), [shift]
     if isinstance(data, KnownPlaces):  # under a machine the resonances may hardly show, and the ratios do
-        other = scan_frequency_shift(response, KnownPlaces(response, loud.thinned(_SCANNED_BANDS)))
+        other = scan_frequency_shift(response, KnownPlaces(response, excited.thinned(_SCANNED_BANDS)))
         starts = [other] if abs(other - shift) < _SAME_START else [other, shift]
-    rows = 2 * len(loud) * len(rig.sensors) * len(rig.forces)
-    parameters = Parameters.for_band(response, loud.omega[-1], rows, loud.seconds)
+    rows = 2 * len(excited) * len(rig.sensors) * len(rig.forces)
+    parameters = Parameters.for_band(response, excited.omega[-1], rows, excited.seconds)
     fits = [solve(parameters, data, parameters.shifted(start)) for start in starts]
     return ModelFit(data, narrowed(likeliest(data, fits)))
 

@@ -131,7 +131,7 @@ class _Tuner:
         return self._rig.model_copy(update={"sensors": [self._rig.sensors[index] for index in self._alive]})
 
     @property
-    def _has_spare(self) -> bool:
+    def _has_redundancy(self) -> bool:
         return len(self._alive) > len(self._response.owners)
 
     def _change(self, changes: dict[str, Any]) -> None:
@@ -161,7 +161,7 @@ class _Tuner:
         self._learn_places()
         self.tuning.notes += self._limits()
         faults = self.fit_levels(refit)
-        if not self.faults and (self.tuning.fit is None or self.tuning.fit.disagreement is None):
+        if not self.faults and (self.tuning.fit is None or self.tuning.fit.discrepancy is None):
             self.faults += faults  # where the sensors could not be compared, the levels are the only test
         self._test_fit(is_rough=POOR_MODEL in faults)
         if self.faults:
@@ -189,7 +189,7 @@ class _Tuner:
                 self._dewarp(refit)
             tuning.fit = fit_model(self._response, self._bands, diagnosis.shift)
         fit, table = tuning.fit, None
-        if fit and not self.faults and (reason := why_poor(fit.posterior, fit.disagreement)):
+        if fit and not self.faults and (reason := why_poor(fit.posterior, fit.discrepancy)):
             self.faults.append(reason)
         if fit and not self.faults:
             tuning.notes += findings(fit.posterior, diagnosis)
@@ -216,7 +216,7 @@ class _Tuner:
             yield "The model is not corrected, because the structure is nonlinear or has [[parameter]] tables."
         elif self._corrects and not self.tuning.fit and not self.faults:
             yield "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
-        if not self._has_spare and not self.faults:
+        if not self._has_redundancy and not self.faults:
             yield "There is no redundant sensor, so a wrong sign, unit, gain or mode shape may not be detected."
 
     def _dewarp(self, refit: bool) -> None:
@@ -234,12 +234,12 @@ class _Tuner:
 
     def _test_fit(self, is_rough: bool) -> None:
         model, fit = self.tuning.fit, Whole(format=FITTED_FORMAT)
-        fit["verdict"] = "poor" if self.faults else "good" if model and self._has_spare else "unverified"
+        fit["verdict"] = "poor" if self.faults else "good" if model and self._has_redundancy else "unverified"
         if self.faults:
             fit["reason"] = self.faults[0][:2000]
         shift = math.log(model.posterior.factors.frequency) if model else 0.0
         fit["scale_doubt"] = significant(math.hypot(_MASS, _SCALE_PER_SHIFT * shift), 2)
-        if model and not self.faults and self._has_spare and load_holds_scale(self._working):
+        if model and not self.faults and self._has_redundancy and load_holds_scale(self._working):
             fit["scale_doubt"] = _LOAD_CELL
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
             forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
@@ -260,7 +260,7 @@ class _Tuner:
             self._bands,
             steady_loads,
             self.tuning.diagnosis.sensor_errors,
-            (model and model.disagreement) or 0.0,
+            (model and model.discrepancy) or 0.0,
         )
         return ErrorModel(self._working, evidence, self._response)
 
@@ -282,7 +282,7 @@ class _Tuner:
         tables = errors.bands(rig)
         # The fitted offsets may have left a false steady load, and every channel carries its share of that.
         sizes = np.array([rig.forces[owner].rms for owner in self._biased_loads], float)
-        shares = (self._biases.load_doubt / sizes)[: len(rig.forces)]
+        shares = (self._biases.false_load_std / sizes)[: len(rig.forces)]
         for index, channel in enumerate(rig.estimated):
             own = float(shares[index] if index < len(shares) else shares.max())
             if own and (table := tables.get(channel.name)):
