@@ -19,6 +19,14 @@ class Numbered(NamedTuple, Generic[Record]):
     record: Record
 
 
+class _Jump(NamedTuple, Generic[Record]):
+    """A record whose counter did not follow the one before. The next record shows whether it is real."""
+
+    serial: int
+    arrived: float
+    record: Record
+
+
 class SampleCounter(Generic[Record]):
     """The device's counter rises by `step` a sample. Counts start from 0.
 
@@ -30,7 +38,7 @@ class SampleCounter(Generic[Record]):
         self._last: int | None = None
         self._count, self._arrived = 0, 0.0
         self._backlog = 0.0  # seconds of samples that the device has taken and not yet delivered
-        self._unconfirmed: tuple[int, float, Record] | None = None
+        self._unconfirmed: _Jump[Record] | None = None
         self._damaged = 0
 
     def count(self, serial: int, arrived: float, record: Record) -> list[Numbered[Record]]:
@@ -38,19 +46,19 @@ class SampleCounter(Generic[Record]):
         if self._last is None:
             self._last, self._arrived = serial, arrived
             return [Numbered(0, arrived, record)]
-        settled, unconfirmed, self._unconfirmed = [], self._unconfirmed, None
+        confirmed, unconfirmed, self._unconfirmed = [], self._unconfirmed, None
         if unconfirmed:
-            if 0 < self._ahead(unconfirmed[0]) < self._ahead(serial):
-                settled.append(self._accept(*unconfirmed))
+            if 0 < self._ahead(unconfirmed.serial) < self._ahead(serial):
+                confirmed.append(self._accept(*unconfirmed))
             elif self._damaged + 1 < _MOST_DAMAGED:
                 self._damaged += 1
             else:
-                raise self._broken(unconfirmed[0])
+                raise self._broken(unconfirmed.serial)
         if self._ahead(serial) == self._step:
-            settled.append(self._accept(serial, arrived, record))
+            confirmed.append(self._accept(serial, arrived, record))
         else:
-            self._unconfirmed = serial, arrived, record
-        return settled
+            self._unconfirmed = _Jump(serial, arrived, record)
+        return confirmed
 
     def _ahead(self, serial: int) -> int:
         return (serial - (self._last or 0)) % self._modulus

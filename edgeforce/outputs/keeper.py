@@ -1,4 +1,4 @@
-"""Stores a monitor's checkpoints so that no fault of the disk counts anything twice, or loses it in silence."""
+"""Stores a monitor's checkpoints so that no fault of the disk counts anything twice, or loses it without a warning."""
 
 import contextlib
 import sqlite3
@@ -17,10 +17,10 @@ _COPIED_STATE = ("series", "sequences", "start", "deleted")
 
 
 class Keeper:
-    """One run's. It has no thread and never sleeps.
+    """Stores the checkpoints of one run. It has no thread and never sleeps.
 
-    The totals are the truth. They are written whole at each checkpoint, to the summary and then to the copy, and
-    either may fail alone. Records are only their detail: they wait in the monitor until the summary has them.
+    The fatigue totals are authoritative. Each checkpoint writes them in full, first to the summary and then to the
+    copy. Either write may fail alone. The records only add detail. They wait in the monitor until they are stored.
     """
 
     def __init__(
@@ -42,7 +42,7 @@ class Keeper:
         self._backup = {key: self._copy[key] for key in _COPIED_STATE if self._copy and key in self._copy}
         self._has_history = has_history or self._copy is not None
         self._base: Totals | None = None
-        """What the run goes on from. None until that is known."""
+        """The totals from which this run continues. None until that is known."""
         self._has_opened = self._has_saved = False
         self._left_over: list[Record] = []
         self._generation = self._lost = 0
@@ -86,16 +86,16 @@ class Keeper:
         store.trim()
         self._backup = {key: store.state[key] for key in _COPIED_STATE if key in store.state}
         self._write_copy(totals)
-        if self._copy_problem:  # a later run that cannot read the summary must not go on from old totals
+        if self._copy_problem:  # a later run that cannot read the summary must not continue from old totals
             with contextlib.suppress(OSError):
                 (self._directory / COPY_NAME).unlink()
 
     def _save_the_totals_alone(self, is_last: bool) -> None:
         # Only a summary that is there, and cannot be read, may hold totals that nothing else does.
         if self._base is None and (self._copy or not self.path.exists()):
-            self._go_on_from(recover(None, self._copy, None, time.time()), is_from_nothing=not self._copy)
+            self._continue_from(recover(None, self._copy, None, time.time()), is_from_nothing=not self._copy)
         checkpoint = self._monitor.checkpoint()
-        self.unstored = len(checkpoint.records) * is_last
+        self.unstored = len(checkpoint.records) if is_last else 0
         if self._base is not None:
             self._write_copy(self._totals(checkpoint))
 
@@ -109,15 +109,15 @@ class Keeper:
 
     def _open(self) -> SummaryStore:
         try:
-            return self._take_up(SummaryStore(self.path, self._cap, self._backup))
+            return self._adopt(SummaryStore(self.path, self._cap, self._backup))
         except DISK_ERRORS as error:
             self.close()
             if not is_damage(error):
                 raise
         self._set_aside()
-        return self._take_up(SummaryStore(self.path, self._cap, self._backup))
+        return self._adopt(SummaryStore(self.path, self._cap, self._backup))
 
-    def _take_up(self, store: SummaryStore) -> SummaryStore:
+    def _adopt(self, store: SummaryStore) -> SummaryStore:
         """Learn from the file alone what has been stored: a save that seemed to fail may have succeeded."""
         self._store, now = store, time.time()
         is_another = self._backup.get("series", store.state["series"]) != store.state["series"]
@@ -129,7 +129,7 @@ class Keeper:
             found = recover(store.found, self._copy, store.last_interval, now)
             if found.ledger.made is None:
                 found.ledger.made = sum(store.state["sequences"].values()) + len(store.found.unfinished)
-            self._go_on_from(found, is_from_nothing=not (self._copy or found.counts or store.rows))
+            self._continue_from(found, is_from_nothing=not (self._copy or found.counts or store.rows))
             self._has_opened = True
         ledger = Ledger.of(store.found.values.get("ledger", {}))
         if ledger.run == self._run:
@@ -141,7 +141,7 @@ class Keeper:
         self._lost = max(0, (self._base.ledger.made or 0) + self.stored - known)
         return store
 
-    def _go_on_from(self, found: Totals, is_from_nothing: bool) -> None:
+    def _continue_from(self, found: Totals, is_from_nothing: bool) -> None:
         """A run that began from the copy may find newer totals once the summary opens."""
         if is_from_nothing and self._has_history:
             self._faults["totals"] = time.time()

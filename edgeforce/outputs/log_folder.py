@@ -37,8 +37,8 @@ class LogFolder:
         except OSError as error:
             if error.errno != errno.ENOSPC:
                 # Unless a file is in the way, a disk may yet be mounted or repaired: a service must try again.
-                is_a_slip = error.errno in (errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG)
-                raise (InputError if is_a_slip else RunError)(
+                is_wrong_path = error.errno in (errno.ENOTDIR, errno.EEXIST, errno.ENAMETOOLONG)
+                raise (InputError if is_wrong_path else RunError)(
                     f"cannot write logs to {directory}: {error.strerror}; change [log] directory, or use --out"
                 ) from error
 
@@ -75,7 +75,7 @@ class LogFolder:
         return [(n, path) for n, path in self._numbered() if path.is_file() and not path.is_symlink()]
 
     def _delete(self, number: int, path: Path) -> bool:
-        """Only a file that says itself that it is that live log."""
+        """Delete the file only if its header confirms that it is the live log with this number."""
         self._number = max(self._number, number)
         with contextlib.suppress(InputError, PermissionError):
             header = open_log_file(path)
@@ -111,11 +111,12 @@ class LogFolder:
         if is_full():
             with self._deleting:
                 for number, path in self._logs():
-                    deleted += path != self.writing and is_full() and self._delete(number, path)
+                    if path != self.writing and is_full() and self._delete(number, path):
+                        deleted += 1
         return deleted
 
     def has_counted_fatigue(self) -> bool:
-        """Whether the latest log is of a run that did."""
+        """Whether the run that wrote the latest log counted fatigue."""
         with contextlib.suppress(OSError, ValueError, KeyError):
             for _, path in reversed(self._logs()):
                 file = open_log_file(path, with_rig=True)

@@ -17,7 +17,8 @@ from edgeforce.recordings.stored.summary_file import Record, State, compact_json
 COPY_NAME = "totals.json"
 COPY_FORMAT = 1  # the version of the layout of the totals' second copy
 _COPY_BYTES = 16_384  # taken at once, so that a growing residue needs no new block of a full disk
-_READS = 3  # one may meet a run's writing
+_READS = 3  # attempts, because a run may be writing the file at that moment
+_DISK_BLOCK = 4096  # bytes in a block of the usual file systems
 _NO_RESIDUE: dict[str, Any] = {"reversals": [], "extreme": None, "direction": 0.0}
 _FAULTS = {
     "summary": "The summary was found damaged, emptied or deleted on {date}, and a new one was begun.",
@@ -99,14 +100,14 @@ def matched(present: list[dict[str, Any]], earlier: list[dict[str, Any]]) -> lis
 
 
 def recover(state: State | None, copy: Mapping[str, Any] | None, latest: Record | None, now: float) -> Totals:
-    """The newest totals that are whole: those of the summary's `state`, of the `copy`, or of its `latest` interval.
+    """The newest intact totals: those of the summary's `state`, of the `copy`, or of its `latest` interval.
 
     Each interval's record holds the totals at its end, though not the residue. Faults are dated `now`.
     """
     state = state or State({}, set(), set())
     is_checked = {"fatigue", "ledger"} <= state.checked
-    whole = [each for each in (copy, state.values if is_checked else None) if each]
-    source = max(whole, key=lambda each: each["ledger"]["generation"], default=state.values)
+    intact = [each for each in (copy, state.values if is_checked else None) if each]
+    source = max(intact, key=lambda each: each["ledger"]["generation"], default=state.values)
     totals = Totals(list(source.get("fatigue", [])), Ledger.of(source.get("ledger", {})))
     faults = totals.ledger.faults = dict(totals.ledger.faults)
     if state.damaged:
@@ -114,20 +115,20 @@ def recover(state: State | None, copy: Mapping[str, Any] | None, latest: Record 
     if copy == {}:
         faults["copy"] = now
     # A fault that was found elsewhere explains why counts with no checksum differ from the latest record.
-    are_trusted = bool(whole or state.damaged) or "fatigue" in state.checked
-    if latest and not is_checked and _mend(totals.counts, latest, are_trusted):
+    are_trusted = bool(intact or state.damaged) or "fatigue" in state.checked
+    if latest and not is_checked and _repair(totals.counts, latest, are_trusted):
         faults["state"] = now
-    if "fatigue" in state.damaged and not (whole or latest):
+    if "fatigue" in state.damaged and not (intact or latest):
         faults["totals"] = now
     return totals
 
 
-def _mend(counts: list[dict[str, Any]], latest: Record, are_trusted: bool) -> bool:
+def _repair(counts: list[dict[str, Any]], latest: Record, are_trusted: bool) -> bool:
     """Take the record's total for each count that is absent, or is behind it, or differs and is not trusted."""
     recorded = [
         {"definition": definition_of(each), "total": each["total"]} for each in latest.body["fatigue"]
     ]
-    is_mended = False
+    is_repaired = False
     for count, index in zip(recorded, matched(recorded, counts), strict=True):
         if index is None:
             counts.append(count | _NO_RESIDUE)
@@ -137,8 +138,8 @@ def _mend(counts: list[dict[str, Any]], latest: Record, are_trusted: bool) -> bo
             counts[index] = count | _NO_RESIDUE
         else:
             continue
-        is_mended = True
-    return is_mended
+        is_repaired = True
+    return is_repaired
 
 
 def sealed(value: Mapping[str, Any]) -> dict[str, Any]:
@@ -188,8 +189,8 @@ def write_copy(folder: Path, values: Mapping[str, Any]) -> None:
         else:
             with draft.open("wb") as file:
                 # Block by block: Linux would count, and may write, a long piece as one whenever a part changes.
-                for start in range(0, max(_COPY_BYTES, 2 * len(text)), 4096):
-                    file.write(text[start : start + 4096].ljust(4096))
+                for start in range(0, max(_COPY_BYTES, 2 * len(text)), _DISK_BLOCK):
+                    file.write(text[start : start + _DISK_BLOCK].ljust(_DISK_BLOCK))
                     file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)

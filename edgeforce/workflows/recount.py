@@ -37,6 +37,7 @@ from edgeforce.workflows.own_channels import OwnChannels
 from edgeforce.workflows.read import Data
 
 _TABLES = ("statistics", "fatigue", "event")
+TIME_ROUNDING = 1e-6  # s: a log's times are rounded to a microsecond
 Period = tuple[float, float]
 """From the first time up to, but without, the second."""
 
@@ -67,7 +68,7 @@ class Request:
 def _joined(periods: Iterable[Period]) -> list[Period]:
     joined: list[Period] = []
     for since, until in sorted(periods):
-        if joined and since <= joined[-1][1] + 1e-6:
+        if joined and since <= joined[-1][1] + TIME_ROUNDING:
             joined[-1] = joined[-1][0], max(until, joined[-1][1])
         else:
             joined.append((since, until))
@@ -202,8 +203,7 @@ class Recount:
         for time, block in self._blocks:
             kept = block.copy() if self._excluded else block
             for period in self._excluded:
-                # A log's times are good to a microsecond.
-                ends = np.ceil((np.array(period) - time - 1e-6) * self._monitor.rate)
+                ends = np.ceil((np.array(period) - time - TIME_ROUNDING) * self._monitor.rate)
                 kept[slice(*np.clip(ends, 0, len(block)).astype(int)), -1] = np.nan
             yield time, kept
 

@@ -1,4 +1,4 @@
-"""The report on a log folder. Its summary is the truth; its logs refine that only where they are complete."""
+"""The report on a log folder. Its summary is authoritative. Its logs refine that only where they are complete."""
 
 import contextlib
 import math
@@ -16,7 +16,7 @@ from edgeforce.monitoring.counts import carried_on, definition_of, fatigue_figur
 from edgeforce.monitoring.digest import Digest
 from edgeforce.monitoring.records import utc_text
 from edgeforce.monitoring.wording import duration_text
-from edgeforce.outputs.report.findings import Findings, Overview
+from edgeforce.outputs.report.findings import FEW_INTERVALS, Findings, Overview
 from edgeforce.outputs.totals import Totals, difference, matched, read_copy, recover
 from edgeforce.recordings.formats.log import is_log
 from edgeforce.recordings.stored.log_format import CLOCK_STEP
@@ -29,11 +29,10 @@ from edgeforce.recordings.stored.summary_file import (
     summary_path,
 )
 from edgeforce.recordings.timing.span import Span, folder_start, named_logs, no_samples, quiet_readers
-from edgeforce.workflows.recount import Period, Recount, Request, count_alike, excluded_figures
+from edgeforce.workflows.recount import TIME_ROUNDING, Period, Recount, Request, count_alike, excluded_figures
 
 _EXACT_SAMPLES = 5_000_000
 """A span of up to so many is counted from the logs, to the sample, though the summary has its intervals."""
-_FEW_INTERVALS = 60  # too few to draw a trend
 _SAME_SECONDS = 0.15  # the logs' times follow the summary's to about 0.1 s
 _LAST_SECOND = 1.0  # that a kill may take from the logs; a picture can do without it
 _ROUNDING = 1e-9  # relative: a smaller difference between two totals is rounding error
@@ -47,7 +46,7 @@ def of_logs(path: Path, request: Request, is_drawn: bool) -> Findings | None:
         if path.is_dir() or path.name == SUMMARY_NAME
         else None
     )
-    problem = f"{path} holds no statistics yet; let the run go on, or give another folder"
+    problem = f"{path} holds no statistics yet; let the run continue, or give another folder"
     cautions = []
     try:
         with open_summary(path) as summary:
@@ -130,7 +129,8 @@ def _document_of(summary: Summary) -> dict[str, Any]:
 
 
 def _overlap(one: Period, other: Period) -> float:
-    return max(0.0, min(one[1], other[1]) - max(one[0], other[0]))
+    (since, until), (other_since, other_until) = one, other
+    return max(0.0, min(until, other_until) - max(since, other_since))
 
 
 @dataclass
@@ -143,7 +143,7 @@ class _Coverage:
 
     def add(self, interval: Record, period: Period, excluded: Sequence[Period]) -> None:
         inside = max(interval.span[0], period[0]), min(interval.span[1], period[1])
-        kept = _overlap(interval.span, period) - sum(_overlap(inside, struck) for struck in excluded)
+        kept = _overlap(interval.span, period) - sum(_overlap(inside, left_out) for left_out in excluded)
         self.seconds += min(kept, interval.body["seconds"])
         definitions = [definition_of(entry) for entry in interval.body["fatigue"]]
         if definitions not in self.definitions:
@@ -168,8 +168,8 @@ class _Folder:
         since, until = request.span.seconds(origin, path)
         self._period = origin + since, origin + until
         self._excluded = request.excluded_periods(origin, path)
-        self._struck = list(self._excluded)
-        """As they were carried out: wider where an interval could not be divided."""
+        self._left_out = list(self._excluded)
+        """The periods that were really excluded: wider than asked where an interval could not be divided."""
         self._digest, self._coverage = Digest(origin, is_utc=True), _Coverage()
         self._everything = Digest(origin, is_utc=True) if self._excluded else self._digest
         self._whole_records = self._damaged_records = 0
@@ -199,7 +199,7 @@ class _Folder:
         return self._from_the_summary(cautions, more, is_drawn)
 
     def _note_other_periods(self, digest: Digest) -> None:
-        """The life that a dated report leaves is after all the folder's damage, less what it strikes out."""
+        """In a report on one period, the remaining life still uses all the folder's damage that is not excluded."""
         if not self._request.span:
             return
         stored = self._totals.counts
@@ -227,22 +227,22 @@ class _Folder:
                     self._digest.add(record)
                 continue
             self._first, self._end = min(self._first, first), max(self._end, last)
-            if last >= since + 1e-6 and first < until:
+            if last >= since + TIME_ROUNDING and first < until:
                 self._coverage.add(record, self._period, self._excluded)
                 self._add_interval(record)
 
     def _add_interval(self, record: Record) -> None:
         if self._everything is not self._digest:
             self._everything.add(record)
-        struck = sum(_overlap(record.span, period) for period in self._excluded)
-        if struck <= 1e-6:
+        left_out = sum(_overlap(record.span, period) for period in self._excluded)
+        if left_out <= TIME_ROUNDING:
             self._digest.add(record)
-        elif struck < record.span[1] - record.span[0] - 1e-6:
+        elif left_out < record.span[1] - record.span[0] - TIME_ROUNDING:
             for part in self._what_is_left_of(record):
                 self._digest.add(part)
 
     def _what_is_left_of(self, interval: Record) -> list[Record]:
-        """An interval that is partly excluded is counted again from the logs, or else struck out whole."""
+        """An interval that is partly excluded is counted again from the logs, or else excluded completely."""
         coverage = _Coverage()
         coverage.add(interval, interval.span, self._excluded)
         if self._logs and self._is_short(interval.body["seconds"]):
@@ -252,7 +252,7 @@ class _Folder:
                 seconds = sum(part.body["seconds"] for part in parts)
                 if coverage.is_counted_as(recount) and seconds >= coverage.seconds - _SAME_SECONDS:
                     return parts
-        self._struck.append(interval.span)
+        self._left_out.append(interval.span)
         return []
 
     def _request_for(self, period: Period) -> Request:
@@ -303,8 +303,8 @@ class _Folder:
             cautions.append(
                 "The folder has logs that its summary does not cover. To count them, report on a copy of them."
             )
-        excluded, said = excluded_figures(self._struck, digest)
-        if len(self._struck) > len(self._excluded):
+        excluded, said = excluded_figures(self._left_out, digest)
+        if len(self._left_out) > len(self._excluded):
             said.append(
                 "Without complete logs, only whole intervals can be left out, "
                 "so more is excluded than was asked for."
@@ -326,7 +326,7 @@ class _Folder:
         intervals = self._digest.intervals
         period = min(each["first"] for each in intervals), max(each["end"] for each in intervals)
         seconds = sum(each["seconds"] for each in intervals)
-        if len(intervals) >= _FEW_INTERVALS or not self._is_short(seconds):
+        if len(intervals) >= FEW_INTERVALS or not self._is_short(seconds):
             return None
         recount = self._recount(
             self._request_for(period), replace(self._coverage, seconds=seconds), _LAST_SECOND
@@ -356,12 +356,13 @@ class _Folder:
                 f"[log] summary_megabytes has deleted the {self._deleted} oldest records, from before "
                 f"{utc_text(self._first)[:19]}Z. That time is only in the stored total, and cannot be excluded from it."
             )
+        steps = max(dating.steps_back, ledger.clock_steps)
         if dating.moved_seconds:
             yield (
                 f"{duration_text(dating.moved_seconds)} were recorded while the computer's clock was very wrong. "
                 "They are counted, and are shown beside the records that were written next to them."
             )
-        elif steps := max(dating.steps_back, ledger.clock_steps):
+        elif steps:
             yield (
                 f"The computer's clock has jumped {'once' if steps == 1 else f'{steps} times'}, so some dates and "
                 "the uptime are wrong. The damage of the whole folder is not affected."

@@ -206,6 +206,9 @@ class AxleFitter:
 
         The step is then shortened, so that no axle jumps to its neighbour's position. The covariance of the loads is
         their block of the inverse of J'J.
+
+        The general optimiser of `analysis.identification` is not used, because it cannot shorten a step, keep the
+        loads positive, or sort the axles again after a step.
         """
         count, damping = len(axles), _FIRST_DAMPING
         chi_square, normal, slope = self._linearised(axles)

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,15 @@ class RegisterMap:
         return [{"address": address, "type": kind, "holds": holds} for address, kind, holds in rows]
 
 
+class _Bucket(NamedTuple):
+    """One step of the peak window."""
+
+    number: int
+    extremes: Array
+    """The maximum of each force, and then the maximum of each force's negative."""
+    flags: int
+
+
 class Registers:
     """One thread adds rows and reads. Staleness is judged at each read, so it shows whatever has hung."""
 
@@ -84,9 +94,7 @@ class Registers:
         self._peak_columns = [self._columns[at] for at in self._peak_places]
         self._window = max(1, round(settings.peak_window * rate))
         self._bucket = math.ceil(self._window / _BUCKETS)
-        self._buckets: deque[tuple[int, Array, int]] = deque(
-            maxlen=2 * _BUCKETS + 2
-        )  # number, extremes and flags
+        self._buckets: deque[_Bucket] = deque(maxlen=2 * _BUCKETS + 2)
         self._stale_after = max(1.0, 3 / rate, 3 * layout.rig.realtime.block)
         self._newest = np.full(len(self._columns), np.nan)
         self._sample = self._status = self._heartbeat = self.alarms_raised = 0
@@ -98,9 +106,8 @@ class Registers:
 
     def add(self, first: int, rows: Array) -> None:
         flags = rows[:, -1].astype(int)
-        are_all_stuck = (
-            flags & int(Status.STUCK | Status.MISSING) == Status.STUCK
-        )  # or one would have been left out
+        # A stuck sensor is left out, and so is also missing, unless all the sensors are stuck.
+        are_all_stuck = flags & int(Status.STUCK | Status.MISSING) == Status.STUCK
         is_known = (flags & int(NO_ESTIMATE) == 0) & ~are_all_stuck
         forces = np.where(is_known[:, None], rows[:, self._peak_columns], np.nan)
         numbers = (first + np.arange(len(rows))) // self._bucket
@@ -109,10 +116,10 @@ class Registers:
         for number, extreme, raised in zip(
             numbers[starts], extremes, np.bitwise_or.reduceat(flags, starts), strict=True
         ):
-            if self._buckets and self._buckets[-1][0] == number:
+            if self._buckets and self._buckets[-1].number == number:
                 _, earlier, earlier_flags = self._buckets.pop()
                 extreme, raised = np.fmax(extreme, earlier), raised | earlier_flags
-            self._buckets.append((number, extreme, int(raised)))
+            self._buckets.append(_Bucket(number, extreme, int(raised)))
         self._newest = np.where(is_known[-1], rows[-1, self._columns], np.nan)
         self._sample, self._status = first + len(rows) - 1, int(flags[-1])
         self._heartbeat, self._arrived = self._heartbeat % 65535 + 1, time.monotonic()
@@ -124,21 +131,17 @@ class Registers:
             values[:] = np.nan
         else:
             oldest = (self._sample + 1 - self._window) // self._bucket
-            _, extremes, raised = zip(
-                *(bucket for bucket in self._buckets if bucket[0] >= oldest), strict=True
-            )
-            highest, deepest = np.split(np.fmax.reduce(extremes), 2)
+            window = [bucket for bucket in self._buckets if bucket.number >= oldest]
+            highest, deepest = np.split(np.fmax.reduce([bucket.extremes for bucket in window]), 2)
             values[self._peak_places] = np.where(highest >= deepest, highest, -deepest)
             values[np.isin(self._columns, self.blind_columns)] = np.nan
-            flags = int(np.bitwise_or.reduce(raised))
+            flags = int(np.bitwise_or.reduce([bucket.flags for bucket in window]))
         bits = sum({1 << self._alarm_bits[name] for name in alarms})
         head = [MAP_VERSION, self._heartbeat, self._status | flags & STALE, flags]
         head += self._words(np.array([self._sample % 2**32, min(1000 * age, 2**32 - 1)]).astype(">u4"))
-        head += [
-            bits.bit_count(),
-            self.alarms_raised % 65536,
-            *((bits | self.has_cautions << _CAUTION_BIT) >> 16 * word & 0xFFFF for word in range(6)),
-        ]
+        head += [bits.bit_count(), self.alarms_raised % 65536]
+        bits |= self.has_cautions << _CAUTION_BIT
+        head += [(bits >> 16 * word) & 0xFFFF for word in range(FIRST_VALUE - _ALARM_BITS)]
         return head + self._words(np.clip(values, -3e38, 3e38).astype(">f4"))
 
     def _words(self, values: np.ndarray) -> list[int]:

@@ -20,7 +20,7 @@ _TRIES = 3  # of a record that is sent alone; a link is not lost so often at tha
 
 
 class Delivery:
-    """It outlasts connections. A failing disk is the summary's to report."""
+    """Continues from one connection to the next. Disk errors are ignored here, because the summary reports them."""
 
     def __init__(self, settings: MqttSettings, path: Path) -> None:
         self._topic, self._path = settings.topic, path
@@ -43,8 +43,9 @@ class Delivery:
             self.waiting, self.unconfirmed = spool.waiting, spool.unconfirmed
         except DISK_ERRORS:
             return self._drop_spool()
-        if spool.lost[0] > self.lost:
-            self.lost, self._cause = spool.lost
+        lost, cause = spool.lost
+        if lost > self.lost:
+            self.lost, self._cause = lost, cause
             log.warning("MQTT skips a record, and continues with the others: %s", self._cause)
 
     def turn(self, broker: Broker) -> None:
@@ -135,5 +136,5 @@ class Delivery:
             "waiting_messages": self.waiting,
             "unconfirmed_messages": self.unconfirmed,
             "lost_messages": self.lost,
-            "cautions": [caution] * bool(self.lost),
+            "cautions": [caution] if self.lost else [],
         }

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from edgeforce.outputs.summary_store import connect, put_state
 from edgeforce.outputs.totals import sealed, unsealed
@@ -22,6 +22,13 @@ def _checked_mark(mark: Any) -> dict[str, Any]:
     if isinstance(mark, dict) and mark.keys() == {"id", "statistics", "event"}:
         return _NO_MARK | mark
     return unsealed(mark) or _NO_MARK
+
+
+class _Acknowledged(NamedTuple):
+    """How far the broker had acknowledged the records at a `time.monotonic`."""
+
+    time: float
+    mark: dict[str, Any]
 
 
 class Spool:
@@ -42,7 +49,7 @@ class Spool:
             self._database.close()
             raise
         self._read = self._mark["id"]
-        self._unsettled: deque[tuple[float, dict[str, Any]]] = deque()
+        self._unsettled: deque[_Acknowledged] = deque()
         self._save_due = 0.0
 
     @property
@@ -79,7 +86,7 @@ class Spool:
         return [row for row in rows if row.record]
 
     def give_back(self, row: Row) -> None:
-        """`take` goes on with this one."""
+        """The next `take` begins with this row."""
         self._read = row.id - 1
 
     def count_the_rest_as_lost(self) -> None:
@@ -104,21 +111,20 @@ class Spool:
 
     def _advance(self, changes: dict[str, Any]) -> None:
         self._mark, now = self._mark | changes, time.monotonic()
-        if self._unsettled and int(self._unsettled[-1][0]) == int(
-            now
-        ):  # one a second, however long the backlog
+        # Keep one mark for each second, however long the backlog is.
+        if self._unsettled and int(self._unsettled[-1].time) == int(now):
             self._unsettled.pop()
-        self._unsettled.append((now, self._mark))
+        self._unsettled.append(_Acknowledged(now, self._mark))
 
     @property
     def could_settle(self) -> bool:
         """Whether a sign of life from the broker now would confirm something."""
-        return bool(self._unsettled) and self._unsettled[0][0] <= time.monotonic() - SETTLING_SECONDS
+        return bool(self._unsettled) and self._unsettled[0].time <= time.monotonic() - SETTLING_SECONDS
 
     def settle(self, alive_at: float) -> None:
         """The broker has answered something that was sent at that `time.monotonic`, on this connection."""
-        while self._unsettled and self._unsettled[0][0] <= alive_at - SETTLING_SECONDS:
-            self._settled = self._unsettled.popleft()[1]
+        while self._unsettled and self._unsettled[0].time <= alive_at - SETTLING_SECONDS:
+            self._settled = self._unsettled.popleft().mark
 
     def rewind(self) -> None:
         """The connection has ended."""

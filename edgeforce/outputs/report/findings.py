@@ -16,7 +16,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.pictures.envelope import Envelope
 from edgeforce.recordings.stored.summary_file import Record, Waveform
 
-_FEW_INTERVALS = 60  # fewer give too coarse a trend, so the trend is drawn from the samples
+FEW_INTERVALS = 60  # fewer give too coarse a trend, so the trend is drawn from the samples
 _WAVEFORMS = 12  # of events, which keeps the page short
 _CURVE_POINTS = 400  # more than the chart has pixels for
 
@@ -70,7 +70,7 @@ class Overview:
         monitor.on_counted = self._add
 
     def _add(self, first: int, values: Array) -> None:
-        if len(self._digest.intervals) < _FEW_INTERVALS:
+        if len(self._digest.intervals) < FEW_INTERVALS:
             times = (
                 self._monitor.time_of(first)
                 - self._digest.origin
@@ -143,7 +143,7 @@ class Findings:
         }
         figures["cautions"] = [*cautions, *digest.cautions, *_cautions(figures, loads)]
         largest = [(record.body, waveform_of(record)) for record in digest.largest_events()[:_WAVEFORMS]]
-        is_fine = overview and len(digest.intervals) < _FEW_INTERVALS
+        is_fine = overview and len(digest.intervals) < FEW_INTERVALS
         trends, curves = (overview.trends(), overview.damage_curves()) if overview and is_fine else ({}, {})
         return cls(
             figures, digest.origin if figures["start"] else None, sensors, loads, largest, trends, curves

@@ -43,12 +43,12 @@ def traces_of(stream: EstimateStream) -> list[Trace]:
     stds = {column.channel.name: column.index for column in stream.columns if column.role == "std"}
     return [
         Trace(
-            name := column.channel.name,
+            column.channel.name,
             column.channel.unit or "",
             column.role == "force",
             column.index,
-            stds.get(f"{name}_std"),
-            stream.measured_columns.get(name),
+            stds.get(f"{column.channel.name}_std"),
+            stream.measured_columns.get(column.channel.name),
         )
         for column in stream.columns
         if column.role != "std"
