@@ -60,6 +60,7 @@ class Estimator(GuardedFilter):
         self._inputs = Inputs(rig.sensors)
         # `step` works in these, so that it allocates only its result.
         self._sample = np.zeros((1, self._sensors))
+        self._sample_values = self._sample[0]
         self._row = np.zeros((1, self._layout.width))
         self._row_forces = self._row[0, : self._layout.forces]
 
@@ -114,7 +115,7 @@ class Estimator(GuardedFilter):
         InputError
             If the sample has the wrong columns, or holds something that is not a number.
         """
-        self._sample[...] = self._inputs.sample(sample)
+        self._sample_values[...] = self._inputs.sample(sample)
         self._estimate(self._sample, self._row)
         return self._row_forces.copy()
 

@@ -105,6 +105,8 @@ class GuardedFilter(ABC):
             if self._trial is None:
                 done = self._advance(samples, table)
                 event = self._guard_state.event
+                if done == left and not (event or self._taught):  # nearly always, and `step` must be quick
+                    return total
             else:
                 self._continue_trial(self._trial, samples[:1], table[:1])
                 done, event = 1, NO_EVENT

@@ -24,9 +24,8 @@ from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.riccati import doubled, steady_covariance
 from edgeforce.numerics.simd import combine_rows, dot_rows, padded, padded_zeros
 
-_FIRST_VARIANCE = (
-    100.0  # of the first state, relative to steady shaking by the priors: so wide that the data decide
-)
+# Of the first state, relative to steady shaking by the priors: so wide that the data decide.
+_FIRST_VARIANCE = 100.0
 _AMPLE_LOOK_AHEAD = 256  # samples, for `force_std`: the shortest window that is searched for a fault
 
 

@@ -29,9 +29,8 @@ _NIS_MARGIN = 0.05  # ...plus this much, for a rig whose stated noise is far too
 
 # A "pass" is the filter's own work for one sample.
 _PASSES_IN_A_FIT = 4  # forwards and backwards, twice
-_PASSES_ALLOWED = (
-    1.75  # for each sample in the long run, so that the whole stays within three times the filter
-)
+# For each sample in the long run, so that the whole stays within three times the filter.
+_PASSES_ALLOWED = 1.5
 _FREE_WORK = 10_000  # multiply-adds for each sample, about a microsecond: a small model is never held back
 _FITS_IN_HAND = 64  # that may be spent at once: six searches for a faulty sensor among eight
 

@@ -189,11 +189,13 @@ class AugmentedKalman(Estimator):
         set_load_directions(self._guard, rows, leak)
 
     def _advance(self, samples: Array, table: Array) -> int:
-        if len(samples) > self._left:
-            samples = samples[: self._left]
+        count = len(samples)
+        if count > self._left:
+            count = self._left
+            samples = samples[:count]
         held = self._stage.held
         if held is not None:
-            observe, drive, taps, constants = held.model
+            observe, drive, taps, constants = held.arrays
             done = kernels.run_steady(
                 observe, drive, taps, constants, self._work, self._guard, samples, table
             )
@@ -206,7 +208,7 @@ class AugmentedKalman(Estimator):
         if not self._left:
             if self._guard_state.event != DIVERGED:
                 self._review()
-        elif done < len(samples) and self._guard_state.event == NO_EVENT:
+        elif done < count and self._guard_state.event == NO_EVENT:
             if held is not None:
                 self._resume_recursion(held.gains)
             if self._guard_state.is_misfit:

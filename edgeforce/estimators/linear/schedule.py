@@ -7,7 +7,7 @@ covariance that results from holding them is carried across each stage in closed
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from edgeforce.estimators.linear.akf_kernels import SteadyModel
 from edgeforce.estimators.linear.gains import Gains, gains_at, is_settled, longest_hold, steady_gains
@@ -20,12 +20,17 @@ _SETTLED_WITHIN = 0.01  # relative: a variance so near its steady value changes 
 _MOST_PLANNED = 20  # stages that are kept; each is about twice as long as the last, and holds a set of gains
 
 
-@dataclass(frozen=True)
+@dataclass
 class HeldGains:
     """`Gains`, and the same in the layout of the steady kernel."""
 
     gains: Gains
     model: SteadyModel
+    arrays: tuple[Array, ...] = field(init=False)
+    """`model` as a plain tuple, which is quicker to take apart for each call of `Estimator.step`."""
+
+    def __post_init__(self) -> None:
+        self.arrays = tuple(self.model)
 
 
 @dataclass(frozen=True)

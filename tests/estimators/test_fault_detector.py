@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,8 +13,13 @@ from benchmarks.faults import silently_wrong
 from benchmarks.support import imperfect, rigs
 from edgeforce import Status
 from edgeforce.analysis.error import relative_error
+from edgeforce.estimators.guard_setup import new_guard
+from edgeforce.estimators.guard_state import FAULT_CHECK, NO_EVENT, controls_of, state_of
 from edgeforce.estimators.problem import linear_problem
+from edgeforce.estimators.result import Layout
 from edgeforce.estimators.window_filter import WindowFilter
+from edgeforce.estimators.window_schedule import WindowSchedule
+from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.loading import rig_document
 
 
@@ -36,6 +42,39 @@ def test_a_window_that_starts_in_motion_gives_white_innovations_and_the_force():
     assert relative_error(fit.forces[50:-50] * record.typed.forces[0].rms, record.forces[3050:3462]) < 3
 
 
+def test_the_window_smoother_equals_one_large_least_squares_problem():
+    problem = linear_problem(girder().typed)
+    present, length = np.arange(6) != 2, 32
+    readings = girder().readings[3000 : 3000 + length] * problem.sensor_factors
+    fit = WindowFilter(problem, present, 1)(readings)
+
+    # The joint Gaussian of all the window's states: the first has the settled covariance, and a wide part besides.
+    transition, observation = problem.transition, problem.observation[present]
+    first = steady_covariance(transition, observation, problem.noise) + 100 * np.eye(len(transition))
+    powers = [np.linalg.matrix_power(transition, steps) for steps in range(length)]
+    paths = np.block([[powers[k - j] * (k >= j) for j in range(length)] for k in range(length)])
+    states = paths @ scipy.linalg.block_diag(first, *[problem.noise] * (length - 1)) @ paths.T
+    seen = np.kron(np.eye(length), observation)
+    weights = np.linalg.solve(seen @ states @ seen.T + np.eye(len(seen)), readings[:, present].ravel())
+    smoothed = (states @ seen.T @ weights).reshape(length, -1)[:, problem.force_states]
+    np.testing.assert_allclose(fit.forces, smoothed[:, :1], atol=1e-4)
+
+
+@pytest.mark.parametrize(("states", "share_of_samples"), [(12, (0.99, 1.0)), (324, (0.18, 0.22))])
+def test_alarms_without_end_keep_only_a_large_model_to_a_budget(states, share_of_samples):
+    guard = new_guard(girder().typed, Layout(1, 0), 0)
+    schedule, examined = WindowSchedule(256.0, (8, states), guard), 0
+    while schedule.samples < 500_000:
+        is_woken = controls_of(guard).fault_check_above < np.inf
+        state_of(guard).event = FAULT_CHECK if is_woken else NO_EVENT
+        window = schedule.take(np.zeros((1 if is_woken else schedule.room, 8)))
+        if window is not None:
+            examined += len(window)
+            schedule.note_fit(2 * len(window))
+            schedule.plan_next(has_suspect=False, is_watchful=False)
+    assert share_of_samples[0] < examined / schedule.samples <= share_of_samples[1]
+
+
 @pytest.mark.parametrize("method", ["akf", "enakf", "srckf"])
 def test_a_wrong_stiffness_widens_the_band(method):
     record = imperfect.record("cantilever", 0, stiffness=0.98, seconds=3)
@@ -54,7 +93,7 @@ def test_a_frequency_that_spoils_the_force_is_a_misfit_though_the_innovations_st
     assert np.mean(result.status & Status.MISFIT > 0) > 0.7
 
 
-def test_a_sound_rig_is_left_alone():
+def test_a_healthy_rig_is_left_alone():
     estimator = edgeforce.make_estimator(girder().typed)
     result = rigs.estimate(girder().typed, girder().readings, estimator)
     assert not result.status.any() and not estimator.isolations
