@@ -53,6 +53,10 @@ def _as_text(location: "Location") -> str:
     lines += [
         f"{c.name:<{width}}  {c.behind:10.3g}  {c.misfit:10.3g}  {c.rms:10.3g}" for c in location.candidates
     ]
+    lines += [
+        "behind: how much lower the log-likelihood is than the best candidate's.",
+        "misfit: about 1 or less if the candidate explains the sensors.",
+    ]
     likely = " or ".join(map(repr, location.likely))
     conclusions = {
         "found": f"The load is at {likely}.",

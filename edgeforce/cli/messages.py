@@ -32,7 +32,7 @@ class RateLimit(logging.Filter):
         if now - since >= _WINDOW_SECONDS:
             if count > _BURST:
                 record.msg, record.args = (
-                    f"{record.getMessage()} ({count - _BURST} similar messages were not shown)",
+                    f"{record.getMessage()} ({count - _BURST} more like it were not shown)",
                     (),
                 )
             since, count = now, 0

@@ -69,11 +69,9 @@ def _outlook(rig: "Rig") -> Iterator[str]:
         if rig.fit.verdict == "good" and load_holds_scale(with_load_readings(rig)):
             yield f"The forces' overall scale comes from the known load. {allowed}."
         else:
-            yield (
-                "Responses cannot give the forces' overall scale. The scale depends on the mass in the rig and on "
-                f"the sensors' sensitivities. {allowed}. To measure the scale, add a known force and a "
-                "redundant sensor."
-            )
+            yield "Responses cannot give the forces' overall scale."
+            yield f"The scale depends on the mass in the rig and on the sensors' sensitivities. {allowed}."
+            yield "To measure the scale, add a known force and a redundant sensor."
         for name, channel in rig.fit.channels.items():
             if channel.expected and rig.fit.verdict != "poor":
                 percent = significant(100 * channel.expected, 2)

@@ -52,7 +52,7 @@ def test_without_a_counter_a_garbled_line_keeps_its_place_and_a_replug_recovers(
     with sender(tmp_path, *faults, separator=" ") as device, driver(device.link) as reader:
         reader.open()
         taken = take(reader, 250)
-        with pytest.raises(StreamError, match="gone"):
+        with pytest.raises(StreamError, match="disconnected"):
             take(reader, 5000)
         reopen(reader)
         assert_on_time(take(reader, 10))
