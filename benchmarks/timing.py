@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from edgeforce.numerics.rounding import significant
 
 
-def seconds_per_item(*jobs: tuple[Callable[[], object], int], rounds: int = 7) -> list[float]:
+def seconds_per_item(
+    *jobs: tuple[Callable[[], object], int], rounds: int = 7, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The best of several rounds for each (work, items). They take turns, so all meet the same machine."""
     best = [float("inf")] * len(jobs)
     for _ in range(rounds):
         for index, (work, items) in enumerate(jobs):
-            before = time.perf_counter()
+            before = clock()
             work()
-            best[index] = min(best[index], (time.perf_counter() - before) / items)
+            best[index] = min(best[index], (clock() - before) / items)
     return best
 
 

@@ -1,12 +1,12 @@
-"""Tables of decimal numbers to and from text, compiled. Both ways round as Python does."""
+"""Reads a table of decimal numbers from text, compiled. Each number is rounded exactly as Python's `float` would.
+
+It takes only plain numbers. Anything else is left to the slower readers in `recordings/formats/text_rows.py`.
+No library is used because those that were timed take over twice as long: see docs/explanation/speed.md.
+"""
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.cpython.unsafe.numbers import leading_zeros
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
@@ -15,81 +15,99 @@ from edgeforce.numerics.compiled import inner, lean_kernel
 Bytes = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
-_REACH = 60  # powers of ten either way; numbers beyond them are left to Python
-_EXACT = [Fraction(10) ** power for power in range(-_REACH, _REACH + 1)]
-_POWERS = np.array([[float(each), float(each - Fraction(float(each)))] for each in _EXACT])
-"""Each as a sum of two floats."""
-_WHOLE_POWERS = 10 ** np.arange(17, dtype=np.int64)
-_ZEROS, _NAN = (int.from_bytes(word, "little") for word in (b"00000000", b"nan"))
-_ZERO, _POINT, _PLUS, _MINUS, _SPACE, _NEWLINE, _COMMA, _E, _N, _A = b"0.+- \n,ena"
-_LOWER_CASE = 32
-_MOST_DIGITS = 18
-_LONGEST_CELL = 24
+_LARGEST_POWER = 60  # of ten, up or down; no measurement needs more
+_LARGEST_EXACT_POWER = 22  # of ten that a float holds exactly
+_LARGEST_EXACT_WHOLE = 2**53  # a float holds every whole number below this
+_FULL = 10**17  # with this many digits read, a 64-bit integer has no safe room for another
+_LARGEST_EXPONENT = 1000  # reading stops here, so that the exponent cannot overflow
+_SPLITTER = 2.0**27 + 1  # splits a float into two halves whose products are exact
+_TIE_MARGIN = 1e-9  # relative; far more than the error of the low part of a product
+_LOWER_CASE = 32  # the bit that makes an ASCII letter lower case
+_ZERO, _PLUS, _MINUS, _SPACE, _NEWLINE, _E, _N, _A = b"0+- \nena"
+_NO_NUMBER = -1  # returned in place of a position in the text
+
+_EXACT_POWERS = [Fraction(10) ** power for power in range(-_LARGEST_POWER, _LARGEST_POWER + 1)]
+_POWERS = np.array([[float(each), float(each - Fraction(float(each)))] for each in _EXACT_POWERS])
+"""Each power of ten as the nearest float, and the remainder."""
 
 
 @inner
-def _scaled(value: float, rest: float, power: int) -> tuple[float, float]:
-    """`(value + rest) * 10 ** power` as a sum of two floats, by Dekker's exact product."""
-    high, low = _POWERS[power + _REACH, 0], _POWERS[power + _REACH, 1]
-    product, a, b = value * high, 134217729.0 * value, 134217729.0 * high
-    a, b = a - (a - value), b - (b - high)
-    error = ((a * b - product) + a * (high - b) + (value - a) * b) + (value - a) * (high - b)
-    return product, error + value * low + rest * high
+def _split(value: float) -> tuple[float, float]:
+    """Two floats of 26 bits each, whose sum is `value`."""
+    spread = _SPLITTER * value
+    high = spread - (spread - value)
+    return high, value - high
+
+
+@inner
+def _scaled(value: float, remainder: float, power: int) -> tuple[float, float]:
+    """`(value + remainder) * 10 ** power`, as the nearest float to the main product and a small correction.
+
+    With a = a1 + a2 and b = b1 + b2 split in halves, the rounding error of p = a b is exactly
+    ((a1 b1 - p) + a1 b2 + a2 b1) + a2 b2 (Dekker, 1971).
+    """
+    scale, scale_remainder = _POWERS[power + _LARGEST_POWER, 0], _POWERS[power + _LARGEST_POWER, 1]
+    product = value * scale
+    a1, a2 = _split(value)
+    b1, b2 = _split(scale)
+    error = ((a1 * b1 - product) + a1 * b2 + a2 * b1) + a2 * b2
+    return product, error + value * scale_remainder + remainder * scale
 
 
 @inner
 def _digit(text: Bytes, at: int) -> int:
-    """An unsigned index spares the check for one that counts from the end."""
+    """From 0 to 9 if the letter is a digit. An unsigned index spares numba's check for a negative one."""
     return text[np.uint64(at)] - _ZERO
 
 
 @inner
+def _is_nan(text: Bytes, at: int) -> bool:
+    return (
+        text[at] | _LOWER_CASE == _N and text[at + 1] | _LOWER_CASE == _A and text[at + 2] | _LOWER_CASE == _N
+    )
+
+
+@inner
 def _read_number(text: Bytes, at: int, decimal: int) -> tuple[float, int]:
-    """The number that starts at `at`, and where it ends; -1 if there is none. `text` ends in a line end."""
+    """The number that starts at `at`, and where it ends, or `_NO_NUMBER`. `text` ends in a line end."""
     negative = text[at] == _MINUS
     at += negative | (text[at] == _PLUS)
-    start, whole, power = at, 0, 0
-    while 0 <= _digit(text, at) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+    start, whole, power = at, 0, 0  # the number is whole * 10 ** power
+    while 0 <= _digit(text, at) <= 9 and whole < _FULL:
         whole, at = 10 * whole + _digit(text, at), at + 1
     if text[at] == decimal:
         start, at = start + 1, at + 1
-        while 0 <= _digit(text, at) <= 9 and whole < 10 ** (_MOST_DIGITS - 1):
+        while 0 <= _digit(text, at) <= 9 and whole < _FULL:
             whole, power, at = 10 * whole + _digit(text, at), power - 1, at + 1
     if at == start:
-        is_nan = (
-            text[at] | _LOWER_CASE == _N
-            and text[at + 1] | _LOWER_CASE == _A
-            and text[at + 2] | _LOWER_CASE == _N
-        )
-        return np.nan, at + 3 if is_nan else -1
-    # A nineteenth digit, which numpy.savetxt writes, is far below a float's last.
-    extra = 0.0
-    if power < 0 and 0 <= text[at] - _ZERO <= 9:
-        extra, at = (text[at] - _ZERO) / 10, at + 1
+        return np.nan, at + 3 if _is_nan(text, at) else _NO_NUMBER
+    last_digit = 0.0  # numpy.savetxt writes a nineteenth digit
+    if power < 0 and 0 <= _digit(text, at) <= 9:
+        last_digit, at = _digit(text, at) / 10, at + 1
     if text[at] | _LOWER_CASE == _E:
         sign, exponent = -1 if text[at + 1] == _MINUS else 1, 0
         start = at = at + 1 + (sign < 0 or text[at + 1] == _PLUS)
-        while 0 <= text[at] - _ZERO <= 9 and exponent < 1000:
-            exponent, at = 10 * exponent + (text[at] - _ZERO), at + 1
+        while 0 <= _digit(text, at) <= 9 and exponent < _LARGEST_EXPONENT:
+            exponent, at = 10 * exponent + _digit(text, at), at + 1
         power += sign * exponent
-    if at == start or abs(power) > _REACH:
-        return np.nan, -1
-    if whole < 2**53 and -22 <= power <= 0:
-        value = whole / _POWERS[_REACH - power, 0]
+    if at == start or abs(power) > _LARGEST_POWER:
+        return np.nan, _NO_NUMBER
+    if whole < _LARGEST_EXACT_WHOLE and -_LARGEST_EXACT_POWER <= power <= 0:
+        value = whole / _POWERS[_LARGEST_POWER - power, 0]  # both are exact, so there is one rounding
     else:
-        high, low = _scaled(float(whole), whole - int(float(whole)) + extra, power)
+        high, low = _scaled(float(whole), whole - int(float(whole)) + last_digit, power)
         value = high + low
-        if high + low * (1 + 1e-9) != high + low * (1 - 1e-9):  # too near a tie to call
-            return np.nan, -1
+        if high + low * (1 + _TIE_MARGIN) != high + low * (1 - _TIE_MARGIN):
+            return np.nan, _NO_NUMBER  # almost halfway between two floats
     return -value if negative else value, at
 
 
 @lean_kernel
 def _read_rows(text: Bytes, separator: int, decimal: int, places: Integers, out: Array) -> bool:
+    """`places` gives each cell's column in `out`, or -1 to pass it by. False if the text is not plain."""
     at = 0
     for row in range(out.shape[0]):
         for column in range(places.size):
-            start = at
             while text[at] == _SPACE:
                 at += 1
             if places[column] < 0:
@@ -101,7 +119,7 @@ def _read_rows(text: Bytes, separator: int, decimal: int, places: Integers, out:
                     return False
             else:
                 out[row, places[column]], at = _read_number(text, at, decimal)
-                if at < start:
+                if at == _NO_NUMBER:
                     return False
                 while text[at] == _SPACE:
                     at += 1
@@ -119,113 +137,10 @@ def read_table(
     None if a line has another width, or a cell that is wanted is anything but a plain number.
     """
     distinct = list(dict.fromkeys(columns))
-    places, out = np.full(width, -1), np.empty((rows, len(distinct)))
+    places = np.full(width, -1)
     places[distinct] = range(len(distinct))
-    if not _read_rows(
-        np.frombuffer((text + "\n").encode(errors="replace"), np.uint8),
-        ord(separator),
-        ord(decimal),
-        places,
-        out,
-    ):
+    out = np.empty((rows, len(distinct)))
+    letters = np.frombuffer((text + "\n").encode(errors="replace"), np.uint8)
+    if not _read_rows(letters, ord(separator), ord(decimal), places, out):
         return None
     return out if distinct == columns else out[:, places[columns]]
-
-
-@intrinsic
-def _store_word(_: Any, text: Any, at: Any, word: Any) -> Any:
-    """Eight letters at once, the first in the lowest byte."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        place = builder.bitcast(builder.gep(data, [arguments[1]]), arguments[2].type.as_pointer())
-        builder.store(arguments[2], place, align=1)
-
-    return types.void(text, types.int64, types.int64), generate
-
-
-@inner
-def _eight_digits(number: int) -> int:
-    """A byte for each digit, the first lowest. Each step halves every field at once, dividing by multiplying."""
-    high = number * 109951163 >> 40
-    fours = high | (number - 10_000 * high) << 32
-    high = fours * 10486 >> 20 & 0x7F_0000_007F
-    twos = high | (fours - 100 * high) << 16
-    high = twos * 103 >> 10 & 0x000F_000F_000F_000F
-    return high | (twos - 10 * high) << 8
-
-
-@inner
-def _round_to_digits(size: float, digits: int) -> tuple[int, int]:
-    """The first `digits` of `size` as a whole number, and the power of ten of the first."""
-    power = ((np.float64(size).view(np.int64) >> 52) - 1023) * 1233 >> 12  # times log10(2)
-    power += size >= _POWERS[_REACH + power + 1, 0]
-    high = size * _POWERS[_REACH + digits - 1 - power, 0]
-    whole = int(high)
-    beyond_half = high - whole - 0.5
-    if abs(beyond_half) < 3e-16 * high:
-        beyond_half += _scaled(size, 0.0, digits - 1 - power)[1]
-    whole += (beyond_half > 0) | ((beyond_half == 0) & (whole & 1))
-    if whole >= _WHOLE_POWERS[digits]:
-        return whole // 10, power + 1
-    return whole, power
-
-
-@inner
-def _write_number(value: float, digits: int, text: Bytes, at: int) -> int:
-    """As printf's %g. Returns where it ends, and may spoil what follows."""
-    if np.isnan(value):
-        _store_word(text, at, _NAN)
-        return at + 3
-    text[at] = _MINUS
-    at += np.signbit(value)
-    if value == 0:
-        text[at] = _ZERO
-        return at + 1
-    whole, power = _round_to_digits(abs(value), digits)
-    whole *= _WHOLE_POWERS[16 - digits]
-    front = whole // 10**8
-    first, last = _eight_digits(front), _eight_digits(whole - 10**8 * front)
-    count = 16 - (leading_zeros(last) >> 3) if last else 8 - (leading_zeros(first) >> 3)
-    first, last = first | _ZEROS, last | _ZEROS
-    point = power + 1 if -4 <= power < digits else 1  # digits before it
-    _store_word(text, at, _ZEROS)
-    start = at + 2 - point if point < 1 else at
-    _store_word(text, start, first)
-    _store_word(text, start + 8, last)
-    if point < 1:
-        text[at + 1] = _POINT
-        return start + count
-    if point < 8:
-        _store_word(text, at + point + 1, first >> 8 * point)
-        _store_word(text, at + 9, last)
-    else:
-        _store_word(text, at + point + 1, last >> 8 * (point - 8))
-    text[at + point] = _POINT
-    at += count + 1 if count > point else point
-    if point != power + 1:
-        text[at], text[at + 1] = _E, _MINUS if power < 0 else _PLUS
-        text[at + 2], text[at + 3] = _ZERO + abs(power) // 10, _ZERO + abs(power) % 10
-        at += 4
-    return at
-
-
-@lean_kernel
-def _write_rows(table: Array, digits: Integers, text: Bytes) -> int:
-    at = 0
-    for row in range(table.shape[0]):
-        for column in range(table.shape[1]):
-            value = table[row, column]
-            if abs(value) > 1e40 or 0 < abs(value) < 1e-40:
-                return -1
-            at = _write_number(value, digits[column], text, at) + 1
-            text[at - 1] = _COMMA
-        text[at - 1] = _NEWLINE
-    return at
-
-
-def write_table(table: Array, digits: list[int]) -> bytes | None:
-    """Lines of CSV, with each column's significant `digits`, 15 at most. None if a number is too large or small."""
-    text = np.empty(table.size * _LONGEST_CELL + 32, np.uint8)
-    size = _write_rows(np.ascontiguousarray(table, float), np.array(digits), text)
-    return text[:size].tobytes() if size >= 0 else None

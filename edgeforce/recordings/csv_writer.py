@@ -8,13 +8,15 @@ from typing import Self
 import numpy as np
 
 from edgeforce.numerics.arrays import Array
+from edgeforce.recordings.csv_text import csv_lines, rounded
 from edgeforce.recordings.recording import Channel, Jumps, with_jumps
 
 FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
-_CELLS_AT_ONCE = 100_000
-_WORTH_COMPILING = 150_000
-"""Cells. The text is the same either way."""
+_CELLS_AT_ONCE = 50_000  # few enough to stay in the processor's cache
+_DIGITS = 10  # more than a 24-bit converter resolves
+_TIME_DIGITS = 15  # hides binary round-off
+_LARGEST_ROUNDED_TIME = 1e8  # seconds; later times count from 1970, and need all their digits
 
 
 class CsvWriter:
@@ -27,14 +29,12 @@ class CsvWriter:
         self._first_time = first_time
         self._jumps = jumps
         self.rows = 0
-        # Fifteen digits hide binary round-off, but are too few for seconds since 1970.
-        time_format = "%.15g" if abs(first_time) < 1e8 else "%r"
-        self._row_format = time_format + ",%.10g" * len(channels) + "\n"
         self._file = Path(path).open("w", encoding="utf-8", newline="")  # noqa: SIM115
         headings = [channel.heading for channel in channels]
         csv.writer(self._file, lineterminator="\n").writerow(
             ["time [s]", *("'" + text if text.startswith(FORMULA_MARKS) else text for text in headings)]
         )
+        self._file.flush()  # the rows bypass the text layer
 
     def write(self, block: Array) -> None:
         """Append `(samples, channels)`."""
@@ -44,21 +44,11 @@ class CsvWriter:
             times = self._first_time + with_jumps(
                 (self.rows + np.arange(len(part))) / self._rate, self._jumps
             )
-            self._write_rows(np.column_stack([times, part]))
+            if abs(self._first_time) < _LARGEST_ROUNDED_TIME:
+                times = rounded(times, _TIME_DIGITS)
+            channels = rounded(np.ascontiguousarray(part.T, float), _DIGITS)
+            self._file.buffer.write(csv_lines(np.column_stack([times, *channels])))
             self.rows += len(part)
-
-    def _write_rows(self, table: Array) -> None:
-        if (
-            self._row_format.startswith("%.15g")
-            and (self.rows + len(table)) * table.shape[1] > _WORTH_COMPILING
-        ):
-            from edgeforce.numerics.decimals import write_table
-
-            if text := write_table(table, [15] + [10] * (table.shape[1] - 1)):
-                self._file.flush()
-                self._file.buffer.write(text)
-                return
-        self._file.write(self._row_format * len(table) % tuple(table.ravel().tolist()))
 
     def close(self) -> None:
         self._file.close()

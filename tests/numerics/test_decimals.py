@@ -1,9 +1,10 @@
-"""The compiled reading and writing of numbers, against Python's."""
+"""The quick reading and writing of numbers, against Python's."""
 
 import numpy as np
 import pytest
 
-from edgeforce.numerics.decimals import read_table, write_table
+from edgeforce.numerics.decimals import read_table
+from edgeforce.recordings.csv_text import csv_lines, rounded
 
 RANDOM = np.random.default_rng(0)
 EDGES = [
@@ -32,10 +33,17 @@ NUMBERS = np.concatenate(
 
 
 @pytest.mark.parametrize("digits", [10, 15])
-def test_numbers_are_written_as_printf_writes_them(digits):
-    text = write_table(np.c_[NUMBERS, -NUMBERS], [digits, 10]).decode()
-    assert text.splitlines() == [f"{value:.{digits}g},{-value:.10g}" for value in NUMBERS]
-    assert write_table(np.array([[np.inf]]), [10]) is None
+def test_written_numbers_have_the_values_that_printf_gives(digits):
+    numbers = np.concatenate([NUMBERS, -NUMBERS, np.nextafter(NUMBERS, 0), np.arange(5000) / 1651.6])
+    written = csv_lines(rounded(numbers, digits)[:, None]).decode().splitlines()
+    np.testing.assert_array_equal(list(map(float, written)), [float(f"{x:.{digits}g}") for x in numbers])
+    fractions = [cell for cell in written if "." in cell]
+    assert max(len(cell.partition("e")[0].replace(".", "").strip("-0")) for cell in fractions) == digits
+
+
+def test_whole_numbers_have_no_point_and_the_others_keep_their_names():
+    table = np.array([[0.0, -0.0, 4096.0], [np.nan, np.inf, -np.inf], [10.05, -1.5, 7.0]])
+    assert csv_lines(rounded(table, 10)) == b"0,-0,4096\nnan,inf,-inf\n10.05,-1.5,7\n"
 
 
 @pytest.mark.parametrize("form", [".6g", ".10g", "+.15E", ".17g", ".18e"])
