@@ -1,4 +1,4 @@
-"""How kernels are compiled, and how a command learns that it is happening.
+"""How kernels are compiled and cached.
 
 numba keys its cache on a kernel's own file, and so would miss an edit to a function that the kernel inlines.
 Here the key is a digest of the kernel's file and of every file of the package that it can draw on.
@@ -13,11 +13,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core.caching import FunctionCache
+
+from edgeforce.numerics.compile_notice import log_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^from edgeforce\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+
+log_compiling()  # here, because every command that can compile imports this module
 
 
 @cache
@@ -44,10 +48,27 @@ def source_digest(source: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(reached))).hexdigest()
 
 
+class _KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = source_digest(Path(inspect.getfile(function)))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """None if the kernel must be compiled. That includes a cache file that cannot be read.
+
+        A power cut can leave such a file. So can an earlier release, if it names a class that no longer exists.
+        """
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling raises many kinds
+            self.flush()
+            return None
+
+
 def _cached(function: Function, **options: bool) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT leaves it as it was
-        compiled._cache._cache_file._source_stamp = source_digest(Path(inspect.getfile(function)))
+        compiled._cache = _KernelCache(function)
     return cast(Function, compiled)
 
 
@@ -69,21 +90,3 @@ def inner(function: Function) -> Function:
     """
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, "forceinline": True}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
-
-
-def on_first_compile(announce: Callable[[], None]) -> None:
-    """Call `announce` once, when a kernel is not in the cache and has to be compiled."""
-
-    class FirstCompile(event.Listener):
-        announced = False
-
-        def on_start(self, started: Any) -> None:
-            module = started.data["dispatcher"].py_func.__module__
-            if not self.announced and module.startswith("edgeforce"):
-                self.announced = True
-                announce()
-
-        def on_end(self, _: Any) -> None:
-            """The end of a compilation needs no word."""
-
-    event.register("numba:compile", FirstCompile())

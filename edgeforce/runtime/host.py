@@ -8,12 +8,16 @@ import socket
 import sys
 import time
 from collections.abc import Iterator
+from functools import cache
 
 from threadpoolctl import threadpool_limits
 
+from edgeforce.numerics.compile_notice import on_compile
 from edgeforce.rig.operation import RealtimeSettings
 
 log = logging.getLogger(__name__)
+
+_LONGEST_COMPILE_SECONDS = 600  # for one kernel; far more than the largest should need on a Raspberry Pi
 
 
 @contextlib.contextmanager
@@ -75,3 +79,15 @@ class Notifier:
         if self._ping_interval is not None and time.monotonic() >= self._next_ping:
             self._next_ping = time.monotonic() + self._ping_interval
             self.send("WATCHDOG")
+
+
+@cache
+def notify_of_compiling() -> None:
+    """From now on, show compiling in `systemctl status`, and ask systemd for more time at each kernel."""
+    notifier = Notifier()
+
+    def notify() -> None:
+        notifier.send("STATUS", "Compiling the numerical code for this computer")
+        notifier.send("EXTEND_TIMEOUT_USEC", str(_LONGEST_COMPILE_SECONDS * 10**6))
+
+    on_compile(notify)

@@ -15,7 +15,6 @@ from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.workflows.influence import calibrate_influence
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
 from edgeforce.workflows.teach import teaching_of
 
@@ -91,7 +90,6 @@ def calibration_of(
 ) -> procedure.Calibration:
     """A measured `rig` must have no model yet."""
     procedure.check_request(rig, band, sample_rate)
-    announce_compiling()
     with threadpool_limits(1):
         frfs = frfs_from(rig, records)
         if frfs:

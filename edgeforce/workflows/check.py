@@ -14,7 +14,6 @@ from edgeforce.outputs.modbus.registers import RegisterMap
 from edgeforce.rig.loading import rig_document
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.columns import Column, describe_estimates, describe_inputs
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import require_rig
 
 
@@ -126,7 +125,6 @@ def check(rig: Rig) -> Verdict:
     first mode at 10.6 Hz
     """
     require_rig(rig)
-    announce_compiling()
     with threadpool_limits(1):
         report = check_rig(rig)
     columns = describe_estimates(rig)

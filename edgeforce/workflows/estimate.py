@@ -26,7 +26,7 @@ from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.health import MEANINGS
 from edgeforce.runtime.stream import EstimateStream
-from edgeforce.workflows.preparing import announce_compiling, prepare
+from edgeforce.workflows.preparing import prepare
 from edgeforce.workflows.read import Data, feed_of_span, require_rig
 from edgeforce.workflows.signals import Signals, gathered
 
@@ -109,7 +109,6 @@ class Estimation:
     def __init__(self, rig: Rig, data: Data, span: Span | None = None) -> None:
         self.feed = feed_of_span(rig, data, span or Span())
         self._steady = SteadyReadings(rig)  # by the rig as given: a fitted prior would explain any offset
-        announce_compiling()
         self.fitted = _fit_missing(rig, self.feed) if lacks_levels(rig) or lacks_heat_terms(rig) else {}
         """The keys that were fitted."""
         rig = _as_logged(with_changes(rig, self.fitted) if self.fitted else rig, self.feed)

@@ -20,7 +20,6 @@ from edgeforce.rig.rewrite import Whole, with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.weighing import INFLUENCE_FORMAT, ReferenceVehicle
 from edgeforce.structures.influence import KILONEWTON, Crossing, InfluenceLines, gauge_text, modelled_crossing
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of
 
 log = logging.getLogger(__name__)
@@ -96,7 +95,6 @@ def influence_of(
             f"[[force]] {force.name!r} does not say which vehicle crosses in the records; add, in N and m, "
             "reference = { axles = [60e3, 110e3], spacings = [4.5] }"
         )
-    announce_compiling()
     with threadpool_limits(1):
         model = modelled_crossing(rig)
         scale = Scale(rig, model)

@@ -15,7 +15,6 @@ from edgeforce.files import check_writable, replacing
 from edgeforce.recordings.recording import Channel, Recording
 from edgeforce.recordings.stored.log_format import SENSORS, STATUS
 from edgeforce.recordings.timing.span import Moment, Span
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, selection_of
 
 log = logging.getLogger(__name__)
@@ -87,7 +86,6 @@ def inspect(
     chosen = _distinct([source.channels[at] for at in columns])
     # A log's estimates are no measurements: they have no noise of their own, and no modes.
     is_judged = np.array([not is_whole_log or each.aliases[0].startswith(f"{SENSORS}/") for each in chosen])
-    announce_compiling()
     found = survey(
         source.blocks(columns), [each.name for each in chosen], source.rate or _NOMINAL_RATE, is_judged
     )

@@ -11,7 +11,6 @@ from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of
 
 log = logging.getLogger(__name__)
@@ -20,7 +19,6 @@ log = logging.getLogger(__name__)
 def locate(rig: Rig, data: Data, seconds: float | None, progress: Callable[[float], None]) -> Location:
     """From the first `seconds`, or all. `progress` is given the share done."""
     candidates, feed = candidate_rigs(rig), feed_of(rig, data)
-    announce_compiling()
 
     def blocks() -> Iterator[Array]:
         left = math.ceil((seconds or 1e12) * rig.sample_rate)

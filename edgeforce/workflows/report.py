@@ -14,7 +14,6 @@ from edgeforce.recordings.opening import open_recording
 from edgeforce.recordings.timing.span import Moment, Span
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.tables_alone import TablesAlone, load_rig_or_tables
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, FileSignals, require_rig
 from edgeforce.workflows.recount import Recount, Request
 from edgeforce.workflows.stored_report import of_logs
@@ -91,7 +90,6 @@ def report(
         if output.suffix.lower() not in (".html", ".htm", ".json"):
             raise InputError(f"cannot tell the format of the report {output}; end its name in .html or .json")
         check_writable(output, [path] if path else [])
-    announce_compiling()
     is_drawn = output is not None and output.suffix.lower() != ".json"
     findings = (path and of_logs(path, request, is_drawn)) or _of_other_data(data, request)
     for caution in findings.figures["cautions"]:

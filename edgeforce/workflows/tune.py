@@ -8,7 +8,6 @@ from edgeforce.analysis.tuning.tuner import Tuning, tune_rig
 from edgeforce.recordings.timing.span import quiet_readers
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of, require_rig
 from edgeforce.workflows.teach import teaching_of
 
@@ -61,7 +60,6 @@ def tune(rig: Rig, data: Data, *, levels_only: bool = False) -> Rig:
 def tuning_of(rig: Rig, data: Data, levels_only: bool) -> Tuning:
     require_rig(rig)
     blocks = feed_of(rig, data).blocks()
-    announce_compiling()
     _warn_of_sensors(rig, data)
     tuning = tune_rig(rig, blocks, refit=True, corrects=not levels_only, refuses=not levels_only)
     teaching = teaching_of(rig, tuning.changes, [data])

@@ -9,7 +9,6 @@ from edgeforce.errors import InputError
 from edgeforce.recordings.timing.span import Span
 from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
-from edgeforce.workflows.preparing import announce_compiling
 from edgeforce.workflows.read import Data, feed_of_span, require_rig
 
 log = logging.getLogger(__name__)
@@ -64,7 +63,6 @@ def changes_of(zeros: Sequence[Zero]) -> dict[str, Any]:
 
 
 def zeros_of(rig: Rig, data: Data, span: Span, seconds: float | None) -> list[Zero]:
-    announce_compiling()
     most = _MOST_VALUES // (len(rig.sensors) + len(rig.forces))
     if data is None:
         if not rig.sources:

@@ -15,7 +15,7 @@ print(out[0], sum(combine.stats.cache_hits.values()))
 """
 
 
-def test_an_edit_to_an_inlined_function_reaches_the_kernels_in_other_files(tmp_path):
+def test_a_kernel_is_compiled_again_after_an_edit_to_another_file_or_damage_to_the_cache(tmp_path):
     copy = shutil.copytree(
         Path(edgeforce.__file__).parent, tmp_path / "edgeforce", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -29,4 +29,8 @@ def test_an_edit_to_an_inlined_function_reaches_the_kernels_in_other_files(tmp_p
     assert (probed(), probed()) == (["7.0", "0"], ["7.0", "1"])
     simd = copy / "numerics" / "simd.py"
     simd.write_text(simd.read_text().replace("spread(0.0)", "spread(1.0)"))
+    assert probed() == ["11.0", "0"]
+    # As a power cut may leave it.
+    (index,) = (copy / "numerics" / "__pycache__").glob("linalg.combine*.nbi")
+    index.write_bytes(index.read_bytes()[:100])
     assert probed() == ["11.0", "0"]
