@@ -1,9 +1,11 @@
 #!/bin/sh
 # Installs or upgrades edgeforce as a systemd service, on Debian 12 or later or 64-bit Raspberry Pi OS.
-# It is safe to run again, and never touches rigs or logs.
+# It also compiles the numerical code for every rig in /etc/edgeforce. It is safe to run again, and never
+# changes rigs or logs.
 #
 #   sudo deploy/install.sh [PACKAGE]    PACKAGE is a wheel or a folder; by default this checkout
-#   DESTDIR=DIR deploy/install.sh       only lays out the unit, the udev rule and the folders under DIR
+#   DESTDIR=DIR deploy/install.sh       only lays out the unit, the udev rule and the folders under DIR,
+#                                       and compiles if the program is already in DIR/opt/edgeforce
 set -eu
 umask 022
 here=$(cd "$(dirname "$0")" && pwd)
@@ -21,8 +23,27 @@ install_files() {
     mkdir -p "$root/etc/edgeforce"
 }
 
+# The arguments are a command that changes to the service's user. The cache is the unit's NUMBA_CACHE_DIR.
+# The cache is found by the package's path, so -P keeps Python from importing a checkout in the current folder.
+compile_kernels() {
+    set -- "$@" env NUMBA_CACHE_DIR="$root/var/cache/edgeforce" OPENBLAS_NUM_THREADS=1 \
+        "$root/opt/edgeforce/bin/python" -P -m edgeforce.cli.precompile
+    has_rigs=
+    for rig in "$root"/etc/edgeforce/*.toml; do
+        [ -e "$rig" ] || continue
+        has_rigs=yes
+        echo "Preparing $rig"
+        "$@" "$rig" || echo "warning: $rig was not prepared; correct the error above, and install again" >&2
+    done
+    if [ -z "$has_rigs" ]; then
+        echo "Preparing the code that most rigs need"
+        "$@"
+    fi
+}
+
 if [ -n "$root" ]; then
     install_files
+    if [ -x "$root/opt/edgeforce/bin/python" ]; then compile_kernels; fi
     exit 0
 fi
 
@@ -50,10 +71,14 @@ for group in dialout spi gpio; do
     if getent group "$group" >/dev/null; then usermod --append --groups "$group" edgeforce; fi
 done
 install_files
+install -d -o edgeforce -g edgeforce /var/cache/edgeforce
+cd / # the service's user may not be allowed into the current folder
+compile_kernels runuser -u edgeforce --
 
 if [ -d /run/systemd/system ]; then
     systemctl daemon-reload
     udevadm control --reload || echo "warning: the udev rule takes effect at the next boot" >&2
 fi
 echo "Installed. Put a rig in /etc/edgeforce/NAME.toml, then: sudo systemctl enable --now edgeforce@NAME"
+echo "The first start of a new rig compiles what that rig still needs, before it reads any device."
 echo "A service that is running keeps the old release until: sudo systemctl restart edgeforce@NAME"

@@ -11,18 +11,24 @@ from edgeforce.numerics.compiled import kernel
 
 HALF_WIDTH = 20
 """Samples of the slower rate that the default filter looks ahead: flat to 0.39 of it, 80 dB down at 0.52."""
-MAX_RATIO = 60_000.0
-_TABLE_STEPS = 512
+MAX_RATIO = 60_000.0  # input samples for each output sample; the filter's history grows with it
+_MIN_RATIO = 1e-3  # a smaller ratio almost surely comes from a wrong time unit
+_TABLE_STEPS = 512  # entries of the filter's table for each sample; weights between them are interpolated
+_KAISER_BETA = 7.9  # the window's shape for a stop band 80 dB down
 # Positions are fixed-point integers, so that the output cannot depend on how the input is blocked.
 _FRACTION_BITS = 36
 _ONE = 1 << _FRACTION_BITS
-_CHUNK = 4096
+_CHUNK = 4096  # input samples that are taken at once
 
 
 @kernel
 def _interpolate(
     history: Array, position: int, step: int, reach: int, table: Array, table_step: float, out: Array
 ) -> None:
+    """out[k] = sum(w(n - p) history[n]) / sum(w(n - p)), over the n within `reach` of p = position + k step.
+
+    The filter w is read from `table`. Dividing by the sum of the weights keeps a constant input constant.
+    """
     for row in range(out.shape[0]):
         centre = position >> _FRACTION_BITS
         fraction = (position & (_ONE - 1)) / _ONE
@@ -42,6 +48,15 @@ def _interpolate(
         position += step
 
 
+def check_ratio(ratio: float) -> None:
+    """Raise `InputError` unless this many input samples for each output sample can be resampled."""
+    if not _MIN_RATIO <= ratio <= MAX_RATIO:
+        raise InputError(
+            f"cannot resample by a factor of {1 / ratio:.3g}: the limits are 1/{MAX_RATIO:.0f} and "
+            f"{1 / _MIN_RATIO:.0f}; check the data's time unit and the rig's sample_rate"
+        )
+
+
 class Resampler:
     """A Kaiser-windowed sinc with no phase shift. A NaN spoils every output within its reach.
 
@@ -57,18 +72,16 @@ class Resampler:
         half_width: int = HALF_WIDTH,
         cutoff: float = 0.45,
     ) -> None:
-        if not 1e-3 <= ratio <= MAX_RATIO:
-            raise InputError(
-                f"cannot resample by a factor of {1 / ratio:.3g}: the limits are 1/{MAX_RATIO:.0f} and 1000; "
-                "check the data's time unit and the rig's sample_rate"
-            )
+        check_ratio(ratio)
         stretch = max(1.0, ratio)
         self.reach = math.ceil(half_width * stretch)
         """Input samples of look-ahead."""
         self.ratio = ratio
         """May be steered by a fraction of a percent between pushes, to follow a clock."""
         offsets = np.arange(half_width * _TABLE_STEPS + 1) / _TABLE_STEPS
-        self._table = np.sinc(2 * cutoff * offsets) * np.i0(7.9 * np.sqrt(1 - (offsets / half_width) ** 2))
+        self._table = np.sinc(2 * cutoff * offsets) * np.i0(
+            _KAISER_BETA * np.sqrt(1 - (offsets / half_width) ** 2)
+        )
         self._table_step = _TABLE_STEPS / stretch
         self._history = np.zeros((4 * self.reach + 2 * _CHUNK, channels))
         self._filled = self.reach  # room for the reflection before the first sample

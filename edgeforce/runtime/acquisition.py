@@ -91,7 +91,6 @@ class Acquisition:
         """How far the estimator has read; a source that is faster than real time waits for it."""
         self._lost, self._gaps, self.reconnects, self._in_gap = 0.0, 0, 0, False
         self._placing = threading.Lock()
-        self.ring.write_with(_stamp, np.empty((0, 1)), self.aligner.limits, 0.0)  # compiles now
 
     def run(self, stop: threading.Event) -> None:
         pause = _FIRST_RETRY

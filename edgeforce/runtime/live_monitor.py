@@ -51,9 +51,6 @@ def _keeps_statistics(stream: EstimateStream) -> bool:
 class LiveMonitor:
     def __init__(self, stream: EstimateStream, time_of: Callable[[int], float]) -> None:
         self._stream, self._time_of, self._rate = stream, time_of, stream.rig.sample_rate
-        rehearsal = stream.monitor()  # compiles now
-        rehearsal.push(np.full((4, stream.width), 2048.0))
-        rehearsal.interrupt()
         self._monitor, self._lock = stream.monitor(), threading.Lock()
         self.channels = self._monitor.channels
         self.keeps_statistics = _keeps_statistics(stream)

@@ -64,8 +64,6 @@ class Merger:
         self._excused = 0.0
         self.position = 0
         """Timeline index of the next sample."""
-        source, routes, _ = self._routes[0]
-        source.ring.read_with(_gather, 0, routes, True, *self._sized[:2])  # compiles now
 
     def begin(self) -> None:
         """Start where every source that has come up has samples."""

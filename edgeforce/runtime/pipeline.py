@@ -25,6 +25,7 @@ from edgeforce.runtime.ring import Reader, Ring
 from edgeforce.runtime.sources import Connection, measured_channels
 from edgeforce.runtime.stream import EstimateStream
 from edgeforce.runtime.wall_clock import RowClock
+from edgeforce.runtime.warm_up import warm_up
 from edgeforce.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ class Output(Protocol):
 class Pipeline:
     def __init__(self, rig: Rig, estimator: Estimator, connections: list[Connection]) -> None:
         self.rig = rig
+        warm_up(rig, estimator, connections)
         self.stream = EstimateStream(rig, estimator, measured_channels(rig, connections))
         self.results = Ring(max(65536, round(_RESULT_SECONDS * rig.sample_rate)), self.stream.width)
         self.stop = threading.Event()

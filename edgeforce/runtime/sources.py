@@ -74,7 +74,7 @@ def connect_sources(rig: Rig) -> list[Connection]:
     return connections
 
 
-def measured_channels(rig: Rig, connections: list[Connection]) -> list[bool]:
+def measured_channels(rig: Rig, connections: Sequence[Connection]) -> list[bool]:
     """For each of `rig.compared`, whether a source gives its measurement."""
     filled = {column for connection in connections for _, column, _ in connection.routes}
     return [len(rig.sensors) + index in filled for index in range(len(rig.compared))]

@@ -88,7 +88,7 @@ class EstimateStream:
         self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
         """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
         self._is_aligning = False
-        self._seen_isolation: object = None
+        self._seen_isolation = estimator.isolations[-1] if estimator.isolations else None
         self._pushed = self._reset_at = 0
         self._flags = np.zeros(FLAG_BITS)
         self._forces = {
@@ -101,9 +101,6 @@ class EstimateStream:
         self._waiting: Array = np.empty((0, self.width))
         self._derived = derived_channels(rig)
         self._routes = self._find_routes()
-        self.push(
-            np.empty((0, self._sensors + len(rig.compared) + len(rig.thermometer_names)))
-        )  # compiles now
 
     def _find_compared(self) -> np.ndarray:
         """`(measured, 3)`: where a row has each estimate, its standard deviation and its measurement."""

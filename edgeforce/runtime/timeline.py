@@ -11,7 +11,7 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
-from edgeforce.numerics.resampler import HALF_WIDTH, Resampler
+from edgeforce.numerics.resampler import HALF_WIDTH, Resampler, check_ratio
 from edgeforce.runtime.clock import DeviceClock
 from edgeforce_drivers.base import BLOCK_SECONDS, Block, StreamInfo
 
@@ -122,11 +122,8 @@ class Aligner:
         limits = [limit or (-math.inf, math.inf) for limit in info.limits]
         described = [(*limit, channel not in self.load_cells, 0.0) for channel, limit in enumerate(limits)]
         self.limits = np.array(described, float).T.copy() if np.isfinite(limits).any() else np.empty((4, 0))
-        self._with_limits(np.empty((0, self._width)))  # compiles now
-        if (
-            self.resamples and self._channels
-        ):  # refuses an impossible ratio, and compiles, before samples wait
-            Resampler(self._channels + 2, self._ratio).push(np.zeros((1, self._channels + 2)))
+        if self.resamples and self._channels:
+            check_ratio(self._ratio)
 
     def follows_on(self, block: Block, index: int) -> bool:
         """Take a block whose samples go on the timeline as they are, at `index`. If not, `place` must take it."""
