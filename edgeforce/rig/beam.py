@@ -16,9 +16,13 @@ HELD = {"clamped": "xyr", "pinned": "xy", "free": ""}
 COARSE_ELEMENTS = 12
 """The default where the elements are numbered, or where each one costs time at every sample."""
 MAX_ELEMENTS = 400
+"""A beam's matrices are dense, so the time to find its modes grows with the cube of this number."""
 CLOSEST_NODES = 1e-3
-"""As a share of the length: a shorter element would be so stiff that the others' stiffness is rounded away."""
-_ELEMENTS_A_SPAN, _MODES_A_SPAN = 48, 12
+"""As a fraction of the length: a shorter element would be so stiff that the others' stiffness is rounded away."""
+_ELEMENTS_A_SPAN = 48
+"""The default mesh. Strain is only linear along an element, so it needs a finer mesh than the frequencies do."""
+_MODES_A_SPAN = 12
+"""The most modes that the default mesh keeps: each half wave then has about four elements."""
 
 
 class GroundSpring(Section):
@@ -46,16 +50,19 @@ class GroundSpring(Section):
         if self.table is None:
             return self
         if any(after[0] <= before[0] for before, after in pairwise(self.table)):
-            raise ValueError("table's displacements must rise; give [[m, N], ...] from the most negative up")
+            raise ValueError(
+                "the table's displacements must rise; give [[m, N], ...] from the most negative up"
+            )
         if not self.table[0][0] <= 0 <= self.table[-1][0]:
             raise ValueError("table does not reach a displacement of 0; give points on both sides of rest")
         largest = max(abs(force) for _, force in self.table)
         for at_rest, slope in self._pieces_at_rest():
             if abs(at_rest) > 1e-6 * largest:
-                raise ValueError(f"table gives {at_rest:g} N at rest; take that preload from every force")
+                raise ValueError(f"table gives {at_rest:g} N at rest; subtract that preload from every force")
             if slope < 0:
                 raise ValueError(
-                    "table falls through zero; give the force that holds the spring, positive when it is pushed up"
+                    "table falls through zero, so the spring's stiffness is negative; "
+                    "give the force that holds the spring, which is positive for a positive displacement"
                 )
         return self
 
@@ -213,7 +220,7 @@ class Beam(StructureBase):
 
     @property
     def has_fine_default(self) -> bool:
-        """Whether the mesh is left to be converged. Its highest modes are then not worth keeping."""
+        """Whether the beam has the fine default mesh. The highest modes of that mesh are not kept."""
         return self.elements is None and not (self.is_nonlinear or self.lumped)
 
     @property
@@ -230,7 +237,7 @@ class Beam(StructureBase):
 
     @property
     def refinement(self) -> int:
-        """Each element is split into so many."""
+        """Each element is split into this many. Only the simulator asks for more than 1."""
         return self._refinement
 
     def refined(self, factor: int) -> "Beam":
@@ -240,11 +247,11 @@ class Beam(StructureBase):
 
     @property
     def planes(self) -> int:
-        """In how many it bends."""
+        """The number of planes in which the beam bends: 1 or 2."""
         return self._planes
 
     def bend_in(self, planes: int) -> None:
-        """The rig settles this as it is read: 2 if any of its channels has an `angle`."""
+        """Set the number of planes, and check the keys that depend on it. `Rig` calls this while it is validated."""
         self._planes = planes
         use = "on a beam that bends both ways" if planes == 2 else "while no channel has an angle"
         stretches: list[Beam | Segment] = [self, *self.segment]
@@ -273,38 +280,38 @@ class Beam(StructureBase):
         return next((part for part in self.segment if part.between[0] <= metres <= part.between[1]), None)
 
     def section_at(self, metres: float) -> Properties:
-        own, taper_to, share = self.taper_at(metres)
-        return own.sideways(taper_to, share) if self._is_sideways else own.properties(taper_to, share)
+        section, taper_to, share = self.taper_at(metres)
+        return section.sideways(taper_to, share) if self._is_sideways else section.properties(taper_to, share)
 
     def fibre_at(self, metres: float, angle: float) -> tuple[float, float]:
         """See `CrossSection.fibre`."""
-        own, taper_to, share = self.taper_at(metres)
-        return own.fibre(angle, taper_to, share)
+        section, taper_to, share = self.taper_at(metres)
+        return section.fibre(angle, taper_to, share)
 
     def taper_at(self, metres: float) -> tuple[CrossSection, CrossSection | None, float]:
         """The sections at the ends of the stretch, and the share of the way between them."""
         segment = self._segment_at(metres)
-        own, taper_to, (start, end) = self.section, self.taper_to, (0.0, self.length)
+        section, taper_to, (start, end) = self.section, self.taper_to, (0.0, self.length)
         if segment and (segment.section or segment.taper_to):
-            own, taper_to, (start, end) = segment.section, segment.taper_to, segment.between
+            section, taper_to, (start, end) = segment.section, segment.taper_to, segment.between
         elif self.width and self.thickness:
-            own = CrossSection(shape="rectangle", width=self.width, height=self.thickness)
-        if own is None:
+            section = CrossSection(shape="rectangle", width=self.width, height=self.thickness)
+        if section is None:
             raise ValueError(f"there is no section at {metres:g} m; give width and thickness, or section")
-        if taper_to and taper_to.shape != own.shape:
-            raise ValueError("taper_to is another shape than the section; give both ends in the same way")
-        return own, taper_to, (metres - start) / (end - start)
+        if taper_to and taper_to.shape != section.shape:
+            raise ValueError("taper_to is another shape than the section; give both ends the same shape")
+        return section, taper_to, (metres - start) / (end - start)
 
     def material_at(self, metres: float) -> tuple[float, float, float]:
         """Young's modulus, density and added mass."""
-        own = self._segment_at(metres) or self
-        added = self.added_mass if own.added_mass is None else own.added_mass
-        return own.youngs_modulus or self.youngs_modulus, own.density or self.density, added
+        part = self._segment_at(metres) or self
+        added = self.added_mass if part.added_mass is None else part.added_mass
+        return part.youngs_modulus or self.youngs_modulus, part.density or self.density, added
 
     def check_stretch(self, between: list[float]) -> None:
         if not 0 <= between[0] < between[1] <= self.length * (1 + 1e-9):
             raise ValueError(
-                f"between = {between} is not a stretch of the beam; give [from, to] within 0 to {self.length:g} m"
+                f"between = {between} is not a part of the beam; give [from, to] within 0 to {self.length:g} m"
             )
 
     def check_ground(self, direction: list[float] | None) -> None:
@@ -343,7 +350,7 @@ class Beam(StructureBase):
 
 
 def _sideways_values(part: GroundSpring | PointMass) -> dict[str, float]:
-    """By the key that each replaces in the plane at 90 degrees."""
+    """The `..._sideways` values that were given, each under the key that it replaces in the plane at 90 degrees."""
     given = {key: value for key, value in part if key.endswith("_sideways") and value is not None}
     return {key.removesuffix("_sideways"): value for key, value in given.items()}
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from edgeforce.rig.devices import Wiring
 from edgeforce.rig.kinds import Response, quantity_of
-from edgeforce.rig.section import Count, Name, NonNegative, Number, Positive, Section
+from edgeforce.rig.section import LARGEST, SMALLEST, Count, Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.structures import Pair, Place, Spot
 from edgeforce.rig.units import unit_of
 from edgeforce.rig.weighing import ReferenceVehicle
@@ -15,10 +15,11 @@ from edgeforce.rig.weighing import ReferenceVehicle
 REFERENCE_CELSIUS = 20.0
 """The temperature at which a sensor with a thermometer reads its `offset`."""
 MAX_LINES = 8
+"""Tones in one force. Each adds two states to the filter."""
 AT_THE_LOAD = "the known load"
 """The place of a sensor that `with_load_readings` has added."""
 FORCE_UNITS = {"force": "N", "moment": "N m", "acceleration": "m/s^2"}
-KEYS_OF_FORCE_KIND = {
+KEYS_OF_FORCE_KIND = {  # a key that is listed for no kind works with every kind
     "point": ("at", "direction", "angle", "radius", "static", "measured"),
     "moment": ("at", "direction", "angle", "radius", "static", "measured"),
     "distributed": ("between", "places", "weights", "direction", "angle", "static", "measured"),
@@ -31,7 +32,7 @@ KEYS_OF_FORCE_KIND = {
 
 def _place(value: Any) -> Any:
     def is_number(item: Any) -> bool:
-        return type(item) in (int, float) and abs(item) < 1e30
+        return type(item) in (int, float) and abs(item) < LARGEST
 
     is_point = isinstance(value, list) and len(value) == 3 and all(map(is_number, value))
     if isinstance(value, str) or is_number(value) or is_point:
@@ -44,19 +45,19 @@ def _face(value: Any) -> Any:
         return value
     if isinstance(value, list) and len(value) == 3 and not isinstance(value[0], str):
         with suppress(ValueError):
-            return _some_way(_place(value))
+            return _not_zero(_place(value))
     raise ValueError("use 'top' or 'bottom' on a beam, or on a frame a direction such as [1, 0, 0]")
 
 
-def _some_way(direction: list[float]) -> list[float]:
-    if not any(abs(part) > 1e-30 for part in direction):
-        raise ValueError("this points nowhere; give a vector such as [0, 0, 1]")
+def _not_zero(direction: list[float]) -> list[float]:
+    if not any(abs(part) > SMALLEST for part in direction):
+        raise ValueError("all its parts are 0, so it points nowhere; give a vector such as [0, 0, 1]")
     return direction
 
 
 At = Annotated[Any, PlainValidator(_place)]
 """A number, a text or coordinates, or None where the structure needs none. The structure checks it."""
-Direction = Annotated[list[Number], AfterValidator(_some_way)]
+Direction = Annotated[list[Number], AfterValidator(_not_zero)]
 Face = Annotated[Any, PlainValidator(_face)]
 Angle = Annotated[float, Field(ge=-360, le=360)]
 """Degrees round a beam, from its top face."""
@@ -64,7 +65,7 @@ Places = Annotated[list[At], Field(min_length=1, max_length=2000)]
 
 
 def place_from(at: Any, direction: list[float] | None = None, **more: Any) -> Place:
-    """`at` itself, where that says everything."""
+    """A `Spot` with these attributes; or `at` alone, if it is a number or a text and nothing else is given."""
     more = {key: tuple(value) if isinstance(value, list) else value for key, value in more.items()}
     if not (isinstance(at, list) or direction or any(more.values()) or more.get("angle") is not None):
         return at
@@ -81,8 +82,8 @@ class StaticCase(Section):
 
     @model_validator(mode="after")
     def _loaded(self) -> Self:
-        if abs(self.load) < 1e-30:
-            raise ValueError("load = 0 shows nothing; give the load that was applied in that step")
+        if abs(self.load) < SMALLEST:
+            raise ValueError("load = 0 gives no deflection; give the load that was applied in that step")
         return self
 
 
@@ -164,7 +165,9 @@ class Force(Section):
     @model_validator(mode="before")
     @classmethod
     def _at_may_list_the_places(cls, table: Any) -> Any:
-        if not (isinstance(table, dict) and isinstance(at := table.get("at"), list)):
+        """Accept `at = [...]` for `places` or `candidates`, unless the list is one point `[x, y, z]`."""
+        at = table.get("at") if isinstance(table, dict) else None
+        if not isinstance(at, list):
             return table
         key = {"distributed": "places", "impact": "candidates"}.get(str(table.get("kind")))
         is_point = len(at) == 3 and "direction" in table and not isinstance(at[0], list | str)
@@ -177,9 +180,11 @@ class Force(Section):
         given = {
             key for keys in KEYS_OF_FORCE_KIND.values() for key in keys if getattr(self, key) is not None
         }
-        if stray := sorted(given - set(own := KEYS_OF_FORCE_KIND[self.kind])):
+        allowed = KEYS_OF_FORCE_KIND[self.kind]
+        stray = sorted(given - set(allowed))
+        if stray:
             raise ValueError(
-                f'{stray[0]} has no effect with kind = "{self.kind}", which takes {", ".join(own)}'
+                f'{stray[0]} has no effect with kind = "{self.kind}", which takes {", ".join(allowed)}'
             )
         ways = [key for key in ("at", "between", "places", "candidates") if key in given]
         if len(ways) > 1:
@@ -188,16 +193,16 @@ class Force(Section):
             raise ValueError("say where it acts: between = [from, to] on a beam, or places = [...]")
         if self.weights is not None:
             if len(self.weights) != len(self.places or ()):
-                raise ValueError("give one of weights for each of places")
+                raise ValueError("weights and places differ in length; give one weight for each place")
             if abs(sum(self.weights)) <= 1e-9 * sum(map(abs, self.weights)):
                 raise ValueError(
-                    'weights add up to nothing, so there is no total; for a couple use kind = "moment"'
+                    'weights add up to zero, so there is no total force; for a couple use kind = "moment"'
                 )
         if self.lines and (self.prior != "smooth" or not self.is_located):
             raise ValueError('lines need prior = "smooth" and a known place; remove them')
         if sum(line.share for line in self.lines or ()) > 0.999:
             raise ValueError(
-                "the shares of lines must add up to less than 1, since the rest is the smooth prior's"
+                "the shares of lines must add up to less than 1, because the smooth prior takes the rest; lower them"
             )
         if self.static and not self.is_located:
             raise ValueError("static is a load at one place, and this force's place is unknown; remove it")
@@ -210,7 +215,7 @@ class Force(Section):
         if self.known and not self.measured:
             raise ValueError('a known load is read from a channel; name it, as in measured = "load cell"')
         if self.noise and not self.known:
-            raise ValueError("noise is that of a known load's reading; set known = true, or remove it")
+            raise ValueError("noise has an effect only on a known load; set known = true, or remove noise")
         return self
 
     @property
@@ -223,17 +228,17 @@ class Force(Section):
 
     @property
     def unit(self) -> str:
-        """Of its estimate, its `rms` and its simulated loads."""
+        """The unit of the force's estimate, of its `rms` and of its simulated loads."""
         return FORCE_UNITS[self.quantity]
 
     @property
     def is_ambient(self) -> bool:
-        """It acts anywhere, and has no column. To the estimator, moving vehicles are such a load."""
+        """Whether the load acts anywhere, and so has no column. The estimator treats vehicles as such a load."""
         return self.kind in ("ambient", "moving")
 
     @property
     def is_roving(self) -> bool:
-        """Hits whose places are to be found."""
+        """Whether the load is hits whose places are to be found."""
         return self.kind == "impact" and bool(self.between or self.candidates)
 
     @property
@@ -328,7 +333,7 @@ class Sensor(Wiring, _Placed):
 
     @property
     def reads_load(self) -> bool:
-        """It stands for a known load's own channel, and reads no response."""
+        """Whether this sensor stands for the load cell of a known load, and so reads no response."""
         return self.at == AT_THE_LOAD
 
     @property
@@ -338,7 +343,7 @@ class Sensor(Wiring, _Placed):
 
     @model_validator(mode="after")
     def _scale_keeps_the_signal(self) -> Self:
-        if abs(self.scale) < 1e-30:
+        if abs(self.scale) < SMALLEST:
             raise ValueError("scale = 0 would erase the signal; use 1, or remove the sensor")
         return self
 

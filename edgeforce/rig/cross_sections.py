@@ -66,7 +66,7 @@ class CrossSection(Section):
 
     def _sizes(self, other: "CrossSection | None" = None, share: float = 0.0) -> list[float]:
         pairs = [(getattr(self, key), getattr(other or self, key)) for key in KEYS_OF_SHAPE[self.shape]]
-        return [own + share * (far - own) for own, far in pairs]
+        return [near + share * (far - near) for near, far in pairs]
 
     def check_keys_in_space(self, needed: int, use: str) -> None:
         """A section with no shape must state the first `needed` of the further keys, and no others."""
@@ -89,7 +89,7 @@ class CrossSection(Section):
         if (self.web or 0) > (self.width or 0):
             raise ValueError("its web is thicker than the section is wide; give every size in metres")
         area, second_moment, top, bottom = self.properties()
-        # No area between the faces can have more: it would all lie on them.
+        # The second moment is largest, area * distance^2, with all the area on a face. The 1.5 is a margin.
         if second_moment > 1.5 * area * max(top, bottom) ** 2:
             raise ValueError(
                 f"second_moment = {second_moment:g} is more than that area can have between these faces; "
@@ -98,7 +98,7 @@ class CrossSection(Section):
         return self
 
     def properties(self, other: "CrossSection | None" = None, share: float = 0.0) -> Properties:
-        """Of the section whose sizes are `share` of the way from this one's to the other's."""
+        """The properties on a taper, at the fraction `share` of the way from this section to `other`."""
         sizes = self._sizes(other, share)
         if self.shape is None:
             return Properties(*sizes)
@@ -109,8 +109,14 @@ class CrossSection(Section):
                 math.pi * (outer**2 - inner**2), math.pi * (outer**4 - inner**4) / 4, outer, outer
             )
         height, width, *walls = sizes
-        beside, above = (2 * walls[0], walls[0]) if self.shape == "box" else walls or (width, 0.0)
-        hollow_width, hollow_height = width - beside, height - 2 * above
+        # Each shape is a full rectangle less an empty one.
+        if self.shape == "box":
+            webs, flange = 2 * walls[0], walls[0]
+        elif self.shape == "I":
+            webs, flange = walls
+        else:
+            webs, flange = width, 0.0
+        hollow_width, hollow_height = width - webs, height - 2 * flange
         second_moment = (width * height**3 - hollow_width * hollow_height**3) / 12
         return Properties(
             width * height - hollow_width * hollow_height, second_moment, height / 2, height / 2
@@ -167,7 +173,7 @@ class CrossSection(Section):
         return up * reach, aside * reach
 
     def corners(self, other: "CrossSection | None" = None, share: float = 0.0) -> list[float]:
-        """Their angles from the top, in degrees."""
+        """The angles of the section's corners from the top, in degrees."""
         if self.shape in ("tube", "round"):
             return []
         upright, side = self.properties(other, share), self.sideways(other, share).top
@@ -176,7 +182,7 @@ class CrossSection(Section):
 
 
 def way_of(angle: float) -> tuple[float, float]:
-    """The shares up and sideways of a direction in degrees from the top. At a right angle one is exactly 0."""
+    """The unit vector (up, sideways) at `angle` degrees from the top. At a right angle, one part is exactly 0."""
     return round(math.cos(math.radians(angle)), 14), round(math.sin(math.radians(angle)), 14)
 
 

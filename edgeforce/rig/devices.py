@@ -13,6 +13,14 @@ from edgeforce.rig.wiring import Wiring
 
 MAX_HAT_THROUGHPUT = 307_200.0
 """Samples a second that a stack of MCC 172 boards can deliver in all."""
+_NI_HIGHPASS = 0.5
+"""Hz: the corner of the AC coupling of an NI 9234. Another module needs the sensor's `highpass`."""
+_HAT_HIGHPASS = 0.78
+"""Hz: the corner of the AC coupling of an MCC 172."""
+_MOST_IEPE_CURRENT = 0.02
+"""A. IEPE sensors take 2 to 20 mA, so a larger number is probably in mA."""
+_LEAST_BRIDGE_VOLTAGE = 0.1
+"""V. A smaller number is probably a current, copied from an IEPE sensor."""
 
 
 def _host(host: str) -> str:
@@ -23,6 +31,7 @@ def _host(host: str) -> str:
 
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(ge=1, le=65534)]
+"""A HYPERION also uses the next port, so the last one is left out."""
 Rate = Annotated[float, Field(ge=2, le=250_000)]
 Settling = Annotated[float, Field(ge=0, le=25)]
 """Seconds for which samples are left out after IEPE power comes on."""
@@ -107,16 +116,16 @@ class NiSource(SourceBase):
                 keys = ("range", "excitation", "resistance", "gauge_factor", "poisson_ratio")
                 wired.check_keys(("channel", "bridge"), keys, what)
             else:
-                own = "resistance" if wired.circuit == "bridge" else "coupling"
-                wired.check_keys(("channel", "sensitivity"), ("range", "excitation", own), what)
+                further = "resistance" if wired.circuit == "bridge" else "coupling"
+                wired.check_keys(("channel", "sensitivity"), ("range", "excitation", further), what)
             if not re.fullmatch(r"[\w-]+/ai\d+", str(wired.channel), re.ASCII | re.IGNORECASE):
                 raise _bad_channel(wired, 'one NI input, such as "cDAQ1Mod1/ai0"')
-            if wired.circuit == "iepe" and (wired.excitation or 0) > 0.02:
+            if wired.circuit == "iepe" and (wired.excitation or 0) > _MOST_IEPE_CURRENT:
                 raise ValueError(f"{wired.name!r}: an excitation current is in amperes; for 2 mA write 0.002")
             if (
                 wired.circuit in ("gauge", "bridge")
                 and wired.excitation is not None
-                and wired.excitation < 0.1
+                and wired.excitation < _LEAST_BRIDGE_VOLTAGE
             ):
                 raise ValueError(f"{wired.name!r}: a bridge's excitation is in volts, such as 2.5")
         _check_distinct(inputs, (str(wired.channel).casefold() for wired in inputs))
@@ -124,7 +133,7 @@ class NiSource(SourceBase):
     def highpass(self, wiring: Wiring) -> float:
         # A sensor that is not wired is read from recordings, whose coupling is unknown.
         iepe = wiring.sensitivity is not None and wiring.circuit == "iepe"
-        return 0.5 if wiring.coupling == "ac" or (iepe and wiring.coupling is None) else 0.0
+        return _NI_HIGHPASS if wiring.coupling == "ac" or (iepe and wiring.coupling is None) else 0.0
 
 
 class Mcc172Source(SourceBase):
@@ -167,7 +176,7 @@ class Mcc172Source(SourceBase):
         _check_distinct(inputs, (wired.channel for wired in inputs))
 
     def highpass(self, wiring: Wiring) -> float:
-        return 0.78
+        return _HAT_HIGHPASS
 
 
 class InterrogatorSource(SourceBase):
@@ -204,9 +213,8 @@ class InterrogatorSource(SourceBase):
             else:
                 wired.check_keys(("channel", "wavelength"), ("window", "Pe", "compensation"), "a grating")
             if any(not 1 <= channel <= self.CHANNELS for channel, _ in gratings_of(wired)):
-                raise _bad_channel(wired, f"a number from 1 to {self.CHANNELS}, as must its compensation's")
-        own = [gratings_of(wired)[0] for wired in inputs]
-        _check_distinct(inputs, own)
+                raise _bad_channel(wired, f"a number from 1 to {self.CHANNELS}, also for its compensation")
+        _check_distinct(inputs, (gratings_of(wired)[0] for wired in inputs))
         strained = {gratings_of(wired)[0] for wired in inputs if wired.kind == "strain"}
         for wired in inputs:
             if strained.intersection(gratings_of(wired)[1:]):
@@ -267,12 +275,14 @@ class SerialSource(SourceBase):
 
     def check_wiring(self, inputs: Sequence[Wiring]) -> None:
         if self.rate < 2 and not all(isinstance(wired, Thermometer) for wired in inputs):
-            raise ValueError(f"source {self.name!r}: only thermometers may send under 2 lines a second")
+            raise ValueError(
+                f"source {self.name!r}: only thermometers may send under 2 lines a second; raise rate"
+            )
         numbered = any(wired.channel is not None for wired in inputs)
         for wired, place in zip(inputs, self.places(inputs), strict=True):
             wired.check_keys(("channel",) if numbered else (), ("range",), "on a serial line")
             if isinstance(wired.channel, str) or not 1 <= place <= 512 or place == self.counter:
-                raise _bad_channel(wired, "its place in the line, from 1, and not the counter's")
+                raise _bad_channel(wired, "its place in the line, from 1, and not the place of the counter")
         _check_distinct(inputs, self.places(inputs))
 
 

@@ -111,7 +111,7 @@ class Lesson(Section):
     def _taps_fit(self) -> Self:
         shape = [len(self.lags)] * len(self.sensors)
         is_ordered = 0 in self.lags and self.lags == sorted(set(self.lags))
-        if not is_ordered or any(list(map(len, own.taps)) != shape for own in self.filters):
+        if not is_ordered or any(list(map(len, each.taps)) != shape for each in self.filters):
             raise ValueError("its taps do not fit its lags and sensors; run `edgeforce tune` again")
         return self
 

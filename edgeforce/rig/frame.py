@@ -11,20 +11,23 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.channels import At, Direction
 from edgeforce.rig.cross_sections import CrossSection
 from edgeforce.rig.frame_geometry import Geometry, Hold, point_text
-from edgeforce.rig.section import NonNegative, Number, Positive, Section
+from edgeforce.rig.section import LARGEST, NonNegative, Number, Positive, Section
 from edgeforce.rig.structures import Place, StructureBase, check_number, spot_of
 
 MAX_MEMBERS = 500
 """The time to find the modes grows in proportion."""
 MAX_MODES = 240
+"""The most that `modes` may ask for. The mesh, which is sized for the default, cannot resolve many more."""
 _DEFAULT_MODES = 60
-_LEAST_ACROSS = 0.1  # the sine of 6 degrees: a direction nearer to a member's axis names no side of it
+"""The most modes that are kept by default. The others follow the load statically."""
+_LEAST_ACROSS = 0.1
+"""The sine of 6 degrees. A direction that is nearer than this to a member's axis names no side of the member."""
 Point = Annotated[list[Number], Field(min_length=3, max_length=3)]
 
 
 def _by_axis(value: Any) -> Any:
     parts = value if isinstance(value, list) else [value] * 3
-    if len(parts) != 3 or not all(type(part) in (int, float) and 0 <= part < 1e30 for part in parts):
+    if len(parts) != 3 or not all(type(part) in (int, float) and 0 <= part < LARGEST for part in parts):
         raise ValueError("give one number, 0 or more, or three: [x, y, z]")
     return value
 
@@ -93,7 +96,7 @@ class Site(NamedTuple):
 
     span: int
     share: float
-    """Of the span's length."""
+    """How far along the span the place is, as a fraction of the span's length."""
     way: Array
     """A unit vector: the direction of a motion or a load, or the face of a gauge."""
     turning: bool
@@ -206,22 +209,23 @@ class Frame(StructureBase):
         """`member` counts from 0. By default a section's height points up z, or along x if the member is upright."""
         tables = [table for table in self.member if member + 1 in table.numbers]
 
-        def own(key: str) -> Any:
+        def stated(key: str) -> Any:
+            """The member's value, or else the frame's."""
             given = (getattr(table, key, None) for table in (*tables, self))
             return next((value for value in given if value is not None), None)
 
-        if own("section") is None:
+        if stated("section") is None:
             raise ValueError(f"member {member + 1} has no section; give section")
         along = self.geometry.directions[member]
-        up = _across(own("up") or [0.0, 0.0, 1.0], along)
-        if up is None and own("up"):
+        up = _across(stated("up") or [0.0, 0.0, 1.0], along)
+        if up is None and stated("up"):
             raise ValueError(
-                f"up = {own('up')} is not a direction across member {member + 1}; give [x, y, z]"
+                f"up = {stated('up')} is not a direction across member {member + 1}; give [x, y, z]"
             )
         up = _across([1.0, 0.0, 0.0], along) if up is None else up
         assert up is not None
         axes = np.array([along, up, np.cross(along, up)])
-        return Bar(own("section"), own("youngs_modulus"), own("density"), own("added_mass"), axes)
+        return Bar(stated("section"), stated("youngs_modulus"), stated("density"), stated("added_mass"), axes)
 
     def locate(self, at: Any) -> list[tuple[int, float]]:
         """For a node's number or a point: each span that it lies on, and the share of that span's length."""
@@ -244,7 +248,7 @@ class Frame(StructureBase):
             direction = tuple(float(axis == named[3]) for axis in "xyz")
         span, share = self.locate(where)[0]
         if direction is None or len(direction) != 3:
-            raise ValueError("say which way it points, such as direction = [0, 0, 1]")
+            raise ValueError("say which way it points with three numbers, such as direction = [0, 0, 1]")
         return Site(span, share, np.divide(direction, np.linalg.norm(direction)), turning)
 
     def _gauge_site(self, at: Any, face: Any, direction: Any) -> Site:
@@ -288,7 +292,7 @@ class Frame(StructureBase):
 
 
 def _across(direction: Any, along: Array) -> Array | None:
-    """The unit vector across a member that is nearest to `direction`; None if that says too little."""
+    """The unit vector across a member that is nearest to `direction`; None if `direction` is nearly along it."""
     if len(direction) != 3:
         return None
     across = np.array(direction, float) - along * (along @ direction)

@@ -8,12 +8,14 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 
-_SAME_NODE = (
-    1e-4  # of the frame's size: a shorter member is so stiff that the others' stiffness is rounded away
-)
-_ON_AXIS = 2e-3  # of a member's length: coordinates with three digits reach a sloping member so nearly
-_AT_AN_END = 1e-6  # of a span's length
-_LEAST_LEVER = 1e-4  # of the frame's size: supports that are nearer to one line do not stop a turn about it
+_SAME_NODE = 1e-4
+"""A fraction of the frame's size. A shorter member is so stiff that the others' stiffness is rounded away."""
+_ON_AXIS = 2e-3
+"""A fraction of a member's length. Coordinates with three digits come this near to a sloping member's axis."""
+_AT_AN_END = 1e-6
+"""A fraction of a span's length. A place this near to a node is at the node; only rounding parts them."""
+_LEAST_LEVER = 1e-4
+"""A fraction of the frame's size. Supports that are this near to one line do not stop a rotation about it."""
 
 
 class Hold(NamedTuple):
@@ -37,11 +39,16 @@ class Geometry:
         spans: dict[tuple[int, int], int] = {}
         for member, ends in enumerate(members):
             for span in pairwise(self._nodes_on(member + 1, ends)):
-                if (other := spans.get(span, spans.get(span[::-1]))) is not None:
-                    raise ValueError(f"members {other + 1} and {member + 1} lie in each other; remove one")
+                other = spans.get(span, spans.get(span[::-1]))
+                if other is not None:
+                    raise ValueError(
+                        f"members {other + 1} and {member + 1} lie in each other, on the same line; remove one"
+                    )
                 spans[span] = member
-        self.spans, self.owners = np.array(list(spans)), np.array(list(spans.values()))
-        """(spans, 2): their nodes. (spans,): their members."""
+        self.spans = np.array(list(spans))
+        """(spans, 2): the nodes at the ends of each span."""
+        self.owners = np.array(list(spans.values()))
+        """(spans,): the member that each span is a part of."""
         for node in np.setdiff1d(range(len(self.nodes)), self.spans):
             raise ValueError(f"node {node + 1} belongs to no member; join it or remove it")
         for node, point in enumerate(self.nodes):
@@ -55,7 +62,7 @@ class Geometry:
         whole = np.diff(self.nodes[np.array(members) - 1], axis=1)[:, 0]
         self.member_lengths = np.linalg.norm(whole, axis=1)
         self.directions = whole / self.member_lengths[:, None]
-        """(members, 3)."""
+        """(members, 3): unit vectors, from each member's first node to its second."""
 
     def __eq__(self, other: object) -> bool:
         """Two rigs are compared by all that they hold, and so by this too."""
@@ -63,7 +70,7 @@ class Geometry:
         return same_nodes and np.array_equal(self.spans, getattr(other, "spans", ()))
 
     def _nodes_on(self, number: int, ends: Sequence[int]) -> list[int]:
-        """From a member's first end to its second."""
+        """The nodes on a member's axis, in order from its first end to its second."""
         if not all(1 <= end <= len(self.nodes) for end in ends):
             raise ValueError(
                 f"member {number} = {ends} is off the frame; nodes run from 1 to {len(self.nodes)}"
@@ -127,23 +134,27 @@ class Geometry:
         holders = [parts[self.spans[self.locate(hold.point)[0][0], 0]] for hold in holds]
         is_whole, loose = len(set(parts.tolist())) == 1, 0
         for part in dict.fromkeys(parts.tolist()):
-            own = [hold for hold, holder in zip(holds, holders, strict=True) if holder == part]
-            motions = self._free_motions(own)
+            its_holds = [hold for hold, holder in zip(holds, holders, strict=True) if holder == part]
+            motions = self._free_motions(its_holds)
             loose += len(motions)
             if len(motions) and not (is_free and is_whole):
                 member = self.owners[parts[self.spans[:, 0]] == part][0] + 1
                 what = (
                     "it" if is_whole else f"the part with member {member}, which is not joined to the rest,"
                 )
-                remedy = ", or set free = true if it is meant to move as a whole" * is_whole
+                remedy = ", or set free = true if it is meant to move as a whole" if is_whole else ""
                 raise ValueError(
-                    f"the frame is a mechanism: {what} {_motion_text(motions, own)}; "
+                    f"the frame is a mechanism: {what} {_motion_text(motions, its_holds)}; "
                     f"clamp a node, or add a support, a spring or a member{remedy}"
                 )
         return loose
 
     def _free_motions(self, holds: Sequence[Hold]) -> Array:
-        """(motions, 6): shifts and turns that no hold resists."""
+        """(motions, 6): the rigid-body motions that no hold resists, each as a translation t and a rotation r.
+
+        A hold at the lever p moves by t + r x p, and turns by r. Each axis that it holds gives one such equation,
+        and the free motions are the null space of all these equations.
+        """
         rows = [np.zeros((6, 6))]
         for point, along, about in holds:
             lever = (point - holds[0].point) / self.size

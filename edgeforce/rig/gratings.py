@@ -6,7 +6,7 @@ from itertools import pairwise
 from edgeforce.rig.wiring import Wiring
 
 DEFAULT_WINDOW = 2.0
-"""nm, about 1650 microstrain."""
+"""nm on either side of a grating's wavelength, which is about 1650 microstrain."""
 
 GratingKey = tuple[int, float]
 """Channel and wavelength."""

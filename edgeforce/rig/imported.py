@@ -10,7 +10,9 @@ from edgeforce.rig.section import Name, NonNegative, Number, Positive, RigPath, 
 from edgeforce.rig.structures import Pair, Place, StructureBase, check_number, check_plain, spot_of
 
 MAX_IMPORTED_DOF = 50_000
+"""Rows of an imported matrix. The stiffness is factorised at every start, which takes too long beyond this."""
 MAX_MEASURED_MODES = 300
+"""The estimators' limit, `structures.discrete.MAX_MODES`."""
 MODEL_FORMAT = 1
 
 Matrix = list[list[Number]]
@@ -26,13 +28,9 @@ class Variable(Section):
 
 
 def _form(source: object) -> str:
-    return (
-        "as a path"
-        if isinstance(source, str)
-        else "in a file"
-        if isinstance(source, dict | Variable)
-        else "inline"
-    )
+    if isinstance(source, str):
+        return "as a path"
+    return "in a file" if isinstance(source, dict | Variable) else "inline"
 
 
 MatrixSource = Annotated[
@@ -95,11 +93,8 @@ class Matrices(Imported):
 
     @model_validator(mode="after")
     def _same_size(self) -> Self:
-        inline = {
-            key: rows
-            for key in ("mass", "stiffness", "damping_matrix", "strain")
-            if isinstance(rows := getattr(self, key), list)
-        }
+        given = {key: getattr(self, key) for key in ("mass", "stiffness", "damping_matrix", "strain")}
+        inline = {key: rows for key, rows in given.items() if isinstance(rows, list)}
         size = next((len(rows) for key, rows in inline.items() if key != "strain"), None)
         for key, rows in inline.items():
             size = len(rows[0]) if size is None and rows else size

@@ -15,12 +15,16 @@ from edgeforce.rig.channels import AT_THE_LOAD, Force
 from edgeforce.rig.loading import parse_rig, rig_document
 from edgeforce.rig.schema import Rig
 
-_USUAL_NOISE = 1e-3  # of the load's rms: a load cell whose range suits it
+_USUAL_NOISE = 1e-3
+"""A fraction of the load's rms: the noise of a load cell whose range suits the load."""
 _SENSOR_KINDS = {"force": "force", "moment": "torque", "acceleration": "acceleration"}
 
 
 def with_load_readings(rig: Rig, assumes_noise: bool = True) -> Rig:
-    """`rig` with a sensor after its own for each known load. Without `assumes_noise`, one left out stays so."""
+    """`rig` with one more sensor for each known load, after the real sensors.
+
+    If a load gives no `noise`, `assumes_noise` gives its sensor the usual noise. Otherwise that is left to be fitted.
+    """
     known = [rig.forces[index] for index in rig.known_loads]
     if not known:
         return rig
@@ -53,14 +57,14 @@ def _reading(rig: Rig, force: Force, assumes_noise: bool) -> dict[str, Any]:
 
 
 def with_reading_columns(rig: Rig, block: Array) -> Array:
-    """From a block of `rig`'s inputs, one of `with_load_readings(rig)`."""
+    """Turn a block of inputs for `rig` into one for `with_load_readings(rig)`, by copying the known loads' columns."""
     sensors = len(rig.sensors)
     known = block[:, [sensors + index for index in rig.known_loads]]
     return np.hstack([block[:, :sensors], known, block[:, sensors:]])
 
 
 def changes_to_own_tables(rig: Rig, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """From changes to `with_load_readings(rig)`, those to `rig`: a reading's noise is a key of its force."""
+    """Turn changes to `with_load_readings(rig)` into changes to `rig`. An added sensor's noise goes to its force."""
     sensors, forces = len(rig.sensors), list(changes["force"])
     for index, keys in zip(rig.known_loads, changes["sensor"][sensors:], strict=True):
         if "noise" in keys:

@@ -15,10 +15,36 @@ from edgeforce.rig.schema import RIG_FORMAT, Rig
 from edgeforce.rig.section import format_problem
 
 MAX_BYTES = 16_000_000
+"""The largest rig file. A larger file is most likely a recording that was given in the rig's place."""
 
 
 def load_rig(path: str | os.PathLike[str]) -> Rig:
-    """Read and validate a rig file. Raises `InputError` with the key, the value and the remedy."""
+    """Read a rig file, and check every table and key in it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The rig file, in TOML. A relative path inside the file starts from the file's folder.
+
+    Returns
+    -------
+    Rig
+        The rig. Files that it names, such as mode shapes, are read later, when the model is built.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or is not a valid rig. The message names the table, the key and the remedy.
+
+    Examples
+    --------
+    `edgeforce init` writes the file that is used here.
+
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> rig.structure.kind
+    'beam'
+    """
     return rig_from_file(Path(path), read_document(Path(path)))
 
 
@@ -28,8 +54,8 @@ def read_document(file: Path) -> dict[str, Any]:
         document = tomllib.loads(read_rig_text(file))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
-            f"{file} is not valid TOML: {error}; text needs straight quotes, numbers a decimal point, "
-            "and a Windows path single quotes"
+            f"{file} is not valid TOML: {error}; put text in straight quotes, write numbers with a decimal point, "
+            "and put a Windows path in single quotes"
         ) from error
     if not document:
         raise InputError(f"{file} is empty; `edgeforce init` writes an example")
@@ -55,7 +81,8 @@ def read_rig_text(file: Path) -> str:
         ) from error
     if len(raw) > MAX_BYTES:
         raise InputError(
-            f"{file} is over {MAX_BYTES // 10**6} MB, too large for a rig; the rig file comes first"
+            f"{file} is over {MAX_BYTES // 10**6} MB, too large for a rig; "
+            "the rig file comes first, before any recording"
         )
     wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:

@@ -21,7 +21,10 @@ _EXPECTED = {
 
 
 def describe(error: ValidationError, document: Mapping[str, Any]) -> str:
-    """The most telling finding. A misspelt key also shows up as a missing one, so unknown keys come first."""
+    """One sentence on the most useful finding.
+
+    A misspelt key also shows up as a missing one, so unknown keys come first.
+    """
     finding = min(
         error.errors(include_url=False),
         key=lambda f: (f["type"] != "extra_forbidden", f["type"].endswith("_type")),

@@ -11,7 +11,14 @@ HARMONIC_COLUMNS = {"_amplitude": "N", "_frequency": "Hz", "_phase": "deg"}
 """What `[harmonics]` adds to each force's name, and the unit."""
 HARMONIC_EDGE_BINS = 4
 """Nearer than this to 0 Hz or to half the sample rate, a peak overlaps its mirror image."""
-_SHORTEST_WINDOW, _LONGEST_WINDOW, _MOST_OVERLAP = 32, 1 << 18, 32
+_DEFAULT_WINDOW = 512
+"""Samples in each spectrum of `[harmonics]`."""
+_SHORTEST_WINDOW = 32
+"""Samples. Half of such a spectrum's 16 bins are already too near to an edge."""
+_LONGEST_WINDOW = 1 << 18
+"""Samples. This bounds the memory, and the time that one FFT takes in a live run."""
+_MOST_OVERLAP = 32
+"""The most spectra in the length of one window. This bounds the FFT time for each sample."""
 
 
 class EstimatorSettings(Section):
@@ -88,7 +95,7 @@ class HarmonicsSettings(Section):
 
     def samples(self, rate: float) -> tuple[int, int]:
         """The window and the interval, in samples."""
-        window = round(self.window * rate) if self.window else 512
+        window = round(self.window * rate) if self.window else _DEFAULT_WINDOW
         return window, round(self.interval * rate) if self.interval else window // 4
 
     def check_rate(self, rate: float) -> None:

@@ -10,8 +10,10 @@ from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section
 from edgeforce.rig.sn_curves import sn_curve
 
 MAX_EVENT_TABLES = 60
-CHANGED_EVENT, ISOLATED_EVENT = "structure changed", "sensor isolated"
-"""The events that need no table."""
+"""Modbus has 64 bits for the alarms, and the built-in events take some of them."""
+# Events that need no table.
+CHANGED_EVENT = "structure changed"
+ISOLATED_EVENT = "sensor isolated"
 Seconds = Annotated[float, Field(ge=0, le=31 * 86400)]
 
 
@@ -88,7 +90,7 @@ class EventSettings(Section):
 
     @property
     def margin(self) -> float:
-        """`hysteresis`, by default a twentieth of the limit, or of half the way between two."""
+        """`hysteresis`, or its default: 5 % of the limit, or 2.5 % of the distance between two limits."""
         if self.hysteresis is not None:
             return self.hysteresis
         if self.above is not None and self.below is not None:

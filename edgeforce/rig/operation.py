@@ -33,7 +33,9 @@ class LogSettings(Section):
 
     @model_validator(mode="after")
     def _files_are_kept(self) -> Self:
-        for key in ("rotate_seconds", "rotate_megabytes") if self.keep == "summary" else ():
+        if self.keep != "summary":
+            return self
+        for key in ("rotate_seconds", "rotate_megabytes"):
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(
                     f'{key} has no effect with keep = "summary", whose cap is summary_megabytes; remove it'

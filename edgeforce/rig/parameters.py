@@ -71,7 +71,9 @@ def _check_part(structure: StructureBase, parameter: Parameter) -> None:
             values = structure.springs if parameter.kind == "stiffness" else structure.dampers
             is_zero = not values or not values[link - 1]
         case Beam() if structure.planes == 2:
-            raise ValueError("a beam's parts are tracked in one plane only; remove it, or every angle")
+            raise ValueError(
+                "a beam's parts are tracked in one plane only; remove the parameter, or remove every angle"
+            )
         case Beam():
             check_number(parameter.at, structure.mesh_size, "element")
         case Truss():

@@ -29,7 +29,7 @@ def check_places(
     virtuals: Sequence[Virtual],
     loads: Sequence[Load],
 ) -> None:
-    """Raise `ValueError`, naming the table, for the first that does not."""
+    """Raise `ValueError` for the first load or response that does not fit the structure. It names the table."""
     for force in forces:
         with _about("force", force.name):
             _check_angle(structure, force.angle)
@@ -41,7 +41,7 @@ def check_places(
             if force.is_ambient and not virtuals and len(forces) == 1:
                 raise ValueError(
                     f"{'an ambient' if force.kind == 'ambient' else 'a moving'} load is not itself estimated "
-                    "at each sample; add a [[virtual]] for what is wanted"
+                    "at each sample; add a [[virtual]] for the response that you want"
                 )
         for load in loads:
             if load.force == force.name:
@@ -130,5 +130,7 @@ def _check_load(structure: StructureBase, force: Force, load: Load) -> None:
         raise ValueError("angle is for an ambient load that acts in both planes of a beam; remove it")
     if load.at is not None:
         if force.is_located:
-            raise ValueError("at is for a force whose place is unknown, and this one has its own; remove it")
+            raise ValueError(
+                "at is for a force whose place is unknown, and this force has a place; remove at"
+            )
         structure.check_place(force.acting_at(load.at), "force")

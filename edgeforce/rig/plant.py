@@ -7,6 +7,9 @@ from pydantic import AfterValidator, Field, model_validator
 
 from edgeforce.rig.section import RigPath, Section
 
+# The TCP ports that are registered for MQTT.
+_MQTT_PORT = 1883
+_MQTT_TLS_PORT = 8883
 Text = Annotated[str, Field(min_length=1, max_length=200)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 
@@ -22,7 +25,7 @@ def _topic(topic: str) -> str:
 def _host(host: str) -> str:
     if not host.isprintable() or set(host) & set("/@ ") or host.count(":") == 1:
         raise ValueError(
-            "give the broker's name or address alone; `port`, `tls` and `username` are keys of their own"
+            "give the broker's name or address alone; `port`, `tls` and `username` are separate keys"
         )
     return host
 
@@ -66,13 +69,13 @@ class MqttSettings(Section):
 
     @property
     def uses_tls(self) -> bool:
-        return (
-            bool(self.port == 8883 or self.ca_file or self.certificate_file) if self.tls is None else self.tls
-        )
+        if self.tls is not None:
+            return self.tls
+        return bool(self.port == _MQTT_TLS_PORT or self.ca_file or self.certificate_file)
 
     @property
     def broker_port(self) -> int:
-        return self.port or (8883 if self.uses_tls else 1883)
+        return self.port or (_MQTT_TLS_PORT if self.uses_tls else _MQTT_PORT)
 
     @model_validator(mode="before")
     @classmethod

@@ -23,7 +23,30 @@ def resolved_text(rig: Rig) -> str:
 
 
 def save_rig(rig: Rig, path: str | os.PathLike[str]) -> None:
-    """Write a rig file that gives `rig`. Files that it names are given relative to the new one."""
+    """Write a rig to a file that `load_rig` and the commands can read.
+
+    The file has only the keys that were given or fitted. It does not have the comments of the original file.
+
+    Parameters
+    ----------
+    rig : Rig
+        The rig, for example from `load_rig`, `tune` or `calibrate`.
+    path : str or path-like
+        The file to write. An existing file is replaced. Paths inside the rig are written relative to this file.
+
+    Raises
+    ------
+    InputError
+        If `rig` is not a `Rig`, or if the file cannot be written.
+
+    Examples
+    --------
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> edgeforce.save_rig(rig, "copy.toml")
+    >>> edgeforce.load_rig("copy.toml").sensors == rig.sensors
+    True
+    """
     if not isinstance(rig, Rig):
         raise InputError(f"the rig is a {type(rig).__name__}; call save_rig(rig, path)")
     document = {"format": rig.format} | rig_document(rig)

@@ -26,14 +26,40 @@ from edgeforce.rig.weighing import WeighingTables
 
 RIG_FORMAT = 1
 MAX_DELAY_SAMPLES = 8192
-_RATE_TO_CHOOSE = 999.999999  # no instrument has it, so it marks the rate as not given
+"""The longest look-ahead. The smoother's memory and its time for each sample grow in proportion."""
+_RATE_TO_CHOOSE = 999.999999
+"""Hz. No instrument has this rate, so it marks a `sample_rate` that was not given."""
 Structure = Annotated[
     Chain | Beam | Frame | Shaft | Truss | Matrices | Modes | Measured, Field(discriminator="kind")
 ]
 
 
 class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
-    """One installation. Lists keep the file's order."""
+    """One installation: the structure, the loads to estimate, the sensors and the settings.
+
+    Get a rig from `load_rig`, `tune` or `calibrate`. A rig is read-only. Each table and key of the rig file is an
+    attribute, as docs/reference/rig-keys.md lists them. A repeated table is a list, in the order of the file.
+
+    Attributes
+    ----------
+    sample_rate : float
+        The rate at which the estimator runs, in Hz.
+    structure : object
+        The `[structure]` table. Its `kind` says which other attributes it has.
+    forces, sensors, virtuals, parameters, sources, load_cells, thermometers, events, fatigue : list
+        The tables `[[force]]`, `[[sensor]]`, `[[virtual]]` and so on. Each has a `name`.
+    estimator : object
+        The `[estimator]` table, with its defaults filled in.
+
+    Examples
+    --------
+    >>> import edgeforce
+    >>> rig = edgeforce.load_rig("rig.toml")
+    >>> [(force.name, force.unit) for force in rig.forces]
+    [('tip', 'N')]
+    >>> rig.estimator.method
+    'akf'
+    """
 
     format: int = RIG_FORMAT
     """The version of the rig file's format. This release reads format 1."""
@@ -100,7 +126,7 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
 
     @property
     def has_virtual_bands(self) -> bool:
-        """Under an ambient load the virtual channels are the result, and each `NAME_std` stands beside its own."""
+        """Under an ambient load the virtual channels are the result, and each `NAME_std` follows its channel."""
         return any(force.is_ambient for force in self.forces)
 
     @property
@@ -142,14 +168,15 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         structure = document.get("structure") if isinstance(document, dict) else None
         if not (isinstance(structure, dict) and structure.get("kind") == "shaft"):
             return document
-        if not isinstance(forces := document.get("force"), list):
+        forces = document.get("force")
+        if not isinstance(forces, list):
             return document
 
-        def turning(force: Any) -> Any:
+        def as_moment(force: Any) -> Any:
             is_plain = isinstance(force, dict) and force.get("kind", "point") == "point"
             return force | {"kind": "moment"} if is_plain else force
 
-        return document | {"force": list(map(turning, forces))}
+        return document | {"force": list(map(as_moment, forces))}
 
     @model_validator(mode="before")
     @classmethod
@@ -232,14 +259,14 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
         return self
 
     @model_validator(mode="after")
-    def _temporary_sensors_are_their_own(self) -> Self:
+    def _temporary_sensors_are_distinct(self) -> Self:
         taken = [name for sensor in self.sensors for name in (sensor.name, sensor.column)]
         taken += [*self.thermometer_names, *(force.measured for force in self.forces if force.measured)]
         for virtual in self.virtuals:
             if virtual.measured in taken:
                 raise ValueError(
-                    f"[[virtual]] {virtual.name!r}: measured = {virtual.measured!r} is already another channel's; "
-                    "name the column of a temporary sensor, which has no [[sensor]] table"
+                    f"[[virtual]] {virtual.name!r}: measured = {virtual.measured!r} is already another channel's "
+                    "column; name the column of a temporary sensor, which has no [[sensor]] table"
                 )
             taken += [virtual.measured] if virtual.measured else []
         return self
@@ -287,7 +314,8 @@ class Rig(FittedTables, MonitoringTables, ThermometerTables, WeighingTables):
                 )
         if self.harmonics and not all(force.is_located for force in self.forces):
             raise ValueError(
-                "[harmonics] follows forces at known places, and this rig has another kind; remove it"
+                "[harmonics] follows forces at known places, and this rig has a force with no known place; "
+                "remove [harmonics]"
             )
         if self.harmonics:
             self.harmonics.check_rate(self.sample_rate)

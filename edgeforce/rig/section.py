@@ -51,7 +51,8 @@ def is_path(field: FieldInfo) -> bool:
 
 def format_problem(table: object, known: int) -> str | None:
     """Why a table's `format` cannot be read, if it cannot."""
-    if not isinstance(table, Mapping) or (stated := table.get("format", known)) in range(1, known + 1):
+    stated = table.get("format", known) if isinstance(table, Mapping) else known
+    if stated in range(1, known + 1):
         return None
     is_later = isinstance(stated, int) and stated > known
     remedy = "upgrade edgeforce" if is_later else f"write format = {known}"

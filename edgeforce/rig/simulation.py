@@ -51,7 +51,7 @@ class Load(Section):
                 'speed, axles and shares have an effect only with shape = "traffic"; remove them'
             )
         if self.shares is not None and len(self.shares) != len(self.axles or [0.0]):
-            raise ValueError("give one of shares for each of axles")
+            raise ValueError("shares and axles differ in length; give one share for each axle")
         return self
 
 

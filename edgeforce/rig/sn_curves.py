@@ -50,8 +50,12 @@ CURVE_KEYS = {
 
 @dataclass(frozen=True)
 class SnCurve:
-    """A range r lasts `cycles * (range / r) ** slope` cycles; below `knee_range`, `knee * (second_range / r) **
-    second_slope`; below `cutoff_range`, for ever."""
+    """The number of cycles N that a range r lasts:
+
+    N = cycles * (range / r) ** slope                 above knee_range
+    N = knee * (second_range / r) ** second_slope     from cutoff_range to knee_range
+    N is infinite                                     below cutoff_range
+    """
 
     title: str
     is_in_megapascals: bool

@@ -28,6 +28,7 @@ class Spot:
 
 Place = int | float | str | Spot
 MAX_DENSE_DOF = 2000
+"""Degrees of freedom of a model with dense matrices. The time to find its modes grows with the cube of this."""
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
@@ -93,7 +94,7 @@ class StructureBase(Section):
         raise NotImplementedError
 
     def check_stretch(self, between: list[float]) -> None:
-        raise ValueError("between is a stretch of a beam; on this structure, list the places instead")
+        raise ValueError("between works only on a beam; on this structure, list the places instead")
 
     def check_ground(self, direction: list[float] | None) -> None:
         """Raise `ValueError` unless the ground can move this way."""
@@ -111,7 +112,7 @@ def check_plain(at: Place | None, quantity: str, has_stress: bool = False) -> No
             'a moment needs a beam, a frame or a mesh; use kind = "point" where the structure turns'
         )
     if isinstance(at, Spot):
-        key = "face" if spot.face else "direction" if spot.direction else "radius" if spot.radius else None
+        key = next((key for key in ("face", "direction", "radius") if getattr(spot, key)), None)
         cause = f"{key} has no effect" if key else "coordinates cannot be used"
         raise ValueError(f"{cause} on this kind of structure; give at alone, as a number or a text")
 
@@ -201,7 +202,7 @@ class Truss(StructureBase):
     def _consistent(self) -> Self:
         if isinstance(self.areas, list) and len(self.areas) != len(self.members):
             raise ValueError(
-                f"areas has {len(self.areas)} values; give one, or {len(self.members)}, one a member"
+                f"areas has {len(self.areas)} values; give one, or {len(self.members)}: one for each member"
             )
         for number, ends in enumerate(self.members, 1):
             if not all(1 <= end <= len(self.nodes) for end in ends):
@@ -214,7 +215,9 @@ class Truss(StructureBase):
         if loose:
             raise ValueError(f"node {min(loose)} belongs to no member; join it or remove it")
         if len({self.direction(place, "fixed") for place in self.fixed}) == 2 * len(self.nodes):
-            raise ValueError("fixed holds every direction, so nothing can move; free some")
+            raise ValueError(
+                "fixed holds every direction, so nothing can move; remove some directions from it"
+            )
         return self
 
     def direction(self, place: Place | None, key: str = "at") -> int:

@@ -12,7 +12,8 @@ from edgeforce.rig.wiring import Wiring
 
 GRATING_CELSIUS = 20.0
 """The temperature at which a free grating has its stated `wavelength`."""
-_BARE_FIBRE = 6.5e-6  # relative shift per kelvin
+_BARE_FIBRE = 6.5e-6
+"""1/K: the relative shift in wavelength of a grating in bare silica fibre, which is about 0.010 nm/K at 1550 nm."""
 _TO_CELSIUS = {
     ("c", "celsius", "celcius", "centigrade"): (1.0, 0.0),
     ("f", "fahrenheit"): (5 / 9, -160 / 9),
@@ -119,7 +120,7 @@ class ThermometerTables(Section):
             if names.count(table.name) > 1:
                 raise ValueError(f"more than one thermometer is called {table.name!r}; rename one")
             if table.name not in self.thermometer_names:
-                raise ValueError(f'{where}: no sensor uses it; give one temperature = "{table.name}"')
+                raise ValueError(f'{where}: no sensor uses it; give a sensor temperature = "{table.name}"')
             if sources and table.source not in (None, *sources):
                 raise ValueError(
                     f"{where}: no source is called {table.source!r}; {suggest(table.source, sources)}"

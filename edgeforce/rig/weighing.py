@@ -8,6 +8,7 @@ from edgeforce.rig.section import Name, Number, Positive, Section, format_proble
 
 INFLUENCE_FORMAT = 1
 MOST_AXLES = 64
+"""Axles of the reference vehicle, which may be a whole train."""
 
 
 class ReferenceVehicle(Section):
@@ -22,7 +23,7 @@ class ReferenceVehicle(Section):
     def _one_spacing_between_axles(self) -> Self:
         if len(self.spacings) != len(self.axles) - 1:
             raise ValueError(
-                f"give one of spacings fewer than axles, which is {len(self.axles) - 1}: "
+                f"spacings has {len(self.spacings)} values for {len(self.axles)} axles; give {len(self.axles) - 1}: "
                 "the metres from each axle to the next"
             )
         return self
@@ -74,7 +75,7 @@ class Influence(Section):
             or any(each.keys() != self.places.keys() for each in directions)
         ):
             raise ValueError(
-                "its lines are not whole; delete [influence], and run `edgeforce calibrate` again"
+                "its lines are incomplete; delete [influence], and run `edgeforce calibrate` again"
             )
         return self
 

@@ -14,6 +14,7 @@ Window = Annotated[float, Field(ge=0.001, le=50)]
 Bridge = Literal["quarter-1", "quarter-2", "half-1", "half-2", "full-1", "full-2", "full-3"]
 
 _SILICA_PE = 0.22
+"""The usual photoelastic constant of silica fibre."""
 _NUMBER = r"(\d+\.?\d*(?:[eE][-+]?\d)?|\.\d+)"
 _PER_UNIT = re.compile(rf"{_NUMBER} *(mV|V) */ *\(?([^()]+)\)?")
 _RATED_OUTPUT = re.compile(rf"{_NUMBER} *mV */ *V +at +{_NUMBER} *(.+)")
@@ -121,9 +122,11 @@ class Wiring(Section):
     @property
     def output_per_unit(self) -> float:
         """Volts for one `unit`; for a bridge, volts per volt."""
-        if rated := _RATED_OUTPUT.fullmatch(self.sensitivity or ""):
+        rated = _RATED_OUTPUT.fullmatch(self.sensitivity or "")
+        plain = _PER_UNIT.fullmatch(self.sensitivity or "")
+        if rated:
             output, amount, unit = 1e-3 * float(rated[1]), float(rated[2]), rated[3]
-        elif plain := _PER_UNIT.fullmatch(self.sensitivity or ""):
+        elif plain:
             output, amount, unit = float(plain[1]) * (1e-3 if plain[2] == "mV" else 1.0), 1.0, plain[3]
         else:
             raise ValueError(_SENSITIVITY_FORMS)

@@ -3,6 +3,16 @@
 It is Alexander's three-stage diagonally implicit Runge-Kutta method: third order, and L-stable, so modes and
 dampers far too quick for the step die out instead of ringing. Newton's method solves each stage on a banded
 symmetric matrix, kept as `band[i, k] = matrix[i, i + k]`.
+
+With the step h, stage i finds the acceleration a_i that satisfies the equation of motion at the time t + c_i h, where
+
+    v_i = v + h (sum over j < i of A_ij a_j) + GAMMA h a_i
+    u_i = u + h (sum over j < i of A_ij v_j) + GAMMA h v_i
+
+The third stage is the new state. Newton's matrix is mass + GAMMA h damping + (GAMMA h)^2 stiffness, where the
+damping and the stiffness include the slopes of the restoring forces.
+
+R. Alexander, "Diagonally implicit Runge-Kutta methods for stiff O.D.E.'s", SIAM J. Numer. Anal. 14 (1977).
 """
 
 from typing import NamedTuple
@@ -15,14 +25,50 @@ from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.structures.laws import apply_laws
 from edgeforce.structures.terms import MOST_PARTNERS, PARTNERS, Laws, Terms
 
-MASS, DAMPING, STIFFNESS, TANGENT = BANDS = range(4)
-U, V, A, U_KNOWN, V_KNOWN, RESIDUAL, FIRST_V, FIRST_A, SECOND_V, SECOND_A, U_START, V_START = ROWS = range(12)
+# The matrices in `bands`.
+MASS = 0
+DAMPING = 1
+STIFFNESS = 2
+TANGENT = 3  # Newton's matrix, and then its factors
+
 GAMMA = 0.435866521508459
+"""The root of x^3 - 3 x^2 + 3 x / 2 - 1 / 6 that makes the method L-stable."""
 _TIMES = (GAMMA, (1 + GAMMA) / 2, 1.0)
+"""c_i of each stage."""
 _FROM_FIRST = (0.0, (1 - GAMMA) / 2, -(6 * GAMMA**2 - 16 * GAMMA + 1) / 4)
+"""A_i1 of each stage."""
 _FROM_SECOND = (0.0, 0.0, (6 * GAMMA**2 - 20 * GAMMA + 5) / 4)
+"""A_i2 of each stage."""
 _TOLERANCE = 1e-7
-_MAX_ITERATIONS = 200  # far from its root, Newton's method on a cubic gains only a third each time
+"""Newton's method stops when the acceleration changes by less than this fraction: far below any sensor's noise."""
+_MAX_ITERATIONS = 200
+"""Far from its root, Newton's method on a cubic gains only a third each time."""
+
+
+class Motion(NamedTuple):
+    """The integrator's state and its working memory. The last axis of each array is the coordinates."""
+
+    u: Array
+    """The displacement."""
+    v: Array
+    """The velocity."""
+    a: Array
+    """The acceleration."""
+    start_u: Array
+    """The displacement at the start of the step."""
+    start_v: Array
+    known_u: Array
+    """The part of a stage's displacement that comes from the start and from the earlier stages."""
+    known_v: Array
+    stage_v: Array
+    """(2, coordinates): the velocity in the first two stages."""
+    stage_a: Array
+    residual: Array
+    """The force that is out of balance; after `_solve`, the correction to the acceleration."""
+
+
+def at_rest(size: int) -> Motion:
+    return Motion._make(np.zeros((2, size) if name.startswith("stage") else size) for name in Motion._fields)
 
 
 def banded(matrix: Array, width: int) -> Array:
@@ -56,7 +102,7 @@ def banded_terms(terms: Terms) -> BandedTerms:
 
 @inner
 def _solve(band: Array, values: Array) -> None:
-    """In place, by LDL'."""
+    """Solve `band x = values` by the factorisation L D L'. `values` becomes x, and `band` the factors."""
     size, width = band.shape
     for i in range(size):
         inverse = 1.0 / band[i, 0]
@@ -74,44 +120,44 @@ def _solve(band: Array, values: Array) -> None:
 
 
 @inner
-def _linear_part(bands: Array, far_damping: Array, work: Array, step: float) -> None:
-    """Take the linear forces at the acceleration in A from RESIDUAL, and start TANGENT with their derivative."""
+def _linear_part(bands: Array, far_damping: Array, motion: Motion, step: float) -> None:
+    """Take the linear forces at the present acceleration from the residual, and start TANGENT with their derivative."""
     size, width = bands.shape[1], bands.shape[2]
     for i in range(size):
-        work[V, i] = work[V_KNOWN, i] + step * work[A, i]
-        work[U, i] = work[U_KNOWN, i] + step * work[V, i]
+        motion.v[i] = motion.known_v[i] + step * motion.a[i]
+        motion.u[i] = motion.known_u[i] + step * motion.v[i]
     for k in range(width):
         for i in range(size - k):
             j = np.uintp(i + k)
             m, c, s = bands[MASS, i, k], bands[DAMPING, i, k], bands[STIFFNESS, i, k]
             bands[TANGENT, i, k] = m + step * (c + step * s)
-            work[RESIDUAL, i] -= m * work[A, j] + c * work[V, j] + s * work[U, j]
+            motion.residual[i] -= m * motion.a[j] + c * motion.v[j] + s * motion.u[j]
             if k:
-                work[RESIDUAL, j] -= m * work[A, i] + c * work[V, i] + s * work[U, i]
+                motion.residual[j] -= m * motion.a[i] + c * motion.v[i] + s * motion.u[i]
     for far in range(far_damping.shape[0]):
         for i in range(size):
-            work[RESIDUAL, i] -= far_damping[far, i] * work[V, far]
+            motion.residual[i] -= far_damping[far, i] * motion.v[far]
 
 
 @inner
-def _restoring(terms: BandedTerms, work: Array, step: float, band: Array) -> None:
-    """Take the terms' forces from RESIDUAL, and add their derivative by the acceleration to `band`."""
+def _restoring(terms: BandedTerms, motion: Motion, step: float, band: Array) -> None:
+    """Take the terms' forces from the residual, and add their derivative by the acceleration to `band`."""
     count, width = terms.rows.shape
     for term in range(count):
-        motion, reading = V if terms.reads_velocity[term] else U, 0.0
-        first = terms.first[term]
+        reading, first = 0.0, terms.first[term]
         for k in range(np.uintp(width)):
-            reading += terms.rows[term, k] * work[motion, first + k]
+            value = motion.v[first + k] if terms.reads_velocity[term] else motion.u[first + k]
+            reading += terms.rows[term, k] * value
         terms.readings[term] = reading
     apply_laws(terms.laws, terms.readings, terms.forces, terms.slopes)
     for term in range(count):
         first = terms.first[term]
         for k in range(np.uintp(width)):
-            work[RESIDUAL, first + k] -= terms.rows[term, k] * terms.forces[term]
+            motion.residual[first + k] -= terms.rows[term, k] * terms.forces[term]
         for slot in range(MOST_PARTNERS):
             if terms.slopes[term, slot] == 0.0:
                 continue
-            partner = np.uintp(terms.laws[0][term, PARTNERS + slot])
+            partner = np.uintp(terms.laws.wiring[term, PARTNERS + slot])
             slope = terms.slopes[term, slot] * (step if terms.reads_velocity[partner] else step * step)
             for k in range(np.uintp(width)):
                 for j in range(k, np.uintp(width)):
@@ -124,7 +170,7 @@ def integrate(
     bands: Array,
     far_damping: Array,
     parts: Array,
-    work: Array,
+    motion: Motion,
     loads: Array,
     growth: Array,
     step: float,
@@ -136,12 +182,12 @@ def integrate(
     `far_damping` is the part of the damping matrix outside the band, or has no rows. Before each step, `bands`
     gains `growth[step] @ parts`. False if a stage has no solution.
     """
-    size, short = work.shape[1], GAMMA * step
+    size, short = motion.u.shape[0], GAMMA * step
     for row in range(loads.shape[0] - 1):
         for i in range(size):
-            history[row, i] = work[U_START, i] = work[U, i]
-            history[row, size + i] = work[V_START, i] = work[V, i]
-            history[row, 2 * size + i] = work[A, i]
+            history[row, i] = motion.start_u[i] = motion.u[i]
+            history[row, size + i] = motion.start_v[i] = motion.v[i]
+            history[row, 2 * size + i] = motion.a[i]
         for term in range(history.shape[1] - 3 * size):
             history[row, 3 * size + term] = terms.forces[term]
         for part in range(parts.shape[0]):
@@ -153,21 +199,25 @@ def integrate(
         for stage in range(3):
             first, second, time = step * _FROM_FIRST[stage], step * _FROM_SECOND[stage], _TIMES[stage]
             for i in range(size):
-                work[U_KNOWN, i] = work[U_START, i] + first * work[FIRST_V, i] + second * work[SECOND_V, i]
-                work[V_KNOWN, i] = work[V_START, i] + first * work[FIRST_A, i] + second * work[SECOND_A, i]
+                motion.known_u[i] = (
+                    motion.start_u[i] + first * motion.stage_v[0, i] + second * motion.stage_v[1, i]
+                )
+                motion.known_v[i] = (
+                    motion.start_v[i] + first * motion.stage_a[0, i] + second * motion.stage_a[1, i]
+                )
             solved = False
             for _ in range(_MAX_ITERATIONS):
                 for i in range(size):
-                    work[RESIDUAL, i] = loads[row, i] + time * (loads[row + 1, i] - loads[row, i])
-                _linear_part(bands, far_damping, work, short)
-                _restoring(terms, work, short, bands[TANGENT])
-                _solve(bands[TANGENT], work[RESIDUAL])
+                    motion.residual[i] = loads[row, i] + time * (loads[row + 1, i] - loads[row, i])
+                _linear_part(bands, far_damping, motion, short)
+                _restoring(terms, motion, short, bands[TANGENT])
+                _solve(bands[TANGENT], motion.residual)
                 change = scale = 0.0
                 for i in range(size):
-                    work[A, i] += work[RESIDUAL, i]
-                    change += bands[MASS, i, 0] * work[RESIDUAL, i] ** 2
+                    motion.a[i] += motion.residual[i]
+                    change += bands[MASS, i, 0] * motion.residual[i] ** 2
                     # The last term is for a structure at rest under load, whose acceleration is all rounding.
-                    scale += bands[MASS, i, 0] * (work[A, i] ** 2 + (1e-6 * work[U, i] / short**2) ** 2)
+                    scale += bands[MASS, i, 0] * (motion.a[i] ** 2 + (1e-6 * motion.u[i] / short**2) ** 2)
                 if change <= _TOLERANCE**2 * scale + 1e-200 < np.inf:
                     solved = True
                     break
@@ -176,8 +226,8 @@ def integrate(
             if not solved:
                 return False
             for i in range(size):
-                work[V, i] = work[V_KNOWN, i] + short * work[A, i]
-                work[U, i] = work[U_KNOWN, i] + short * work[V, i]
+                motion.v[i] = motion.known_v[i] + short * motion.a[i]
+                motion.u[i] = motion.known_u[i] + short * motion.v[i]
                 if stage < 2:
-                    work[FIRST_V + 2 * stage, i], work[FIRST_A + 2 * stage, i] = work[V, i], work[A, i]
+                    motion.stage_v[stage, i], motion.stage_a[stage, i] = motion.v[i], motion.a[i]
     return True

@@ -14,7 +14,10 @@ from edgeforce.simulation.traffic import Traffic
 from edgeforce.structures.building import assemble
 from edgeforce.structures.ports import point_force, possible_places
 
-_PLACES_UNDER_WHEELS, _PLACES_IN_WIND = 120, 24
+_PLACES_UNDER_WHEELS = 120
+"""The point forces that stand for traffic or for hits. A concentrated load needs them close together."""
+_PLACES_IN_WIND = 24
+"""The point forces that stand for any other load of unknown place. Each costs a noise generator."""
 _PERIODIC: dict[str, Callable[[Array], Array]] = {
     "sine": lambda turns: np.sin(2 * np.pi * turns),
     "triangle": lambda turns: 1 - np.abs(4 * ((turns + 0.25) % 1) - 2),
@@ -35,6 +38,9 @@ def _low_pass(sections: Array, memory: Array, signal: Array) -> None:
 
 class _BandLimitedNoise:
     """Gaussian noise of unit rms through a fourth-order Butterworth low-pass, for consecutive times.
+
+    The filter is two sections 1 / (s^2 + 2 sin(k pi / 8) s + 1), for k = 3 and 1, after the bilinear transform
+    with s = (z - 1) / ((z + 1) tan(pi edge / rate)). Its noise bandwidth, edge (pi / 8) / sin(pi / 8), sets the gain.
 
     Importing SciPy's filters would add half a second and 50 MB to every simulated run.
     """
@@ -98,7 +104,10 @@ class Loads:
             self._sources.append((columns, self._source(load, count, seed)))
 
     def _source(self, load: Load, count: int, seed: np.random.SeedSequence) -> Callable[[Array], Array]:
-        """From times to the load at `count` places: gusts differ at each, a hit takes one, the rest is shared."""
+        """A function from times to the load at `count` places.
+
+        A random load is independent at each place. An impulse hits one place. Any other load is shared equally.
+        """
         noises = [
             _BandLimitedNoise(load.frequency or 0.0, self._rate, np.random.default_rng(own))
             for own in ([seed] if count == 1 else seed.spawn(count))

@@ -16,6 +16,9 @@ from edgeforce.structures.ports import Ports, outputs_of, ports_of
 from edgeforce.structures.terms import Terms
 
 _SLOWEST_CONVERGENCE = 0.01
+"""The largest fraction of the error that a Newton iteration may leave because its matrix is cut to a band."""
+_MOST_AXIAL_DAMPING = 0.01
+"""The damping ratio that `beta K` may give a beam's lowest axial mode. See `_viscous_part`."""
 
 
 class NonlinearPlant:
@@ -37,7 +40,7 @@ class NonlinearPlant:
         ).reshape(-1, 3, size, width)
         far = _outside_band(damping, width)
         self._far_damping = far if far.any() else np.zeros((0, size))
-        self._work = np.zeros((len(implicit.ROWS), size))
+        self._motion = implicit.at_rest(size)
         ports = ports_of(rig, assembly)
         self._loads = np.ascontiguousarray(ports.loads.T)
         self._inverse_mass_loads: Array | None = np.linalg.lstsq(assembly.mass, self._loads.T)[0]
@@ -48,12 +51,13 @@ class NonlinearPlant:
     def respond(self, forces: Array) -> Array:
         """From `(samples * substeps + 1, forces)` in N, the outputs `(samples, outputs)` at each sample's start."""
         if self._inverse_mass_loads is not None:
-            self._work[implicit.A], self._inverse_mass_loads = self._inverse_mass_loads @ forces[0], None
+            # Only the first call: the structure is at rest, but the first force already accelerates it.
+            self._motion.a[:] = self._inverse_mass_loads @ forces[0]
+            self._inverse_mass_loads = None
         motion, rows = np.empty((len(forces) - 1, self._rows.shape[1])), self._rows
-        model = self._terms, self._bands, self._far_damping, self._parts, self._work
-        if not implicit.integrate(
-            *model, forces @ self._loads, self._changes.take(len(motion)), self._step, motion
-        ):
+        model = self._terms, self._bands, self._far_damping, self._parts, self._motion
+        loads, growth = forces @ self._loads, self._changes.take(len(motion))
+        if not implicit.integrate(*model, loads, growth, self._step, motion):
             raise InputError(
                 "the simulated structure has run away, as a softening spring does past its peak; "
                 "lower the load in [simulation], or weaken the negative cubic stiffness"
@@ -93,7 +97,7 @@ def _viscous_part(rig: Rig, assembly: Assembly, beta: float) -> Array:
     beam, viscous = rig.structure, beta * assembly.stiffness
     if isinstance(beam, Beam) and beam.large_deflection and isinstance(assembly, BeamAssembly):
         lowest_axial = np.pi / 2 * np.sqrt(beam.youngs_modulus / beam.density) / beam.length
-        viscous -= max(beta - 0.02 / lowest_axial, 0.0) * assembly.axial_stiffness()
+        viscous -= max(beta - 2 * _MOST_AXIAL_DAMPING / lowest_axial, 0.0) * assembly.axial_stiffness()
     return viscous
 
 
@@ -118,9 +122,11 @@ def _band_width(matrices: Array, parts: Array, step: float) -> int:
     mass, damping, stiffness = matrices
     rows, columns = np.nonzero(np.abs(mass) + np.abs(stiffness) + np.abs(parts).sum(axis=(0, 1)))
     width, short = int(np.max(columns - rows)) + 1, implicit.GAMMA * step
-    while (far := short * _outside_band(damping, width)).any():
+    while True:
+        far = short * _outside_band(damping, width)
+        if not far.any():
+            return width
         newton = mass + short * (damping + short * stiffness) - far
         if np.abs(np.linalg.eigvals(np.linalg.solve(newton, far))).max() < _SLOWEST_CONVERGENCE:
-            break
+            return width
         width = min(2 * width, len(mass))
-    return width

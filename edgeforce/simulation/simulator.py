@@ -19,7 +19,9 @@ from edgeforce.structures.building import modal_model
 from edgeforce.structures.correction import shifted
 
 SUBSTEPS = 16
-_CHUNK = 256  # always computed whole, so that the values do not depend on how they are taken
+"""Straight pieces of force in each sample. The estimators assume one piece, so the truth is much smoother."""
+_CHUNK = 256
+"""Samples that are always computed together, so that the values do not depend on how many are taken at a time."""
 
 
 class Plant(Protocol):
@@ -47,7 +49,8 @@ class Simulator:
         rate = rig.sample_rate * oversampling
         self._substeps = max(2, SUBSTEPS // oversampling)
         load_seed, noise_seed = np.random.SeedSequence(rig.simulation.seed).spawn(2)
-        self._loads = Loads(rig := true_rig(rig), rate * self._substeps, load_seed)
+        rig = true_rig(rig)
+        self._loads = Loads(rig, rate * self._substeps, load_seed)
         loaded = rig.model_copy(update={"forces": self._loads.inputs})
         self._plant = _plant(loaded, 1 / rate, self._substeps, as_recorded)
         self._random = np.random.default_rng(noise_seed)
@@ -62,7 +65,8 @@ class Simulator:
 
     def take(self, count: int) -> Truth:
         """The next `count` samples."""
-        chunks = [self._next_chunk() for _ in range(-((len(self._ready) - count) // _CHUNK))]
+        missing = count - len(self._ready)
+        chunks = [self._next_chunk() for _ in range(0, missing, _CHUNK)]
         rows = np.concatenate([self._ready, *chunks]) if chunks else self._ready
         taken, self._ready = rows[:count], rows[count:]
         outputs = len(self._from_si)
@@ -72,9 +76,8 @@ class Simulator:
         forces = np.vstack([self._last_force, self._loads.take(_CHUNK * self._substeps)])
         self._last_force = forces[-1:]
         outputs = self._plant.respond(forces) * self._from_si
-        outputs[:, : self._sensors] += self._offsets + self._noise * self._random.standard_normal(
-            (_CHUNK, self._sensors)
-        )
+        noise = self._noise * self._random.standard_normal((_CHUNK, self._sensors))
+        outputs[:, : self._sensors] += self._offsets + noise
         return np.hstack([outputs, forces[: -1 : self._substeps] @ self._loads.totals])
 
 
@@ -111,8 +114,9 @@ def _plant(rig: Rig, interval: float, substeps: int, ac_coupled: bool) -> Plant:
     modal = replace(shifted(modal, factor**0.5), damping=modal.damping)
     a, b, c, d = modal.state_space()
     for index, sensor in enumerate(rig.sensors):
-        if ac_coupled and (corner := 2 * np.pi * rig.highpass_of(sensor)):
-            # A further state follows the output slowly, and is taken from it.
+        corner = 2 * np.pi * rig.highpass_of(sensor)
+        if ac_coupled and corner:
+            # A further state s follows the output y, with s' = corner (y - s). The sensor then reads y - s.
             a, b, c = np.pad(a, (0, 1)), np.vstack([b, corner * d[index]]), np.pad(c, ((0, 0), (0, 1)))
             c[index, -1] = -1.0
             a[-1] = corner * c[index]

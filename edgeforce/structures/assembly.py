@@ -65,8 +65,10 @@ class Assembly(ABC):
         )
 
     def part(self, kind: str, number: int) -> tuple[float, Array]:
-        """A link's, mass's or element's value, and `rows` such that it adds `value * rows.T @ rows` to the
-        matrix of this kind: "stiffness", "damping" or "mass"."""
+        """The value of a link, mass or element, and its rows. `number` counts from 1.
+
+        The part adds `value * rows.T @ rows` to the matrix that `kind` names: "stiffness", "damping" or "mass".
+        """
         raise NotImplementedError
 
     def row_within(self, quantity: str, at: Place, elements: Sequence[int]) -> Array:
@@ -85,7 +87,7 @@ class Assembly(ABC):
 
 
 class SpatialAssembly(Assembly):
-    """One whose places have a direction or an angle, so that one `row` serves every quantity."""
+    """An assembly whose places have a direction or an angle, so that one `row` serves every quantity."""
 
     @abstractmethod
     def row(self, quantity: str, at: Place) -> Array:

@@ -10,27 +10,36 @@ from edgeforce.rig.channels import Force
 from edgeforce.rig.structures import Place, spot_of
 from edgeforce.structures.assembly import Assembly, Points
 
-# For an element's end deflections and its end slopes times its length, which keeps the matrices well scaled.
-# Each matrix is kept as rows whose squares add up to it.
+# An element's coordinates are (w1, L w1', w2, L w2'): the end deflections, and the end slopes times its length L.
+# That keeps the matrices well scaled. Each element matrix is kept as a factor R, and is a multiple of R' R.
 BENDING = np.array([[0, -1, 0, 1], np.sqrt(3) * np.array([2, 1, -2, 1])])
+"""The bending stiffness is EI / L^3 R' R. The rows are the mean curvature, and its linear part."""
 ACROSS = np.linalg.cholesky(
     np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) / 420
 ).T
+"""The consistent mass matrix for motion across the axis is m L R' R, with m the mass of one metre."""
 ALONG = np.linalg.cholesky(np.array([[2, 1], [1, 2]]) / 6).T
+"""The same for the two ends' motion along the axis."""
 _LUMPED = np.sqrt(0.5) * np.eye(2)
+"""The same with half of the element's mass at each end."""
 _PLACES = 200
+"""The places along a beam that are offered for a sensor: one every 0.5 % of the length."""
+_LOAD_POINTS = 192
+"""Gauss points along the whole beam for a distributed load: two in each element of the default mesh."""
 
 
 def shape_weights(s: float) -> list[float]:
-    """At the share `s` of an element's length. The next two are its derivatives by `s`."""
+    """The cubic Hermite shape functions, at the fraction `s` of an element's length."""
     return [1 - 3 * s**2 + 2 * s**3, s * (1 - s) ** 2, 3 * s**2 - 2 * s**3, s**2 * (s - 1)]
 
 
 def slope_weights(s: float) -> list[float]:
+    """The derivative of `shape_weights` by `s`."""
     return [6 * s * (s - 1), (1 - s) * (1 - 3 * s), 6 * s * (1 - s), s * (3 * s - 2)]
 
 
 def curvature_weights(s: float) -> list[float]:
+    """The second derivative of `shape_weights` by `s`."""
     return [12 * s - 6, 6 * s - 4, 6 - 12 * s, 6 * s - 2]
 
 
@@ -38,7 +47,8 @@ def _mesh(beam: Beam) -> Array:
     """The nodes, in metres: at every joint, and as evenly between them as that allows."""
     joints = beam.joints
     # Curvature has a corner or a step at each attachment, which an element cannot have inside it.
-    for at in [*(s.at for s in beam.spring), *(m.at for m in beam.mass)] if beam.has_fine_default else []:
+    attached = [spring.at for spring in beam.spring] + [point.at for point in beam.mass]
+    for at in attached if beam.has_fine_default else []:
         if (
             np.abs(np.subtract(joints, at)).min() > CLOSEST_NODES * beam.length
             and len(joints) < beam.mesh_size / 2
@@ -136,9 +146,8 @@ class BeamAssembly(Assembly):
         return rows[..., self._free]
 
     def _across(self, element: int, weights: Array | list[float]) -> Array:
-        share = (
-            self.lengths[element] * len(self.lengths) / self._beam.length
-        )  # a coordinate has the mean length
+        # Elements differ in length, so the beam's coordinate is the slope times the mean length.
+        share = self.lengths[element] * len(self.lengths) / self._beam.length
         return self._spread(element, "yr", np.multiply(weights, [1, share, 1, share]))
 
     def _along(self, element: int, weights: Array | list[float]) -> Array:
@@ -192,7 +201,7 @@ class BeamAssembly(Assembly):
     def evenly_loaded(self, start: float, end: float) -> Points:
         """A unit load spread over a stretch, as point loads that give the same nodal forces."""
         edges = np.unique(np.clip(self.nodes, start, end))
-        points, weights = np.polynomial.legendre.leggauss(max(2, 192 // len(self.lengths)))
+        points, weights = np.polynomial.legendre.leggauss(max(2, _LOAD_POINTS // len(self.lengths)))
         places = edges[:-1, None] + np.outer(np.diff(edges), (1 + points) / 2)
         shares = np.outer(np.diff(edges), weights / 2) / (edges[-1] - edges[0])
         return list(zip(places.ravel().tolist(), shares.ravel().tolist(), strict=True))
@@ -221,7 +230,15 @@ class BeamAssembly(Assembly):
         return super().left_out(outputs, force, self._inertia() if force.kind == "base" else points)
 
     def local_response(self, quantity: str, at: Place, force_at: Place) -> float:
-        """A load between nodes also bends its own element, as if that were clamped at both ends."""
+        """A load between nodes also bends its own element, as if that were clamped at both ends.
+
+        The cubic shapes cannot show this part. With a unit force at the fraction a of the length L, and x <= a:
+
+            moment(x)     = L (start - slope x),    start = a (1 - a)^2,    slope = (1 - a)^2 (1 + 2 a)
+            deflection(x) = L^3 x^2 (3 start - slope x) / (6 EI)
+
+        For x > a, the element is mirrored. A unit moment gives the derivative of these by the force's place.
+        """
         (loaded, a, push), sides = self._locate(force_at), self.elements_at(at)
         x = dict(sides).get(loaded)
         if x is None or push == "x" or self._locate(at)[2] != "y":
@@ -229,7 +246,6 @@ class BeamAssembly(Assembly):
         length, mirrored = self.lengths[loaded], x > a or a == 0
         if mirrored:
             x, a = 1 - x, 1 - a
-        # The moment along the element is start - slope x. A moment's effect is a force's, differentiated by its place.
         start, slope = (1 - a) ** 2 * a, (1 - a) ** 2 * (1 + 2 * a)
         if push == "r":
             start, slope = (

@@ -12,7 +12,8 @@ from edgeforce.rig.fitted import ChannelCorrection, Correction
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.modal import ModalModel
 
-_SAME_DRAWING = 2e-3
+_SAME_FREQUENCY = 2e-3
+"""A fraction. The nominal frequencies in `[correction]` are rounded; a larger difference means another model."""
 
 
 @dataclass(frozen=True)
@@ -20,8 +21,9 @@ class Factors:
     """A correction as arrays over one model's modes, its outputs (sensors, then virtual channels) and its forces."""
 
     frequency: float
+    """The factor that all natural frequencies have in common."""
     frequencies: Array
-    """(modes,), with `frequency` in them."""
+    """(modes,): the whole factor on each frequency, including `frequency`."""
     damping: Array
     """(modes,), on each damping ratio."""
     gains: Array
@@ -37,8 +39,8 @@ class Factors:
 def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
     """For a model with these uncorrected angular frequencies. `shift` is a further factor on them all."""
     correction, modes = rig.correction or Correction(), len(omega)
-    drawn = np.array(correction.drawn[:modes])
-    if not np.allclose(omega[: len(drawn)] / (2 * np.pi), drawn, rtol=_SAME_DRAWING, atol=1e-3):
+    nominal = np.array(correction.drawn[:modes])
+    if not np.allclose(omega[: len(nominal)] / (2 * np.pi), nominal, rtol=_SAME_FREQUENCY, atol=1e-3):
         raise InputError(
             "[structure] has changed since [correction] was fitted to it; run `edgeforce tune` again, "
             "or delete [correction] and [fit]"
@@ -78,7 +80,12 @@ def place_text(channel: Sensor | Virtual | Force) -> str:
 
 
 def corrected(modal: ModalModel, factors: Factors) -> ModalModel:
-    """The model's first outputs are the sensors and the virtual channels, and its first inputs the forces."""
+    """The model with the factors applied.
+
+    Its first outputs must be the sensors and the virtual channels, and its first inputs the forces. The common
+    factor n on the frequencies is a factor n^2 on the stiffness, so the static residual is divided by n^2.
+    The damping matrix holds 2 zeta omega, so it takes both the factor on the ratio and that on the frequency.
+    """
     outputs, forces = factors.residuals.shape
     shapes, residual = modal.output_shapes.copy(), modal.residual.copy()
     residual[:outputs, :forces] += factors.residuals

@@ -16,6 +16,13 @@ from edgeforce.structures.measured import measured_matrices
 from edgeforce.structures.modal import ModalModel, natural_modes
 
 MAX_MODES = 300
+"""Each mode has two states, and the time to compute a filter's gains grows with the cube of the states."""
+HIGHEST_MODE = 1.25
+"""Times the Nyquist frequency: the highest mode that is kept by default. See `sampled_modes`."""
+_FAST_MODE = 0.5
+"""rad in one sample. Below this, a white load acts within one sample almost exactly like a constant one."""
+_WORST_CONDITION = 1e4
+"""Of the complex modes, as a basis. A worse basis would cost more than four digits of accuracy."""
 
 
 @dataclass(frozen=True)
@@ -33,16 +40,16 @@ class DiscreteModel:
     disturbance: Array
     """(states, r): each column is the change of state in one step that an independent disturbance causes."""
     disturbance_omega: Array
-    """(r,), rad/s: a disturbance's variance follows the forces' spectral density at this frequency..."""
+    """(r,), rad/s: the frequency at which each disturbance takes the forces' spectral density."""
     disturbance_reach: Array
-    """(r, inputs): ...times this weight, and times the square of the rig's `model_error`."""
+    """(r, inputs): a disturbance's variance is that density, times this weight, times `model_error` squared."""
     owners: tuple[int, ...] = ()
     links: int = 0
     """So many of the last disturbances are instead a step of 1 N in each link's force, for `link_error`."""
     coasting: Array | None = None
     """(states, motions), of a free structure: see `ModalModel.coasting`."""
     lowest_elastic: float = 0.0
-    """Of a free structure, rad/s."""
+    """rad/s: the lowest elastic frequency of a free structure."""
 
     @property
     def input_owners(self) -> tuple[int, ...]:
@@ -62,11 +69,11 @@ def shiftable_model(rig: Rig) -> Callable[[float], DiscreteModel]:
         return lambda shift: DiscreteModel(*measured_matrices(rig, shift), owners=owners)
     interval, modal = 1 / rig.sample_rate, sampled_modes(rig)
     holds, corners = [f.hold == "linear" for f in rig.forces], [rig.highpass_of(s) for s in rig.sensors]
-    slips = _slips(rig, modal.omega) if rig.estimator.link_error else None
-    return lambda shift: with_highpass(discretise(modal, interval, holds, shift, slips), corners, interval)
+    steps = _link_steps(rig, modal.omega) if rig.estimator.link_error else None
+    return lambda shift: with_highpass(discretise(modal, interval, holds, shift, steps), corners, interval)
 
 
-def _slips(rig: Rig, omega: Array) -> Array:
+def _link_steps(rig: Rig, omega: Array) -> Array:
     """(states, links): the change of shape that steps one link's force by 1 N, and adds no momentum."""
     chain = assemble(rig.structure)
     extensions = np.array([chain.strain(link) for link in chain.places("strain")])
@@ -83,7 +90,7 @@ def sampled_modes(rig: Rig) -> ModalModel:
     modal = modal_model(rig)
     if rig.structure.modes or any(force.prior == "white" or force.hold == "zero" for force in rig.forces):
         return modal
-    shown = int(np.sum(modal.omega < 1.25 * np.pi * rig.sample_rate))
+    shown = int(np.sum(modal.omega < HIGHEST_MODE * np.pi * rig.sample_rate))
     return modal.lowest(max(shown, len(rig.forces), modal.rigid + 1))
 
 
@@ -92,9 +99,21 @@ def discretise(
     interval: float,
     linear_hold: Sequence[bool],
     shift: float = 1.0,
-    slips: Array | None = None,
+    link_steps: Array | None = None,
 ) -> DiscreteModel:
-    """Exact for forces that are linear, or else constant, between samples `interval` seconds apart."""
+    """The exact model for forces that are linear, or else constant, between samples `interval` seconds apart.
+
+    With `hold_integrals` of the continuous model, and s for its state, one step is
+
+        s[k+1] = transition s[k] + constant f[k] + rising (f[k+1] - f[k])
+
+    The state x[k] = s[k] - rising f[k] removes the future force f[k+1]:
+
+        x[k+1] = transition x[k] + (constant - rising + transition rising) f[k]
+        y[k]   = c x[k] + (d + c rising) f[k]
+
+    For a force that is held constant, `rising` is zero. `shift` multiplies every natural frequency.
+    """
     modes = len(modal.omega)
     if modes > MAX_MODES:
         raise InputError(
@@ -105,20 +124,18 @@ def discretise(
     kicks = np.eye(2 * modes)[:, 1::2]
     transition, constant, rising = hold_integrals(a, kicks, interval)
     rising_b = rising @ modal.participation * np.array(linear_hold)[list(modal.input_owners)]
-    # The next sample's force already acts within this step. Taking that part out of the state makes the
-    # model causal, and moves it to the feedthrough.
     b = constant @ modal.participation - rising_b + transition @ rising_b
     # Model error mixes the modes, so it reaches even one that has a node at the force.
     reach = (modal.participation**2 + np.mean(modal.participation**2, axis=0)) / 2
     # A white load gives a mode that rings within one step energy in both of its states.
     slow = np.sinc(modal.omega * interval / (2 * np.pi)) ** 2
     spread = np.sqrt(interval * (1 - slow) / (1 + np.diag(modal.damping) * interval))
-    fast = np.flatnonzero(modal.omega * interval > 0.5)
+    fast = np.flatnonzero(modal.omega * interval > _FAST_MODE)
     disturbance = np.hstack([constant / np.sqrt(interval), (kicks * spread)[:, fast]])
     origin = np.concatenate([np.arange(modes), fast])
     omega, reach, links = modal.omega[origin], reach[origin], 0
-    if slips is not None:
-        disturbance, links = np.hstack([disturbance, slips]), slips.shape[1]
+    if link_steps is not None:
+        disturbance, links = np.hstack([disturbance, link_steps]), link_steps.shape[1]
         omega, reach = np.pad(omega, (0, links), "edge"), np.pad(reach, ((0, links), (0, 0)))
     model = DiscreteModel(transition, b, c, d + c @ rising_b, disturbance, omega, reach, modal.owners, links)
     if modal.unseen is not None:
@@ -129,7 +146,16 @@ def discretise(
 
 
 def hold_integrals(a: Array, b: Array, interval: float) -> tuple[Array, Array, Array]:
-    """One step of `x' = a x + b u`: the transition, and the states that a unit step and a unit ramp leave."""
+    """One step of `x' = a x + b u`: the transition, and the states that a unit step and a unit ramp leave.
+
+    With h the interval, these are
+
+        transition = exp(a h)
+        constant   = integral from 0 to h of exp(a (h - t)) b dt
+        rising     = integral from 0 to h of exp(a (h - t)) b t / h dt
+
+    All three are blocks of one matrix exponential (Van Loan, 1978).
+    """
     states, inputs = b.shape
     if states > 2 and is_block_diagonal(a):
         # Mode by mode: quicker, and a very stiff mode cannot spoil the accuracy of a slow one.
@@ -163,7 +189,7 @@ def _decoupled(model: DiscreteModel, continuous: Array) -> DiscreteModel:
     ringing = vectors[:, poles.imag > 0]
     pairs = np.stack([ringing.real, ringing.imag], axis=2).reshape(len(continuous), -1)
     basis = np.hstack([pairs, vectors[:, poles.imag == 0].real])
-    if np.linalg.cond(basis) > 1e4:
+    if np.linalg.cond(basis) > _WORST_CONDITION:
         return model  # near critical damping: the dense model is slower, but stays accurate
     inverse = np.linalg.inv(basis)
     a = inverse @ model.a @ basis * block_pattern(len(basis))
@@ -186,6 +212,7 @@ def with_highpass(model: DiscreteModel, corners: Sequence[float], interval: floa
     for state, output in enumerate(coupled, states):
         half_angle = np.pi * corners[output] * interval
         gain, pole = 1 / (1 + half_angle), (1 - half_angle) / (1 + half_angle)
+        # This is the bilinear transform of the analogue filter.
         # The filter is s[k+1] = pole s[k] + (1 - pole) y[k], giving gain (y - s). Keeping s - lag x as its
         # state instead of s leaves the transition block diagonal.
         lag = np.linalg.solve((model.a - pole * np.eye(states)).T, (1 - pole) * model.c[output])

@@ -13,19 +13,27 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place
 from edgeforce.structures.building import assemble, direct_coupled
 from edgeforce.structures.correction import with_correction
-from edgeforce.structures.discrete import hold_integrals, sampled_modes
+from edgeforce.structures.discrete import HIGHEST_MODE, hold_integrals, sampled_modes
 from edgeforce.structures.modal import ModalModel, reduce
 from edgeforce.structures.ports import Ports, outputs_of, ports_of
 from edgeforce.structures.restoring import RestoringForce
 from edgeforce.structures.terms import PARAMETER, Term, Terms
 
 MAX_TERMS = 256
+"""Each substep solves a dense system with one equation for each term."""
 _MAX_STAGED_TERMS = 2048
-_SUBSTEPS, _MOST_SUBSTEPS_UNASKED = 4, 16
-_WIDEST_TURN = 1.5  # radians in a substep
+"""Terms times substeps. The matrices of `through_sample` grow with the square of this."""
+_SUBSTEPS = 4
+"""In each sample, by default. The error of the terms' forces falls with the square of this."""
+_MOST_DEFAULT_SUBSTEPS = 16
+"""High modes raise the default up to this, if parameters are tracked. The time for a sample grows in proportion."""
+_WIDEST_TURN = 1.5
+"""rad in one substep, about a quarter of a period. A faster mode follows the terms' forces statically."""
 _DERIVATIVES = ("displacement", "velocity", "acceleration")
-_DAMPER_LEAN = 0.6
-_ROUNDING = 1e-8  # of a term's largest push on a mode
+_DAMPER_WEIGHT = 0.6
+"""See `_end_weight`. It is a little above one half, which keeps nearly the accuracy of the trapezoidal rule."""
+_ROUNDING = 1e-8
+"""A fraction of a term's largest load on any mode. A smaller load on a rigid-body mode is only rounding."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,11 @@ class FeedbackModel:
         """The readings `(substeps + 1, terms, v)` at the ends of the substeps, and the last state `(states, v)`.
 
         `v` runs over the first state, the forces at the sample's start and at its end, and the terms' forces at
-        the ends of the substeps in turn. The linear part is exact.
+        the ends of the substeps in turn. The linear part is exact: with `hold_integrals` for one substep,
+
+            x[k] = transition x[k-1] + constant u[k-1] + rising (u[k] - u[k-1])
+
+        Each variable below is a matrix that gives that quantity from `v`.
         """
         states, forces, terms, substeps = len(self.a), len(linear_hold), len(self.terms), self.substeps
         known = states + 2 * forces
@@ -62,7 +74,7 @@ class FeedbackModel:
         transition, constant, rising = hold_integrals(self.a, self.b, interval / substeps)
         for column, term in enumerate(self.terms.members, forces):
             if term.kind != PARAMETER:
-                rising[:, column] = _lean(term) * constant[:, column]
+                rising[:, column] = _end_weight(term) * constant[:, column]
         inputs = [np.vstack([early + k * rise, pushes[k * terms :][:terms]]) for k in range(substeps + 1)]
         readings = []
         for k, now in enumerate(inputs):
@@ -72,25 +84,25 @@ class FeedbackModel:
         return np.array(readings), state
 
 
-def _lean(term: Term) -> float:
-    """A nonlinear force is held through a substep, this share of the way from its first value to its last.
+def _end_weight(term: Term) -> float:
+    """The weight w with which a nonlinear force is held at (1 - w) first + w last through a substep.
 
     One half is the trapezoidal rule, which is stable for any stiffness; a force that rose along the substep would
     not be. A little more stops a very stiff damper from ringing.
     """
-    return _DAMPER_LEAN if term.reads[1] else 0.5
+    return _DAMPER_WEIGHT if term.reads[1] else 0.5
 
 
 def feedback_model(
     rig: Rig, restoring: Sequence[RestoringForce] = (), parameters: Sequence[Parameter] = ()
 ) -> FeedbackModel:
-    """With terms for the structure's nonlinearities, for a user's own, and for these parameters."""
+    """With terms for the structure's nonlinearities, for a user's restoring forces, and for these parameters."""
     structure = rig.structure
     assembly = assemble(structure, math.pi * rig.sample_rate)
     terms = Terms(assembly)
     terms.add_nonlinearities(structure)
-    for own in restoring:
-        terms.add_own(structure, own)
+    for force in restoring:
+        terms.add_restoring(structure, force)
     for parameter in parameters:
         terms.add_parameter(parameter, structure.damping)
 
@@ -105,7 +117,9 @@ def feedback_model(
     whole = with_correction(rig, reduce(assembly, ports, structure.damping, len(sampled_modes(rig).omega)))
     forces, outputs = len(rig.forces), len(responses)
     substeps = _substeps(rig, len(terms), whole.omega.max() if parameters else 0.0)
-    whole = _static_in_terms(whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, 1.25 * math.pi))
+    whole = _static_in_terms(
+        whole, forces, rig.sample_rate * max(_WIDEST_TURN * substeps, HIGHEST_MODE * math.pi)
+    )
     if not _is_held_by_terms(whole, forces):
         whole = whole.floating(direct_coupled(rig))
     a, b, c, d = whole.state_space()
@@ -131,7 +145,7 @@ def _is_held_by_terms(modal: ModalModel, forces: int) -> bool:
 def _substeps(rig: Rig, terms: int, changing_omega: float) -> int:
     """A parameter moves every mode, so by default none of them may turn more than a radian in a substep."""
     wanted = min(
-        math.ceil(changing_omega / rig.sample_rate), _MOST_SUBSTEPS_UNASKED, _MAX_STAGED_TERMS // terms
+        math.ceil(changing_omega / rig.sample_rate), _MOST_DEFAULT_SUBSTEPS, _MAX_STAGED_TERMS // terms
     )
     substeps = rig.estimator.substeps or max(_SUBSTEPS, wanted)
     if terms * substeps > _MAX_STAGED_TERMS:

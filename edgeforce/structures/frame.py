@@ -17,10 +17,10 @@ from edgeforce.rig.structures import Place, Spot
 from edgeforce.structures.assembly import DERIVATIVE_ORDER, Points, SpatialAssembly, unit_vector
 from edgeforce.structures.frame_mesh import FrameMesh, Reading
 
-_PLACES = (
-    128  # along all the members together; with three directions each, enough to stand for a load anywhere
-)
-_REPEATED = 1e-8  # of a shape's energy: with less that is new, it repeats the others
+_PLACES = 128
+"""Along all the members together. With three directions each, they are the 384 of `ports.MOST_PLACES`."""
+_REPEATED = 1e-8
+"""A fraction of a residual vector's strain energy. If less than this is new, the vector repeats the others."""
 _ON_A_FACE = ("strain", "stress")
 
 
@@ -53,7 +53,7 @@ class _Solved:
         self.shapes[free] = shapes[:, order]
 
     def beyond_modes(self, load: Array) -> Array:
-        """The static motion of every coordinate that the modes do not give."""
+        """The part of the static deflection that the modes P do not give: (1 - P P' M) K^-1 (1 - M P P') load."""
         rest, free = load - self.mesh.mass @ (self.shapes @ (load @ self.shapes)), self.mesh.is_free
         moved = np.zeros(len(load))
         moved[free] = self._factors.solve(rest[free])

@@ -1,8 +1,8 @@
 """A frame cut into the beam's cubic elements, which also stretch and twist.
 
-Each node has three shifts and three turns, along and about x, y and z. An element has twelve coordinates of its own:
-for each plane of bending, the end deflections and the end slopes times its length; then the two ends' shifts along
-it, and their twists.
+Each node has three translations and three rotations, along and about x, y and z. An element has twelve local
+coordinates: for each plane of bending, the end deflections and the end slopes times its length; then the two ends'
+translations along it, and their twists.
 """
 
 from itertools import pairwise
@@ -16,14 +16,23 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.frame import Frame, Site
 from edgeforce.structures.beam import ACROSS, ALONG, BENDING, curvature_weights, shape_weights, slope_weights
 
-_FEWEST_ELEMENTS = 120  # two for each mode that is kept by default
-_ELEMENTS_A_MEMBER = 6  # on average; a member's own lowest frequency is then right to 0.03 %
-# A symmetric frame has equal frequencies, and rounding would choose how their modes mix. So its mass differs by these
-# shares between x, y and z, and between members. Each mode then keeps to one axis, and is the same on every computer.
+_FEWEST_ELEMENTS = 120
+"""Two for each mode that is kept by default."""
+_ELEMENTS_A_MEMBER = 6
+"""On average. A member's lowest frequency is then right to 0.03 %."""
+# A symmetric frame has equal frequencies, and rounding would choose how their modes mix. So its mass is changed by
+# two small fractions. Each mode then keeps to one axis, and is the same on every computer.
 _AXIS_TIE_BREAK = 2e-5
+"""The fraction by which the mass differs between x, y and z."""
 _MEMBER_TIE_BREAK = 2e-6
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples' fractions never repeat
-_UP, _SIDEWAYS, _STRETCH, _TWIST = slice(0, 4), slice(4, 8), slice(8, 10), slice(10, 12)
+"""The largest fraction by which the mass differs between members."""
+_GOLDEN = (5**0.5 - 1) / 2
+"""The fractional parts of its multiples never repeat, so no two members get the same mass."""
+# The parts of an element's twelve coordinates.
+_UP = slice(0, 4)
+_SIDEWAYS = slice(4, 8)
+_STRETCH = slice(8, 10)
+_TWIST = slice(10, 12)
 
 
 class Reading(NamedTuple):
@@ -39,8 +48,12 @@ class FrameMesh:
         self._frame, geometry = frame, frame.geometry
         self._bars = bars = [frame.bar(member) for member in range(len(frame.members))]
         areas = np.array([bar.section.properties().area for bar in bars])
-        second_moments = np.array([[b.section.properties()[1], b.section.sideways()[1]] for b in bars])
-        modulus, density, added_mass = np.array([bar[1:4] for bar in bars]).T
+        second_moments = np.array(
+            [[bar.section.properties().second_moment, bar.section.sideways().second_moment] for bar in bars]
+        )
+        modulus, density, added_mass = np.array(
+            [(bar.youngs_modulus, bar.density, bar.added_mass) for bar in bars]
+        ).T
         twisting = np.array([bar.section.torsion() for bar in bars]) / (2 + 2 * frame.poissons_ratio)
         self.rigidities = modulus[:, None] * np.column_stack([second_moments, areas, twisting])
         """(members, 4): against bending up and sideways, stretching and twisting."""
@@ -51,17 +64,17 @@ class FrameMesh:
 
         self.members = members = geometry.owners[self.spans]
         self.coordinates = (6 * self.ends[:, :, None] + np.arange(6)).reshape(-1, 12)
-        self._to_own = _to_own(np.array([bar.axes for bar in bars])[members], self.lengths)
+        self._to_local = _to_local(np.array([bar.axes for bar in bars])[members], self.lengths)
         powers = self.lengths[:, None] ** np.array([3, 3, 1, 1])
         sizes = np.repeat(self.rigidities[members] / powers, [2, 2, 1, 1], axis=1)
         strains = scipy.linalg.block_diag(BENDING, BENDING, [-1, 1], [-1, 1])
-        self.stiffness_rows = np.sqrt(sizes)[:, :, None] * strains @ self._to_own
+        self.stiffness_rows = np.sqrt(sizes)[:, :, None] * strains @ self._to_local
         """(elements, 6, 12), whose squares add up to the stiffness: two for each plane, then stretch and twist."""
         inertias = np.column_stack([line_mass, density * second_moments.sum(axis=1)])
         inertias *= 1 + _MEMBER_TIE_BREAK * (np.arange(len(bars))[:, None] * _GOLDEN % 1)
         sizes = np.repeat(inertias[members] * self.lengths[:, None], [10, 2], axis=1)
         motions = scipy.linalg.block_diag(ACROSS, ACROSS, ALONG, ALONG)
-        self.mass_rows = np.sqrt(sizes)[:, :, None] * motions @ self._to_own
+        self.mass_rows = np.sqrt(sizes)[:, :, None] * motions @ self._to_local
 
         self.is_free = np.ones(6 * len(self.points), bool)
         for nodes, count in ((frame.clamped, 6), (frame.pinned, 3)):
@@ -73,10 +86,10 @@ class FrameMesh:
         lighter = np.tile(1 - _AXIS_TIE_BREAK / 2 * np.array([0, 1, 2, 0, 0, 0]), len(self.points))
         by_axis = scipy.sparse.diags_array(lighter)
         self.mass = (by_axis @ self._whole(self.mass_rows, self.masses) @ by_axis).tocsc()
-        """Both over all the coordinates, the supports' too."""
+        """Like `stiffness`, it has all the coordinates, including those of the supports."""
 
     def _cut(self, phases: Array) -> None:
-        """Into elements that hold equal shares of a bending wave."""
+        """Cut the spans into elements that each hold the same part of a bending wave. `phases` is each span's part."""
         geometry = self._frame.geometry
         wanted = max(_FEWEST_ELEMENTS, _ELEMENTS_A_MEMBER * len(self._bars))
         self._counts = np.ceil((wanted * phases / phases.sum()).round(6)).astype(int).clip(1)
@@ -110,7 +123,7 @@ class FrameMesh:
 
     def on_nodes(self, reading: Reading) -> Array:
         """Its weights on the `coordinates` of its element."""
-        return reading.weights @ self._to_own[reading.element]
+        return reading.weights @ self._to_local[reading.element]
 
     def _element_of(self, site: Site) -> tuple[int, float]:
         along = round(site.share * int(self._counts[site.span]), 9)
@@ -146,7 +159,8 @@ class FrameMesh:
     def within_element(self, gauge: Site, quantity: str, load: Site) -> float:
         """What a unit load adds to a gauge on its own element, which it bends as if that were clamped at both ends.
 
-        The clamps take the load's share of each end, so the moments follow from equilibrium.
+        Each clamp carries the load's nodal force and moment at that end. The two bending moments and the axial force
+        at the gauge then follow from the equilibrium of the piece between the first end and the gauge.
         """
         (element, x), (_, a, shares) = self._element_of(gauge), self.motion(load)
         member, length = self.members[element], self.lengths[element]
@@ -159,7 +173,7 @@ class FrameMesh:
         return float(self._per_deformation(gauge, element, quantity) @ (inside / self.rigidities[member, :3]))
 
 
-def _to_own(axes: Array, lengths: Array) -> Array:
+def _to_local(axes: Array, lengths: Array) -> Array:
     """(elements, 12, 12): from the coordinates of each element's two nodes to its own."""
     along, up, sideways = axes.swapaxes(0, 1)
     matrices = np.zeros((len(axes), 12, 12))

@@ -19,28 +19,40 @@ from edgeforce.structures.correction import factors_of
 from edgeforce.structures.modal import natural_modes
 
 KILONEWTON = 1e3
-FASTEST = 70.0  # m/s
-_SLOWEST = 0.5  # m/s
-_SPEED_STEP = 0.02  # over 15 m between gauges, an axle is then placed within 0.15 m
-_MODEL_DOUBT = 0.08  # a drawing's stiffness, the deck's share of it and the gauges' factors, together
-_OTHER_LANE_DOUBT = 0.03  # of lines that were measured in the other direction
-_STEP = 0.05  # m
+FASTEST = 70.0
+"""m/s, about 250 km/h: the highest speed that is tried."""
+_SLOWEST = 0.5
+"""m/s: the lowest speed that is tried. Slower traffic is a queue, and has no steady speed."""
+_SPEED_STEP = 0.02
+"""The relative step between trial speeds. With 15 m between the gauges, an axle is then placed within 0.15 m."""
+_MODEL_UNCERTAINTY = 0.08
+"""The relative uncertainty of uncalibrated lines: the nominal stiffness, the deck's part in it, and gauge factors."""
+_OTHER_LANE_UNCERTAINTY = 0.03
+"""The further relative uncertainty of lines that were measured in the other direction."""
+_STEP = 0.05
+"""m between the points of a line: well below the distance between two axles."""
 _MOST_POINTS = 1000
-_PADDING = 32  # the spectrum is then straight between its points to about 0.1 %
-_MATTERS = 0.25  # of the highest line: a passage lasts at least while an axle gives this much
+"""A beam of over 50 m gets a longer step, which bounds the time to compute its lines."""
+_PADDING = 32
+"""The FFT's length divided by the line's. The spectrum is then straight between its points to about 0.1 %."""
+_MATTERS = 0.25
+"""A fraction of a line's height. A passage lasts at least as long as an axle gives this much."""
+_LEAST_HEIGHT = 0.01
+"""A fraction of the highest line. A gauge with a lower line, as at a pinned end, reads nothing of use."""
 
 
 @dataclass(frozen=True)
 class InfluenceLines:
     first: float
+    """m: the first place, from the left end."""
     step: float
-    """m: the first place, from the left end, and the way to the next."""
+    """m from each place to the next."""
     values: Array
     """`(places, gauges)`, in the gauges' recorded units for each newton."""
     centre: float
     """m: an axle's time is when it is here."""
     doubt: float
-    """One standard deviation of their scale, as a share."""
+    """The uncertainty of the lines' scale: one standard deviation, as a fraction."""
 
     @property
     def places(self) -> Array:
@@ -94,8 +106,9 @@ class Crossing:
     period: float
     """Seconds, of the lowest mode."""
     columns: list[int]
+    """The indices of `gauges` among the rig's sensors."""
     gauges: list[Sensor]
-    """The sensors that weigh: their numbers in the rig, and their tables."""
+    """The sensors that are used for weighing."""
     from_left: InfluenceLines
     from_right: InfluenceLines
     is_measured: bool = False
@@ -148,12 +161,11 @@ def modelled_crossing(rig: Rig) -> Crossing:
     factors = factors_of(rig, omega)
     per_strain = factors.gains[columns] / [gauge.recorded_to_si for gauge in gauges]
     strains = -np.array(upward) / factors.frequencies[0] ** 2
-    lines = InfluenceLines(0.0, float(places[1]), strains * per_strain, _centre(gauges), _MODEL_DOUBT)
+    lines = InfluenceLines(0.0, float(places[1]), strains * per_strain, _centre(gauges), _MODEL_UNCERTAINTY)
     period = 2 * np.pi / float(omega[0] * factors.frequencies[0])
     heights = np.abs(strains).max(axis=0)
-    # A gauge over a pinned end reads nothing.
     crossing = Crossing(beam.length, period, columns, gauges, lines, lines).of_gauges(
-        heights > 0.01 * heights.max(initial=0.0)
+        heights > _LEAST_HEIGHT * heights.max(initial=0.0)
     )
     if not crossing.tells_speed:
         raise InputError(
@@ -177,19 +189,20 @@ def with_measured_lines(model: Crossing, table: Influence) -> Crossing:
     again = "run `edgeforce calibrate` again, or delete [influence]"
     model = model.of_gauges(np.array([gauge.name in table.places for gauge in model.gauges]))
     if not model.tells_speed:
-        raise InputError(f"[influence] has no lines for two of the rig's gauges; {again}")
+        raise InputError(f"[influence] needs lines for two of the rig's gauges, at different places; {again}")
     for gauge in model.gauges:
-        if (was := table.places[gauge.name]) != gauge_text(gauge):
+        was = table.places[gauge.name]
+        if was != gauge_text(gauge):
             raise InputError(
                 f"[influence]: {gauge.name!r} was calibrated as {was!r}, and is now {gauge_text(gauge)!r}; {again}"
             )
 
-    def lines(own: MeasuredLines | None, other: MeasuredLines | None) -> InfluenceLines:
-        used = own or other
+    def lines(this_way: MeasuredLines | None, other_way: MeasuredLines | None) -> InfluenceLines:
+        used = this_way or other_way
         assert used
         values = np.transpose([used.lines[gauge.name] for gauge in model.gauges]) / KILONEWTON
-        doubt = math.hypot(used.doubt, 0.0 if own else _OTHER_LANE_DOUBT)
-        return InfluenceLines(table.first, table.step, values, model.from_left.centre, doubt)
+        uncertainty = math.hypot(used.doubt, 0.0 if this_way else _OTHER_LANE_UNCERTAINTY)
+        return InfluenceLines(table.first, table.step, values, model.from_left.centre, uncertainty)
 
     left, right = table.from_left, table.from_right
     return replace(model, from_left=lines(left, right), from_right=lines(right, left), is_measured=True)

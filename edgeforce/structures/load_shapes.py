@@ -16,7 +16,8 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Place, Spot, spot_of
 from edgeforce.structures.assembly import Points
 
-_PARTS = 12  # shorter stretches look alike to a few sensors
+_PARTS = 12
+"""The structure is split into this many parts. To a few sensors, loads on shorter parts would look alike."""
 SCATTERED = "forces"
 """The names of the shapes that add up to a load anywhere begin so."""
 
@@ -30,8 +31,10 @@ def scattered(places: Sequence[Place]) -> list[Points]:
 
 
 def load_shapes(rig: Rig, force: Force, places: Sequence[Place]) -> Shapes:
-    """`places` stand for all those at which the load may act. A shape is the same in each of their directions,
-    since the wind may turn."""
+    """The shapes of a load that may act at `places`.
+
+    Each shape is equally strong in all the directions of those places, because the wind may turn.
+    """
     by_position: dict[Any, list[Place]] = {}
     by_direction: dict[Spot, list[Place]] = {}
     for place in places:

@@ -19,9 +19,15 @@ log = logging.getLogger(__name__)
 Sparse: TypeAlias = scipy.sparse.csr_array
 
 _MOST_MODES = 300
-_MOST_MODES_UNASKED = 96
+"""The estimators' limit, `discrete.MAX_MODES`."""
+_FIRST_MODES = 24
+"""Without `modes`, this many are found first. The number is doubled until the modes reach high enough."""
+_MOST_DEFAULT_MODES = 96
+"""The doubling stops here, which bounds the time at each start."""
 _QUICKER_SPARSE_FROM = 500
+"""Rows. Above this, the sparse solver is used if at most a tenth of the modes are wanted."""
 _SHIFT = 1e-10
+"""A fraction of the mean stiffness divided by the mean mass. It makes a free structure's stiffness invertible."""
 
 
 class MatrixAssembly(Assembly):
@@ -105,7 +111,7 @@ class MatrixAssembly(Assembly):
         if force.direction is not None and len(force.direction) != self._size:
             raise InputError(
                 f"[[force]] {force.name!r}: direction has {len(force.direction)} values; give {self._size}, "
-                "one a row: 1 where it moves with the ground, and 0 where it does not"
+                "one for each row: 1 where it moves with the ground, and 0 where it does not"
             )
         return np.array(force.direction or np.ones(self._size))
 
@@ -163,21 +169,21 @@ def _factorise(stiffness: Sparse) -> Callable[[Array], Array]:
 def _lowest_modes(
     mass: Sparse, stiffness: Sparse, solve: Callable[[Array], Array], count: int | None, highest_omega: float
 ) -> tuple[Array, Array]:
-    """Lanczos iteration on the inverse problem, which allows coordinates without mass."""
+    """Lanczos iteration on the inverse problem, M shape = K shape / omega^2, which allows coordinates without mass."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
     with_mass = int(np.sum(mass.diagonal() > 0))
     if mass.diagonal().min() < 0 or not with_mass:
         raise InputError("[structure]: the mass matrix is not positive; check its signs")
-    if (count or 0) > (most := min(_MOST_MODES, with_mass)):
+    most = min(_MOST_MODES, with_mass)
+    if (count or 0) > most:
         raise InputError(f"[structure]: modes = {count}, and the limit for this model is {most}; lower it")
     inverse = LinearOperator(stiffness.shape, solve, dtype=float)
-    start = solve(
-        mass @ np.random.default_rng(0).standard_normal(mass.shape[0])
-    )  # the same modes in every run
+    # A fixed seed gives the same modes in every run.
+    start = solve(mass @ np.random.default_rng(0).standard_normal(mass.shape[0]))
     if not start @ (stiffness @ start) > 1e-13 * (start**2 @ stiffness.diagonal()):
         raise _mechanism()
-    wanted = count or 24
+    wanted = count or _FIRST_MODES
     while True:
         try:
             flexibility, shapes = eigsh(
@@ -190,7 +196,7 @@ def _lowest_modes(
                 "[structure]: its mass or stiffness is not positive; check the signs, or lower modes"
             )
         omega = flexibility[::-1] ** -0.5
-        if count or omega[-1] > highest_omega or wanted >= min(with_mass, _MOST_MODES_UNASKED):
+        if count or omega[-1] > highest_omega or wanted >= min(with_mass, _MOST_DEFAULT_MODES):
             break
         wanted *= 2
     if not count and wanted < with_mass and omega[-1] < highest_omega < np.inf:

@@ -138,10 +138,14 @@ def _from_text(path: Path, role: str) -> Any:
     titled = not any(map(is_number, rows[0]))
     headings = [cell.casefold() for cell in rows[0]]
     named = [[at for at, heading in enumerate(headings) if heading in names] for names in _LIST_HEADINGS]
-    if listed := titled and all(len(found) == 1 for found in named[:2]):
+    listed = titled and all(len(found) == 1 for found in named[:2])
+    if listed:
         others = [at for at in range(len(headings)) if [at] not in named[:2]]
-        if len(values := named[2] or others) != 1:
-            raise InputError(f"{path} lists rows and columns; head the column of their numbers `value`")
+        values = named[2] or others
+        if len(values) != 1:
+            raise InputError(
+                f"{path} lists rows and columns; give the column with the matrix entries the heading `value`"
+            )
         rows = [[row[at] for at in (*named[0], *named[1], *values)] for row in rows]
     if len(rows) == titled:
         raise InputError(f"{path} has no rows of numbers; give the {role} matrix")

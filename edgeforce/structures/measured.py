@@ -1,6 +1,7 @@
 """The model that `edgeforce calibrate` fitted, as the estimators take it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,10 +13,26 @@ from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import Factors, factors_of
 
-Fields = tuple[Array, Array, Array, Array, Array, Array, Array]
 RESONANT = 0.2
-"""A term with a higher damping ratio is no mode of the structure."""
-_DRIFT = 10.0  # at the band's lower edge, times the model error
+"""A term with a higher damping ratio is no mode of the structure. It only helps the fit."""
+_MOST_DAMPING = 0.9
+"""The highest damping ratio after a correction. At 1 a mode would no longer have a complex pole."""
+_HALF_REACH_DAMPING = 0.1
+"""The damping ratio at which a term gets half of the model error that a lightly damped mode gets."""
+_DRIFT = 10.0
+"""The size of a sensor's drift at the lower edge of the band, as a multiple of the model error."""
+
+
+class MeasuredMatrices(NamedTuple):
+    """The first fields of a `DiscreteModel`."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    disturbance: Array
+    disturbance_omega: Array
+    disturbance_reach: Array
 
 
 @dataclass(frozen=True)
@@ -36,7 +53,11 @@ class MeasuredModes:
         return self.omega * (-self.ratio + 1j * np.sqrt(1 - self.ratio**2))
 
     def corrected(self, rig: Rig, factors: Factors) -> "MeasuredModes":
-        """Only the resonances move. With its mass unchanged, a mode's residue follows a power of its frequency."""
+        """Only the resonances move. With its mass unchanged, a mode's residue follows a power of its frequency.
+
+        The residue of a displacement is proportional to 1 / omega. Each derivative in time multiplies it by omega.
+        A force, torque or pressure is a stiffness times a displacement, which multiplies it by omega^2.
+        """
         resonant = self.ratio < RESONANT
         frequencies = np.where(resonant, factors.frequencies, 1.0)
         powers = np.array(
@@ -44,7 +65,7 @@ class MeasuredModes:
         )
         return MeasuredModes(
             self.omega * frequencies,
-            np.where(resonant, np.minimum(self.ratio * factors.damping, 0.9), self.ratio),
+            np.where(resonant, np.minimum(self.ratio * factors.damping, _MOST_DAMPING), self.ratio),
             self.shapes * factors.shapes * factors.gains[:, None] * frequencies**powers,
             self.loading * factors.participation,
             self.feedthrough * factors.gains[:, None],
@@ -78,8 +99,8 @@ def measured_modes(rig: Rig) -> MeasuredModes:
     )
 
 
-def measured_matrices(rig: Rig, shift: float = 1.0) -> Fields:
-    """The fields of a `DiscreteModel`, with the resonances at `shift` times their frequencies."""
+def measured_matrices(rig: Rig, shift: float = 1.0) -> MeasuredMatrices:
+    """The model in real numbers, with the resonances at `shift` times their frequencies."""
     model, modes = _model_of(rig), measured_modes(rig)
     modes = modes.corrected(rig, factors_of(rig, modes.omega, shift))
     omega, ratio, d = modes.omega, modes.ratio, modes.feedthrough
@@ -90,20 +111,19 @@ def measured_matrices(rig: Rig, shift: float = 1.0) -> Fields:
     c = np.stack([modes.shapes.real, -modes.shapes.imag], axis=2).reshape(-1, len(a))
     # Model error is a load on each mode. The well-damped ones are not modes of the structure but terms of a
     # series, often large and cancelling, so it reaches them less.
-    reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / 0.1) ** 4)
+    reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / _HALF_REACH_DAMPING) ** 4)
     disturbance = np.eye(len(a)) * np.sqrt(model.sample_rate / 2)
-    return _with_drift(
-        rig, model, (a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0))
-    )
+    matrices = MeasuredMatrices(a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0))
+    return _with_drift(rig, model, matrices)
 
 
-def _with_drift(rig: Rig, model: MeasuredModel, fields: Fields) -> Fields:
+def _with_drift(rig: Rig, model: MeasuredModel, matrices: MeasuredMatrices) -> MeasuredMatrices:
     """Let the bias of each accelerometer and velocity sensor wander, as a model error below the band.
 
     Their true response falls to nothing there and the fitted one is a guess, so a changed offset would
     otherwise be read as a large steady force.
     """
-    a, b, c, d, disturbance, omega, reach = fields
+    a, b, c, d, disturbance, omega, reach = matrices
     drifting = [at for at, sensor in enumerate(rig.sensors) if not KINDS[sensor.kind].sees_steady_load]
     edge = 2 * np.pi * max(model.band[0], model.band[1] / 1000)
     step, added = edge / model.sample_rate, len(drifting) + len(drifting) % 2
@@ -111,7 +131,7 @@ def _with_drift(rig: Rig, model: MeasuredModel, fields: Fields) -> Fields:
         c @ np.linalg.solve(np.exp(1j * step * share) * np.eye(len(a)) - a, b) + d for share in (0.5, 0.7, 1)
     ]
     states = np.eye(added)[:, : len(drifting)]
-    return (
+    return MeasuredMatrices(
         scipy.linalg.block_diag(a, np.exp(-step / 1000) * np.eye(added)),
         np.pad(b, ((0, added), (0, 0))),
         np.hstack([c, np.eye(len(c))[:, drifting] @ states.T]),

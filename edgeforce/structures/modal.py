@@ -14,15 +14,25 @@ from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.ports import Ports
 
 _NEGLIGIBLE_PATTERN = 1e-3
-_SUSPENSION = 1e-3  # of the lowest elastic frequency
+"""A pattern of load that gives less than this fraction of every response is left out."""
+_SUSPENSION = 1e-3
+"""The frequency of a free structure's suspension, as a fraction of its lowest elastic frequency: too low to matter."""
 _SUSPENSION_DAMPING = 0.05
-_FADING = (
-    0.1,
-    0.05,
-)  # of the suspension's frequency, for displacement and velocity: as fast as it would die away
-_LEAST_FADING = 1e-6  # of that: it takes months, and keeps the static response and the eigenvectors finite
-_SAME_PATTERN = 1e-6  # sensors whose rigid-body shapes differ by less see the same motion
+"""The damping ratio of that suspension."""
+_DISPLACEMENT_FADING = 0.1
+"""The rate at which an unseen rigid-body displacement fades, as a fraction of the suspension's angular frequency."""
+_VELOCITY_FADING = 0.05
+"""The same for a velocity. Both are about the rate at which a motion on the suspension would die away."""
+_LEAST_FADING = 1e-6
+"""A fraction of those rates, for motions that sensors do see. It keeps the static response and eigenvectors finite."""
+_SAME_PATTERN = 1e-6
+"""Sensors whose rigid-body shapes differ by less than this fraction see the same motion."""
 _RIGID_MOTIONS = 6
+"""A body has three translations and three rotations. Any further motion without stiffness is a mechanism."""
+_NO_STIFFNESS = 1e-13
+"""An eigenvalue of the stiffness matrix, scaled to a unit diagonal, that is this small is only rounding."""
+_NO_MASS = 1e-15
+"""A fraction of the lowest mode's 1 / omega^2. A smaller value is only rounding, and belongs to no mode."""
 
 
 @dataclass(frozen=True)
@@ -55,9 +65,10 @@ class ModalModel:
     None while the structure hangs on its suspension; see `floating`."""
 
     def floating(self, sensors: Sequence[int]) -> "ModalModel":
-        """Without the suspension, whose stretch would balance a false steady load. These outputs are read down to 0 Hz.
+        """The model without its suspension. `sensors` are the outputs that are read down to 0 Hz.
 
-        A rigid-body motion then exerts no force. Where a sensor reads it, it is the exact integral of the net load.
+        A stretched suspension would balance a false steady load. Without it, a rigid-body motion
+        exerts no force. Where a sensor reads it, it is the exact integral of the net load.
         The rest fades slowly, so that no state and no variance grows without bound:
 
             q' = v - fading unseen[0] q,    v' = participation f - damping v - fading unseen[1] v
@@ -67,9 +78,8 @@ class ModalModel:
         unseen = []
         for order in range(2):
             seen = self.output_shapes[[at for at in sensors if KINDS[self.quantities[at]].order <= order]]
-            unseen.append(
-                np.eye(self.rigid) - np.linalg.pinv(own := seen[:, : self.rigid], _SAME_PATTERN) @ own
-            )
+            shapes = seen[:, : self.rigid]
+            unseen.append(np.eye(self.rigid) - np.linalg.pinv(shapes, _SAME_PATTERN) @ shapes)
         return replace(self, unseen=np.round(unseen, 12))
 
     @property
@@ -78,9 +88,10 @@ class ModalModel:
         states = np.zeros((2 * len(self.omega), 0))
         for order, unseen in enumerate(() if self.unseen is None else self.unseen):
             shares, motions = np.linalg.eigh(unseen)
-            own = np.zeros((len(states), int(np.sum(shares < 0.5))))
-            own[order : 2 * self.rigid : 2] = motions[:, shares < 0.5]
-            states = np.hstack([states, own])
+            is_seen = shares < 0.5  # a projector's eigenvalues are 0 and 1
+            columns = np.zeros((len(states), int(np.sum(is_seen))))
+            columns[order : 2 * self.rigid : 2] = motions[:, is_seen]
+            states = np.hstack([states, columns])
         return states
 
     @property
@@ -94,7 +105,7 @@ class ModalModel:
         return np.array([[stiffness_factor if KINDS[kind].is_load else 1.0] for kind in self.quantities])
 
     def lowest(self, count: int) -> "ModalModel":
-        """The first `count` modes, with the others following the force statically."""
+        """The first `count` modes. Each other mode is static, and adds shape participation / omega^2 to `residual`."""
         static = self.output_shapes[:, count:] / self.omega[count:] ** 2 @ self.participation[count:]
         static[[not KINDS[kind].sees_steady_load for kind in self.quantities]] = 0.0
         return replace(
@@ -107,7 +118,11 @@ class ModalModel:
         ).condensed()
 
     def condensed(self) -> "ModalModel":
-        """With as few patterns for each force of unknown place as give the same responses, statistically."""
+        """The same model with as few patterns as possible for each force of unknown place.
+
+        Such a force's patterns are independent and equally strong. So any orthonormal mix of them gives responses
+        with the same covariance, and mixes that reach no mode and no output can be left out.
+        """
         if not self.owners:
             return self
         owners, modes = np.array(self.owners), len(self.omega)
@@ -131,7 +146,13 @@ class ModalModel:
         )
 
     def state_space(self) -> tuple[Array, Array, Array, Array]:
-        """Continuous `a, b, c, d` over the pairs `(omega q, q')`, in which every mode is equally scaled."""
+        """Continuous `a, b, c, d` over the pairs `(omega q, q')`, in which every mode is equally scaled.
+
+            (omega q)' = omega q'
+            q''        = -omega (omega q) - damping q' + participation f
+
+        An output is its shape times q, q' or q'', plus (residual + carried) f.
+        """
         modes = len(self.omega)
         a = np.zeros((2 * modes, 2 * modes))
         a[0::2, 1::2] = np.diag(self.omega)
@@ -154,8 +175,11 @@ class ModalModel:
             else:
                 c[output, 0::2] = shape / self.omega
         if self.unseen is not None:  # only now, since fading is no acceleration
-            for own, rate, unseen in zip((moved, moving), _FADING, self.unseen, strict=True):
-                a[np.ix_(own, own)] -= rate * self.omega[0] * (unseen + _LEAST_FADING * np.eye(self.rigid))
+            rates = _DISPLACEMENT_FADING, _VELOCITY_FADING
+            for states, rate, unseen in zip((moved, moving), rates, self.unseen, strict=True):
+                a[np.ix_(states, states)] -= (
+                    rate * self.omega[0] * (unseen + _LEAST_FADING * np.eye(self.rigid))
+                )
         return a, b, c, d + self.carried
 
 
@@ -180,31 +204,41 @@ def natural_modes(assembly: Assembly, count: int | None = None) -> tuple[Array, 
 
 
 def _modes(assembly: Assembly, rigid: Array, stiffness: Array, count: int | None) -> tuple[Array, Array]:
+    """Solve (M - M R R' M) shape = K shape / omega^2, where R and K are what `held` gives.
+
+    Subtracting M R R' M takes the mass away from the rigid-body motions R, so that only the elastic modes remain.
+    """
     size, momenta = len(assembly.mass), assembly.mass @ rigid
     if count is not None and count > size:
         raise InputError(
             f"[structure]: modes = {count}, but the model has only {size}; lower it or leave it out"
         )
     if rigid.shape[1] >= (count or size):
-        raise InputError("[structure] has no mode but its rigid-body motions; raise modes, or add a spring")
+        raise InputError(
+            "[structure] has no elastic mode, only rigid-body motions; raise modes, or add a spring"
+        )
     # The inverse problem keeps the low modes accurate, however stiff the highest are.
     flexibility, shapes = scipy.linalg.eigh(assembly.mass - momenta @ momenta.T, stiffness)
     if flexibility[0] < -1e-9 * flexibility[-1] or flexibility[-1] <= 0:
         raise InputError("[structure]: the mass matrix is not positive; check its signs")
     # A coordinate without mass gives no mode: it acts through the static correction.
-    with_mass = int(np.sum(flexibility > 1e-15 * flexibility[-1]))
+    with_mass = int(np.sum(flexibility > _NO_MASS * flexibility[-1]))
     kept = np.arange(size - 1, size - 1 - min((count or size) - rigid.shape[1], with_mass), -1)
     omega = flexibility[kept] ** -0.5
     return np.pad(omega, (rigid.shape[1], 0)), np.hstack([rigid, shapes[:, kept] * omega])
 
 
 def held(assembly: Assembly) -> tuple[Array, Array]:
-    """The mass-normalised rigid-body motions, and a stiffness that holds them and leaves the other modes alone."""
+    """The mass-normalised rigid-body motions, and a stiffness that holds them and leaves the other modes alone.
+
+    The motions R are the null space of the stiffness K. The new stiffness is K + k M R R' M. The elastic modes are
+    orthogonal to R in the mass, so they do not feel the added term. k is of the size of the softest motion's omega^2.
+    """
     stiffness, diagonal = assembly.stiffness, np.diag(assembly.stiffness)
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     most = min(_RIGID_MOTIONS * assembly.may_move_freely, len(scale) - 1)
     values, vectors = scipy.linalg.eigh(stiffness * np.outer(scale, scale), subset_by_index=(0, most))
-    loose, vectors = int(np.sum(values <= 1e-13)), vectors * scale[:, None]
+    loose, vectors = int(np.sum(values <= _NO_STIFFNESS)), vectors * scale[:, None]
     rigid = vectors[:, :loose]
     if not loose:
         return rigid, stiffness
@@ -232,7 +266,15 @@ def modal_damping(omega: Array, damping: Damping | None) -> Array:
 def reduce(
     assembly: Assembly, ports: Ports, damping: Damping | None = None, modes: int | None = None
 ) -> ModalModel:
-    """The lowest `modes` of a structure, between its loads and its outputs."""
+    """The lowest `modes` of a structure, between its loads and its outputs.
+
+    The modes that are dropped still deflect statically (the mode-acceleration method). With the loads F, the
+    output rows C and the kept elastic modes P, their part is the whole static response less that of the kept modes:
+
+        residual = C (K^-1 F - P omega^-2 P' F)
+
+    On a free structure, F is first balanced by the inertia of the rigid-body acceleration (inertia relief).
+    """
     rigid, stiffness = held(assembly)
     omega, shapes = _modes(assembly, rigid, stiffness, modes)
     participation, residual, loose = shapes.T @ ports.loads, ports.local.copy(), rigid.shape[1]
@@ -247,7 +289,9 @@ def reduce(
         dampers = shapes.T @ assembly.damping @ shapes
         scale = np.abs(dampers).max()
         if np.linalg.eigvalsh(dampers)[0] < -1e-6 * scale:
-            raise InputError("[structure]: the damping matrix feeds energy in; check its signs")
+            raise InputError(
+                "[structure]: the damping matrix is not positive, so it feeds energy in; check its signs"
+            )
         viscous += np.where(np.abs(dampers) > 1e-12 * scale, dampers, 0.0)
     seen = ports.rows @ shapes
     # Rounding would leave a little here, which a soft mode magnifies.

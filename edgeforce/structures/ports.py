@@ -15,6 +15,7 @@ from edgeforce.structures.load_shapes import ambient_patterns
 from edgeforce.structures.two_planes import PLANE_ANGLES, TwoPlaneAssembly, turned
 
 MOST_PLACES = 384
+"""The point loads that stand for a load anywhere: four for each element of a beam's default mesh."""
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,15 @@ class Ports:
     loads: Array
     """(coordinates, inputs)."""
     quantities: tuple[str, ...]
+    """What each output measures."""
     rows: Array
     """(outputs, coordinates)."""
     local: Array
     """(outputs, inputs): static response that the coordinates cannot express."""
     carried: Array
+    """As in `ModalModel`."""
     owners: tuple[int, ...] = ()
-    """Both as in `ModalModel`."""
+    """As in `ModalModel`."""
 
 
 def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
@@ -37,7 +40,7 @@ def outputs_of(rig: Rig) -> list[tuple[str, Place]]:
 
 
 def ports_of(rig: Rig, assembly: Assembly, outputs: list[tuple[str, Place]] | None = None) -> Ports:
-    """Between the rig's forces and its own outputs, or these."""
+    """The ports from the rig's forces to `outputs`, which are by default its sensors and virtual channels."""
     outputs = outputs_of(rig) if outputs is None else outputs
     responses = [output for output in outputs if output[1] != AT_THE_LOAD]
     ports = _of_responses(rig, assembly, responses)
@@ -126,7 +129,7 @@ def possible_places(assembly: Assembly, force: Force, most: int) -> list[Place]:
 
 
 def point_force(force: Force, place: Place) -> Force:
-    """A force of unknown place, were it known to act at this one."""
+    """A copy of a force of unknown place, as a point force at `place`."""
     spot = spot_of(place)
     where = {
         "at": list(spot.at) if isinstance(spot.at, tuple) else spot.at,

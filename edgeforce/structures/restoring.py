@@ -16,12 +16,43 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class RestoringForce:
-    """A force that opposes the motion at a place, on top of what the rig file describes.
+    """A nonlinear force that you write in Python. It is added to the structure in the rig file.
 
-    `law(displacement, velocity)` takes floats in m and m/s and returns N: `lambda x, v: 1e6 * x**3` is a
-    hardening spring. It must be continuous, and have no memory. With `relative_to` it acts between two places.
-    It is compiled if numba can compile it, which fixes the values of any variables that it uses. If it raises
-    an exception, the sample is flagged and the filter starts again.
+    Give it to `make_estimator`, with the method "srckf", "srckf-rls" or "ekf".
+
+    Parameters
+    ----------
+    law : callable
+        `law(displacement, velocity)` takes floats in m and m/s. It returns the force in N that opposes the motion,
+        so `lambda x, v: 1e6 * x**3` is a hardening spring. It must be continuous and have no memory.
+    at : number or str
+        The place where the force acts, written as `at` is in the rig file.
+    relative_to : number or str, optional
+        A second place. The force then acts between the two places, and the law gets their relative motion.
+        By default the force acts between `at` and the ground.
+
+    Raises
+    ------
+    InputError
+        When the estimator is made, if a place is not on the structure, or if `law(0.0, 0.0)` is not a finite number.
+
+    Notes
+    -----
+    numba compiles the law if it can. The variables that the law uses then keep the values that they had at that
+    time. Otherwise the law is called through Python, which is slow, and a warning says so. If the law raises an
+    exception during a run, that sample is flagged `restarted` and the filter starts again.
+
+    Examples
+    --------
+    Dry friction of 0.2 N at the tip of a beam:
+
+    >>> import math
+    >>> import edgeforce
+    >>> friction = edgeforce.RestoringForce(lambda x, v: 0.2 * math.tanh(v / 0.01), at=0.48)
+    >>> friction.law(0.0, 1.0)
+    0.2
+
+    To use it, call `edgeforce.make_estimator(rig, "srckf", restoring=[friction])`.
     """
 
     law: Callable[[float, float], float]
@@ -30,7 +61,7 @@ class RestoringForce:
 
     @property
     def address(self) -> int:
-        """Of the law as a C function, for as long as this object lives."""
+        """The address of the law as a C function, for the kernels. It is valid while this object lives."""
         return ctypes.cast(self._function.ctypes, ctypes.c_void_p).value or 0
 
     @cached_property
@@ -57,11 +88,15 @@ class RestoringForce:
 
             return numba.cfunc("float64(float64, float64)")(guarded)
         except Exception:  # numba raises many kinds
-            log.warning("numba cannot compile the restoring force, so it is called through Python, slowly")
+            log.warning(
+                "numba cannot compile the restoring force, so it is called through Python, which is slow"
+            )
             return _Interpreted(self.law)
 
 
 class _Interpreted:
+    """A C function that calls a law which numba could not compile."""
+
     def __init__(self, law: Callable[[float, float], float]) -> None:
         self._law, self._has_failed = law, False
         self.ctypes = ctypes.CFUNCTYPE(*[ctypes.c_double] * 3)(self._guarded)

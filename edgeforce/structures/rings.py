@@ -6,15 +6,18 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.beam import Beam, beam_angle, beam_place
 from edgeforce.rig.schema import Rig
 
-_DISTINCT = (
-    0.1  # of a ring's common strain: if bending explains more than the rest, the two cannot be told apart
-)
+_DISTINCT = 0.1
+"""The least rms fraction of a common strain that bending cannot explain. With less, the two cannot be told apart."""
 
 
 def rings_of(rig: Rig, usable: np.ndarray | None = None) -> tuple[Array, Array]:
-    """For each ring that can tell its common strain from bending, among the `usable` sensors:
+    """The rings, among the `usable` sensors, that can tell their common strain from bending.
 
-    `(sensors, rings)`, 1 for its gauges; and `(rings, sensors)`, the weights that give that strain from SI readings.
+    The first result is `(sensors, rings)`, with 1 for each ring's gauges. The second is `(rings, sensors)`: the
+    weights that give the common strain from readings in SI units.
+
+    Bending gives the strains F k, where F holds the gauges' positions in the section and k the two curvatures.
+    So the weights are the part of a vector of ones that is orthogonal to F, scaled to add up to 1.
     """
     beam, count = rig.structure, len(rig.sensors)
     if not (isinstance(beam, Beam) and beam.planes == 2):

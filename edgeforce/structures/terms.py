@@ -9,6 +9,7 @@ then be reduced and stepped exactly, however stiff it is.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,15 +23,45 @@ from edgeforce.structures.assembly import Assembly
 from edgeforce.structures.beam import BeamAssembly
 from edgeforce.structures.restoring import RestoringForce
 
-CUBIC, TABLE, AXIAL, SLOPE, PARAMETER, LOGARITHM, OWN_SPRING, OWN_DAMPER = range(8)
-KIND, FIRST, LAST, PARTNERS = 0, 1, 2, 4
-MOST_PARTNERS = 4
-WIDEST_LOG = math.log(1000.0)
-"""A parameter stays within this factor of its initial value."""
-DISPLACEMENT, VELOCITY = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
+# The kinds of term. `laws.apply_laws` gives the force of each.
+CUBIC = 0  # a cubic spring or damper
+TABLE = 1  # a spring with a table of points
+AXIAL = 2  # the stretching of a beam's element; three SLOPE terms follow it
+SLOPE = 3
+PARAMETER = 4  # the difference between a tracked value and its value in the linear part
+LOGARITHM = 5  # holds the logarithm of a tracked value, and exerts no force
+USER_SPRING = 6  # a `RestoringForce` at zero velocity; a USER_DAMPER term follows it
+USER_DAMPER = 7  # the rest of that force
 
-Laws = tuple[NDArray[np.int64], Array, Array]
-"""For `apply_laws`: each term's wiring and values, and the points of all the tables."""
+# The columns of `Laws.wiring`.
+KIND = 0
+FIRST = 1  # the first point of the term's table, or the address of a user's law
+LAST = 2  # the last point of its table
+PARTNERS = 4  # the first of MOST_PARTNERS columns with the indices of its partners
+
+# The columns of `Laws.values`.
+COEFFICIENT = 0  # a cubic coefficient, an element's EA/L, or a parameter's initial value
+NOMINAL = 1  # a parameter's value in the linear part
+
+MOST_PARTNERS = 4
+"""The largest group of terms is a beam element's: its lengthening and three slopes."""
+WIDEST_LOG = math.log(1000.0)
+"""A parameter stays within a factor of 1000 of its initial value, so that a diverging filter cannot overflow."""
+
+# Values of `Term.reads`.
+DISPLACEMENT = (1.0, 0.0, 0.0)
+VELOCITY = (0.0, 1.0, 0.0)
+
+
+class Laws(NamedTuple):
+    """The terms as arrays, for `laws.apply_laws`."""
+
+    wiring: NDArray[np.int64]
+    """(terms, PARTNERS + MOST_PARTNERS). A term with fewer partners repeats its own index."""
+    values: Array
+    """(terms, 2)."""
+    points: Array
+    """(points, 2): the displacement in m and the force in N at the points of all tables."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +83,7 @@ def compiled_laws(terms: Sequence[Term], points: Sequence[Sequence[float]]) -> L
         wiring[index, [KIND, FIRST, LAST]] = term.kind, *term.span
         wiring[index, PARTNERS:] = [*term.partners, *[index] * (MOST_PARTNERS - len(term.partners))]
     values = np.array([term.values for term in terms], dtype=float).reshape(-1, 2)
-    return wiring, values, np.array(points, dtype=float).reshape(-1, 2)
+    return Laws(wiring, values, np.array(points, dtype=float).reshape(-1, 2))
 
 
 @dataclass
@@ -73,11 +104,8 @@ class Terms:
     def stretching(self, quantity: str, at: Place) -> Array:
         """The strain or stress at a place for each term's unit force: bending stretches a beam's axis."""
         response, beam = np.zeros(len(self)), self.assembly
-        if (
-            quantity in ("strain", "stress")
-            and isinstance(beam, BeamAssembly)
-            and (axial := self.of_kind(AXIAL))
-        ):
+        axial = self.of_kind(AXIAL)
+        if axial and quantity in ("strain", "stress") and isinstance(beam, BeamAssembly):
             sides = beam.elements_at(at)
             for element, _ in sides:
                 response[axial[element]] = (
@@ -101,8 +129,9 @@ class Terms:
                         [x, stiffness_factor * (f - spring.table_slope * x)] for x, f in spring.table
                     ]
                     self.members.append(Term(TABLE, row, [len(self)], span=span))
-            for element in range(structure.mesh_size * structure.refinement * structure.large_deflection):
-                self._add_stretching(element, stiffness_factor)
+            if structure.large_deflection:
+                for element in range(structure.mesh_size * structure.refinement):
+                    self._add_stretching(element, stiffness_factor)
 
     def _add_cubic(self, row: Array, reads: tuple[float, float, float], coefficient: float) -> None:
         if coefficient:
@@ -116,7 +145,7 @@ class Terms:
         self.members.append(Term(AXIAL, beam.lengthening(element), group, values=(stiffness, 0.0)))
         self.members += [Term(SLOPE, row, group) for row in beam.slopes(element)]
 
-    def add_own(self, structure: StructureBase, restoring: RestoringForce) -> None:
+    def add_restoring(self, structure: StructureBase, restoring: RestoringForce) -> None:
         try:
             structure.check_place(restoring.at, "displacement")
             row = self.assembly.motion(restoring.at)
@@ -126,11 +155,11 @@ class Terms:
         except ValueError as error:
             raise InputError(f"RestoringForce: {error}") from None
         pair = len(self), len(self) + 1
-        self.members.append(Term(OWN_SPRING, row, pair, span=(restoring.address, 0)))
-        self.members.append(Term(OWN_DAMPER, row, pair, VELOCITY))
+        self.members.append(Term(USER_SPRING, row, pair, span=(restoring.address, 0)))
+        self.members.append(Term(USER_DAMPER, row, pair, VELOCITY))
 
     def add_parameter(self, parameter: Parameter, damping: Damping | None) -> None:
-        """A term whose reading is the logarithm of the value over `initial`, then the terms that act on it."""
+        """Add a term whose reading is log(value / initial), and then the terms that depend on that value."""
         nominal, rows = self.assembly.part(parameter.kind, parameter.at)
         values, logarithm = (parameter.initial or nominal, nominal), len(self)
         self.members.append(Term(LOGARITHM, 0 * rows[0], [], values=values))
@@ -140,6 +169,6 @@ class Terms:
 
 
 def parameter_reads(parameter: Parameter, damping: Damping | None) -> tuple[float, float, float]:
-    """Its share in the stiffness, damping and mass matrices. Rayleigh damping follows mass and stiffness."""
+    """Its weight in the stiffness, damping and mass matrices. Rayleigh damping follows mass and stiffness."""
     alpha, beta = (damping and damping.rayleigh) or (0.0, 0.0)
     return {"stiffness": (1.0, beta, 0.0), "damping": VELOCITY, "mass": (0.0, alpha, 1.0)}[parameter.kind]

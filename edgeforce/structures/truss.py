@@ -8,6 +8,7 @@ from edgeforce.rig.structures import Place, Truss
 from edgeforce.structures.assembly import Assembly, unit_row, unit_vector, whole_number
 
 _BAR_MASS = np.kron([[2.0, 1.0], [1.0, 2.0]], np.eye(2)) / 6
+"""The consistent mass matrix of a bar of 1 kg, over x and y at its two ends."""
 
 
 class TrussAssembly(Assembly):

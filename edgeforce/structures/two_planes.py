@@ -15,9 +15,9 @@ from edgeforce.structures.assembly import Points, SpatialAssembly
 from edgeforce.structures.beam import BeamAssembly
 
 PLANE_ANGLES = (0.0, 90.0)
-# A round tube's modes come in equal pairs, and rounding would choose how each pair mixes the planes. With the
-# sideways plane stiffer by this share, each mode lies in one plane, in the same order on every computer.
 _TIE_BREAK = 1e-5
+"""The fraction by which the sideways plane is made stiffer. A round tube's modes come in equal pairs, and rounding
+would choose how each pair mixes the planes. Now each mode lies in one plane, in the same order on every computer."""
 
 
 class TwoPlaneAssembly(SpatialAssembly):
@@ -74,23 +74,25 @@ class TwoPlaneAssembly(SpatialAssembly):
 
     def left_out(self, outputs: Sequence[tuple[str, Place]], force: Force, points: Points) -> Array:
         if outputs is not self._outputs:  # a load of unknown place asks for the same ones hundreds of times
-            split, flat = [self._split(*output) for output in outputs], dict[tuple[str, Place], int]()
-            pairs = zip(outputs, split, strict=True)
-            self._order = [
-                flat.setdefault((quantity, place), len(flat)) for (quantity, _), (place, _) in pairs
-            ]
-            self._outputs, self._flat, self._factors = (
-                outputs,
-                list(flat),
-                np.array([own for _, own in split]),
-            )
+            self._prepare_outputs(outputs)
         found = np.zeros(len(outputs))
         for index, (plane, ground) in enumerate(zip(self.planes, way_of(force.angle or 0.0), strict=True)):
-            own = list(self._in_plane(points, index))
+            in_plane = list(self._in_plane(points, index))
             share = ground if force.kind == "base" else 1.0
-            if own or force.kind == "base":
-                found += share * plane.left_out(self._flat, force, own)[self._order] * self._factors[:, index]
+            if in_plane or force.kind == "base":
+                responses = plane.left_out(self._distinct, force, in_plane)[self._order]
+                found += share * responses * self._factors[:, index]
         return found
+
+    def _prepare_outputs(self, outputs: Sequence[tuple[str, Place]]) -> None:
+        """Outputs that differ only in their angle are one output in each plane, and are computed once."""
+        numbers: dict[tuple[str, Place], int] = {}
+        self._order, factors = [], []
+        for quantity, at in outputs:
+            place, by_plane = self._split(quantity, at)
+            self._order.append(numbers.setdefault((quantity, place), len(numbers)))
+            factors.append(by_plane)
+        self._outputs, self._distinct, self._factors = outputs, list(numbers), np.array(factors)
 
     def _in_plane(self, points: Points, index: int) -> Iterator[tuple[Place, float]]:
         for at, share in points:

@@ -16,7 +16,7 @@ def number(text: str) -> float:
 
 
 def numbers(text: str, widths: tuple[int, ...] = ()) -> Array:
-    """Blanks part them. Where they touch, fields of these `widths` in turn do, or else their signs."""
+    """The numbers in `text`, split at blanks. Numbers that touch are split by the field `widths`, or at their signs."""
     text = text.replace("D", "E").replace("d", "e")
     try:
         return np.array(text.split(), float)

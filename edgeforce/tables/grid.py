@@ -7,6 +7,7 @@ from edgeforce.tables.text_cells import WHITESPACE, NumberStyle, is_comment, num
 from edgeforce.tables.text_source import TextSource
 
 _MOST_CELLS = 20_000_000
+"""Each cell is held as a Python string, so this many take over a gigabyte."""
 
 
 def read_grid(path: Path) -> tuple[list[list[str]], NumberStyle]:
@@ -20,7 +21,8 @@ def read_grid(path: Path) -> tuple[list[list[str]], NumberStyle]:
             row = [] if is_comment(line) else split_cells(line, separator)
             while row and not row[-1]:
                 row.pop()
-            rows += [row] if row else []
+            if row:
+                rows.append(row)
             cells += len(row)
         if cells > _MOST_CELLS:
             raise InputError(f"{path} has over {_MOST_CELLS} cells; save it as a sparse Matrix Market file")

@@ -13,8 +13,12 @@ import scipy.sparse
 from edgeforce.tables.parser_guard import check_unpacked, guarded_parsing
 
 _NUMERIC_CLASSES = (b"double", b"single", b"int", b"uint")
-_HEADER_BYTES, _COMPRESSED = 128, 15
-_PIECE = 1 << 14  # packed bytes, which unpack to 17 MB at most
+_HEADER_BYTES = 128
+"""Of a version 5 file. The last two bytes show its byte order."""
+_COMPRESSED = 15
+"""The type miCOMPRESSED in an element's tag."""
+_PIECE = 1 << 14
+"""Packed bytes that are unpacked at a time. They give 17 MB at most."""
 
 
 def read_variables(path: Path, texts: bool = False) -> dict[str, Any]:
@@ -29,9 +33,10 @@ def read_variables(path: Path, texts: bool = False) -> dict[str, Any]:
 def _all_variables(path: Path) -> dict[str, Any]:
     with guarded_parsing(path, "a MATLAB file"):
         with path.open("rb") as stream:
-            if (version := scipy.io.matlab.matfile_version(stream)[0]) < 2:
-                if version:
-                    _check_elements(path, stream)
+            version = scipy.io.matlab.matfile_version(stream)[0]  # 0 is version 4, 1 is 5 to 7, and 2 is 7.3
+            if version == 1:
+                _check_elements(path, stream)
+            if version < 2:
                 return dict(_fields(scipy.io.loadmat(stream, simplify_cells=True), ""))
         import h5py
 
@@ -49,7 +54,8 @@ def _check_elements(path: Path, stream: BinaryIO) -> None:
     while len(tag := stream.read(8)) == 8:
         kind, size = struct.unpack(f"{order}II", tag)
         end, unpacker = stream.tell() + size, zlib.decompressobj()
-        total += size * (kind != _COMPRESSED)
+        if kind != _COMPRESSED:
+            total += size
         while kind == _COMPRESSED and (piece := stream.read(min(_PIECE, end - stream.tell()))):
             total += len(unpacker.decompress(piece))
             check_unpacked(path, total)

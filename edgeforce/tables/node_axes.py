@@ -1,6 +1,7 @@
 """The axes in which a universal file gives each node's motion: datasets 2420 and 18, for the nodes of 2411 and 15."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,29 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.tables import fortran
 
 DATASETS = (15, 18, 2411, 2420)
-_CARTESIAN, _CYLINDRICAL, _SPHERICAL = range(3)
+# The format's types of coordinate system.
+_CARTESIAN = 0
+_CYLINDRICAL = 1
+_SPHERICAL = 2
+# The columns of a node's row.
+_LABEL = 0
+_MOTION_SYSTEM = 2
+_COORDINATES = slice(4, 7)
+
+
+class _System(NamedTuple):
+    kind: int | None
+    origin: Array
+    axes: Array
+    """(3, 3): its x, y and z axes as rows, in the global axes."""
 
 
 class NodeAxes:
-    """A system is its type, its origin, and three rows that are its axes in the global ones."""
+    """Collects a file's nodes and coordinate systems, and turns the nodes' motions into the global axes."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._systems: dict[int, tuple[int, Array, Array]] = {0: (_CARTESIAN, np.zeros(3), np.eye(3))}
+        self._systems = {0: _System(_CARTESIAN, np.zeros(3), np.eye(3))}
         self._nodes: Array = np.empty((0, 7))
 
     def add(self, dataset: int, body: bytes) -> None:
@@ -27,7 +42,7 @@ class NodeAxes:
             for at in range(2, len(lines) - 5, 6):
                 label, kind = map(int, lines[at].split()[:2])
                 rows = fortran.numbers("\n".join(lines[at + 2 : at + 6]), (25,)).reshape(4, 3)
-                self._systems[label] = kind, rows[3], rows[:3]
+                self._systems[label] = _System(kind, origin=rows[3], axes=rows[:3])
         elif dataset == 18:
             for at in range(0, len(lines) - 3, 4):
                 self._add_by_points(lines[at], fortran.numbers("\n".join(lines[at + 2 : at + 4]), (13,)))
@@ -37,40 +52,44 @@ class NodeAxes:
     def add_nodes(self, table: Array) -> None:
         """Rows of a label, the systems of the place and of the motion, a colour, and x, y and z."""
         nodes = np.vstack([self._nodes, table])
-        self._nodes = nodes[np.argsort(nodes[:, 0], kind="stable")]
+        self._nodes = nodes[np.argsort(nodes[:, _LABEL], kind="stable")]
 
     def _add_by_points(self, heading: str, points: Array) -> None:
         """The origin, a point on the x axis and one in the xz plane, in an earlier Cartesian system."""
         label, kind, reference = map(int, heading.split()[:3])
-        if (parent := self._systems.get(reference)) and parent[0] == _CARTESIAN:
-            origin, on_x, in_xz = parent[1] + points.reshape(3, 3) @ parent[2]
+        parent = self._systems.get(reference)
+        if parent and parent.kind == _CARTESIAN:
+            origin, on_x, in_xz = parent.origin + points.reshape(3, 3) @ parent.axes
             x, y = on_x - origin, np.cross(in_xz - origin, on_x - origin)
             axes = np.array([x, y, np.cross(x, y)])
-            self._systems[label] = kind, origin, axes / (np.linalg.norm(axes, axis=1)[:, None] + 1e-300)
+            self._systems[label] = _System(
+                kind, origin, axes / (np.linalg.norm(axes, axis=1)[:, None] + 1e-300)
+            )
 
     def to_global(self, nodes: Array, vectors: np.ndarray) -> np.ndarray:
         """`vectors` is `(nodes, 3)`, each in its node's own axes."""
-        labels = np.unique(self._nodes[:, 2])
+        labels = np.unique(self._nodes[:, _MOTION_SYSTEM])
         if not len(labels) or (len(labels) == 1 and labels[0] not in self._systems):
             return vectors  # many programs number the global system without defining it
-        rows = self._nodes[np.minimum(np.searchsorted(self._nodes[:, 0], nodes), len(self._nodes) - 1)]
-        own = np.where(rows[:, 0] == nodes, rows[:, 2], 0).astype(int)
-        order, turned = np.argsort(own, kind="stable"), vectors.copy()
-        for chosen in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
-            axes = self._axes(int(own[chosen[0]]), rows[chosen, 4:])
+        found = np.searchsorted(self._nodes[:, _LABEL], nodes)
+        rows = self._nodes[np.minimum(found, len(self._nodes) - 1)]
+        systems = np.where(rows[:, _LABEL] == nodes, rows[:, _MOTION_SYSTEM], 0).astype(int)
+        order, turned = np.argsort(systems, kind="stable"), vectors.copy()
+        for chosen in np.split(order, np.flatnonzero(np.diff(systems[order])) + 1):
+            axes = self._axes(int(systems[chosen[0]]), rows[chosen, _COORDINATES])
             turned[chosen] = np.einsum("ni,nij->nj", vectors[chosen], axes)
         return turned
 
     def _axes(self, label: int, places: Array) -> Array:
         """`(places, 3, 3)`: the directions of x, y, z; of r, theta, z; or of r, theta, phi."""
-        kind, origin, axes = self._systems.get(label, (None, np.zeros(3), np.zeros((3, 3))))
+        kind, origin, axes = self._systems.get(label, _System(None, np.zeros(3), np.zeros((3, 3))))
         if (
             kind not in (_CARTESIAN, _CYLINDRICAL, _SPHERICAL)
             or np.abs(axes @ axes.T - np.eye(3)).max() > 1e-2
         ):
             raise InputError(
                 f"{self._path} has nodes that move in the local axes {label}, which it does not define as "
-                "square to each other; export its coordinate systems too, or its results in the global axes"
+                "three axes at right angles; export its coordinate systems too, or its results in the global axes"
             )
         if kind == _CARTESIAN:
             return np.broadcast_to(axes, (len(places), 3, 3))

@@ -9,9 +9,11 @@ from pathlib import Path
 from edgeforce.errors import InputError
 
 LARGEST_BYTES = 500_000_000
-"""Of a file that is not streamed. Any file may unpack to as much."""
-_USUAL_PACKING = 50  # a sensor at rest, with a few levels saved as doubles, packs some 30 times
-_LARGEST_UNPACKED = 8 * LARGEST_BYTES  # the largest file, with one byte of content in each double
+"""The largest file that is read whole, and not streamed. Any file may also unpack to this size."""
+_USUAL_PACKING = 50
+"""A file may unpack to this many times its size. A sensor at rest, saved as doubles, packs about 30 times."""
+_LARGEST_UNPACKED = 8 * LARGEST_BYTES
+"""No file may unpack to more. This is the largest file, with one byte of content in each double."""
 MOST_PACKING = 200
 """Measurements as text pack some 3 to 20 times. Far more is padding, which would take minutes to parse."""
 _ENDS_EARLY = re.compile(r"truncated|could not read bytes|\bEOF\b|Failed to read all data|not a zip file")

@@ -36,9 +36,8 @@ def _fields(lines: Iterator[str], count: int, form: str) -> list[float]:
 def is_abaqus(lines: Sequence[str]) -> bool:
     rows = [line for line in lines[:50] if line.strip() and not line.startswith("*")]
     # A full matrix of five columns would have no row that begins with a pair of equal labels.
-    return all(map(_ABAQUS_ROW.fullmatch, rows)) and any(
-        cells[:2] == cells[2:4] for row in rows if (cells := row.replace(" ", "").split(","))
-    )
+    labels = (row.replace(" ", "").split(",") for row in rows)
+    return all(map(_ABAQUS_ROW.fullmatch, rows)) and any(cells[:2] == cells[2:4] for cells in labels)
 
 
 def read_abaqus(lines: Sequence[str], check: SizeCheck) -> coo_array:
@@ -46,7 +45,8 @@ def read_abaqus(lines: Sequence[str], check: SizeCheck) -> coo_array:
     rows = [line.replace("D", "E") for line in lines if line.strip() and not line.startswith("*")]
     table = np.loadtxt(rows, delimiter=",", ndmin=2)
     labels, places = np.unique(table[:, :4].reshape(-1, 2), axis=0, return_inverse=True)
-    check(shape := (len(labels), len(labels)))
+    shape = len(labels), len(labels)
+    check(shape)
     return coo_array((table[:, 4], tuple(places.reshape(-1, 2).T)), shape=shape)
 
 
@@ -68,7 +68,7 @@ def read_harwell_boeing(lines: Sequence[str], check: SizeCheck) -> coo_array:
         np.array(_fields(body, *part)) for part in zip(counts[:3], forms[:3], strict=True)
     )
     if (len(starts), len(places), len(values)) != (columns + 1, entries, entries):
-        raise ValueError("it holds other numbers of entries than its header says")
+        raise ValueError("its number of entries differs from what its header says")
     matrix = scipy.sparse.csc_array(
         (values, places.astype(int) - 1, starts.astype(int) - 1), shape=(rows, columns)
     )
@@ -85,12 +85,15 @@ def read_op4(lines: Sequence[str], check: SizeCheck) -> dict[str, coo_array]:
     matrices: dict[str, coo_array] = {}
     remaining = (line for line in lines if line.strip())
     for title in remaining:
-        if not (header := _OP4_HEADER.fullmatch(title)):
+        header = _OP4_HEADER.fullmatch(title)
+        if not header:
             raise ValueError(f"{title.strip()[:60]!r} is not the heading of a matrix")
-        columns, rows = int(header[1]), abs(int(header[2]))
+        column_text, row_text, _, data_type, name, form = header.groups()
+        columns, rows = int(column_text), abs(int(row_text))
         check((rows, columns))
         entries, row, column = list[tuple[int, int, complex]](), 0, 0
-        parts = cycle((1, 1j) if header[4] in "34" else (1,))  # a complex value is two numbers
+        is_complex = data_type in "34"
+        parts = cycle((1, 1j) if is_complex else (1,))  # a complex value is two numbers
         for line in remaining:
             if "." not in line:
                 numbers = [int(word) for word in line.split()]
@@ -98,16 +101,18 @@ def read_op4(lines: Sequence[str], check: SizeCheck) -> dict[str, coo_array]:
                     column, row, _ = numbers
                 else:  # a run of a sparse column: its length and row, or the two packed into one number
                     row = numbers[1] if len(numbers) == 2 else numbers[0] % 65536
-            elif column > columns:
+            elif column > columns:  # a column beyond the last ends the matrix
                 break
             else:
-                for value in _fields(iter([line]), 1, header[6] or "5E16.9"):
-                    entries.append((row - 1, column - 1, value * (part := next(parts))))
-                    row += part == 1j or header[4] in "12"
+                for value in _fields(iter([line]), 1, form or "5E16.9"):
+                    part = next(parts)
+                    entries.append((row - 1, column - 1, value * part))
+                    if part == 1j or not is_complex:
+                        row += 1
         else:
-            raise ValueError(f"its matrix {header[5]} has no end")
+            raise ValueError(f"its matrix {name} has no end")
         table = np.array(entries).reshape(-1, 3)
-        matrices[header[5]] = coo_array(
+        matrices[name] = coo_array(
             (table[:, 2], tuple(table[:, :2].real.T.astype(int))), shape=(rows, columns)
         )
     return matrices
@@ -128,5 +133,6 @@ def is_bare_market(lines: Sequence[str]) -> bool:
 
 def read_bare_market(lines: Sequence[str], check: SizeCheck) -> coo_array:
     table = np.loadtxt([line.upper().replace("D", "E") for line in lines], comments="%", ndmin=2)
-    check(shape := (int(table[0, 0]), int(table[0, 1])))
+    shape = int(table[0, 0]), int(table[0, 1])
+    check(shape)
     return coo_array((table[1:, 2], tuple(table[1:, :2].T.astype(int) - 1)), shape=shape)

@@ -67,7 +67,7 @@ class NumberStyle:
     """Whether the file has been seen to mark thousands with the other of point and comma."""
 
     def parse(self, cell: str) -> float:
-        """NaN for a missing value; `ValueError` with the cause and the remedy for anything doubtful."""
+        """NaN for a missing value; `ValueError` with the cause and the remedy for anything unclear."""
         if is_missing(cell):
             return math.nan
         text, other = _tidy(cell), _OTHER[self.decimal]

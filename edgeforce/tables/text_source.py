@@ -15,7 +15,9 @@ from edgeforce.errors import InputError
 from edgeforce.tables.parser_guard import MOST_PACKING, check_unpacked
 
 _CHUNK = 1 << 20
+"""Characters in a batch: enough to hide Python's cost for each batch, and little memory."""
 _LONGEST_LINE = 4 << 20
+"""Characters. This bounds the memory for a file that has no line ends."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -59,10 +61,8 @@ class Lines(Sequence[str]):
 
     @cached_property
     def _count(self) -> int:
-        return (
-            int(np.count_nonzero(np.frombuffer(self.text.encode(errors="replace"), np.uint8) == ord("\n")))
-            + 1
-        )
+        characters = np.frombuffer(self.text.encode(errors="replace"), np.uint8)
+        return int(np.count_nonzero(characters == ord("\n"))) + 1
 
     def __len__(self) -> int:
         return self._count
@@ -121,15 +121,17 @@ class TextSource:
                         and (ahead.isspace() or stream.tell() > MOST_PACKING * raw.tell())
                     ):
                         raise InputError(
-                            f"{self.path} unpacks to megabytes of blank or repeated lines, as no measurement does; "
-                            "if they are meant, unpack it first"
+                            f"{self.path} unpacks to megabytes of blank or repeated lines, unlike a measurement; "
+                            "if the file is correct, unpack it first"
                         )
                     self.progress = raw.tell() / size
                     # Ctrl-Z ends a file from DOS, and a power cut leaves zeros.
                     chunk = chunk if ahead else chunk.rstrip("\x1a\0")
                     whole, line_end, rest = chunk.rpartition("\n")
                     if len(rest) > _LONGEST_LINE:
-                        raise InputError(f"{self.path} has a line of over 4 MB; save one sample to a row")
+                        raise InputError(
+                            f"{self.path} has a line of over 4 MB; save each sample in a row of its own"
+                        )
                     self.ends_with_newline = bool(ahead) or not rest
                     if line_end or not self.ends_with_newline:
                         yield Lines(whole if self.ends_with_newline else chunk), not ahead
@@ -150,5 +152,7 @@ class TextSource:
         if not any(line.strip() for line in lines):
             raise InputError(f"{self.path} is empty; give a file that holds data")
         if any("\0" in line for line in lines[:20]):
-            raise InputError(f"{self.path} is not text, nor in another format that is read; save it as CSV")
+            raise InputError(
+                f"{self.path} is not text, and not in another format that edgeforce reads; save it as CSV"
+            )
         return lines

@@ -19,8 +19,14 @@ from edgeforce.tables import fortran
 from edgeforce.tables.parser_guard import guarded_parsing
 
 DIRECTIONS = ("x", "y", "z", "rx", "ry", "rz")
-_FUNCTION, _HEADING_LINES = 58, 11
-_SINGLE, _COMPLEX = (2, 5), (5, 6)  # of a function's ordinate data types
+_FUNCTION = 58
+"""The dataset that holds a function, such as a time history or an FRF."""
+_HEADING_LINES = 11
+"""The lines before a function's values."""
+_SINGLE = (2, 5)
+"""The ordinate data types with single precision. Types 4 and 6 have double precision."""
+_COMPLEX = (5, 6)
+"""The ordinate data types that are complex."""
 _WIDE_MARKS = BOM_UTF16_LE, BOM_UTF16_BE
 _LINE_END = rb"(?:\r\n|\r|\n)"
 _START = re.compile(rb"    -1 *" + _LINE_END + rb" *(\d+)([bB]?)[^\r\n]*" + _LINE_END)
@@ -49,9 +55,9 @@ def raw_datasets(path: Path, *numbers: int) -> Iterator[tuple[int, bytes, bytes]
         number, after = int(start[1]), start.end()
         if start[2] and (heading := _HEADING.match(content, after)):
             kind, count, is_even = map(int, heading[0].splitlines()[6].split()[:3])
-            size = count * (4 if kind in _SINGLE else 8) * (1 + (kind in _COMPLEX)) + count * 4 * (
-                not is_even
-            )
+            ordinate_bytes = (4 if kind in _SINGLE else 8) * (2 if kind in _COMPLEX else 1)
+            abscissa_bytes = 0 if is_even else 4
+            size = count * (ordinate_bytes + abscissa_bytes)
             end = _BINARY_END.search(content, heading.end() + max(0, size))
         else:
             end = _END.search(content, after)
@@ -70,7 +76,8 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
 
     with guarded_parsing(path, "a universal file"), TemporaryDirectory() as folder:
         bodies = []
-        with (copy := Path(folder) / "datasets.uff").open("wb") as stream:
+        copy = Path(folder) / "datasets.uff"
+        with copy.open("wb") as stream:
             for _, opening, body in raw_datasets(path, number):
                 text, values = _parted(body) if number == _FUNCTION else (body, b"")
                 stream.write(
@@ -87,7 +94,8 @@ def read_datasets(path: Path, number: int) -> list[dict[str, Any]]:
 
 def _parted(body: bytes) -> tuple[bytes, bytes]:
     """A function's heading, and its values."""
-    if not (heading := _HEADING.match(body)):
+    heading = _HEADING.match(body)
+    if not heading:
         raise ValueError(f"a function has fewer than {_HEADING_LINES} lines of heading")
     lines = heading[0].splitlines()
     lines[6] = lines[6].upper().replace(b"D", b"E")

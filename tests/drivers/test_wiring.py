@@ -34,7 +34,7 @@ GRATING = {"channel": 1, "wavelength": 1550.0}
         (FBG, [GRATING | {"compensation": {"wavelength": 1550.0}}], "free grating"),
         (FBG, [GRATING | {"window": 3.0}, GRATING | {"wavelength": 1552.0}], "overlap"),
         (FBG, [ACCEL], "measures strain"),
-        (SERIAL, [{"channel": 1}], "not the counter"),
+        (SERIAL, [{"channel": 1}], "not the place of the counter"),
         (SERIAL, [{"channel": 3}, {}], "needs channel"),
     ],
 )

@@ -224,7 +224,7 @@ def test_calibration_refuses_what_it_cannot_use():
         ("force", {"reference": {"axles": [1.0, 2.0]}}, "spacings"),
         ("force", {"kind": "ambient", "reference": None}, r"\[influence\] has an effect only"),
         ("influence", {"format": 2}, "upgrade edgeforce"),
-        ("influence", {"places": {}}, "not whole"),
+        ("influence", {"places": {}}, "lines are incomplete"),
     ],
 )
 def test_a_rig_that_cannot_weigh_is_refused(table, keys, words):

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from edgeforce.errors import InputError
-from edgeforce.structures.meshes.result import Collector
+from edgeforce.structures.meshes.result import Collector, Mode
 
 _MODAL = 2
+"""The analysis type in a result's header."""
+# By VTK's cell type.
 _SHAPES = {
     5: "triangle",
     9: "quadrilateral",
@@ -15,7 +17,7 @@ _SHAPES = {
     12: "brick",
     13: "wedge",
     14: "pyramid",
-}  # VTK's
+}
 
 
 def read_ansys(path: Path, result: Collector) -> None:
@@ -23,20 +25,24 @@ def read_ansys(path: Path, result: Collector) -> None:
         from ansys.mapdl.reader import read_binary
     except ImportError:
         raise InputError(
-            f"reading {path} needs an extra; run: pip install 'edgeforce[ansys]'. It has no build for a Raspberry "
-            "Pi, for which export a universal file"
+            f"reading {path} needs an extra package; run: pip install 'edgeforce[ansys]'. That package has no build "
+            "for a Raspberry Pi, so export a universal file for a Pi"
         ) from None
     file = read_binary(str(path))
     if file._resultheader["kan"] != _MODAL:  # its times would pass for frequencies
-        raise InputError(f"{path} is not the result of a modal analysis; give that one")
+        raise InputError(
+            f"{path} is not the result of a modal analysis; give the .rst file of a modal analysis"
+        )
     grid, numbers = file.grid, np.asarray(file.grid.point_data["ansys_node_num"])
     result.add_nodes(numbers, np.asarray(grid.points))
     for cell_type, cells in grid.linear_copy().cells_dict.items():
         if cell_type in _SHAPES:
             result.add_elements(_SHAPES[cell_type], numbers[cells])
-    result.units[2] = 2.0
+    result.shear_factor = 2.0  # engineering shear strain
     for index, hertz in enumerate(file.time_values):
-        mode = float(hertz), 0.0, 0.0  # the file does not say how its shapes are scaled
+        mode = Mode(
+            float(hertz), modal_mass=0.0, damping_ratio=0.0
+        )  # the file does not say how its shapes are scaled
         nodes, motion = file.nodal_solution(index)
         result.add_field(index, mode, "displacement", nodes, motion[:, :3])
         if motion.shape[1] == 6:

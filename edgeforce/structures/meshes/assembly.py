@@ -23,9 +23,13 @@ from edgeforce.structures.mode_shapes import ModalAssembly
 log = logging.getLogger(__name__)
 
 _SAMPLE_NODES = 4000
-_FARTHEST = 0.05  # of the mesh's diagonal
+"""Random nodes that stand for a large mesh, in its scaling and its static steps: many more than it has modes."""
+_FARTHEST = 0.05
+"""A fraction of the mesh's diagonal. A place that is further from every node is probably in another unit."""
 _NODES_UNDER_MOMENT = 20
+"""A moment is spread on this many nodes by default: those of one quadratic brick."""
 _GAUGE_ANGLES = np.radians([0, 45, 90, 135])
+"""The directions on the surface that are offered for a gauge."""
 _TO_WRITE = {"strain": "strains (E in CalculiX's *EL FILE)", "stress": "stresses (S in CalculiX's *EL FILE)"}
 
 
@@ -33,7 +37,8 @@ class MeshAssembly(ModalAssembly):
     rigid_below = 1e-3
 
     def __init__(self, structure: Modes, result: MeshResult) -> None:
-        super().__init__(structure, result.modes[:, 0], result.modes[:, 2])
+        frequencies, _, damping_ratios = result.by_mode
+        super().__init__(structure, frequencies, damping_ratios)
         self.result, self._modes = result, len(result.modes)
         self.steps = result.starts.shape[1] - self._modes
         self._having: dict[str, Indices] = {}
@@ -46,11 +51,11 @@ class MeshAssembly(ModalAssembly):
         self.diagonal = float(np.linalg.norm(np.ptp(self.coordinates, axis=0)))
         self._per_case = np.append(self.scaling.normalising, np.ones(self.steps))
         stated = {"tensor": 1.0, "engineering": 2.0, None: np.nan}[structure.shear]
-        if structure.shear and np.isfinite(result.units[2]):
+        if structure.shear and np.isfinite(result.shear_factor):
             raise InputError(
                 f"[structure]: shear has no effect, since the format of {self.path} fixes it; remove it"
             )
-        self.shear = float(np.fmax(result.units[2], stated))
+        self.shear = float(np.fmax(result.shear_factor, stated))
 
     def _nodes_with(self, field: str) -> Indices:
         if field not in self._having:
@@ -119,6 +124,7 @@ class MeshAssembly(ModalAssembly):
         if quantity in _TO_WRITE:
             if spot.turning:
                 raise InputError(f"at = {spot.at!r} is a rotation, which has no {quantity}; give an axis")
+            # The normal component along the unit vector n is n' T n. The tensor's shear terms count twice.
             oblique = 2 * way * np.roll(way, -1)
             if quantity == "strain" and oblique.any():
                 oblique /= self._shear_over_tensor
@@ -133,7 +139,8 @@ class MeshAssembly(ModalAssembly):
         near = near[distances <= 1.001 * (spot.radius or distances[:_NODES_UNDER_MOMENT][-1])]
         if not spot.turning:
             return "displacement", near, np.tile(way / len(near), (len(near), 1))
-        # A solid's nodes do not turn. These are the least forces on them that add up to a pure moment.
+        # A solid's nodes do not turn. These are the least forces on them that add up to a pure moment:
+        # f = spin x arm, where inertia @ spin is the moment and `inertia` is that of unit masses at the nodes.
         arms = self.coordinates[near] - self.coordinates[near].mean(axis=0)
         inertia = np.sum(arms**2) * np.eye(3) - arms.T @ arms
         spin = np.linalg.lstsq(inertia, way, rcond=1e-6)[0]
@@ -147,8 +154,8 @@ class MeshAssembly(ModalAssembly):
     def _shear_over_tensor(self) -> float:
         if np.isnan(self.shear):
             log.warning(
-                '%s does not say how its shear strain is defined; "tensor" is taken, and a gauge at an angle '
-                'depends on it: set shear = "tensor" or "engineering" in [structure]',
+                '%s does not say how its shear strain is defined; "tensor" is assumed. A gauge at an angle '
+                'depends on this, so set shear = "tensor" or "engineering" in [structure]',
                 self.path,
             )
         return float(np.fmax(self.shear, 1.0))

@@ -8,12 +8,14 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.structures.meshes.result import COMPONENTS, Collector, blocks
+from edgeforce.structures.meshes.result import COMPONENTS, Collector, Mode, blocks
 
 _END = re.compile(rb"\n -3(?=[ \n])")
 _NUMBER = re.compile(rb"[-+]?\d\.\d+E[-+]\d{2,3}(?![\d.])|[-+]?\d\.\d+E[-+]\d\d|NaN", re.IGNORECASE)
 _FIELDS = {b"DISP": "displacement", b"TOSTRAIN": "strain", b"STRESS": "stress"}
-_STATIC, _MODAL = 0, 2
+# The analysis types in a block's opening line.
+_STATIC = 0
+_MODAL = 2
 # By the format's element type: the shape, and its corners, which are listed first.
 _SHAPES = {
     **dict.fromkeys((1, 4), ("brick", 8)),
@@ -29,7 +31,8 @@ def is_calculix(start: bytes) -> bool:
 
 
 def read_calculix(path: Path, result: Collector) -> None:
-    result.units[2], step = 1.0, b""
+    result.shear_factor = 1.0  # tensor shear strain
+    step = b""
     with path.open("rb") as stream:
         if re.search(rb"\n    2C {20,}\d+ +[23]\s", stream.read(1 << 16)):
             raise InputError(f"{path} is binary; ask CalculiX for *NODE FILE and *EL FILE, not OUTPUT")
@@ -48,6 +51,8 @@ def read_calculix(path: Path, result: Collector) -> None:
 
 
 def _read_block(opening: bytes, heading: bytes, lines: bytes, step: bytes, result: Collector) -> None:
+    """The opening line has fixed columns: the frequency in 12:24, the analysis type in 56:58, the number of the mode
+    or increment in 58:63, and in 73:75 whether node numbers are short or long."""
     digits = 5 if opening[73:75].strip() == b"0" else 10
     if opening.startswith(b"    2C"):
         result.add_nodes(*_table(lines, digits, 3))
@@ -57,7 +62,7 @@ def _read_block(opening: bytes, heading: bytes, lines: bytes, step: bytes, resul
         analysis = int(opening[56:58])
         if analysis == _MODAL:
             modal_mass = float(b"".join(re.findall(rb"\n    1PGM +(\S+)", heading)) or 1.0)
-            mode = float(opening[12:24]), modal_mass, 0.0
+            mode = Mode(float(opening[12:24]), modal_mass, damping_ratio=0.0)
             _refuse_second_analysis(step, result)
             result.add_field((step, opening[58:63]), mode, field, *_table(lines, digits, COMPONENTS[field]))
         elif analysis == _STATIC:  # of a step's increments, the last is kept

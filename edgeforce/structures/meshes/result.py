@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,19 @@ Indices = NDArray[np.int64]
 COMPONENTS = {"displacement": 3, "rotation": 3, "strain": 6, "stress": 6}
 """Tensors run xx, yy, zz, xy, yz, zx."""
 MAX_CASES = 2000
-_CHUNK, _LONGEST_BLOCK = 1 << 22, 400_000_000
+"""Modes and static steps together. It is also the most degrees of freedom that a dense model may have."""
+_CHUNK = 1 << 22
+"""Characters that are read at a time."""
+_LONGEST_BLOCK = 400_000_000
+"""Bytes. One block is in memory at a time, so this bounds the memory that a damaged file can take."""
+
+
+class Mode(NamedTuple):
+    frequency: float
+    """Hz."""
+    modal_mass: float
+    """In the file's units; 0 if the file does not give it."""
+    damping_ratio: float
 
 
 @dataclass(frozen=True)
@@ -31,12 +43,28 @@ class MeshResult:
     faces: Indices
     """(faces, 4): the corners of the surface's faces, as indices; a triangle ends in -1."""
     modes: Array
-    """(modes, 3): Hz, modal mass (0 if it is not given) and damping ratio."""
+    """(modes, 3): each row is a `Mode`."""
     starts: Indices
     """(fields, cases): where each of `COMPONENTS` begins in `values`; -1 if it is absent."""
     units: Array
-    """The file's units of length and force in m and N, and its shear strain over the tensor's; NaN if unsaid."""
+    """(3,): `length_and_force`, then `shear_factor`. They are one array in the cache."""
     values: NDArray[np.float32]
+
+    @property
+    def by_mode(self) -> tuple[Array, Array, Array]:
+        """The frequencies in Hz, the modal masses and the damping ratios, each `(modes,)`."""
+        frequencies, modal_masses, damping_ratios = self.modes.T
+        return frequencies, modal_masses, damping_ratios
+
+    @property
+    def length_and_force(self) -> tuple[float, float]:
+        """The file's units, in m and N; NaN if it does not state them."""
+        return float(self.units[0]), float(self.units[1])
+
+    @property
+    def shear_factor(self) -> float:
+        """The file's shear strain divided by the tensor's: 1 or 2; NaN if its format does not say."""
+        return float(self.units[2])
 
     def at(self, field: str, nodes: Indices | list[int], cases: slice = slice(None)) -> Array:
         """`(cases, nodes, components)`, NaN where the file has nothing."""
@@ -55,8 +83,10 @@ class Collector:
         self.numbers: Indices = np.zeros(0, np.int64)
         self._coordinates: Array = np.zeros((0, 3))
         self._elements: list[tuple[str, Indices]] = []
-        self.cases: dict[Hashable, tuple[tuple[float, float, float] | None, dict[str, int]]] = {}
-        self.units = np.full(3, np.nan)
+        self.cases: dict[Hashable, tuple[Mode | None, dict[str, int]]] = {}
+        # A reader sets these if the file gives them. See `MeshResult`.
+        self.length_and_force: Array = np.full(2, np.nan)
+        self.shear_factor = np.nan
 
     def add_nodes(self, numbers: NDArray[Any], coordinates: Array | float = np.nan) -> None:
         if self.cases:
@@ -72,12 +102,12 @@ class Collector:
     def add_field(
         self,
         case: Hashable,
-        mode: tuple[float, float, float] | None,
+        mode: Mode | None,
         field: str,
         nodes: NDArray[Any],
         values: Array,
     ) -> None:
-        """`mode` is a row of `MeshResult.modes`, or None for a static step. A later field replaces an earlier."""
+        """`mode` is None for a static step. A later field of the same case replaces an earlier one."""
         if not len(self.numbers):
             self.add_nodes(nodes)
         if len(self.cases) > MAX_CASES:
@@ -91,14 +121,15 @@ class Collector:
 
     def _indices(self, nodes: NDArray[Any]) -> Indices:
         found = np.minimum(np.searchsorted(self.numbers, nodes), len(self.numbers) - 1)
-        if (unknown := self.numbers[found] != nodes).any():
+        unknown = self.numbers[found] != nodes
+        if unknown.any():
             raise ValueError(f"node {nodes[unknown][0]:.0f} is not in its mesh")
         return found
 
     def tables(self) -> dict[str, Any]:
         """All of `MeshResult` but its values."""
         cases = [case for case in self.cases.values() if "displacement" in case[1]]
-        cases.sort(key=lambda case: case[0][0] if case[0] else np.inf)
+        cases.sort(key=lambda case: case[0].frequency if case[0] else np.inf)
         # A result for some of the nodes may still list every element.
         whole = [(shape, rows[np.isin(rows, self.numbers).all(axis=1)]) for shape, rows in self._elements]
         return {
@@ -106,8 +137,10 @@ class Collector:
             "coordinates": self._coordinates,
             "faces": outer_faces([(shape, self._indices(rows)) for shape, rows in whole]),
             "modes": np.array([mode for mode, _ in cases if mode]).reshape(-1, 3),
-            "starts": np.array([[own.get(field, -1) for _, own in cases] for field in COMPONENTS], np.int64),
-            "units": self.units,
+            "starts": np.array(
+                [[starts.get(field, -1) for _, starts in cases] for field in COMPONENTS], np.int64
+            ),
+            "units": np.append(self.length_and_force, self.shear_factor),
         }
 
 

@@ -6,8 +6,15 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array
 
-_EXACT, _ALIKE, _SIMILAR = 0.01, 0.05, 0.15  # misfits; a moment is seldom applied just as it is here
+# Misfits between a step's deflection and that of the force, relative and in the norm of strain energy.
+_EXACT = 0.01
+"""The same load. A mix of many steps must match this well, because a mix can imitate much."""
+_ALIKE = 0.05
+"""Good enough to take a single step without trying any mix."""
+_SIMILAR = 0.15
+"""The worst that is accepted. A moment is seldom applied to the mesh just as it is here."""
 _ROUND = 0.02
+"""A load within this fraction of a number with one digit, such as 100 or 5000, is taken to be that number."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,9 @@ def match_steps(steps: Array, wanted: Array, omega: Array) -> StaticMatch | None
         misfit, weights = min(trials, key=lambda trial: trial[0], default=(np.inf, each[:0]))
         if misfit < limit:
             load = 1 / np.abs(weights).max()
-            typed = float(f"{load:.1g}")
-            if mixes is simple and abs(load / typed - 1) < _ROUND and misfit < _EXACT:
-                return StaticMatch(weights * load / typed, wanted)
+            rounded = float(f"{load:.1g}")
+            if mixes is simple and abs(load / rounded - 1) < _ROUND and misfit < _EXACT:
+                return StaticMatch(weights * load / rounded, wanted)
             # Less sure of the load, so take from the steps only what lies beyond the modes.
             return StaticMatch(weights, steps @ weights)
     return None

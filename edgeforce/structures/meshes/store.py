@@ -25,8 +25,11 @@ log = logging.getLogger(__name__)
 Reader = Callable[[Path, Collector], None]
 
 CACHE_FORMAT = 2
+"""Raise it when a reader or `MeshResult` changes, so that old entries are parsed again."""
 CACHED_FROM_BYTES = 4_000_000
+"""A smaller file is parsed quickly enough at each start."""
 _MOST_CACHED = 8
+"""Results in the cache, which bounds its size on the disk."""
 
 
 def open_result(path: Path) -> MeshResult | None:
@@ -54,7 +57,8 @@ def open_result(path: Path) -> MeshResult | None:
 @lru_cache(2)
 def _opened(path: Path, reader: Reader, size: int, modified: int) -> MeshResult:
     if size < CACHED_FROM_BYTES:
-        tables = _parsed(path, reader, memory := io.BytesIO())
+        memory = io.BytesIO()
+        tables = _parsed(path, reader, memory)
         return MeshResult(**tables, values=np.frombuffer(memory.getvalue(), np.float32))
     stem = _cache_folder() / hashlib.sha256(os.fsencode(path)).hexdigest()[:32]
     stamp = np.array([CACHE_FORMAT, size, modified])
@@ -82,8 +86,9 @@ def _opened(path: Path, reader: Reader, size: int, modified: int) -> MeshResult:
 
 
 def _parsed(path: Path, reader: Reader, values: Any) -> dict[str, Any]:
+    collector = Collector(values)
     try:
-        reader(path, collector := Collector(values))
+        reader(path, collector)
         return collector.tables()
     except (InputError, OSError):
         raise
@@ -111,7 +116,8 @@ def _from_cache(stem: Path, stamp: Any) -> MeshResult | None:
 
 def _cache_folder() -> Path:
     """CACHE_DIRECTORY is what systemd gives a service."""
-    if stated := os.environ.get("EDGEFORCE_CACHE") or os.environ.get("CACHE_DIRECTORY"):
+    stated = os.environ.get("EDGEFORCE_CACHE") or os.environ.get("CACHE_DIRECTORY")
+    if stated:
         return Path(stated) / "meshes"
     base = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
     return Path(base) / "edgeforce" / "meshes"
@@ -120,8 +126,7 @@ def _cache_folder() -> Path:
 def _make_room(stem: Path) -> None:
     """Drop this entry's index, so that it never describes other values, and the oldest entries."""
     stem.with_suffix(".npz").unlink(missing_ok=True)
-    for old in sorted(stem.parent.glob("[0-9a-f]*.f32"), key=lambda file: -file.stat().st_mtime)[
-        _MOST_CACHED - 1 :
-    ]:
+    newest_first = sorted(stem.parent.glob("[0-9a-f]*.f32"), key=lambda file: -file.stat().st_mtime)
+    for old in newest_first[_MOST_CACHED - 1 :]:
         old.with_suffix(".npz").unlink(missing_ok=True)
         old.unlink(missing_ok=True)

@@ -15,8 +15,11 @@ FACES = {
     "quadrilateral": [(0, 1, 2, 3)],
     "triangle": [(0, 1, 2, -1)],
 }
+"""The corners of each face of an element. A triangle ends in -1."""
 _FLAT = 0.9
+"""The least mean square cosine between the normals around a node and their main direction. Less is an edge."""
 _FEWEST_FLAT = 8
+"""A mesh with fewer flat nodes keeps its edges too, so that there are places to choose from."""
 
 
 def outer_faces(elements: Sequence[tuple[str, NDArray[np.int64]]]) -> NDArray[np.int64]:

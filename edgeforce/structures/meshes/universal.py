@@ -10,16 +10,27 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
-from edgeforce.structures.meshes.result import Collector, Indices, blocks
+from edgeforce.structures.meshes.result import Collector, Indices, Mode, blocks
 from edgeforce.tables.node_axes import NodeAxes
 
 _END = re.compile(rb"(?:\n|\A(?:\xef\xbb\xbf)?)    -1[ \x1a\0]*(?=\n)")
-_STATIC, _NORMAL_MODE = 1, 2
-_AT_NODES, _ON_ELEMENTS, _AT_ELEMENT_NODES = 1, 2, 3
+# Dataset 2414's analysis types.
+_STATIC = 1
+_NORMAL_MODE = 2
+# Where dataset 2414's values are.
+_AT_NODES = 1
+_ON_ELEMENTS = 2
+_AT_ELEMENT_NODES = 3
 _FIELDS = {2: "stress", 3: "strain", 8: "displacement"}
+"""By dataset 2414's result type."""
 _REAL = (2, 4)
-_TENSOR_ORDER = [0, 2, 5, 1, 4, 3]  # the file's is xx, xy, yy, xz, yz, zz
-_FIRST_SURFACE, _FIRST_SOLID, _LAST_SOLID = 41, 111, 118
+"""Its data types for single and double precision."""
+_TENSOR_ORDER = [0, 2, 5, 1, 4, 3]
+"""From the file's order xx, xy, yy, xz, yz, zz to that of `result.COMPONENTS`."""
+# Dataset 2412's element descriptors. Rods and beams come first.
+_FIRST_SURFACE = 41
+_FIRST_SOLID = 111
+_LAST_SOLID = 118
 # By the number of nodes. A parabolic element lists the middle of each edge between its corners.
 _SURFACES = {
     3: ("triangle", [0, 1, 2]),
@@ -45,7 +56,7 @@ def read_universal(path: Path, result: Collector) -> None:
             kind, _, body = block.lstrip().partition(b"\n")
             match kind.strip():
                 case b"164":
-                    result.units[:2] = 1 / _numbers(body.split(b"\n")[1])[:2]
+                    result.length_and_force = 1 / _numbers(body.split(b"\n")[1])[:2]
                 case b"2411":
                     nodes = _numbers(body).reshape(-1, 7)
                     axes.add_nodes(nodes)
@@ -93,7 +104,7 @@ def _read_result(body: bytes, elements: dict[int, Indices], axes: NodeAxes, resu
     else:
         return
     labels, (_, hertz, _, mass, ratio) = _numbers(heading[9]), np.pad(_numbers(heading[11]), (0, 5))[:5]
-    mode = (hertz, mass, ratio) if analysis == _NORMAL_MODE else None
+    mode = Mode(hertz, mass, ratio) if analysis == _NORMAL_MODE else None
     case = (labels[5], hertz * (labels[5] == 0)) if mode else tuple(labels[:5])
     if field != "displacement":
         if width == 6:
@@ -108,19 +119,21 @@ def _averaged(numbers: Array, location: int, width: int, elements: dict[int, Ind
     """Values on elements, as their mean at each node."""
     nodes, values, at = [], [], 0
     while at < len(numbers):
-        own = elements[int(numbers[at])]
-        if location == _ON_ELEMENTS:
-            rows, each, at = 1, numbers[at + 1], at + 2
-        else:
-            rows, each, at = int(numbers[at + 2]) if numbers[at + 1] == 1 else 1, numbers[at + 3], at + 4
-        if each != width or rows not in (1, len(own)):
+        its_nodes = elements[int(numbers[at])]
+        if location == _ON_ELEMENTS:  # the element, and the values for all of it
+            rows, each = 1, numbers[at + 1]
+            at += 2
+        else:  # the element, 1 if each node has its own values, the nodes, and the values for a node
+            rows = int(numbers[at + 2]) if numbers[at + 1] == 1 else 1
+            each = numbers[at + 3]
+            at += 4
+        if each != width or rows not in (1, len(its_nodes)):
             raise ValueError(
                 "its results on elements have layers or skip nodes: export one face, averaged at nodes"
             )
-        nodes.append(own)
-        values.append(
-            np.broadcast_to(numbers[at : at + rows * width].reshape(rows, width), (len(own), width))
-        )
+        nodes.append(its_nodes)
+        given = numbers[at : at + rows * width].reshape(rows, width)
+        values.append(np.broadcast_to(given, (len(its_nodes), width)))
         at += rows * width
     unique, index, counts = np.unique(np.concatenate(nodes), return_inverse=True, return_counts=True)
     sums = np.zeros((len(unique), width))
