@@ -24,7 +24,7 @@ from edgeforce.rig.structures import StructureBase
 from edgeforce.rig.thermometers import Thermometer
 from edgeforce.rig.units import units_of
 from edgeforce.rig.weighing import Influence
-from edgeforce.rig.wiring import Wiring
+from edgeforce.rig.wiring import Compensation, Wiring
 from tools.schema_text import (
     Table,
     declaring_class,
@@ -43,8 +43,56 @@ _FITTED = (Correction, Fit, LoadShapes, Taught, Influence, MeasuredModel)
 """The tables that edgeforce writes. Users seldom read them, so they have their own page."""
 _SHARED = (StructureBase, SourceBase, Wiring)
 """Base classes whose keys are listed once, and not again for each table that has them."""
-_FIRST = ("format", "sample_rate", "structure", "force", "sensor", "virtual", "estimator", "source")
-"""The order in which a user writes a rig. Other keys follow in the schema's order."""
+_FIRST = (
+    "format",
+    "sample_rate",
+    "structure",
+    "force",
+    "sensor",
+    "virtual",
+    "estimator",
+    "source",
+    "load_cell",
+)
+"""The top-level keys that a user writes first. The others follow in the schema's order, and the fitted ones last."""
+_GUIDES = {
+    "Structure": ["structures.md"],
+    "Structure: beam": ["../how-to/describe-a-beam.md", "../how-to/describe-a-tower.md"],
+    "Structure: beam: spring": ["../how-to/nonlinear.md"],
+    "Structure: frame": ["../how-to/describe-a-frame.md"],
+    "Structure: shaft": ["../how-to/describe-a-shaft.md"],
+    "Structure: matrices": ["../how-to/import-a-model.md", "model-files.md"],
+    "Structure: modes": ["../how-to/import-a-model.md", "model-files.md"],
+    "Structure: measured": ["../how-to/calibrate.md"],
+    "Force": ["../how-to/describe-the-loads.md", "../how-to/known-loads.md"],
+    "Sensor": ["../how-to/zero-sensors.md", "../how-to/seasons.md"],
+    "Virtual": ["../how-to/temporary-gauge.md"],
+    "Estimator": ["../how-to/choose-a-method.md"],
+    "Source": ["../how-to/connect-devices.md"],
+    "Source: ni": ["devices/ni.md"],
+    "Source: sm130": ["devices/sm130.md"],
+    "Source: hyperion": ["devices/hyperion.md"],
+    "Source: mcc172": ["devices/mcc172.md"],
+    "Source: serial": ["devices/serial.md"],
+    "Wiring: compensation": ["devices/fbg.md"],
+    "Thermometer": ["devices/thermometers.md"],
+    "Fatigue": ["../how-to/fatigue-and-events.md"],
+    "Event": ["../how-to/fatigue-and-events.md"],
+    "MQTT": ["mqtt.md"],
+    "Modbus": ["modbus.md"],
+    "Tracking": ["../how-to/seasons.md"],
+    "Parameter": ["../how-to/track-parameters.md"],
+    "Harmonics": ["../how-to/track-a-sinusoid.md"],
+    "Log": ["../how-to/manage-logs.md"],
+    "Serial": ["serial-format.md"],
+    "Realtime": ["../how-to/run-unattended.md"],
+    "Influence": ["../how-to/weigh-vehicles.md"],
+    "Correction": ["../how-to/tune.md"],
+    "Load shapes": ["../how-to/ambient-loads.md"],
+    "Taught": ["../how-to/temporary-gauge.md"],
+    "Fit": ["../explanation/error-bands.md"],
+}
+"""By a section's title: the pages that say more."""
 _TITLES = {CrossSection: "cross-section", Variable: "matrix in a file", MeasuredModel: "measured model"}
 """For tables that the path of keys would not describe."""
 _LINE_WIDTH = 120
@@ -90,11 +138,18 @@ class Entry:
 def keys_of(table: Table) -> dict[str, tuple[str, FieldInfo]]:
     """By the key in the file: its attribute and its field. What a user needs first comes first."""
     keys = {field.alias or name: (name, field) for name, field in table.model_fields.items()}
-    first = _FIRST if table is Rig else ("name", "kind")
-    own = [
-        key for key, (name, _) in keys.items() if table is not Rig and declaring_class(table, name) is table
-    ]
-    return {key: keys[key] for key in (*first, *own, *keys) if key in keys}
+    if table is Rig:
+        by_user = [
+            key for key, (_, field) in keys.items() if not set(tables_in(field.annotation)) & set(_FITTED)
+        ]
+        first = [*_FIRST, *by_user]
+    else:
+        first = [
+            "name",
+            "kind",
+            *(key for key, (name, _) in keys.items() if declaring_class(table, name) is table),
+        ]
+    return {key: keys[key] for key in (*first, *keys) if key in keys}
 
 
 def entries() -> dict[Table, Entry]:
@@ -102,7 +157,8 @@ def entries() -> dict[Table, Entry]:
     found: dict[Table, Entry] = {}
     for entry in _entries_below(Rig, MAIN_PAGE, [], []):
         found.setdefault(entry.table, entry)
-    return found | {Wiring: Entry(Wiring, MAIN_PAGE, "Wiring", 2, "")}
+    wiring = {Wiring: Entry(Wiring, MAIN_PAGE, "Wiring", 2, ""), Compensation: found.pop(Compensation)}
+    return found | wiring
 
 
 def _entries_below(parent: Table, page: str, titles: list[str], path: list[str]) -> Iterator[Entry]:
@@ -170,6 +226,12 @@ def _code_list(words: Iterable[str]) -> str:
     return ", ".join(f"`{word}`" for word in words)
 
 
+def _page_link(path: str) -> str:
+    """A link whose text is the page's title."""
+    title = (FOLDER / path).read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+    return f"[{title}]({path})"
+
+
 def _key_table(table: Table, page: str, found: dict[Table, Entry]) -> str:
     def link(target: Table) -> str:
         is_variant = table is Rig and issubclass(target, StructureBase | SourceBase)
@@ -195,7 +257,10 @@ def _section(entry: Entry, found: dict[Table, Entry]) -> list[str]:
         text += " It also takes the [wiring keys](#wiring)."
     if issubclass(table, StructureBase) and table not in (StructureBase, Measured):
         text += " It also takes [the keys of every structure](#structure)."
-    parts += [_paragraph(text), _key_table(table, entry.page, found)]
+    parts.append(_paragraph(text))
+    if entry.title in _GUIDES:
+        parts.append(f"See also: {'; '.join(map(_page_link, _GUIDES[entry.title]))}.")
+    parts.append(_key_table(table, entry.page, found))
     if table in (StructureBase, SourceBase):
         kinds = [
             other for other in found.values() if other.table is not table and issubclass(other.table, table)
@@ -259,10 +324,7 @@ def pages() -> dict[str, str]:
     found = entries()
     parts = {page: [_NOTICE, text] for page, text in _INTRODUCTIONS.items()}
     parts[MAIN_PAGE] += ["## Top level", _key_table(Rig, MAIN_PAGE, found)]
-    wiring_last = sorted(
-        found.values(), key=lambda entry: (entry.title.startswith("Wiring"), entry.table is not Wiring)
-    )
-    for entry in wiring_last:
+    for entry in found.values():
         parts[entry.page] += _section(entry, found)
     parts[MAIN_PAGE] += [*_units(), *_curves()]
     return {page: "\n\n".join(texts) + "\n" for page, texts in parts.items()}
