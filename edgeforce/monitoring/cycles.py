@@ -118,7 +118,8 @@ def _range_std(peak: float, trough: float, peak_std: float, trough_std: float) -
     """
     peak_square, trough_square = peak * peak, trough * trough
     peak_variance, trough_variance = peak_std * peak_std, trough_std * trough_std
-    gain_square = (peak_variance - trough_variance) / (peak_square - trough_square)
+    # If x1² = x2², this is infinite or NaN, and the limit below replaces it.
+    gain_square = np.divide(peak_variance - trough_variance, peak_square - trough_square)
     if not (gain_square * peak_square <= peak_variance and gain_square * trough_square <= trough_variance):
         gain_square = min(peak_variance / (peak_square + _TINY), trough_variance / (trough_square + _TINY))
     return np.sqrt(abs(peak_variance + trough_variance - 2 * max(gain_square, 0.0) * peak * trough))
