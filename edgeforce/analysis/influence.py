@@ -116,7 +116,7 @@ def scaled_lines(runs: Sequence[ReferencePassage], model: InfluenceLines) -> Inf
 def fitted_lines(
     runs: Sequence[ReferencePassage], model: InfluenceLines, vehicle: ReferenceVehicle
 ) -> InfluenceLines:
-    """From runs in one direction. The result keeps the model's `doubt`."""
+    """From runs in one direction. The result keeps the model's `uncertainty`."""
     lines = scaled_lines(runs, model)
     drawn = lines.values
     heights, gauges = np.abs(drawn).max(axis=0), drawn.shape[1]

@@ -42,7 +42,7 @@ def _report(result: "InfluenceCalibration", recordings: list[Path]) -> Iterator[
     if result.left_out:
         yield f"Other passages, which were left out: {result.left_out}."
     for direction, lines in result.lines.items():
-        yield f"Lines {direction.replace('_', ' the ')}: scale known to {100 * lines.doubt:.1f} %."
+        yield f"Lines {direction.replace('_', ' the ')}: scale known to {100 * lines.uncertainty:.1f} %."
     if len(result.lines) == 1:
         yield "The other direction uses the same lines, with a larger gross_std."
         yield "If that direction has a separate lane, add runs in that lane."

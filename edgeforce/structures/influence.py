@@ -51,7 +51,7 @@ class InfluenceLines:
     """`(places, gauges)`, in the gauges' recorded units for each newton."""
     centre: float
     """m: an axle's time is when it is here."""
-    doubt: float
+    uncertainty: float
     """The uncertainty of the lines' scale: one standard deviation, as a fraction."""
 
     @property

@@ -72,7 +72,7 @@ class InfluenceCalibration:
                 np.round(line, 4 - math.floor(math.log10(np.abs(line).max()))) + 0.0 for line in values
             ]
             by_name = {gauge.name: line.tolist() for gauge, line in zip(gauges, rounded, strict=True)}
-            table[direction] = {"doubt": significant(min(lines.doubt, 1.0), 2), "lines": by_name}
+            table[direction] = {"doubt": significant(min(lines.uncertainty, 1.0), 2), "lines": by_name}
         return table
 
 
@@ -241,7 +241,7 @@ def _calibrated(
     uncertainty = math.hypot(
         _SYSTEMATIC_STD, scatter / math.sqrt(len(runs)), scatter if len(runs) > 1 else 0.0
     )
-    lines = replace(lines, values=lines.values * ratios.mean(), doubt=uncertainty)
+    lines = replace(lines, values=lines.values * ratios.mean(), uncertainty=uncertainty)
     return lines, events_by(lines)
 
 

@@ -54,7 +54,8 @@ class Scale:
         """Two scales with the same one give the same events."""
         crossing = self.crossing
         lines = [
-            (e.first, e.step, e.doubt, e.values.tobytes()) for e in (crossing.from_left, crossing.from_right)
+            (e.first, e.step, e.uncertainty, e.values.tobytes())
+            for e in (crossing.from_left, crossing.from_right)
         ]
         return (
             self.name,
@@ -116,7 +117,7 @@ class Scale:
         is_too_long = len(loads) > _MOST_LORRY_AXLES or spacings.sum() > _LONGEST_LORRY
         flags = [MISFIT] * (found.misfit > LARGEST_MISFIT or _is_smeared(spacings))
         flags += [MULTIPLE] * bool((self._is_road and is_too_long) or _is_entangled(axles, vehicle))
-        variance = (lines.doubt * gross) ** 2 + own @ found.fit.covariance @ own
+        variance = (lines.uncertainty * gross) ** 2 + own @ found.fit.covariance @ own
         hidden = _HIDDEN_IF_MEASURED if self.crossing.is_measured else _HIDDEN_IF_MODELLED
         variance += (hidden * found.misfit) ** 2 * gross * axles.loads.sum()
         middle = time + (length / 2 - lines.centre) / speed
