@@ -227,9 +227,7 @@ def _code_list(words: Iterable[str]) -> str:
 
 
 def _page_link(path: str) -> str:
-    """A link whose text is the page's title."""
-    title = (FOLDER / path).read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
-    return f"[{title}]({path})"
+    return f"[{Path(path).name}]({path})"
 
 
 def _key_table(table: Table, page: str, found: dict[Table, Entry]) -> str:
