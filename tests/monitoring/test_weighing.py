@@ -14,7 +14,7 @@ from benchmarks import weighing
 from benchmarks.support.bridges import Bridge, Lorry
 from benchmarks.weighing import REFERENCE, errors, known_runs, rms, weighed
 from edgeforce.errors import InputError
-from edgeforce.monitoring.weighing.passages import LONGEST_SECONDS
+from edgeforce.monitoring.weighing.passages import LONGEST_SECONDS, _scan
 from edgeforce.monitoring.weighing.scale import Scale
 from edgeforce.monitoring.weighing.tally import VehicleTally
 from edgeforce.outputs.mqtt.payloads import influx_payload, json_payload
@@ -242,3 +242,10 @@ def test_a_real_train_is_weighed_by_another_and_a_misfit_is_flagged():
     assert train["gross"] == pytest.approx(sum(weighing.PASSENGER_TRAIN["axles"]), rel=0.1)
     assert train["spacings"] == pytest.approx(weighing.PASSENGER_TRAIN["spacings"], abs=0.3)
     assert not train["flags"] and all(event["flags"] for event in weighed(rig, trains["train4"]))
+
+
+def test_the_first_vehicle_does_not_wait_for_the_compiler():
+    scale = cached_scale()
+    readings = np.asfortranarray(readings_of(ARTIC)[:, scale.crossing.columns])
+    assert len(scale.finder(BRIDGE.rate).push(readings, np.zeros(len(readings)))) == 1
+    assert [rows.layout for rows, *_ in _scan.signatures] == ["C"]

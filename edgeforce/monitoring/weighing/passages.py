@@ -262,7 +262,9 @@ class PassageFinder:
 
     def push(self, readings: Array, status: Array) -> list[tuple[int, Passage]]:
         """From `(samples, gauges)` as recorded, to the passages that end, each with the row that ended it."""
-        rows, state, taken, found = np.column_stack([readings, status]), self._state, 0, []
+        # In C order, so that every slice has the one layout that the kernel is compiled for.
+        rows = np.ascontiguousarray(np.column_stack([readings, status]))
+        state, taken, found = self._state, 0, []
         while taken < len(rows):
             taken += _scan(
                 rows[taken:],
