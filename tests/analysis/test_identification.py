@@ -14,6 +14,7 @@ from edgeforce.analysis.identification.output_only import EachSensor
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.parity import Parity
 from edgeforce.analysis.identification.response import response_of
+from edgeforce.analysis.identification.slopes import RankOneSlopes, Slopes
 from edgeforce.analysis.identification.solve import solve
 from edgeforce.analysis.identification.spectra import bands_of
 from edgeforce.estimators.error_filters import ErrorFilter, power_gain
@@ -43,6 +44,30 @@ def test_the_gradient_is_the_slope_of_the_cost(structure, term):
         rise = data.cost(parameters.factors(step)) - data.cost(parameters.factors(-step))
         # The curves under the spectra are refitted in a few rounds, and not to the end.
         assert gradient @ step == pytest.approx(rise / 2, rel=1e-3 if term is Parity else 0.2, abs=1e-9), name
+
+
+def test_factored_slopes_give_the_normal_equations_of_the_whole_jacobian():
+    random = np.random.default_rng(0)
+
+    def drawn(*shape):
+        return random.normal(size=shape) + 1j * random.normal(size=shape)
+
+    # Each group has two terms, as a measured mode does.
+    terms = [RankOneSlopes(slice(2, 7), drawn(9, 4, 5), drawn(9, 3, 5)) for _ in range(2)]
+    terms += [RankOneSlopes(slice(7, 13), drawn(9, 4, 2), drawn(9, 3, 3), drawn(2, 3)) for _ in range(2)]
+    terms += [RankOneSlopes(slice(13, 15), drawn(9, 4, 2), drawn(9, 3, 2))]
+    slopes, residual = Slopes(drawn(9, 4, 3, 2), terms), drawn(9, 4, 3)
+    jacobian = slopes.dense().reshape(-1, 15)
+    gradient, information = slopes.factored_normal_equations(residual)
+    assert gradient == pytest.approx((residual.ravel().conj() @ jacobian).real, abs=1e-9)
+    assert information == pytest.approx((jacobian.conj().T @ jacobian).real, abs=1e-9)
+
+
+def test_the_information_passes_to_the_parameters_through_their_directions():
+    parameters = Parameters(response_of(girder()), np.arange(3), 100.0)
+    directions = parameters.directions[: parameters.sensor_entries]
+    information = np.cov(np.random.default_rng(0).normal(size=(len(directions), 9)))
+    assert parameters.onto_parameters(information) == pytest.approx(directions.T @ information @ directions)
 
 
 @pytest.mark.parametrize(

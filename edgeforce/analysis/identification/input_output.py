@@ -67,4 +67,4 @@ class MeasuredResponse:
         model = self._response.at(self._omega, factors)
         bins, *sizes = model.transfer.shape
         before, after = (np.tile(np.eye(count, dtype=complex), (bins, 1, 1)) for count in sizes)
-        return self._discrepancy.linearised(model.transfer, parameters.slopes(model, before, after))
+        return self._discrepancy.linearised(model.transfer, parameters.slopes(model, before, after).dense())

@@ -242,7 +242,7 @@ class KnownPlaces:
             # one mode's shift. So the data move only the first entry: the factor on all frequencies.
             first = np.eye(1, len(gradient))[0]
             return gradient * first, information * np.outer(first, first)
-        ratios = self.parity.normal_equations(inverse, slopes)
+        ratios = self.parity.normal_equations(parameters, model, inverse)
         return gradient + ratios[0], information + ratios[1]
 
 

@@ -5,10 +5,8 @@ correction, `entries = directions @ x`. Some move one entry alone, such as a sen
 bearing, a mass, a soft segment) each move many.
 """
 
-from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -16,6 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from edgeforce.analysis.identification.changed_structure import ChangedStructure
 from edgeforce.analysis.identification.changes import PhysicalChange
 from edgeforce.analysis.identification.response import Linearised, Response
+from edgeforce.analysis.identification.slopes import RankOneSlopes, Slopes
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
@@ -207,6 +206,22 @@ class Parameters:
         """Each physical change, and its size in its prior's standard deviations."""
         return list(zip(self.changes, values[len(values) - len(self.changes) :].tolist(), strict=True))
 
+    def onto_parameters(self, information: Array) -> Array:
+        """`D' information D`, for the rows `D` of `directions` that affect the sensors.
+
+        The first columns of `D` are diagonal, which saves most of the work.
+        """
+        count, entries = self.sensor_entries, len(self.directions)
+        stds = np.diag(self.directions)[:count]
+        shared = self.directions[:count, entries:]
+        mixed = shared.T @ information
+        result = np.zeros((len(self), len(self)))
+        result[:count, :count] = stds[:, None] * information * stds
+        result[entries:, :count] = mixed * stds
+        result[:count, entries:] = result[entries:, :count].T
+        result[entries:, entries:] = mixed @ shared
+        return result
+
     def shifted(self, log_factor: float) -> Array:
         """The nominal model, with all its frequencies moved."""
         return np.eye(1, len(self))[0] * log_factor / FREQUENCY_STD
@@ -249,35 +264,36 @@ class Parameters:
             residuals=of("residuals").reshape(nominal.residuals.shape),
         )
 
-    def slopes(self, model: Linearised, before: Complex, after: Complex) -> Complex:
-        """`(bins, rows, columns, sensor entries)`: `before @ (the transfer's derivative) @ after`, in each bin."""
-        bins, rows, columns = len(before), before.shape[1], after.shape[2]
-        sensed, motion = before @ model.sensed, (model.motion @ after).swapaxes(1, 2)
-        fitted = self._terms[:, self.modes]
-        elastic = self._terms[:, self.response.is_elastic].ravel()
-        read = (before * model.reading[:, None])[:, :, None, :, None]
-        forces = after[:, : self._forces].swapaxes(1, 2)[:, None, :, None]
+    def slopes(self, model: Linearised, before: Complex, after: Complex) -> Slopes:
+        """`before @ (the transfer's derivative) @ after` in each bin, for each entry that affects the sensors.
 
-        def by_each_pole(slope: Complex) -> Complex:
-            return _summed(
-                sensed[:, :, None, t] * (slope[:, None, t] * motion[:, :, t])[:, None] for t in fitted
-            )
+        `before` is `(bins, rows, sensors)`, and `after` is `(bins, inputs, columns)`.
+        """
+        sensed = before @ model.sensed
+        motion = (model.motion @ after).swapaxes(1, 2)
+        read = before * model.reading[:, None]
+        forces = after[:, : self._forces].swapaxes(1, 2)
+        elastic = self._terms[:, self.response.is_elastic].ravel()
 
         def by_all_poles(slope: Complex) -> Complex:
             return (sensed[:, :, elastic] * slope[:, None, elastic]) @ motion[:, :, elastic].swapaxes(1, 2)
 
-        pushed = _summed(sensed[:, :, t, None] * model.loading[t, : self._forces] for t in fitted)
-        parts = {
-            "frequency": by_all_poles(model.by_frequency) - 2 * before @ model.static @ after,
-            "damping": by_all_poles(model.by_damping),
-            "mode_frequencies": by_each_pole(model.by_frequency),
-            "mode_damping": by_each_pole(model.by_damping),
-            "participation": pushed[:, :, None] * forces,
-            "gains": before[:, :, None] * (model.transfer @ after).swapaxes(1, 2)[:, None],
-            "shapes": read * _summed(model.shapes[:, t] * motion[:, :, None, t] for t in fitted)[:, None],
-            "residuals": read * (forces / model.frequency**2),
-        }
-        return np.concatenate([part.reshape(bins, rows, columns, -1) for part in parts.values()], axis=3)
+        by_frequency = by_all_poles(model.by_frequency) - 2 * before @ model.static @ after
+        groups = self.groups
+        per_stiffness = np.full((self._sensors, self._forces), model.frequency**-2)
+        terms = [
+            RankOneSlopes(groups["gains"], before, (model.transfer @ after).swapaxes(1, 2)),
+            RankOneSlopes(groups["residuals"], read, forces, per_stiffness),
+        ]
+        for fitted in self._terms[:, self.modes]:
+            left, right = sensed[:, :, fitted], motion[:, :, fitted]
+            terms += [
+                RankOneSlopes(groups["mode_frequencies"], left, right * model.by_frequency[:, None, fitted]),
+                RankOneSlopes(groups["mode_damping"], left, right * model.by_damping[:, None, fitted]),
+                RankOneSlopes(groups["participation"], left, forces, model.loading[fitted, : self._forces]),
+                RankOneSlopes(groups["shapes"], read, right, model.shapes[:, fitted]),
+            ]
+        return Slopes(np.stack([by_frequency, by_all_poles(model.by_damping)], axis=3), terms)
 
     def power_slopes(self, model: Linearised) -> Array:
         """`(bins, sensors, sensor entries)`: the derivatives of each sensor's power gain, by the poles alone."""
@@ -302,7 +318,3 @@ def _largest_of_kind(sizes: Array, kinds: np.ndarray) -> Array:
 def _widening(sizes: Array, typical: Array) -> Array:
     """Near a node, a shape is as uncertain as if it had the mode's typical size."""
     return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1000.0)
-
-
-def _summed(terms: Iterable[Complex]) -> Complex:
-    return reduce(np.add, terms)

@@ -194,10 +194,18 @@ class Parity:
 
     def slopes(self, parameters: Parameters, model: Linearised, inversion: LoadInversion) -> Complex:
         """`W dH f` `(bands, sensors, columns, sensor entries)`: the derivatives of the predicted readings."""
-        inputs = self.mixtures.inputs @ inversion.loads if self.mixtures else inversion.loads
-        return parameters.slopes(model, self.weights[:, :, None] * np.eye(self.weights.shape[1]), inputs)
+        return parameters.slopes(model, self._weight_matrices(), self._inputs(inversion)).dense()
 
-    def normal_equations(self, inversion: LoadInversion, slopes: Complex) -> tuple[Array, Array]:
+    def _weight_matrices(self) -> Array:
+        return self.weights[:, :, None] * np.eye(self.weights.shape[1])
+
+    def _inputs(self, inversion: LoadInversion) -> Complex:
+        """(bands, inputs, columns): the loads, as inputs of the model."""
+        return self.mixtures.inputs @ inversion.loads if self.mixtures else inversion.loads
+
+    def normal_equations(
+        self, parameters: Parameters, model: Linearised, inversion: LoadInversion
+    ) -> tuple[Array, Array]:
         """The cost's gradient `-Re(J' r)` and its Gauss-Newton information `Re(J' J)`, summed over the bands.
 
         Only the part of a change that no other load could give counts (Kaufman's variable projection):
@@ -206,17 +214,14 @@ class Parity:
 
         Student's t multiplies both `J` and `r` of a band by `sqrt(2 a / (1 + |r|^2 / (n + 2)))`.
         """
-        flat = slopes.reshape(*slopes.shape[:2], -1)
         robust = np.sqrt(2 * self._independence / (1 + inversion.squared_residual / (self._freedom + 2)))
-        projected = flat - inversion.transfer @ (inversion.inverse @ flat)
-        jacobian = (projected * robust[:, None, None]).reshape(-1, slopes.shape[3])
-        residual = (inversion.residual * robust[:, None, None]).ravel()
-        rows = np.concatenate([jacobian.real, jacobian.imag])
-        return -np.append(residual.real, residual.imag) @ rows, rows.T @ rows
+        weights = robust[:, None, None] * self._weight_matrices()
+        projected = weights - inversion.transfer @ (inversion.inverse @ weights)
+        slopes = parameters.slopes(model, projected, self._inputs(inversion))
+        return slopes.normal_equations(-robust[:, None, None] * inversion.residual)
 
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
-        model, inversion = self.model(factors)
-        return self.normal_equations(inversion, self.slopes(parameters, model, inversion))
+        return self.normal_equations(parameters, *self.model(factors))
 
     def ratios(self, transfer: Complex, suspects: np.ndarray) -> tuple[Array, Complex]:
         """What the sensors in the mask `suspects` read, divided by what the other sensors predict for them.

@@ -167,7 +167,7 @@ def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int)
     def linearised(values: Array) -> tuple[Array, Array, Array]:
         gradient, information = data.linearised(parameters, parameters.factors(values))
         weights = parameters.prior(values)[1]
-        precision = directions.T @ information @ directions + np.diag(weights)
+        precision = parameters.onto_parameters(information) + np.diag(weights)
         return gradient @ directions + weights * values, precision, weights
 
     values, cost, precision, weights = descend(total, linearised, start, steps)
