@@ -1,4 +1,8 @@
-"""The sizes that a rig's defaults follow from, as one vector that can be searched or filled in."""
+"""A rig's noise and force priors, as one vector that an optimiser can search.
+
+These are the "levels" of `tune --levels-only`: each force's rms and bandwidth, the model error, the noise floor, each
+sensor's noise, and the error of each nonlinear link.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,7 +14,10 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel
 
-_ASSUMED_BANDWIDTH, _ASSUMED_NOISE = 0.05, 1e-3  # of the sample rate, and of the signal
+# For checking a sensor layout before the real values are known.
+_ASSUMED_BANDWIDTH = 0.05  # of the sample rate: a well-sampled force
+_ASSUMED_NOISE = 1e-3  # of the signal: a good sensor
+_ASSUMED_MODEL_ERROR = 0.01  # a good model
 
 
 @dataclass(frozen=True)
@@ -19,7 +26,9 @@ class PriorLevels:
 
     values: Array
     forces: int
+    """The number of forces."""
     links: int = 0
+    """The number of entries in `link_error`."""
 
     @classmethod
     def stated(cls, rig: Rig) -> "PriorLevels":
@@ -105,6 +114,6 @@ def signals_under(rig: Rig, model: DiscreteModel, levels: PriorLevels) -> Array:
 def with_assumed_levels(rig: Rig, model: DiscreteModel) -> Rig:
     """`rig` with ordinary forces and good sensors in place of its own, for asking what the layout alone allows."""
     blank = PriorLevels.stated(rig).like(np.nan)
-    levels = blank.filled(1.0, _ASSUMED_BANDWIDTH * rig.sample_rate, 0.01, 0.0, 1.0)
+    levels = blank.filled(1.0, _ASSUMED_BANDWIDTH * rig.sample_rate, _ASSUMED_MODEL_ERROR, 0.0, 1.0)
     levels.noise[:] = _ASSUMED_NOISE * signals_under(rig, model, levels)
     return with_levels(rig, levels)

@@ -264,7 +264,7 @@ class Parameters:
             residuals=of("residuals").reshape(nominal.residuals.shape),
         )
 
-    def slopes(self, model: Linearised, before: Complex, after: Complex) -> Slopes:
+    def slopes(self, model: Linearised, before: np.ndarray, after: Complex) -> Slopes:
         """`before @ (the transfer's derivative) @ after` in each bin, for each entry that affects the sensors.
 
         `before` is `(bins, rows, sensors)`, and `after` is `(bins, inputs, columns)`.

@@ -1,1 +1,1 @@
-"""Fits a rig to a recording of its responses: biases, the model, the levels, and what to expect of them."""
+"""Fits a rig to a recording of its responses: biases, the model, the priors, and the error bands."""

@@ -1,6 +1,5 @@
 """Learns where a rig's ambient loads act."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,19 +24,26 @@ from edgeforce.structures.ports import MOST_PLACES, outputs_of, ports_under, pos
 
 Shares = dict[str, dict[str, float]]
 """By force and by shape, as in `[load_shapes]`."""
-_MOST_BANDS, _MOST_VALUES = 100, 2e4
-_HIGHEST = 3.0  # times the first mode; above it the shapes' own spectra differ too much, and inertia rules
-# A model's errors are alike in all bands, so the whole recording is one witness against a load anywhere.
-_CONVINCING = 1.0  # its log-likelihood ratio; below this, a part of the load stays anywhere
-_LEAST_SHARE = 1e-12
-_FELT = (2 * MODEL_ERROR) ** 2  # of a sensor's mean square: two standard deviations of the model's error
+_MOST_BANDS = 100  # it limits the work of the fit
+_MOST_VALUES = 2e4  # in the cross spectra of one shape; it limits that work with many sensors
+_HIGHEST = (
+    3.0  # times the first mode; above it the shapes' own spectra differ too much, and inertia dominates
+)
+# A model's errors are alike in all bands, so the whole recording counts as one observation.
+_CONVINCING = (
+    1.0  # its log-likelihood ratio against a load anywhere; below this, a part of the load stays anywhere
+)
+_LEAST_SHARE = 1e-12  # keeps every stored share positive
+_LEAST_OBSERVABLE = (
+    2 * MODEL_ERROR
+) ** 2  # of a sensor's mean square: two standard deviations of the model's error
 _WORTH_NAMING = 0.1  # of the sensors' response
-_MOST_NAMED = 4
+_MOST_NAMED = 4  # shapes in the message
 
 
 @dataclass(frozen=True)
 class LearntShapes:
-    felt: Shares
+    observable: Shares
     """For the estimator. A shape that moves the sensors by less than the model's error is left out, since the
     estimator would take that error for it."""
     possible: Shares
@@ -66,31 +72,34 @@ class AmbientLoads:
     def learnt(self, rig: Rig, bands: Bands, means: Array, lowest: float) -> LearntShapes | None:
         """None if it cannot tell. `means` are the sensors' in SI units, and `lowest` the first mode's rad/s."""
         most = min(_MOST_BANDS, int(_MOST_VALUES / len(rig.sensors) ** 2) + FEWEST_BANDS)
-        loud = bands.with_signal(2)
-        slow = loud[loud.omega < _HIGHEST * lowest]
-        loud = (slow if len(slow) >= FEWEST_BANDS else loud).thinned(most)
-        if len(loud) < FEWEST_BANDS:
+        excited = bands.with_signal(2)
+        slow = excited[excited.omega < _HIGHEST * lowest]
+        excited = (slow if len(slow) >= FEWEST_BANDS else excited).thinned(most)
+        if len(excited) < FEWEST_BANDS:
             return None
-        spectra = self._unit_spectra(rig, np.append(loud.omega, 1e-3 * bands.omega[0]))
+        spectra = self._unit_spectra(rig, np.append(excited.omega, 1e-3 * bands.omega[0]))
         steady = means * [rig.sees_steady_load(sensor) for sensor in rig.sensors]
-        data = scaled_spectra(loud, spectra[:, :-1], steady, spectra[:, -1].real)
+        data = scaled_spectra(excited, spectra[:, :-1], steady, spectra[:, -1].real)
         shares = shares_of(data)
         anywhere = np.array([name.startswith(SCATTERED) for name in self._shapes], float)
-        trust = float(np.clip(log_likelihood_ratio(data, shares, anywhere) / _CONVINCING, 0.0, 1.0)) ** 2
+        confidence = float(np.clip(log_likelihood_ratio(data, shares, anywhere) / _CONVINCING, 0.0, 1.0)) ** 2
         powers = shares[:, None, None] * np.einsum("nkss->nks", spectra).real
         variances = np.vstack(
-            [loud.power * (loud.width * loud.omega / (np.pi * rig.sample_rate))[:, None], steady**2]
+            [excited.power * (excited.width * excited.omega / (np.pi * rig.sample_rate))[:, None], steady**2]
         )
         # (shapes, sensors): the part of each sensor's mean square that each shape causes.
         effects = np.sum(powers / (powers.sum(axis=0) + 1e-300) * variances, axis=1) / variances.sum(axis=0)
         # A huge load beside one sensor could explain any error of it. So no lesser shape may outweigh the main ones.
         limited = np.minimum(shares, shares[effects.mean(axis=1) >= effects.mean() / 2].sum())
-        felt, shares = limited * (effects.max(axis=1) * limited / shares > _FELT), limited
-        felt, possible = (
-            trust * own / felt.sum() + (1 - trust) * anywhere / anywhere.sum() for own in (felt, shares)
+        observable, shares = limited * (effects.max(axis=1) * limited / shares > _LEAST_OBSERVABLE), limited
+        observable, possible = (
+            confidence * each / observable.sum() + (1 - confidence) * anywhere / anywhere.sum()
+            for each in (observable, shares)
         )
         return LearntShapes(
-            self._shares(felt), self._shares(possible), self._sentence(effects.mean(axis=1) * (trust == 1))
+            self._shares(observable),
+            self._shares(possible),
+            self._sentence(effects.mean(axis=1) * (confidence == 1)),
         )
 
     def _unit_spectra(self, rig: Rig, omega: Array) -> Complex:
@@ -108,7 +117,9 @@ class AmbientLoads:
         response = modal_response(rig, modal)
         transfer = response.at(omega, factors_of(rig, response.omega)).transfer
         ends = np.cumsum([len(shape) for shape in self._shapes.values()])[:-1]
-        return np.array([own @ own.conj().swapaxes(1, 2) for own in np.split(transfer, ends, axis=2)])
+        return np.array(
+            [columns @ columns.conj().swapaxes(1, 2) for columns in np.split(transfer, ends, axis=2)]
+        )
 
     def _shares(self, variances: Array) -> Shares:
         shares = np.maximum(variances, _LEAST_SHARE).tolist()
@@ -117,12 +128,13 @@ class AmbientLoads:
         }
 
     def _sentence(self, effects: Array) -> str:
-        def named() -> Iterator[str]:
-            for index in np.argsort(-effects)[:_MOST_NAMED]:
-                if effects[index] > max(_WORTH_NAMING, 1.5 / len(effects)):
-                    yield f"{list(self._shapes)[index]} ({100 * effects[index]:.0f} %)"
-
-        if found := ", ".join(named()):
+        names = list(self._shapes)
+        found = ", ".join(
+            f"{names[index]} ({100 * effects[index]:.0f} %)"
+            for index in np.argsort(-effects)[:_MOST_NAMED]
+            if effects[index] > max(_WORTH_NAMING, 1.5 / len(effects))
+        )
+        if found:
             return (
                 f"Load {self._force.name!r} acts mostly as {found}, by its share of the sensors' response. "
                 "The error band covers the rest of the load."

@@ -1,7 +1,7 @@
 """What the sensors read that no load explains: offsets, the apparent strain of heat, and drift.
 
-A steady load and the gauges' biases look alike in the one pattern that the load gives. Spare gauges show the rest of
-the biases, and that in turn says how large the hidden part is likely to be.
+A steady load and the gauges' biases look alike in the one pattern that the load gives. Redundant gauges show the
+rest of the biases, and that in turn says how large the hidden part is likely to be.
 """
 
 import logging
@@ -21,11 +21,13 @@ from edgeforce.structures.rings import rings_of
 
 log = logging.getLogger(__name__)
 
-_PARTS = 32
-_LEAST_WARMING = 0.15  # K, standard deviation
-_SHAPE_ERROR = 0.03
-_SIGNIFICANT = 5.0  # standard errors
-_HARMFUL_DRIFT = 0.03  # of a sensor's signal
+_PARTS = 32  # of the recording, whose means are the data here
+_FEWEST_PARTS = 8  # for fitting an offset or a slope
+_FEWEST_PARTS_FOR_DRIFT = 16  # for telling a drift from scatter
+_LEAST_WARMING = 0.15  # K, standard deviation: a steady change of about 0.5 K
+_SHAPE_ERROR = 0.03  # of a static response: the usual error of a nominal model
+_SIGNIFICANT = 5.0  # standard errors, for a mean to count as an offset
+_HARMFUL_DRIFT = 0.03  # of a sensor's signal: less is within the model's own error
 
 
 class Biases:
@@ -33,7 +35,9 @@ class Biases:
 
     def __init__(self, rig: Rig, slow: SlowMeans, pattern: Array) -> None:
         """`pattern` is `(sensors, inputs)`: the response to a steady load."""
-        self._rig, self._slow, count = rig, slow, len(rig.sensors)
+        self._rig = rig
+        self._slow = slow
+        count = len(rig.sensors)
         self._to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
         means, variances = slow.table(_PARTS)
         is_whole = np.isfinite(means).mean(axis=0) > 0.5 if len(means) else np.zeros(means.shape[1], bool)
@@ -55,11 +59,12 @@ class Biases:
         """(inputs,), in their units: the false slow load that the fitted biases may leave."""
 
     @property
-    def _left(self) -> Array:
-        """Without each ring's common strain, which the estimator follows by itself."""
-        left = self._means - self._offsets - self._per_kelvin * self._heat
+    def _residuals(self) -> Array:
+        """(parts, sensors): the means without the known biases, and without each ring's common strain,
+        which the estimator follows by itself."""
+        residuals = self._means - self._offsets - self._per_kelvin * self._heat
         rings, weights = rings_of(self._rig, self._known)
-        return left - left @ weights.T @ rings.T
+        return residuals - residuals @ weights.T @ rings.T
 
     def fit(self) -> list[dict[str, Any]]:
         """For each sensor, the `offset` and `per_kelvin` that it leaves out and needs."""
@@ -68,7 +73,7 @@ class Biases:
         lacks_offset = np.array(["offset" not in sensor.model_fields_set for sensor in sensors])
         is_heated = np.array([bool(sensor.temperature) for sensor in sensors])
         lacks_slope = is_heated & np.array([sensor.per_kelvin is None for sensor in sensors])
-        if len(self._means) < 8:
+        if len(self._means) < _FEWEST_PARTS:
             if np.any(lacks_slope | (is_heated & lacks_offset)):
                 raise InputError("the recording is too short to fit per_kelvin and offset; give a longer one")
             return keys
@@ -109,35 +114,41 @@ class Biases:
 
     def _fit_slopes(self, chosen: np.ndarray) -> None:
         weights = self._weights
-        heat, left = (values - weights @ values for values in (self._heat, self._left))
+        heat, residuals = (values - weights @ values for values in (self._heat, self._residuals))
         power = weights @ heat**2 + 1e-300
-        slopes = weights @ (heat * left) / power
-        errors = np.sqrt(weights**2 @ (heat * (left - slopes * heat)) ** 2) / power
-        found, doubt = self._separated(slopes, errors, chosen, alike=True)
+        slopes = weights @ (heat * residuals) / power
+        errors = np.sqrt(weights**2 @ (heat * (residuals - slopes * heat)) ** 2) / power
+        found, load_std = self._separated(slopes, errors, chosen, alike=True)
         self._per_kelvin += np.where(chosen, found, 0.0)
-        self.false_load_std = doubt * float(np.sqrt(power.max()))
+        self.false_load_std = load_std * float(np.sqrt(power.max()))
 
     def _fit_offsets(self, chosen: np.ndarray, is_heated: np.ndarray) -> np.ndarray:
-        left, weights = self._left, self._weights
-        taper = np.blackman(len(left) + 2)[1:-1]  # keeps the vibration out of a mean that should be nothing
-        means = np.where(self._static, weights @ left, taper @ left / taper.sum())
-        errors = np.sqrt(weights**2 @ (left - means) ** 2) + 1e-100
+        residuals, weights = self._residuals, self._weights
+        taper = np.blackman(len(residuals) + 2)[
+            1:-1
+        ]  # keeps the vibration out of a mean that should be nothing
+        means = np.where(self._static, weights @ residuals, taper @ residuals / taper.sum())
+        errors = np.sqrt(weights**2 @ (residuals - means) ** 2) + 1e-100
         is_clear = np.abs(means) > _SIGNIFICANT * errors * np.where(self._static, 1.0, 0.3)
         noise = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in self._rig.sensors])
         is_clear &= np.abs(means) > 0.2 * np.where(noise, noise, 0.01 * self._signal)
         is_clear &= [not self._rig.sees_steady_speed(sensor) for sensor in self._rig.sensors]
         fitted = chosen & (is_heated | (is_clear & ~self._static))
-        if np.any(gauges := chosen & self._static & is_heated):
-            found, doubt = self._separated(means, errors, gauges, alike=True)
-            means, self.false_load_std = np.where(gauges, found, means), np.hypot(self.false_load_std, doubt)
-        elif np.any(gauges := chosen & self._static) and self._disagree(means, errors, noise):
+        gauges = chosen & self._static
+        heated_gauges = gauges & is_heated
+        if heated_gauges.any():
+            found, load_std = self._separated(means, errors, heated_gauges, alike=True)
+            means = np.where(heated_gauges, found, means)
+            self.false_load_std = np.hypot(self.false_load_std, load_std)
+        elif gauges.any() and self._disagree(means, errors, noise):
             found, self.false_load_std = self._separated(means, errors, gauges, alike=False)
-            means, fitted = np.where(gauges, found, means), fitted | gauges
+            means = np.where(gauges, found, means)
+            fitted = fitted | gauges
         self._offsets += np.where(fitted, means, 0.0)
         return fitted
 
     def _projector(self, chosen: np.ndarray) -> Array:
-        """Takes from readings over their signals all that a steady load could give."""
+        """Removes all that a steady load could give from readings that are divided by their rms."""
         pattern = self._pattern[chosen] / self._signal[chosen, None]
         return np.eye(len(pattern)) - pattern @ np.linalg.pinv(pattern, 1e-3)
 
@@ -145,60 +156,71 @@ class Biases:
         """Whether the gauges' means are beyond what a steady load and the model's errors could give."""
         chosen = self._static
         means, errors, noise = (values[chosen] / self._signal[chosen] for values in (means, errors, noise))
-        allowed = 3 * _SHAPE_ERROR * (np.linalg.norm(means) + np.linalg.norm(errors)) + 0.3 * np.linalg.norm(
-            noise
-        )
+        model_error = 3 * _SHAPE_ERROR * (np.linalg.norm(means) + np.linalg.norm(errors))
+        allowed = model_error + 0.3 * np.linalg.norm(noise)
         return bool(np.linalg.norm(self._projector(chosen) @ means) > allowed)
 
     def _separated(
         self, values: Array, errors: Array, chosen: np.ndarray, alike: bool
     ) -> tuple[Array, Array]:
-        """`values` without the load that is likely to be in them; and the doubt of that load that is left.
+        """`values` without the steady load that is likely to be in them, and that load's standard deviation.
 
         The biases of the `chosen` gauges scatter about zero, or if `alike` about a common value. Others have none.
+        So the static gauges read `y = U f + b`. `U` is an orthonormal basis of what steady loads give, and the biases
+        `b` have the covariance `B`, whose size comes from the part of `y` outside `U`. With a prior variance `s` on `f`:
+
+            covariance = (U' B^-1 U + 1 / s)^-1        f = covariance U' B^-1 y
         """
         static = self._static
         if not np.any(chosen & static):
             return values, 0 * self.false_load_std
         scale = float(self._signal[static].mean())
-        observed, own = values[static] / scale, chosen[static] * 1.0
+        observed, is_biased = values[static] / scale, chosen[static] * 1.0
         loads = scipy.linalg.orth(self._pattern[static], 1e-3)
-        explained = np.column_stack([loads, own]) if alike else loads
-        spare = scipy.linalg.null_space(explained.T, 1e-6)
-        chance = float(np.linalg.norm(errors[static])) / scale
+        explained = np.column_stack([loads, is_biased]) if alike else loads
+        null_space = scipy.linalg.null_space(explained.T, 1e-6)
+        standard_error = float(np.linalg.norm(errors[static])) / scale
         to_load = np.linalg.pinv(self._pattern[static], 1e-3) @ loads * scale
-        if not spare.shape[1]:
-            return values, chance * np.linalg.norm(to_load, axis=1)
-        scatter = float(np.mean((spare.T @ observed) ** 2)) * (1 + 3 / spare.shape[1])
-        prior = np.diag(scatter * own + (_SHAPE_ERROR * chance) ** 2 + 1e-12) + alike * 1e4 * np.outer(
-            own, own
-        ) * (observed @ observed + 1e-12)
-        precision = loads.T @ np.linalg.solve(prior, loads)
-        pull = loads.T @ np.linalg.solve(prior, observed)
-        # A load that stands far out from the biases' scatter is believed, though chance alone would not give it.
-        seen = np.linalg.solve(precision, pull)
-        believed = chance**2 + np.maximum(seen**2 - 9 * np.diag(np.linalg.inv(precision)), 0.0) + 1e-12
-        covariance = np.linalg.inv(precision + np.diag(1 / believed))
+        if not null_space.shape[1]:
+            return values, standard_error * np.linalg.norm(to_load, axis=1)
+        scatter = float(np.mean((null_space.T @ observed) ** 2)) * (1 + 3 / null_space.shape[1])
+        common = (
+            alike * 1e4 * np.outer(is_biased, is_biased) * (observed @ observed + 1e-12)
+        )  # practically unlimited
+        bias_covariance = np.diag(scatter * is_biased + (_SHAPE_ERROR * standard_error) ** 2 + 1e-12) + common
+        precision = loads.T @ np.linalg.solve(bias_covariance, loads)
+        weighted_readings = loads.T @ np.linalg.solve(bias_covariance, observed)
+        # A load that is over three standard deviations from zero widens its own prior.
+        unregularised = np.linalg.solve(precision, weighted_readings)
+        load_variance = (
+            standard_error**2
+            + np.maximum(unregularised**2 - 9 * np.diag(np.linalg.inv(precision)), 0.0)
+            + 1e-12
+        )
+        covariance = np.linalg.inv(precision + np.diag(1 / load_variance))
         separated = values.copy()
-        separated[static] -= loads @ covariance @ pull * scale
+        separated[static] -= loads @ covariance @ weighted_readings * scale
         return separated, np.sqrt(np.diag(to_load @ covariance @ to_load.T))
 
     def drifting(self) -> tuple[str, list[dict[str, Any]]] | None:
         """Gauges that wander apart, and for each sensor the `drift` that would allow for it."""
         static, sensors = self._static, self._rig.sensors
         if (
-            len(self._means) < 16
+            len(self._means) < _FEWEST_PARTS_FOR_DRIFT
             or static.sum() < 2
             or any(s.drift for s in sensors if is_static(self._rig, s))
         ):
             return None
-        wander = (self._left - self._left.mean(axis=0)) / self._signal
+        wander = (self._residuals - self._residuals.mean(axis=0)) / self._signal
 
         def unexplained(chosen: np.ndarray) -> Array:
             return wander[:, chosen] @ self._projector(chosen)
 
-        left = unexplained(static)
-        size, rough = np.linalg.norm(left.std(axis=0)), np.linalg.norm(np.diff(left, axis=0).std(axis=0))
+        residuals = unexplained(static)
+        size, rough = (
+            np.linalg.norm(residuals.std(axis=0)),
+            np.linalg.norm(np.diff(residuals, axis=0).std(axis=0)),
+        )
         allowed = _HARMFUL_DRIFT + 2 * _SHAPE_ERROR * np.linalg.norm(wander[:, static].std(axis=0))
         if size < allowed or size < 1.5 * rough:
             return None
@@ -213,19 +235,19 @@ class Biases:
         # Where any one of them would do, it is the one that moves: a load would have to cancel another's drift.
         moved = np.ptp(wander, axis=0)
         alone = [index for index in alone if moved[index] > 0.3 * moved[alone].max()]
-        culprits = alone or list(others)
+        drifting = alone or list(others)
         hours = self._slow.samples / self._rig.sample_rate / 3600
         keys: list[dict[str, Any]] = [{} for _ in sensors]
-        for index in culprits:
+        for index in drifting:
             amount = moved[index] * self._signal[index] / sensors[index].to_si
             keys[index]["drift"] = significant(amount / min(hours, hours**0.5) + 1e-20, 2)
-        names = tuple(sensors[index].name for index in culprits)
+        names = tuple(sensors[index].name for index in drifting)
         who = (
             f"sensor {names[0]!r} is drifting"
             if len(names) == 1
             else f"sensors {', '.join(map(repr, names))} drift apart"
         )
-        lines = ", ".join(f"drift = {keys[index]['drift']:g}" for index in culprits)
+        lines = ", ".join(f"drift = {keys[index]['drift']:g}" for index in drifting)
         text = (
             f"{who}; if temperature is the cause, set `temperature` to the name of a thermometer; "
             f"otherwise check the mounting, and set {lines}"

@@ -9,25 +9,31 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edgeforce.analysis.inspection.spikes import spikes_in
 from edgeforce.numerics.arrays import Array, true_runs, windows_of
 
-SHORTEST, _LONGEST = 128, 2048
-_WINDOW, _WINDOWS = 2 * _LONGEST, 24
-_GLITCH = 6.0
-_LONGEST_FILLED, _ORDER = 4, 24
+SHORTEST = 128
+"""Samples in a segment of the likelihood, which needs a power of 2."""
+_LONGEST = 2048  # samples in such a segment
+_WINDOW = 2 * _LONGEST  # samples that are kept or dropped together
+_WINDOWS = 24  # that are kept; it limits the memory
+_GLITCH = 6.0  # times the largest neighbouring step: far beyond noise, or the peak of a hit's response
+_LONGEST_FILLED = 4  # samples in a gap; a longer gap ends a segment
+_ORDER = 24  # of the autoregression that fills gaps: two poles for each of a dozen modes
 
 
 def sample_of(blocks: Iterable[Array], length: int = _WINDOW, windows: int = _WINDOWS) -> Array:
-    """A short recording whole; of a long one, evenly spaced windows and the liveliest, with NaN between them."""
+    """A short recording whole; of a long one, evenly spaced windows and the strongest, with NaN between them."""
     kept: dict[int, Array] = {}
-    stride, liveliest, most = 1, {}, -np.inf
+    strongest: dict[int, Array] = {}
+    highest_level, stride = -np.inf, 1
     for index, window in enumerate(windows_of(blocks, length)):
-        if (liveliness := _liveliness(window)) > most:
-            liveliest, most = {index: window}, liveliness
+        level = _signal_level(window)
+        if level > highest_level:
+            strongest, highest_level = {index: window}, level
         if index % stride == 0:
             kept[index] = window
         if len(kept) > windows:
             stride *= 2
             kept = {at: held for at, held in kept.items() if at % stride == 0}
-    kept |= liveliest
+    kept |= strongest
     pieces = [
         kept[index]
         if index + 1 in kept
@@ -38,7 +44,7 @@ def sample_of(blocks: Iterable[Array], length: int = _WINDOW, windows: int = _WI
 
 
 def without_glitches(samples: Array) -> Array:
-    """With NaN for each single value that stands far out from all around it. One would pass for much noise."""
+    """With NaN for each single value that stands far out from all around it. One would be fitted as much noise."""
     cleaned = samples.copy()
     if len(samples) < SHORTEST:
         return cleaned
@@ -63,6 +69,7 @@ def with_short_gaps_filled(samples: Array) -> Array:
 
 
 def _fill(values: Array, unknown: np.ndarray) -> None:
+    """In place. It alternates between fitting the autoregression, and minimising its errors over the unknown values."""
     mean, places = values[~unknown].mean(), np.flatnonzero(unknown)
     centred = values - mean
     centred[places] = np.interp(places, np.flatnonzero(~unknown), centred[~unknown])
@@ -72,9 +79,9 @@ def _fill(values: Array, unknown: np.ndarray) -> None:
         errors = scipy.sparse.diags(
             taps, range(_ORDER + 1), (len(values) - _ORDER, len(values)), format="csc"
         )
-        own = errors[:, places]
-        normal = own.T @ own + 1e-6 * scipy.sparse.identity(len(places))
-        centred[places] -= scipy.sparse.linalg.spsolve(normal.tocsc(), own.T @ (errors @ centred))
+        by_unknown = errors[:, places]
+        normal = by_unknown.T @ by_unknown + 1e-6 * scipy.sparse.identity(len(places))
+        centred[places] -= scipy.sparse.linalg.spsolve(normal.tocsc(), by_unknown.T @ (errors @ centred))
     values[places] = centred[places] + mean
 
 
@@ -93,15 +100,18 @@ def segments_of(samples: Array, budget: int) -> Array | None:
         for first, end in edges[spans >= length]
         for start in np.linspace(first, end - length, -((first - end) // length)).astype(int)
     ]
-    segments.sort(key=_liveliness, reverse=True)
+    segments.sort(key=_signal_level, reverse=True)
     chosen = np.linspace(0, len(segments) - 1, min(len(segments), max(2, budget // length))).astype(int)
     return np.stack([segments[index] for index in chosen], axis=1)
 
 
-def _liveliness(samples: Array) -> float:
-    """Whatever the sensors' units and offsets. A window with long gaps ranks below any without."""
+def _signal_level(samples: Array) -> float:
+    """The sum of the logarithms of the sensors' variances, which ranks windows whatever the units and offsets.
+
+    A window with long gaps ranks below any without.
+    """
     present = np.isfinite(samples)
     count = np.maximum(present.sum(axis=0), 1)
     centred = np.where(present, samples - np.sum(samples, axis=0, where=present) / count, 0.0)
-    spread = np.where(present.mean(axis=0) > 0.9, np.sum(centred**2, axis=0) / count, 0.0)
-    return float(np.sum(np.log(np.where(spread > 0, spread, 1e-300))))
+    variance = np.where(present.mean(axis=0) > 0.9, np.sum(centred**2, axis=0) / count, 0.0)
+    return float(np.sum(np.log(np.where(variance > 0, variance, 1e-300))))

@@ -27,18 +27,20 @@ from edgeforce.structures.ports import ports_of
 
 log = logging.getLogger(__name__)
 
-_WORK, _FEWEST_SAMPLES, _MOST_SAMPLES = 4e8, 4096, 32768
-_LARGE_MODEL_ERROR, _LEAST_SIGNAL_TO_NOISE = 0.25, 1.15
-_WANDERING, _LEAKED = (
-    2.5,
-    5e-4,
-)  # times what chance gives a mean; and the share of a vibration that passes its taper
+_WORK = 4e8  # samples times (states + sensors)^2 in one evaluation of the likelihood
+_FEWEST_SAMPLES = 4096  # that are fitted, however large the model
+_MOST_SAMPLES = 32768  # more would hardly improve the levels
+_LARGE_MODEL_ERROR = 0.25  # a larger fitted `model_error` marks a poor model
+_LEAST_SIGNAL_TO_NOISE = 1.15  # rms / noise: if no sensor reaches this, no force acted
+_WANDERING = 2.5  # times the scatter that chance gives the segments' means: beyond it, a bias wanders
+_LEAKED = 5e-4  # the share of a vibration that passes the taper into such a mean
 
 
 def refuse_unobservable_layout(rig: Rig) -> None:
     model = discrete_model(rig)
     assumed = with_assumed_levels(rig, model)
-    if refusal := layout_problem(assumed, linear_problem(assumed, model)):
+    refusal = layout_problem(assumed, linear_problem(assumed, model))
+    if refusal:
         raise InputError(refusal)
 
 
@@ -54,7 +56,8 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     silent = np.all(np.mean(segments**2, axis=(0, 1)) < (_LEAST_SIGNAL_TO_NOISE * levels.noise) ** 2)
     _raise_faint_forces(rig, model, levels, stated, bool(silent))
     fitted = with_levels(rig, levels)
-    if refusal := layout_problem(fitted, linear_problem(fitted, model)):
+    refusal = layout_problem(fitted, linear_problem(fitted, model))
+    if refusal:
         raise InputError(f"with the force and noise levels of this recording, {refusal}")
     faults = _discarded_sensors(rig, segments, levels, stated)
     if (
@@ -70,14 +73,18 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
         and not isinstance(rig.structure, Measured)
     ):
         is_accelerometer = [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
-        chance = np.hypot(1.3 * levels.noise / len(segments) ** 0.5, _LEAKED * segments.std(axis=(0, 1)))
-        if len(biases) >= 4 and np.any((biases.std(axis=0) > _WANDERING * chance) & is_accelerometer):
+        expected_scatter = np.hypot(
+            1.3 * levels.noise / len(segments) ** 0.5, _LEAKED * segments.std(axis=(0, 1))
+        )
+        if len(biases) >= 4 and np.any(
+            (biases.std(axis=0) > _WANDERING * expected_scatter) & is_accelerometer
+        ):
             changes["estimator"]["find_zeros"] = True
     return changes, faults
 
 
 def _discarded_sensors(rig: Rig, segments: Array, levels: PriorLevels, stated: PriorLevels) -> list[str]:
-    """Where sensors contradict each other, the likeliest story may be that a good one is all noise."""
+    """Where sensors contradict each other, the likeliest explanation may be that a good one is all noise."""
     taper = np.hanning(len(segments))[:, None, None]
     power = np.mean(np.abs(np.fft.rfft(segments * taper, axis=0)) ** 2, axis=1) / np.sum(taper**2)
     white = np.sqrt(np.median(power, axis=0))  # real noise cannot be far above most of the spectrum
@@ -104,7 +111,8 @@ def _changes(rig: Rig, levels: PriorLevels, stated: PriorLevels) -> dict[str, An
     )
     return {
         "force": [
-            table(rms=rms, bandwidth=edge) for rms, edge in zip(fitted.rms, fitted.bandwidth, strict=True)
+            table(rms=rms, bandwidth=bandwidth)
+            for rms, bandwidth in zip(fitted.rms, fitted.bandwidth, strict=True)
         ],
         "sensor": [
             table(noise=significant(n / s.to_si)) for n, s in zip(fitted.noise, rig.sensors, strict=True)
@@ -116,7 +124,7 @@ def _changes(rig: Rig, levels: PriorLevels, stated: PriorLevels) -> dict[str, An
 def _stated(rig: Rig, refit: bool) -> tuple[Rig, PriorLevels]:
     """The levels with NaN for those to fit, and a rig that has a place for each."""
     is_open = refit or not {"model_error", "link_error"} & rig.estimator.model_fields_set
-    if is_open and (links := _unforeseen_links(rig)).any():
+    if is_open and (links := _unmodelled_links(rig)).any():
         unknown = rig.estimator.model_copy(update={"link_error": np.where(links, np.nan, 0.0).tolist()})
         rig = rig.model_copy(update={"estimator": unknown})
     stated = PriorLevels.stated(rig)
@@ -128,7 +136,7 @@ def _stated(rig: Rig, refit: bool) -> tuple[Rig, PriorLevels]:
     return rig, stated
 
 
-def _unforeseen_links(rig: Rig) -> NDArray[np.bool_]:
+def _unmodelled_links(rig: Rig) -> NDArray[np.bool_]:
     """The links of a chain whose nonlinear force the method lacks, and the sensors can tell from the loads."""
     chain = rig.structure
     if not isinstance(chain, Chain) or method_of(rig).nonlinear or not all(f.is_located for f in rig.forces):
@@ -142,11 +150,11 @@ def _unforeseen_links(rig: Rig) -> NDArray[np.bool_]:
 
 def working_sensors(rig: Rig, samples: Array) -> list[int]:
     """The sensors that have changing values for most of the time that any has."""
-    present, alive = np.isfinite(samples), []
+    present, working = np.isfinite(samples), []
     for index, sensor in enumerate(rig.sensors):
         values = samples[present[:, index], index]
         if 2 * len(values) > present.sum(axis=0).max() and np.ptp(values) > 1e-30:
-            alive.append(index)
+            working.append(index)
         elif sensor.noise is None:
             raise InputError(
                 f"sensor {sensor.name!r} is constant or mostly missing in the recording, so its noise cannot be "
@@ -154,9 +162,9 @@ def working_sensors(rig: Rig, samples: Array) -> list[int]:
             )
         else:
             log.warning("sensor %r is constant or mostly missing, and is left out of the fit", sensor.name)
-    if len(alive) < len(rig.forces):
+    if len(working) < len(rig.forces):
         raise InputError("too few sensors have changing values in the recording; record while the forces act")
-    return alive
+    return working
 
 
 def _segments(rig: Rig, model: DiscreteModel, samples: Array) -> Array:
@@ -213,7 +221,8 @@ def _raise_faint_forces(
     levels.bandwidth[quiet & np.isnan(stated.bandwidth)] = np.median(levels.bandwidth[~quiet])
     levels.rms[quiet] = 1e-3 * levels.rms[~quiet].max()
     for _ in range(16):
-        if not (still := faint() & quiet).any():
+        still = faint() & quiet
+        if not still.any():
             break
         levels.rms[still] *= 2
     for index in np.flatnonzero(quiet):

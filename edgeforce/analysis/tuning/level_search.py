@@ -1,4 +1,6 @@
-"""The search for the most likely levels."""
+"""The maximum-likelihood search for the noise and force priors."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -18,14 +20,33 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel
 
-# The least, the most while the forces' sizes are free, and the most once they are held.
-_MODEL_ERRORS, _FLOORS = (1e-4, 1.0, 100.0), (1e-6, 0.002, 0.1)
-_FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate
+# The search starts from the best of three guesses.
+_FIRST_BANDWIDTHS = (0.2, 0.03, 0.004)  # of the sample rate: a fast, a middling and a slow force
 _FIRST_LINK_ERROR = 0.1  # of the largest force
-_DIFFUSE = 100.0  # variance of a segment's first state, over what the reference levels expect
-_ROUNDS, _EVALUATIONS = 3, 60
-_SLOPE_STEP = 1e-4
-_HOPELESS = 1e6
+_DIFFUSE = 100.0  # the variance of a segment's first state, divided by what the reference levels expect
+_ROUNDS = 3  # of matching each rms to the estimated force, and fitting the rest again
+_SETTLED_RMS = 0.15  # a logarithm: a smaller change of every rms ends those rounds
+_EVALUATIONS = 60  # of the likelihood in one descent; it limits the work
+_SLOPE_STEP = 1e-4  # of a bandwidth's logarithm, for its central difference
+_FAILED_COST = (
+    1e6  # for levels at which the filter fails: far above any real cost, but finite for the optimiser
+)
+
+
+class _Bound(NamedTuple):
+    """One side of the box that is searched."""
+
+    rms: float  # times the first guess
+    bandwidth: float  # of the sample rate
+    model_error: float
+    floor: float
+    noise: float  # times the sensor's signal
+
+
+_LOWEST = _Bound(rms=1e-4, bandwidth=1e-5, model_error=1e-4, floor=1e-6, noise=1e-4)
+# While the forces' sizes are free, a large model error or noise floor could replace them.
+_HIGHEST_AT_FIRST = _Bound(rms=1e4, bandwidth=0.5, model_error=1.0, floor=0.002, noise=2.0)
+_HIGHEST = _HIGHEST_AT_FIRST._replace(model_error=100.0, floor=0.1)
 
 
 def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: PriorLevels) -> PriorLevels:
@@ -33,28 +54,32 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: PriorLe
     free = np.isnan(stated.values)
     signal = np.sqrt(np.mean(segments**2, axis=(0, 1)))
     starts = [_first_guess(rig, model, stated, signal, share) for share in _FIRST_BANDWIDTHS]
-    lowest, highest_at_first, highest = (_bound(rig, starts[1], signal, which) for which in range(3))
+    lowest, highest_at_first, highest = (
+        _levels_at(bound, rig, starts[1], signal) for bound in (_LOWEST, _HIGHEST_AT_FIRST, _HIGHEST)
+    )
     costs = [_Objective(rig, model, start, segments)(start)[0] for start in starts]
     levels = starts[int(np.argmin(costs))]
     objective = _Objective(rig, model, levels, segments)
     levels = _descend(objective, levels, free, lowest, highest_at_first)
     # The likelihood fixes mostly the upper part of a force's spectrum, which a large slow force can match as
     # well as a small quick one. So each rms is now held to the size of the force that the fit itself finds.
-    sized, shaped = np.isnan(stated.rms), np.isnan(stated.bandwidth)
-    free[: len(sized)] = False
+    fits_rms, fits_bandwidth = np.isnan(stated.rms), np.isnan(stated.bandwidth)
+    free[: len(fits_rms)] = False
     for _ in range(_ROUNDS):
-        found = np.minimum(objective.force_sizes(levels) / levels.rms, _room(rig, model, levels, signal))
-        change = np.where(sized, found, 1.0)
+        found = np.minimum(
+            objective.force_sizes(levels) / levels.rms, _largest_load_factor(rig, model, levels, signal)
+        )
+        change = np.where(fits_rms, found, 1.0)
         levels.rms[:] *= change
-        levels.bandwidth[shaped] *= change[shaped] ** (-2 / 3)  # keeps the upper part
+        levels.bandwidth[fits_bandwidth] *= change[fits_bandwidth] ** (-2 / 3)  # keeps the upper part
         objective = _Objective(rig, model, levels, segments)
         levels = _descend(objective, levels, free, lowest, highest)
-        if np.abs(np.log(change)).max() < 0.15:
+        if np.abs(np.log(change)).max() < _SETTLED_RMS:
             break
     return levels
 
 
-def _room(rig: Rig, model: DiscreteModel, levels: PriorLevels, signal: Array) -> float:
+def _largest_load_factor(rig: Rig, model: DiscreteModel, levels: PriorLevels, signal: Array) -> float:
     """The factor on an ambient load at which its prior would strain the gauges as much as the recording does.
 
     Large loads that cancel at the gauges can explain any error of the model, so the fit's own loads may be far more.
@@ -106,19 +131,21 @@ def _first_guess(
     return guess
 
 
-def _bound(rig: Rig, guess: PriorLevels, signal: Array, which: int) -> PriorLevels:
-    """The least levels (0), the most in the first search (1), or the most afterwards (2)."""
-    model_error, largest = _MODEL_ERRORS[which], largest_learnt_model_error(rig)
-    if largest < _MODEL_ERRORS[1]:
-        model_error = (
-            largest  # with no spare sensor the data cannot tell it, and most of the model goes unchecked
-        )
-    rms, bandwidth, noise = (1e4, 0.5, 2.0) if which else (1e-4, 1e-5, 1e-4)
-    bound = guess.like(np.nan).filled(
-        rms * guess.rms, bandwidth * rig.sample_rate, model_error, _FLOORS[which], noise * signal
+def _levels_at(bound: _Bound, rig: Rig, guess: PriorLevels, signal: Array) -> PriorLevels:
+    model_error = bound.model_error
+    largest = largest_learnt_model_error(rig)
+    if largest < _HIGHEST_AT_FIRST.model_error:
+        # With no redundant sensor the data cannot show the model error, so it is fixed.
+        model_error = largest
+    levels = guess.like(np.nan).filled(
+        bound.rms * guess.rms,
+        bound.bandwidth * rig.sample_rate,
+        model_error,
+        bound.floor,
+        bound.noise * signal,
     )
-    bound.link_error[:] = rms * guess.link_error
-    return bound
+    levels.link_error[:] = bound.rms * guess.link_error
+    return levels
 
 
 class _Objective:
@@ -130,7 +157,9 @@ class _Objective:
     def __init__(self, rig: Rig, model: DiscreteModel, reference: PriorLevels, segments: Array) -> None:
         self._rig = rig = with_levels(rig, reference)
         self._problem = problem = linear_problem(rig, model)
-        self._model, self._reference, self._owners = model, reference, list(model.input_owners)
+        self._model = model
+        self._reference = reference
+        self._owners = list(model.input_owners)
         self._disturbance = model.disturbance / problem.state_sizes[:, None]
         self._per_si = problem.sensor_factors / np.array([s.recorded_to_si for s in rig.sensors])
         self._loudest = loudest_of_kind(rig, expected_signals(rig, problem)) * self._per_si
@@ -150,9 +179,9 @@ class _Objective:
 
     def _likelihood(self, levels: PriorLevels) -> Likelihood:
         problem, first = self._problem, self._problem.structure_states
-        sizes, edges = levels.rms[self._owners], levels.bandwidth[self._owners]
+        sizes, bandwidths = levels.rms[self._owners], levels.bandwidth[self._owners]
         transitions, noises, reaches = zip(
-            *map(self._force_terms, range(len(sizes)), sizes, edges), strict=True
+            *map(self._force_terms, range(len(sizes)), sizes, bandwidths), strict=True
         )
         transition = problem.transition.copy()
         transition[first:, first:] = scipy.linalg.block_diag(*transitions)
@@ -181,7 +210,8 @@ class _Objective:
         except np.linalg.LinAlgError:
             found = None
         if found is None or not np.isfinite(found.cost):
-            return _HOPELESS, np.zeros_like(levels.values)
+            return _FAILED_COST, np.zeros_like(levels.values)
+        # The chain rule, from the gradient with respect to the state-space terms.
         by, first = found.gradient, self._problem.structure_states
         gradient = levels.like(0.0)
         by_reach = np.sum(self._disturbance * (by.noise[:first, :first] @ self._disturbance), axis=0)
@@ -189,14 +219,15 @@ class _Objective:
             rms, bandwidth = levels.rms[owner], levels.bandwidth[owner]
             block = slice(first + 2 * index, first + 2 * index + 2)
             weights = by.transition[block, block], by.noise[block, block], levels.model_error**2 * by_reach
-            lower, own, upper = (
+            lower, central, upper = (
                 list(map(np.vdot, weights, self._force_terms(index, rms, bandwidth * np.exp(step))))
                 for step in (-_SLOPE_STEP, 0.0, _SLOPE_STEP)
             )
+            _, by_force_noise, by_disturbance = central
             at_first = (rms / self._reference.rms[owner]) ** 2 * by.first_variance[block].sum()
-            gradient.rms[owner] += 2 * (own[1] + own[2] + at_first)
+            gradient.rms[owner] += 2 * (by_force_noise + by_disturbance + at_first)
             gradient.bandwidth[owner] += (sum(upper) - sum(lower)) / (2 * _SLOPE_STEP)
-            gradient.model_error[:] += 2 * own[2]
+            gradient.model_error[:] += 2 * by_disturbance
         gradient.link_error[:] = 2 * by_reach[len(by_reach) - levels.links :] * levels.link_error**2
         gradient.floor[:] = 2 * by.sensor_variance @ (levels.floor * self._loudest) ** 2
         gradient.noise[:] = 2 * by.sensor_variance * (levels.noise * self._per_si) ** 2

@@ -14,14 +14,14 @@ from edgeforce.rig.channels import MAX_LINES
 from edgeforce.rig.schema import Rig
 
 _AROUND = (
-    0.4  # of a frequency, on either side: a line is far narrower, and a machine's harmonics are further apart
+    0.4  # of a frequency, on each side: a line is far narrower, and a machine's harmonics are further apart
 )
 _LEAST_SHARE = 0.005  # of the force's variance
 _LEAST_WIDTH = 0.02  # a motor's slip moves its speed by so much with its load
-_REST = 0.1  # of the variance stays with the smooth prior, so that a machine may change its speed
+_SMOOTH_SHARE = 0.1  # of the variance stays with the smooth prior, so that a machine may change its speed
 _WORTH_A_CHANGE = 0.9  # the expected error is itself no better than a tenth
-_STEPS = {"bandwidth": 1.6, "model_error": 4.0}
-_MOST_STEPS = 6
+_STEPS = {"bandwidth": 1.6, "model_error": 4.0}  # the factor of one step in the search
+_MOST_STEPS = 6  # in each direction; it limits the work
 
 
 def lines_in(hertz: Array, variances: Array) -> list[dict[str, float]]:
@@ -33,9 +33,9 @@ def lines_in(hertz: Array, variances: Array) -> list[dict[str, float]]:
     is_line = variances > LINE_HEIGHT * median_filter(variances, 2 * reach + 1, mode="nearest")
     lines = []
     for first, end in true_runs(is_line):
-        own, weights = hertz[first:end], variances[first:end]
-        centre = float(np.average(own, weights=weights))
-        width = np.sqrt(np.average((own / centre - 1) ** 2, weights=weights))
+        frequencies, weights = hertz[first:end], variances[first:end]
+        centre = float(np.average(frequencies, weights=weights))
+        width = np.sqrt(np.average((frequencies / centre - 1) ** 2, weights=weights))
         lines.append((weights.sum() / variances.sum(), centre, max(width, _LEAST_WIDTH)))
     lines = [line for line in sorted(lines, reverse=True)[:MAX_LINES] if line[0] > _LEAST_SHARE]
     if sum(share for share, _, _ in lines) < 0.5:
@@ -44,7 +44,7 @@ def lines_in(hertz: Array, variances: Array) -> list[dict[str, float]]:
         {
             "frequency": significant(centre, 4),
             "width": significant(width, 2),
-            "share": significant((1 - _REST) * share),
+            "share": significant((1 - _SMOOTH_SHARE) * share),
         }
         for share, centre, width in sorted(lines, key=lambda line: line[1])
     ]
@@ -58,21 +58,23 @@ def least_error_levels(rig: Rig, errors: ErrorModel, free: Collection[str]) -> d
     """
 
     def changes(factors: dict[str, float]) -> dict[str, Any]:
-        edges = [
+        bandwidths = [
             min(factors["bandwidth"] * (force.bandwidth or 0.0), rig.sample_rate / 2) for force in rig.forces
         ]
         error = significant(min(factors["model_error"] * rig.estimator.model_error, 100.0))
         return {
             "force": [
-                {"bandwidth": significant(edge)} if edge and factors["bandwidth"] != 1 else {}
-                for edge in edges
+                {"bandwidth": significant(bandwidth)} if bandwidth and factors["bandwidth"] != 1 else {}
+                for bandwidth in bandwidths
             ],
             "estimator": {"model_error": error} if factors["model_error"] != 1 else {},
         }
 
     def expected(factors: dict[str, float]) -> float:
         keys = changes(factors)
-        forces = [force.model_copy(update=own) for force, own in zip(rig.forces, keys["force"], strict=True)]
+        forces = [
+            force.model_copy(update=update) for force, update in zip(rig.forces, keys["force"], strict=True)
+        ]
         settings = rig.estimator.model_copy(update=keys["estimator"])
         return errors.expected(rig.model_copy(update={"forces": forces, "estimator": settings}))
 
@@ -81,7 +83,8 @@ def least_error_levels(rig: Rig, errors: ErrorModel, free: Collection[str]) -> d
     for name, step in [(name, _STEPS[name] ** sign) for name in free for sign in (-1, 1)]:
         for _ in range(_MOST_STEPS):
             trial = best | {name: best[name] * step}
-            if not (error := expected(trial)) < 0.99 * least:
+            error = expected(trial)
+            if not error < 0.99 * least:
                 break
             best, least = trial, error
     return changes(best if least < _WORTH_A_CHANGE * before else unchanged)

@@ -9,8 +9,10 @@ from matplotlib.figure import Figure
 
 from edgeforce.analysis.tuning.model_fit import ModelFit
 
-_MOST_SENSORS = 7
-_MEASURED, _NOMINAL, _CORRECTED = "0.6", "#e8710a", "#0b62c4"
+_MOST_SENSORS = 7  # rows; more would not fit a page
+_MEASURED = "0.6"  # grey
+_NOMINAL = "#e8710a"  # orange
+_CORRECTED = "#0b62c4"  # blue
 
 
 def draw(fit: ModelFit, path: Path) -> None:

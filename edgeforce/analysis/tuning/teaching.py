@@ -28,18 +28,19 @@ from edgeforce.structures.correction import place_text
 
 _LAGS = np.unique(np.round(1.5 ** np.arange(16))).astype(
     int
-)  # samples: finely near the present, and up to 438
-_WINDOW, _WINDOWS = 1 << 14, 8  # of a long recording
-_PARTS = 4
-_FEWEST_ROWS = 512
+)  # samples: dense near the present, and up to 438
+_WINDOW = 1 << 14  # samples in each window of a long recording: far more than the longest lag
+_WINDOWS = 8  # that are kept; it limits the memory
+_PARTS = 4  # folds of the cross-validation
+_FEWEST_ROWS = 512  # for the regression: several for each tap of a short filter
 _MOST_SENSORS = 8  # of many, those that tell most
 _RIDGES = 10.0 ** np.arange(-7.0, -1.0)  # as shares of each input's variance
-_AS_GOOD = 1.05  # times the least held-out mean square: the shortest such filter is the likeliest to travel
+_AS_GOOD = 1.05  # times the least held-out mean square: the shortest such filter generalises best
 _INSIDE = 0.954  # of a normal variable lies within two standard deviations
 _OTHER_LOADS = 1.5  # on the band: a recording's parts are more alike than its load and a later one
 _USELESS = 0.7  # of the temporary sensor's variation is left: more than half of its variance
 _UNZEROED = 3.0  # times a sensor's variation, for a constant that no sensor explains to be its own zero
-_UNLIKE = 0.5  # correlation with the model's estimate; even a poor model follows the same load
+_LEAST_CORRELATION = 0.5  # correlation with the model's estimate; even a poor model follows the same load
 _OTHER_SIZE = 5.0  # times the model's estimate, or its inverse: more than a hot spot's concentration
 _WRONG_UNIT = 100.0  # times smaller than the model's estimate: units differ by a thousand or more
 
@@ -52,20 +53,21 @@ class Teaching:
 
 def teach(rig: Rig, recordings: Iterable[Iterable[Array]]) -> Teaching:
     """From recordings as blocks of a fitted rig's inputs. A channel whose sensor they lack stays as it was."""
-    pupils = [virtual for virtual in rig.virtuals if virtual.measured]
-    if not pupils:
+    channels = [virtual for virtual in rig.virtuals if virtual.measured]
+    if not channels:
         return Teaching()
     excerpts = (excerpt.sample_of(blocks, _WINDOW, _WINDOWS) for blocks in recordings)
     inputs = np.vstack(
-        [np.pad(own, ((0, 8), (0, 0)), constant_values=np.nan) for own in excerpts if own.size]
+        [np.pad(each, ((0, 8), (0, 0)), constant_values=np.nan) for each in excerpts if each.size]
     )
     inputs[~(np.abs(inputs) < LARGEST_READING)] = np.nan
-    edges = np.cumsum([len(rig.sensors), len(rig.forces), len(pupils)])
+    edges = np.cumsum([len(rig.sensors), len(rig.forces), len(channels)])
     sensors, _, measured, thermometers = np.split(inputs, edges, axis=1)
     responses = cleaned_responses(rig, np.hstack([sensors, thermometers]))
-    lessons = {v.name: own.model_dump(exclude_none=True) for v in rig.virtuals if (own := lesson_of(rig, v))}
+    earlier = {virtual.name: lesson_of(rig, virtual) for virtual in rig.virtuals}
+    lessons = {name: lesson.model_dump(exclude_none=True) for name, lesson in earlier.items() if lesson}
     teaching = Teaching()
-    for virtual, column in zip(pupils, excerpt.without_glitches(measured).T, strict=True):
+    for virtual, column in zip(channels, excerpt.without_glitches(measured).T, strict=True):
         if np.isnan(column).all():
             stays = (
                 "keeps the filter that it was taught earlier"
@@ -82,7 +84,7 @@ def teach(rig: Rig, recordings: Iterable[Iterable[Array]]) -> Teaching:
 
 def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple[dict[str, Any], list[str]]:
     modelled, delay = _modelled(rig, virtual, responses)
-    used = _telling_sensors(responses, truth)
+    used = _informative_sensors(responses, truth)
     longest = _LAGS[len(truth) // (8 * _PARTS) >= _LAGS]
     lags = np.concatenate([-longest[longest <= delay][::-1], [0], longest])
     regression = _Regression(virtual, responses[:, used], truth, lags)
@@ -96,15 +98,15 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
             "this sensor works and uses the same clock as the others, record while the load acts, or remove `measured`"
         )
     zero = whole.constant * (abs(whole.constant) > _UNZEROED * target.std())
-    spare = range(len(used)) if len(used) > 1 else ()
-    filters = [whole, *(regression.fitted(reach, ridge, without) for without in spare)]
+    removable = range(len(used)) if len(used) > 1 else ()
+    filters = [whole, *(regression.fitted(reach, ridge, without) for without in removable)]
     size, missed = np.sqrt(np.mean((target - zero) ** 2)), (modelled - truth + zero)[regression.rows]
     model_error = float(np.sqrt(np.nanmean(missed**2)) / size)
     notes = [
         f"Channel {virtual.name!r} is taught by {virtual.measured!r}. Its error is {100 * error / size:.2g} % on "
         f"data left out of the fit. The model alone has an error of {100 * model_error:.3g} %."
     ]
-    notes += _doubts(virtual, target, modelled[regression.rows])
+    notes += _plausibility_warnings(virtual, target, modelled[regression.rows])
     if zero or abs(whole.constant) > _UNZEROED * error:
         notes.append(
             f"{virtual.measured!r} reads {whole.constant / virtual.to_si:.4g} {virtual.unit} when the other "
@@ -122,35 +124,35 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
         "lags": lags[_listed(lags, reach)].tolist(),
         "zero": significant(zero, 7),
         "model_share": significant(min(model_error, 100.0)),
-        "filters": [own.table(target, zero) for own in filters],
+        "filters": [each.table(target, zero) for each in filters],
     }
     return lesson, notes
 
 
-def _doubts(virtual: Virtual, measured: Array, modelled: Array) -> list[str]:
-    """A filter learns a wrong sign, unit or clock as well as a right one. Only the model can speak against it."""
+def _plausibility_warnings(virtual: Virtual, measured: Array, modelled: Array) -> list[str]:
+    """A filter learns a wrong sign, unit or clock as well as a right one. Only the model can reveal that."""
     is_known = np.isfinite(modelled)
     measured, modelled = measured[is_known], modelled[is_known]
     if not is_known.any() or not np.ptp(modelled) or not np.ptp(measured):
         return []
-    size, likeness = measured.std() / modelled.std(), np.corrcoef(measured, modelled)[0, 1]
+    size, correlation = measured.std() / modelled.std(), np.corrcoef(measured, modelled)[0, 1]
     sized = f"{virtual.measured!r} varies {size:.3g} times as much as the model predicts for {virtual.name!r}"
     if size < 1 / _WRONG_UNIT:
         raise InputError(f"{sized}; give its column in {virtual.unit}, and check the channel's `at`")
-    doubts = []
+    warnings = []
     if not 1 / _OTHER_SIZE < size < _OTHER_SIZE:
-        doubts.append(f"{sized}; check that its column is in {virtual.unit}.")
-    if likeness < -_UNLIKE:
-        doubts.append(
+        warnings.append(f"{sized}; check that its column is in {virtual.unit}.")
+    if correlation < -_LEAST_CORRELATION:
+        warnings.append(
             f"{virtual.measured!r} has the opposite sign to the model's {virtual.name!r}, and the taught channel "
             "will copy that sign; check the sensor's wiring and clock, and the channel's `face`."
         )
-    elif likeness < _UNLIKE:
-        doubts.append(
+    elif correlation < _LEAST_CORRELATION:
+        warnings.append(
             f"{virtual.measured!r} correlates poorly with the model's {virtual.name!r}; "
             "check its column and its clock."
         )
-    return doubts
+    return warnings
 
 
 def _listed(lags: np.ndarray, reach: int) -> np.ndarray:
@@ -167,26 +169,26 @@ def _modelled(rig: Rig, virtual: Virtual, responses: Array) -> tuple[Array, int]
     return column[estimator.delay :] * virtual.to_si, estimator.delay
 
 
-def _telling_sensors(responses: Array, truth: Array) -> list[int]:
+def _informative_sensors(responses: Array, truth: Array) -> list[int]:
     """Those that work while the temporary sensor does. Of many, each in turn that explains most of what is left."""
     is_taught = np.isfinite(truth)
     present = np.isfinite(responses[is_taught])
     centred = np.where(present, responses[is_taught], 0.0)
     centred = (centred - centred.sum(axis=0) / np.maximum(present.sum(axis=0), 1)) * present
-    left = np.flatnonzero(
+    remaining = np.flatnonzero(
         (2 * present.sum(axis=0) > present.sum(axis=0).max()) & centred.any(axis=0)
     ).tolist()
     chosen: list[int] = []
-    while left and len(chosen) < _MOST_SENSORS:
-        units = centred[:, left] / (np.linalg.norm(centred[:, left], axis=0) + 1e-300)
+    while remaining and len(chosen) < _MOST_SENSORS:
+        units = centred[:, remaining] / (np.linalg.norm(centred[:, remaining], axis=0) + 1e-300)
         best = int(np.argmax(np.abs(truth[is_taught] @ units)))
         centred -= np.outer(units[:, best], units[:, best] @ centred)
-        chosen.append(left.pop(best))
+        chosen.append(remaining.pop(best))
     return sorted(chosen)
 
 
 @dataclass(frozen=True)
-class _Filter:
+class _TaughtFilter:
     without: int | None
     taps: Array
     """(sensors, lags)."""
@@ -200,7 +202,7 @@ class _Filter:
             "constant": significant(self.constant - zero, 7),
             "quiet_std": significant(quiet_std),
             "share": significant(min(_OTHER_LOADS * share, 100.0)),
-            "taps": [[significant(tap, 7) for tap in own] for own in self.taps],
+            "taps": [[significant(tap, 7) for tap in each] for each in self.taps],
         }
 
 
@@ -225,8 +227,8 @@ class _Regression:
 
     def __init__(self, virtual: Virtual, readings: Array, truth: Array, lags: np.ndarray) -> None:
         self._lags, self._sensors = lags, readings.shape[1]
-        spread, count = spread_over_lags(lags.tolist()), len(truth)
-        lacking = np.convolve(np.isnan(readings).any(axis=1), np.ones(len(spread)))[-lags[0] :][:count]
+        interpolation, count = spread_over_lags(lags.tolist()), len(truth)
+        lacking = np.convolve(np.isnan(readings).any(axis=1), np.ones(len(interpolation)))[-lags[0] :][:count]
         is_whole = (lacking == 0) & np.isfinite(truth)
         self.rows = lags[-1] + np.flatnonzero(is_whole[lags[-1] : count + lags[0]])
         self.target: Array = truth[self.rows]
@@ -236,7 +238,8 @@ class _Regression:
                 f"teach {virtual.name!r}; give a longer recording with no gaps, or remove `measured`"
             )
         filtered = [
-            oaconvolve(np.nan_to_num(own)[:, None], spread, axes=0)[self.rows - lags[0]] for own in readings.T
+            oaconvolve(np.nan_to_num(each)[:, None], interpolation, axes=0)[self.rows - lags[0]]
+            for each in readings.T
         ]
         inputs = np.hstack(filtered)
         self._means, self._sizes = inputs.mean(axis=0), inputs.std(axis=0) + 1e-300
@@ -246,19 +249,19 @@ class _Regression:
         cuts = np.searchsorted(signal, signal[-1] * np.arange(1, _PARTS) / _PARTS).tolist()
         self._parts = [slice(*ends) for ends in itertools.pairwise([0, *cuts, len(signal)])]
         self._normals = np.array([self._inputs[part].T @ self._inputs[part] for part in self._parts])
-        self._pulls = np.array([self._centred[part] @ self._inputs[part] for part in self._parts])
+        self._right_sides = np.array([self._centred[part] @ self._inputs[part] for part in self._parts])
 
     def _weights(self, reach: int, ridge: float, without: int | None) -> Array:
         """`(parts + 1, inputs)`: fitted without each part in turn, and then to all."""
         chosen = np.outer(np.arange(self._sensors) != without, np.abs(self._lags) <= reach)
         kept = np.append(np.flatnonzero(chosen), chosen.size)
-        normals, pulls = (
-            own.sum(axis=0) - np.concatenate([own, 0 * own[:1]])
-            for own in (self._normals[:, kept[:, None], kept], self._pulls[:, kept])
+        normals, right_sides = (
+            by_part.sum(axis=0) - np.concatenate([by_part, 0 * by_part[:1]])
+            for by_part in (self._normals[:, kept[:, None], kept], self._right_sides[:, kept])
         )
         weights = np.zeros((_PARTS + 1, chosen.size + 1))
         penalty = ridge * len(self.rows) * np.eye(len(kept))
-        weights[:, kept] = np.linalg.solve(normals + penalty, pulls[:, :, None])[:, :, 0]
+        weights[:, kept] = np.linalg.solve(normals + penalty, right_sides[:, :, None])[:, :, 0]
         return weights
 
     def best_setting(self) -> tuple[int, float]:
@@ -267,17 +270,19 @@ class _Regression:
         for reach, ridge in itertools.product(self._lags[self._lags >= 0].tolist(), _RIDGES[::-1].tolist()):
             weights = self._weights(reach, ridge, None)[:-1]
             squares[reach, ridge] = self._centred @ self._centred + sum(
-                own @ normal @ own - 2 * own @ pull
-                for own, normal, pull in zip(weights, self._normals, self._pulls, strict=True)
+                taps @ normal @ taps - 2 * taps @ right_side
+                for taps, normal, right_side in zip(weights, self._normals, self._right_sides, strict=True)
             )
         least = min(squares.values())
-        return next(setting for setting, own in squares.items() if own <= least + (_AS_GOOD - 1) * abs(least))
+        return next(
+            setting for setting, square in squares.items() if square <= least + (_AS_GOOD - 1) * abs(least)
+        )
 
-    def fitted(self, reach: int, ridge: float, without: int | None = None) -> _Filter:
+    def fitted(self, reach: int, ridge: float, without: int | None = None) -> _TaughtFilter:
         *apart, weights = self._weights(reach, ridge, without)
         held_out = np.concatenate(
-            [self._inputs[part] @ own for part, own in zip(self._parts, apart, strict=True)]
+            [self._inputs[part] @ each for part, each in zip(self._parts, apart, strict=True)]
         )
         taps, mean = weights[:-1] / self._sizes, float(self.target.mean())
         listed = taps.reshape(self._sensors, -1)[:, _listed(self._lags, reach)]
-        return _Filter(without, listed, mean + weights[-1] - taps @ self._means, held_out + mean)
+        return _TaughtFilter(without, listed, mean + weights[-1] - taps @ self._means, held_out + mean)

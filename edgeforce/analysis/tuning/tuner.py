@@ -1,4 +1,4 @@
-"""The whole of `tune`: biases, then a diagnosis, the model's correction, the levels, and the test of the fit."""
+"""The steps of `tune`, in order: biases, fault diagnosis, the model's correction, the priors, and the error bands."""
 
 import logging
 import math
@@ -37,10 +37,11 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_TRIED_SAMPLES = 65536
+_TESTED_RUNS = 4  # the longest stretches without a gap, on which the fitted filter is run
+_TESTED_SAMPLES = 1 << 18  # of each; it limits the work
 # Mass, stiffness and force, all times one factor, give the same motion. So the forces' scale rests on the stated mass.
-_MASS = 0.007  # a section's area is known to about this
-_LOAD_CELL = 0.003  # or on a known load, whose cell is calibrated to about this
+_MASS_STD = 0.007  # a section's area is known to about this
+_LOAD_CELL_STD = 0.003  # or on a known load, whose cell is calibrated to about this
 _SCALE_PER_SHIFT = 0.5  # about a quarter of a change of the frequencies' squares may come from the mass
 
 
@@ -63,9 +64,8 @@ def tune_rig(
     model. A sensor at fault is refused if `refuses`, and otherwise noted in the rig, whose every row is then flagged.
     """
     with threadpool_limits(1):
-        tuning = _Tuner(rig, blocks, corrects, learns_places=refit or not rig.forces[0].rms).run(
-            refit, refuses
-        )
+        tuner = _Tuner(rig, blocks, corrects, learns_places=refit or not rig.forces[0].rms)
+        tuning = tuner.run(refit, refuses)
     return replace(tuning, changes=changes_to_own_tables(rig, tuning.changes))
 
 
@@ -86,6 +86,8 @@ def diagnosis_of(rig: Rig, blocks: Iterable[Array]) -> str | None:
 
 
 class _Tuner:
+    """Holds the rig as fitted so far. Each step changes it through `_change`, which also notes that in `tuning`."""
+
     def __init__(
         self,
         rig: Rig,
@@ -103,7 +105,7 @@ class _Tuner:
         )
         self.faults: list[str] = []
         self._rig = rig.model_copy(update={"fit": None} | ({"correction": None} if self._corrects else {}))
-        self._alive = list(range(len(rig.sensors)))
+        self._working_indices = list(range(len(rig.sensors)))
         self._ambient = AmbientLoads(rig) if learns_places and AmbientLoads.can_learn(rig) else None
         if self._ambient:  # sensors and model are judged under every shape, so that no fault is learnt as one
             self._set_shares(self._ambient.before_data())
@@ -115,30 +117,36 @@ class _Tuner:
         if fits_biases:
             self._change({"sensor": self._biases.fit()})
         self.drift = None
-        if drifting := self._biases.drifting():
-            self.drift = drifting[0]
-            self._change({"sensor": drifting[1]})
+        drifting = self._biases.drifting()
+        if drifting:
+            self.drift, drift_keys = drifting
+            self._change({"sensor": drift_keys})
         responses = cleaned_responses(self._rig, samples)
-        self._alive = working_sensors(self._rig, responses)
-        self._responses = responses[:, self._alive]
+        self._working_indices = working_sensors(self._rig, responses)
+        self._responses = responses[:, self._working_indices]
         self._response: Response = (
-            response if len(self._alive) == len(rig.sensors) else response_of(self._working)
+            response if len(self._working_indices) == len(rig.sensors) else response_of(self._working)
         )
         self._bands = None if rig.structure.is_nonlinear else bands_of(self._response, self._responses)
 
     @property
     def _working(self) -> Rig:
-        return self._rig.model_copy(update={"sensors": [self._rig.sensors[index] for index in self._alive]})
+        """The rig with only the sensors that work in the recording."""
+        return self._rig.model_copy(
+            update={"sensors": [self._rig.sensors[index] for index in self._working_indices]}
+        )
 
     @property
     def _has_redundancy(self) -> bool:
-        return len(self._alive) > len(self._response.owners)
+        return len(self._working_indices) > len(self._response.owners)
 
     def _change(self, changes: dict[str, Any]) -> None:
-        """Keys of sensors are for those that are alive."""
+        """Apply and note changes to the rig's tables. `changes["sensor"]` lists only the sensors that work."""
         if "sensor" in changes:
-            own = dict(zip(self._alive, changes["sensor"], strict=True))
-            changes = changes | {"sensor": [own.get(index, {}) for index in range(len(self._rig.sensors))]}
+            by_index = dict(zip(self._working_indices, changes["sensor"], strict=True))
+            changes = changes | {
+                "sensor": [by_index.get(index, {}) for index in range(len(self._rig.sensors))]
+            }
         self._rig = with_changes(self._rig, changes)
         for table, change in changes.items():
             if isinstance(change, list):
@@ -159,7 +167,7 @@ class _Tuner:
             self._change({"force": [{"lines": None} if force.lines else {} for force in self._rig.forces]})
         self._fit_model(refit)
         self._learn_places()
-        self.tuning.notes += self._limits()
+        self.tuning.notes += self._limitations()
         faults = self.fit_levels(refit)
         if not self.faults and (self.tuning.fit is None or self.tuning.fit.discrepancy is None):
             self.faults += faults  # where the sensors could not be compared, the levels are the only test
@@ -173,7 +181,8 @@ class _Tuner:
     def examine(self) -> None:
         if self._bands:
             self.tuning.diagnosis = diagnosis = diagnose(self._response, self._bands)
-            if reason := diagnosis.text if diagnosis.faults else diagnosis.poor:
+            reason = diagnosis.text if diagnosis.faults else diagnosis.poor
+            if reason:
                 self.faults.append(reason)
 
     def fit_levels(self, refit: bool) -> list[str]:
@@ -186,13 +195,15 @@ class _Tuner:
         tuning, diagnosis = self.tuning, self.tuning.diagnosis
         if self._bands and not diagnosis.faults:
             if self._corrects and is_tracked(self._rig):
-                self._dewarp(refit)
+                self._remove_frequency_drift(refit)
             tuning.fit = fit_model(self._response, self._bands, diagnosis.shift)
         fit, table = tuning.fit, None
-        if fit and not self.faults and (reason := why_poor(fit.posterior, fit.discrepancy)):
-            self.faults.append(reason)
         if fit and not self.faults:
-            tuning.notes += findings(fit.posterior, diagnosis)
+            reason = why_poor(fit.posterior, fit.discrepancy)
+            if reason:
+                self.faults.append(reason)
+            else:
+                tuning.notes += findings(fit.posterior, diagnosis)
         if fit and beats_nominal(fit.posterior):
             table = Whole(correction_table(fit.posterior))
         if self._corrects:
@@ -205,13 +216,14 @@ class _Tuner:
         if self._ambient and self._bands and not self.faults:
             lowest = float(self._response.omega[self._response.is_elastic].min())
             means = np.nanmean(self._responses, axis=0)
-            if found := self._ambient.learnt(self._working, self._bands, means, lowest):
-                self._set_shares(found.felt)
+            found = self._ambient.learnt(self._working, self._bands, means, lowest)
+            if found:
+                self._set_shares(found.observable)
                 self.tuning.notes.append(found.sentence)
                 possible = LoadShapes.model_construct(shares=found.possible)
                 self._response = response_of(self._working.model_copy(update={"load_shapes": possible}))
 
-    def _limits(self) -> Iterator[str]:
+    def _limitations(self) -> Iterator[str]:
         if self._rig.structure.is_nonlinear or self._rig.parameters:
             yield "The model is not corrected, because the structure is nonlinear or has [[parameter]] tables."
         elif self._corrects and not self.tuning.fit and not self.faults:
@@ -219,37 +231,41 @@ class _Tuner:
         if not self._has_redundancy and not self.faults:
             yield "There is no redundant sensor, so a wrong sign, unit, gain or mode shape may not be detected."
 
-    def _dewarp(self, refit: bool) -> None:
+    def _remove_frequency_drift(self, refit: bool) -> None:
         shift = math.exp(self.tuning.diagnosis.shift)
         rough = self._working.model_copy(update={"correction": Correction(frequency=shift)})
         rough = with_changes(rough, fit_levels(rough, self._responses, refit)[0])
-        if (found := without_frequency_drift(rough, self._responses)) and (
-            bands := bands_of(self._response, found[0])
-        ):
-            self._responses, self._bands = found[0], bands
+        steadied = without_frequency_drift(rough, self._responses)
+        if steadied is None:
+            return
+        responses, drift = steadied
+        bands = bands_of(self._response, responses)
+        if bands:
+            self._responses, self._bands = responses, bands
             self.tuning.notes.append(
-                f"The frequencies moved by {100 * found[1]:.1f} % during the recording. "
+                f"The frequencies moved by {100 * drift:.1f} % during the recording. "
                 "The model is fitted to their median values."
             )
 
     def _test_fit(self, is_rough: bool) -> None:
+        """Write the `[fit]` table: the verdict, the usual NIS and the error bands. `is_rough` marks a poor model."""
         model, fit = self.tuning.fit, Whole(format=FITTED_FORMAT)
         fit["verdict"] = "poor" if self.faults else "good" if model and self._has_redundancy else "unverified"
         if self.faults:
             fit["reason"] = self.faults[0][:2000]
         shift = math.log(model.posterior.factors.frequency) if model else 0.0
-        fit["scale_doubt"] = significant(math.hypot(_MASS, _SCALE_PER_SHIFT * shift), 2)
+        fit["scale_doubt"] = significant(math.hypot(_MASS_STD, _SCALE_PER_SHIFT * shift), 2)
         if model and not self.faults and self._has_redundancy and load_holds_scale(self._working):
-            fit["scale_doubt"] = _LOAD_CELL
+            fit["scale_doubt"] = _LOAD_CELL_STD
         if not (self._rig.structure.is_nonlinear or self._rig.parameters or self._rig.forces[0].is_roving):
-            forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._trials()]))
+            forces = np.nan_to_num(np.concatenate([trial.forces for trial in self._filter_outputs()]))
             errors = self._error_model(forces.mean(axis=0))
             if not self.faults:
                 # Through a rough model, an impact's wide prior would take in the other forces.
                 has_impacts = not (is_rough and len(self._rig.forces) > 1) and self._notice_impacts(forces)
                 if not has_impacts and errors.is_located and model:
                     self._fit_load_priors(errors)
-                fit["nis"] = fit_test.usual_nis(self._rig, self._trials())
+                fit["nis"] = fit_test.usual_nis(self._rig, self._filter_outputs())
             fit["channels"] = self._channel_bands(errors)
         self._change({"fit": fit})
 
@@ -268,13 +284,13 @@ class _Tuner:
         """Only of the forces whose `bandwidth` was fitted."""
         is_open = ["bandwidth" in keys for keys in self.tuning.changes["force"]]
         keys: list[dict[str, Any]] = []
-        for force, load, own in zip(self._rig.forces, errors.loads.T, is_open, strict=True):
-            lines = lines_in(errors.hertz[1:], load[1:]) if own and force.prior == "smooth" else []
+        for force, load, is_fitted in zip(self._rig.forces, errors.loads.T, is_open, strict=True):
+            lines = lines_in(errors.hertz[1:], load[1:]) if is_fitted and force.prior == "smooth" else []
             keys.append({"lines": [Whole(line) for line in lines]} if lines else {})
         self._change({"force": keys})
-        free = ["model_error"] * ("model_error" in self.tuning.changes["estimator"]) + ["bandwidth"] * all(
-            is_open
-        )
+        free = ["model_error"] if "model_error" in self.tuning.changes["estimator"] else []
+        if all(is_open):
+            free.append("bandwidth")
         self._change(least_error_levels(self._working, errors, free))
 
     def _channel_bands(self, errors: ErrorModel) -> dict[str, dict[str, Any]]:
@@ -284,12 +300,13 @@ class _Tuner:
         sizes = np.array([rig.forces[owner].rms for owner in self._biased_loads], float)
         shares = (self._biases.false_load_std / sizes)[: len(rig.forces)]
         for index, channel in enumerate(rig.estimated):
-            own = float(shares[index] if index < len(shares) else shares.max())
-            if own and (table := tables.get(channel.name)):
-                table["doubt"] = significant(min(math.hypot(own, table.get("doubt", 0.0)), 10.0), 2)
+            share = float(shares[index] if index < len(shares) else shares.max())
+            table = tables.get(channel.name)
+            if share and table:
+                table["doubt"] = significant(min(math.hypot(share, table.get("doubt", 0.0)), 10.0), 2)
         return tables
 
-    def _trials(self) -> list[fit_test.FilterOutput]:
+    def _filter_outputs(self) -> list[fit_test.FilterOutput]:
         rig = self._working
         plain = [f.model_copy(update={"kind": "point"}) if f.kind == "impact" else f for f in rig.forces]
         settings = rig.estimator.model_copy(update={"start": "moving", "outlier_gate": 0.0})
@@ -299,19 +316,21 @@ class _Tuner:
         )
         readings = as_recorded(rig, self._responses)
         return [
-            fit_test.run_filter(estimator, readings[first:end][: 4 * _TRIED_SAMPLES])
-            for first, end in runs[:4]
+            fit_test.run_filter(estimator, readings[first:end][:_TESTED_SAMPLES])
+            for first, end in runs[:_TESTED_RUNS]
         ]
 
     def _notice_impacts(self, forces: Array) -> bool:
         """A force that is mostly zero gets the prior for that, whose `rms` is the one in contact."""
         keys: list[dict[str, Any]] = []
-        for force, own, size in zip(
+        for force, fitted_keys, size in zip(
             self._rig.forces, self.tuning.changes["force"], fit_test.contact_rms(forces), strict=True
         ):
             is_open = force.kind == "impact" or "kind" not in force.model_fields_set
             keys.append(
-                {"kind": "impact", "rms": significant(size)} if is_open and "rms" in own and size > 0 else {}
+                {"kind": "impact", "rms": significant(size)}
+                if is_open and "rms" in fitted_keys and size > 0
+                else {}
             )
         self._change({"force": keys})
         return any(keys)
