@@ -9,7 +9,9 @@ from edgeforce.rig.imported import Measured
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
-_SAMPLES, _PARTS, _SHORTEST_PART = 32_768, 8, 32
+_SAMPLES = 32_768  # at the start of a record; it limits the memory
+_PARTS = 8  # whose means give the standard error
+_SHORTEST_PART = 32  # samples; a shorter taper would not keep the vibration out
 _SIGNIFICANCE = 6.0  # standard errors; chance gives that once in 2000 records
 
 
@@ -35,7 +37,9 @@ class AccelerometerBias:
                 # The taper keeps the vibration, which may be a thousand times larger, out of the means.
                 taper = np.blackman(length)
                 means = column[: length * _PARTS].reshape(_PARTS, length) @ taper / taper.sum()
-                doubt = max(means.std(ddof=1) / _PARTS**0.5, 0.01 * (sensor.noise or 0.0) / abs(sensor.scale))
-                if abs(means.mean() - sensor.offset) > _SIGNIFICANCE * doubt:
+                standard_error = max(
+                    means.std(ddof=1) / _PARTS**0.5, 0.01 * (sensor.noise or 0.0) / abs(sensor.scale)
+                )
+                if abs(means.mean() - sensor.offset) > _SIGNIFICANCE * standard_error:
                     found[sensor.name] = float(means.mean())
         return found

@@ -1,6 +1,6 @@
 """Finds how much later one group of sensors is than another, from the structure's own vibration.
 
-Spare sensors must agree through the model whatever the force does, and a time offset spoils that. The offsets
+Redundant sensors must agree through the model whatever the force does, and a time offset spoils that. The offsets
 that are wanted are those that make a Kalman filter's innovations smallest.
 """
 
@@ -14,8 +14,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.schema import Rig
 
-_SENSORS_PER_GROUP = 6
-_FIRST_DOUBT = 1e-3  # s
+_SENSORS_PER_GROUP = 6  # that are used; it limits the work in a live run
+_FIRST_STD = 1e-3  # s: the prior standard deviation of an offset, when a source connects
 _WANDER = 5e-5  # s in a root second: how fast the tracking of a clock may go astray
 _REACH = 16  # samples that a shift draws on, each side
 _NUDGE = 0.05  # samples, for derivatives
@@ -27,9 +27,9 @@ class _Whitener:
     def __init__(self, problem: Problem, sensors: np.ndarray, length: int) -> None:
         transition, observation = problem.transition, problem.observation[sensors]
         covariance = steady_covariance(transition, observation, problem.noise)
-        spread = observation @ covariance @ observation.T + np.eye(len(sensors))
-        gain = transition @ np.linalg.solve(spread, observation @ covariance).T
-        variances, directions = np.linalg.eigh(spread)
+        innovation_covariance = observation @ covariance @ observation.T + np.eye(len(sensors))
+        gain = transition @ np.linalg.solve(innovation_covariance, observation @ covariance).T
+        variances, directions = np.linalg.eigh(innovation_covariance)
         scaling = (directions / np.sqrt(np.maximum(variances, 1.0))).T
         closed_loop, from_state = transition - gain @ observation, [scaling @ observation]
         for _ in range(length - 1):
@@ -57,16 +57,16 @@ class ClockOffsetFit:
         self._margin = _REACH + min(64, int(longest * self._rate) + 1)
         self.window = self._length + 2 * self._margin
         """Samples that `offsets` takes."""
-        spread = [group[:: -(-len(group) // _SENSORS_PER_GROUP)] for group in groups]
-        self._sensors = np.concatenate(spread)
-        self._membership = np.repeat(np.eye(len(groups)), [len(group) for group in spread], axis=0)
+        used = [group[:: -(-len(group) // _SENSORS_PER_GROUP)] for group in groups]
+        self._sensors = np.concatenate(used)
+        self._membership = np.repeat(np.eye(len(groups)), [len(group) for group in used], axis=0)
         self._whiteners: dict[bytes, _Whitener] = {}
         self._whitener(self._sensors)
         self.forget()
 
     def forget(self) -> None:
         """A source has reconnected, so its offset may be new."""
-        self._doubt: Array = (_FIRST_DOUBT * self._rate) ** 2 * np.eye(self._membership.shape[1] - 1)
+        self._covariance: Array = (_FIRST_STD * self._rate) ** 2 * np.eye(self._membership.shape[1] - 1)
 
     def offsets(self, readings: Array) -> Array:
         """From `(window, sensors)` as recorded, the seconds by which each group is late.
@@ -76,29 +76,33 @@ class ClockOffsetFit:
         scaled = readings[:, self._sensors] * self._problem.sensor_factors[self._sensors]
         present = np.isfinite(scaled).all(axis=0) & (np.ptp(scaled, axis=0) > 0)
         groups, late = self._membership[present], np.zeros(self._membership.shape[1])
-        self._doubt = self._doubt + _WANDER**2 * self._rate * self.window * np.eye(len(self._doubt))
+        self._covariance = self._covariance + _WANDER**2 * self._rate * self.window * np.eye(
+            len(self._covariance)
+        )
         if np.count_nonzero(groups.any(axis=0)) < 2:
             return late
         whiten, signals = self._whitener(self._sensors[present]), scaled[:, present]
         signals = signals - signals.mean(axis=0)
-        known, room = np.linalg.inv(self._doubt), self._margin - _REACH
+        prior_precision, room = np.linalg.inv(self._covariance), self._margin - _REACH
         for _ in range(6):  # Gauss-Newton, in samples
             before, now, after = (self._advanced(signals, groups @ late + by) for by in (-_NUDGE, 0, _NUDGE))
             derivatives = (after - before) / (2 * _NUDGE), (after - 2 * now + before) / _NUDGE**2
             cases = [now[:, :, None], *(derivative[:, :, None] * groups[:, 1:] for derivative in derivatives)]
-            innovations, slopes, bends = np.split(
+            innovations, slopes, second_derivatives = np.split(
                 whiten(np.concatenate(cases, axis=2)), [1, len(late)], axis=1
             )
             misfit = max(1.0, float(np.mean(innovations**2)))
             # Shifting noise changes nothing, so for it the second derivative cancels the first.
             power = np.sum(slopes**2, axis=0)
-            slopes = slopes * (power + np.sum(innovations * bends, axis=0) > 0.4 * power)
-            curvature = slopes.T @ slopes / misfit + known
-            step = np.linalg.solve(curvature, slopes.T @ innovations[:, 0] / misfit + known @ late[1:])
+            slopes = slopes * (power + np.sum(innovations * second_derivatives, axis=0) > 0.4 * power)
+            curvature = slopes.T @ slopes / misfit + prior_precision
+            step = np.linalg.solve(
+                curvature, slopes.T @ innovations[:, 0] / misfit + prior_precision @ late[1:]
+            )
             late[1:] = np.clip(late[1:] - step, -room, room)
             if np.abs(step).max() < 0.02:
                 break
-        self._doubt = np.linalg.inv(curvature)
+        self._covariance = np.linalg.inv(curvature)
         return late / self._rate
 
     def _advanced(self, signals: Array, samples: Array) -> Array:

@@ -20,18 +20,18 @@ from edgeforce.structures.influence import InfluenceLines
 LIKE_THE_MODEL = 0.05
 """With a smaller misfit, the model's lines have about the right shape."""
 _APPROACH = 8.0  # m beyond each end, in which an axle may still be felt
-_STEP = 0.1  # m
-_MOST_POINTS = 1000
+_STEP = 0.1  # m between the stored points of a line: well below `_FINE_WIDTH`
+_MOST_POINTS = 1000  # of a line; a longer beam gets a larger step
 _SMOOTH_BELLS = 10  # along the beam
 _FINE_WIDTH = 0.3  # m: about the length over which a deck spreads a wheel's load
-_MOST_FINE_BELLS = 80
-_APPROACH_WIDTH = 0.8  # m
+_MOST_FINE_BELLS = 80  # it limits the unknowns on a long beam
+_APPROACH_WIDTH = 0.8  # m: of the bells beyond the beam's ends, a tenth of `_APPROACH`
 _FIRST_SIZES = (0.1, 0.05, 0.02, 0.05)  # of a line's height: the gain, and the three corrections
-_SMALLEST_SIZE = 1e-4
-_ROUNDS = 12
+_SMALLEST_SIZE = 1e-4  # of a line's height; it keeps a prior's precision finite
+_ROUNDS = 12  # of Gauss-Newton; the second half also fits the weights
 _NUDGE = 1e-3  # of a speed, for its derivative
 _LARGEST_MOVE = 0.5  # m in one round
-_LARGEST_SPEED_CHANGE = 0.05
+_LARGEST_SPEED_CHANGE = 0.05  # of a speed, in one round
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,11 @@ def fitted_lines(
 ) -> InfluenceLines:
     """From runs in one direction. The result keeps the model's `uncertainty`."""
     lines = scaled_lines(runs, model)
-    drawn = lines.values
-    heights, gauges = np.abs(drawn).max(axis=0), drawn.shape[1]
+    nominal = lines.values
+    heights, gauges = np.abs(nominal).max(axis=0), nominal.shape[1]
     bells = _bells(lines.places, float(model.places[-1]))
-    shapes = np.hstack([drawn / heights, *bells])
-    # An unknown is one shape's share in one gauge's line. A gauge takes its own drawn line, and every bell.
+    shapes = np.hstack([nominal / heights, *bells])
+    # An unknown is one shape's share in one gauge's line. A gauge takes its own nominal line, and every bell.
     shape_kinds = np.repeat(np.arange(4), [gauges, *(each.shape[1] for each in bells)])
     shape_of, gauge_of = np.nonzero(np.vstack([np.eye(gauges), np.ones((len(shape_kinds) - gauges, gauges))]))
     kinds, count, basis = shape_kinds[shape_of], len(shape_of), replace(lines, values=shapes)
@@ -138,7 +138,7 @@ def fitted_lines(
     def lines_of(shares: Array) -> InfluenceLines:
         mix = np.zeros((shapes.shape[1], gauges))
         mix[shape_of, gauge_of] = shares
-        return replace(lines, values=drawn + shapes @ mix * heights)
+        return replace(lines, values=nominal + shapes @ mix * heights)
 
     for round_number in range(_ROUNDS):
         present = lines_of(shares)
@@ -155,9 +155,9 @@ def fitted_lines(
             by_speed = (_response(present, vehicle, speed * (1 + _NUDGE), time, at) - response) / _NUDGE
             by_motion = whitened(np.array([by_speed, -2j * np.pi * at[:, None] * response]), weights[number])
             slopes = flattened(np.concatenate([by_share, by_motion]))
-            own = np.append(np.arange(count), count + 2 * number + np.arange(2))
-            normal[np.ix_(own, own)] += slopes @ slopes.T
-            slope[own] += slopes @ flattened(whitened(run.spectrum.values - response, weights[number]))
+            unknowns = np.append(np.arange(count), count + 2 * number + np.arange(2))
+            normal[np.ix_(unknowns, unknowns)] += slopes @ slopes.T
+            slope[unknowns] += slopes @ flattened(whitened(run.spectrum.values - response, weights[number]))
         covariance = scipy.linalg.cho_solve(scipy.linalg.cho_factor(normal), np.eye(len(normal)))
         step = covariance @ slope
         faster, later = step[count:].reshape(-1, 2).T
@@ -165,6 +165,7 @@ def fitted_lines(
         part = 1 / max(1.0, moves, np.abs(faster).max() / _LARGEST_SPEED_CHANGE)
         shares = shares + part * step[:count]
         motions = np.column_stack([motions[:, 0] * np.exp(part * faster), motions[:, 1] + part * later])
+        # MacKay's update: a prior's variance is the sum of its squared shares / the number that the data determine.
         determined = np.bincount(kinds, 1 - (np.diagonal(covariance) * prior)[:count])
         by_evidence = np.sqrt(np.bincount(kinds, shares**2) / np.maximum(determined, 1e-9))
         sizes[1:] = np.maximum(by_evidence[1:], _SMALLEST_SIZE)

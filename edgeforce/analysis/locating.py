@@ -31,9 +31,10 @@ from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 
 _CLEAR_LEAD = 10.0  # in log-likelihood: odds of 20 000 to one, since a model is never quite right
-_POOR_FIT = 3.0
-_STANDS_OUT = 1.5
-_FEWEST_SAMPLES = 50
+_POOR_FIT = 3.0  # the mean NIS above which a candidate does not explain the sensors
+_STANDS_OUT = 1.5  # standard deviations of the estimate: a force with a smaller rms is no load
+_MOST_BANDS = 300  # it limits the work of each candidate's fit
+_FEWEST_SAMPLES = 50  # for a mean NIS to be of use
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ def aligned(rigs: Sequence[Rig], blocks: Iterable[Array]) -> tuple[list[Rig], se
         return list(rigs), set()
     responses = [response_of(rig) for rig in rigs]
     bands = bands_of(responses[0], cleaned_responses(rigs[0], observe(responses[0], blocks)[0]))
-    if bands is None or len(bands := bands.with_signal().thinned(300)) < FEWEST_BANDS:
+    if bands is not None:
+        bands = bands.with_signal().thinned(_MOST_BANDS)
+    if bands is None or len(bands) < FEWEST_BANDS:
         return list(rigs), set()
     found, explaining = [], set()
     for rig, response in zip(rigs, responses, strict=True):
@@ -109,15 +112,22 @@ class _CandidateFilter:
         self.filter = CubatureKalman(rig) if is_cubature else ExtendedKalman(rig)
         if rig.thermometer_names:
             self.filter._equip(Inputs(rig.sensors, HeatCompensation(rig)), np.zeros(1), None)
-        self.name, self.samples, self.has_diverged = rig.forces[0].name, 0, False
-        self.sums = np.zeros(3)
+        self.name = rig.forces[0].name
+        self.samples = 0
+        self.has_diverged = False
+        self._sums = np.zeros(3)
 
     def take(self, block: Array) -> None:
         result = self.filter.process(block)
         self.has_diverged |= bool(np.any(result.status & Status.RESTARTED))
         seen = np.isfinite(result.nis)
         self.samples += int(seen.sum())
-        self.sums += np.column_stack([result.nis, result.forces**2, result.force_std**2])[seen].sum(axis=0)
+        self._sums += np.column_stack([result.nis, result.forces**2, result.force_std**2])[seen].sum(axis=0)
+
+    def means(self) -> tuple[float, float, float]:
+        """Of the NIS, of the squared force, and of the force's variance."""
+        nis, square, variance = (self._sums / max(self.samples, 1)).tolist()
+        return nis, square, variance
 
     @property
     def log_likelihood(self) -> float:
@@ -146,19 +156,15 @@ def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array], explaining: Collec
         raise InputError(
             f"{best.samples} samples are too few to locate a load; give at least {_FEWEST_SAMPLES}"
         )
-    misfit, size, uncertainty = best.sums / best.samples
+    misfit, size, uncertainty = best.means()
     # Where even the best fits poorly, the noise is larger than stated, and the evidence weaker by as much.
-    candidates = [
-        LoadCandidate(
-            trial.name,
-            behind=(best.log_likelihood - trial.log_likelihood) / max(float(misfit), 1.0),
-            misfit=float(trial.sums[0] / max(trial.samples, 1)),
-            rms=math.sqrt(trial.sums[1] / max(trial.samples, 1)),
-        )
-        for trial in trials
-    ]
+    candidates = []
+    for trial in trials:
+        nis, square, _ = trial.means()
+        behind = (best.log_likelihood - trial.log_likelihood) / max(misfit, 1.0)
+        candidates.append(LoadCandidate(trial.name, behind, misfit=nis, rms=math.sqrt(square)))
     if misfit > _POOR_FIT and best.name not in explaining:
         return Location("poor fit", candidates)
-    if size < _STANDS_OUT**2 * uncertainty / max(float(misfit), 1.0):  # a misfit has widened the band
+    if size < _STANDS_OUT**2 * uncertainty / max(misfit, 1.0):  # a misfit has widened the band
         return Location("no load", candidates)
     return Location("ambiguous" if candidates[1].behind < _CLEAR_LEAD else "found", candidates)

@@ -1,4 +1,4 @@
-"""A rig's structure fitted to an identified response: plainly, or more freely where held-out records call for it."""
+"""Two nested models of a rig's structure, both fitted to the identified response: a plain one and a freer one."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -23,14 +23,15 @@ from edgeforce.rig.schema import Rig
 @dataclass(frozen=True)
 class ModelCandidate:
     changes: dict[str, Any]
+    """To the rig's tables."""
     transfer: Complex
     """(bins, responses, forces), on the scale of the spectra."""
     fit: RationalFit
-    levels: SettingsSearch
+    settings: SettingsSearch
     is_free: bool
     """Polished for the least force error, or with a `[correction]`."""
     corrected: Corrected | None = None
-    """What the records say of a linear physical model, whether or not the rig takes it up."""
+    """What the records say of a linear physical model, whether or not the rig uses it."""
 
 
 def candidates_for(
@@ -44,20 +45,20 @@ def candidates_for(
     ) -> ModelCandidate:
         transfer = transfer / factors[:, None]
         errors = fit.errors + through(response(fit, spectra.z) - transfer, spectra.forces)
-        levels = SettingsSearch(with_changes(rig, changes), test, spectra, errors * factors)
-        return ModelCandidate(changes, transfer, replace(fit, errors=errors), levels, is_free)
+        settings = SettingsSearch(with_changes(rig, changes), test, spectra, errors * factors)
+        return ModelCandidate(changes, transfer, replace(fit, errors=errors), settings, is_free)
 
     if isinstance(rig.structure, Measured):
         fits = filter(None, [fit, polished(spectra, fit, len(rig.sensors)) if may_be_free else None])
         ones = np.ones(spectra.responses.shape[2])
         return [
             candidate(
-                {"structure": {"model": model_table(rig, spectra, own)}},
-                response(own, spectra.z),
+                {"structure": {"model": model_table(rig, spectra, each)}},
+                response(each, spectra.z),
                 ones,
-                own is not fit,
+                each is not fit,
             )
-            for own in fits
+            for each in fits
         ]
     changes, transfer, factors = update(rig, spectra, fit)
     both = [candidate(changes, transfer, factors, False)]
@@ -74,9 +75,9 @@ def candidates_for(
 def chosen(candidates: list[ModelCandidate]) -> tuple[ModelCandidate, SettingsChoice]:
     """The plain one, unless the other beats it by a standard error on the held-out records."""
     plain, *rivals = candidates
-    choice, score = plain.levels.tune()
+    choice, score = plain.settings.tune()
     for rival in rivals:
-        own, rival_score = rival.levels.tune(None if rival.corrected else choice)
+        rival_choice, rival_score = rival.settings.tune(None if rival.corrected else choice)
         if rival_score.beats(score):
-            return rival, own
+            return rival, rival_choice
     return plain, choice

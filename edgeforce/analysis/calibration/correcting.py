@@ -57,14 +57,16 @@ def posterior_bands(
     errors = ErrorModel(rig, Evidence(corrected.posterior, None, steady, {}, corrected.discrepancy))
     power = np.einsum("kii->ik", spectra.force_products).real
     edges = np.append(0.0, errors.hertz)
-    for load, own, force in zip(errors.loads.T, power, rig.forces, strict=True):
-        below = np.interp(edges, spectra.frequency, np.cumsum(own), left=0.0)
+    for load, force_power, force in zip(errors.loads.T, power, rig.forces, strict=True):
+        below = np.interp(edges, spectra.frequency, np.cumsum(force_power), left=0.0)
         load[:] = (force.rms or 0.0) ** 2 * np.diff(below) / below[-1] + _ANY_LOAD * load
     tables = errors.bands(rig)
     for force in rig.forces:
-        table, own = tables.setdefault(force.name, {}), measured.get(force.name, {})
-        if force.kind == "impact" and own:  # the band between hits
-            table |= {key: own[key] for key in ("quiet_std", "doubt", "between_hits") if key in own}
-        elif (beyond := total_error(own) ** 2 - table.get("expected", 0.0) ** 2) > 0:
+        table = tables.setdefault(force.name, {})
+        tested = measured.get(force.name, {})
+        beyond = total_error(tested) ** 2 - table.get("expected", 0.0) ** 2
+        if force.kind == "impact" and tested:  # the band between hits
+            table |= {key: tested[key] for key in ("quiet_std", "doubt", "between_hits") if key in tested}
+        elif beyond > 0:
             table["doubt"] = significant(min(beyond**0.5, 10.0), 2)
     return tables

@@ -27,10 +27,11 @@ from edgeforce.structures.correction import place_text
 
 _IN_CONTACT = 0.1  # of a hit's peak
 _COVERED = 0.95  # the share of rows within two standard deviations
-_CELLS, _SMOOTHING = 240, 5  # of the spectrum
+_CELLS = 240  # of the spectrum, in equal ratios of frequency
+_SMOOTHING = 5  # cells, over which a periodogram's scatter is averaged
 _BEYOND = 2.0  # times the top of the band: a load's harmonics are estimated there too, and less well
-_UNTOLD = (
-    0.1  # of the error's power: less than this cannot be told from the noise's, so it stays with the load
+_LEAST_LOAD_SHARE = (
+    0.1  # of the error's power: less cannot be told from the noise's, so it stays with the load
 )
 _FAINT = 1e-3  # of the mean power of a load: where there is less, the error says nothing of the gain
 _HALF = 0.75  # a little over the root of a half, for two parts that share one variance
@@ -79,45 +80,49 @@ def held_out_bands(
     passed = [band_passed(run.errors, rate, band) for run in runs]
     errors, truth = np.concatenate(passed), np.concatenate([run.truth for run in runs])
     sizes = np.concatenate([band_passed(run.truth, rate, band) for run in runs]).std(axis=0) + 1e-300
-    quiet = (
-        np.minimum(band_passed(noise.errors, rate, band).std(axis=0), errors.std(axis=0)) if noise else None
-    )
-    filters = (
-        _filters(rig, runs, (band[0], min(_BEYOND * band[1], 0.49 * rate)), noise)
-        if follows_frequency
-        else [{} for _ in sizes]
-    )
-    channels, scale, are_hits = {}, LOAD_CELL, all(run.is_impact for run in runs)
+    quiet = None
+    if noise:
+        quiet = np.minimum(band_passed(noise.errors, rate, band).std(axis=0), errors.std(axis=0))
+    filters: list[dict[str, list[list[float]]]] = [{} for _ in sizes]
+    if follows_frequency:
+        filters = _filters(rig, runs, (band[0], min(_BEYOND * band[1], 0.49 * rate)), noise)
+    channels, scale_std = {}, LOAD_CELL
+    are_hits = all(run.is_impact for run in runs)
     tested: list[Force | Virtual] = [*rig.forces, *targets_of(rig)]
     for index, channel in enumerate(tested):
-        error, size, whole = np.abs(errors[:, index]), np.abs(truth[:, index]), float(errors[:, index].std())
-        still = whole / 2 if quiet is None else float(quiet[index])
+        error, size = np.abs(errors[:, index]), np.abs(truth[:, index])
+        error_std = float(errors[:, index].std())
+        quiet_std = error_std / 2 if quiet is None else float(quiet[index])
         # A distortion's error lies at other frequencies than its load, where the filters would miss it. A hit has
         # all frequencies at once, so there the filters hold everything.
-        doubt = 0.0 if are_hits else _HALF * max(whole**2 - still**2, 0.0) ** 0.5 / sizes[index]
+        unfiltered_share = (
+            0.0 if are_hits else _HALF * max(error_std**2 - quiet_std**2, 0.0) ** 0.5 / sizes[index]
+        )
         if noise:  # it is in the estimate above the band too
-            still = float(band_passed(noise.errors[:, index], rate, (band[0], rate / 2)).std())
+            quiet_std = float(band_passed(noise.errors[:, index], rate, (band[0], rate / 2)).std())
         if channel.kind == "impact" and are_hits:
             in_contact = size > _IN_CONTACT * size.max()
-            scale = max(scale, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)
+            scale_std = max(scale_std, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)
             between = error[~in_contact]  # all of this must lie in the band, so that it is held at zero
-            still = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
-            doubt = still / np.sqrt(np.mean(size**2))
+            quiet_std = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
+            unfiltered_share = quiet_std / np.sqrt(np.mean(size**2))
         table: dict[str, Any] = {
-            "expected": significant(min(max((whole / sizes[index]) ** 2 - doubt**2, 0.0) ** 0.5, 100.0)),
-            "doubt": significant(min(float(doubt), 10.0), 2),
-            "quiet_std": significant(float(still)),
+            "expected": significant(
+                min(max((error_std / sizes[index]) ** 2 - unfiltered_share**2, 0.0) ** 0.5, 100.0)
+            ),
+            "doubt": significant(min(float(unfiltered_share), 10.0), 2),
+            "quiet_std": significant(float(quiet_std)),
             "filters": filters[index],
         }
         if index < forces:
             # What a shorter delay or a missing sensor adds to the filter's own deviation is scaled as the error was.
-            own = float(np.nanmedian(np.concatenate([run.trial.std[:, index] for run in runs])))
-            table["band"] = significant(float(np.clip(whole / own, 0.01, 1.0)), 2)
-            table["filter_std"] = table["band"] * own
+            filter_std = float(np.nanmedian(np.concatenate([run.trial.std[:, index] for run in runs])))
+            table["band"] = significant(float(np.clip(error_std / filter_std, 0.01, 1.0)), 2)
+            table["filter_std"] = table["band"] * filter_std
         else:
             table["place"] = place_text(channel)
         channels[channel.name] = table
-    return {"scale_doubt": significant(min(scale, 1.0), 2), "channels": channels}
+    return {"scale_doubt": significant(min(scale_std, 1.0), 2), "channels": channels}
 
 
 def total_error(table: dict[str, Any]) -> float:
@@ -131,7 +136,7 @@ def settled_deviations(rig: Rig) -> dict[str, float]:
     to_si = [1.0] * len(rig.forces) + [virtual.to_si for virtual in rig.virtuals]
     deviations = np.sqrt(variances) * to_si
     return {
-        each.name: significant(float(own), 7) for each, own in zip(rig.estimated, deviations, strict=True)
+        each.name: significant(float(std), 7) for each, std in zip(rig.estimated, deviations, strict=True)
     }
 
 
@@ -155,9 +160,9 @@ def _filters(
 
     errors = np.array([variances(run.errors) for run in runs])
     if noise:
-        errors = np.maximum(errors - variances(noise.errors), _UNTOLD * errors)
+        errors = np.maximum(errors - variances(noise.errors), _LEAST_LOAD_SHARE * errors)
     loads = np.array([variances(run.estimate[:, :forces]) for run in runs])
-    # Within a record, each force answers for its share of the loads, each load being measured by its own size.
+    # Within a record, the error is divided among the forces by their shares of their own total power.
     shares = loads / (loads.sum(axis=(0, 1)) + 1e-300)
     shares /= shares.sum(axis=2, keepdims=True) + 1e-300
     caused, loads = np.einsum("rkc,rkf->kcf", errors, shares), loads.sum(axis=0)
@@ -166,15 +171,15 @@ def _filters(
     gains = (caused + usual * faint[:, None]) / (loads + faint)[:, None]
     return [
         {
-            force.name: _following(hertz, own[:, at], loads[:, at], rate)
+            force.name: _error_filters(hertz, channel_gains[:, at], loads[:, at], rate)
             for at, force in enumerate(rig.forces)
-            if own[:, at].any()
+            if channel_gains[:, at].any()
         }
-        for own in gains.swapaxes(0, 1)
+        for channel_gains in gains.swapaxes(0, 1)
     ]
 
 
-def _following(hertz: Array, gain: Array, load: Array, rate: float) -> list[list[float]]:
+def _error_filters(hertz: Array, gain: Array, load: Array, rate: float) -> list[list[float]]:
     """Filters with this power gain. They give the whole error under this load, and keep the gain outside the band."""
     # Half for the load of the test, and half for any other.
     weights = 1 / len(hertz) + gain * load / (gain @ load + 1e-300)

@@ -42,14 +42,16 @@ class Frfs:
 def frfs_from(rig: Rig, sources: Sequence[Any]) -> Frfs | None:
     """None if the sources are time records."""
     functions = [functions_in(source) for source in sources]
-    arrays = [None if own else arrays_in(source) for source, own in zip(sources, functions, strict=True)]
+    arrays = [
+        None if in_file else arrays_in(source) for source, in_file in zip(sources, functions, strict=True)
+    ]
     if not any(functions) and not any(arrays):
         return None
     name = " and ".join(
         Path(each).name if isinstance(each, str | Path) else "the FRF matrix" for each in sources[:3]
     )
     if all(functions):
-        found = _from_functions(rig, name, [function for own in functions for function in own])
+        found = _from_functions(rig, name, [function for in_file in functions for function in in_file])
     elif len(sources) == 1 and arrays[0]:
         found = _from_arrays(rig, name, arrays[0])
     else:
@@ -86,15 +88,13 @@ def _checked(rig: Rig, frfs: Frfs) -> Frfs:
 
 
 def _from_arrays(rig: Rig, name: str, arrays: Mapping[str, Any]) -> Frfs:
-    """Without a `unit`, each response is in its own `unit`, over the force's SI unit."""
+    """Without a `unit`, each response is in its own `unit`, divided by the force's SI unit."""
     responses = responses_of(rig)
     if "frequency" not in arrays:
         raise InputError(f"{name} has `frf` but no `frequency`; add the lines' frequencies, in Hz")
     try:
-        frequency, values = (
-            np.ravel(np.real(arrays["frequency"])).astype(float),
-            np.array(arrays["frf"], complex),
-        )
+        frequency = np.ravel(np.real(arrays["frequency"])).astype(float)
+        values = np.array(arrays["frf"], complex)
         coherence = np.array(np.real(arrays.get("coherence", 1.0)), float)
     except (TypeError, ValueError):
         raise InputError(f"{name}: `frequency`, `frf` and `coherence` must be arrays of numbers") from None
@@ -146,7 +146,8 @@ def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
     _warn_of(name, guesses)
     shape = len(frequency), len(responses), len(rig.forces)
     values, coherence = (np.transpose(each).reshape(shape) for each in (columns, coherences))
-    if shape[2] > 1 and np.median(total := coherence.sum(axis=2, keepdims=True)) < _TOGETHER:
+    total = coherence.sum(axis=2, keepdims=True)
+    if shape[2] > 1 and np.median(total) < _TOGETHER:
         coherence = np.broadcast_to(np.minimum(total, 1.0), shape)
     return Frfs(name, frequency, values.astype(complex), coherence.astype(float))
 
@@ -181,13 +182,15 @@ def _only(name: str, frfs: Sequence[Function], at: Point, reference: Point, want
 
 def _coherence(functions: Sequence[Function], frf: Function) -> Array:
     """The multiple coherence of the response, or else the ordinary one of the pair."""
-    own = [
+    of_response = [
         each
         for each in functions
         if each.response.is_at(frf.response) and len(each.values) == len(frf.values)
     ]
-    found = [each for each in own if each.kind == "multiple coherence"]
-    found += [each for each in own if each.kind == "coherence" and each.reference.is_at(frf.reference)]
+    found = [each for each in of_response if each.kind == "multiple coherence"]
+    found += [
+        each for each in of_response if each.kind == "coherence" and each.reference.is_at(frf.reference)
+    ]
     return found[0].values.real if found else np.ones(len(frf.values))
 
 
@@ -222,12 +225,12 @@ def _per_unit(
             raise InputError(
                 f"{name} labels {pair} as {side.quantity}, but gives it in {side.label}; correct the file"
             )
-        own = unit.quantity if unit else side.quantity or quantity
+        stated = unit.quantity if unit else side.quantity or quantity
         if not (unit or side.to_si):
-            if own != quantity:
-                usual, guess = 1.0, f"{response.name!r} as {own} in SI units"
+            if stated != quantity:
+                usual, guess = 1.0, f"{response.name!r} as {stated} in SI units"
             guesses.append(guess)
-        sides.append((own, unit.to_si if unit else side.to_si or usual))
+        sides.append((stated, unit.to_si if unit else side.to_si or usual))
     (above, to_si), (below, per_si) = sides
     if not any(above in each and wanted in each for each in (*_MOTIONS, (above,))) or below != force.quantity:
         raise InputError(

@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 AVERAGES = 3
 """In an analyser's FRF: the fewest that are usual."""
 _UNSTATED_RMS = 1000.0  # too large a prior only dulls the flags, and too small a one would raise them
-_FEWEST_LINES = 24
-_MOST_LINES = 16_384
+_FEWEST_LINES = 24  # in the band, as for the bins of time records
+_MOST_LINES = 16_384  # it limits the work of the fit
 _SAMPLES_A_CYCLE = 5  # at the top of the band, as for time records
-_ANALYSER = 2.56  # its sample rate, over the top of its span
-_LEAST_SAMPLES = 8192
+_ANALYSER = 2.56  # an analyser's sample rate, divided by the top of its span
+_LEAST_SAMPLES = 8192  # in a synthetic record, so that the filter's start-up transient is a small part
 _ROUGH = 0.01  # of a line's power: a scatter of a tenth
-_LEAST_COHERENCE = 0.05
+_LEAST_COHERENCE = 0.05  # a lower value counts as this, which keeps a line's noise finite
 _LEAD = 0.25  # cycles: more than unlike filters give, and less than a resonance with 30 % of damping lags
 
 
@@ -39,14 +39,15 @@ def rates(rig: Rig, frfs: Frfs, band: Band, asked: float | None) -> tuple[float,
             f"{frfs.name} covers {first:.6g} to {top:.6g} Hz, and --band is {band[0]:g} to {band[1]:g}; "
             "keep --band within that range"
         )
-    if (lines := np.sum((frfs.frequency >= band[0]) & (frfs.frequency <= band[1]))) < _FEWEST_LINES:
+    lines = np.sum((frfs.frequency >= band[0]) & (frfs.frequency <= band[1]))
+    if lines < _FEWEST_LINES:
         raise InputError(
             f"{frfs.name} has {lines} lines in {band[0]:g} to {band[1]:g} Hz, and a fit needs {_FEWEST_LINES}; "
             "widen --band, or measure with a finer resolution"
         )
-    own = top * (2 if top >= 1.03 * band[1] else _ANALYSER)
-    divisor = 2 ** int(np.log2(max(own / (_SAMPLES_A_CYCLE * band[1]), 1)))
-    fitting = significant(float(own / divisor), 7)
+    analyser_rate = top * (2 if top >= 1.03 * band[1] else _ANALYSER)
+    divisor = 2 ** int(np.log2(max(analyser_rate / (_SAMPLES_A_CYCLE * band[1]), 1)))
+    fitting = significant(float(analyser_rate / divisor), 7)
     if not isinstance(rig.structure, Measured):
         return asked or rig.sample_rate, fitting
     rate = asked or (
@@ -100,7 +101,8 @@ def warn_if_early(frfs: Frfs, band: Band) -> None:
 def synthetic_test(rig: Rig, frfs: Frfs, band: Band) -> DataSplit:
     """For each force, a periodic random load in the band, and what the measured responses make of it."""
     warn_if_early(frfs, band)
-    if unstated := [force.name for force in rig.forces if force.rms is None]:
+    unstated = [force.name for force in rig.forces if force.rms is None]
+    if unstated:
         log.warning(
             "FRFs do not say how large a load is, so %r is given rms = %g, and a faulty sensor may not be "
             "flagged; state each force's rms and each sensor's noise, and calibrate again",
@@ -116,7 +118,8 @@ def synthetic_test(rig: Rig, frfs: Frfs, band: Band) -> DataSplit:
     )
     transfer = CubicSpline(frfs.frequency, frfs.values)(grid[driven]) / factors_to_si(rig)[:, None]
     offsets = np.pad([sensor.offset for sensor in rig.sensors], (0, transfer.shape[1] - len(rig.sensors)))
-    random, repeats = np.random.default_rng(0), -(-int(_LEAST_SAMPLES * rate / rig.sample_rate) // period)
+    random = np.random.default_rng(0)
+    repeats = -(-int(_LEAST_SAMPLES * rate / rig.sample_rate) // period)
 
     def signal(values: Complex) -> Array:
         spectrum = np.zeros((len(grid), values.shape[1]), complex)
@@ -149,5 +152,5 @@ def _sizes(rig: Rig) -> Array:
 
 
 def _incoherent(frfs: Frfs) -> Array:
-    """The power that the force does not explain, over the power that it does."""
+    """The power that the force does not explain, divided by the power that it does."""
     return 1 / np.clip(frfs.coherence, _LEAST_COHERENCE, 1.0) - 1

@@ -1,4 +1,4 @@
-"""Keeping data back from the fit, so that the error that is reported is an honest one."""
+"""Keeping data back from the fit, so that the reported error is not optimistic."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ from edgeforce.analysis.calibration.records import CalibrationRecord
 from edgeforce.analysis.calibration.spectra import Band
 from edgeforce.numerics.arrays import Array
 
-_FITTED_SHARE = 0.7
+_FITTED_SHARE = 0.7  # of a force's only record; the rest is held back
 _ACTING = 0.05  # of a force's rms in its strongest record
-_SHORTEST_PART = 1024
+_SHORTEST_PART = 1024  # samples: a shorter end of a record is no useful test
 
 
 @dataclass(frozen=True)

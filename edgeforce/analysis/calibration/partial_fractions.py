@@ -70,8 +70,7 @@ class Basis:
         pairs[:, :, 0] = (direct + mirrored).conj()
         pairs[:, :, 1] = 1j * (direct - mirrored).conj()
         products = np.empty((sets, len(self), len(self)))
-        products[:, :-1, :-1] = pairs.view(float).reshape(sets, 2 * poles, -1)[:, self._kept][
-            :, :, self._kept
-        ]
+        all_parts = pairs.view(float).reshape(sets, 2 * poles, -1)
+        products[:, :-1, :-1] = all_parts[:, self._kept][:, :, self._kept]
         products[:, :, -1], products[:, -1] = left, right
         return products

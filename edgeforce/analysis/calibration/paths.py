@@ -14,8 +14,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import factors_of
 
-_MOST_TARGETS = 8
-_SEGMENTS = 8
+_MOST_TARGETS = 8  # rows of the picture; more would not fit a page
+_SEGMENTS = 8  # side by side in Welch's average, at least
 
 
 def contributions(rig: Rig, forces: Array) -> Array:
@@ -44,7 +44,7 @@ def contributions(rig: Rig, forces: Array) -> Array:
 
 
 def shares_of(parts: Array) -> Array:
-    """`(virtual channels, forces)`: each part's covariance with the whole, over the whole's variance.
+    """`(virtual channels, forces)`: each part's covariance with the whole, divided by the whole's variance.
 
     They add up to 1. A negative one is a path that cancels the others.
     """
@@ -63,11 +63,11 @@ def draw_paths(rig: Rig, parts: Array, path: Path) -> None:
     inside = (hertz >= model.band[0]) & (hertz <= model.band[1]) if model else hertz > 0
     figure = Figure(figsize=(12, 3.2 * len(shown)), layout="constrained")
     rows = figure.subplots(len(shown), 2, squeeze=False, width_ratios=[3, 1])
-    for (spectrum, bars), virtual, own, shares in zip(
+    for (spectrum, bars), virtual, amplitudes, shares in zip(
         rows, shown, np.sqrt(density[inside]).swapaxes(0, 1), shares_of(parts), strict=False
     ):
-        lines = spectrum.semilogy(hertz[inside], own[:, :-1], linewidth=0.8)
-        spectrum.semilogy(hertz[inside], own[:, -1], color="black", linewidth=1.4, label="all paths")
+        lines = spectrum.semilogy(hertz[inside], amplitudes[:, :-1], linewidth=0.8)
+        spectrum.semilogy(hertz[inside], amplitudes[:, -1], color="black", linewidth=1.4, label="all paths")
         spectrum.set_title(virtual.name, loc="left", parse_math=False)
         spectrum.set(xlabel="frequency [Hz]", ylabel=f"{virtual.unit} per √Hz")
         spectrum.legend()

@@ -12,8 +12,9 @@ from edgeforce.analysis.calibration.procedure import Calibration
 from edgeforce.analysis.calibration.records import responses_of
 from edgeforce.rig.schema import Rig
 
-_MOST_PAIRS = 8
-_MEASURED, _FITTED = "#e8710a", "#0b62c4"
+_MOST_PAIRS = 8  # rows; more would not fit a page
+_MEASURED = "#e8710a"  # orange
+_FITTED = "#0b62c4"  # blue
 
 
 def draw(rig: Rig, calibration: Calibration, path: Path) -> None:

@@ -13,9 +13,9 @@ from edgeforce.analysis.calibration.spectra import Spectra, through
 from edgeforce.analysis.calibration.vector_fitting import RationalFit, fit_poles, response
 from edgeforce.numerics.arrays import Array, Complex
 
-_STEPS = 4
-_WORTH_TRYING = 0.08  # force error
-_WORTH_KEEPING = 0.9  # of the cost
+_STEPS = 4  # of Gauss-Newton; it limits the work
+_WORTH_TRYING = 0.08  # of the force: with a smaller error there is little to gain
+_WORTH_KEEPING = 0.9  # of the first cost: a smaller gain does not justify a second candidate
 
 
 def polished(spectra: Spectra, fit: RationalFit, sensors: int) -> RationalFit | None:
@@ -27,19 +27,23 @@ def polished(spectra: Spectra, fit: RationalFit, sensors: int) -> RationalFit | 
         return None
     band = spectra.in_band
     steady = through(response(fit, spectra.z), spectra.forces) + fit.errors  # without the transients
-    trust = 1 / (np.median(np.abs(fit.errors[:, band]) ** 2, axis=(0, 1)) + 1e-200)
+    sensor_precision = 1 / (np.median(np.abs(fit.errors[:, band]) ** 2, axis=(0, 1)) + 1e-200)
     force_power = np.mean(np.abs(spectra.forces[:, band]) ** 2)
     tolerated = 0.1**2 * force_power
 
     def linearised(trial: RationalFit) -> tuple[float, Complex, Complex, Array]:
         """The cost; and the response, inputs and weights of the next step."""
         transfer = response(trial, spectra.z)
-        weighted = transfer[band].conj().swapaxes(1, 2) * trust
+        weighted = transfer[band].conj().swapaxes(1, 2) * sensor_precision
         information = weighted @ transfer[band] + 1e-3 / force_power * np.eye(transfer.shape[2])
         inverse = np.linalg.solve(information, weighted)
         inputs, weights = spectra.forces.copy(), spectra.weights.copy()
         inputs[:, band] = through(inverse, steady[:, band])
-        weights[band] = np.sum(np.abs(inverse) ** 2 / trust, axis=(1, 2))[:, None] * trust / tolerated
+        weights[band] = (
+            np.sum(np.abs(inverse) ** 2 / sensor_precision, axis=(1, 2))[:, None]
+            * sensor_precision
+            / tolerated
+        )
         outside = (np.abs(steady - through(transfer, spectra.forces)) ** 2 * weights)[:, ~band].sum()
         return np.sum(np.abs(inputs - spectra.forces) ** 2) / tolerated + outside, transfer, inputs, weights
 
@@ -58,8 +62,10 @@ def polished(spectra: Spectra, fit: RationalFit, sensors: int) -> RationalFit | 
                 given_weights=weights,
             )
             trial = fit_poles(step, fit.poles, leaps=0, steps=3)
-            if (after := linearised(trial))[0] < 0.99 * cost:
-                fit, (cost, transfer, inputs, weights) = trial, after
+            after = linearised(trial)
+            if after[0] < 0.99 * cost:
+                fit = trial
+                cost, transfer, inputs, weights = after
                 break
         else:
             break

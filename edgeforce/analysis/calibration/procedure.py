@@ -38,11 +38,13 @@ Progress = Callable[[float], None]
 """Is given the share done."""
 
 # Errors in percent. An estimate of zero has 100.
-_SUSPICIOUS_ERROR = 10.0  # no sound linear model leaves more, so a slip or a nonlinear term is to blame
-_POOR_ERROR = 30.0
-_USELESS_ERROR = 95.0
+_SUSPICIOUS_ERROR = (
+    10.0  # a correct linear model leaves less, so a sensor fault or a nonlinear term is the cause
+)
+_POOR_ERROR = 30.0  # above this, `calibrate` warns
+_USELESS_ERROR = 95.0  # hardly better than an estimate of zero, so the fit is refused
 _UNTESTED = 0.1  # the band, as a share, where errors on the fitted data are all that is known
-_LONGEST_TEST = 200_000  # samples
+_LONGEST_TEST = 200_000  # samples of each record that are scored; it limits the work
 
 
 @dataclass(frozen=True)
@@ -91,18 +93,20 @@ def calibrate(
         return make_spectra([record.advanced(lead) for record in some], to_si, fit_rate, band)
 
     steady = all(record.quiet_samples is None and not record.is_impact for record in records)
-    review(rig, whole := spectra_of(records), steady)
+    whole = spectra_of(records)
+    review(rig, whole, steady)
     test = split(records, band)
     progress(0.05)
     found = identified(lambda lead: spectra_of(test.fitted, lead), lambda share: progress(0.05 + 0.4 * share))
-    if sound := undisturbed(records, to_si, found):
-        test = split(sound, band)
+    clean = undisturbed(records, to_si, found)
+    if clean:
+        test = split(clean, band)
         found = identified(
             lambda lead: spectra_of(test.fitted, lead), lambda share: progress(0.45 + 0.1 * share)
         )
-    if sound or found.lead:
-        whole = spectra_of(sound or records, found.lead)
-    everything = DataSplit(list(sound or records), []).advanced(found.lead)
+    if clean or found.lead:
+        whole = spectra_of(clean or records, found.lead)
+    everything = DataSplit(list(clean or records), []).advanced(found.lead)
 
     def refitted() -> tuple[DataSplit, Identified]:
         return everything, Identified(whole, identify(whole, found.fit.poles), found.lead)
@@ -141,10 +145,10 @@ def _concluded(
     candidate, choice = chosen(candidates_for(rig, test, found))
     progress(0.7)
     records = [r.part(slice(int(_LONGEST_TEST * r.rate / rate))).resampled(rate) for r in test.scored]
-    scores = candidate.levels.by_delay(choice, records)
+    scores = candidate.settings.by_delay(choice, records)
     is_given = "delay" in rig.estimator.model_fields_set
     choice = replace(choice, delay=rig.estimator.delay if is_given else simplest_of_best(scores, float))
-    scores[choice.delay] = candidate.levels.score(choice, records, is_final=True)
+    scores[choice.delay] = candidate.settings.score(choice, records, is_final=True)
     best = min(scores.values(), key=lambda score: score.error)
     progress(0.8)
     if not isinstance(rig.structure, Measured):
@@ -153,14 +157,14 @@ def _concluded(
         )
     left_out = {}
     if best.target_errors and best.force_error > _POOR_ERROR:
-        left_out = left_out_errors(candidate.levels.rig(choice), records, band)
+        left_out = left_out_errors(candidate.settings.rig(choice), records, band)
     reason = _judge(rig, best, left_out)
     progress(0.85)
     if refitted:  # the settings stay those that were tested, so that the bands that were measured still hold
         everything, found = refitted()
         candidate = candidates_for(rig, everything, found, candidate.is_free)[-1]
     changes = {"sample_rate": rate, "correction": None, **candidate.changes}
-    merge(changes, candidate.levels.changes(choice))
+    merge(changes, candidate.settings.changes(choice))
     fit = _bands(candidate, choice, scores[choice.delay].fit, test, found.spectra)
     changes["fit"] = Whole({"format": FITTED_FORMAT, **verdict(reason, bool(test.held)), **fit})
     if len(rig.forces) > len(rig.sensors) and not best.target_errors:
@@ -182,7 +186,7 @@ def _bands(
     spectra: Spectra,
 ) -> dict[str, Any]:
     """The `[fit]` keys of the new rig, from those that were `measured` on the test."""
-    rig, channels = candidate.levels.rig(choice), measured["channels"]
+    rig, channels = candidate.settings.rig(choice), measured["channels"]
     if candidate.corrected:
         channels = posterior_bands(rig, candidate.corrected, spectra, channels)
     elif channels:
@@ -191,25 +195,23 @@ def _bands(
             name: table | {"filter_std": table.get("band", 1.0) * deviations[name]}
             for name, table in channels.items()
         }
-    scale = measured["scale_doubt"]
+    scale_std = measured["scale_doubt"]
     if test.is_synthetic:  # the next load has its own distortion, of which averaged FRFs keep only a part
         expected = [total_error(channels.get(force.name, {})) for force in rig.forces]
-        scale = max(scale, round(min(frf_test.AVERAGES**0.5 * float(np.median(expected)), 1.0), 3))
+        scale_std = max(scale_std, round(min(frf_test.AVERAGES**0.5 * float(np.median(expected)), 1.0), 3))
     elif not test.held:
-        scale = max(scale, _UNTESTED)
+        scale_std = max(scale_std, _UNTESTED)
         channels = {
-            name: own | {"doubt": max(own.get("doubt", 0.0), _UNTESTED)} for name, own in channels.items()
+            name: table | {"doubt": max(table.get("doubt", 0.0), _UNTESTED)}
+            for name, table in channels.items()
         }
-    return measured | {"scale_doubt": scale, "channels": channels}
+    return measured | {"scale_doubt": scale_std, "channels": channels}
 
 
 def _judge(rig: Rig, best: Score, left_out: dict[str, float]) -> str | None:
     """Why the fit is too poor for any row to be trusted, if it is. A useless one is refused."""
-    error, noun, remedy = (
-        best.force_error,
-        "force",
-        "check the columns, add a sensor near the force, or narrow --band",
-    )
+    error, noun = best.force_error, "force"
+    remedy = "check the columns, add a sensor near the force, or narrow --band"
     if rig.structure.is_nonlinear and error > _SUSPICIOUS_ERROR:
         # The fitted stiffness would hold the nonlinear terms' share, and the rig would then count it twice.
         raise InputError(

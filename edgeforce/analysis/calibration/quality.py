@@ -13,15 +13,15 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_FAINT, _ABSENT = 1e-3, 1e-5  # of a force's highest power
-_GOOD_COHERENCE = 0.8
+_FAINT = 1e-3  # of a force's highest power: 30 dB down, it counts as excitation only with good coherence
+_ABSENT = 1e-5  # of a force's highest power: 50 dB down, it never does
+_GOOD_COHERENCE = 0.8  # a usual limit in modal testing
 
 
 def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
     """Warn of a poor test, and refuse a useless one. `steady` forces act from before the records start."""
-    if (
-        steady and not spectra.is_lines
-    ):  # a Hann window, or the leakage of one sine would pass for a broad excitation
+    if steady and not spectra.is_lines:
+        # A Hann window, or the leakage of one sine would look like a broad excitation.
         spectra = replace(spectra, forces=convolve1d(spectra.forces, [-0.25, 0.5, -0.25], axis=1))
     band, frequency = spectra.in_band, spectra.frequency[spectra.in_band]
     coherence = spectra.coherence[band]

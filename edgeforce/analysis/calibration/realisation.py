@@ -14,11 +14,11 @@ from edgeforce.numerics.rounding import significant
 from edgeforce.rig.imported import MAX_MEASURED_MODES, MODEL_FORMAT
 from edgeforce.rig.schema import Rig
 
-_NEGLIGIBLE = 1e-3  # of the cost
+_NEGLIGIBLE = 1e-3  # of the cost: a further mode on one pole must gain more
 
 
 def model_table(rig: Rig, spectra: Spectra, fit: RationalFit) -> dict[str, Any]:
-    """A true mode's residue has rank one. A pole that stands for something else may need several modes."""
+    """A true mode's residue has rank one. A pole that represents something else may need several modes."""
     modes = []
     force_power = np.einsum("kii->ki", spectra.force_products).real
     for number, pole in enumerate(fit.poles):

@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 
 MAX_VALUES = 40_000_000
 """Of all records together."""
-_FEWEST_SAMPLES = 256
-_ONSET = 0.05
-_IMPACT_CREST = 8.0
+_FEWEST_SAMPLES = 256  # in a record; fewer cannot resolve a resonance
+_ONSET = 0.05  # of a force's peak: the force begins where it first exceeds this
+_IMPACT_CREST = 8.0  # peak / rms, for a hit; a random force has 4 or 5
 
 
 def targets_of(rig: Rig) -> list[Virtual]:
@@ -58,8 +58,8 @@ class CalibrationRecord:
     @cached_property
     def onset(self) -> int:
         """The sample at which the forces begin."""
-        push = np.abs(self.forces - np.median(self.forces, axis=0)).max(axis=1)
-        return int(np.argmax(push > _ONSET * push.max()))
+        force_change = np.abs(self.forces - np.median(self.forces, axis=0)).max(axis=1)
+        return int(np.argmax(force_change > _ONSET * force_change.max()))
 
     @cached_property
     def quiet_samples(self) -> int | None:
@@ -82,8 +82,10 @@ class CalibrationRecord:
 
     @cached_property
     def is_impact(self) -> bool:
-        push = self.forces - np.median(self.forces, axis=0)
-        return bool(np.abs(push).max() > _IMPACT_CREST * np.sqrt(np.mean(push**2, axis=0)).max())
+        force_change = self.forces - np.median(self.forces, axis=0)
+        return bool(
+            np.abs(force_change).max() > _IMPACT_CREST * np.sqrt(np.mean(force_change**2, axis=0)).max()
+        )
 
     @cached_property
     def biases(self) -> tuple[Array, Array]:
@@ -97,8 +99,8 @@ class CalibrationRecord:
             level = taper @ self.sensors / taper.sum()
             if quiet:  # a slow mode does not average out, and then even a short rest tells more
                 rest = self.sensors[:quiet].mean(axis=0)
-                doubt = 5 * self.sensors[:quiet].std(axis=0) / np.sqrt(quiet)
-                level = np.where(np.abs(level - rest) > doubt, rest, level)
+                tolerance = 5 * self.sensors[:quiet].std(axis=0) / np.sqrt(quiet)
+                level = np.where(np.abs(level - rest) > tolerance, rest, level)
             return level, np.mean(self.forces, axis=0, where=calm)
         return self.sensors.mean(axis=0), self.forces.mean(axis=0)
 
@@ -168,7 +170,8 @@ def load_records(rig: Rig, feeds: Sequence[RigFeed], gives_rate: bool) -> list[C
             raise InputError(
                 f"{path} gives no times; put its rate at the top of the rig, as sample_rate = HZ"
             )
-        if not any(has_force := feed.has_measured[: len(rig.forces)]):
+        has_force = feed.has_measured[: len(rig.forces)]
+        if not any(has_force):
             wanted = " or ".join(repr(force.measured) for force in rig.forces)
             there = ", ".join(channel.heading for channel in feed.recording.channels[:20])
             raise InputError(f"{path} has no measured force {wanted} in N; set `measured` to one of: {there}")
@@ -231,7 +234,8 @@ def _check(rig: Rig, record: CalibrationRecord) -> None:
     for fault in faults_in([np.hstack([record.sensors, record.forces[:, acting]])], names, record.rate):
         if not (record.is_impact and fault.startswith(resting)):
             log.warning("%s: %s", record.name, fault)
-    if record.is_impact and (second := _second_hit(record)):
+    second = _second_hit(record) if record.is_impact else None
+    if second:
         log.warning(
             "%s: a double hit, %.3g ms apart, leaves notches in the force's spectrum; "
             "repeat the hit if the fit is poor",
@@ -241,10 +245,10 @@ def _check(rig: Rig, record: CalibrationRecord) -> None:
 
 def _second_hit(record: CalibrationRecord) -> float | None:
     """Seconds from a hit to a bounce. Deliberate further hits come far later than a hammer bounces."""
-    push = record.forces[:, record.strongest_force]
-    push = push - np.median(push)
-    push = push * np.sign(push[np.abs(push).argmax()])
-    contacts = true_runs(push > 0.1 * push.max())
+    force_change = record.forces[:, record.strongest_force]
+    force_change = force_change - np.median(force_change)
+    force_change = force_change * np.sign(force_change[np.abs(force_change).argmax()])
+    contacts = true_runs(force_change > 0.1 * force_change.max())
     pauses = contacts[1:, 0] - contacts[:-1, 1]
     bounces = (pauses > np.diff(contacts).max() / 2 + 1) & (pauses < 0.15 * record.rate)
     return float(np.diff(contacts[:, 0])[bounces][0] / record.rate) if bounces.any() else None

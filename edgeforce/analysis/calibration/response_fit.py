@@ -15,12 +15,10 @@ from edgeforce.numerics.rounding import significant
 
 log = logging.getLogger(__name__)
 
-_SAMPLES_A_CYCLE = (
-    5,
-    16,
-)  # at the top of the band: the fewest that draw a waveform, and the most worth fitting
-_SHORTEST_PRE_TRIGGER = 8
-_LEADS = (*range(8), *range(8, 65, 2))  # samples
+_FEWEST_SAMPLES_A_CYCLE = 5  # at the top of the band: fewer do not show a waveform
+_MOST_SAMPLES_A_CYCLE = 16  # more would only add work
+_SHORTEST_PRE_TRIGGER = 8  # samples before a hit, at the new rate
+_LEADS = (*range(8), *range(8, 65, 2))  # samples by which a load cell may be late; each is tried
 _UNEXPLAINED = 3.0  # times the error that noise explains
 
 
@@ -37,7 +35,8 @@ def fitting_rate(records: Sequence[CalibrationRecord], band: Band) -> float:
     rate = min(record.rate for record in records)
     if not all(record.timed for record in records):
         return rate  # later files without times will be taken to be at the rig's rate
-    most, fewest = (max(1, int(rate / (samples * band[1]))) for samples in _SAMPLES_A_CYCLE)
+    most = max(1, int(rate / (_FEWEST_SAMPLES_A_CYCLE * band[1])))
+    fewest = max(1, int(rate / (_MOST_SAMPLES_A_CYCLE * band[1])))
     # The anti-alias filter would spread a hit to before the start of its record.
     room = (
         min((record.onset for record in records if record.is_impact), default=np.inf) / _SHORTEST_PRE_TRIGGER
@@ -55,7 +54,8 @@ def identified(spectra_with: Callable[[float], Spectra], progress: Callable[[flo
         return Identified(spectra, identify(spectra, progress=progress), lead)
 
     found = with_lead(0.0)
-    if samples := _likely_lead(found):
+    samples = _likely_lead(found)
+    if samples:
         other = with_lead(samples / found.spectra.rate)
         if other.fit.cost < found.fit.cost / 2:
             log.warning(

@@ -22,11 +22,11 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 Option = TypeVar("Option")
-_SHORT_OPENING = 32  # samples of the exact recursion, in a search that only compares settings
+_SHORT_TRANSIENT = 32  # samples of the exact recursion, in a search that only compares settings
 _MOST_GIVEN_UP = (
     0.03  # of the error: one hit's standard error is so large that simplicity would cost too much
 )
-_NOISE_SAMPLES = 4096
+_NOISE_SAMPLES = 4096  # in a run under no load: they give its standard deviation to a few percent
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Score:
 
     force_error: float
     target_errors: dict[str, float]
-    chance: float
+    standard_error: float
     """The standard error of `error`, as a share of it."""
     fit: dict[str, Any]
     """The `[fit]` keys under which these records' errors lie inside their bands."""
@@ -52,7 +52,7 @@ class Score:
 
     def beats(self, other: "Score") -> bool:
         """By more than one standard error."""
-        return self.error * (1 + min(self.chance, _MOST_GIVEN_UP)) < other.error
+        return self.error * (1 + min(self.standard_error, _MOST_GIVEN_UP)) < other.error
 
 
 def simplest_of_best(scores: Mapping[Option, Score], complexity: Callable[[Option], Any]) -> Option:
@@ -80,9 +80,10 @@ def score(
     if all(record.quiet_samples is None for record in records):  # one calm sample must not pass for rest
         unfitted = with_estimator(unfitted, start="moving")
     estimator = AugmentedKalman(
-        unfitted, linear_problem(unfitted, model), None if is_final else _SHORT_OPENING
+        unfitted, linear_problem(unfitted, model), None if is_final else _SHORT_TRANSIENT
     )
-    runs, noise = [ValidationRun.of(rig, estimator, record) for record in records], None
+    runs = [ValidationRun.of(rig, estimator, record) for record in records]
+    noise = None
     if is_final and quiet_noise is not None:
         noise = ValidationRun.of(rig, estimator, _noise_record(rig, quiet_noise))
     has_hits = any(force.kind == "impact" for force in rig.forces) and all(r.is_impact for r in records)
@@ -92,17 +93,18 @@ def score(
     fit["nis"] = usual_nis(rig, [run.trial for run in runs])
     errors = [band_passed(run.errors, rig.sample_rate, band) for run in runs]
     if has_hits:  # between hits the force is held at zero, for as long as it stays within its band
-        promised = unfitted.model_copy(update={"forces": rig.forces, "fit": Fit.model_validate(fit)})
+        with_bands = unfitted.model_copy(update={"forces": rig.forces, "fit": Fit.model_validate(fit)})
         if is_final:  # its error filters need room
-            estimator = AugmentedKalman(promised, linear_problem(promised, model))
-        estimator._use_fit(promised)
+            estimator = AugmentedKalman(with_bands, linear_problem(with_bands, model))
+        estimator._use_fit(with_bands)
         held = [
             band_passed(ValidationRun.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records
         ]
-        errors = _with_what_is_real(rig, fit, errors, held)
+        errors = _with_force_between_hits(rig, fit, errors, held)
     truths, forces = [band_passed(run.truth, rig.sample_rate, band) for run in runs], len(rig.forces)
     shares = [
-        error[:, :forces] / np.linalg.norm(own[:, :forces]) for error, own in zip(errors, truths, strict=True)
+        error[:, :forces] / np.linalg.norm(truth[:, :forces])
+        for error, truth in zip(errors, truths, strict=True)
     ]
     missed, sizes = (np.linalg.norm(np.concatenate(each)[:, forces:], axis=0) for each in (errors, truths))
     return Score(
@@ -127,7 +129,7 @@ def _noise_record(rig: Rig, noise: Array) -> CalibrationRecord:
     return CalibrationRecord("noise", rig.sample_rate, responses, np.zeros((len(readings), len(rig.forces))))
 
 
-def _with_what_is_real(
+def _with_force_between_hits(
     rig: Rig, fit: dict[str, Any], errors: list[Array], held_errors: list[Array]
 ) -> list[Array]:
     """Some forces are not quite zero between hits. Note in `fit` the share to keep there; returns the errors then."""
@@ -137,7 +139,7 @@ def _with_what_is_real(
     for force, share in zip(rig.forces, shares.tolist(), strict=False):
         if force.kind == "impact" and share:
             fit["channels"][force.name]["between_hits"] = share
-    return [own + shares * (error - own) for error, own in zip(errors, held_errors, strict=True)]
+    return [held + shares * (error - held) for error, held in zip(errors, held_errors, strict=True)]
 
 
 def _one_force_at_a_time(rig: Rig, records: Sequence[CalibrationRecord], band: Band) -> Score:
@@ -145,8 +147,10 @@ def _one_force_at_a_time(rig: Rig, records: Sequence[CalibrationRecord], band: B
     scores = []
     for index in sorted({record.strongest_force for record in records}):
         alone = rig.model_copy(update={"forces": [rig.forces[index].model_copy(update={"kind": "impact"})]})
-        own = [replace(r, forces=r.forces[:, [index]]) for r in records if r.strongest_force == index]
-        scores.append(score(alone, discrete_model(alone), own, band))
+        trial_records = [
+            replace(r, forces=r.forces[:, [index]]) for r in records if r.strongest_force == index
+        ]
+        scores.append(score(alone, discrete_model(alone), trial_records, band))
     middle, worst = (sorted(scores, key=lambda each: each.error)[at] for at in (len(scores) // 2, -1))
     return replace(middle, fit=worst.fit | {"channels": {}})
 
@@ -166,6 +170,8 @@ def left_out_errors(rig: Rig, records: Sequence[CalibrationRecord], band: Band) 
             }
         )
         scales = np.append(np.ones(len(others)), sensor.scale)
-        own = [replace(record, sensors=record.sensors[:, [*others, at]] * scales) for record in records]
-        errors[sensor.name] = score(without, discrete_model(without), own, band).target_error
+        trial_records = [
+            replace(record, sensors=record.sensors[:, [*others, at]] * scales) for record in records
+        ]
+        errors[sensor.name] = score(without, discrete_model(without), trial_records, band).target_error
     return errors

@@ -22,17 +22,19 @@ from edgeforce.rig.rewrite import with_changes
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
-_NOISE_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+# The grids that are searched. The error changes slowly with each of these, so coarse steps are enough.
+_NOISE_FACTORS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # on the noise that was measured
 _MODEL_ERRORS = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 _DELAYS = (0, 4, 16, 64, 256, 1024, 4096)  # samples
-_TUNING_DELAY = 256
-_TUNING_SAMPLES = 40_000
+
+_TUNING_DELAY = 256  # samples of delay, while the other settings are searched
+_TUNING_SAMPLES = 40_000  # in all the records of that search; it limits the work
 _SHORTEST_REST = 50  # samples, which give the noise to a tenth
 
 
 @dataclass(frozen=True)
 class SettingsChoice:
-    """What is chosen by trying it."""
+    """The settings that are chosen by trial on the held-out records."""
 
     noise_factor: float = 1.0
     model_error: float = 0.01
@@ -44,13 +46,16 @@ class SettingsSearch:
     """For a rig whose model is final. `errors` are what it leaves of the spectra, in SI."""
 
     def __init__(self, rig: Rig, test: DataSplit, spectra: Spectra, errors: Complex) -> None:
-        self._rig, self._band, self._test = rig, spectra.band, test
-        self._model, records, sensors = discrete_model(rig), test.fitted, len(rig.sensors)
+        self._rig = rig
+        self._band = spectra.band
+        self._test = test
+        self._model = discrete_model(rig)
+        records, sensors = test.fitted, len(rig.sensors)
         self._priors = [_prior(rig, force, records, spectra) for force in range(len(rig.forces))]
         self._offsets = _offsets(rig, self._model, records)
         # The median passes over the resonances, where errors are large but do the force no harm.
         squares = np.median(np.abs(errors[:, spectra.in_band, :sensors]) ** 2, axis=(0, 1))
-        variance = squares / np.log(2) / spectra.samples
+        variance = squares / np.log(2) / spectra.samples  # a periodogram's median is log(2) times its mean
         self._noise = np.sqrt(variance * rig.sample_rate / spectra.rate) / [s.to_si for s in rig.sensors]
         self._quiet_noise = _noise_at_rest(rig, records)
         if test.is_synthetic:  # so what the rig states stays
@@ -107,11 +112,10 @@ class SettingsSearch:
         """Longer delays are tried for as long as they help."""
         scores: dict[float, Score] = {}
         for delay in self.delays():
-            *_, before, last = None, None, *scores.values()
+            earlier = list(scores.values())
+            has_stalled = len(earlier) >= 2 and not earlier[-1].beats(earlier[-2])
             is_long = delay * self._rig.sample_rate > 1.05 * _TUNING_DELAY
-            if delay == self._rig.estimator.delay or not (
-                is_long and before and last and not last.beats(before)
-            ):
+            if delay == self._rig.estimator.delay or not (is_long and has_stalled):
                 scores[delay] = self.score(replace(choice, delay=delay), records)
         return scores
 
@@ -160,15 +164,15 @@ def _prior(rig: Rig, force: int, records: Sequence[CalibrationRecord], spectra: 
     density = (power / power.mean() * rms**2 / spectra.rate)[spectra.in_band]
     omega = 2 * np.pi * spectra.frequency[spectra.in_band]
 
-    def unlikeliness(bandwidth: float) -> float:
+    def whittle_cost(bandwidth: float) -> float:
         trial = rig.forces[force].model_copy(update={"rms": rms, "bandwidth": bandwidth, "prior": "smooth"})
         expected = spectral_density(trial, omega, 1 / rig.sample_rate)
         return float(np.sum(np.log(expected) + density / expected))
 
-    bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=unlikeliness)
-    own = [record for record, size in zip(records, sizes, strict=True) if size > 0.1 * sizes.max()]
-    in_contact = np.array([contact_rms(record.forces[:, [force]])[0] for record in own])
-    if not (np.isfinite(in_contact).all() and all(record.is_impact for record in own)):
+    bandwidth = min(np.geomspace(spectra.band[1] / 30, spectra.band[1], 40).tolist(), key=whittle_cost)
+    acting = [record for record, size in zip(records, sizes, strict=True) if size > 0.1 * sizes.max()]
+    in_contact = np.array([contact_rms(record.forces[:, [force]])[0] for record in acting])
+    if not (np.isfinite(in_contact).all() and all(record.is_impact for record in acting)):
         return {"rms": significant(rms), "bandwidth": significant(bandwidth)}
     # The silence between hits says nothing of the size of later loads.
     prior: dict[str, Any] = {

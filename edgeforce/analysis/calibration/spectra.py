@@ -16,11 +16,13 @@ from edgeforce.numerics.arrays import Array, Complex
 
 Band = tuple[float, float]
 
-_LONGEST_PIECE = 32_768
-_MOST_OPEN_PIECES = 8
-_SILENCE = 0.2
-# The fit stops caring about errors below these shares of the response, however clean the data.
-_ENOUGH_IN_BAND, _ENOUGH_OUTSIDE = 0.01, 0.05
+_LONGEST_PIECE = 32_768  # samples; it limits the work of the fit
+_MOST_OPEN_PIECES = 8  # each adds the unknowns of its transient
+_SILENCE = 0.2  # of a record's length: zeros that are put before one that starts at rest
+_FEWEST_BINS = 24  # in the band, for a fit
+# However clean the data, the fit ignores errors below these shares of the response.
+_ENOUGH_IN_BAND = 0.01
+_ENOUGH_OUTSIDE = 0.05
 _FAINT_OUTSIDE = 1e-3  # of the power in the band: what an anti-alias filter leaves must not steer the fit
 
 
@@ -131,16 +133,18 @@ def make_spectra(records: Sequence[CalibrationRecord], to_si: Array, rate: float
     moving = [len(table) for table, rested in tables if not rested]
     length = min(moving) if moving else round(max(len(table) for table, _ in tables) * (1 + _SILENCE))
     length = min(_LONGEST_PIECE, length if moving else scipy.fft.next_fast_len(length))
-    if length * (band[1] - band[0]) / rate < 24:
+    if length * (band[1] - band[0]) / rate < _FEWEST_BINS:
         raise InputError(
             f"the records are too short to resolve {band[0]:g} to {band[1]:g} Hz; record at least "
-            f"{(24 + 40 * (band[1] - band[0]) / rate) / (band[1] - band[0]):.3g} s, or widen --band"
+            f"{(_FEWEST_BINS + 40 * (band[1] - band[0]) / rate) / (band[1] - band[0]):.3g} s, or widen --band"
         )
     sensors = len(to_si)
     pieces = [piece for table, rested in tables for piece in _pieces(table, rested, length, sensors)]
     pieces = _strongest(pieces, sensors)
-    if moving and (tonal := _of_tones(np.array([piece for piece, _ in pieces]), to_si, rate, band)):
-        return tonal
+    if moving:
+        tonal = _of_tones(np.array([piece for piece, _ in pieces]), to_si, rate, band)
+        if tonal:
+            return tonal
     spectra = np.array([scipy.fft.rfft(piece, axis=0)[1 : (length + 1) // 2] for piece, _ in pieces])
     responses, forces = spectra[..., :sensors] * to_si, spectra[..., sensors:]
     is_open = np.array([is_open for _, is_open in pieces])
@@ -152,14 +156,12 @@ def make_spectra(records: Sequence[CalibrationRecord], to_si: Array, rate: float
 
 def _of_tones(pieces: Array, to_si: Array, rate: float, band: Band) -> Spectra | None:
     sensors = len(to_si)
-    if not (found := at_tones(pieces, pieces.shape[2] - sensors, (band[0] / rate, band[1] / rate))):
+    found = at_tones(pieces, pieces.shape[2] - sensors, (band[0] / rate, band[1] / rate))
+    if not found:
         return None
     shares, spectra, beside = found
-    responses, forces, closed = (
-        spectra[..., :sensors] * to_si,
-        spectra[..., sensors:],
-        np.zeros(len(pieces), bool),
-    )
+    responses, forces = spectra[..., :sensors] * to_si, spectra[..., sensors:]
+    closed = np.zeros(len(pieces), bool)
     # Tones that lie far apart cannot be smooth enough for the local method, so its noise is capped.
     most = beside[:, :sensors] * to_si**2 + _ENOUGH_OUTSIDE**2 * np.mean(np.abs(responses) ** 2, axis=0)
     noise = np.minimum(local_noise(responses, forces, closed), most)
@@ -168,7 +170,7 @@ def _of_tones(pieces: Array, to_si: Array, rate: float, band: Band) -> Spectra |
 
 
 def _equalising_gain(record: CalibrationRecord, records: Sequence[CalibrationRecord]) -> float:
-    """Where a structure is not quite linear, the loudest record must not speak for all of them."""
+    """Where a structure is not quite linear, the loudest record must not dominate the fit."""
     force = record.strongest_force
     levels = [other.forces[:, force].std() for other in records if other.strongest_force == force]
     return float(np.clip(np.median(levels) / record.forces[:, force].std(), 0.1, 2.0))
@@ -184,8 +186,8 @@ def _pieces(table: Array, rested: bool, length: int, sensors: int) -> Iterator[t
     count = -(-len(table) // length)
     starts = np.linspace(0, len(table) - length, count).astype(int)
     # A piece in which no force acts adds much work, and little else.
-    pushes = np.array([table[start : start + length, sensors:].std(axis=0) for start in starts])
-    acting = pushes > np.maximum(0.05 * pushes.max(axis=0), 0.005 * pushes.max())
+    force_stds = np.array([table[start : start + length, sensors:].std(axis=0) for start in starts])
+    acting = force_stds > np.maximum(0.05 * force_stds.max(axis=0), 0.005 * force_stds.max())
     for start in starts[acting.any(axis=1)]:
         piece = table[start : start + length]
         levels = np.array([part.std(axis=0) for part in np.array_split(piece[:, :sensors], 50)])
@@ -203,7 +205,15 @@ def _strongest(pieces: list[tuple[Array, bool]], sensors: int) -> list[tuple[Arr
 
 def local_noise(responses: Complex, forces: Complex, is_open: NDArray[np.bool_]) -> Array:
     """The local rational method (McKelvey and Guérin, 2012): over a few bins a response is a ratio of
-    quadratics, and what such a ratio leaves is noise."""
+    quadratics, and what such a ratio leaves is noise.
+
+    With quadratics `N`, `T` and `D` in the frequency, and `D(0) = 1`, each window of bins minimises
+
+        sum of |D response - N forces - T|^2
+
+    `T` is the transient of an open piece. The minimum, divided by the mean of `|D|^2` and by the degrees of freedom,
+    is the noise's variance.
+    """
     pieces, bins, sensors = responses.shape
     unknowns = 2 + 3 * (forces.shape[2] + int(is_open.sum()))
     width = min(bins, max(9, -(-(unknowns + 10) // pieces), 3 * forces.shape[2] + 4))
@@ -222,7 +232,7 @@ def local_noise(responses: Complex, forces: Complex, is_open: NDArray[np.bool_])
         adjoint = design.conj().swapaxes(1, 2)
         solution = np.linalg.solve(adjoint @ design + 1e-13 * np.eye(unknowns), adjoint @ target)
         denominator = 1 + powers[:, 1:] @ (solution / sizes.swapaxes(1, 2))[:, -2:]
-        left = np.sum(np.abs(target - design @ solution) ** 2, axis=(1, 2))
-        noise[:, sensor] = left / np.mean(np.abs(denominator) ** 2, axis=(1, 2))
+        residual = np.sum(np.abs(target - design @ solution) ** 2, axis=(1, 2))
+        noise[:, sensor] = residual / np.mean(np.abs(denominator) ** 2, axis=(1, 2))
     noise = smoothed(median_filter(noise, size=(3, 1), mode="nearest"), 5) / max(1, pieces * width - unknowns)
     return np.column_stack([np.interp(np.arange(bins), starts + width / 2, column) for column in noise.T])

@@ -11,7 +11,7 @@ from edgeforce.numerics.arrays import Array, Complex
 _STANDS_OUT = 100.0  # times the power on either side; a Hann window's first side lobe is 1400 times down
 _FAINTEST = 1e-4  # of the strongest tone's power
 _TONAL = 0.9  # of the forces' power
-_FEWEST = 12
+_FEWEST = 12  # tones in the band; fewer are too few data for a fit
 
 
 def at_tones(pieces: Array, forces: int, band: tuple[float, float]) -> tuple[Array, Complex, Array] | None:
@@ -32,8 +32,8 @@ def at_tones(pieces: Array, forces: int, band: tuple[float, float]) -> tuple[Arr
     in_band = (tones >= band[0] * length) & (tones <= band[1] * length)
     if in_band.sum() < _FEWEST or power[tones[:, None] + [-1, 0, 1]].sum() < _TONAL * power.sum():
         return None
-    lower, own, upper = (np.sqrt(power[tones + step]) for step in (-1, 0, 1))
-    exact = tones + 2 * (upper - lower) / (lower + 2 * own + upper)  # Grandke's interpolation, 1983
+    lower, central, upper = (np.sqrt(power[tones + step]) for step in (-1, 0, 1))
+    exact = tones + 2 * (upper - lower) / (lower + 2 * central + upper)  # Grandke's interpolation, 1983
     spacing = max(int(np.median(np.diff(tones))), 1)
     below, above = np.arange(tones[0], 2, -spacing)[:0:-1], np.arange(tones[-1], len(power) - 3, spacing)[1:]
     chosen = np.concatenate([below, tones, above])

@@ -26,18 +26,20 @@ from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain
 from edgeforce.structures.building import modal_model
 
-_MOST_LINKS = 12
-_MOST_BINS = 600
-_BLURS = (0.1, 0.03, 0.01, 0.0)  # added damping ratios
-_STIFFNESS_RANGE = 5.0
+_MOST_LINKS = 12  # of a chain whose links are fitted one by one; each needs the modes found again
+_MOST_BINS = 600  # of the target; it limits the work
+_BLURS = (0.1, 0.03, 0.01, 0.0)  # added damping ratios, in the order of the fits
+_STIFFNESS_RANGE = 5.0  # the factor on all stiffness that is scanned, each way
 # Prior standard deviations of the logarithms. They are wide, and settle only what the records cannot.
-_STIFFNESS, _DAMPING, _PART = 0.8, 2.0, 1.0
-_WIDEST = 3.0  # of those
-_PROBE = 1e-4  # of those, for the slopes
-_STEPS = 15
+_STIFFNESS_STD = 0.8  # on all stiffness
+_DAMPING_STD = 2.0  # on all damping
+_PART_STD = 1.0  # on one spring or damper
+_WIDEST = 3.0  # of those standard deviations: the parameters are clipped there
+_PROBE = 1e-4  # of those standard deviations, for finite differences
+_STEPS = 15  # of each descent, at most
 
 
-class _Family:
+class _ScaledStructure:
     """The rig's structure under the logarithms of some factors: one on all stiffness, one on all damping,
     and one on each part that may differ from the rest. Only the last kind needs the modes found again."""
 
@@ -65,7 +67,8 @@ class _Family:
 
     def transfer(self, logs: Array, omega: Array, blur: float = 0.0) -> Complex:
         """(frequencies, sensors, forces), with `blur` added to each damping ratio."""
-        response, (stiffness, damping) = self._response(tuple(logs[2:])), np.exp(logs[:2])
+        response = self._response(tuple(logs[2:]))
+        stiffness, damping = np.exp(logs[:2])
         factors = response.unchanged(stiffness**0.5)
         factors = replace(factors, damping=factors.damping * damping / stiffness**0.5)
         return response.at(omega * (1 - 1j * blur), factors).transfer  # type: ignore[arg-type]
@@ -73,15 +76,15 @@ class _Family:
     def changes(self, logs: Array, digits: int = 6) -> dict[str, Any]:
         """For the `[structure]` table."""
         changes: dict[str, Any] = {}
-        own = dict(zip(self._parts, np.exp(logs[2:]), strict=True))
+        part_factors = dict(zip(self._parts, np.exp(logs[2:]), strict=True))
         for path, value, factor in self._scaled(*np.exp(logs[:2])):
             if isinstance(value, list):
                 new: Any = [
-                    significant(v * f * own.get((*path, at), 1), digits)
+                    significant(v * f * part_factors.get((*path, at), 1), digits)
                     for at, (v, f) in enumerate(np.broadcast(value, factor))
                 ]
             else:
-                new = significant(value * factor * own.get(path, 1), digits)
+                new = significant(value * factor * part_factors.get(path, 1), digits)
             if path[0] == "spring":
                 changes.setdefault("spring", []).append({"stiffness": new})
             elif path[0] == "damping":
@@ -113,7 +116,7 @@ class TargetResponse:
     """The identified response at the angular frequencies `omega` that tell most."""
 
     def __init__(self, spectra: Spectra, fit: RationalFit) -> None:
-        bins = _telling_bins(spectra, fit)
+        bins = _informative_bins(spectra, fit)
         self.omega, self._rate, self._fit = 2 * np.pi * spectra.frequency[bins], spectra.rate, fit
         # Each bin counts by how well the force showed the response there.
         drive = smoothed(np.einsum("kii->ki", spectra.force_products).real / len(spectra.forces), 5)
@@ -128,12 +131,12 @@ class TargetResponse:
 
 def update(rig: Rig, spectra: Spectra, fit: RationalFit) -> tuple[dict[str, Any], Complex, Array]:
     """The rig's changes; the new response (bins, sensors, forces); and the factors on the sensors' scales."""
-    family, identified = _Family(rig), TargetResponse(spectra, fit)
-    spreads = np.array([_STIFFNESS, _DAMPING, *[_PART] * (family.size - 2)])
+    structure_model, identified = _ScaledStructure(rig), TargetResponse(spectra, fit)
+    prior_stds = np.array([_STIFFNESS_STD, _DAMPING_STD, *[_PART_STD] * (structure_model.size - 2)])
 
     def scaled(values: Array, blur: float, data: ResponseDiscrepancy) -> tuple[Complex, Array]:
         """The response under the sensors' likeliest gains, and those."""
-        model = family.transfer(spreads * values.clip(-_WIDEST, _WIDEST), identified.omega, blur)
+        model = structure_model.transfer(prior_stds * values.clip(-_WIDEST, _WIDEST), identified.omega, blur)
         weighted = model.conj() * data.weights**2
         match, size = (np.sum(weighted * each, axis=(0, 2)).real for each in (data.measured, model))
         gains = match / (size + 1e-300)
@@ -151,30 +154,33 @@ def update(rig: Rig, spectra: Spectra, fit: RationalFit) -> tuple[dict[str, Any]
             gradient, information = data.linearised(here, np.stack(moved, axis=3) / _PROBE)
             return gradient + values, information + np.eye(len(values)), 1 + np.diag(information) / 1000
 
-        reach = np.log(_STIFFNESS_RANGE) / _STIFFNESS
+        reach = np.log(_STIFFNESS_RANGE) / _STIFFNESS_STD
         if start is None:
-            start = min(np.outer(np.linspace(-reach, reach, 41)[1:-1], np.eye(family.size)[0]), key=total)
+            start = min(
+                np.outer(np.linspace(-reach, reach, 41)[1:-1], np.eye(structure_model.size)[0]), key=total
+            )
         values = descend(total, linearised, start, _STEPS)[0].clip(-_WIDEST, _WIDEST)
         return values, scaled(values, blur, data)[1]
 
     values, gains = descended(None, _BLURS[0])
     for blur in _BLURS[1:]:
         values, gains = descended(values, blur)
-    logs = spreads * values
+    logs = prior_stds * values
     factors = 1 / np.where(np.abs(gains) > 1e-12, gains, 1.0)
     scales = [
         {"scale": significant(s.scale * factor, 5)} for s, factor in zip(rig.sensors, factors, strict=True)
     ]
-    transfer = family.transfer(logs, 2 * np.pi * spectra.frequency)
-    return {"structure": family.changes(logs), "sensor": scales}, transfer, factors
+    transfer = structure_model.transfer(logs, 2 * np.pi * spectra.frequency)
+    return {"structure": structure_model.changes(logs), "sensor": scales}, transfer, factors
 
 
-def _telling_bins(spectra: Spectra, fit: RationalFit) -> np.ndarray:
+def _informative_bins(spectra: Spectra, fit: RationalFit) -> np.ndarray:
     """Spread over the band both evenly and by octaves, with a few more on each resonance."""
     first, last = np.flatnonzero(spectra.in_band)[[0, -1]]
     roots = np.log(fit.poles) * spectra.rate / (2 * np.pi)
     hertz = roots.imag[:, None] + roots.real[:, None] * np.linspace(-2, 2, 7)
     on_peaks = np.interp(hertz, spectra.frequency, np.arange(len(spectra.frequency)))
-    spread = np.linspace(first, last, _MOST_BINS // 2), np.geomspace(first + 1, last + 1, _MOST_BINS // 2) - 1
-    bins = np.unique(np.rint(np.concatenate([*spread, on_peaks.ravel()]))).astype(int)
+    even = np.linspace(first, last, _MOST_BINS // 2)
+    by_octaves = np.geomspace(first + 1, last + 1, _MOST_BINS // 2) - 1
+    bins = np.unique(np.rint(np.concatenate([even, by_octaves, on_peaks.ravel()]))).astype(int)
     return bins[(bins >= first) & (bins <= last)]

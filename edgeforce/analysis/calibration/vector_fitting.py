@@ -1,7 +1,13 @@
 """Vector fitting (Gustavsen and Semlyen, 1999) in discrete time, straight on the spectra.
 
 All responses share their poles, and so do the transients that stand for leakage (Pintelon and Schoukens,
-1997), so no window is needed. Given the poles everything else is linear.
+1997), so no window is needed. Given the poles everything else is linear. With the basis functions `b_j(z)` of
+`partial_fractions`, a piece of a record with the forces `u_f` gives, at each sensor,
+
+    y(z) = sum over f and j of c[f, j] b_j(z) u_f(z) + sum over j of t[j] b_j(z) + error
+
+`t` is the transient of an open piece. To move the poles, `y` is multiplied by `sigma(z) = 1 + sum of s[j] b_j(z)`,
+and `s` is fitted together with `c` and `t`. The zeros of `sigma` are the new poles.
 """
 
 from dataclasses import dataclass, replace
@@ -13,9 +19,9 @@ from edgeforce.analysis.calibration.partial_fractions import Basis, basis, owner
 from edgeforce.analysis.calibration.spectra import Spectra
 from edgeforce.numerics.arrays import Array, Complex
 
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # of the diagonal: the first that is tried on a normal matrix
 _FORCE_FLOOR = 1e-7  # of the power in the band: where there is no force, the response is drawn to zero
-_SMALLEST_POLE = 1e-3
+_SMALLEST_POLE = 1e-3  # in radius: a pole at zero has no frequency or damping
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class RationalFit:
     """(pieces, bins, sensors)."""
     cost: float
     """The weighted sum of squared errors."""
-    worth: Array
+    cost_rise: Array
     """(poles,): by how much the cost would rise without each pole."""
 
 
@@ -36,7 +42,7 @@ def response(fit: RationalFit, z: Complex) -> Complex:
     return np.moveaxis(fit.coefficients @ basis(fit.poles, z), 2, 0)
 
 
-class _Factor:
+class _CholeskyFactor:
     """The Cholesky factor `L` of one sensor's normal matrix. Its unknowns are a set of coefficients for each open
     piece's transient, and then one for each force. The transients do not meet, and all have the same block."""
 
@@ -61,15 +67,16 @@ class _Factor:
         transients = (first - self._coupling @ forces).reshape(-1, self._size) @ self._transient
         return np.vstack([transients, forces.reshape(-1, self._size)])
 
-    def covariance(self, functions: np.ndarray, spread: Array) -> Array:
-        """Of these basis functions' coefficients in every set. `spread` is what the method of that name gave."""
-        rows = spread[:, functions].reshape(-1, spread.shape[2])
-        covariance, own = rows @ rows.T, self._transient[:, functions]
+    def covariance(self, functions: np.ndarray, columns: Array) -> Array:
+        """Of these basis functions' coefficients in every set. `columns` are from `force_columns`."""
+        rows = columns[:, functions].reshape(-1, columns.shape[2])
+        covariance = rows @ rows.T
+        transient = self._transient[:, functions]
         count = self._opened * len(functions)
-        covariance[:count, :count] += np.kron(np.eye(self._opened), own.T @ own)
+        covariance[:count, :count] += np.kron(np.eye(self._opened), transient.T @ transient)
         return covariance
 
-    def spread(self) -> Array:
+    def force_columns(self) -> Array:
         """The forces' columns of `inverse(L')`, as `(sets, basis functions, columns)`."""
         columns = len(self._forces)
         coupled = (self._coupling @ self._forces.T).reshape(-1, self._size, columns)
@@ -88,7 +95,7 @@ def _inverse_root(normal: Array, sizes: Array) -> Array:
         ridge *= 100
 
 
-class _Equations:
+class _NormalEquations:
     """The normal equations for fixed poles."""
 
     def __init__(self, spectra: Spectra, poles: Complex) -> None:
@@ -104,14 +111,14 @@ class _Equations:
         self._weights = np.ascontiguousarray(spectra.weights.T)
         self._factors = [self._factor(drives * weights) for weights in self._weights]
 
-    def _factor(self, drives: Complex) -> _Factor:
+    def _factor(self, drives: Complex) -> _CholeskyFactor:
         size, forces = len(self._basis), self.spectra.forces.shape[2]
         (transient,), pairs, mixed = np.split(self._basis.products(drives), [1, 1 + len(self._pairs[0])])
         normal = np.empty((forces, size, forces, size))
         for first, second, block in zip(*self._pairs, pairs, strict=True):
             normal[second, :, first], normal[first, :, second] = block.T, block
         mixed = mixed.reshape(-1, forces, size, size).swapaxes(1, 2).reshape(-1, size, forces * size)
-        return _Factor(transient, mixed, normal.reshape(forces * size, -1))
+        return _CholeskyFactor(transient, mixed, normal.reshape(forces * size, -1))
 
     def _against_drives(self, signal: Complex, sensor: int) -> Complex:
         """A weighted signal `(pieces, bins)`, correlated with each open piece's unit drive and then each force."""
@@ -119,30 +126,30 @@ class _Equations:
         return np.ascontiguousarray(np.vstack([signal[self._opened], with_forces]) * self._weights[sensor])
 
     def solve(self) -> RationalFit:
-        """Its `worth` is left empty."""
+        """Its `cost_rise` is left empty."""
         spectra, opened, functions = self.spectra, len(self._opened), self._basis.functions.view(float)
         errors = np.moveaxis(spectra.responses, 2, 0).copy()
         self._solutions = []
-        for sensor, (factor, left) in enumerate(zip(self._factors, errors, strict=True)):
-            solution = factor.solve(self._against_drives(left, sensor).view(float) @ functions.T)
+        for sensor, (factor, residual) in enumerate(zip(self._factors, errors, strict=True)):
+            solution = factor.solve(self._against_drives(residual, sensor).view(float) @ functions.T)
             curves = (solution @ functions).view(complex)
-            left -= np.einsum("ipk,ik->pk", spectra.conjugate_forces, curves[opened:].conj()).conj()
-            left[self._opened] -= curves[:opened]
+            residual -= np.einsum("ipk,ik->pk", spectra.conjugate_forces, curves[opened:].conj()).conj()
+            residual[self._opened] -= curves[:opened]
             self._solutions.append(solution)
         cost = float(np.sum((errors.real**2 + errors.imag**2) * self._weights[:, None]))
         coefficients = np.array(self._solutions)[:, opened:]
         return RationalFit(self.poles, coefficients, np.moveaxis(errors, 0, 2), cost, np.empty(0))
 
-    def with_worth(self, fit: RationalFit) -> RationalFit:
-        """By Wald's statistic. `fit` is what `solve` gave."""
-        worth, owner = np.zeros(len(self.poles)), owners(self.poles)
+    def with_cost_rise(self, fit: RationalFit) -> RationalFit:
+        """By Wald's statistic, `c' covariance^-1 c` for each pole's coefficients `c`. `fit` is what `solve` gave."""
+        cost_rise, owner = np.zeros(len(self.poles)), owners(self.poles)
         for factor, solution in zip(self._factors, self._solutions, strict=True):
-            spread = factor.spread()
+            force_columns = factor.force_columns()
             for pole in range(len(self.poles)):
-                own = np.flatnonzero(owner == pole)
-                values = solution[:, own].ravel()
-                worth[pole] += values @ np.linalg.solve(factor.covariance(own, spread), values)
-        return replace(fit, worth=worth)
+                of_pole = np.flatnonzero(owner == pole)
+                values = solution[:, of_pole].ravel()
+                cost_rise[pole] += values @ np.linalg.solve(factor.covariance(of_pole, force_columns), values)
+        return replace(fit, cost_rise=cost_rise)
 
     def pole_equations(self, fit: RationalFit, signal: Complex) -> tuple[Array, Array]:
         """Normal equations for the weighting function sigma in `signal sigma = numerator`, with the
@@ -154,8 +161,8 @@ class _Equations:
             drives = self._against_drives(np.ascontiguousarray(signal[..., sensor]), sensor)
             shared = factor.forward(self._basis.products(drives))
             normal -= shared.T @ shared
-        pull = np.sum(signal.conj() * fit.errors * weights, axis=(0, 2))
-        return normal[:-1, :-1], -self._basis.functions[:-1].view(float) @ pull.view(float)
+        right_side = np.sum(signal.conj() * fit.errors * weights, axis=(0, 2))
+        return normal[:-1, :-1], -self._basis.functions[:-1].view(float) @ right_side.view(float)
 
 
 def stable(poles: Complex, bins: int) -> Complex:
@@ -174,22 +181,24 @@ def _zeros_of_sigma(poles: Complex, coefficients: Array) -> Complex:
 
 
 def fit_residues(spectra: Spectra, poles: Complex) -> RationalFit:
-    equations = _Equations(spectra, poles)
-    return equations.with_worth(equations.solve())
+    equations = _NormalEquations(spectra, poles)
+    return equations.with_cost_rise(equations.solve())
 
 
 def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> RationalFit:
     """Move the poles by `leaps` of vector fitting, then up to `steps` of Levenberg-Marquardt."""
 
-    def moved(start: Complex, system: tuple[Array, Array], damping: float) -> tuple[_Equations, RationalFit]:
-        normal, pull = system
+    def moved(
+        start: Complex, system: tuple[Array, Array], damping: float
+    ) -> tuple[_NormalEquations, RationalFit]:
+        normal, right_side = system
         scale = (np.abs(np.diag(normal)) + 1e-300) ** -0.5
-        scaled = normal * np.outer(scale, scale) + damping * np.eye(len(pull))
-        sigma = scale * np.linalg.lstsq(scaled, scale * pull)[0]
-        equations = _Equations(spectra, stable(_zeros_of_sigma(start, sigma), len(spectra.z)))
+        scaled = normal * np.outer(scale, scale) + damping * np.eye(len(right_side))
+        sigma = scale * np.linalg.lstsq(scaled, scale * right_side)[0]
+        equations = _NormalEquations(spectra, stable(_zeros_of_sigma(start, sigma), len(spectra.z)))
         return equations, equations.solve()
 
-    equations = _Equations(spectra, poles)
+    equations = _NormalEquations(spectra, poles)
     best = latest = equations, equations.solve()
     for _ in range(leaps):
         latest = moved(latest[1].poles, latest[0].pole_equations(latest[1], spectra.responses), 1e-9)
@@ -205,4 +214,4 @@ def fit_poles(spectra: Spectra, poles: Complex, leaps: int, steps: int) -> Ratio
         best, damping, system = latest, damping / 10, None
         if latest[1].cost > 0.999 * fit.cost:
             break
-    return best[0].with_worth(best[1])
+    return best[0].with_cost_rise(best[1])

@@ -1,4 +1,4 @@
-"""Names the slips of wiring and typing that the calibration of a physical model would otherwise absorb in silence."""
+"""Reports the sensor faults and set-up errors that the calibration of a physical model would otherwise hide."""
 
 import logging
 from collections.abc import Sequence
@@ -17,25 +17,25 @@ from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_HELD_BY_A_SCALE = ("reversed", "unit", "factor")
+_CORRECTED_BY_SCALE = ("reversed", "unit", "factor")
 _SHARED_FACTOR = 2.0  # wrong masses or supports move the scales of all the sensors of a kind
 
 
 def report_sensor_faults(
     rig: Rig, changes: dict[str, Any], records: Sequence[CalibrationRecord], refuses: bool
 ) -> None:
-    """`changes` are the calibration's. A slip that no scale can mend is refused if `refuses`; all else is warned of."""
+    """`changes` are the calibration's. With `refuses`, a fault that no scale corrects raises; others only warn."""
     structure, scales = ({key: changes[key]} for key in ("structure", "sensor"))
     suspects: set[str] = set()
     # The fitted scales blur a swap, but without them a reversed sensor could hide one.
     for known in () if rig.structure.is_nonlinear else (structure, structure | scales):
         diagnosis = _diagnosis(with_changes(rig, known), records)
-        if diagnosis.faults and diagnosis.faults[0].kind not in _HELD_BY_A_SCALE:
+        if diagnosis.faults and diagnosis.faults[0].kind not in _CORRECTED_BY_SCALE:
             if refuses:
                 raise InputError(diagnosis.text)
             log.warning("%s", diagnosis.text)
             return
-        suspects |= {name for slip in diagnosis.faults for name in slip.sensors}
+        suspects |= {name for fault in diagnosis.faults for name in fault.sensors}
     factors = np.array(
         [new["scale"] / old.scale for new, old in zip(changes["sensor"], rig.sensors, strict=True)]
     )
@@ -58,6 +58,6 @@ def _diagnosis(rig: Rig, records: Sequence[CalibrationRecord]) -> Diagnosis:
     gap = np.full((8, len(rig.sensors)), np.nan)
     tables = [record.centred(rig.sample_rate)[:, : len(rig.sensors)] for record in records]
     responses = np.concatenate([part for table in tables for part in (table, gap)])
-    drawn = response_of(rig)
-    bands = bands_of(drawn, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
-    return diagnose(drawn, bands) if bands else Diagnosis()
+    nominal = response_of(rig)
+    bands = bands_of(nominal, responses * np.array([sensor.recorded_to_si for sensor in rig.sensors]))
+    return diagnose(nominal, bands) if bands else Diagnosis()

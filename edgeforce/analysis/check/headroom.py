@@ -16,7 +16,7 @@ from edgeforce.rig.schema import Rig
 
 MAX_LOAD = 0.7
 """The share of a core that the estimator may need; the rest is for drivers, outputs and catching up."""
-_TIME_PER_PART = 0.1
+_TIME_PER_PART = 0.1  # s for each part of the timing, so that the start of a run is hardly delayed
 # The thread's own time, so that a busy boot cannot get a rig refused. On Windows that is too coarse.
 _clock = time.perf_counter if os.name == "nt" else time.thread_time
 
@@ -41,12 +41,12 @@ def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     quiet = np.pad(quiet, ((0, 0), (0, len(rig.thermometer_names))), constant_values=REFERENCE_CELSIUS)
     flickering = quiet.copy()
     flickering[: (size + 1) // 2, 0] = np.nan
-    block_seconds, opening_blocks = size / rig.sample_rate, -(-(estimator.delay + 1100) // size)
+    block_seconds, start_up_blocks = size / rig.sample_rate, -(-(estimator.delay + 1100) // size)
     estimator.process(flickering[:2])
     for _ in range(3):  # a slow start may only be a kernel's compilation
         estimator.reset()
-        opening = _block_times(estimator, [quiet], opening_blocks, 5 * _TIME_PER_PART)
-        if opening.max() < _TIME_PER_PART:
+        start_up = _block_times(estimator, [quiet], start_up_blocks, 5 * _TIME_PER_PART)
+        if start_up.max() < _TIME_PER_PART:
             break
     running = _block_times(estimator, [quiet], 50, _TIME_PER_PART)
     changing = _block_times(estimator, [flickering, quiet], 6, _TIME_PER_PART)
@@ -55,7 +55,7 @@ def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     return Headroom(
         load=float(np.quantile(running, 0.25)) / block_seconds,
         load_when_changing=float(np.quantile(changing, 0.25)) / block_seconds,
-        start_lag=max(0.0, float(np.max(np.cumsum(opening - block_seconds)))),
+        start_lag=max(0.0, float(np.max(np.cumsum(start_up - block_seconds)))),
     )
 
 

@@ -10,9 +10,11 @@ from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.mode_shapes import ModalAssembly
 from edgeforce.structures.ports import outputs_of, points_of, ports_of
 
-_BAND_MARGIN = 2.0
-_UNSETTLED = 0.02
-_FAR = 0.01  # of the mesh's diagonal
+_BAND_MARGIN = 2.0  # times the forces' bandwidth: the modes should reach so high
+_UNSETTLED = (
+    0.02  # of a static response: if the upper half of the modes gives more, the sum has not converged
+)
+_FAR = 0.01  # of the mesh's diagonal: a position further from its node gets a warning
 
 
 def review_import(rig: Rig, assembly: ModalAssembly) -> tuple[dict[str, Any], list[str]]:

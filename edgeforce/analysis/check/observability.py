@@ -11,10 +11,12 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import is_block_diagonal
 
 # Shares of a force's variance. "White" is also said of a force that is merely unknown, and may be slow.
-_LEAST_SEEN, _LEAST_SEEN_IF_WHITE = 0.1, 1e-3
-_ALIKE = 1e-6
-_FREQUENCIES = 160
-_STATIC_AVERAGE = 100  # samples
+_LEAST_SEEN = 0.1  # a force of which the sensors recover less is refused
+_LEAST_SEEN_IF_WHITE = 1e-3
+
+_ALIKE = 1e-6  # a singular value of the normalised responses: below it, two forces act exactly alike
+_FREQUENCIES = 160  # in equal ratios, up to half the sample rate
+_STATIC_AVERAGE = 100  # samples, over which noise is averaged in judging a steady load
 
 
 def may_be_equivalent(rig: Rig) -> bool:
@@ -55,16 +57,17 @@ def layout_problem(rig: Rig, problem: Problem) -> str | None:
             return None
         weakest = directions[best, -1]
     ranked = np.argsort(-np.abs(weakest))
-    culprits = sorted(ranked[: max(2, int(np.sum(np.abs(weakest) > 0.2 * np.abs(weakest).max())))])
+    confused = sorted(ranked[: max(2, int(np.sum(np.abs(weakest) > 0.2 * np.abs(weakest).max())))])
     return (
-        f"the sensors cannot tell forces {' and '.join(repr(rig.forces[index].name) for index in culprits)} "
+        f"the sensors cannot tell forces {' and '.join(repr(rig.forces[index].name) for index in confused)} "
         "apart; add a sensor at one of these forces or between them, or treat them as one force"
     )
 
 
 def faint_forces(rig: Rig, problem: Problem) -> NDArray[np.bool_]:
     """(forces,): those that are hardly seen, with a margin over what `layout_problem` refuses."""
-    faint, (located, inputs) = np.full(len(rig.forces), problem.expected_readings.max() < 1.5), _located(rig)
+    faint = np.full(len(rig.forces), problem.expected_readings.max() < 1.5)
+    located, inputs = _located(rig)
     if inputs:
         faint[inputs] = np.diag(_seen(*_spectra(located, problem, inputs))) < 1.5 * _least_seen(located)
     return faint
@@ -93,21 +96,23 @@ def _least_seen(rig: Rig) -> Array:
 
 
 def _spectra(rig: Rig, problem: Problem, inputs: list[int]) -> tuple[Complex, Array]:
-    """`(frequencies, sensors, forces)`: each force's part in each sensor's spectrum, over that of its noise;
+    """`(frequencies, sensors, forces)`: each force's part in each sensor's spectrum, divided by its noise's;
     and `(frequencies, forces)`: the share of each force's variance at each frequency."""
     slowest = min(force.bandwidth or rig.sample_rate for force in rig.forces) / rig.sample_rate
     angles = np.geomspace(min(0.02 * slowest, 1e-4), np.pi, _FREQUENCIES)
     interval = 1 / rig.sample_rate
     density = [spectral_density(f, angles / interval, interval) / (f.rms or 1.0) ** 2 for f in rig.forces]
-    over_white = np.array(density).T / interval
-    shares = over_white * np.gradient(angles)[:, None]
-    return _response(problem, angles)[:, :, inputs] * np.sqrt(over_white)[:, None], shares / shares.sum(
-        axis=0
-    )
+    relative_density = np.array(density).T / interval
+    shares = relative_density * np.gradient(angles)[:, None]
+    response = _response(problem, angles)[:, :, inputs] * np.sqrt(relative_density)[:, None]
+    return response, shares / shares.sum(axis=0)
 
 
 def _seen(response: Complex, shares: Array) -> Array:
-    """(forces, forces): the covariance of the best estimate, with each force of unit variance."""
+    """(forces, forces): the covariance of the best estimate, with each force of unit variance.
+
+    With `response = U diag(s) V'`, Wiener's smoother recovers `V diag(s^2 / (1 + s^2)) V'` at each frequency.
+    """
     _, sizes, directions = np.linalg.svd(response, full_matrices=False)
     found = directions * (sizes / np.hypot(1.0, sizes))[:, :, None] * np.sqrt(shares)[:, None]
     return np.einsum("fki,fkj->ij", found.conj(), found).real
@@ -116,16 +121,13 @@ def _seen(response: Complex, shares: Array) -> Array:
 def _response(problem: Problem, angles: Array) -> Complex:
     """(angles, sensors, forces): in noises, for forces of the size of their `rms`."""
     states = problem.structure_states
-    transition, loading = (
-        problem.transition[:states, :states],
-        problem.transition[:states, problem.force_states],
-    )
+    transition = problem.transition[:states, :states]
+    loading = problem.transition[:states, problem.force_states]
     points = np.exp(1j * angles)
     if is_block_diagonal(transition):
         blocks = np.array([transition[at : at + 2, at : at + 2] for at in range(0, states, 2)])
-        moved = np.linalg.inv(points[:, None, None, None] * np.eye(2) - blocks) @ loading.reshape(
-            len(blocks), 2, -1
-        )
+        resolvents = np.linalg.inv(points[:, None, None, None] * np.eye(2) - blocks)
+        moved = resolvents @ loading.reshape(len(blocks), 2, -1)
     else:
         moved = np.array([np.linalg.solve(point * np.eye(states) - transition, loading) for point in points])
     through = problem.observation[:, :states] @ moved.reshape(len(angles), states, -1)

@@ -24,7 +24,7 @@ from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.meshes.surface import corner_points
 from edgeforce.structures.two_planes import turned
 
-_MOST_FACES = 30_000
+_MOST_FACES = 30_000  # a larger mesh is drawn as points, which is much quicker
 
 
 def draw_rig(rig: Rig, path: Path) -> None:
@@ -124,7 +124,8 @@ def _flat_point(structure: Beam | Chain | Shaft | Truss, quantity: str, place: P
             structure.members[whole_number(place) - 1] if stretches else [structure.direction(place) // 2 + 1]
         )
         return tuple(np.mean([structure.nodes[end - 1] for end in ends], axis=0))
-    section = structure.section_at(metres := min(beam_place(place)[0], structure.length))
+    metres = min(beam_place(place)[0], structure.length)
+    section = structure.section_at(metres)
     return metres, stretches * (-section.bottom if spot_of(place).face == "bottom" else section.top)
 
 

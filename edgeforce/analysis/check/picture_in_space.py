@@ -19,10 +19,10 @@ COLOURS = {"force": "#d1342b", "sensor": "#0b62c4", "virtual channel": "#188038"
 Mark = tuple[str, str, str, Place]
 """What it is, its label, its quantity and its place."""
 _SUPPORTS = {"clamped": "ks", "pinned": "k^", "spring": "kx", "mass": "ko"}
-_SHOWN_MODES = 4
+_SHOWN_MODES = 4  # they fit in one row
 _MOST_NUMBERED = 40  # more numbers would hide the frame
-_MOST_SECTIONS = 12
-_SECTIONS_A_ROW = 6
+_MOST_SECTIONS = 12  # two rows of them
+_SECTIONS_A_ROW = 6  # more would be too small to read
 _ON_A_FACE = ("strain", "stress")
 
 
@@ -43,7 +43,7 @@ def draw_frame(figure: Figure, frame: Frame, marks: list[Mark]) -> Any:
     attached = [
         frame.clamped,
         frame.pinned,
-        *([part.at for part in own] for own in (frame.spring, frame.mass)),
+        *([part.at for part in parts] for parts in (frame.spring, frame.mass)),
     ]
     for (label, style), places in zip(_SUPPORTS.items(), attached, strict=True):
         if places:
@@ -113,7 +113,8 @@ def draw_two_planes(figure: Figure, beam: Beam, marks: list[Mark]) -> Any:
     axes.fill_between(along, -bottom, top, color="0.85")
     attached = [*beam.held, *((s.at, "spring") for s in beam.spring), *((m.at, "mass") for m in beam.mass)]
     for label, style in _SUPPORTS.items():
-        if places := [at for at, kind in attached if kind == label]:
+        places = [at for at, kind in attached if kind == label]
+        if places:
             axes.plot(places, np.full(len(places), -1.5 * bottom.max()), style, ms=9, label=label)
     for role, _, quantity, place in marks:
         metres = min(beam_place(place)[0], beam.length)

@@ -14,9 +14,10 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.riccati import open_loop_covariance
 from edgeforce.rig.schema import Rig
 
-_HORIZON = 2048  # samples
-_LONG_RUN = 2.0**24
-_NEAR_BEST, _NEGLIGIBLE = 1.1, 0.2
+_HORIZON = 2048  # samples: the longest delay that is considered, unless the rig's own is longer
+_LONG_RUN = 2.0**24  # samples, after which the error's covariance counts as steady
+_NEAR_BEST = 1.1  # times the least error: the recommended delay must come within this,
+_NEGLIGIBLE = 0.2  # plus so many percentage points
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def result_names(rig: Rig, virtuals: bool = False) -> list[str]:
 
 
 def result_rows(rig: Rig, problem: Problem, virtuals: bool) -> Array:
-    """The rows that give each of `result_names` over its expected rms."""
+    """The rows that give each of `result_names`, divided by its expected rms."""
     forces = np.eye(len(problem.transition))[problem.force_states][: len(rig.forces)]
     responses = problem.outputs[len(rig.forces) :][: len(rig.virtuals) * (virtuals or rig.has_virtual_bands)]
     sizes = np.sqrt(np.abs(np.sum(responses @ problem.start * responses, axis=1, keepdims=True)))

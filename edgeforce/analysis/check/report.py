@@ -75,10 +75,12 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         report |= _delays(rig, problem, drifts=verdict.stability == "drifts")
         if verdict.prediction:
             report["predicted"] = _errors(rig, verdict.prediction, len(verdict.prediction.exact) - 1)
-    if isinstance(rig.structure, Modes) and isinstance(assembly := assemble(rig.structure), ModalAssembly):
+    assembly = assemble(rig.structure) if isinstance(rig.structure, Modes) else None
+    if isinstance(assembly, ModalAssembly):
         report["imported"], warnings = review_import(stated, assembly)
         report["warnings"] += warnings
-    if name := lacks_heat_terms(stated):
+    name = lacks_heat_terms(stated)
+    if name:
         report["warnings"].append(
             f"`run` needs per_kelvin and offset of {name!r}: give them, or fit them with `edgeforce tune`"
         )
@@ -101,7 +103,7 @@ def check_rig(rig: Rig) -> dict[str, Any]:
 
 
 def _unlikely_values(rig: Rig, frequencies: list[float]) -> list[str]:
-    """Models that are possible, but more often a slip of units."""
+    """Models that are possible, but more often a mistake of units."""
     warnings, damping = [], rig.structure.damping
     if frequencies and frequencies[0] < 0.01:
         warnings.append(
@@ -119,7 +121,8 @@ def _measured_band(rig: Rig) -> list[float] | None:
 
 
 def _natural_frequencies(rig: Rig) -> list[float]:
-    if isinstance(rig.structure, Measured) and (model := rig.structure.model):
+    if isinstance(rig.structure, Measured) and rig.structure.model:
+        model = rig.structure.model
         return sorted(m.frequency for m in model.modes if model.band[0] <= m.frequency <= model.band[1])
     modal = modal_model(rig)
     return (modal.omega[modal.rigid :] / (2 * np.pi)).tolist()
@@ -139,8 +142,8 @@ def _delays(rig: Rig, problem: Problem, drifts: bool) -> dict[str, Any]:
     longest = useful_delay(rig, problem)
     prediction = predict(rig, problem, longest)
     best = prediction.recommended
-    ladder = [1 << power for power in range(math.ceil(math.log2(max(4 * best, 4))) + 1)]
-    delays = sorted({0, best, rig.delay_samples, *ladder[-7:]})
+    powers_of_two = [1 << power for power in range(math.ceil(math.log2(max(4 * best, 4))) + 1)]
+    delays = sorted({0, best, rig.delay_samples, *powers_of_two[-7:]})
     return {
         "by_delay": [_errors(rig, prediction, delay) for delay in delays if delay <= longest],
         "recommended_delay": best / rig.sample_rate,

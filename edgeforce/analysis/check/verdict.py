@@ -14,7 +14,8 @@ from edgeforce.estimators.problem import Problem
 from edgeforce.estimators.registry import build_estimator, method_of
 from edgeforce.rig.schema import Rig
 
-_POOR, _USELESS = 50.0, 100.0  # percent
+_POOR = 50.0  # percent: a larger predicted error gets a warning
+_USELESS = 100.0  # percent: worse than an estimate of zero
 
 
 @dataclass
@@ -43,8 +44,8 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
     if not result_names(rig):
         return Judgement([], poor, estimator, "stable")
     method = rig.estimator.method
-    own = estimator.problem if isinstance(estimator, GainRuleFilter) else problem
-    verdict = Judgement([], poor, estimator, "stable", predict(rig, own, estimator.delay))
+    method_problem = estimator.problem if isinstance(estimator, GainRuleFilter) else problem
+    verdict = Judgement([], poor, estimator, "stable", predict(rig, method_problem, estimator.delay))
     assert verdict.prediction
     errors = verdict.prediction.exact[-1]
     worst, name = errors.max(), result_names(rig)[int(np.argmax(errors))]
@@ -56,7 +57,7 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
         )
     elif rig.estimator.dummy_displacements:
         verdict.prediction = None  # it depends on how slow the real force is
-    elif worst > _USELESS and own is not problem:
+    elif worst > _USELESS and method_problem is not problem:
         verdict.refusals.append(
             f'method "{method}" would magnify the noise to an error of {worst:.0f} % in {name!r}; '
             'put an accelerometer where that force acts, or use method = "akf" with a delay'

@@ -10,14 +10,14 @@ from edgeforce.analysis.inspection.tally import Tally
 from edgeforce.numerics.arrays import Array, true_runs
 
 _SPIKE = 3.0  # times the largest neighbouring step; white noise does that less than once in 10^8 samples
-_LONGEST_FILLED = 4  # samples
+_LONGEST_FILLED = 4  # samples in a gap that a straight line bridges
 _MOST_LEVELS = 512  # a channel with more is not coarse
 _ROUNDING = 0.01  # of a channel's rms: as much error as a good model has
 _PARTS = 16  # of the record, whose means show drift
 _STRAIGHT = 0.9  # the share of their variance that a line explains; independent means give it once in 10^7
 _SAME_NOISE = 0.01  # of a channel's noise power, that is left beside a multiple of its copy
 _COPIED = 1e-4  # of the power of its steps, likewise; a channel of white noise is all noise
-_MOST_COMPARED = 256  # channels
+_MOST_COMPARED = 256  # channels in the search for copies, whose work goes with the square
 
 
 class MinorFaults:
@@ -30,52 +30,54 @@ class MinorFaults:
         self._step_products = np.zeros((min(channels, _MOST_COMPARED),) * 2)
         self._steps = 0
 
-    def mended(self, samples: Array) -> Array:
+    def repaired(self, samples: Array) -> Array:
         """Note the samples' faults, and give them with spikes and short gaps bridged by straight lines."""
         joined, held = np.vstack([self._recent, samples]), len(self._recent)
-        self._recent, mended = joined[-2 * REACH :], samples.copy()
-        for channel, (values, own) in enumerate(zip(joined.T, mended.T, strict=True)):
+        self._recent, repaired = joined[-2 * REACH :], samples.copy()
+        for channel, (values, column) in enumerate(zip(joined.T, repaired.T, strict=True)):
             spikes = spikes_in(values, _SPIKE) - held
             if len(spikes) and not self._spikes[channel]:
                 self._first_spike[channel] = self._samples + spikes[0]
             self._spikes[channel] += len(spikes)
-            is_missing = np.isnan(own)
-            self._gaps[channel] += len(true_runs(is_missing)) - bool(
-                held and np.isnan(values[held - 1 : held + 1]).all()
-            )
+            is_missing = np.isnan(column)
+            continues_gap = bool(held and np.isnan(values[held - 1 : held + 1]).all())
+            self._gaps[channel] += len(true_runs(is_missing)) - continues_gap
             if len(self._levels[channel]) <= _MOST_LEVELS:
-                self._levels[channel] = np.union1d(self._levels[channel], own[~is_missing])[
-                    : _MOST_LEVELS + 1
-                ]
-            own[spikes[spikes >= 0]] = np.nan
-            _bridge(own)
-        self._slow.add(mended)
+                levels = np.union1d(self._levels[channel], column[~is_missing])
+                self._levels[channel] = levels[: _MOST_LEVELS + 1]
+            column[spikes[spikes >= 0]] = np.nan
+            _bridge(column)
+        self._slow.add(repaired)
         steps = np.diff(samples[:, :_MOST_COMPARED], axis=0)
         is_present = np.isfinite(steps)
         steps = np.nan_to_num(steps[is_present[:, 2 * is_present.sum(axis=0) > len(steps)].all(axis=1)])
         self._step_products += steps.T @ steps
         self._steps, self._samples = self._steps + len(steps), self._samples + len(samples)
-        return mended
+        return repaired
 
     def faults(self, tally: Tally, noises: Array, names: Sequence[str]) -> Iterator[tuple[int, str]]:
         """A channel, and the rest of a sentence that begins with its name."""
         means, variances = self._slow.table(_PARTS)
         for channel in np.flatnonzero(~tally.is_dead).tolist():
-            if gaps := self._gaps[channel]:
+            gaps = self._gaps[channel]
+            if gaps:
                 share = 100 * (1 - tally.present[channel] / tally.samples)
                 yield channel, f"has {_counted(gaps, 'gap')}: {share:.2g} % of its samples are missing"
-            if spikes := self._spikes[channel]:
+            spikes = self._spikes[channel]
+            if spikes:
                 first = self._first_spike[channel] / self._rate
                 yield (
                     channel,
                     f"has {_counted(spikes, 'spike')} of one sample, from {first:.6g} s on; check its cable",
                 )
-            if change := _drift(means[:, channel], variances[:, channel]):
+            change = _drift(means[:, channel], variances[:, channel])
+            if change:
                 yield (
                     channel,
                     f"drifts by {change:.3g} over the record; if the load was steady, check for heat or creep",
                 )
-            if (step := self._step(channel, tally)) / np.sqrt(12) > _ROUNDING * tally.std[channel]:
+            step = self._step(channel, tally)
+            if step / np.sqrt(12) > _ROUNDING * tally.std[channel]:
                 yield (
                     channel,
                     (
@@ -83,7 +85,8 @@ class MinorFaults:
                         "use a smaller input range, or save more digits"
                     ),
                 )
-            if (original := self._original(channel, noises[channel])) is not None:
+            original = self._original(channel, noises[channel])
+            if original is not None:
                 yield channel, f"is a copy of {names[original]!r}, even in its noise; check the wiring"
 
     def _step(self, channel: int, tally: Tally) -> float:
@@ -100,9 +103,9 @@ class MinorFaults:
         if not 0 < channel < len(self._step_products) or self._steps < REACH:
             return None
         powers = np.diag(self._step_products)
-        left = powers[channel] - self._step_products[channel, :channel] ** 2 / (powers[:channel] + 1e-300)
+        residual = powers[channel] - self._step_products[channel, :channel] ** 2 / (powers[:channel] + 1e-300)
         allowed = min(_SAME_NOISE * 2 * noise**2 * self._steps, _COPIED * powers[channel])
-        return int(np.argmax(left < allowed)) if left.min() < allowed else None
+        return int(np.argmax(residual < allowed)) if residual.min() < allowed else None
 
 
 def _counted(count: int, noun: str) -> str:

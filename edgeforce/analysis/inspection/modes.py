@@ -15,8 +15,8 @@ from edgeforce.numerics.arrays import Array
 
 _MOST_DAMPING = 0.1  # structures have less, and the corner of a load's spectrum has more
 _HIGHEST_SHARE = 0.95  # of half the recording's rate
-_FEWEST_CYCLES = 20
-_SAME_MODE = 0.02
+_FEWEST_CYCLES = 20  # of a mode within the record; a slower one is not sought
+_SAME_MODE = 0.02  # of the frequency: poles so close, from two rates, are one
 _SAME_SHAPE = 0.9  # the usual limit of the modal assurance criterion
 _LAGS_A_PERIOD = 8  # past and future then span a quarter of it, and cannot tell that the load repeats
 _FEWEST_HARMONICS = 8  # below a mode, so that such a span holds two of its cycles
@@ -30,7 +30,7 @@ _OVERSHOOT = 5.0  # a sweep that turns round lifts the end of its band by less
 _WANDERING = 10.0  # by which the fine spectrum of one wandering tone varies
 _VERY_STEADY = 1.15  # kurtosis of a tone whose size varies by a fifth
 _STEADY = 1.3  # kurtosis. Of 15 random segments, under 1 % stay below it
-_FEWEST_SEGMENTS = 15
+_FEWEST_SEGMENTS = 15  # for that limit to hold
 _MAINS = (50.0, 60.0)  # Hz
 _MAINS_WANDER = 0.004  # of its frequency; an induction motor turns slower by more
 _HUM_LINES = 4  # on each side, that hold all of a tone
@@ -51,12 +51,8 @@ def find_resonances(rates: Sequence[AtRate], tally: Tally) -> Resonances:
     it is like a random load, so the modes are then sought again with few lags.
     """
     modes, tones = _search(rates, tally)
-    periods = (
-        samples / level.rate
-        for level in rates
-        if level.products.rows and (samples := period_of(level.latest))
-    )
-    if period := next(periods, None):
+    period = _load_period(rates)
+    if period:
         hidden, _ = _search(rates, tally, period)
         hertz = np.array([mode.frequency for mode in hidden])
         modes = _without_doubles(hidden + [m for m in modes if m.frequency * period < _FEWEST_HARMONICS])
@@ -64,6 +60,15 @@ def find_resonances(rates: Sequence[AtRate], tally: Tally) -> Resonances:
     # A tone that wanders takes several poles to describe.
     tones = [tone for at, tone in enumerate(sorted(tones)) if not at or tone > 1.01 * sorted(tones)[at - 1]]
     return Resonances(sorted(modes, key=lambda mode: mode.frequency), tones)
+
+
+def _load_period(rates: Sequence[AtRate]) -> float | None:
+    """In seconds, from the highest rate at which the record repeats itself."""
+    for level in rates:
+        samples = period_of(level.latest) if level.products.rows else None
+        if samples:
+            return samples / level.rate
+    return None
 
 
 def _search(
@@ -74,13 +79,13 @@ def _search(
     Clipping makes harmonics of the modes, so a channel with such a fault is used only if all have one.
     """
     seconds, sizes = tally.samples / rates[0].rate, tally.std
-    is_sound = np.array([not any(tally.faults(channel)) for channel in range(len(sizes))])
+    is_healthy = np.array([not any(tally.faults(channel)) for channel in range(len(sizes))])
     modes: list[Pole] = []
     tones: list[float] = []
     for level in reversed(rates):
         top = level.rate / 2 * (_HIGHEST_SHARE if level is rates[0] else CLEAN_SHARE)
         bottom = _FEWEST_CYCLES / seconds if level is rates[-1] else CLEAN_SHARE * level.rate / 2 / FACTOR**2
-        used = np.flatnonzero(is_sound[level.channels] | ~is_sound[level.channels].any())
+        used = np.flatnonzero(is_healthy[level.channels] | ~is_healthy[level.channels].any())
         known = np.array([*tones, *(mode.frequency for mode in modes)])
         for pole, is_tone in _peaks(level, used, (bottom, top), seconds, period):
             if np.any(np.abs(pole.frequency / known - 1) < _SAME_MODE):
@@ -95,7 +100,7 @@ def _search(
 
 
 def _without_doubles(poles: Sequence[Pole]) -> list[Pole]:
-    """A peak that is not quite a resonance's takes several poles of one shape. The sharpest stands for them."""
+    """A peak that is not quite a resonance's takes several poles of one shape. The sharpest is kept."""
     kept: list[Pole] = []
     for pole in sorted(poles, key=lambda each: each.damping):
         if not any(_are_one(pole, other) for other in kept):
@@ -169,13 +174,16 @@ def hum_in(rates: Sequence[AtRate]) -> Iterator[tuple[int, str]]:
     for mains in _MAINS:
         showing = [level.fine for level in rates if mains < _HIGHEST_SHARE * level.rate / 2]
         spectrum = min(showing, key=lambda each: each.hertz[1], default=None)
-        if spectrum is None or (line := round(mains / spectrum.hertz[1])) < 3 * _HUM_LINES:
+        if spectrum is None:
+            continue
+        line = round(mains / spectrum.hertz[1])
+        if line < 3 * _HUM_LINES:
             continue
         density = np.nan_to_num(spectrum.density)
         around = density[:, line - 3 * _HUM_LINES : line + 3 * _HUM_LINES + 1]
-        floor, own = np.median(around, axis=1), density[:, line - _HUM_LINES : line + _HUM_LINES + 1]
-        sizes = np.sqrt(np.maximum((own - floor[:, None]).sum(axis=1), 0) * spectrum.hertz[1])
-        centres = own @ (line - _HUM_LINES + np.arange(own.shape[1])) / (own.sum(axis=1) + 1e-300)
+        floor, peak = np.median(around, axis=1), density[:, line - _HUM_LINES : line + _HUM_LINES + 1]
+        sizes = np.sqrt(np.maximum((peak - floor[:, None]).sum(axis=1), 0) * spectrum.hertz[1])
+        centres = peak @ (line - _HUM_LINES + np.arange(peak.shape[1])) / (peak.sum(axis=1) + 1e-300)
         is_hum = (density[:, line] > _HUM_PROMINENCE * floor) & (spectrum.kurtosis[:, line] < _STEADY)
         is_hum &= np.abs(centres * spectrum.hertz[1] - mains) < _MAINS_WANDER * mains + spectrum.hertz[1] / 4
         for channel in np.flatnonzero(is_hum).tolist():

@@ -7,7 +7,7 @@ from edgeforce.numerics.arrays import Array
 
 _FINER = 8  # a period need not be a whole number of samples
 _UNREPEATED = 0.1  # of the power, at most: noise, and what is left of the start
-_AS_GOOD = 3.0  # times the least mismatch, which a multiple of the period may have by chance
+_AS_GOOD = 3.0  # times the least difference, which a multiple of the period may have by chance
 _LINE = 20.0  # times the power beside it; noise reaches that in under 1 of 10^4 lines
 _FEWEST_LINES = 20  # fewer are a machine's harmonics, and a model has a pole for each
 
@@ -16,7 +16,7 @@ def period_of(samples: Array) -> float | None:
     """The shortest shift, in samples, that gives `(samples, channels)` again. It must do so for half their length.
 
     It is None too if the samples hold only a few tones.
-    The mismatch at a shift s is sum (y[k+s] - y[k])² / sum (y[k+s]² + y[k]²), over the channels and the overlap.
+    The difference at a shift s is sum (y[k+s] - y[k])² / sum (y[k+s]² + y[k]²), over the channels and the overlap.
     """
     count, means = len(samples), np.nansum(samples, axis=0) / np.maximum(np.isfinite(samples).sum(axis=0), 1)
     centred = np.nan_to_num(samples - means)
@@ -25,14 +25,14 @@ def period_of(samples: Array) -> float | None:
     products = _FINER * np.fft.irfft(power, 2 * count * _FINER)[: count * _FINER // 2]
     shifts, before = np.arange(len(products)) / _FINER, np.append(0, np.cumsum((centred**2).sum(axis=1)))
     early, late = (np.interp(at, np.arange(count + 1), before) for at in (count - shifts, shifts))
-    mismatch = 1 - 2 * products / (early + before[-1] - late + 1e-300)
-    is_dip = (mismatch[1:-1] < mismatch[:-2]) & (mismatch[1:-1] <= mismatch[2:])
-    dips = 1 + np.flatnonzero(is_dip & (np.maximum.accumulate(mismatch)[1:-1] > 1))
+    difference = 1 - 2 * products / (early + before[-1] - late + 1e-300)
+    is_dip = (difference[1:-1] < difference[:-2]) & (difference[1:-1] <= difference[2:])
+    dips = 1 + np.flatnonzero(is_dip & (np.maximum.accumulate(difference)[1:-1] > 1))
     # Lightly damped ringing nearly repeats after one cycle, but not after many.
-    if mismatch[dips[dips >= len(shifts) // 2]].min(initial=1.0) > _UNREPEATED:
+    if difference[dips[dips >= len(shifts) // 2]].min(initial=1.0) > _UNREPEATED:
         return None
-    least = max(mismatch[dips].min(), 1e-3)  # the error of the interpolation
-    period = float(shifts[dips[mismatch[dips] <= _AS_GOOD * least][0]])
+    least = max(difference[dips].min(), 1e-3)  # the error of the interpolation
+    period = float(shifts[dips[difference[dips] <= _AS_GOOD * least][0]])
     return period if _lines_in(centred, period) >= _FEWEST_LINES else None
 
 

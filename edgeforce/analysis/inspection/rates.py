@@ -10,11 +10,13 @@ from edgeforce.analysis.inspection.subspace import LaggedProducts
 from edgeforce.numerics.arrays import Array
 
 FACTOR = 4
+"""Between one rate and the next lower one."""
 CLEAN_SHARE = 0.7
 """Of half a lower rate: below it, the filter lets no alias through."""
 _TAPS = scipy.signal.firwin(18 * FACTOR + 1, 1 / FACTOR, window=("kaiser", 8.0))  # stops 80 dB
-_FEWEST_SAMPLES = 256
-_FINE_SEGMENT, _COARSE_SEGMENT = 1024, 64
+_FEWEST_SAMPLES = 256  # for a lower rate to be worth a look
+_FINE_SEGMENT = 1024  # samples, for the spectrum that resolves the modes
+_COARSE_SEGMENT = 64  # samples, for the spectrum whose lines hold a wandering tone
 _MOST_CHANNELS = 32  # for the modes
 _WINDOWS_A_DOUBLING = 8  # whose lagged products are taken, each time that the record's length doubles
 
@@ -24,7 +26,10 @@ class AtRate:
 
     def __init__(self, first: Array, rate: float, window: int, is_judged: np.ndarray) -> None:
         """`first` is the first window, which shows how long the record is and which channels work."""
-        self.rate, self._window, self._is_judged, self._windows = rate, window, is_judged, 0
+        self.rate = rate
+        self._window = window
+        self._is_judged = is_judged
+        self._windows = 0
         self.fine = Spectrum(first.shape[1], segment_length(len(first), _FINE_SEGMENT), rate)
         present = np.isfinite(first).sum(axis=0) * is_judged
         is_working = (present > 0.8 * present.max()) & (np.fmax.reduce(first) > np.fmin.reduce(first))

@@ -7,7 +7,7 @@ import numpy as np
 from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.numerics.arrays import Array
 
-_MOST_ROWS = 4096
+_MOST_ROWS = 4096  # means that are kept; beyond that, neighbours are joined in pairs
 
 
 class SlowMeans:
@@ -15,6 +15,7 @@ class SlowMeans:
         self.length, self.samples = 16, 0
         """Samples in each mean, and in all."""
         self._sums = np.zeros((3, _MOST_ROWS, columns))
+        """The count, the sum and the sum of squares."""
         self._origin: Array | None = None
 
     def passing(self, blocks: Iterable[Array]) -> Iterator[Array]:

@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edgeforce.numerics.arrays import Array
 
 _FEWEST_SEGMENTS = 8  # side by side; with fewer, chance makes peaks
-_SHORTEST_SEGMENT = 16
+_SHORTEST_SEGMENT = 16  # samples; a shorter one is no wider than the window's main lobe
 _KAISER_BETA = 11.0  # side lobes of -80 dB, so that a strong mode does not hide the noise
 _FLAT_SHARE = 0.8  # of half the rate; above it a recorder's anti-alias filter takes the noise away
-_BANDS = 12
+_BANDS = 12  # at most, among which the quietest is sought
 _ALIKE = 1.5  # bands within this factor of the quietest hold only noise too
 
 

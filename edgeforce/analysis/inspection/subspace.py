@@ -18,14 +18,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edgeforce.numerics.arrays import Array
 
 _PAST_VALUES = 160  # lags times channels; the work grows with its square
-_FEWEST_LAGS, _MOST_LAGS = 4, 60
+_FEWEST_LAGS = 4  # with fewer, no modes are sought
+_MOST_LAGS = 60  # slower modes are found at a lower rate instead
 _ROWS_A_VALUE = 12  # with fewer, chance correlations near 0.6 hide the true ones
 _RIDGE = 1e-10  # of a channel's variance, for channels that copy each other or have no noise
-_MOST_STATES = 60
+_MOST_STATES = 60  # it limits the work of the eigenvalue problems
 _ORDERS = 10  # are tried, from the number of significant states up
 _STABLE_SHARE = 0.8  # of the orders
 _SAME_FREQUENCY = 0.005  # a stabilisation diagram's usual limits are 1 %, and 5 to 30 % of the damping
-_SAME_DAMPING = 0.3
+_SAME_DAMPING = 0.3  # of the damping: the loose end of that range
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from edgeforce.numerics.arrays import Array, windows_of
 from edgeforce.recordings.pictures.envelope import Envelope
 
 _WINDOW = 8192  # samples that are worked on at once, so that the reader's blocks make no difference
-_VALUES_A_WINDOW = 1 << 21
+_VALUES_A_WINDOW = 1 << 21  # it limits the memory with many channels
 _MOST_NAMED = 6  # channels in one sentence
 
 
@@ -35,16 +35,20 @@ def survey(
     blocks: Iterable[Array], names: Sequence[str], rate: float, is_judged: np.ndarray
 ) -> Survey | None:
     """None if there are no samples. Faults and modes are sought in the channels that are `is_judged`."""
-    tally, blemishes, envelope = Tally(len(names), rate), MinorFaults(len(names), rate), Envelope(len(names))
+    tally, minor_faults, envelope = (
+        Tally(len(names), rate),
+        MinorFaults(len(names), rate),
+        Envelope(len(names)),
+    )
     window, highest = int(np.clip(_VALUES_A_WINDOW // len(names), 512, _WINDOW)), None
     with threadpool_limits(1):
         for raw in windows_of(blocks, window):
             samples = np.where(np.abs(raw) < LARGEST_READING, raw, np.nan)
             tally.add(samples)
             envelope.add(samples)
-            mended = blemishes.mended(samples)
-            highest = highest or AtRate(mended, rate, window, is_judged)
-            highest.add(mended)
+            repaired = minor_faults.repaired(samples)
+            highest = highest or AtRate(repaired, rate, window, is_judged)
+            highest.add(repaired)
         if highest is None:
             return None
         rates = list(highest.finish())
@@ -52,7 +56,7 @@ def survey(
     noises = np.array([highest.fine.noise(channel) for channel in range(len(names))])
     noises = np.where(tally.is_dead & (tally.present > 0), 0.0, np.minimum(noises, tally.std))
     faults = [(channel, fault) for channel in range(len(names)) for fault in tally.faults(channel)]
-    faults += [*blemishes.faults(tally, noises, names), *hum_in(rates)]
+    faults += [*minor_faults.faults(tally, noises, names), *hum_in(rates)]
     problems = _sentences((each for each in faults if is_judged[each[0]]), names)
     return Survey(tally, noises, list(problems), resonances, rates, envelope)
 
@@ -62,6 +66,6 @@ def _sentences(faults: Iterable[tuple[int, str]], names: Sequence[str]) -> Itera
     owners: dict[str, list[str]] = {}
     for channel, fault in faults:
         owners.setdefault(fault, []).append(repr(names[channel]))
-    for fault, own in owners.items():
-        more = f" and {len(own) - _MOST_NAMED} more" * (len(own) > _MOST_NAMED)
-        yield f"{'Each of ' * (len(own) > 1)}{', '.join(own[:_MOST_NAMED])}{more} {fault}."
+    for fault, channels in owners.items():
+        more = f" and {len(channels) - _MOST_NAMED} more" * (len(channels) > _MOST_NAMED)
+        yield f"{'Each of ' * (len(channels) > 1)}{', '.join(channels[:_MOST_NAMED])}{more} {fault}."

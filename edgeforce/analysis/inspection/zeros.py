@@ -14,8 +14,8 @@ from edgeforce.rig.channels import REFERENCE_CELSIUS, Sensor
 from edgeforce.rig.schema import Rig
 
 _FEWEST_SAMPLES = 64  # they give the noise to a tenth
-_LONGEST_SEGMENT = 1024
-_MOVING = 3.0  # rms over the noise floor; the coloured noise of a real sensor at rest reaches about 2
+_LONGEST_SEGMENT = 1024  # samples, in the spectrum that gives the noise floor
+_MOVING = 3.0  # rms / noise floor; the coloured noise of a real sensor at rest reaches about 2
 
 
 @dataclass
@@ -36,7 +36,8 @@ def find_zeros(rig: Rig, inputs: Array, rate: float, own_rates: Sequence[float |
     """`inputs` is a block of the rig's, at `rate`. `own_rates` is each sensor's rate before resampling."""
     inputs = np.where(np.abs(inputs) < LARGEST_READING, inputs, np.nan)
     readings = inputs[:, : len(rig.sensors)]
-    if (count := np.isfinite(readings).sum(axis=0).max()) < _FEWEST_SAMPLES:
+    count = np.isfinite(readings).sum(axis=0).max()
+    if count < _FEWEST_SAMPLES:
         raise InputError(
             f"there are only {count} samples, and zeroing needs {_FEWEST_SAMPLES}; record several seconds at rest"
         )

@@ -24,7 +24,8 @@ from edgeforce.structures.rings import rings_of
 from edgeforce.structures.two_planes import TwoPlaneAssembly, turned
 
 MAX_CANDIDATES = 12_000
-_SPACING = 0.02  # of the structure's size
+"""It limits the work on a large mesh, of whose places a random sample is then used."""
+_SPACING = 0.02  # of the structure's size: the default least distance between two sensors
 _ANGLE_STEP = 30  # degrees; it allows rings of three and of four
 _SPARSER = 4  # with angles to choose too, every fourth place along a beam is tried: about the default spacing
 SIDE_KEYS = ("direction", "face", "angle")
@@ -60,7 +61,7 @@ class Candidates:
     """(sensors, candidates): where each may go by itself."""
     points: Array
     """(candidates, 3), m; NaN on a structure whose places are only numbered."""
-    ways: Array
+    directions: Array
     spacing: float
     has_faces: bool
     """A gauge's way is the side that it is on, so the opposite way is another place."""
@@ -69,7 +70,7 @@ class Candidates:
     def crowded_by(self, index: int) -> Mask:
         """Those that a sensor at this one leaves no room for. Gauges at different angles make a rosette."""
         near = np.linalg.norm(self.points - self.points[index], axis=1) < max(self.spacing, 1e-12)
-        alike = self.ways @ self.ways[index]
+        alike = self.directions @ self.directions[index]
         near &= (alike if self.has_faces and self.responses[index][0] == "strain" else np.abs(alike)) > 0.99
         if np.isnan(self.points[index, 0]):
             name = _name(self.responses[index][1])
@@ -82,15 +83,15 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
     for name in limits.keep:
         if name not in names:
             raise InputError(f"keep: no sensor is called {name!r}; {suggest(name, names)}")
-    own = [(str(sensor.kind), sensor.place) for sensor in rig.sensors]
-    responses = list(own)
+    present = [(str(sensor.kind), sensor.place) for sensor in rig.sensors]
+    responses = list(present)
     rings = [
         _ring(rig, assembly, limits, np.flatnonzero(gauges).tolist(), responses)
         for gauges in rings_of(rig)[0].T
     ]
-    held = {*limits.keep, *(names[index] for ring in rings for index in ring.sensors)}
-    groups = dict.fromkeys(_group(assembly, sensor) for sensor in rig.sensors if sensor.name not in held)
-    allowed = np.eye(len(own), len(responses), dtype=bool)
+    fixed = {*limits.keep, *(names[index] for ring in rings for index in ring.sensors)}
+    groups = dict.fromkeys(_group(assembly, sensor) for sensor in rig.sensors if sensor.name not in fixed)
+    allowed = np.eye(len(present), len(responses), dtype=bool)
     for kind, face in groups:
         places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
         if isinstance(assembly, TwoPlaneAssembly):
@@ -103,7 +104,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
         masks = np.array(
             [
                 usable & _permitted(rig, sensor, places, points, limits)
-                if _group(assembly, sensor) == (kind, face) and sensor.name not in held
+                if _group(assembly, sensor) == (kind, face) and sensor.name not in fixed
                 else np.zeros(len(places), bool)
                 for sensor in rig.sensors
             ]
@@ -113,22 +114,22 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
         responses = responses + [(kind, places[index]) for index in kept]
         allowed = np.hstack([allowed, masks[:, kept]])
     places = [place for _, place in responses]
-    ways = np.tile([1.0, 0.0, 0.0], (len(places), 1))
+    directions = np.tile([1.0, 0.0, 0.0], (len(places), 1))
     if isinstance(assembly, MeshAssembly):
-        located = [assembly.locate(*response) for response in own]
-        places[: len(own)] = [
+        located = [assembly.locate(*response) for response in present]
+        places[: len(present)] = [
             replace(spot, at=tuple(assembly.coordinates[node])) for node, _, spot in located
         ]
-        ways = np.array([unit_vector(spot_of(place).direction) for place in places])
+        directions = np.array([unit_vector(spot_of(place).direction) for place in places])
     if isinstance(assembly, FrameAssembly):
         sites = [assembly.frame.site(place, kind) for kind, place in responses]
         places = [Spot(tuple(assembly.frame.geometry.point(*site[:2]))) for site in sites]
-        ways = np.array([site.way for site in sites])
+        directions = np.array([site.way for site in sites])
     if isinstance(assembly, TwoPlaneAssembly):
-        ways = np.array([(0.0, *way_of(beam_angle(place))) for place in places])
+        directions = np.array([(0.0, *way_of(beam_angle(place))) for place in places])
     points = _points(assembly, places)
     for index, sensor in enumerate(rig.sensors):
-        if sensor.name not in held:
+        if sensor.name not in fixed:
             here = slice(index, index + 1)
             allowed[index, here] = _permitted(rig, sensor, places[here], points[here], limits)
         if not allowed[index].any():
@@ -137,7 +138,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
             )
     spacing = _SPACING * _size(assembly) if limits.spacing is None else limits.spacing
     has_faces = isinstance(assembly, FrameAssembly | TwoPlaneAssembly)
-    return Candidates(responses, allowed, points, ways, spacing, has_faces, rings)
+    return Candidates(responses, allowed, points, directions, spacing, has_faces, rings)
 
 
 def _ring(

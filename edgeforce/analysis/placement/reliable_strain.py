@@ -13,9 +13,13 @@ from edgeforce.rig.structures import Place, spot_of
 from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.ports import points_of
 
-_FROM_SUPPORTS, _FROM_LOADS = 0.05, 0.1  # of the mesh's diagonal
-_ROUGHEST, _SMOOTHEST_SHARE = 0.05, 0.3
-_MODES = 4
+_FROM_SUPPORTS = (
+    0.05  # of the mesh's diagonal: a model's supports are idealised, and so is the strain near them
+)
+_FROM_LOADS = 0.1  # of the mesh's diagonal: a point load makes a false peak of strain
+_ROUGHEST = 0.05  # the largest `_roughness` that counts as smooth
+_SMOOTHEST_SHARE = 0.3  # of the places stay open in any case, so that a coarse mesh leaves some
+_MODES = 4  # the lowest ones, whose strain is judged
 
 
 def reliable_gauge_places(
@@ -32,16 +36,18 @@ def reliable_gauge_places(
     return clear & (roughness <= max(_ROUGHEST, float(np.quantile(roughness[clear], _SMOOTHEST_SHARE))))
 
 
-def _roughness(mesh: MeshAssembly, points: Array, ways: Array) -> Array:
+def _roughness(mesh: MeshAssembly, points: Array, directions: Array) -> Array:
     """How far each gauge's strain is from the mean of the nodes around it, as a share of it, in the lowest modes
     and the static steps. That is large at notches, and wherever the elements are too coarse to follow the strain."""
     result = mesh.result
     face, corner = np.nonzero(result.faces >= 0)
-    nodes, own = np.unique(result.faces[face, corner], return_inverse=True)
-    corners = scipy.sparse.csr_array((np.ones(len(face)), (face, own)))
+    nodes, corner_nodes = np.unique(result.faces[face, corner], return_inverse=True)
+    corners = scipy.sparse.csr_array((np.ones(len(face)), (face, corner_nodes)))
     around = corners.T @ corners
     at = KDTree(mesh.coordinates[nodes]).query(points)[1]
-    weights = np.hstack([ways**2, 2 * ways * np.roll(ways, -1, axis=1) / np.fmax(mesh.shear, 1.0)])
+    weights = np.hstack(
+        [directions**2, 2 * directions * np.roll(directions, -1, axis=1) / np.fmax(mesh.shear, 1.0)]
+    )
     sizes, departures = np.zeros((2, len(points)))
     for case in [
         *np.flatnonzero(mesh.file_omega)[:_MODES],

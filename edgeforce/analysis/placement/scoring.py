@@ -17,8 +17,12 @@ from edgeforce.rig.schema import Rig
 
 Layout = Sequence[tuple[int, int]]
 """For each sensor in it: which of the rig's it is, or is a copy of; and its candidate."""
-_FREQUENCIES, _RESONANCES, _MOST_RESULTS = 32, 10, 12
-_LARGEST_SIGNAL_TO_NOISE = 1e5
+# These limit the work of the rough score.
+_FREQUENCIES = 32  # in equal ratios
+_RESONANCES = 10  # the lowest ones, each of which adds a frequency on either flank
+_MOST_RESULTS = 12  # principal combinations of the forces and virtual channels
+
+_LARGEST_SIGNAL_TO_NOISE = 1e5  # keeps the Riccati equation well conditioned
 
 
 class Scorer:
@@ -53,27 +57,31 @@ class Scorer:
             np.hypot(self._sensor_noise[sensors], self._floor * loudest), signals / _LARGEST_SIGNAL_TO_NOISE
         )
 
-    def error(self, layout: Layout, doubt: float = 0.0) -> float:
+    def error(self, layout: Layout, extra_noise: float = 0.0) -> float:
         """Percent, allowing for model error, at the rig's delay: the rms over the forces and virtual channels.
 
-        With `doubt`, each sensor has further noise of that share of its own signal.
+        With `extra_noise`, each sensor has further noise of that share of its own signal.
+
+        With the steady covariance `P`, the closed loop `L` and the innovations' covariance `S`, the smoother leaves
+
+            P - P (sum over k = 0 to delay of L'^k C' S^-1 C L^k) P
         """
         if not layout:
             return 100.0
         places = [place for _, place in layout]
         observation = (
-            self.rows[places] / np.hypot(self._noises(layout), doubt * self._signals[places])[:, None]
+            self.rows[places] / np.hypot(self._noises(layout), extra_noise * self._signals[places])[:, None]
         )
         covariance = steady_covariance(self._transition, observation, self._noise)
-        learnt = observation.T @ np.linalg.solve(
+        information = observation.T @ np.linalg.solve(
             observation @ covariance @ observation.T + np.eye(len(layout)), observation
         )
-        loop = self._transition - self._transition @ covariance @ learnt
-        total = np.zeros_like(learnt)
+        loop = self._transition - self._transition @ covariance @ information
+        total = np.zeros_like(information)
         for bit in reversed(f"{self._delay + 1:b}"):  # what the samples up to the delay teach, by doubling
             if bit == "1":
-                total = learnt + loop.T @ total @ loop
-            learnt, loop = learnt + loop.T @ learnt @ loop, loop @ loop
+                total = information + loop.T @ total @ loop
+            information, loop = information + loop.T @ information @ loop, loop @ loop
             loop[np.abs(loop) < 1e-80] = 0.0
         cross = self._results @ covariance
         variances = np.sum(cross * self._results, axis=1) - np.sum(cross @ total * cross, axis=1)
@@ -81,10 +89,10 @@ class Scorer:
 
     def _prepare_spectra(self) -> None:
         """The states' spectra at a few frequencies, which include the lowest resonances."""
-        ringing = np.unique(np.angle(np.linalg.eigvals(self._transition)).round(12))
-        ringing = ringing[ringing > 1e-6][:_RESONANCES]
-        grid = np.geomspace(min([1e-3, *ringing / 30]), np.pi, _FREQUENCIES)
-        angles = np.sort(np.concatenate([grid, 0.97 * ringing, np.minimum(1.03 * ringing, np.pi)]))
+        resonances = np.unique(np.angle(np.linalg.eigvals(self._transition)).round(12))
+        resonances = resonances[resonances > 1e-6][:_RESONANCES]
+        grid = np.geomspace(min([1e-3, *resonances / 30]), np.pi, _FREQUENCIES)
+        angles = np.sort(np.concatenate([grid, 0.97 * resonances, np.minimum(1.03 * resonances, np.pi)]))
         self._widths = np.gradient(angles) / np.pi
         size = len(self._transition)
         responses = np.linalg.inv(np.exp(1j * angles)[:, None, None] * np.eye(size) - self._transition)
@@ -95,7 +103,7 @@ class Scorer:
         _, sizes, directions = np.linalg.svd(self._results, full_matrices=False)
         self._wanted = (sizes[:, None] * directions)[:_MOST_RESULTS]
 
-    def promise(self, others: Layout, sensor: int, among: NDArray[np.int64]) -> Array:
+    def variance_removed(self, others: Layout, sensor: int, among: NDArray[np.int64]) -> Array:
         """For these candidates: the variance that the sensor would remove there, given unlimited delay."""
         spectra: NDArray[Any] = self._spectra
         rows = self.rows[among]

@@ -11,19 +11,29 @@ from edgeforce.errors import InputError
 
 _LOSS_WEIGHT = 0.2
 """Halving the error after the worst loss of a sensor is worth 15 % more error with all of them."""
-_DOUBT, _DOUBT_WEIGHT = 0.03, 0.5
+_GAIN_ERROR_NOISE = 0.03
 """A gain that is 1 % off does about as much harm as this share of white noise, most of which is out of band."""
-_STARTS, _ROUGH_PASSES, _EXACT_PASSES = 3, 2, 6
-_PROMISING, _NEARBY, _ANYWHERE = 4, (0, 1, 2, 4, 8, 16), 4
-_WORK, _OVERHEAD = 7e8, 45**3
-"""The exact scores allowed are `_WORK / (states^3 + _OVERHEAD)`: a count, so that the result is repeatable."""
+_GAIN_ERROR_WEIGHT = 0.5  # of the error with that noise, in the cost
+_STARTS = 3  # layouts from the rough score: one greedy, and the others from random places
+_ROUGH_PASSES = 2  # over all the sensors
+_EXACT_PASSES = 6  # over all the sensors, at most
+# The places that are scored exactly when one sensor is moved:
+_PROMISING = 4  # the best by the rough score
+_NEARBY = (0, 1, 2, 4, 8, 16)  # the ranks of others, by their likeness to the present place
+_ANYWHERE = 4  # random ones
+# The exact scores allowed are `_WORK / (states^3 + _OVERHEAD)`: a count, so that the result is repeatable.
+_WORK = 7e8
+_OVERHEAD = 45**3  # Python's part of one score costs as much as a model of 45 states
 _NO_ROOM = "there is no room for so many sensors; widen the regions, or lower `spacing` or `sensors`"
 
 
 class Search:
     def __init__(self, candidates: Candidates, scorer: Scorer) -> None:
-        self._candidates, self._scorer, self._random = candidates, scorer, np.random.default_rng(0)
-        self._crowded, self._error = cache(candidates.crowded_by), cache(scorer.error)
+        self._candidates = candidates
+        self._scorer = scorer
+        self._random = np.random.default_rng(0)
+        self._crowded = cache(candidates.crowded_by)
+        self._error = cache(scorer.error)
         self._allowance = _WORK / (scorer.rows.shape[1] ** 3 + _OVERHEAD)
 
     def error(self, layout: Layout) -> float:
@@ -33,10 +43,16 @@ class Search:
         return [self.error(_without(layout, lost)) for lost in range(len(layout))]
 
     def _cost(self, layout: Layout, to_beat: float = np.inf) -> float:
+        """A weighted sum of the logarithms of three errors: as it is, with gain errors, and after the worst loss.
+
+        It stops early, with a lower bound, once that reaches `to_beat`.
+        """
         whole = np.log(self.error(layout))
-        cost = (1 + _LOSS_WEIGHT + _DOUBT_WEIGHT) * whole  # no less, so a poor layout is soon given up
+        cost = (1 + _LOSS_WEIGHT + _GAIN_ERROR_WEIGHT) * whole  # no less, so a poor layout is soon given up
         if cost < to_beat:
-            intact = whole + _DOUBT_WEIGHT * np.log(self._error(tuple(sorted(layout)), _DOUBT))
+            intact = whole + _GAIN_ERROR_WEIGHT * np.log(
+                self._error(tuple(sorted(layout)), _GAIN_ERROR_NOISE)
+            )
             cost = intact + _LOSS_WEIGHT * whole
         for lost in range(len(layout)):
             if cost >= to_beat:
@@ -56,16 +72,17 @@ class Search:
 
     def _promising(self, sensor: int, others: Layout, among: NDArray[np.int64], count: int) -> list[int]:
         """The best few, of which no two are neighbours."""
-        promise, best = self._scorer.promise(others, sensor, among), list[int]()
-        while len(best) < count and promise.max() > -np.inf:
-            best.append(int(among[promise.argmax()]))
-            promise[self._crowded(best[-1])[among] | (among == best[-1])] = -np.inf
+        gains, best = self._scorer.variance_removed(others, sensor, among), list[int]()
+        while len(best) < count and gains.max() > -np.inf:
+            best.append(int(among[gains.argmax()]))
+            gains[self._crowded(best[-1])[among] | (among == best[-1])] = -np.inf
         return best
 
     def best(self, start: Layout) -> Layout:
         """A place for each of the sensors in `start`, which is itself tried if the limits allow it."""
         sensors = [sensor for sensor, _ in start]
-        starts = [layout for trial in range(_STARTS) if (layout := self._rough(sensors, at_random=trial > 0))]
+        rough = [self._rough(sensors, at_random=trial > 0) for trial in range(_STARTS)]
+        starts = [layout for layout in rough if layout]
         if all(
             at in self._open_to(sensor, _without(start, index)) for index, (sensor, at) in enumerate(start)
         ):
@@ -117,8 +134,9 @@ class Search:
             idle += 1
             for place in self._trials(layout, index):
                 trial = [*layout[:index], (layout[index][0], place), *layout[index + 1 :]]
-                if (lower := self._cost(trial, cost)) < cost - 1e-3:
-                    layout, cost, idle = trial, lower, 0
+                trial_cost = self._cost(trial, cost)
+                if trial_cost < cost - 1e-3:
+                    layout, cost, idle = trial, trial_cost, 0
         return layout
 
     def _trials(self, layout: Layout, index: int) -> list[int]:
@@ -147,12 +165,12 @@ class Search:
             for sensor, _ in layout
             if self.can_move(sensor)
         }
-        trials = [
-            [*layout, (sensor, place)]
-            for sensor in kinds.values()
-            if len(among := self._open_to(sensor, layout))
-            for place in self._promising(sensor, layout, among, _PROMISING)
-        ]
+        trials: list[Layout] = []
+        for sensor in kinds.values():
+            among = self._open_to(sensor, layout)
+            if len(among):
+                places = self._promising(sensor, layout, among, _PROMISING)
+                trials += [[*layout, (sensor, place)] for place in places]
         return min(trials, key=self.error, default=None)
 
 

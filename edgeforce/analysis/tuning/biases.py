@@ -167,7 +167,7 @@ class Biases:
 
         The biases of the `chosen` gauges scatter about zero, or if `alike` about a common value. Others have none.
         So the static gauges read `y = U f + b`. `U` is an orthonormal basis of what steady loads give, and the biases
-        `b` have the covariance `B`, whose size comes from the part of `y` outside `U`. With a prior variance `s` on `f`:
+        `b` have the covariance `B`, whose size comes from the part of `y` outside `U`. If `f` has the variance `s`:
 
             covariance = (U' B^-1 U + 1 / s)^-1        f = covariance U' B^-1 y
         """
