@@ -19,9 +19,8 @@ from edgeforce.rig.monitoring import EventSettings
 
 MAX_WAVEFORM_VALUES = 2_000_000  # of one event, in all channels: 8 MB as float32
 _DEFAULT_SECONDS = (0.5, 1.0)  # before and after the peak; the ring-down needs the longer part
-_DEFAULT_SAMPLES = (
-    4096  # before the peak at most, and twice this after it, so that a fast rig's events stay small
-)
+# Before the peak at most, and twice this after it, so that a fast rig's events stay small.
+_DEFAULT_SAMPLES = 4096
 _LOST_SECONDS = 1.0  # a shorter gap is a few lost packets, and is only flagged
 
 

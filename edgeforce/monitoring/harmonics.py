@@ -15,9 +15,8 @@ from edgeforce.rig.schema import Rig
 _BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)  # the 4-term window, with side lobes at -92 dB
 _PADDING = 2  # the FFT is this many windows long; a finer grid makes the interpolated peak more accurate
 _TREND_TERMS = 3  # a parabola: a static load, a drift, and its curvature
-_BAND_MARGIN = (
-    0.5 / _PADDING
-)  # bins: a sinusoid at the edge of the band may have its nearest grid point outside
+# Bins: a sinusoid at the edge of the band may have its nearest grid point outside.
+_BAND_MARGIN = 0.5 / _PADDING
 _TINY = 1e-300  # prevents log(0) and 0 / 0
 # The order of the results, as in HARMONIC_COLUMNS.
 _FREQUENCY = 1

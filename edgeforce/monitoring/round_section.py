@@ -15,9 +15,8 @@ from edgeforce.monitoring.fatigue import Fatigue
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.monitoring import FatigueSettings
 
-_WORST_CONDITION = (
-    20.0  # the condition number of two channels about 6 degrees apart; errors grow by this factor
-)
+# The condition number of two channels about 6 degrees apart; errors grow by this factor.
+_WORST_CONDITION = 20.0
 _NO_WEIGHT = 1e-9  # a smaller weight is rounding error, and losing that channel must not stop the count
 
 
@@ -47,7 +46,8 @@ class _AtAngle(Fatigue):
         weights: dict[int, float],
     ) -> None:
         self._weights = weights = {column: own for column, own in weights.items() if abs(own) > _NO_WEIGHT}
-        named = channels[column := column_of(table.channel, channels, "[[fatigue]]")]
+        column = column_of(table.channel, channels, "[[fatigue]]")
+        named = channels[column]
         mixed = _WeightedSum(**vars(named), parts=tuple((own, channels[at]) for at, own in weights.items()))
         sensor_columns = tuple(sorted({sensor for at in weights for sensor in channels[at].sensor_columns}))
         mixed = replace(

@@ -32,9 +32,8 @@ _WORSE_FIT = 2.5  # times the best misfit: such a passage is another vehicle's
 _NO_MATCH = 0.6  # a misfit that no error of the nominal model explains
 _SAME_WEIGHT = 0.15  # between two runs of one vehicle in one direction
 _FAR_FROM_MODEL = 0.25  # three times the uncertainty of a nominal model's scale
-_WRONG_UNIT = (
-    5.0  # times the model's reading: no beam is so much softer than its model, and kg for N gives 9.8
-)
+# Times the model's reading: no beam is so much softer than its model, and kg for N gives 9.8.
+_WRONG_UNIT = 5.0
 _SYSTEMATIC_STD = 0.01  # the known vehicle's own weighing, and its place in the lane
 _PRIOR_RUN_STD = 0.01  # of one run, until several show how much they scatter
 _PRIOR_RUNS = 1  # that prior counts as much as this many runs

@@ -24,9 +24,8 @@ _LIGHTEST = 3e3  # N at the worst place: half an axle of a small car
 _NOISE_FACTOR = 7.0  # on the smoothed noise: under one false passage a year
 _SHORTEST_SMOOTHING = 0.2  # s: a stiff beam's two periods would be too short to average the noise
 _TICKS = 8  # decisions within one smoothing window; the smoothed signal changes little between them
-_LEAST_WINDOW = (
-    0.8  # of the smoothing window's weight: with more of it missing, the smoothed value is unknown
-)
+# Of the smoothing window's weight: with more of it missing, the smoothed value is unknown.
+_LEAST_WINDOW = 0.8
 _STILL = 0.02  # of the passage's peak: a smaller change is no movement
 _NEAR_ZERO = 0.05  # of the passage's peak: a smaller reading counts as an empty beam
 _NEW_ZERO_SECONDS = 2.0  # after so long without movement, the zero has moved or a vehicle is parked

@@ -31,9 +31,8 @@ _FAINT = 1 / 3  # a vehicle within three standard deviations of zero weight may 
 _CLOSE_AXLES = 2.0  # m: the axles of a tandem or a tridem are closer than this
 # The relative error of a weight for each unit of misfit.
 _HIDDEN_IF_MEASURED = 0.5  # the misfit of measured lines is scatter, which partly cancels
-_HIDDEN_IF_MODELLED = (
-    2.0  # that of a nominal model is a wrong support or section, which mostly looks like weight
-)
+# That of a nominal model is a wrong support or section, which mostly looks like weight.
+_HIDDEN_IF_MODELLED = 2.0
 _NEIGHBOUR_STD = 0.015  # of the weight of the other vehicles on the beam: the fit may swap some between them
 _FLAGGED_STD = 0.3  # of all the weight on the beam, for a vehicle flagged as misfit or multiple
 
