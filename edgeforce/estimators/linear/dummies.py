@@ -9,14 +9,14 @@ from edgeforce.rig.channels import Sensor, Virtual
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 
-_OVER_THE_MOTION = 3.0
+_NOISE_PER_MOTION = 3.0  # a dummy's noise divided by the real rms motion, so that it covers the peaks
 
 
 def with_dummy_sensors(rig: Rig) -> Rig:
-    """`rig` with a displacement sensor after its own for each force, where that acts.
+    """`rig` with a dummy displacement sensor where each force acts. They follow the real sensors.
 
-    A dummy's noise must cover the real motion, which it denies: both its size, and its spectral density at
-    the low frequencies where the dummy takes over.
+    A dummy reads zero, so its error is the real motion. Its noise must cover both the size of that motion, and its
+    spectral density at the low frequencies where the filter relies on the dummy.
     """
     if isinstance(rig.structure, Measured):
         raise InputError(
@@ -39,7 +39,7 @@ def with_dummy_sensors(rig: Rig) -> Rig:
     )
     static += motion[:, problem.force_states]
     density = [spectral_density(f, np.zeros(1), interval)[0] / (f.rms or 1.0) ** 2 for f in rig.forces]
-    noises = np.maximum(_OVER_THE_MOTION * size, np.sqrt(static**2 @ density / interval))
+    noises = np.maximum(_NOISE_PER_MOTION * size, np.sqrt(static**2 @ density / interval))
     dummies = [
         Sensor(name="dummy", kind="displacement", unit="m", noise=float(noise), highpass=0.0, **place)
         for place, noise in zip(places, noises, strict=True)

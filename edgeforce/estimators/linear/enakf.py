@@ -1,8 +1,13 @@
 """The ensemble augmented Kalman filter of Nguyen and others, with an ensemble smoother for `delay`.
 
-Each member is a column: its state, and in `pending` its outputs over the last `delay + 1` samples. The readings
-are perturbed once. Random numbers are windows of one seeded pool at pseudo-random places, which costs far less
-than drawing them, and leaves a single number to save as the generator's state.
+Each member is a column: its state `x`, and in `pending` its outputs over the last `delay + 1` samples. The sensors
+are taken one at a time. With a sensor's row `c` and reading `y`, and covariances taken across the members:
+
+    gain = cov(x, c x) / (var(c x) + 1)
+    x   += gain (y + v - c x)              v is unit noise, drawn for each member
+
+The same regression corrects the pending outputs. Random numbers are stretches of one seeded pool, taken at
+pseudo-random places. That costs far less than drawing them, and the generator's whole state is one integer.
 """
 
 import logging
@@ -22,38 +27,62 @@ from edgeforce.estimators.status import Status
 from edgeforce.numerics import linalg
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.numerics.simd import LANES, load, multiply_add, padded, padded_zeros, spread, store
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
 log = logging.getLogger(__name__)
 
-_MAX_VALUES = 4_000_000
-_AMPLE_MEMBERS = 6  # for each state and sensor; fewer lose their spread in what no sensor sees
-_GENERATOR, _NEWEST = range(2)
-_ZERO, _ONES, _SUMS = _VECTORS = range(3)
+_MAX_VALUES = 4_000_000  # in the ensemble: 32 MB, and milliseconds for each sample
+_AMPLE_MEMBERS = 6  # for each state and sensor; with fewer, the variance collapses in what no sensor sees
+_CHANCE_COUPLING = 10  # divided by the members: a generous bound on a squared chance correlation
+_SMALLEST_POOL = 1 << 16  # random numbers: enough that two stretches rarely overlap
+_POOL_PER_MEMBER = 64  # the same, for a very large ensemble
+_LEHMER_MULTIPLIER = 48271  # of the "minimal standard" generator, which picks the places in the pool
+_LEHMER_MODULUS = 2**31 - 1  # of the same
+
+# The rows of `_Scratch.vectors`.
+_ZERO = 0
+_ONES = 1  # 1 for each member, and 0 in the padding
+_SUMS = 2  # the partial sums of an inner product
+_VECTORS = 3  # their number
+
+
+class _Counters(Fields):
+    generator: int  # the state of the random generator
+    newest: int  # the row of `pending` that takes the next sample's first output
+
+
+_counters_at = viewer(_Counters)
 
 
 class _Model(NamedTuple):
     advance: linalg.Sparse
     """From the filtered ensemble, with rows of noise below it, to the next ensemble."""
     views: Array
-    """The sensors' rows and then the outputs'."""
-    scaling: Array
-    """The sensors' offsets, then their factors."""
+    """From the state to the sensors, and then to the outputs."""
+    sensor_offsets: Array
+    sensor_factors: Array
     pool: Array
+    """Standard normal numbers."""
     members: int
 
 
 class _State(NamedTuple):
     ensemble: Array
+    """(states, members), predicted."""
     pending: Array
+    """((delay + 1) outputs, members): a ring."""
     counters: Array
+    """A `_Counters`."""
 
 
 class _Scratch(NamedTuple):
     updated: Array
+    """The filtered ensemble, and below it the process noise."""
     corrections: Array
+    """Two rows for each present sensor: the `deviations` and `errors` that `_correct` takes."""
     vectors: Array
 
 
@@ -62,12 +91,12 @@ class EnsembleKalman(Estimator):
         self._problem = problem = with_bias_states(rig, problem or linear_problem(rig))
         super().__init__(rig, rig.delay_samples, problem.sensor_factors)
         (outputs, states), sensors, members = problem.outputs.shape, self._sensors, rig.estimator.members
-        self._chance_coupling = 10 / members
+        self._chance_coupling = _CHANCE_COUPLING / members
         waiting = (self.delay + 1) * outputs
         ample = _AMPLE_MEMBERS * (states + sensors)
         if members <= states + sensors:
             raise InputError(
-                f"[estimator]: members = {members} cannot span {states} states and {sensors} sensors; "
+                f"[estimator]: members = {members} is too few for {states} states and {sensors} sensors; "
                 f"raise members to {ample} or more, or keep fewer modes"
             )
         if members * (states + sensors + waiting) > _MAX_VALUES:
@@ -83,7 +112,7 @@ class EnsembleKalman(Estimator):
             )
             self._flag_every_row(Status.MISFIT)
         random = np.random.default_rng(rig.estimator.seed)
-        pool = random.standard_normal(max(1 << 16, 64 * members))
+        pool = random.standard_normal(max(_SMALLEST_POOL, _POOL_PER_MEMBER * members))
         root = _root(first_covariance(rig, problem))
         first = root @ random.standard_normal((root.shape[1], members))
         self._first = padded(first - first.mean(axis=1, keepdims=True))
@@ -92,13 +121,14 @@ class EnsembleKalman(Estimator):
         self._model = _Model(
             linalg.sparse(np.hstack([problem.transition, root])),
             padded(np.vstack([problem.observation, problem.outputs])),
-            np.array([problem.sensor_offsets, problem.sensor_factors]),
+            problem.sensor_offsets.astype(float),
+            problem.sensor_factors.copy(),
             pool / pool.std(),
             members,
         )
         self._ensemble, self._pending = padded_zeros(states, members), padded_zeros(waiting, members)
-        self._counters = np.zeros(2)
-        vectors = padded_zeros(len(_VECTORS), members)
+        self._counters = np.zeros(length_of(_Counters))
+        vectors = padded_zeros(_VECTORS, members)
         vectors[_ONES, :members] = 1.0
         self._scratch = _Scratch(
             padded_zeros(states + root.shape[1], members),
@@ -110,7 +140,8 @@ class EnsembleKalman(Estimator):
 
     def _start(self) -> None:
         self._ensemble[:], self._pending[:] = self._first, self._unseen
-        self._counters[:] = 1.0, 0.0
+        counters = _counters_at(self._counters, 0)
+        counters.generator, counters.newest = 1, 0
 
     def _advance(self, samples: Array, table: Array) -> int:
         done = _run(self._model, self._arrays(), self._scratch, self._guard, samples, table)
@@ -127,7 +158,7 @@ class EnsembleKalman(Estimator):
 
 
 def _root(covariance: Array) -> Array:
-    """(states, rank), by pivoted Cholesky, which keeps a sparse covariance sparse."""
+    """`R (states, rank)` with `R R' = covariance`, by pivoted Cholesky, which keeps a sparse covariance sparse."""
     size = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / np.outer(size, size), 1e-12, lower=True)
     return np.tril(factor)[np.argsort(order), :rank] * size[:, None]
@@ -144,7 +175,7 @@ def _inner_product(left: Array, right: Array, sums: Array) -> float:
 
 @lean_kernel
 def _centre(values: Array, members: int, vectors: Array) -> float:
-    """Take the members' mean from `values`, clear its padding, and return the mean."""
+    """Subtract the members' mean from `values`, clear its padding, and return the mean."""
     ones = vectors[_ONES]
     mean = _inner_product(values, ones, vectors[_SUMS]) / members
     for at in range(0, values.size, LANES):
@@ -157,7 +188,7 @@ def _centre(values: Array, members: int, vectors: Array) -> float:
 @lean_kernel
 def _draw(pool: Array, generator: int, members: int, out: Array, vectors: Array) -> int:
     """Fill `out` with centred normal numbers; returns the generator's next state."""
-    generator = generator * 48271 % 2147483647
+    generator = generator * _LEHMER_MULTIPLIER % _LEHMER_MODULUS
     first = generator % (pool.size - out.size)
     for at in range(0, out.size, LANES):
         store(out, at, load(pool, first + at))
@@ -166,11 +197,11 @@ def _draw(pool: Array, generator: int, members: int, out: Array, vectors: Array)
 
 
 @lean_kernel
-def _correct(ensemble: Array, count: int, spreads: Array, errors: Array, vectors: Array) -> None:
-    """Regress the first `count` rows on one sensor's scaled `spreads`, and move each member by its error."""
+def _correct(ensemble: Array, count: int, deviations: Array, errors: Array, vectors: Array) -> None:
+    """Regress the first `count` rows on one sensor's scaled `deviations`, and move each member by its error."""
     for index in range(count):
         row = ensemble[index]
-        gain = spread(_inner_product(row, spreads, vectors[_SUMS]))
+        gain = spread(_inner_product(row, deviations, vectors[_SUMS]))
         for at in range(0, row.size, LANES):
             store(row, at, multiply_add(gain, load(errors, at), load(row, at)))
 
@@ -179,45 +210,52 @@ def _correct(ensemble: Array, count: int, spreads: Array, errors: Array, vectors
 def _run(
     model: _Model, state: _State, scratch: _Scratch, guard_state: Array, samples: Array, table: Array
 ) -> int:
-    advance, views, scaling, pool, members = model
-    ensemble, pending, counters = state
+    advance, views, offsets, factors, pool, members = model
+    ensemble, pending, counters = state.ensemble, state.pending, _counters_at(state.counters, 0)
     updated, corrections, vectors = scratch
     sensors, states, width = samples.shape[1], ensemble.shape[0], ensemble.shape[1]
     outputs, zero = views.shape[0] - sensors, vectors[_ZERO]
     for row in range(samples.shape[0]):
         linalg.copy(ensemble, updated)
-        generator, present, nis, lost = int(counters[_GENERATOR]), 0, 0.0, 0.0
+        generator = counters.generator
+        present, nis, lost = 0, 0.0, 0.0
         for sensor in range(sensors):
             if not abs(samples[row, sensor]) < LARGEST_READING:
                 continue
-            spreads, errors = corrections[2 * present], corrections[2 * present + 1]
-            linalg.combine(updated, states, views[sensor], zero, spreads)
-            reading = (samples[row, sensor] - scaling[0, sensor]) * scaling[1, sensor]
-            error = reading - _centre(spreads, members, vectors)
-            variance = 1.0 + _inner_product(spreads, spreads, vectors[_SUMS]) / (members - 1)
+            deviations, errors = corrections[2 * present], corrections[2 * present + 1]
+            linalg.combine(updated, states, views[sensor], zero, deviations)
+            reading = (samples[row, sensor] - offsets[sensor]) * factors[sensor]
+            error = reading - _centre(deviations, members, vectors)
+            variance = 1.0 + _inner_product(deviations, deviations, vectors[_SUMS]) / (members - 1)
             generator = _draw(pool, generator, members, errors, vectors)
             weight = 1.0 / (variance * (members - 1))
             for member in range(members):
-                errors[member] += error - spreads[member]
-                spreads[member] *= weight
-            _correct(updated, states, spreads, errors, vectors)
+                errors[member] += error - deviations[member]
+                deviations[member] *= weight
+            _correct(updated, states, deviations, errors, vectors)
             lost += 1.0 - 1.0 / variance
             present, nis = present + 1, nis + error * error / variance
         if is_suspect(guard_state, nis, present):
             return row
-        for taken in range(present if pending.shape[0] > outputs else 0):
-            _correct(pending, pending.shape[0], corrections[2 * taken], corrections[2 * taken + 1], vectors)
-        newest = int(counters[_NEWEST])
+        if pending.shape[0] > outputs:  # there is a delay
+            for taken in range(present):
+                _correct(
+                    pending, pending.shape[0], corrections[2 * taken], corrections[2 * taken + 1], vectors
+                )
+
+        # Store the newest outputs, and report the mean and the standard deviation of the oldest.
+        newest = counters.newest
         oldest = (newest + outputs) % pending.shape[0]
         for output in range(outputs):
             linalg.combine(updated, states, views[sensors + output], zero, pending[newest + output])
-            deviations = corrections[0]
+            deviations = corrections[0]  # free by now
             for at in range(0, width, LANES):
                 store(deviations, at, load(pending[oldest + output], at))
             table[row, output] = _centre(deviations, members, vectors)
             squares = _inner_product(deviations, deviations, vectors[_SUMS])
             table[row, outputs + output] = math.sqrt(squares / (members - 1))
-        # Chance correlations take this much spread from every state in an update, seen or not: give it back.
+
+        # Inflation: in each update, chance correlations take this much variance from every state, seen or not.
         growth = math.sqrt(1.0 + lost / members)
         for index in range(states):
             mean = _centre(updated[index], members, vectors)
@@ -226,7 +264,7 @@ def _run(
         for index in range(states, updated.shape[0]):
             generator = _draw(pool, generator, members, updated[index], vectors)
         linalg.multiply(advance, updated, ensemble)
-        counters[_GENERATOR], counters[_NEWEST] = generator, oldest
+        counters.generator, counters.newest = generator, oldest
         if close_row(guard_state, table, row, nis, present, sensors):
             return row + 1
     return samples.shape[0]

@@ -1,7 +1,7 @@
 """What `gdf`, `mvu` and `dkf` share: a gain that is prescribed by the method, and is not Kalman's.
 
 Like Kalman's it does not depend on the data, so they run on the held and constant gains of `akf`. The
-covariance that they carry is the true one for their gain, which keeps the error bands and the guard honest.
+covariance that they carry is the true one for their gain, so the error bands and the guard stay right.
 While a sensor is missing a method's conditions may fail, and the gain is then Kalman's.
 """
 
@@ -22,8 +22,16 @@ from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.simd import padded, padded_zeros
 from edgeforce.rig.schema import Rig
 
-_FILTERED, _ZERO, _SCRATCH, _ERRORS, _VARIANCES, _WEIGHTS = _VECTORS = range(6)
-_LONGEST_SETTLING = 64  # samples
+_LONGEST_SETTLING = 64  # samples at the start that may be flagged as settling; this bounds the trial run
+
+# The rows of `_Scratch.vectors`.
+_FILTERED = 0  # the state after the update
+_ERRORS = 1  # each sensor's innovation, after the updates with the sensors before it
+_VARIANCES = 2  # of those innovations
+_WEIGHTS = 3  # one for each sensor
+_SCRATCH = 4
+_ZERO = 5
+_VECTORS = 6  # their number
 
 
 class _Model(NamedTuple):
@@ -31,17 +39,21 @@ class _Model(NamedTuple):
     noise: Array
     observation: Array
     outputs: Array
-    scaling: Array
-    """The sensors' offsets, then their factors."""
+    sensor_offsets: Array
+    sensor_factors: Array
     fixed_gain: Array
     """(sensors, states), or no rows for the unbiased gain."""
 
 
 class _Scratch(NamedTuple):
     updated: Array
+    """The covariance after the update."""
     gains: Array
-    pulls: Array
-    shown: Array
+    """(sensors, states): Kalman's gains, for the sensors taken one at a time."""
+    state_errors: Array
+    """(forces, states): the error that a unit step of each force leaves in the state after Kalman's update."""
+    signatures: Array
+    """(sensors, forces): what that step adds to each sensor's innovation."""
     vectors: Array
 
 
@@ -51,13 +63,13 @@ def feedthrough_rank(problem: Problem) -> int:
 
 
 def require_feedthrough(rig: Rig, problem: Problem) -> None:
-    """Refuse forces that do not show above the noise, each in its own way, within the sample they act in."""
+    """Refuse forces that do not show above the noise, each with a different pattern, within one sample."""
     if feedthrough_rank(problem) < len(rig.forces):
         weakest = np.linalg.svd(problem.observation[:, problem.force_states])[2][-1]
         force = rig.forces[int(np.argmax(np.abs(weakest)))]
         raise InputError(
-            f'method "{rig.estimator.method}" must see each force within one sample, and no sensor sees '
-            f"{force.name!r} above its noise that soon; put an accelerometer where that force acts, "
+            f'method "{rig.estimator.method}" must see each force within one sample, but in that time '
+            f"{force.name!r} stays below the noise of every sensor; put an accelerometer where that force acts, "
             'or use method = "akf" with a delay'
         )
 
@@ -71,7 +83,8 @@ class GainRuleFilter(AugmentedKalman):
             padded(problem.noise),
             padded(problem.observation),
             padded(problem.outputs),
-            np.array([problem.sensor_offsets, problem.sensor_factors]),
+            problem.sensor_offsets.astype(float),
+            problem.sensor_factors.copy(),
             padded_zeros(0, states) if fixed_gain is None else padded(fixed_gain.T),
         )
         self._covariance = padded_zeros(states, states)
@@ -80,12 +93,12 @@ class GainRuleFilter(AugmentedKalman):
             padded_zeros(sensors, states),
             padded_zeros(len(rig.forces), states),
             padded_zeros(sensors, len(rig.forces)),
-            padded_zeros(len(_VECTORS), max(states, sensors)),
+            padded_zeros(_VECTORS, max(states, sensors)),
         )
         settings = rig.estimator.model_copy(update={"delay": 0.0})
         self._settling = 0
         super().__init__(rig.model_copy(update={"estimator": settings}), problem)
-        # With no prior to lean on, the first rows' error bands are useless whatever the sensors read.
+        # Without a prior, the first rows' error bands are too wide to use, whatever the sensors read.
         useless = self.process(np.tile(problem.sensor_offsets, (_LONGEST_SETTLING, 1))).status != 0
         self._settling = int(np.argmin(useless))
         self.reset()
@@ -106,53 +119,72 @@ class GainRuleFilter(AugmentedKalman):
         )
         stored[:] = self._covariance[:, : self._states]
         if self._stage.since_start and not self._stage.age:
-            early = table[: min(done, max(0, self._settling - self._stage.length + self._left)), -1]
+            age = self._stage.length - self._left
+            early = table[: min(done, max(0, self._settling - age)), -1]  # the status of those first rows
             early[:] = early.astype(int) & ~int(Status.MISFIT) | int(Status.SETTLING)
         return done
 
 
 @lean_kernel
 def _remove_bias(
-    observation: Array, gains: Array, covariance: Array, pulls: Array, shown: Array, vectors: Array
+    observation: Array,
+    gains: Array,
+    covariance: Array,
+    state_errors: Array,
+    signatures: Array,
+    vectors: Array,
 ) -> None:
     """Turn Kalman's update into Gillijns and De Moor's, in which nothing is assumed of the forces.
 
-    `pulls` becomes the error that a unit step of each force leaves in the state, and `shown` what that step adds
-    to each sensor's innovation. The steps are then fitted to the innovations by Gram-Schmidt.
+    Kalman's update leaves the error `V s` in the state, and `G s` in the innovations `e`, where `s` is the unknown
+    step of the forces. `V` is `state_errors` and `G` is `signatures`. Weighted least squares gives
+
+        s = (G' W G)^-1 G' W e             W is one divided by each innovation's variance
+        state      += V s
+        covariance += V (G' W G)^-1 V'
+
+    The forces are taken one at a time, by Gram-Schmidt, so that no matrix has to be inverted.
     """
-    sensors, forces, states = observation.shape[0], pulls.shape[0], covariance.shape[0]
+    sensors, forces, states = observation.shape[0], state_errors.shape[0], covariance.shape[0]
     for force in range(forces):
-        pull = pulls[force]
+        error = state_errors[force]
         for index in range(states):
-            pull[index] = index == states - 2 * (forces - force)
+            error[index] = index == states - 2 * (forces - force)
         for sensor in range(sensors):
-            shown[sensor, force] = seen = linalg.dot(observation[sensor], pull, states)
+            signatures[sensor, force] = seen = linalg.dot(observation[sensor], error, states)
             for index in range(states):
-                pull[index] -= gains[sensor, index] * seen
+                error[index] -= gains[sensor, index] * seen
     for force in range(forces):
         information = step = 0.0
         for sensor in range(sensors):
-            weight = vectors[_WEIGHTS, sensor] = shown[sensor, force] / vectors[_VARIANCES, sensor]
-            information += weight * shown[sensor, force]
+            weight = vectors[_WEIGHTS, sensor] = signatures[sensor, force] / vectors[_VARIANCES, sensor]
+            information += weight * signatures[sensor, force]
             step += weight * vectors[_ERRORS, sensor]
         for index in range(states):
-            vectors[_FILTERED, index] += pulls[force, index] * step / information
-        linalg.add_outer(covariance, 1.0 / information, pulls[force], pulls[force])
+            vectors[_FILTERED, index] += state_errors[force, index] * step / information
+        linalg.add_outer(covariance, 1.0 / information, state_errors[force], state_errors[force])
         for later in range(force + 1, forces):
             share = 0.0
             for sensor in range(sensors):
-                share += vectors[_WEIGHTS, sensor] * shown[sensor, later] / information
+                share += vectors[_WEIGHTS, sensor] * signatures[sensor, later] / information
             for sensor in range(sensors):
-                shown[sensor, later] -= share * shown[sensor, force]
+                signatures[sensor, later] -= share * signatures[sensor, force]
             for index in range(states):
-                pulls[later, index] -= share * pulls[force, index]
+                state_errors[later, index] -= share * state_errors[force, index]
 
 
 @lean_kernel
 def _impose_gain(
     observation: Array, gains: Array, covariance: Array, fixed_gain: Array, vectors: Array
 ) -> None:
-    """Turn Kalman's update into that of `fixed_gain`. The difference between them is pure error."""
+    """Turn Kalman's update into that of `fixed_gain`.
+
+    Kalman's error is independent of the innovations. So with `d` the difference of the two gains for one sensor's
+    innovation `e`, whose variance is `v`:
+
+        state      += d e
+        covariance += v d d'
+    """
     sensors, states = observation.shape[0], covariance.shape[0]
     weights, excess = vectors[_WEIGHTS], vectors[_SCRATCH]
     for sensor in range(sensors):
@@ -177,8 +209,8 @@ def _run(
     table: Array,
 ) -> int:
     """The covariance recursion. Stops before a sample whose missing sensors differ from the work's MASK."""
-    transition, noise, observation, outputs, scaling, fixed_gain = model
-    updated, gains, pulls, shown, vectors = scratch
+    transition, noise, observation, outputs, offsets, factors, fixed_gain = model
+    updated, gains, state_errors, signatures, vectors = scratch
     state, innovation, mask = work[STATE], work[INNOVATION], work[MASK]
     sensors, states = samples.shape[1], covariance.shape[0]
     filtered, zero = vectors[_FILTERED], vectors[_ZERO]
@@ -193,10 +225,8 @@ def _run(
                 return row
             innovation[sensor] = 0.0
             if usable:
-                reading, seen = (
-                    (samples[row, sensor] - scaling[0, sensor]) * scaling[1, sensor],
-                    observation[sensor],
-                )
+                reading = (samples[row, sensor] - offsets[sensor]) * factors[sensor]
+                seen = observation[sensor]
                 innovation[sensor] = reading - linalg.dot(seen, state, states)
                 error, variance = linalg.absorb(updated, filtered, seen, reading, 1.0, zero, gains[sensor])
                 vectors[_ERRORS, sensor], vectors[_VARIANCES, sensor] = error, variance
@@ -206,7 +236,7 @@ def _run(
         if present == sensors and fixed_gain.shape[0]:
             _impose_gain(observation, gains, updated, fixed_gain, vectors)
         elif present == sensors:
-            _remove_bias(observation, gains, updated, pulls, shown, vectors)
+            _remove_bias(observation, gains, updated, state_errors, signatures, vectors)
         linalg.report(outputs, filtered, updated, zero, vectors[_SCRATCH], table[row])
         split_innovation(guard_state, innovation, sensors, table[row], 0)
         linalg.apply(transition, filtered, state)

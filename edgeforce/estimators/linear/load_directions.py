@@ -1,4 +1,4 @@
-"""The directions of the innovation in which a load shows. What lies across them, no load explains."""
+"""The directions of the innovation in which a load shows. No load explains the other directions."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,13 @@ class LoadDirections(NamedTuple):
     rows: Array
     """(directions, sensors): each gives a part of the innovation, with unit variance under the priors."""
     leak: float
-    """The variance that a load adds in each other direction, over what it adds in each of these."""
+    """The variance that a load adds in each other direction, divided by what it adds in each of these."""
 
 
 def load_directions(problem: Problem, gains: Gains, forces: int) -> LoadDirections:
     """At least one for each of the `forces`; a load of unknown place may take more.
 
-    With the closed loop `F = A - K C` and the loads' own process noise `Q`, the loads cause the part
+    With the closed loop `F = A - K C` and the loads' process noise `Q`, the loads cause the part
     `S_load = C (sum of F^k Q F'^k) C'` of the innovation's covariance `S`. In the directions `S_load v = m S v`, a
     load of `n` times its prior gives the variance `1 + (n^2 - 1) m`. Those of large `m` are returned.
     """
