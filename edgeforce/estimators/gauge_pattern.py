@@ -1,19 +1,25 @@
-"""Finds a gauge whose factor has changed, where the load may act anywhere and so explains any one sample.
+"""Finds a gauge whose factor has changed, under a load that may act anywhere and so can explain any one sample.
 
-Over a whole passage or a few gusts, the gauges' amplitudes stand in nearly fixed ratios, whatever the load's size.
-There is one such pattern below the lowest mode and another at it. Another kind of load may change one of them; a
-gauge's factor changes both. The logarithms of the amplitudes, less the pattern that was learnt early in the run, are
-the changes `d`. Each gauge's residual is `r = d - median of the others' d`. Page's CUSUM adds up the log-likelihood
-ratio of a change `c` against none, for each sign of `r`, from the pattern that speaks least for it:
+Over a whole passage or a few gusts, the ratios of the gauges' amplitudes are nearly fixed, whatever the load's size.
+These ratios are a "pattern". There is one pattern below the lowest mode, and another at that mode. A different kind
+of load may change one pattern; a change of a gauge's factor changes both.
 
-    evidence = max(0, evidence + c (r - c / 2) / scatter^2)
+The pattern is learnt early in the run. For each later window, and each gauge:
 
-It decides at `-log(FALSE_ALARM_RATE)`. If the windows are independent, false alarms are then on average at least
-`1 / FALSE_ALARM_RATE` windows apart.
+    d = log amplitude - learnt pattern                          the change
+    r = d - median of the other gauges' d                       the residual
+    evidence = max(0, evidence + c (r - c / 2) / scatter^2)     Page's CUSUM
+
+The CUSUM adds up the log-likelihood ratio of a change `c` against no change. There is one for each sign of `r`, and
+it uses the pattern that gives less evidence. It decides at `-log(FALSE_ALARM_RATE)`. If the windows are independent,
+false alarms are then on average at least `1 / FALSE_ALARM_RATE` windows apart.
+
+The constants marked "empirical" were chosen by trial, and have no derivation.
 """
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -27,23 +33,38 @@ from edgeforce.rig.frame import Frame
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 
-_PERIODS = 48  # of the lowest mode in a window: some ten seconds on a road bridge, which is a few passages
-_FEWEST_SAMPLES = 512
-_MOST_SAMPLES = 4096  # a longer window keeps only every so many
-_GRID = 16  # a window's length is a multiple of this, which makes its transform quick
-_MOST_MISSING = 0.1  # of a gauge's samples in a window; up to here they are interpolated
-# Each band's edges over the lowest frequency, and the variance over a gauge's noise from which it is of use.
-_QUASI_STATIC = 0.0, 0.5, 25.0  # heat and creep lie here too, so the load must stand well clear
-_RESONANT = 0.7, 1.4, 1.0  # only a small part of the noise lies here
-_CHANGE = math.log(1 / 0.85)  # the least that is looked for; a change of the traffic moves the ratios less
-_LEAST_SCATTER = 0.02
+
+class _Band(NamedTuple):
+    """A frequency band, in multiples of the lowest natural frequency."""
+
+    low: float
+    high: float
+    least_signal_to_noise: float
+    """A gauge is used where its variance in the band exceeds this times that of its noise."""
+
+
+_QUASI_STATIC = _Band(0.0, 0.5, 25.0)  # heat and creep lie here too, so the load must be well above the noise
+_RESONANT = _Band(0.7, 1.4, 1.0)  # only a small part of the noise lies here
+
+_PERIODS = 48  # of the lowest mode in a window: about ten seconds on a road bridge, which is a few passages
+_FEWEST_SAMPLES = 512  # in a window, however stiff the structure is (empirical)
+_MOST_SAMPLES = 4096  # a longer window is decimated; this bounds the time of a test
+_GRID = 16  # samples: a window's length is a multiple of this, which makes its transform quick
+_MOST_MISSING = 0.1  # fraction of a gauge's samples in a window; shorter gaps are interpolated
+
+_CHANGE = math.log(1 / 0.85)  # the smallest that is looked for; a change of the traffic moves the ratios less
+_LEAST_SCATTER = 0.02  # of a log amplitude, so that very regular traffic cannot make the test too sharp
+_STANDARD_ERRORS = 6  # of the learnt pattern: a smaller change is not looked for (empirical)
 _DECISION = -math.log(FALSE_ALARM_RATE)
-_WITNESSES = 8  # windows that a decision needs at least, since one odd vehicle can upset any one
-_LARGEST_STEP = _DECISION / _WITNESSES
-_SUSPICION = 2.5 * _LARGEST_STEP  # the band grows from the third window on
-_FIRST_LESSONS = 6  # windows that are learnt before any is tested
-_MOST_LESSONS = 256  # then the pattern is fixed, so that it cannot follow a slow decay
-_SIGMA_PER_MEDIAN_DEVIATION = 1.48
+_FEWEST_WINDOWS = 8  # for a decision, since one unusual vehicle can upset any single window
+_LARGEST_STEP = _DECISION / _FEWEST_WINDOWS  # of the evidence, in one window
+_SUSPICION = 2.5 * _LARGEST_STEP  # of the evidence: the error band grows from the third window on
+_CLEAR_CULPRIT = 3  # leaving out the faulty gauge must divide the range of the changes by this (empirical)
+
+_FIRST_TRAINING = 6  # windows that are learnt before any is tested
+_MOST_TRAINING = 256  # windows; then the pattern is fixed, so that it cannot follow a slow decay
+_RELEARN_RATIO = 8  # the pattern is learnt again when its windows have grown by one part in this
+_SIGMA_PER_MEDIAN_DEVIATION = 1.48  # for a normal distribution
 
 
 def watched_gauges(rig: Rig) -> list[int]:
@@ -58,55 +79,60 @@ def watched_gauges(rig: Rig) -> list[int]:
 
 
 class _Pattern:
-    """The gauges' logarithmic amplitudes in one band of frequency, but for a common size."""
+    """The gauges' logarithmic amplitudes in one band of frequency, without their common size."""
 
-    def __init__(self, band: tuple[float, float, float], stated_noise: Array) -> None:
-        self._low, self._high, self._loud = band
+    def __init__(self, band: _Band, stated_noise: Array) -> None:
+        self._band = band
         self._stated_noise = stated_noise
-        self._lessons: list[Array] = []
-        self.waiting: deque[Array] = deque(maxlen=_MOST_LESSONS)
+        self._training: list[Array] = []
+        """The log amplitudes of each window that has been learnt."""
+        self.waiting: deque[Array] = deque(maxlen=_MOST_TRAINING)
         """Windows to learn from, once it is clear that no fault began in them."""
         self._usual, self._scatter, self._learnt_from = np.zeros((3, len(stated_noise)))
 
-    def changes(self, powers: Array, frequencies: Array, noise: Array, is_out: np.ndarray) -> Array:
-        """`(gauges,)`, NaN for one that cannot be judged. `powers` are `(frequencies, gauges)`."""
-        inside = (frequencies >= self._low) & (frequencies < self._high)
+    def changes(self, powers: Array, frequencies: Array, noise: Array, is_isolated: np.ndarray) -> Array:
+        """`d` for each gauge; NaN for one that cannot be tested. `powers` is `(frequencies, gauges)`.
+
+        A usable window is also added to `waiting`.
+        """
+        inside = (frequencies >= self._band.low) & (frequencies < self._band.high)
         variance = np.sum(powers[inside] - noise, axis=0) / len(powers)
-        least = self._loud * self._stated_noise
+        least = self._band.least_signal_to_noise * self._stated_noise
         amplitudes = np.log(np.maximum(variance, least / 100)) / 2
-        is_loud = ~is_out & (variance > self._loud * noise)
-        if is_loud.sum() > 1 and len(self._lessons) < _MOST_LESSONS and not is_out.any():
+        is_loud = ~is_isolated & (variance > self._band.least_signal_to_noise * noise)
+        if is_loud.sum() > 1 and len(self._training) < _MOST_TRAINING and not is_isolated.any():
             self.waiting.append(np.where(is_loud, amplitudes, np.nan))
-        changes = np.where(self._learnt_from >= _FIRST_LESSONS, amplitudes - self._usual, np.nan)
+        changes = np.where(self._learnt_from >= _FIRST_TRAINING, amplitudes - self._usual, np.nan)
         references = changes[is_loud & np.isfinite(changes)]
         changes -= np.median(references) if len(references) else np.nan
-        # A gauge that has fallen silent is judged by how loud it should have been.
+        # A gauge that has fallen silent is tested if it should have been loud.
         return np.where(np.exp(2 * (amplitudes - changes)) > least, changes, np.nan)
 
-    def evidence(self, changes: Array, is_out: np.ndarray) -> Array:
-        """`(2, gauges)`: the log-likelihood ratios of a rise and a fall; for a gauge that is out, of its return."""
-        residuals, lessons = _residuals(changes[None], ~is_out)[0], np.maximum(self._learnt_from, 1)
-        # From few lessons, neither the scatter nor the pattern is well known.
-        variance = np.fmax(self._scatter, _LEAST_SCATTER) ** 2 * (1 + _FIRST_LESSONS / lessons)
-        change = np.maximum(_CHANGE, 6 * np.sqrt(variance / lessons))
+    def evidence(self, changes: Array, is_isolated: np.ndarray) -> Array:
+        """`(2, gauges)`: the log-likelihood ratios of a rise and a fall; for an isolated gauge, of no change."""
+        residuals = _residuals(changes[None], ~is_isolated)[0]
+        windows = np.maximum(self._learnt_from, 1)
+        # From few windows, neither the scatter nor the pattern is well known.
+        variance = np.fmax(self._scatter, _LEAST_SCATTER) ** 2 * (1 + _FIRST_TRAINING / windows)
+        change = np.maximum(_CHANGE, _STANDARD_ERRORS * np.sqrt(variance / windows))
         beyond = np.where(
-            is_out, change / 2 - np.abs(residuals), np.array([residuals, -residuals]) - change / 2
+            is_isolated, change / 2 - np.abs(residuals), np.array([residuals, -residuals]) - change / 2
         )
         return change * beyond / variance
 
     def learn(self) -> None:
-        """The pattern and its scatter, by medians. A window's own size is taken out first."""
-        if len(self.waiting) <= len(self._lessons) // 8:  # so few would change little
+        """Estimate the pattern and its scatter by medians. Each window's overall size is taken out first."""
+        if len(self.waiting) <= len(self._training) // _RELEARN_RATIO:
             return
-        self._lessons += self.waiting
+        self._training += self.waiting
         self.waiting.clear()
-        lessons = np.array(self._lessons)
-        self._learnt_from = np.sum(np.isfinite(lessons), axis=0)
+        amplitudes = np.array(self._training)
+        self._learnt_from = np.sum(np.isfinite(amplitudes), axis=0)
         seen = self._learnt_from > 0
-        lessons = lessons[:, seen]
-        sizes = _median(lessons - self._usual[seen], axis=1)
-        self._usual[seen] = _median(lessons - sizes[:, None], axis=0)
-        deviations = np.abs(_residuals(lessons - self._usual[seen], np.ones(seen.sum(), bool)))
+        amplitudes = amplitudes[:, seen]
+        sizes = _median(amplitudes - self._usual[seen], axis=1)
+        self._usual[seen] = _median(amplitudes - sizes[:, None], axis=0)
+        deviations = np.abs(_residuals(amplitudes - self._usual[seen], np.ones(seen.sum(), bool)))
         self._scatter[seen] = _SIGMA_PER_MEDIAN_DEVIATION * _median(deviations, axis=0)
 
 
@@ -127,14 +153,16 @@ class GaugePattern:
         self.faulty: list[int] = []
         """The gauges to leave out, by their places among the rig's sensors."""
         self.uncertainty = 0.0
-        """Of the results, as a share, while the pattern seems to have changed and no one gauge is blamed."""
+        """The relative error of the results while the pattern seems changed and no gauge is identified."""
         self.disagrees = False
-        """Whether it is certain that the pattern has changed, and still no one gauge is blamed."""
+        """Whether it is certain that the pattern has changed, and still no gauge is identified."""
         self.room = len(self._window) * self._stride
         """Samples that may be taken before the next decision."""
         self._patterns = [_Pattern(band, self._noise) for band in (_QUASI_STATIC, _RESONANT)]
-        self._latest: deque[Array] = deque(maxlen=_WITNESSES)
+        self._latest: deque[Array] = deque(maxlen=_FEWEST_WINDOWS)
+        """The changes `d` of the latest windows."""
         self._evidence = np.zeros((2, len(self._gauges)))
+        """The CUSUMs for a rise and for a fall."""
 
     def can_spare(self, sensors: list[int], isolated: list[int]) -> bool:
         """Whether at least half of the gauges remain without these."""
@@ -143,62 +171,67 @@ class GaugePattern:
     def take(self, samples: Array) -> None:
         """At most `room` samples of all the sensors, as recorded."""
         taken = len(self._window) * self._stride - self.room
-        kept, first = samples[-taken % self._stride :: self._stride], -(-taken // self._stride)
+        kept = samples[-taken % self._stride :: self._stride]
+        first = math.ceil(taken / self._stride)
         self._window[first : first + len(kept)] = kept.take(self._gauges, axis=1)
         self.room -= len(samples)
         if self.room:
             return
         window = _without_gaps(self._window)
         window -= _median(window[::_GRID], axis=0)
-        # The window ends where it is stillest, so that a passage is rarely cut. The rest begins the next.
+        # The window ends where it is quietest, so that a passage is rarely cut. The rest begins the next.
         half = len(window) // 2
         ends = np.arange(half // _GRID + 1, len(window) // _GRID) * _GRID
         end = int(ends[np.argmin(np.fmax(window[ends] ** 2, 0.0) @ (1 / self._noise))])
         self._window[: len(window) - end] = self._window[end:].copy()
         self.room = end * self._stride
-        self._judge(window[:end])
+        self._test_window(window[:end])
 
-    def _judge(self, window: Array) -> None:
+    def _test_window(self, window: Array) -> None:
         powers = scipy.fft.dct(window, norm="ortho", axis=0)[2:] ** 2  # without the mean and the trend
+        # In multiples of the lowest natural frequency. The highest quarter holds only noise.
         frequencies = np.arange(2, len(window)) * np.pi / (len(window) * self._stride * self._lowest)
         noise = np.fmax(self._noise, powers[-len(powers) // 4 :].mean(axis=0))
-        is_out = np.array([gauge in self.faulty for gauge in self._gauges])
-        changes = np.array([each.changes(powers, frequencies, noise, is_out) for each in self._patterns])
+        is_isolated = np.array([gauge in self.faulty for gauge in self._gauges])
+        changes = np.array([each.changes(powers, frequencies, noise, is_isolated) for each in self._patterns])
         if np.isfinite(changes).sum(axis=1).max() > 1:
-            ratios = [each.evidence(own, is_out) for each, own in zip(self._patterns, changes, strict=True)]
+            ratios = [
+                each.evidence(change, is_isolated)
+                for each, change in zip(self._patterns, changes, strict=True)
+            ]
             self._latest.append(_median(changes, axis=0))
             # Either pattern can show that a factor is right; only both can show that it is wrong.
-            steps = np.where(is_out, np.fmax(*ratios), np.fmin(*ratios))
-            self._weigh(np.nan_to_num(steps).clip(-_LARGEST_STEP, _LARGEST_STEP), is_out)
+            steps = np.where(is_isolated, np.fmax(*ratios), np.fmin(*ratios))
+            self._add_evidence(np.nan_to_num(steps).clip(-_LARGEST_STEP, _LARGEST_STEP), is_isolated)
         if self._evidence.max() < _LARGEST_STEP / 2:
             for pattern in self._patterns:
                 pattern.learn()
 
-    def _weigh(self, steps: Array, is_out: np.ndarray) -> None:
+    def _add_evidence(self, steps: Array, is_isolated: np.ndarray) -> None:
         self._evidence = np.clip(self._evidence + steps, 0.0, _DECISION)
         is_decided = np.isclose(self._evidence.max(axis=0), _DECISION)
-        for gauge in np.flatnonzero(is_decided & is_out):
+        for gauge in np.flatnonzero(is_decided & is_isolated):
             self.faulty.remove(self._gauges[gauge])
             self._evidence[:, gauge] = 0.0
         self.uncertainty = 0.0
-        if self._evidence[:, ~is_out].max() > _SUSPICION:
-            self._blame(is_decided, is_out)
-        self.disagrees = bool(self.uncertainty and (self.disagrees or is_decided[~is_out].any()))
+        if self._evidence[:, ~is_isolated].max() > _SUSPICION:
+            self._find_culprit(is_decided, is_isolated)
+        self.disagrees = bool(self.uncertainty and (self.disagrees or is_decided[~is_isolated].any()))
 
-    def _blame(self, is_decided: np.ndarray, is_out: np.ndarray) -> None:
-        """Name the gauge without which the others agree. Until there is one, the band owns the change."""
+    def _find_culprit(self, is_decided: np.ndarray, is_isolated: np.ndarray) -> None:
+        """Isolate the gauge without which the others agree. Until there is one, the error band covers the change."""
         for pattern in self._patterns:
             pattern.waiting.clear()
-        witnesses = round(self._evidence[:, ~is_out].max() / _LARGEST_STEP)
-        changes = _median(np.array(self._latest)[-witnesses:], axis=0)
-        gauges = np.flatnonzero(~is_out & np.isfinite(changes))
-        spread = float(np.ptp(changes[gauges])) if len(gauges) else 0.0
-        self.uncertainty = spread / 2
+        windows = round(self._evidence[:, ~is_isolated].max() / _LARGEST_STEP)
+        changes = _median(np.array(self._latest)[-windows:], axis=0)
+        gauges = np.flatnonzero(~is_isolated & np.isfinite(changes))
+        extent = float(np.ptp(changes[gauges])) if len(gauges) else 0.0
+        self.uncertainty = extent / 2
         if len(gauges) > 2:
             rest = [np.ptp(np.delete(changes[gauges], at)) for at in range(len(gauges))]
-            odd = gauges[np.argmin(rest)]
-            if is_decided[odd] and min(rest) < spread / 3:
-                self.faulty.append(self._gauges[odd])
+            culprit = gauges[np.argmin(rest)]
+            if is_decided[culprit] and min(rest) < extent / _CLEAR_CULPRIT:
+                self.faulty.append(self._gauges[culprit])
                 self._evidence[:], self.uncertainty = 0.0, 0.0
 
 
@@ -222,6 +255,6 @@ def _median(values: Array, axis: int) -> Array:
 
 
 def _residuals(changes: Array, is_trusted: np.ndarray) -> Array:
-    """`(windows, gauges)`: each less the median of the other trusted ones."""
+    """`(windows, gauges)`: each change minus the median of the other trusted ones."""
     is_other = is_trusted & ~np.eye(len(is_trusted), dtype=bool)
     return changes - _median(np.where(is_other, changes[:, None, :], np.nan), axis=2)

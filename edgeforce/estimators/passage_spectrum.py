@@ -6,7 +6,8 @@ With C(f) its covariance between the gauges, a fit minimises
 
     chi² = sum over f of (Y(f) - model(f))' C(f)⁻¹ (Y(f) - model(f))
 
-and so looks where the vibration is not. C(f) is taken from the passage itself, so it needs no model of the dynamics.
+and so uses the frequencies and patterns that are free of vibration. C(f) is estimated from the passage itself, so it
+needs no model of the dynamics. The constants marked "empirical" were chosen by trial, and have no derivation.
 """
 
 import numpy as np
@@ -17,23 +18,25 @@ from edgeforce.numerics.arrays import Array
 Spectra = NDArray[np.complex128]
 
 _HIGHEST = 40.0  # Hz: two waves between a tandem's axles at motorway speed
-_BELOW_NYQUIST = 0.45  # of the rate
-_PADDING = 1.15  # room for the far ends of the lines, which would otherwise wrap round
-_LINE_ERROR = 0.01  # of a gauge's signal, which no line matches better
-_FIRST_LINE_FACTOR = 3.0  # on that, until a fit has shown how well the lines match
+_BELOW_NYQUIST = 0.45  # times the sample rate: the highest frequency that an anti-alias filter passes
+_PADDING = 1.15  # times the passage's length, so that the ends of the lines do not wrap round
+_LINE_ERROR = 0.01  # fraction of a gauge's signal: no influence line matches better
+_FIRST_LINE_FACTOR = 3.0  # times _LINE_ERROR, until a fit has shown how well the lines match (empirical)
 _SLOW = 1.0  # Hz: below this, a signal is the vehicles' weight alone
-_BOUNCE = 1.5  # Hz: no vehicle's body bounces more slowly
-_BODY = 5.0  # Hz: nor faster
-_FIRST_VIBRATION = 0.5  # of the signal above `_BOUNCE`, until a fit has shown how much it is
-_KEPT = 0.3  # of the signal in the body's band: a fit can hide so much bounce in a false axle
-_COHERENCE = 5.0  # one swing fills the whole band of the average, so those frequencies are not independent
-_MERE_NOISE = 3.0  # the largest variance that noise alone gives in so short an average
-_BAND = 0.2  # of a frequency, on either side: the covariance is averaged over this
-_LEAST_BINS = 2  # on either side
-_FAINTEST_NOISE = 1e-4  # of the largest reading
+_SLOWEST_BOUNCE = 1.5  # Hz, of a vehicle's body on its springs
+_FASTEST_BOUNCE = 5.0  # Hz, of the same
+_FIRST_VIBRATION = 0.5  # fraction of the signal above _SLOWEST_BOUNCE, until a fit has shown it (empirical)
+_HIDDEN_BOUNCE = 0.3  # fraction of the bounce that a fit can hide in a false axle (empirical)
+_COHERENCE = 5.0  # times a vibration's variance: one swing fills neighbouring frequencies alike (empirical)
+_NOISE_ALONE = 3.0  # times the noise's variance: the most that noise alone gives in so short an average
+_AVERAGED = 0.2  # fraction of a frequency, on each side, across which the covariance is averaged
+_LEAST_BINS = 2  # on each side, for the lowest frequencies
+_FAINTEST_NOISE = 1e-4  # fraction of the largest reading, so that data without noise have finite weights
 
 
 class PassageSpectrum:
+    """The spectrum Y(f) of one passage, and estimates of C(f) in the form of weights for `whitened`."""
+
     def __init__(self, readings: Array, rate: float) -> None:
         """`readings` is `(samples, gauges)`, and begins and ends at zero."""
         size = 2 * round(_PADDING * len(readings) / 2)
@@ -47,8 +50,10 @@ class PassageSpectrum:
         noise = np.maximum(noise, _FAINTEST_NOISE * np.abs(readings).max(axis=0))
         self._noise = noise * np.sqrt(len(readings) / 2) / rate  # of a real or an imaginary part
         self._line_error = self._local_covariance(_LINE_ERROR * self.values, 1) * np.eye(len(noise))
-        self._fast = self.values / (1 + (_BOUNCE / np.maximum(self.frequencies, 1e-3)) ** 4)[:, None]
-        self._body = self._local_covariance(self._fast / (1 + (self.frequencies / _BODY) ** 4)[:, None])
+        self._fast = self.values / (1 + (_SLOWEST_BOUNCE / np.maximum(self.frequencies, 1e-3)) ** 4)[:, None]
+        self._body = self._local_covariance(
+            self._fast / (1 + (self.frequencies / _FASTEST_BOUNCE) ** 4)[:, None]
+        )
         self.slow_weights = 1 / np.hypot(1, (self.frequencies / _SLOW) ** 4)[:, None] / self._noise
         """`(frequencies, gauges)`: they keep only what is slower than any vibration."""
 
@@ -56,13 +61,14 @@ class PassageSpectrum:
         """`(frequencies, gauges, gauges)`, in units of the noise: the mean over neighbouring frequencies."""
         scaled, bins = spectra / self._noise, np.arange(len(spectra))
         products = (scaled[:, :, None] * scaled[:, None, :].conj()).real / 2
-        reach = np.maximum(least_bins, (_BAND * bins).astype(int))
+        reach = np.maximum(least_bins, (_AVERAGED * bins).astype(int))
         low, high = np.maximum(bins - reach, 0), np.minimum(bins + reach + 1, len(bins))
         # Summed from the top, so that the strong low frequencies do not round the others away.
         above = np.concatenate([np.cumsum(products[::-1], axis=0)[::-1], 0 * products[:1]])
         return (above[low] - above[high]) / (high - low)[:, None, None]
 
     def _weights(self, covariance: Array) -> Array:
+        """`W` with `W W' = C⁻¹`. No pattern counts as quieter than the noise."""
         variances, patterns = np.linalg.eigh(covariance)
         return patterns / np.sqrt(np.maximum(variances, 1.0))[:, None, :] / self._noise[:, None]
 
@@ -72,26 +78,26 @@ class PassageSpectrum:
         return self._weights(vibration + _FIRST_LINE_FACTOR**2 * self._line_error)
 
     def plain_weights(self) -> Array:
-        """As `first_weights`, but each gauge for itself: for lines whose ratios are not yet known."""
+        """As `first_weights`, but with independent gauges: for lines whose ratios are not yet known."""
         vibration = self._local_covariance(_FIRST_VIBRATION * self._fast) * np.eye(len(self._noise))
         return self._weights(vibration + _FIRST_LINE_FACTOR**2 * self._line_error)
 
     def weights_after(self, model: Spectra) -> Array:
-        """As `first_weights`, from what that fit leaves."""
+        """As `first_weights`, from the residual of a fit."""
         variances, patterns = np.linalg.eigh(self._local_covariance(self.values - model))
-        variances += (_COHERENCE - 1) * np.maximum(variances - _MERE_NOISE, 0.0)
-        left = patterns * variances[:, None, :] @ patterns.swapaxes(1, 2)
-        return self._weights(left + _KEPT**2 * self._body + self._line_error)
+        variances += (_COHERENCE - 1) * np.maximum(variances - _NOISE_ALONE, 0.0)
+        residual = patterns * variances[:, None, :] @ patterns.swapaxes(1, 2)
+        return self._weights(residual + _HIDDEN_BOUNCE**2 * self._body + self._line_error)
 
     def misfit(self, model: Spectra) -> float:
-        """What a fit leaves of the slow part of the signal, as a share. Vibration and noise do not count."""
+        """A fit's relative rms residual in the slow part of the signal. Vibration and noise do not count."""
         slow = self.slow_weights**2
-        left = np.sum(slow * (np.abs(self.values - model) ** 2 - 2 * self._noise**2))
-        return float(np.sqrt(max(left, 0.0) / np.sum(slow * np.abs(self.values) ** 2)))
+        residual = np.sum(slow * (np.abs(self.values - model) ** 2 - 2 * self._noise**2))
+        return float(np.sqrt(max(residual, 0.0) / np.sum(slow * np.abs(self.values) ** 2)))
 
 
 def joined(one: Array, other: Array) -> Array:
-    """Weights whose chi² is the mean of those two's."""
+    """Weights whose chi² is the mean of the chi² of `one` and of `other`."""
     return np.linalg.cholesky((one @ one.swapaxes(1, 2) + other @ other.swapaxes(1, 2)) / 2)
 
 

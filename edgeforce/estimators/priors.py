@@ -1,4 +1,4 @@
-"""What a force is expected to do: a small linear system whose first state is the force over its `rms`."""
+"""What a force is expected to do: a small linear system whose first state is the force divided by its `rms`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,17 +15,25 @@ class Prior:
 
     transition: Array
     noise: Array
+    """The covariance of `w`."""
     start: Array
+    """The covariance of the first `s`."""
 
 
 def force_prior(force: Force, interval: float, bounded: bool = False) -> Prior:
-    """The force's prior at this sample interval. With `bounded`, a random walk is held to its `rms`."""
+    """The force's prior at this sample interval. With `bounded`, a random walk is held to its `rms`.
+
+    With `lambda = 2 pi bandwidth`, the "smooth" prior is the Matern 3/2 process
+
+        f'' + 2 lambda f' + lambda^2 f = white noise
+
+    Its states are `f` and `f' / lambda`, in which its stationary covariance is the identity.
+    """
     first = np.diag([1.0, 0.0])
     if force.prior == "white":
         return Prior(0 * first, first, first)
     step = 2 * np.pi * (force.bandwidth or 0.0) * interval
     if force.prior == "smooth":
-        # Matern 3/2 over (force, slope / lambda), in which its stationary covariance is the identity.
         transition = np.exp(-step) * np.array([[1 + step, step], [-step, 1 - step]])
         return Prior(transition, np.eye(2) - transition @ transition.T, np.eye(2))
     if bounded:
@@ -35,7 +43,7 @@ def force_prior(force: Force, interval: float, bounded: bool = False) -> Prior:
 
 
 def step_variance(forces: Sequence[Force], interval: float) -> Array:
-    """The variance of each force's change from one sample to the next, over its `rms` squared."""
+    """The variance of each force's change from one sample to the next, divided by its `rms` squared."""
     priors = [force_prior(force, interval) for force in forces]
     return np.array([np.sum((prior.transition[0] - [1.0, 0.0]) ** 2) + prior.noise[0, 0] for prior in priors])
 

@@ -16,14 +16,21 @@ from edgeforce.rig.channels import Force
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
-_FLOOR_PER_MODEL_ERROR = 0.02
+_FLOOR_PER_MODEL_ERROR = 0.02  # the default `noise_floor` divided by `model_error` (chosen by trial)
 _LARGEST_SIGNAL_TO_NOISE = 1e6  # beyond it the covariance update would lose all its digits
-_DRIFTING_VARIANCE = 100.0
-_COASTING_IN_NOISES = _LARGEST_SIGNAL_TO_NOISE / 3
+_DRIFTING_VARIANCE = 100.0  # of a force divided by its rms: an error of ten times the rms
+_COASTING_IN_NOISES = (
+    _LARGEST_SIGNAL_TO_NOISE / 3
+)  # prior of a free body's motion: as wide as the digits allow
+_SHAKEN_PERIODS = 100  # of the lowest mode, for `Problem.start`: this bounds the motion of an undamped mode
+_SLOWEST_MODE = 1e-7  # radians per sample; this bounds that time
+_SMALLEST_STATE = 1e-12  # times the largest state, so that one which nothing excites can still be scaled
+_LARGEST_MODEL_ERROR = 1.0  # that a fit may find: as large as the effect of the forces
+_LARGEST_UNCHECKED_MODEL_ERROR = 0.03  # the same, where no redundant sensor can confirm it (chosen by trial)
 
 
 class GainRule(Protocol):
-    """A method's own gain, in place of Kalman's while every sensor is present."""
+    """The gain that a method prescribes, in place of Kalman's while every sensor is present."""
 
     def gain(self, problem: "Problem", kalman_gain: Array, precision: Array) -> Array:
         """(states, sensors): from the innovation to the filtered state."""
@@ -37,7 +44,7 @@ class Problem:
     """`x[k+1] = transition x[k] + w`, `y[k] = observation x[k] + v`, with `v` of unit covariance.
 
     The structure's states come first, each scaled to about unit size. Two states follow for each force, of
-    which the first is the force over its `rms`. A load of unknown place has further pairs after those.
+    which the first is the force divided by its `rms`. A load of unknown place has further pairs after those.
     """
 
     transition: Array
@@ -52,17 +59,18 @@ class Problem:
     """`y = (recorded - sensor_offsets) * sensor_factors`."""
     sensor_offsets: Array
     structure_states: int
+    """The number of states before the forces'. It includes any lines of the forces and biases of the sensors."""
     state_sizes: Array
-    """Each of the structure's states is that of the `DiscreteModel` over this."""
+    """Each of the structure's states is that of the `DiscreteModel` divided by this."""
     rule: GainRule | None = None
     bias_states: range = range(0)
-    """Those that are sensors' biases; each has unit variance at the start."""
+    """The states that are sensors' biases; each has unit variance at the start."""
     coasting: Array | None = None
     """(first states, motions): how far a free structure may have moved as a whole, and how fast it may be moving."""
 
     @cached_property
     def moving_start(self) -> Array:
-        """`start`, and any steady speed besides: no load is needed to keep that up."""
+        """`start`, plus any rigid-body motion: a free structure needs no load to keep moving."""
         if self.coasting is None:
             return self.start
         motions = np.pad(self.coasting, ((0, len(self.start) - len(self.coasting)), (0, 0)))
@@ -79,7 +87,7 @@ class Problem:
 
     @property
     def expected_readings(self) -> Array:
-        """(sensors,): the rms that each should read under the priors, in its own noises."""
+        """(sensors,): the rms that each should read under the priors, divided by its noise."""
         return np.sqrt(np.abs(np.sum(self.observation @ self.start * self.observation, axis=1)))
 
 
@@ -100,7 +108,7 @@ def require_levels(rig: Rig) -> None:
 
 
 def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
-    """Join the structure to its forces' priors. `model` spares rebuilding the rig's discrete model."""
+    """Join the structure to its forces' priors. `model` saves building the rig's discrete model."""
     require_levels(rig)
     model = model or discrete_model(rig)
     interval, sensors, states = 1 / rig.sample_rate, len(rig.sensors), len(model.a)
@@ -116,24 +124,26 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
         transition[:states, states:] = model.b @ to_force
         return transition, scipy.linalg.block_diag(model_noise, *(prior.noise for prior in priors))
 
+    # The covariance of the state after the forces have acted for a long time.
     bounded = [force_prior(force, interval, bounded=True) for force in inputs]
     at_rest = scipy.linalg.block_diag(np.zeros((states, states)), *(prior.start for prior in bounded))
-    slowest = max(model.disturbance_omega.min(), model.lowest_elastic, 1e-7 / interval)
-    start = open_loop_covariance(*joined(bounded), at_rest, steps=100 * 2 * np.pi / (slowest * interval))
+    slowest = max(model.disturbance_omega.min(), model.lowest_elastic, _SLOWEST_MODE / interval)
+    steps = _SHAKEN_PERIODS * 2 * np.pi / (slowest * interval)
+    start = open_loop_covariance(*joined(bounded), at_rest, steps=steps)
     transition, noise = joined([force_prior(force, interval) for force in inputs])
 
     responses = np.hstack([model.c, model.d @ to_force])
-    sensor_noise = _sensor_noise(
-        rig, np.sqrt(np.abs(np.sum(responses @ start * responses, axis=1)))[:sensors]
-    )
+    expected = np.sqrt(np.abs(np.sum(responses @ start * responses, axis=1)))
+    sensor_noise = _sensor_noise(rig, expected[:sensors])
     virtual_units = np.array([virtual.to_si for virtual in rig.virtuals]).reshape(-1, 1)
     outputs = np.vstack(
         [np.pad(to_force[: len(rig.forces)], ((0, 0), (states, 0))), responses[sensors:] / virtual_units]
     )
 
+    # Scale each pair of states by the larger of its two standard deviations.
     size = np.sqrt(np.abs(np.diag(start)))
     size = np.repeat(np.maximum(size[0::2], size[1::2]), 2)
-    size[:states] = np.maximum(size[:states], 1e-12 * size[:states].max() + 1e-100)
+    size[:states] = np.maximum(size[:states], _SMALLEST_STATE * size[:states].max() + 1e-100)
     observation = responses[:sensors] * size / sensor_noise[:, None]
     return Problem(
         transition=transition * size / size[:, None],
@@ -150,7 +160,7 @@ def linear_problem(rig: Rig, model: DiscreteModel | None = None) -> Problem:
 
 
 def _coasting(model: DiscreteModel, size: Array, observation: Array) -> Array | None:
-    """Each motion is as large as the arithmetic allows."""
+    """`Problem.coasting`. Each motion is as large as the precision of the arithmetic allows."""
     if model.coasting is None or not model.coasting.size:
         return None
     states = len(model.coasting)
@@ -159,7 +169,7 @@ def _coasting(model: DiscreteModel, size: Array, observation: Array) -> Array | 
 
 
 def with_further_states(problem: Problem, count: int) -> Problem:
-    """With so many idle states after the structure's own, among which they then count."""
+    """`problem` with `count` states of zeros after the structure's. They count among `structure_states`."""
     at = [problem.structure_states] * count
 
     def square(matrix: Array) -> Array:
@@ -192,11 +202,10 @@ def covariance_at_rest(problem: Problem) -> Array:
 
 
 def drifts(problem: Problem, long_run: Array) -> bool:
-    """Whether this covariance has a force's error far beyond its `rms`, as only one that never settles has."""
+    """Whether a force's error in this covariance is far beyond its `rms`: the filter then never settles."""
     variances = np.diag(long_run)[problem.force_states]
-    return not np.all(
-        (variances > 0) & (variances < _DRIFTING_VARIANCE)
-    )  # growth may have used up every digit
+    # A variance that has grown until rounding dominates may be negative or NaN.
+    return not np.all((variances > 0) & (variances < _DRIFTING_VARIANCE))
 
 
 def disturbance_intensity(
@@ -208,7 +217,7 @@ def disturbance_intensity(
 
 
 def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
-    """Each sensor's noise in SI, over a floor for model error.
+    """Each sensor's noise in SI units, combined with a floor for model error.
 
     The floor follows the loudest sensor of the same kind: a gauge with a tiny signal, near a free end say,
     is not trusted beyond what the model can deliver.
@@ -219,13 +228,17 @@ def _sensor_noise(rig: Rig, expected_signal: Array) -> Array:
 
 
 def largest_learnt_model_error(rig: Rig) -> float:
-    """Unbounded, a fit can put all the motion down to model error, and none to the forces. With no more sensors
-    than forces, nothing at all tells model error from a force of another spectrum; nor does it
-    where a load may act anywhere."""
-    return 1.0 if len(rig.sensors) > len(rig.forces) and all(f.is_located for f in rig.forces) else 0.03
+    """The limit on a `model_error` that is fitted to data.
+
+    Without a limit, a fit can explain all the motion by model error, and none by the forces. The limit is much lower
+    without a redundant sensor, or where a load may act anywhere: model error then looks exactly like a force.
+    """
+    has_redundant_sensor = len(rig.sensors) > len(rig.forces) and all(f.is_located for f in rig.forces)
+    return _LARGEST_MODEL_ERROR if has_redundant_sensor else _LARGEST_UNCHECKED_MODEL_ERROR
 
 
 def noise_floor(rig: Rig) -> float:
+    """The least noise of a sensor, as a fraction of the largest signal among the sensors of its kind."""
     floor = rig.estimator.noise_floor
     return _FLOOR_PER_MODEL_ERROR * min(rig.estimator.model_error, 1.0) if floor is None else floor
 

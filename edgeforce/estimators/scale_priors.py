@@ -1,4 +1,4 @@
-"""The errors of a virtual channel that no response can show, as shares of its value."""
+"""The errors of a virtual channel that no response can show, as fractions of its value."""
 
 import math
 
@@ -8,12 +8,12 @@ from edgeforce.rig.schema import Rig
 # Standard deviations.
 SENSOR_FACTOR = 0.015  # makers state 1 % for a batch; bonding, alignment and leads add about as much
 _METAL_MODULUS = 0.02  # structural steels lie between about 200 and 215 GPa
-_OTHER_MODULUS = 0.10  # concrete varies so with its aggregate and age, and timber with its grade
+_OTHER_MODULUS = 0.10  # concrete varies this much with its aggregate and age, and timber with its grade
 _SOFTEST_METAL = 60e9  # Pa: aluminium has 70 GPa, and concrete less than 50
 
 
 def scale_uncertainty(rig: Rig, virtual: Virtual) -> float:
-    """Sensors that all read 1 % high fit any model. Nor does a strain tell the modulus that makes it a stress."""
+    """Sensors that all read 1 % high fit any model. A stress also has the error of Young's modulus."""
     if virtual.kind != "stress":
         return SENSOR_FACTOR
     # An imported model names no material, and is taken to be of metal.

@@ -5,7 +5,10 @@ Such a channel is a filter on the sensors' recent readings `x`, in place of the 
     y[k] = constant + sum over sensors s and lags j of taps[s, j] x[k - j, s]
 
 A negative lag looks ahead, within the rig's delay. There is one filter for all the sensors, and one for each sensor
-that may be missing. Where none of them has all its readings, the model's estimate stands, with a wider band.
+that may be missing. Where none of them has all its readings, the model's estimate is kept, with a wider band.
+The variance of a value is
+
+    quiet_std^2 + relative_error^2 (y[k]^2 + running mean of y^2) / 2
 """
 
 import logging
@@ -20,6 +23,7 @@ from edgeforce.estimators.result import Layout
 from edgeforce.estimators.scale_priors import SENSOR_FACTOR
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import kernel
+from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.rig.channels import Sensor, Virtual
 from edgeforce.rig.fitted import Lesson
 from edgeforce.rig.schema import Rig
@@ -28,19 +32,37 @@ from edgeforce.structures.correction import place_text
 log = logging.getLogger(__name__)
 
 RECENT_WEIGHT = 1 / 64
-"""Of the newest sample, in the mean square that the band follows."""
-_CONSTANT, _QUIET, _SHARE, _WITHOUT = range(4)
-_HEAD, _MEAN_SQUARE, _SOUND_FOR = range(3)
+"""The weight of the newest sample in the running mean square that the error band follows."""
+_NO_SENSOR = -1  # in place of a sensor's index
+_TINY = 1e-100  # keeps a decaying mean clear of subnormal numbers, on which processors are slow
+
+
+class _Filter(Fields):
+    """What belongs to one filter, besides its taps. Values are in the channel's unit."""
+
+    constant: float
+    quiet_std: float  # the error with no load
+    relative_error: float  # the error under load
+    without: int  # the sensor that it does not need, or _NO_SENSOR
+
+
+class _State(Fields):
+    newest: int  # where the history holds the newest reading
+    mean_square: float  # of the channel, recently
+
+
+_filter_at = viewer(_Filter)
+_state_at = viewer(_State)
 
 
 def spread_over_lags(lags: Sequence[int]) -> Array:
-    """`(every lag from the first to the last, lags)`: taps run straight from one listed lag to the next."""
+    """`(every lag from the first to the last, lags)`: interpolates taps linearly between the listed lags."""
     every = np.arange(lags[0], lags[-1] + 1)
     return np.array([np.interp(every, lags, unit) for unit in np.eye(len(lags))]).T
 
 
 def sensor_text(sensor: Sensor) -> str:
-    """What a filter's taps hold for."""
+    """The name, kind and place of a sensor. A filter is valid only while these stay the same."""
     return f"{sensor.name}: {sensor.kind} {place_text(sensor)}".strip()
 
 
@@ -55,37 +77,44 @@ def _run(
     readings: Array,
     taps: Array,
     filters: Array,
-    model_share: float,
+    model_error: float,
     history: Array,
-    state: Array,
+    unbroken: Array,
+    memory: Array,
     values: Array,
     stds: Array,
 ) -> None:
-    """`taps` is `(filters, sensors, length)`, from the oldest reading on. `history` holds each reading twice, so
-    that every window lies in one piece. `values` and `stds` come in as the model's."""
-    sensors, length = taps.shape[1], taps.shape[2]
+    """Replace the model's `values` and `stds` by the taught ones.
+
+    `taps` is `(filters, sensors, length)`, oldest reading first. Each row of `filters` is a `_Filter`.
+    `history` is a ring that holds each reading twice, so that every window lies in one piece.
+    `unbroken` counts each sensor's readings since its last missing one. `memory` is a `_State`.
+    """
+    state, sensors, length = _state_at(memory, 0), taps.shape[1], taps.shape[2]
     span = history.shape[1] // 2
     for row in range(readings.shape[0]):
-        head = (int(state[_HEAD]) + 1) % span
-        state[_HEAD], lacking, last = head, 0, -1
+        newest = state.newest = (state.newest + 1) % span
+        gaps, sensor_with_gap = 0, _NO_SENSOR
         for sensor in range(sensors):
             is_read = abs(readings[row, sensor]) < LARGEST_READING
-            history[sensor, head] = history[sensor, head + span] = readings[row, sensor] if is_read else 0.0
-            state[_SOUND_FOR + sensor] = min(state[_SOUND_FOR + sensor] + 1, span) if is_read else 0.0
-            if state[_SOUND_FOR + sensor] < span:
-                lacking, last = lacking + 1, sensor
-        value, variance, share = values[row], stds[row] ** 2, model_share
-        for index in range(filters.shape[0] if lacking < 2 else 0):
-            if filters[index, _WITHOUT] == last:
-                value, variance = filters[index, _CONSTANT], filters[index, _QUIET] ** 2
-                share = filters[index, _SHARE]
+            reading = readings[row, sensor] if is_read else 0.0
+            history[sensor, newest] = history[sensor, newest + span] = reading
+            unbroken[sensor] = min(unbroken[sensor] + 1, span) if is_read else 0.0
+            if unbroken[sensor] < span:
+                gaps += 1
+                sensor_with_gap = sensor
+        value, variance, relative_error = values[row], stds[row] ** 2, model_error
+        for index in range(filters.shape[0]):
+            taught = _filter_at(filters[index], 0)
+            if gaps < 2 and taught.without == sensor_with_gap:
+                value, variance, relative_error = taught.constant, taught.quiet_std**2, taught.relative_error
                 for sensor in range(sensors):
                     for lag in range(length):
-                        value += taps[index, sensor, lag] * history[sensor, head + 1 + lag]
+                        value += taps[index, sensor, lag] * history[sensor, newest + 1 + lag]
         if abs(value) < LARGEST_READING:
-            state[_MEAN_SQUARE] += RECENT_WEIGHT * (value * value + 1e-100 - state[_MEAN_SQUARE])
+            state.mean_square += RECENT_WEIGHT * (value * value + _TINY - state.mean_square)
         values[row] = value
-        stds[row] = math.sqrt(variance + share**2 * (value * value + state[_MEAN_SQUARE]) / 2)
+        stds[row] = math.sqrt(variance + relative_error**2 * (value * value + state.mean_square) / 2)
 
 
 class TaughtChannel:
@@ -102,31 +131,26 @@ class TaughtChannel:
         used = [rig.sensors[index] for index in self._sensors]
         self._offsets = np.array([sensor.offset for sensor in used])
         self._to_si = np.array([sensor.recorded_to_si for sensor in used])
-        spread = spread_over_lags(lesson.lags)[::-1] / virtual.to_si
-        self._taps = np.array([np.array(own.taps) @ spread.T for own in lesson.filters])
-        self._filters = np.array(
-            [
-                [
-                    own.constant / virtual.to_si,
-                    own.quiet_std / virtual.to_si,
-                    math.hypot(own.share, SENSOR_FACTOR),
-                    -1 if own.without is None else own.without,
-                ]
-                for own in lesson.filters
-            ]
-        )
-        self._model_share = lesson.model_share
+        to_every_lag = spread_over_lags(lesson.lags)[::-1] / virtual.to_si
+        self._taps = np.array([np.array(stored.taps) @ to_every_lag.T for stored in lesson.filters])
+        self._filters = np.zeros((len(lesson.filters), length_of(_Filter)))
+        for row, stored in zip(self._filters, lesson.filters, strict=True):
+            taught = _filter_at(row, 0)
+            taught.constant = stored.constant / virtual.to_si
+            taught.quiet_std = stored.quiet_std / virtual.to_si
+            taught.relative_error = math.hypot(stored.share, SENSOR_FACTOR)
+            taught.without = _NO_SENSOR if stored.without is None else stored.without
+        self._model_error = lesson.model_share
         self._columns = layout.forces + number, layout.values + layout.forces + number
-        self._history = np.zeros((len(used), 2 * (delay + lesson.lags[-1] + 1)))
-        self._state = np.zeros(_SOUND_FOR + len(used))
-        self.arrays = self._history, self._state
+        history = np.zeros((len(used), 2 * (delay + lesson.lags[-1] + 1)))
+        self.arrays = history, np.zeros(len(used)), np.zeros(length_of(_State))
         """All that carries over from one sample to the next. Zeros are a fresh start."""
         self.apply(np.empty((0, len(names))), np.empty((0, layout.width)))  # compiles now
 
     def apply(self, samples: Array, table: Array) -> None:
         readings = np.ascontiguousarray((samples[:, self._sensors] - self._offsets) * self._to_si)
         values, stds = (table[:, column].copy() for column in self._columns)
-        _run(readings, self._taps, self._filters, self._model_share, *self.arrays, values, stds)
+        _run(readings, self._taps, self._filters, self._model_error, *self.arrays, values, stds)
         table[:, self._columns[0]], table[:, self._columns[1]] = values, stds
 
 
@@ -139,7 +163,7 @@ def taught_channels(rig: Rig, layout: Layout, delay: int) -> list[TaughtChannel]
             channels.append(TaughtChannel(rig, number, lesson, layout, delay))
         elif rig.taught and virtual.name in rig.taught.channels:
             log.warning(
-                "%r was taught %s, so it comes from the model; run `edgeforce tune` again",
+                "%r was taught %s, so it is now estimated from the model; run `edgeforce tune` again",
                 *(virtual.name, "with a longer delay" if lesson else "at another place"),
             )
     return channels
