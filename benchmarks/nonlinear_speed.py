@@ -62,14 +62,14 @@ def _peer(rig, readings):
         if is_extended
         else CubatureKalmanFilter(states, sensors, 1.0, observe, step)
     )
-    jitter, factor = 1e-9 * np.eye(states), ours._factor[:states, :states]
+    jitter, factor = 1e-9 * np.eye(states), ours._state.factor[:states, :states]
     peer.Q, rows = (
         linear.noise + jitter,
         list(readings[-PEER_SAMPLES:, :, None] * linear.sensor_factors[:, None]),
     )
 
     def work() -> None:
-        peer.x, peer.P = ours._memory[0, :states, None].copy(), factor.T @ factor + jitter
+        peer.x, peer.P = ours._state.mean[:states, None].copy(), factor.T @ factor + jitter
         for row in rows:
             if is_extended:
                 peer.update(row, observe.jacobian, lambda _: observe.value[:, None])
@@ -137,7 +137,7 @@ def _endurance_rows() -> Iterator[list]:
         for _ in range(100):
             result, factor = (
                 estimator.process(truth.readings),
-                estimator._factor[: estimator._states, : estimator._states],
+                estimator._state.factor[: estimator._states, : estimator._states],
             )
             errors.append(relative_error(result.forces[5000:], truth.forces[5000:])[0])
             unsound += int(np.sum(~np.isfinite(result._table).all(axis=1)))

@@ -215,7 +215,7 @@ def test_a_long_run_keeps_a_valid_factor():
     truth, estimator = Simulator(rig).take(5000), edgeforce.make_estimator(rig, "srckf")
     results = [estimator.process(truth.readings)._table[-1000:] for _ in range(20)]
     np.testing.assert_allclose(results[-1], results[0], atol=1e-6)
-    factor = estimator._factor[:4, :4]
+    factor = estimator._state.factor[:4, :4]
     assert (
         np.isfinite(results).all() and not np.tril(factor, -1).any() and np.abs(np.diag(factor)).min() > 1e-6
     )

@@ -1,10 +1,17 @@
 """One window of readings, explained as free ringing, sensors' offsets, and a hit at one of the candidates.
 
-Each candidate is scored by the evidence for a force there. The force's prior is first the same all through the
-window, and is then drawn in to where the force is, which is what tells neighbouring places apart.
+    y = free x0 + H[place] f + noise
+
+`x0` is the structure's state and the offsets at the first sample. It is unknown, so all that `free` can explain is
+projected out. The force `f` has the prior `N(0, L L')`: smooth, and scaled by an envelope in time. Each candidate is
+scored by its evidence, which is the likelihood of `y` with `f` integrated out.
+
+The envelope is first the same all through the window. It is then narrowed to where the force is, which is what tells
+neighbouring places apart. The constants marked "empirical" were chosen by trial, and have no derivation.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,32 +20,69 @@ from numpy.lib.stride_tricks import sliding_window_view
 from edgeforce.numerics.arrays import Array
 from edgeforce.structures.discrete import DiscreteModel
 
-_TURNS, _NARROWINGS = 3, 4
-_SHORTLIST, _BEST_KEPT = 48, 3
-_SMOOTHNESS = 1.0  # samples over which the force is taken to be alike
-_INDEPENDENT_MISFITS = 8
-"""Model error is not noise that averages out: a window's misfit counts as so many independent values."""
+# The search.
+_PASSES = 3  # each chooses a place, then narrows the envelope and weighs the sensors again (empirical)
+_SHORTLIST = 48  # of listed candidates, only so many stay after the first pass; this bounds the time
+_BEST_KEPT = 3  # along a beam, the last pass tries every place near so many of the best
+
+# The force's prior.
+_SMOOTHNESS = 1.0  # samples: its correlation length
+_NARROWINGS = 4  # of the envelope, in each pass (empirical)
+_ENVELOPE_CUT = 0.03  # fraction of its peak, below which a narrowed envelope is zero (empirical)
+_WIDENING = 7  # samples across which it is averaged after a pass, so that a force can grow back (empirical)
+_ACTING = 1e-3  # fraction of its peak: samples before and after the part above this are left out of the fit
+_LEAST_ENVELOPE = 1e-4  # inside that part, so that the prior can be factorised
+
+# The errors.
+_WEAKEST_RINGING = 1e-4  # singular value, divided by the largest: weaker free motions are not fitted
+_CHANCE_MISFIT = 3  # standard deviations of the chi-square that count as chance, and not as model error
+_INDEPENDENT_MISFITS = 8  # model error does not average out: a window has so many independent values of it
+_RIVAL = 0.02  # probability above which another place's force widens the error band
 
 
 @dataclass(frozen=True)
 class Fit:
     place: int
-    chances: Array
+    """The index of the best candidate."""
+    probabilities: Array
     """(candidates,), adding up to 1."""
     force: Array
-    std: Array
     """(samples in which it may act,), N."""
+    std: Array
+    """Of `force`."""
     unexplained: float
-    """The squared residuals, in noises, less their number..."""
+    """The chi-square of the residuals, minus its degrees of freedom."""
     without_hit: float
+    """The same with no hit."""
     with_glitch: float
-    """...and the same with no hit, and with one wrong reading instead."""
+    """The same with one wrong reading in place of a hit."""
     start: Array
     """The structure's state and the sensors' offsets at the window's first sample."""
 
 
+class _NormalEquations(NamedTuple):
+    """For one place, with the free ringing projected out of `H` and `y`."""
+
+    acting: slice
+    """The samples of the force that are fitted."""
+    gram: Array
+    """H' H"""
+    projection: Array
+    """H' y"""
+
+
+class _Solution(NamedTuple):
+    cost: float
+    """Minus twice the log evidence."""
+    force: Array
+    variance: Array
+    """Of `force`; zeros unless it was asked for."""
+    chi_square: float
+    """Of the residuals."""
+
+
 class WindowModel:
-    """`model` has an input for each candidate. Its first `sensors` outputs are read in their noises."""
+    """`model` has an input for each candidate. Its first outputs are the sensors, whose `noise` is in SI units."""
 
     def __init__(
         self, model: DiscreteModel, noise: Array, lengths: tuple[int, int, int], stride: int
@@ -57,55 +101,63 @@ class WindowModel:
         self._responses = sliding_window_view(padded, acting, axis=1)[..., ::-1]
         self._free = np.concatenate([free, np.tile(np.eye(len(noise)), (len(free), 1, 1))], axis=2)
         gaps = np.abs(np.subtract.outer(*[np.arange(acting)] * 2)) / _SMOOTHNESS
-        self._smooth = (1 + gaps) * np.exp(-gaps)
+        self._smooth = (1 + gaps) * np.exp(-gaps)  # the Matern 3/2 correlation
 
     def fit(self, readings: Array, weights: Array) -> Fit:
         """Both are `(window, sensors)`; a missing reading has no weight."""
         envelope: Array = np.ones(len(self._smooth))
         tried = np.arange(0, len(self._responses), 2 * self._stride if self._stride > 1 else 1)
-        for turn in range(_TURNS):
+        for number in range(_PASSES):
             scan = _Scan(self._responses, self._free, self._smooth, readings, weights)
-            tried, costs = self._search(scan, envelope, tried, turn)
+            tried, costs = self._search(scan, envelope, tried, number)
             place = int(tried[costs.argmin()])
-            envelope, force, variance, residual = scan.narrowed(place, envelope)
-            if not turn:
-                first = scan, residual
+            envelope, solution = scan.narrowed(place, envelope)
+            force = solution.force
+            if number == 0:  # only this pass has the stated weights, by which the fit is judged
+                stated, stated_chi_square = scan, solution.chi_square
             # The model may suit one sensor less than the others: an accelerometer feels modes that it lacks.
             squares = np.sum(scan.residuals(place, force).reshape(weights.shape) ** 2, axis=0)
-            weights = weights / np.sqrt(np.maximum(squares / np.maximum(np.sum(weights > 0, axis=0), 1), 1.0))
-            envelope = np.maximum(envelope, np.convolve(envelope, np.ones(7) / 7, "same"))
-        freedom, (stated, stated_residual) = scan.freedom, first
-        misfit = max(stated_residual - freedom - 3 * np.sqrt(2 * freedom), 0.0)
-        doubt = 1 + freedom * misfit / (misfit + freedom) / _INDEPENDENT_MISFITS
-        chances = np.zeros(len(self._responses))
-        chances[tried] = np.exp((costs.min() - costs) / (2 * doubt))
-        chances /= chances.sum()
-        rivals = np.flatnonzero(chances > 0.02).tolist()
-        by_place = sum(chances[rival] * (scan.solved(rival, envelope)[1] - force) ** 2 for rival in rivals)
+            mean_squares = squares / np.maximum(np.sum(weights > 0, axis=0), 1)
+            weights = weights / np.sqrt(np.maximum(mean_squares, 1.0))
+            envelope = np.maximum(envelope, np.convolve(envelope, np.ones(_WIDENING) / _WIDENING, "same"))
+
+        # Model error makes the differences of cost less significant than they would be with noise alone.
+        freedom = scan.freedom
+        misfit = max(stated_chi_square - freedom - _CHANCE_MISFIT * np.sqrt(2 * freedom), 0.0)
+        inflation = 1 + freedom * misfit / (misfit + freedom) / _INDEPENDENT_MISFITS
+        probabilities = np.zeros(len(self._responses))
+        probabilities[tried] = np.exp((costs.min() - costs) / (2 * inflation))
+        probabilities /= probabilities.sum()
+        # The force's variance has three parts: from the noise, from the unknown place, and from model error.
+        rivals = np.flatnonzero(probabilities > _RIVAL).tolist()
+        by_place = sum(
+            probabilities[rival] * (scan.solved(rival, envelope).force - force) ** 2 for rival in rivals
+        )
         by_model = force**2 * misfit / (stated.energy + 1e-300)
         return Fit(
             place=place,
-            chances=chances,
+            probabilities=probabilities,
             force=force,
-            std=np.sqrt(variance + by_place + by_model),
-            unexplained=stated_residual - freedom,
+            std=np.sqrt(solution.variance + by_place + by_model),
+            unexplained=stated_chi_square - freedom,
             without_hit=stated.energy - freedom,
             with_glitch=stated.energy - freedom - stated.worst_reading(),
             start=scan.start(place, force),
         )
 
     def _search(
-        self, scan: "_Scan", envelope: Array, ranked: np.ndarray, turn: int
+        self, scan: "_Scan", envelope: Array, ranked: np.ndarray, number: int
     ) -> tuple[np.ndarray, Array]:
-        """The candidates that were tried, the best first, and their costs. Each turn looks more closely."""
-        count, stride, closely = len(self._responses), self._stride, turn == _TURNS - 1
-        if turn:
+        """The candidates that were tried, the best first, and their costs. Each pass looks more closely."""
+        count, stride = len(self._responses), self._stride
+        if number > 0:
             ranked = ranked[:_SHORTLIST] if stride == 1 else np.arange(0, count, stride)
-        costs = {place: scan.solved(place, envelope)[0] for place in ranked.tolist()}
-        for centre in sorted(costs, key=costs.__getitem__)[: _BEST_KEPT * closely]:
-            for place in range(max(centre - stride + 1, 0), min(centre + stride, count)):
-                if place not in costs:
-                    costs[place] = scan.solved(place, envelope)[0]
+        costs = {place: scan.solved(place, envelope).cost for place in ranked.tolist()}
+        if number == _PASSES - 1:
+            for centre in sorted(costs, key=costs.__getitem__)[:_BEST_KEPT]:
+                for place in range(max(centre - stride + 1, 0), min(centre + stride, count)):
+                    if place not in costs:
+                        costs[place] = scan.solved(place, envelope).cost
         return np.array(sorted(costs, key=costs.__getitem__)), np.sort(list(costs.values()))
 
 
@@ -118,14 +170,13 @@ class _Scan:
         free = (free * weights[..., None]).reshape(weights.size, -1)
         sizes = np.linalg.norm(free, axis=0) + 1e-300
         basis, strengths, mixes = np.linalg.svd(free / sizes, full_matrices=False)
-        seen = strengths > 1e-4 * strengths[0]
+        seen = strengths > _WEAKEST_RINGING * strengths[0]
         self.basis, self._to_start = basis[:, seen], mixes[seen].T / strengths[seen] / sizes[:, None]
         self._data = (np.nan_to_num(readings) * weights).ravel()
         self.left = self._data - self.basis @ (self.basis.T @ self._data)
-        self.energy, self.freedom = (
-            float(self.left @ self.left),
-            max(int(np.sum(weights > 0) - seen.sum()), 1),
-        )
+        """The weighted readings, minus the free ringing that fits them best."""
+        self.energy = float(self.left @ self.left)
+        self.freedom = max(int(np.sum(weights > 0) - seen.sum()), 1)
 
     def worst_reading(self) -> float:
         """The most of `energy` that dropping one reading would remove."""
@@ -136,51 +187,66 @@ class _Scan:
         return self.left - forced + self.basis @ (self.basis.T @ forced)
 
     def start(self, place: int, force: Array) -> Array:
+        """The `x0` that goes with this hit."""
         return self._to_start @ (self.basis.T @ (self._data - self.response(place, slice(None)) @ force))
 
     def response(self, place: int, acting: slice) -> Array:
-        """`(readings, samples of force)`, valid until the next call."""
-        own = self.responses[place, :, :, acting]
-        weighted = np.multiply(own, self.weights[..., None], out=self._scratch[: own.size].reshape(own.shape))
+        """The weighted `H`, `(readings, samples of force)`. It is valid until the next call."""
+        unweighted = self.responses[place, :, :, acting]
+        weighted = np.multiply(
+            unweighted,
+            self.weights[..., None],
+            out=self._scratch[: unweighted.size].reshape(unweighted.shape),
+        )
         return weighted.reshape(len(self.left), -1)
 
-    def _normal_equations(self, place: int, envelope: Array) -> tuple[slice, Array, Array]:
-        first, *_, last = np.repeat(np.flatnonzero(envelope > 1e-3 * envelope.max()), 2)
-        response = self.response(place, acting := slice(first, last + 1))
+    def _normal_equations(self, place: int, envelope: Array) -> _NormalEquations:
+        inside = np.flatnonzero(envelope > _ACTING * envelope.max())
+        acting = slice(inside[0], inside[-1] + 1)
+        response = self.response(place, acting)
         ringing = self.basis.T @ response
-        return acting, response.T @ response - ringing.T @ ringing, response.T @ self.left
+        return _NormalEquations(acting, response.T @ response - ringing.T @ ringing, response.T @ self.left)
 
-    def solved(
-        self, place: int, envelope: Array, known: tuple[slice, Array, Array] | None = None
-    ) -> tuple[float, Array, Array, float]:
-        """Minus twice the log evidence, the force, its variance if `known` is given, and the squared residuals."""
-        acting, gram, pull = known or self._normal_equations(place, envelope)
-        shape, energy = np.maximum(envelope[acting], 1e-4), self.energy
+    def solved(self, place: int, envelope: Array) -> _Solution:
+        """The best force at this place, without its variance."""
+        return self._solve(self._normal_equations(place, envelope), envelope, with_variance=False)
+
+    def _solve(self, equations: _NormalEquations, envelope: Array, with_variance: bool) -> _Solution:
+        """The posterior of the force, and the evidence. With the Cholesky factor `F F' = I + L' H' H L`:
+
+            h = F^-1 L' H' y
+            force = L F'^-1 h                   its covariance is L (F F')^-1 L'
+            cost = (y' y - h' h) / s + freedom log s + 2 log det F
+
+        `s` is the variance of the noise: as large as the residuals show, and no smaller than is stated.
+        """
+        acting, gram, projection = equations
+        shape, energy = np.maximum(envelope[acting], _LEAST_ENVELOPE), self.energy
         prior = self.smooth[acting, acting] * np.outer(shape, shape)
-        # Large enough to account for all of the readings, wherever it acts.
+        # The prior is scaled so that it could account for all of the readings, wherever the force acts.
         root = np.linalg.cholesky(prior) * np.sqrt(energy / (np.sum(gram * prior) + 1e-300))
         inner = root.T @ gram @ root
-        inner.flat[:: len(inner) + 1] += 1 + 1e-12 * np.trace(inner)
+        inner.flat[:: len(inner) + 1] += 1 + 1e-12 * np.trace(
+            inner
+        )  # the identity, and a margin for rounding
         factor = np.linalg.cholesky(inner)
-        half = scipy.linalg.solve_triangular(factor, root.T @ pull, lower=True, check_finite=False)
+        half = scipy.linalg.solve_triangular(factor, root.T @ projection, lower=True, check_finite=False)
         force, variance = np.zeros((2, len(envelope)))
         force[acting] = root @ scipy.linalg.solve_triangular(factor.T, half, check_finite=False)
-        if known:
+        if with_variance:
             variance[acting] = np.sum(scipy.linalg.solve_triangular(factor, root.T, lower=True) ** 2, axis=0)
-        # The noise is taken to be as large as the residuals show, and no smaller than is stated.
-        level = max(1.0, (energy - half @ half) / self.freedom)
-        cost = (
-            (energy - half @ half) / level + self.freedom * np.log(level) + 2 * np.log(np.diag(factor)).sum()
-        )
-        residual = energy - 2 * force[acting] @ pull + force[acting] @ gram @ force[acting]
-        return float(cost), force, variance, float(residual)
+        unexplained = energy - half @ half
+        noise = max(1.0, unexplained / self.freedom)
+        cost = unexplained / noise + self.freedom * np.log(noise) + 2 * np.log(np.diag(factor)).sum()
+        chi_square = energy - 2 * force[acting] @ projection + force[acting] @ gram @ force[acting]
+        return _Solution(float(cost), force, variance, float(chi_square))
 
-    def narrowed(self, place: int, envelope: Array) -> tuple[Array, Array, Array, float]:
-        """The envelope drawn in to the force at this place; then the force, its variance and the residuals."""
-        known = self._normal_equations(place, envelope)
+    def narrowed(self, place: int, envelope: Array) -> tuple[Array, _Solution]:
+        """Fit the force and take its size as the next envelope, several times. Returns the last of each."""
+        equations = self._normal_equations(place, envelope)
         for _ in range(_NARROWINGS):
-            _, force, variance, residual = self.solved(place, envelope, known)
-            envelope = np.sqrt(np.convolve(force**2, np.ones(3), "same") + 1e-300)
+            solution = self._solve(equations, envelope, with_variance=True)
+            envelope = np.sqrt(np.convolve(solution.force**2, np.ones(3), "same") + 1e-300)
             envelope /= envelope.max()
-            envelope[envelope < 0.03] = 0.0
-        return envelope, force, variance, residual
+            envelope[envelope < _ENVELOPE_CUT] = 0.0
+        return envelope, solution

@@ -7,11 +7,13 @@ import numpy as np
 from edgeforce.rig.schema import Rig
 from edgeforce.rig.structures import Chain
 
-_FEWEST_MASSES, _MOST_MASSES = 24, 300
+_FEWEST_MASSES = 24  # for a shorter chain, the general filter is quick enough
+_MOST_MASSES = 300  # the time for a sample still grows with the cube of their number
+_HIGHEST_MODE = 1.25  # times the Nyquist frequency; a stiffer chain needs too many substeps
 
 
 def is_long_chain(rig: Rig) -> bool:
-    """Whether the rig has nothing that would couple distant masses, and is worth stepping so."""
+    """Whether the rig has nothing that would couple distant masses, and is long enough to gain."""
     chain = rig.structure
     return (
         isinstance(chain, Chain)
@@ -21,11 +23,11 @@ def is_long_chain(rig: Rig) -> bool:
         and rig.correction is None
         and not rig.estimator.dummy_displacements
         and not any(map(rig.highpass_of, rig.sensors))
-        and highest_omega(chain) < 1.25 * math.pi * rig.sample_rate
+        and highest_omega(chain) < _HIGHEST_MODE * math.pi * rig.sample_rate
     )
 
 
 def highest_omega(chain: Chain) -> float:
-    """No mode is above it."""
+    """An upper bound on the natural frequencies, in rad/s, from Gershgorin's theorem."""
     springs = np.pad(chain.springs, (0, 1))[: len(chain.masses) + 1]
     return float(np.sqrt(2 * (springs[:-1] + springs[1:]) / chain.masses).max())

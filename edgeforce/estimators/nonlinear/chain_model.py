@@ -19,8 +19,10 @@ from edgeforce.structures.chain import ChainAssembly
 from edgeforce.structures.ports import ports_of
 
 _WIDEST_TURN = 0.45  # radians of the highest mode in a substep, which makes that mode 1 % slow
-_NONLINEAR_OVER_LINEAR = 3.0
-_SETTLED = 3e-3  # of the velocities; Newton's next step would be about its square
+_FEWEST_SUBSTEPS = 3  # the cubic terms can be much stiffer than the highest linear mode
+_NONLINEAR_OVER_LINEAR = 3.0  # the largest ratio of these forces that the start allows for (chosen by trial)
+_PEAK = 3  # standard deviations: the size of motion at which those forces are compared
+_SETTLED = 3e-3  # Newton's step divided by the velocities; the next step would be about its square
 
 
 class ChainModel:
@@ -31,23 +33,27 @@ class ChainModel:
         assert isinstance(chain, Chain)
         self._masses, self._interval = masses, interval = len(chain.masses), 1 / rig.sample_rate
         self._substeps = rig.estimator.substeps or max(
-            3, math.ceil(highest_omega(chain) * interval / _WIDEST_TURN)
+            _FEWEST_SUBSTEPS, math.ceil(highest_omega(chain) * interval / _WIDEST_TURN)
         )
-        self._links = links = np.zeros((len(kernels.LINK_ROWS), masses + 1))
-        for row, values in enumerate(
-            (chain.springs, chain.dampers, chain.cubic_springs, chain.cubic_dampers, chain.masses)
+        self._links = links = np.zeros((kernels.LINK_ROWS, masses + 1))
+        for row, values in (
+            (kernels.SPRING, chain.springs),
+            (kernels.DAMPER, chain.dampers),
+            (kernels.CUBIC_SPRING, chain.cubic_springs),
+            (kernels.CUBIC_DAMPER, chain.cubic_dampers),
+            (kernels.MASS, chain.masses),
         ):
             links[row, : len(values or ())] = values or ()
         alpha, beta = (chain.damping and chain.damping.rayleigh) or (0.0, 0.0)
         links[kernels.DRAG] = alpha * links[kernels.MASS]
         links[kernels.DAMPER] += beta * links[kernels.SPRING]
-        self._work = padded_zeros(len(kernels.WORK_ROWS) * (masses + 2), kernels.COPIES).reshape(
+        self._work = padded_zeros(kernels.WORK_ROWS * (masses + 2), kernels.COPIES).reshape(
             -1, masses + 2, kernels.COPIES
         )
         self._rms = np.array([[force.rms or 0.0] for force in rig.forces])
         self._is_held = np.array([[force.hold == "zero"] for force in rig.forces])
 
-        # The linear problem gives every level, and virtual channels at each mass turn its states into these.
+        # The linear problem gives the noises and priors. Virtual channels at each mass convert its states.
         probes = [
             Virtual.model_validate({"name": "probe", "kind": kind, "at": at + 1, "unit": unit})
             for kind, unit in (("displacement", "m"), ("velocity", "m/s"))
@@ -55,16 +61,16 @@ class ChainModel:
         ]
         self.linear = linear = linear_problem(rig.model_copy(update={"virtuals": probes}))
         first = linear.structure_states
-        to_own = np.vstack([linear.outputs[len(rig.forces) :], np.eye(len(linear.transition))[first:]])
+        to_chain = np.vstack([linear.outputs[len(rig.forces) :], np.eye(len(linear.transition))[first:]])
         self._prior = linear.transition[first:, first:]
         variances, vectors = np.linalg.eigh(linear.noise[first:, first:])
         self.shocks = np.pad(
             (vectors * np.sqrt(np.abs(variances)))[:, variances > 1e-14], ((2 * masses, 0), (0, 0))
         )
-        """(states, shocks): what is unforeseen in the next sample's forces, each of unit variance."""
-        self.noise = to_own[:, :first] @ linear.noise[:first, :first] @ to_own[:, :first].T
+        """(states, shocks): the unpredicted part of the next sample's forces, each of unit variance."""
+        self.noise = to_chain[:, :first] @ linear.noise[:first, :first] @ to_chain[:, :first].T
         self.start = self._plausible(
-            to_own @ first_covariance(rig, replace(linear, coasting=None)) @ to_own.T
+            to_chain @ first_covariance(rig, replace(linear, coasting=None)) @ to_chain.T
         )
         self._least_speed = float(np.sqrt(np.diag(self.start)[masses : 2 * masses].min()))
 
@@ -86,7 +92,7 @@ class ChainModel:
         masses, links = self._masses, self._links
         across = np.eye(masses + 1, masses) - np.eye(masses + 1, masses, k=-1)
         stretch, rate = (
-            3 * np.sqrt(np.abs(np.diag(across @ start[at : at + masses, at : at + masses] @ across.T)))
+            _PEAK * np.sqrt(np.abs(np.diag(across @ start[at : at + masses, at : at + masses] @ across.T)))
             for at in (0, masses)
         )
         linear = np.linalg.norm(links[kernels.SPRING] * stretch + links[kernels.DAMPER] * rate)
@@ -118,7 +124,7 @@ class ChainModel:
         return moved
 
     def observe(self, states: Array) -> Array:
-        """The sensors in their noises, then the forces and the virtual channels."""
+        """The sensors divided by their noise, then the forces and the virtual channels."""
         split = 2 * self._masses
         known = np.empty((self._readout.shape[1], states.shape[1]))
         known[:split], known[3 * self._masses :] = states[:split], self._rms * states[split::2]

@@ -2,7 +2,12 @@
 
 A map is linear in its inputs and in the terms' forces, which are found stage by stage from
 `forces = law(free readings + forces @ loop)`. A row of the factor goes through either as a tangent, by the exact
-Jacobian at the mean, or as a pair of cubature points.
+Jacobian at the mean, or as a pair of cubature points. For `n` such rows `r`, the points are `mean +- sqrt(n) r`. With
+their images `p` and `q`:
+
+    new mean           = the mean of all (p + q) / 2
+    image of the row   = (p - q) / (2 sqrt(n))
+    row of curvature   = ((p + q) / 2 - new mean) / sqrt(n)
 """
 
 import math
@@ -26,12 +31,24 @@ from edgeforce.numerics.simd import (
 from edgeforce.structures.laws import apply_laws
 from edgeforce.structures.terms import MOST_PARTNERS, PARTNERS, Laws
 
-FORCES, CENTRE, READINGS, WANTED, RESIDUAL, STEP, ZERO, WEIGHTS, SQUARES = _SOLVER_ROWS = range(9)
-# As shares of the first step, which for a cubature point is about its distance from the mean.
-_AT_MEAN, _AT_POINT = 1e-9, 1e-4
-_ROUNDING = 1e-13
+# The rows of `FeedbackMap.solver`. Each has a value for each term.
+FORCES = 0  # the unknowns of Newton's method
+CENTRE = 1  # their solution at the mean
+READINGS = 2  # what the laws read, given FORCES
+WANTED = 3  # the forces that the laws give for READINGS
+RESIDUAL = 4  # WANTED minus FORCES
+STEP = 5  # the last change of FORCES
+WEIGHTS = 6  # they make forces of different kinds comparable
+SQUARES = 7  # partial sums
+ZERO = 8
+_SOLVER_ROWS = 9  # their number
+
+# Tolerances, as fractions of the first step. For a cubature point that step is about its distance from the mean.
+_AT_MEAN = 1e-9  # tight, since an error of the mean goes straight into the state
+_AT_POINT = 1e-4  # an error here changes only the covariance, by about this fraction
+_ROUNDING = 1e-13  # fraction of the forces: a smaller residual is rounding error
 _MOST_ITERATIONS = 80  # far from its root, Newton's method on a cubic gains only a third each time
-_SLOW = 0.1
+_SLOW = 0.1  # the ratio of two successive residuals, above which Newton's matrix is computed again
 
 
 class FeedbackMap(NamedTuple):
@@ -46,7 +63,9 @@ class FeedbackMap(NamedTuple):
     """Rows like those of `response`. After `carry`: the mean, then the rows of a factor of the covariance."""
     solver: Array
     slopes: Array
+    """(terms, partners): the derivatives of each law with respect to the readings that it uses."""
     inverse: Array
+    """See `_invert`."""
 
 
 def feedback_map(results: Array, readings: Array, laws: Laws, weights: Array) -> FeedbackMap:
@@ -60,7 +79,7 @@ def feedback_map(results: Array, readings: Array, laws: Laws, weights: Array) ->
         rows, first = whole[inputs + stage * terms :][:terms], whole.shape[1] - (stage + 1) * wide
         pushes.append(rows[:, :first].ravel())
         loops[stage] = rows[:, first : first + wide]
-    solver = padded_zeros(len(_SOLVER_ROWS), terms)
+    solver = padded_zeros(_SOLVER_ROWS, terms)
     solver[WEIGHTS, :terms] = weights
     points, slopes = padded_zeros(2 * inputs + 1, whole.shape[1]), np.zeros((terms, MOST_PARTNERS))
     matrices = padded(whole[:inputs]), padded(np.concatenate(pushes)[None])[0], loops
@@ -69,8 +88,11 @@ def feedback_map(results: Array, readings: Array, laws: Laws, weights: Array) ->
 
 @lean_kernel
 def _invert(laws: Laws, slopes: Array, loop: Array, inverse: Array) -> None:
-    """The transposed inverse of Newton's matrix, by Gauss and Jordan. Its pivots are those of real structures
-    with some of the terms left out, so they are far from zero."""
+    """Set `inverse` to the transposed inverse of Newton's matrix `I - slopes loop'`, by Gauss-Jordan elimination.
+
+    Each pivot belongs to a real structure with some of the terms left out. So it is far from zero, and no rows need
+    to be exchanged.
+    """
     terms, width = inverse.shape
     for force in range(terms):
         for term in range(terms):
@@ -96,6 +118,7 @@ def _invert(laws: Laws, slopes: Array, loop: Array, inverse: Array) -> None:
 
 @inner
 def _size(solver: Array, row: int) -> float:
+    """The norm of a row times WEIGHTS."""
     width, total = solver.shape[1], spread(0.0)
     for at in range(0, width, LANES):
         weighted = multiply_add(
@@ -129,10 +152,14 @@ def _solve(
 ) -> None:
     """Improve FORCES by Newton's method, keeping `inverse` for as long as it converges quickly.
 
+        residual = law(free + forces @ loop) - forces
+        forces  += residual @ inverse
+
     `first_step` is the size of a step that the guess has taken already, or 0.
     """
     terms, before = loop.shape[0], math.inf
-    fresh = renew = False
+    fresh = False  # whether the last step used a newly computed `inverse`
+    renew = False  # whether the next step must
     for iteration in range(_MOST_ITERATIONS):
         combine(loop, terms, solver[FORCES], free, solver[READINGS])
         apply_laws(laws, solver[READINGS], solver[WANTED], slopes)
@@ -141,15 +168,17 @@ def _solve(
         if misfit <= rounding:
             return
         if iteration and not renew and not misfit < before:
-            # Take back half of a true Newton step, or the whole of one from an old matrix.
-            back, renew = 0.5 if fresh else 1.0, not fresh
+            # The residual has grown. Undo half of a true Newton step, or the whole of one from an old matrix.
+            back = 0.5 if fresh else 1.0
+            renew = not fresh
             _add(solver, STEP, ZERO, back, STEP)
             _add(solver, FORCES, FORCES, -1.0, STEP)
             if fresh and not _size(solver, STEP) > tolerance * first_step + rounding:
                 return
             continue
         rate = misfit / before if iteration and not renew else 1.0
-        fresh, renew = iteration > 0 and rate > _SLOW, False
+        fresh = iteration > 0 and rate > _SLOW
+        renew = False
         if fresh:
             _invert(laws, slopes, loop, inverse)
         combine(inverse, terms, solver[RESIDUAL], solver[ZERO], solver[STEP])
@@ -159,12 +188,14 @@ def _solve(
             first_step = step
         elif not iteration:
             rate = step / first_step
+        # The next step would be about `step * rate`. The `not` also ends the loop on NaN.
         if not step * rate > tolerance * first_step + rounding:
             return
 
 
 @inner
 def _linearise(feedback: FeedbackMap, loop: Array, free: Array) -> None:
+    """Set `slopes` and `inverse` at the present FORCES."""
     solver = feedback.solver
     combine(loop, loop.shape[0], solver[FORCES], free, solver[READINGS])
     apply_laws(feedback.laws, solver[READINGS], solver[WANTED], feedback.slopes)
@@ -176,7 +207,8 @@ def _feed_back(feedback: FeedbackMap, tangents: int, pairs: int) -> None:
     """Add the terms' forces to the points: the centre, the tangents, then the pairs' first and second points."""
     _, all_pushes, loops, laws, points, solver, slopes, inverse = feedback
     stages, terms, wide = loops.shape
-    solver[CENTRE], taken = 0.0, 0
+    solver[CENTRE] = 0.0
+    taken = 0
     for stage in range(stages):
         loop, first = loops[stage], points.shape[1] - (stage + 1) * wide
         pushes = all_pushes[taken : taken + terms * first].reshape((terms, first))
@@ -189,7 +221,7 @@ def _feed_back(feedback: FeedbackMap, tangents: int, pairs: int) -> None:
         combine(pushes, terms, solver[FORCES], points[0], points[0])
         if tangents or (pairs and stage == 0):
             _linearise(feedback, loop, points[0, first:])
-        for index in range(1, 1 + tangents):
+        for index in range(1, 1 + tangents):  # one linear solve gives the exact derivative
             point = points[index]
             for term in range(terms):
                 total = 0.0

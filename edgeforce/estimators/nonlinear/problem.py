@@ -19,7 +19,9 @@ from edgeforce.structures.modal import ModalModel, held
 from edgeforce.structures.restoring import RestoringForce
 from edgeforce.structures.terms import LOGARITHM, MOST_PARTNERS, PARAMETER, Laws, compiled_laws
 
-_NONLINEAR_OVER_LINEAR = 3.0
+_NONLINEAR_OVER_LINEAR = 3.0  # the largest ratio of these forces that the start allows for (chosen by trial)
+_PEAK = 3  # standard deviations: the size of motion at which those forces are compared
+_TRIAL_SHARES = 0.7 ** np.arange(40)  # of the linear part's motion: from 1 down to about a millionth
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class NonlinearProblem:
     """`linear` with the terms' forces `g` added: `pushes @ g` to the next state, and `feedthrough @ g[0]` to the
     observations and the outputs. `g` holds those forces at each stage: the sample's start, and each substep's end.
 
-    The logarithms of the parameters over their initial values are the last states and the last outputs.
+    The logarithms of the parameters divided by their initial values are the last states and the last outputs.
     """
 
     linear: Problem
@@ -37,7 +39,9 @@ class NonlinearProblem:
     readings: Array
     """(stages, terms, states + forces + stages * terms): from the state, the next sample's forces in N, and `g`."""
     pushes: Array
+    """(states, stages * terms)."""
     feedthrough: Array
+    """(sensors + outputs, terms)."""
     initial: Array = field(default_factory=lambda: np.zeros(0))
     """(parameters,), SI."""
     at_rest: Array = field(default_factory=lambda: np.zeros((0, 0)))
@@ -82,6 +86,7 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
     readings, last = model.through_sample(interval, holds)
     from_modal, from_force, later = np.split(readings, [modal_states, modal_states + forces], axis=2)
 
+    # The linear part, with the terms' forces as further inputs, so that the sensors' high-pass acts on them too.
     probed = discretise(_with_probes(model), interval, holds)
     basis, shift = probed.c[outputs:], probed.d[outputs:]
     pushes = np.linalg.solve(basis, last[:, modal_states + 2 * forces :])
@@ -95,6 +100,7 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
     pushed = with_highpass(pushed, [rig.highpass_of(sensor) for sensor in rig.sensors], interval)
     linear = linear_problem(rig, replace(pushed, b=pushed.b[:, :forces], d=pushed.d[:, :forces]))
 
+    # Bring the terms' inputs and outputs to the scaled states of `linear`.
     sizes, to_force = linear.state_sizes, linear.outputs[:forces]
     to_modal = shift @ to_force
     to_modal[:, :modal_states] = basis * sizes[:modal_states]
@@ -111,7 +117,8 @@ def _with_terms(rig: Rig, model: FeedbackModel) -> tuple[NonlinearProblem, Array
         feedthrough=np.insert(feedthrough, [len(rig.sensors)] * forces, 0.0, axis=0),
     )
     start = first_covariance(rig, linear)
-    if (share := _plausible_share(problem, model, to_modal)) < 1:
+    share = _plausible_share(problem, model, to_modal)
+    if share < 1:
         settled = steady_covariance(linear.transition, linear.observation, linear.noise)
         start = settled + share**2 * (start - settled)
     return replace(problem, linear=replace(linear, start=start)), to_modal
@@ -126,10 +133,10 @@ def _plausible_share(problem: NonlinearProblem, model: FeedbackModel, to_modal: 
     start, terms = problem.linear.start, len(model.terms)
     reads, weights = problem.readings[0, :, : len(start)], problem.weights.copy()
     weights[model.terms.of_kind(PARAMETER)] = 0.0
-    peaks = 3 * np.sqrt(np.abs(np.sum(reads @ start * reads, axis=1)))
-    linear_size = 3 * np.sqrt(np.trace(to_modal @ start @ to_modal.T))
+    peaks = _PEAK * np.sqrt(np.abs(np.sum(reads @ start * reads, axis=1)))
+    linear_size = _PEAK * np.sqrt(np.trace(to_modal @ start @ to_modal.T))
     forces, slopes = np.zeros((2, terms)), np.zeros((terms, MOST_PARTNERS))
-    for share in 0.7 ** np.arange(40):
+    for share in _TRIAL_SHARES:
         apply_laws(problem.laws, share * peaks, forces[0], slopes)
         apply_laws(problem.laws, -share * peaks, forces[1], slopes)
         if np.linalg.norm(forces * weights, axis=1).max() <= _NONLINEAR_OVER_LINEAR * share * linear_size:
@@ -157,16 +164,17 @@ def _with_parameters(
     parameters: Sequence[Parameter],
     sample_rate: float,
 ) -> NonlinearProblem:
+    """`problem` with a random-walk state, and an output, for the logarithm of each parameter."""
     linear, count, states = problem.linear, len(parameters), len(problem.pushes)
     logarithms, modal_states = model.terms.of_kind(LOGARITHM), len(to_modal)
     readings = np.insert(problem.readings, [states] * count, 0.0, axis=2)
     readings[:, logarithms, states + np.arange(count)] = 1.0
-    steps, spreads = np.array([[p.drift**2 / sample_rate, p.uncertainty**2] for p in parameters]).T
+    steps, variances = np.array([[p.drift**2 / sample_rate, p.uncertainty**2] for p in parameters]).T
     linear = replace(
         linear,
         transition=scipy.linalg.block_diag(linear.transition, np.eye(count)),
         noise=scipy.linalg.block_diag(linear.noise, np.diag(steps)),
-        start=scipy.linalg.block_diag(linear.start, np.diag(spreads)),
+        start=scipy.linalg.block_diag(linear.start, np.diag(variances)),
         observation=np.pad(linear.observation, ((0, 0), (0, count))),
         outputs=scipy.linalg.block_diag(linear.outputs, np.eye(count)),
     )
@@ -194,6 +202,6 @@ def _springs(model: FeedbackModel, to_modal: Array, to_state: Array) -> Springs:
     shapes = -model.b[1::2, forces:][:, springs].T
     # A mode's states are its displacement times omega, and its velocity.
     reads = [shapes / omega @ to_modal[0::2], shapes @ to_modal[1::2]]
-    yielding = [shapes / omega @ to_state.T[0::2], shapes / omega**2 @ to_state.T[1::2]]
-    values = np.array([members[term].values for term in springs]).reshape(-1, 2).T.copy()
-    return Springs(np.array(states, np.intp), values, np.array(reads), np.array(yielding))
+    compliance = [shapes / omega @ to_state.T[0::2], shapes / omega**2 @ to_state.T[1::2]]
+    initial, current = np.array([members[term].values for term in springs]).reshape(-1, 2).T.copy()
+    return Springs(np.array(states, np.intp), initial, current, np.array(reads), np.array(compliance))

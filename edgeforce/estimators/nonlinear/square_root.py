@@ -14,12 +14,13 @@ from edgeforce.estimators.nonlinear import square_root_kernels as kernels
 from edgeforce.estimators.nonlinear.feedback_kernels import FeedbackMap, feedback_map
 from edgeforce.estimators.nonlinear.problem import NonlinearProblem
 from edgeforce.numerics.arrays import Array
+from edgeforce.numerics.fields import length_of
 from edgeforce.numerics.simd import padded_length, padded_zeros
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.restoring import RestoringForce
 
-MAX_STATES = 256
-_MAX_SMOOTHER_VALUES = 1_000_000
+MAX_STATES = 256  # the time for a sample grows with the cube of their number
+_MAX_SMOOTHER_VALUES = 1_000_000  # in the columns of the pending outputs; each sample works through them all
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class Variant:
     tangents: int = 0
     """The first this many states go through the model by its Jacobian, and the rest by cubature."""
     faded: int = 0
-    """The first this many states are found by least squares that keep the share `fading` of their memory."""
+    """The first this many states are found by least squares that keep the fraction `fading` of their memory."""
     fading: float = 1.0
     extra_variance: Array | float = 0.0
     """Of each output's error, beyond what the filter believes."""
     innovation_scale: float = 1.0
-    """What brings the mean normalised innovation to one."""
+    """The factor that brings the mean NIS to 1 for each sensor."""
 
 
 class SquareRootFilter(Estimator):
@@ -78,54 +79,63 @@ class SquareRootFilter(Estimator):
         )
         self._stated_noise = noise.copy()
         self._first_factor = triangular_factor(linear.start)
-        self._factor = padded_zeros(inputs, inputs + pending)
-        self._memory = padded_zeros(len(kernels.MEMORY_ROWS), inputs + pending)
-        rows = 2 * inputs + max(states, self._sensors)
-        self._work = padded_zeros(rows, padded_length(self._sensors) + inputs + pending)
-        self._scratch = padded_zeros(len(kernels.SCRATCH_ROWS), max(self._work.shape))
-        self._filter = self._observe, self._step, self._settings, self._factor, self._memory
+        columns = inputs + pending
+        self._state = kernels.State(
+            factor=padded_zeros(inputs, columns),
+            mean=padded_zeros(1, columns)[0],
+            independent_variance=padded_zeros(1, columns)[0],
+            totals=np.zeros(length_of(kernels.Totals)),
+        )
+        self._totals = kernels.totals_at(self._state.totals, 0)
+        work = padded_zeros(2 * inputs + max(states, self._sensors), padded_length(self._sensors) + columns)
+        innovation, correction, reflector = padded_zeros(3, max(work.shape))
+        self._scratch = kernels.Scratch(work, innovation, correction, reflector)
+        self._arguments = self._observe, self._step, self._settings, tuple(self._state), tuple(self._scratch)
         self.reset()
 
     @property
     def log_likelihood(self) -> float:
-        """Of the samples since the start, as recorded, but for a term that depends only on their number."""
-        return float(self._memory[kernels.TALLY, kernels.DEVIANCE]) / -2
+        """Of the samples since the start, as recorded, without a term that depends only on their number."""
+        return self._totals.deviance / -2
 
     def _start(self) -> None:
         states, inputs = self._states, self._inputs_of_step
-        self._factor[:] = self._memory[:] = 0.0
-        self._factor[:states, :states] = self._first_factor
+        for array in self._state:
+            array[...] = 0.0
+        self._state.factor[:states, :states] = self._first_factor
         self._widen_priors(1.0)
         for changing, first in zip(self._settings.springs, self._problem.springs, strict=True):
             changing[...] = first
+        # The first `delay` rows lie before the start, and have the prior variance.
         unseen = np.sum((self._problem.linear.outputs @ self._first_factor.T) ** 2, axis=1)
-        waiting = self._memory[kernels.OWN_VARIANCE, inputs + len(unseen) :]
+        waiting = self._state.independent_variance[inputs + len(unseen) :]
         waiting[: self.delay * len(unseen)] = np.tile(unseen, self.delay)
 
     def _widen_priors(self, by: float) -> None:
         """From now on, expect forces this many times their `rms`."""
         shocks = range(self._states, self._inputs_of_step)
         priors = slice(self._problem.linear.structure_states, self._states - len(self._problem.initial))
-        self._factor[shocks, shocks] = by
+        self._state.factor[shocks, shocks] = by
         self._settings.noise[priors] = by * self._stated_noise[priors]
 
     def _advance(self, samples: Array, table: Array) -> int:
-        return kernels.run(*self._filter, self._work, self._scratch, self._guard, samples, table)
+        return kernels.run(*self._arguments, self._guard, samples, table)
 
     def _arrays(self) -> Sequence[Array]:
         springs = self._settings.springs
-        return self._factor, self._memory, self._settings.noise, springs.values, springs.yielding
+        return *self._state, self._settings.noise, springs.current, springs.compliance
 
     def _suspect_innovation(self) -> Innovation:
         linear, sensors = self._problem.linear, self._sensors
-        innovation = self._scratch[kernels.INNOVATION, :sensors].copy()
-        inverse = np.linalg.inv(self._work[:sensors, :sensors])
+        innovation = self._scratch.innovation[:sensors].copy()
+        inverse = np.linalg.inv(self._scratch.work[:sensors, :sensors])
         signature = linear.observation[:, linear.force_states] * (innovation != 0)[:, None]
         return Innovation(innovation, self._settings.innovation_scale * inverse @ inverse.T, signature)
 
 
 def require_few_states(rig: Rig, problem: NonlinearProblem) -> None:
-    if (states := len(problem.pushes)) > MAX_STATES:
+    states = len(problem.pushes)
+    if states > MAX_STATES:
         raise InputError(
             f'method "{rig.estimator.method}" would have {states} states, and its limit is {MAX_STATES}; '
             "set modes in [structure] to keep the lowest"
@@ -151,14 +161,13 @@ def observation_map(problem: NonlinearProblem) -> FeedbackMap:
 def step_map(problem: NonlinearProblem, forces: int) -> tuple[FeedbackMap, Array]:
     """From the state, and then the shocks, to the next state; and the process noise that each shock stands for.
 
-    The next sample's force acts on the terms already, so its unforeseen part cannot simply be added afterwards.
+    The next sample's force acts on the terms already, so its unpredicted part cannot simply be added afterwards.
     That part of each force is a shock: a further input of unit variance.
     """
     linear, states = problem.linear, len(problem.pushes)
     if not problem.weights.size:
-        return feedback_map(linear.transition, problem.readings, problem.laws, problem.weights), np.zeros(
-            (states, 0)
-        )
+        no_shocks = np.zeros((states, 0))
+        return feedback_map(linear.transition, problem.readings, problem.laws, problem.weights), no_shocks
     to_force = linear.outputs[:forces]
     variance = np.diag(to_force @ linear.noise @ to_force.T)
     shocks = (linear.noise @ to_force.T)[:, variance > 0] / np.sqrt(variance[variance > 0])

@@ -1,7 +1,19 @@
 """One sample of the square-root filter. No covariance is ever formed.
 
-A factor `F` stands for the covariance `F' F`. Its rows are whole vectors: the states' upper triangle, then the
-outputs that the delay still holds back. What of those outputs' error no state shares is kept as a variance.
+A factor `F` stands for the covariance `F' F`. Its columns are the states, and then the outputs that the delay still
+holds back ("pending"). The states' part is an upper triangle. The part of a pending output's error that is
+independent of the states is kept apart, as a variance.
+
+Both updates stack rows whose `rows' rows` is the wanted covariance, and make them triangular by reflections.
+With `H` the linearised observation, `A` the linearised step, and `Q' Q` the process noise:
+
+    measurement:   | F H'  F |   ->   | S  G  |        S' S is the innovation's covariance
+                   |  I    0 |        | 0  F+ |        mean += G' S'^-1 innovation
+
+    time:          | F+ A' |     ->   | F |
+                   |   Q   |          | 0 |
+
+Cubature adds further rows, for the curvature of the model. See `feedback_kernels.py`.
 """
 
 import math
@@ -14,14 +26,42 @@ from edgeforce.estimators.nonlinear.feedback_kernels import FeedbackMap, carry
 from edgeforce.estimators.nonlinear.stiffness_update import Springs, update_stiffness
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner, lean_kernel
+from edgeforce.numerics.fields import Fields, viewer
 from edgeforce.numerics.linalg import dot
 from edgeforce.numerics.simd import LANES, add, load, multiply_add, spread, store
 from edgeforce.structures.terms import WIDEST_LOG
 
-MEAN, OWN_VARIANCE, TALLY = MEMORY_ROWS = range(3)
-HEAD, DEVIANCE, POWER = range(3)
-INNOVATION, CORRECTION, REFLECTOR = SCRATCH_ROWS = range(3)
-_NUDGE = 1e-150  # keeps what decays clear of subnormal numbers, on which processors crawl
+_NUDGE = 1e-150  # keeps what decays clear of subnormal numbers, on which processors are slow
+_NO_COLUMN = 1e-280  # a column with a smaller sum of squares is zero: a reflection would overflow
+
+
+class Totals(Fields):
+    newest_slot: int  # of the ring of pending outputs: the next sample's go here
+    deviance: float  # minus twice the log-likelihood, since the start
+    power: float  # the sum of the scaled readings' squares; "ekf" clears it after each window
+
+
+totals_at = viewer(Totals)
+
+
+class State(NamedTuple):
+    """Between samples, the prediction for the next one."""
+
+    factor: Array
+    mean: Array
+    independent_variance: Array
+    """For each column of a pending output."""
+    totals: Array
+    """A `Totals`."""
+
+
+class Scratch(NamedTuple):
+    work: Array
+    """The stacked rows. Its columns are the sensors, padded to whole vectors, and then those of the factor."""
+    innovation: Array
+    correction: Array
+    """With the columns of `work`. After the measurement update it holds the filtered mean."""
+    reflector: Array
 
 
 class Settings(NamedTuple):
@@ -30,21 +70,23 @@ class Settings(NamedTuple):
     noise: Array
     """The triangular factor of the process noise."""
     initial: Array
-    """Of the parameters, whose logarithms are the last states and the last outputs."""
+    """The initial values of the parameters, whose logarithms are the last states and the last outputs."""
     widest: Array
     """For each parameter, the variance of its logarithm beyond which it stops drifting."""
     extra_variance: Array
-    """For each output, the error that the factor knows nothing of."""
+    """For each output, the variance of the error that is not in the factor."""
     springs: Springs
     slots: int
     """The delay plus one."""
     pending_at: int
+    """The first column of the pending outputs."""
     tangents: int
     """This many rows of the factor go by the Jacobian; the rest by cubature."""
     faded: int
     """This many rows of the factor grow by `growth` at each sample."""
     growth: float
     innovation_scale: float
+    """The NIS is multiplied by this."""
 
 
 @lean_kernel
@@ -52,7 +94,16 @@ def triangularise(
     work: Array, top: int, left: int, count: int, dense: int, rows: int, reflector: Array
 ) -> None:
     """Householder's reflections of the rows from `top` to `rows`, which clear `count` columns from `left` below
-    their diagonal. Rows from `dense` on must be an upper triangle in those columns already."""
+    their diagonal. Rows from `dense` on must be an upper triangle in those columns already.
+
+    For a column `x`, from its diagonal down:
+
+        d = -sign(x[0]) |x|                the new diagonal
+        v = x, with v[0] = x[0] - d
+        rows += v (v' rows) / (d x[0] - x' x)
+
+    `v' rows` is summed in four parts, so that no multiply-add waits for the one before it.
+    """
     width = work.shape[1]
     for k in range(count):
         pivot, column, end = top + k, np.uintp(left + k), min(rows, dense + k + 1)
@@ -61,7 +112,7 @@ def triangularise(
             reflector[row] = work[row, column]
             squares += reflector[row] * reflector[row]
         diagonal = -math.copysign(math.sqrt(squares), reflector[pivot])
-        if not squares < 1e-280:
+        if not squares < _NO_COLUMN:
             scale = spread(1.0 / (diagonal * reflector[pivot] - squares))
             reflector[pivot] -= diagonal
             for at in range((left + k) & -LANES, width, LANES):
@@ -100,46 +151,41 @@ def _move(source: Array, target: Array, count: int) -> None:
 
 @lean_kernel
 def _store_factor(
-    work: Array, top: int, rows: int, left: int, states: int, factor: Array, own_variance: Array
+    work: Array, top: int, rows: int, left: int, states: int, factor: Array, independent: Array
 ) -> None:
-    """Take the new factor from `work`. The rows below it belong to the waiting outputs alone."""
+    """Take the new factor from `work`. The rows below it belong to the pending outputs alone."""
     width = factor.shape[1]
     for row in range(states):
         _move(work[top + row, left:], factor[row], width)
     for row in range(top + states, rows):
         rest = work[row, left:]
         for at in range(0, width, LANES):
-            store(own_variance, at, multiply_add(load(rest, at), load(rest, at), load(own_variance, at)))
+            store(independent, at, multiply_add(load(rest, at), load(rest, at), load(independent, at)))
 
 
 @inner
 def _measurement_update(
-    observe: FeedbackMap,
-    settings: Settings,
-    factor: Array,
-    memory: Array,
-    work: Array,
-    scratch: Array,
-    sample: Array,
+    observe: FeedbackMap, settings: Settings, state: State, scratch: Scratch, sample: Array
 ) -> tuple[int, int, float, float, float]:
     """The measurement update, up to the point where the sample can be judged. Changes no lasting state.
 
-    Leaves the innovations' factor and the gain in the first rows of `work`. Returns the rows in use, the
-    sensors present, the normalised innovation, the logarithm of the determinant of its covariance, and the sum
+    Leaves the innovations' factor and the gain in the first rows of `work`. Returns the number of rows in use, the
+    number of present sensors, the NIS, the log determinant of the innovation's covariance as recorded, and the sum
     of the scaled readings' squares.
     """
     sensors, states, outputs = sample.size, settings.noise.shape[0], settings.extra_variance.size
+    factor, work, correction = state.factor, scratch.work, scratch.correction
     left = work.shape[1] - factor.shape[1]
-    slot = left + settings.pending_at + int(memory[TALLY, HEAD]) * outputs
-    dense, points = carry(observe, memory[MEAN], factor, settings.tangents), observe.points
+    slot = left + settings.pending_at + totals_at(state.totals, 0).newest_slot * outputs
+    dense, points = carry(observe, state.mean, factor, settings.tangents), observe.points
     work[: dense + sensors] = 0.0
     for row in range(dense):
         if row < states:
             _move(factor[row], work[row, left:], factor.shape[1])
         _move(points[1 + row], work[row], sensors)
         _move(points[1 + row, sensors:], work[row, slot:], outputs)
-    present, innovation, volume, power, correction = 0, 0.0, 0.0, 0.0, scratch[CORRECTION]
-    _move(memory[MEAN], correction[left:], factor.shape[1])
+    present, nis, log_determinant, power = 0, 0.0, 0.0, 0.0
+    _move(state.mean, correction[left:], factor.shape[1])
     _move(points[0, sensors:], correction[slot:], outputs)
     for sensor in range(sensors):
         work[dense + sensor, sensor], error = 1.0, 0.0
@@ -148,11 +194,11 @@ def _measurement_update(
             error = (sample[sensor] - settings.sensor_offsets[sensor]) * settings.sensor_factors[sensor]
             power += error * error
             error -= points[0, sensor]
-            volume -= 2.0 * math.log(abs(settings.sensor_factors[sensor]))
+            log_determinant -= 2.0 * math.log(abs(settings.sensor_factors[sensor]))
         else:
             work[:dense, sensor] = 0.0
-        scratch[INNOVATION, sensor], correction[sensor] = error, -error
-    triangularise(work, 0, 0, sensors, dense, dense + sensors, scratch[REFLECTOR])
+        scratch.innovation[sensor], correction[sensor] = error, -error
+    triangularise(work, 0, 0, sensors, dense, dense + sensors, scratch.reflector)
     for sensor in range(sensors):
         # One step of forward substitution, which also moves the mean by this sensor's share.
         whitened = -correction[sensor] / work[sensor, sensor]
@@ -160,9 +206,9 @@ def _measurement_update(
             store(
                 correction, at, multiply_add(spread(whitened), load(work[sensor], at), load(correction, at))
             )
-        innovation += whitened * whitened
-        volume += 2.0 * math.log(abs(work[sensor, sensor]))
-    return dense + sensors, present, innovation * settings.innovation_scale, volume, power
+        nis += whitened * whitened
+        log_determinant += 2.0 * math.log(abs(work[sensor, sensor]))
+    return dense + sensors, present, nis * settings.innovation_scale, log_determinant, power
 
 
 @inner
@@ -174,59 +220,59 @@ def _variance(factor: Array, rows: int, column: int) -> float:
 
 
 @inner
-def _report(settings: Settings, factor: Array, memory: Array, row: Array) -> None:
-    """Write the oldest waiting outputs, and free their slot for the next sample."""
+def _report(settings: Settings, state: State, row: Array) -> None:
+    """Write the oldest pending outputs, and free their slot for the next sample."""
     outputs, states = settings.extra_variance.size, settings.noise.shape[0]
-    head = (int(memory[TALLY, HEAD]) + 1) % settings.slots
-    memory[TALLY, HEAD] = head
+    factor, totals = state.factor, totals_at(state.totals, 0)
+    totals.newest_slot = (totals.newest_slot + 1) % settings.slots
     for output in range(outputs):
-        column, parameter = (
-            settings.pending_at + head * outputs + output,
-            output - outputs + settings.initial.size,
-        )
-        value = memory[MEAN, column]
+        column = settings.pending_at + totals.newest_slot * outputs + output
+        parameter = output - outputs + settings.initial.size  # negative for a force or a virtual channel
+        value = state.mean[column]
         std = math.sqrt(
-            _variance(factor, states, column) + memory[OWN_VARIANCE, column] + settings.extra_variance[output]
+            _variance(factor, states, column)
+            + state.independent_variance[column]
+            + settings.extra_variance[output]
         )
         if parameter >= 0:
             value = settings.initial[parameter] * math.exp(min(max(value, -WIDEST_LOG), WIDEST_LOG))
             std *= value
         row[output], row[outputs + output] = value, std
-        memory[OWN_VARIANCE, column] = 0.0
+        state.independent_variance[column] = 0.0
         factor[:, column] = 0.0
 
 
 @inner
-def _predict(
-    step: FeedbackMap, settings: Settings, factor: Array, memory: Array, work: Array, scratch: Array
-) -> None:
+def _predict(step: FeedbackMap, settings: Settings, state: State, scratch: Scratch) -> None:
+    """The time update."""
+    factor, work = state.factor, scratch.work
     states, pending_at, parameters = settings.noise.shape[0], settings.pending_at, settings.initial.size
     left = work.shape[1] - factor.shape[1]
-    for state in range(states - parameters, states):
-        memory[MEAN, state] = min(max(memory[MEAN, state], -WIDEST_LOG), WIDEST_LOG)
-    update_stiffness(settings.springs, memory[MEAN], factor)
-    dense = carry(step, memory[MEAN], factor, settings.tangents)
+    for index in range(states - parameters, states):
+        state.mean[index] = min(max(state.mean[index], -WIDEST_LOG), WIDEST_LOG)
+    update_stiffness(settings.springs, state.mean, factor)
+    dense = carry(step, state.mean, factor, settings.tangents)
     work[: dense + states] = 0.0
     for row in range(dense):
         _move(step.points[1 + row], work[row, left:], states)
-    for state in range(states):
-        memory[MEAN, state] = step.points[0, state] + _NUDGE
-        _move(factor[state, pending_at:], work[state, left + pending_at :], factor.shape[1] - pending_at)
-        parameter = state - states + parameters
-        if parameter < 0 or _variance(factor, states, state) < settings.widest[parameter]:
-            _move(settings.noise[state], work[dense + state, left:], states)
-    triangularise(work, 0, left, states, dense, dense + states, scratch[REFLECTOR])
-    _store_factor(work, 0, dense + states, left, states, factor, memory[OWN_VARIANCE])
+    for index in range(states):
+        state.mean[index] = step.points[0, index] + _NUDGE
+        _move(factor[index, pending_at:], work[index, left + pending_at :], factor.shape[1] - pending_at)
+        parameter = index - states + parameters
+        if parameter < 0 or _variance(factor, states, index) < settings.widest[parameter]:
+            _move(settings.noise[index], work[dense + index, left:], states)
+    triangularise(work, 0, left, states, dense, dense + states, scratch.reflector)
+    _store_factor(work, 0, dense + states, left, states, factor, state.independent_variance)
     for row in range(settings.faded):
         # Fading stops once the force is as uncertain as its prior, which has unit variance.
         growth = max(
             1.0, min(settings.growth, 1.0 / math.sqrt(dot(factor[row], factor[row], settings.faded)))
         )
-        for state in range(states):
-            factor[row, state] *= growth
-        # The growth is new noise, of which the waiting outputs share nothing.
+        for index in range(states):
+            factor[row, index] *= growth
+        # The growth is new noise, of which the pending outputs share nothing.
         for column in range(pending_at, factor.shape[1]):
-            memory[OWN_VARIANCE, column] += factor[row, column] ** 2 * (1.0 - growth**-2)
+            state.independent_variance[column] += factor[row, column] ** 2 * (1.0 - growth**-2)
             factor[row, column] /= growth
 
 
@@ -235,29 +281,29 @@ def run(
     observe: FeedbackMap,
     step: FeedbackMap,
     settings: Settings,
-    factor: Array,
-    memory: Array,
-    work: Array,
-    scratch: Array,
+    plain_state: tuple,
+    plain_scratch: tuple,
     guard: Array,
     samples: Array,
     table: Array,
 ) -> int:
-    """Between samples, `factor` and `memory` hold the prediction for the next one."""
+    """Returns how many samples it took. The `State` and the `Scratch` come as plain tuples, which pass faster."""
+    state, scratch = State(*plain_state), Scratch(*plain_scratch)
+    factor, work, totals = state.factor, scratch.work, totals_at(state.totals, 0)
     sensors, states, left = samples.shape[1], settings.noise.shape[0], work.shape[1] - factor.shape[1]
     for index in range(samples.shape[0]):
-        rows, present, innovation, volume, power = _measurement_update(
-            observe, settings, factor, memory, work, scratch, samples[index]
+        rows, present, nis, log_determinant, power = _measurement_update(
+            observe, settings, state, scratch, samples[index]
         )
-        if is_suspect(guard, innovation, present):
+        if is_suspect(guard, nis, present):
             return index
-        memory[TALLY, DEVIANCE] += innovation + volume
-        memory[TALLY, POWER] += power
-        _move(scratch[CORRECTION, left:], memory[MEAN], factor.shape[1])
-        triangularise(work, sensors, left, states, rows, rows, scratch[REFLECTOR])
-        _store_factor(work, sensors, rows, left, states, factor, memory[OWN_VARIANCE])
-        _report(settings, factor, memory, table[index])
-        if close_row(guard, table, index, innovation, present, sensors):
+        totals.deviance += nis + log_determinant
+        totals.power += power
+        _move(scratch.correction[left:], state.mean, factor.shape[1])
+        triangularise(work, sensors, left, states, rows, rows, scratch.reflector)
+        _store_factor(work, sensors, rows, left, states, factor, state.independent_variance)
+        _report(settings, state, table[index])
+        if close_row(guard, table, index, nis, present, sensors):
             return index + 1
-        _predict(step, settings, factor, memory, work, scratch)
+        _predict(step, settings, state, scratch)
     return samples.shape[0]
