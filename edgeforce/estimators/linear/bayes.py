@@ -7,114 +7,35 @@ Here force and state are updated together, and each variance is scaled by the ra
 residuals to what the filter expected of them. That ratio is 1 exactly where the likelihood is greatest.
 
 A "level" is a learnt variance divided by the rig's. There is one for each sensor's noise, then one for the model
-error, then one for each force's prior. The constants marked "empirical" were chosen by trial, and have no derivation.
+error, then one for each force's prior.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from edgeforce.estimators.base import Estimator
 from edgeforce.estimators.glitches import Innovation, innovation_of
-from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.guard_state import settings_of
+from edgeforce.estimators.linear.bayes_kernels import (
+    SHORTEST_MEMORY,
+    VECTORS,
+    WINDOW,
+    Level,
+    Model,
+    Progress,
+    Residual,
+    Scratch,
+    State,
+    level_at,
+    run,
+)
 from edgeforce.estimators.problem import Problem, first_covariance, largest_learnt_model_error, linear_problem
-from edgeforce.estimators.status import Status
 from edgeforce.numerics import linalg
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.compiled import inner, lean_kernel
-from edgeforce.numerics.fields import Fields, length_of, viewer
+from edgeforce.numerics.fields import length_of
 from edgeforce.numerics.simd import padded, padded_zeros
 from edgeforce.rig.schema import Rig
 
-_WINDOW = 32  # samples that are smoothed together between two updates of the levels
 _DEFAULT_MEMORY = 20_000  # samples across which a level is averaged: its scatter is then about 1 %
-_SHORTEST_MEMORY = 2.0  # windows
-_MEMORY_GROWTH = 8.0  # the memory is at most the run's age divided by this: early windows had poor levels
-_LARGEST_RATIO = 8.0  # of found to expected in one window, so that an impact is not learnt as noise
-_LOWEST_LEVEL = 1e-3  # a noise may be 30 times smaller than the rig says (empirical)
-_LOWEST_FORCE_LEVEL = 1e-2  # a force may be 10 times smaller, and is followed when it returns (empirical)
-_HIGHEST_LEVEL = 1e6  # 1000 times the rig's standard deviation; this keeps the arithmetic precise
-_JUMP_NIS = 16.0  # a NIS above this, plus _JUMP_NIS_PER_SENSOR for each sensor, is a jump of a force
-_JUMP_NIS_PER_SENSOR = 3.0  # the usual NIS is 1 for each sensor, so chance rarely reaches the sum
-_BIAS_SAMPLES = 1024  # the time constant of the mean of a sensor's standardised innovations
-_LARGEST_BIAS = 0.14  # six standard deviations of that mean, for white innovations
-_BIAS_CLIP = 4.0  # standard deviations, so that one hit does not count as a bias
-_MISFIT = int(Status.MISFIT)  # kernels take plain integers
-
-# The rows of `_Scratch.vectors`.
-_FILTERED = 0  # the state after the update
-_ADJOINT = 1  # the smoother's `r`
-_FOUND = 2  # for each level, the sum of the window's squared scores
-_EXPECTED = 3  # the expected value of that sum
-_SCRATCH = 4
-_ZERO = 5
-_VECTORS = 6  # their number
-
-
-class _Progress(Fields):
-    position: int  # samples into the window
-    windows: int  # since the start
-    flags: int  # the status that the last window gives to each row
-
-
-class _Level(Fields):
-    value: float
-    # The inverse-gamma posterior, without the rig's value.
-    sum_of_squares: float
-    observations: float  # their effective number
-
-
-class _Residual(Fields):
-    """Of one sensor in one sample."""
-
-    weighted: float  # the innovation divided by its variance
-    precision: float  # one divided by that variance; 0 for a missing reading
-
-
-_progress_at = viewer(_Progress)
-_level_at = viewer(_Level)
-_residual_at = viewer(_Residual)
-
-
-class _Model(NamedTuple):
-    transition: linalg.Sparse
-    backward: linalg.Sparse
-    """The transition, transposed."""
-    noise: linalg.Sparse
-    level_of_state: Array
-    """The index of the level that scales each state's process noise."""
-    observation: Array
-    outputs: Array
-    sensor_offsets: Array
-    sensor_factors: Array
-    memory: float
-    """In windows."""
-    most_model_error: float
-    """The level of the model error stays below this times the largest level of a force."""
-
-
-class _State(NamedTuple):
-    mean: Array
-    covariance: Array
-    """Both of the predicted state."""
-    levels: Array
-    """Each row is a `_Level`."""
-    biases: Array
-    """(sensors,): the running mean of the standardised innovations."""
-    gains: Array
-    """A row for each sample of the window, and within it for each sensor."""
-    residuals: Array
-    """The same rows; each is a `_Residual`."""
-    progress: Array
-    """A `_Progress`."""
-
-
-class _Scratch(NamedTuple):
-    updated: Array
-    """The covariance after the update."""
-    spare: Array
-    vectors: Array
 
 
 class LearningKalman(Estimator):
@@ -125,7 +46,7 @@ class LearningKalman(Estimator):
         levels = sensors + 1 + len(rig.forces)
         memory = rig.estimator.memory * rig.sample_rate if rig.estimator.memory else _DEFAULT_MEMORY
         self._first = first_covariance(rig, problem)
-        model = _Model(
+        model = Model(
             transition=linalg.sparse(problem.transition),
             backward=linalg.sparse(problem.transition.T),
             noise=linalg.sparse(problem.noise),
@@ -134,21 +55,21 @@ class LearningKalman(Estimator):
             outputs=padded(problem.outputs),
             sensor_offsets=problem.sensor_offsets.astype(float),
             sensor_factors=problem.sensor_factors.copy(),
-            memory=max(_SHORTEST_MEMORY, memory / _WINDOW),
+            memory=max(SHORTEST_MEMORY, memory / WINDOW),
             most_model_error=max(1.0, largest_learnt_model_error(rig) / (rig.estimator.model_error or 1.0))
             ** 2,
         )
-        self._state = _State(
+        self._state = State(
             mean=padded_zeros(1, states)[0],
             covariance=padded_zeros(states, states),
-            levels=np.zeros((levels, length_of(_Level))),
+            levels=np.zeros((levels, length_of(Level))),
             biases=np.zeros(sensors),
-            gains=padded_zeros(_WINDOW * sensors, states),
-            residuals=np.zeros((_WINDOW * sensors, length_of(_Residual))),
-            progress=np.zeros(length_of(_Progress)),
+            gains=padded_zeros(WINDOW * sensors, states),
+            residuals=np.zeros((WINDOW * sensors, length_of(Residual))),
+            progress=np.zeros(length_of(Progress)),
         )
-        vectors = padded_zeros(_VECTORS, max(states, levels))
-        scratch = _Scratch(padded_zeros(states, states), padded_zeros(states, states), vectors)
+        vectors = padded_zeros(VECTORS, max(states, levels))
+        scratch = Scratch(padded_zeros(states, states), padded_zeros(states, states), vectors)
         self._arguments = (
             tuple(model),
             tuple(self._state),
@@ -164,194 +85,25 @@ class LearningKalman(Estimator):
         return np.sqrt(self._level_values())
 
     def _level_values(self) -> Array:
-        return np.array([_level_at(row, 0).value for row in self._state.levels])
+        return np.array([level_at(row, 0).value for row in self._state.levels])
 
     def _start(self) -> None:
         for array in self._state:
             array[...] = 0.0
         self._state.covariance[:, : len(self._first)] = self._first
         for row in self._state.levels:
-            _level_at(row, 0).value = 1.0
+            level_at(row, 0).value = 1.0
 
     def _advance(self, samples: Array, table: Array) -> int:
-        done = _run(*self._arguments, self._guard, samples, table)
+        done = run(*self._arguments, self._guard, samples, table)
         if done < len(samples):
             self._sample_seen[:] = samples[done]
         return done
 
-    def _arrays(self) -> _State:
+    def _arrays(self) -> State:
         return self._state
 
     def _suspect_innovation(self) -> Innovation:
         states, noise = len(self._first), self._level_values()[: self._sensors]
         state, covariance = self._state.mean[:states], self._state.covariance[:, :states]
         return innovation_of(self._problem, self._sample_seen, state, covariance, noise)
-
-
-@lean_kernel
-def _smooth_window(model: _Model, state: _State, scratch: _Scratch) -> None:
-    """Durbin and Koopman's disturbance smoother, which fills the rows `_FOUND` and `_EXPECTED`.
-
-    It runs backwards, with the adjoint `r` and its covariance `N` starting from zero. For a sensor with the row `c`,
-    the gain `k`, and an innovation `e` of variance `v`:
-
-        u = e / v - k' r           the score of the sensor's noise:  found += u^2
-        D = 1 / v + k' N k         the score's variance:             expected += D
-        r = r + c u
-        N = N - c k' N - N k c' + D c c'
-
-    Between two samples, with `Q` the part of the process noise that belongs to one level:
-
-        found += r' Q r            expected += trace(Q N)
-        r = A' r                   N = A' N A
-    """
-    information, spare, vectors = scratch
-    sensors, states = model.observation.shape[0], information.shape[0]
-    adjoint, product = vectors[_ADJOINT], vectors[_SCRATCH]
-    found, expected = vectors[_FOUND], vectors[_EXPECTED]
-    for index in range(adjoint.size):
-        adjoint[index] = found[index] = expected[index] = 0.0
-    for index in range(states):
-        for other in range(states):
-            information[index, other] = 0.0
-    for slot in range(state.gains.shape[0] - 1, -1, -1):
-        sensor, residual = slot % sensors, _residual_at(state.residuals[slot], 0)
-        if residual.precision:
-            gain, seen = state.gains[slot], model.observation[sensor]
-            score = residual.weighted - linalg.dot(gain, adjoint, states)
-            linalg.combine(information, states, gain, vectors[_ZERO], product)
-            variance = residual.precision + linalg.dot(gain, product, states)
-            found[sensor] += score * score
-            expected[sensor] += variance
-            for index in range(states):
-                adjoint[index] += seen[index] * score
-                product[index] -= 0.5 * variance * seen[index]
-            linalg.add_outer(information, -1.0, seen, product)
-            linalg.add_outer(information, -1.0, product, seen)
-        if sensor == 0:
-            starts, columns, values = model.noise
-            for index in range(states):
-                level = model.level_of_state[index]
-                for entry in range(starts[index], starts[index + 1]):
-                    found[level] += values[entry] * adjoint[index] * adjoint[columns[entry]]
-                    expected[level] += values[entry] * information[index, columns[entry]]
-                product[index] = adjoint[index]
-            linalg.apply(model.backward, product, adjoint)
-            linalg.copy(information, spare)
-            linalg.transform(model.backward, spare, information)
-
-
-@lean_kernel
-def _learn(model: _Model, levels: Array, vectors: Array, windows: int) -> None:
-    """Update each level's inverse-gamma posterior, in which the rig's value counts as one observation.
-
-    sum_of_squares = kept sum_of_squares + value^2 found
-    observations   = kept observations + value expected
-    value          = (1 + sum_of_squares) / (1 + observations)
-    """
-    sensors = model.observation.shape[0]
-    kept = 1.0 - 1.0 / min(model.memory, _SHORTEST_MEMORY + windows / _MEMORY_GROWTH)
-    largest_force = 0.0
-    for index in range(levels.shape[0]):
-        level, is_force = _level_at(levels[index], 0), index > sensors
-        expected = max(vectors[_EXPECTED, index], 0.0)
-        if expected:  # a missing sensor keeps its level
-            found = min(vectors[_FOUND, index], _LARGEST_RATIO * expected)
-            level.sum_of_squares = kept * level.sum_of_squares + level.value * level.value * found
-            level.observations = kept * level.observations + level.value * expected
-            value = (1.0 + level.sum_of_squares) / (1.0 + level.observations)
-            level.value = min(max(value, _LOWEST_FORCE_LEVEL if is_force else _LOWEST_LEVEL), _HIGHEST_LEVEL)
-        if is_force:
-            largest_force = max(largest_force, level.value)
-    model_error = _level_at(levels[sensors], 0)
-    model_error.value = min(model_error.value, model.most_model_error * largest_force)
-
-
-@lean_kernel
-def _is_biased(biases: Array, residuals: Array) -> bool:
-    """Update `biases` with a window, and say whether a sensor's innovations have a mean far from zero.
-
-    The NIS cannot show this: the learnt levels keep it near 1 whatever is wrong. And where the learnt noise is low,
-    a drifting zero becomes a large slow force.
-    """
-    largest = 0.0
-    for slot in range(residuals.shape[0]):
-        sensor, residual = slot % biases.size, _residual_at(residuals[slot], 0)
-        standardised = residual.weighted / np.sqrt(residual.precision) if residual.precision else 0.0
-        clipped = min(max(standardised, -_BIAS_CLIP), _BIAS_CLIP)
-        biases[sensor] += (clipped + 1e-30 - biases[sensor]) / _BIAS_SAMPLES  # never subnormal
-        largest = max(largest, abs(biases[sensor]))
-    return largest > _LARGEST_BIAS
-
-
-@inner
-def _update(model: _Model, state: _State, scratch: _Scratch, sample: Array) -> tuple[int, float]:
-    """Filter one sample into `updated` and `_FILTERED`. Returns how many sensors it had, and the NIS."""
-    updated, filtered, zero = scratch.updated, scratch.vectors[_FILTERED], scratch.vectors[_ZERO]
-    linalg.copy(state.covariance, updated)
-    linalg.copy(state.mean, filtered)
-    present, nis = 0, 0.0
-    for sensor in range(sample.size):
-        slot = _progress_at(state.progress, 0).position * sample.size + sensor
-        residual = _residual_at(state.residuals[slot], 0)
-        residual.precision = 0.0
-        if abs(sample[sensor]) < LARGEST_READING:
-            reading = (sample[sensor] - model.sensor_offsets[sensor]) * model.sensor_factors[sensor]
-            noise = _level_at(state.levels[sensor], 0).value
-            error, variance = linalg.absorb(
-                updated, filtered, model.observation[sensor], reading, noise, zero, state.gains[slot]
-            )
-            residual.weighted, residual.precision = error / variance, 1.0 / variance
-            present += 1
-            nis += error * error / variance
-    return present, nis
-
-
-@inner
-def _predict(model: _Model, state: _State, scratch: _Scratch, is_blind: bool) -> None:
-    """The time update, with each state's process noise scaled by its level."""
-    linalg.apply(model.transition, scratch.vectors[_FILTERED], state.mean)
-    linalg.transform(model.transition, scratch.updated, state.covariance)
-    starts, columns, values = model.noise
-    for index in range(state.covariance.shape[0]):
-        scale = _level_at(state.levels[model.level_of_state[index]], 0).value
-        if is_blind:
-            scale = max(scale, 1.0)  # with no sensor, a force may do all that the rig allows
-        for entry in range(starts[index], starts[index + 1]):
-            state.covariance[index, columns[entry]] += scale * values[entry]
-
-
-@lean_kernel
-def _run(
-    plain_model: tuple,
-    plain_state: tuple,
-    plain_scratch: tuple,
-    guard_state: Array,
-    samples: Array,
-    table: Array,
-) -> int:
-    model, state, scratch = _Model(*plain_model), _State(*plain_state), _Scratch(*plain_scratch)
-    progress, vectors = _progress_at(state.progress, 0), scratch.vectors
-    sensors, states, filtered = samples.shape[1], state.covariance.shape[0], vectors[_FILTERED]
-    for row in range(samples.shape[0]):
-        present, nis = _update(model, state, scratch, samples[row])
-        if is_suspect(guard_state, nis, present):
-            return row
-        if nis > _JUMP_NIS + _JUMP_NIS_PER_SENSOR * present:
-            # A window is too slow for an impact: the force's variance takes the size of this jump at once.
-            for index in range(states - 2, -1, -2):
-                if model.level_of_state[index] > sensors:
-                    state.covariance[index, index] += (filtered[index] - state.mean[index]) ** 2
-            _update(model, state, scratch, samples[row])
-        linalg.report(model.outputs, filtered, scratch.updated, vectors[_ZERO], vectors[_SCRATCH], table[row])
-        _predict(model, state, scratch, present == 0)
-        progress.position = (progress.position + 1) % _WINDOW
-        if progress.position == 0:
-            progress.windows += 1
-            _smooth_window(model, state, scratch)
-            _learn(model, state.levels, vectors, progress.windows)
-            progress.flags = _MISFIT if _is_biased(state.biases, state.residuals) else 0
-        if close_row(guard_state, table, row, nis, present, sensors):
-            return row + 1
-        table[row, -1] = int(table[row, -1]) | progress.flags
-    return samples.shape[0]

@@ -47,7 +47,7 @@ class ResonanceTracker:
         length = WINDOW * max(_FEWEST_WINDOWS, int(min(wanted, _MOST_VALUES / sensors) // WINDOW))
         self._segment = np.zeros((length, sensors))
         self._taper = np.hanning(length + 2)[1:-1, None]
-        modes = min(_MOST_MODES, np.count_nonzero(self._omega * np.exp(HALF_WIDTH) < _HIGHEST_FREQUENCY))
+        modes = min(_MOST_MODES, int(np.sum(self._omega * np.exp(HALF_WIDTH) < _HIGHEST_FREQUENCY)))
         self._fitters = [PeakFitter(self._omega[mode], dampings[mode], length) for mode in range(modes)]
         self.reset()
 

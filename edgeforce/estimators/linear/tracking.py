@@ -1,33 +1,29 @@
 """`akf` on a structure whose natural frequencies move together, as they do with temperature.
 
 The filter's matrices are computed exactly at a few shifts of the frequencies, the nodes, and interpolated between
-them. This file computes the nodes, and handles the rare events that the kernels leave to Python. The other parts are:
+them. This file handles the rare events that the kernels leave to Python. The other parts are:
 
+    tracking_nodes.py      the matrices at the nodes
     tracking_state.py      the tracker's data
     tracking_kernels.py    the work for each sample
     tracking_update.py     the work for each window: the estimate of the shift, and the flags
     resonances.py          the estimate of the shift under an ambient load
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard_state import DIVERGED, FAULT_CHECK, NO_EVENT
 from edgeforce.estimators.linear import tracking_kernels as kernels
-from edgeforce.estimators.linear.akf import AugmentedKalman, covariance_model, steady_model
-from edgeforce.estimators.linear.akf_kernels import CovarianceModel, SteadyModel
-from edgeforce.estimators.linear.gains import Gains, gains_at
+from edgeforce.estimators.linear.akf import AugmentedKalman
+from edgeforce.estimators.linear.akf_kernels import CovarianceModel
+from edgeforce.estimators.linear.gains import gains_at
 from edgeforce.estimators.linear.resonances import ResonanceTracker
 from edgeforce.estimators.linear.schedule import FOR_EVER, HeldGains, Stage
+from edgeforce.estimators.linear.tracking_nodes import NODES, NodeTable, NodeTables
 from edgeforce.estimators.linear.tracking_state import (
-    MIDDLE_NODE,
-    NODE_SPACING,
     PRIOR_STD,
     WINDOW,
-    Filter,
     Settings,
     Tracker,
     new_memory,
@@ -38,17 +34,12 @@ from edgeforce.estimators.linear.tracking_state import (
 from edgeforce.estimators.linear.tracking_update import ALARM_SECONDS, SUDDEN_SHIFT
 from edgeforce.estimators.problem import Problem, drifts
 from edgeforce.estimators.result import Result
-from edgeforce.estimators.shifting import ShiftedProblems, ringing_modes
+from edgeforce.estimators.shifting import ringing_modes
 from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.riccati import steady_covariance
-from edgeforce.numerics.simd import padded, padded_zeros
 from edgeforce.rig.fitted import Tracking
 from edgeforce.rig.schema import Rig
 
-_NODES = 2 * MIDDLE_NODE + 1
-_MOST_VALUES = 12_000_000  # in one table of nodes: about 100 MB
-_MOST_TABLES = 3  # each is for one set of present sensors; this bounds the memory
 _NOISE_WINDOWS = 16  # of simulated sensor noise, averaged to find the information that noise seems to give
 _LONGEST_START_UP = (
     1 << 17
@@ -61,50 +52,14 @@ _HIGH_PASS_RATIO = 5  # the lowest mode is this many times above the high-pass c
 _WARM_UP_RADIANS = 20  # of the lowest mode: four time constants of the high-pass filter
 
 
-class _Matrices(NamedTuple):
-    """What a node holds, in this order. Each user needs only the first so many."""
-
-    # For the side filters.
-    constants: Array
-    observe: Array
-    drive: Array
-    force_gain: Array
-    # For the estimator on constant gains.
-    taps: Array
-    # For its covariance recursion.
-    recursion_observe: Array
-    recursion_rows: Array
-    recursion_coupling: Array
-
-    def size_through(self, name: str) -> int:
-        """The number of values up to the end of this matrix."""
-        return sum(matrix.size for matrix in self[: self._fields.index(name) + 1])
-
-    def views_of(self, flat: Array) -> "_Matrices":
-        """`flat`, cut into matrices of the same shapes as these."""
-        pieces = np.split(flat, np.cumsum([matrix.size for matrix in self])[:-1])
-        return _Matrices(*(piece.reshape(matrix.shape) for piece, matrix in zip(pieces, self, strict=True)))
-
-
-@dataclass(frozen=True)
-class _NodeTable:
-    """The matrices at each node, for one set of present sensors. See `Tracker`."""
-
-    present: Array
-    nodes: Array
-    is_ready: Array
-    gains: Gains
-    """The steady gains at zero shift."""
-
-
 class TrackedKalman(AugmentedKalman):
     """The result has one parameter: the shift of the frequencies, in percent."""
 
     _parameters = 1
+    _has_tracker = False
+    """False while the base class is being built: the overridden methods then leave the tracker alone."""
 
     def __init__(self, rig: Rig, problem: Problem | None = None) -> None:
-        self._tables: dict[bytes, _NodeTable] = {}
-        """Empty while the base class is being built, so the overridden methods then leave the tracker alone."""
         super().__init__(rig, problem)
         if drifts(self._problem, self._problem.settled):
             raise InputError(
@@ -112,7 +67,6 @@ class TrackedKalman(AugmentedKalman):
                 "or remove [tracking]"
             )
         tracking = rig.tracking or Tracking()
-        self._shifted = ShiftedProblems(rig, self._problem)
         self._initial_shift = (tracking.initial or 0.0) / 100
         # A force is found through the stiffness too, which a change of mass leaves as it was.
         self._depends_on_cause = [
@@ -120,14 +74,9 @@ class TrackedKalman(AugmentedKalman):
         ]
         self._depends_on_cause += [virtual.kind == "stress" for virtual in rig.virtuals]
 
-        nominal = self._matrices(self._problem, self._schedule.steady_gains)
-        self._node_size = sum(matrix.size for matrix in nominal)
-        if _NODES * self._node_size > _MOST_VALUES:
-            raise InputError(
-                "[tracking]: this model is too large to track; shorten delay, or keep fewer modes"
-            )
-        self._low, self._high, self._main = (self._new_filter(nominal) for _ in range(3))
-        main = nominal.views_of(self._main.flat)
+        self._nodes = nodes = NodeTables(rig, self._problem, self._schedule.steady_gains, self._coupled)
+        self._low, self._high, self._main = nodes.new_filter(), nodes.new_filter(), nodes.new_filter()
+        main = nodes.nominal.views_of(self._main.flat)
         self._model = CovarianceModel(
             main.recursion_observe,
             main.recursion_rows,
@@ -144,14 +93,15 @@ class TrackedKalman(AugmentedKalman):
         self._longest_start_up = (
             _LONGEST_START_UP if work < _START_UP_WORK and self._problem.bias_states else 0
         )
-        self._settings = self._tracker_settings(rig, tracking, nominal)
-        self._use(self._table_for(np.ones(self._sensors)))
-        for node in range(_NODES):  # now, because a live run cannot wait
-            self._compute_node(node)
+        self._settings = self._tracker_settings(rig, tracking)
+        self._use(self._nodes.table_for(np.ones(self._sensors)))
+        for node in range(NODES):  # now, because a live run cannot wait
+            self._nodes.compute_node(self._table, node)
         self._noise_information = self._information_in_noise(rig)
+        self._has_tracker = True
         self.reset()
 
-    def _tracker_settings(self, rig: Rig, tracking: Tracking, nominal: _Matrices) -> Settings:
+    def _tracker_settings(self, rig: Rig, tracking: Tracking) -> Settings:
         log_poles, _ = ringing_modes(self._problem)
         lowest = max(float(log_poles.imag.min(initial=_FASTEST_MODE)), _SLOWEST_MODE)  # radians per sample
         return Settings(
@@ -159,59 +109,14 @@ class TrackedKalman(AugmentedKalman):
             warm_up=max(2.0 * WINDOW, _WARM_UP_RADIANS / lowest),
             window_seconds=WINDOW / rig.sample_rate,
             limit=tracking.limit / 100,
-            side_size=nominal.size_through("force_gain"),
-            steady_size=nominal.size_through("taps"),
+            side_size=self._nodes.nominal.size_through("force_gain"),
+            steady_size=self._nodes.nominal.size_through("taps"),
             shift_column=self._outputs,
             learns_from_innovations=self._resonances is None,
             cause_is_modulus=tracking.cause == "modulus",
         )
 
-    def _matrices(self, problem: Problem, gains: Gains) -> _Matrices:
-        recursion = covariance_model(problem, self._pending, self._coupled)
-        steady = steady_model(recursion, gains)
-        return _Matrices(
-            constants=steady.constants,
-            observe=steady.observe,
-            drive=steady.drive,
-            force_gain=padded(gains.taps[0, : self._layout.forces]),
-            taps=steady.taps,
-            recursion_observe=recursion.observe,
-            recursion_rows=recursion.rows,
-            recursion_coupling=recursion.coupling,
-        )
-
-    def _new_filter(self, nominal: _Matrices) -> Filter:
-        flat = padded_zeros(1, self._node_size)[0]
-        views = nominal.views_of(flat)
-        return Filter(
-            flat, SteadyModel(views.observe, views.drive, views.taps, views.constants), views.force_gain
-        )
-
-    def _gains(self, problem: Problem, present: Array) -> Gains:
-        covariance = steady_covariance(
-            problem.transition, problem.observation * present[:, None], problem.noise
-        )
-        return gains_at(problem, covariance, present, self.delay)
-
-    def _compute_node(self, node: int) -> None:
-        problem = self._shifted.at((node - MIDDLE_NODE) * NODE_SPACING)
-        matrices = self._matrices(problem, self._gains(problem, self._table.present))
-        self._table.nodes[node] = np.concatenate([matrix.ravel() for matrix in matrices])
-        self._table.is_ready[node] = 1.0
-
-    def _table_for(self, present: Array) -> _NodeTable:
-        """A new table is empty: each node is computed when it is first needed."""
-        key = present.tobytes()
-        if key not in self._tables:
-            if len(self._tables) >= _MOST_TABLES:
-                del self._tables[list(self._tables)[1]]  # the first, with every sensor, stays
-            nodes = padded_zeros(_NODES, self._node_size)
-            self._tables[key] = _NodeTable(
-                present, nodes, np.zeros(_NODES), self._gains(self._problem, present)
-            )
-        return self._tables[key]
-
-    def _use(self, table: _NodeTable) -> None:
+    def _use(self, table: NodeTable) -> None:
         self._table = self._next_table = table
         self._tracker = Tracker(
             table.nodes,
@@ -228,7 +133,7 @@ class TrackedKalman(AugmentedKalman):
 
     def _update_matrices(self) -> None:
         while not kernels.update_matrices(self._tracker, True):
-            self._compute_node(self._state.needed_node)
+            self._nodes.compute_node(self._table, self._state.needed_node)
 
     def _information_in_noise(self, rig: Rig) -> float:
         """The information about the shift that one window of sensor noise alone seems to give."""
@@ -239,7 +144,7 @@ class TrackedKalman(AugmentedKalman):
         return abs(self._state.information) / _NOISE_WINDOWS
 
     def reset(self) -> None:
-        if self._tables:
+        if self._has_tracker:
             for array in self._memory:
                 array[...] = 0
             for row, depends in zip(self._memory.outputs, self._depends_on_cause, strict=True):
@@ -247,7 +152,7 @@ class TrackedKalman(AugmentedKalman):
             self._state.shift = self._state.applied = self._initial_shift
             self._state.variance = PRIOR_STD**2
             self._state.noise_information = self._noise_information
-            self._use(self._table_for(np.ones(self._sensors)))
+            self._use(self._nodes.table_for(np.ones(self._sensors)))
             if self._resonances:
                 self._resonances.reset()
         super().reset()
@@ -271,17 +176,17 @@ class TrackedKalman(AugmentedKalman):
         if self._stage.since_start and age < self._longest_start_up and self._is_finding_biases():
             self._enter(Stage(age // 2, age, since_start=True))
             return
-        self._next_table = self._table_for(self._present())  # once the tracker has caught up
+        self._next_table = self._nodes.table_for(self._present())  # once the tracker has caught up
         self._enter(self._schedule.steady)
 
     def _is_finding_biases(self) -> bool:
         """The steady gains change a bias very slowly, so they would keep an error from the start."""
         gains = gains_at(self._problem, self._joint[:, : self._states], self._present(), self.delay)
-        steady = self._table_for(self._present()).gains
+        steady = self._nodes.table_for(self._present()).gains
         return bool(np.any(gains.variance[-1] > _BIASES_FOUND * steady.variance[-1]))
 
     def _enter(self, stage: Stage) -> None:
-        if stage.held and self._tables:
+        if stage.held and self._has_tracker:
             stage = Stage(FOR_EVER, held=HeldGains(self._next_table.gains, self._main.model))
         super()._enter(stage)
 
