@@ -157,8 +157,10 @@ def entries() -> dict[Table, Entry]:
     found: dict[Table, Entry] = {}
     for entry in _entries_below(Rig, MAIN_PAGE, [], []):
         found.setdefault(entry.table, entry)
-    wiring = {Wiring: Entry(Wiring, MAIN_PAGE, "Wiring", 2, ""), Compensation: found.pop(Compensation)}
-    return found | wiring
+    # Three tables share the wiring keys, so these come last.
+    found[Wiring] = Entry(Wiring, MAIN_PAGE, "Wiring", 2, "")
+    found[Compensation] = found.pop(Compensation)
+    return found
 
 
 def _entries_below(parent: Table, page: str, titles: list[str], path: list[str]) -> Iterator[Entry]:

@@ -1,7 +1,7 @@
 """Exact discretisation: the model that the linear estimators work on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -12,7 +12,8 @@ from edgeforce.rig.imported import Measured
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.building import assemble, modal_model
 from edgeforce.structures.correction import shifted
-from edgeforce.structures.measured import measured_matrices
+from edgeforce.structures.discrete_form import DiscreteModel
+from edgeforce.structures.measured import measured_model
 from edgeforce.structures.modal import ModalModel, natural_modes
 
 MAX_MODES = 300
@@ -25,38 +26,6 @@ _WORST_CONDITION = 1e4
 """Of the complex modes, as a basis. A worse basis would cost more than four digits of accuracy."""
 
 
-@dataclass(frozen=True)
-class DiscreteModel:
-    """`x[k+1] = a x[k] + b f[k]`, `y[k] = c x[k] + d f[k]`, in SI units at the rig's sample rate.
-
-    The outputs are the sensors and then the virtual channels. The number of states is even, and `a` has
-    2 by 2 blocks on its diagonal wherever that is possible, which makes a step cheap.
-    """
-
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-    disturbance: Array
-    """(states, r): each column is the change of state in one step that an independent disturbance causes."""
-    disturbance_omega: Array
-    """(r,), rad/s: the frequency at which each disturbance takes the forces' spectral density."""
-    disturbance_reach: Array
-    """(r, inputs): a disturbance's variance is that density, times this weight, times `model_error` squared."""
-    owners: tuple[int, ...] = ()
-    links: int = 0
-    """So many of the last disturbances are instead a step of 1 N in each link's force, for `link_error`."""
-    coasting: Array | None = None
-    """(states, motions), of a free structure: see `ModalModel.coasting`."""
-    lowest_elastic: float = 0.0
-    """rad/s: the lowest elastic frequency of a free structure."""
-
-    @property
-    def input_owners(self) -> tuple[int, ...]:
-        """For each column of `b`, the force whose prior it has: see `ModalModel.input_owners`."""
-        return self.owners or tuple(range(self.b.shape[1]))
-
-
 def discrete_model(rig: Rig) -> DiscreteModel:
     """The rig's structure as its sensors see it, AC coupling included."""
     return shiftable_model(rig)(1.0)
@@ -66,7 +35,7 @@ def shiftable_model(rig: Rig) -> Callable[[float], DiscreteModel]:
     """The same for any factor on the natural frequencies. All these models have the same states."""
     if isinstance(rig.structure, Measured):
         owners = (0,) * len(rig.forces[0].candidates or ())
-        return lambda shift: DiscreteModel(*measured_matrices(rig, shift), owners=owners)
+        return lambda shift: replace(measured_model(rig, shift), owners=owners)
     interval, modal = 1 / rig.sample_rate, sampled_modes(rig)
     holds, corners = [f.hold == "linear" for f in rig.forces], [rig.highpass_of(s) for s in rig.sensors]
     steps = _link_steps(rig, modal.omega) if rig.estimator.link_error else None

@@ -1,7 +1,6 @@
 """The model that `edgeforce calibrate` fitted, as the estimators take it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -12,6 +11,7 @@ from edgeforce.rig.imported import Measured, MeasuredModel
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import Factors, factors_of
+from edgeforce.structures.discrete_form import DiscreteModel
 
 RESONANT = 0.2
 """A term with a higher damping ratio is no mode of the structure. It only helps the fit."""
@@ -21,18 +21,6 @@ _HALF_REACH_DAMPING = 0.1
 """The damping ratio at which a term gets half of the model error that a lightly damped mode gets."""
 _DRIFT = 10.0
 """The size of a sensor's drift at the lower edge of the band, as a multiple of the model error."""
-
-
-class MeasuredMatrices(NamedTuple):
-    """The first fields of a `DiscreteModel`."""
-
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-    disturbance: Array
-    disturbance_omega: Array
-    disturbance_reach: Array
 
 
 @dataclass(frozen=True)
@@ -99,7 +87,7 @@ def measured_modes(rig: Rig) -> MeasuredModes:
     )
 
 
-def measured_matrices(rig: Rig, shift: float = 1.0) -> MeasuredMatrices:
+def measured_model(rig: Rig, shift: float = 1.0) -> DiscreteModel:
     """The model in real numbers, with the resonances at `shift` times their frequencies."""
     model, modes = _model_of(rig), measured_modes(rig)
     modes = modes.corrected(rig, factors_of(rig, modes.omega, shift))
@@ -113,17 +101,18 @@ def measured_matrices(rig: Rig, shift: float = 1.0) -> MeasuredMatrices:
     # series, often large and cancelling, so it reaches them less.
     reach = np.sum(participation**2, axis=2) / (1 + (ratio[:, None] / _HALF_REACH_DAMPING) ** 4)
     disturbance = np.eye(len(a)) * np.sqrt(model.sample_rate / 2)
-    matrices = MeasuredMatrices(a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0))
+    matrices = DiscreteModel(a, b, c, d, disturbance, np.repeat(omega, 2), np.repeat(reach, 2, axis=0))
     return _with_drift(rig, model, matrices)
 
 
-def _with_drift(rig: Rig, model: MeasuredModel, matrices: MeasuredMatrices) -> MeasuredMatrices:
+def _with_drift(rig: Rig, model: MeasuredModel, matrices: DiscreteModel) -> DiscreteModel:
     """Let the bias of each accelerometer and velocity sensor wander, as a model error below the band.
 
     Their true response falls to nothing there and the fitted one is a guess, so a changed offset would
     otherwise be read as a large steady force.
     """
-    a, b, c, d, disturbance, omega, reach = matrices
+    a, b, c, d = matrices.a, matrices.b, matrices.c, matrices.d
+    disturbance, omega, reach = matrices.disturbance, matrices.disturbance_omega, matrices.disturbance_reach
     drifting = [at for at, sensor in enumerate(rig.sensors) if not KINDS[sensor.kind].sees_steady_load]
     edge = 2 * np.pi * max(model.band[0], model.band[1] / 1000)
     step, added = edge / model.sample_rate, len(drifting) + len(drifting) % 2
@@ -131,7 +120,7 @@ def _with_drift(rig: Rig, model: MeasuredModel, matrices: MeasuredMatrices) -> M
         c @ np.linalg.solve(np.exp(1j * step * share) * np.eye(len(a)) - a, b) + d for share in (0.5, 0.7, 1)
     ]
     states = np.eye(added)[:, : len(drifting)]
-    return MeasuredMatrices(
+    return DiscreteModel(
         scipy.linalg.block_diag(a, np.exp(-step / 1000) * np.eye(added)),
         np.pad(b, ((0, added), (0, 0))),
         np.hstack([c, np.eye(len(c))[:, drifting] @ states.T]),
