@@ -26,7 +26,8 @@ class AccelerometerBias:
 
     def add(self, rows: Array) -> None:
         """`rows` begin with the sensors, as recorded."""
-        if room := _SAMPLES - len(self._readings):
+        room = _SAMPLES - len(self._readings)
+        if room:
             self._readings = np.vstack([self._readings, rows[:room, list(self._sensors)]])
 
     def offsets(self) -> dict[str, float]:

@@ -25,17 +25,20 @@ class _Whitener:
     """Turns a stretch of these sensors into innovations, free of the unknown first state and of constants."""
 
     def __init__(self, problem: Problem, sensors: np.ndarray, length: int) -> None:
-        transition, observation = problem.transition, problem.observation[sensors]
+        transition = problem.transition
+        observation = problem.observation[sensors]
         covariance = steady_covariance(transition, observation, problem.noise)
         innovation_covariance = observation @ covariance @ observation.T + np.eye(len(sensors))
         gain = transition @ np.linalg.solve(innovation_covariance, observation @ covariance).T
         variances, directions = np.linalg.eigh(innovation_covariance)
         scaling = (directions / np.sqrt(np.maximum(variances, 1.0))).T
-        closed_loop, from_state = transition - gain @ observation, [scaling @ observation]
+        closed_loop = transition - gain @ observation
+        from_state = [scaling @ observation]
         for _ in range(length - 1):
             from_state.append(from_state[-1] @ closed_loop)
         impulse = np.array([scaling, *(-response @ gain for response in from_state[:-1])])
-        self._length, self._response = length, np.fft.rfft(impulse, 2 * length, axis=0)
+        self._length = length
+        self._response = np.fft.rfft(impulse, 2 * length, axis=0)
         unknowns = np.concatenate([np.array(from_state), np.cumsum(impulse, axis=0)], axis=2)
         basis, sizes, _ = np.linalg.svd(unknowns.reshape(length * len(sensors), -1), full_matrices=False)
         self._nuisance = basis[:, sizes > 1e-9 * sizes[0]]
@@ -52,7 +55,8 @@ class ClockOffsetFit:
 
     def __init__(self, rig: Rig, groups: Sequence[Sequence[int]], longest: float) -> None:
         """`longest` is the largest offset to look for, in seconds."""
-        self._rate, self._problem = rig.sample_rate, linear_problem(rig)
+        self._rate = rig.sample_rate
+        self._problem = linear_problem(rig)
         self._length = int(np.clip(max(0.2 * self._rate, len(self._problem.transition)), 200, 1024))
         self._margin = _REACH + min(64, int(longest * self._rate) + 1)
         self.window = self._length + 2 * self._margin
@@ -75,15 +79,18 @@ class ClockOffsetFit:
         """
         scaled = readings[:, self._sensors] * self._problem.sensor_factors[self._sensors]
         present = np.isfinite(scaled).all(axis=0) & (np.ptp(scaled, axis=0) > 0)
-        groups, late = self._membership[present], np.zeros(self._membership.shape[1])
+        groups = self._membership[present]
+        late = np.zeros(self._membership.shape[1])
         self._covariance = self._covariance + _WANDER**2 * self._rate * self.window * np.eye(
             len(self._covariance)
         )
         if np.count_nonzero(groups.any(axis=0)) < 2:
             return late
-        whiten, signals = self._whitener(self._sensors[present]), scaled[:, present]
+        whiten = self._whitener(self._sensors[present])
+        signals = scaled[:, present]
         signals = signals - signals.mean(axis=0)
-        prior_precision, room = np.linalg.inv(self._covariance), self._margin - _REACH
+        prior_precision = np.linalg.inv(self._covariance)
+        room = self._margin - _REACH
         for _ in range(6):  # Gauss-Newton, in samples
             before, now, after = (self._advanced(signals, groups @ late + by) for by in (-_NUDGE, 0, _NUDGE))
             derivatives = (after - before) / (2 * _NUDGE), (after - 2 * now + before) / _NUDGE**2

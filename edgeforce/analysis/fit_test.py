@@ -10,9 +10,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
 from edgeforce.rig.schema import Rig
 
-_HEADROOM = (
-    1.5  # the innovation gate flags at three times the usual NIS; the fit's own worst data get half of that
-)
+_HEADROOM = 1.5
+"""The innovation gate flags at three times the usual NIS; the fit's own worst data get half of that."""
 _LONG_SECONDS = 0.25  # a stretch whose mean NIS shows a lasting misfit
 _BRIEF_SAMPLES = 32  # a stretch whose mean NIS shows a sudden misfit
 _BRIEF_ALLOWANCE = 4  # such a stretch may have a mean that is so many times larger

@@ -64,8 +64,10 @@ def _response(
 
 def located(spectrum: PassageSpectrum, model: InfluenceLines, vehicle: ReferenceVehicle) -> ReferencePassage:
     """The speed and time at which the vehicle best matches a passage, whatever each gauge's gain and sign."""
-    frequencies, size = spectrum.frequencies, 4 * len(spectrum.frequencies)
-    forward, power = model.trial_speeds(spectrum.seconds), np.sum(np.abs(spectrum.values) ** 2, axis=0)
+    frequencies = spectrum.frequencies
+    size = 4 * len(spectrum.frequencies)
+    forward = model.trial_speeds(spectrum.seconds)
+    power = np.sum(np.abs(spectrum.values) ** 2, axis=0)
     best = (-1.0, 0.0, 0.0)
     for speed in [*forward.tolist(), *(-forward).tolist()]:
         expected = _response(model, vehicle, speed, 0.0, frequencies)
@@ -119,13 +121,16 @@ def fitted_lines(
     """From runs in one direction. The result keeps the model's `uncertainty`."""
     lines = scaled_lines(runs, model)
     nominal = lines.values
-    heights, gauges = np.abs(nominal).max(axis=0), nominal.shape[1]
+    heights = np.abs(nominal).max(axis=0)
+    gauges = nominal.shape[1]
     bells = _bells(lines.places, float(model.places[-1]))
     shapes = np.hstack([nominal / heights, *bells])
     # An unknown is one shape's share in one gauge's line. A gauge takes its own nominal line, and every bell.
     shape_kinds = np.repeat(np.arange(4), [gauges, *(each.shape[1] for each in bells)])
     shape_of, gauge_of = np.nonzero(np.vstack([np.eye(gauges), np.ones((len(shape_kinds) - gauges, gauges))]))
-    kinds, count, basis = shape_kinds[shape_of], len(shape_of), replace(lines, values=shapes)
+    kinds = shape_kinds[shape_of]
+    count = len(shape_of)
+    basis = replace(lines, values=shapes)
     sizes, shares = np.array(_FIRST_SIZES), np.zeros(count)
     motions = np.array([[run.speed, run.time] for run in runs])
     # Weights that look past vibration lean on the ratios between the gauges. Where the model has those wrong,
@@ -143,7 +148,8 @@ def fitted_lines(
     for round_number in range(_ROUNDS):
         present = lines_of(shares)
         prior = np.append(sizes[kinds] ** -2, np.zeros(motions.size))
-        normal, slope = np.diag(prior), -prior * np.append(shares, np.zeros(motions.size))
+        normal = np.diag(prior)
+        slope = -prior * np.append(shares, np.zeros(motions.size))
         for number, (run, (speed, time)) in enumerate(zip(runs, motions.tolist(), strict=True)):
             at = run.spectrum.frequencies
             response = _response(present, vehicle, speed, time, at)

@@ -141,7 +141,8 @@ def locate_load(rigs: Sequence[Rig], blocks: Iterable[Array], explaining: Collec
     """
     with threadpool_limits(1):
         trials = [_CandidateFilter(rig) for rig in rigs]
-    sensors, thermometers = len(rigs[0].sensors), len(rigs[0].thermometer_names)
+    sensors = len(rigs[0].sensors)
+    thermometers = len(rigs[0].thermometer_names)
     for block in blocks:
         for trial in trials:
             if not trial.has_diverged:

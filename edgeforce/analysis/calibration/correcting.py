@@ -38,7 +38,8 @@ class Corrected:
 
 def correct(rig: Rig, spectra: Spectra, fit: RationalFit, factors: Array) -> Corrected:
     """For a `rig` that `update` has changed, and whose sensors' scales it multiplied by `factors`."""
-    response, target = response_of(rig), TargetResponse(spectra, fit)
+    response = response_of(rig)
+    target = TargetResponse(spectra, fit)
     wanted, weights = target.at(0.0)
     data = MeasuredResponse(
         response, target.omega, wanted * factors[:, None], weights / np.abs(factors[:, None])

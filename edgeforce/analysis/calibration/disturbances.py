@@ -45,7 +45,8 @@ def undisturbed(
     ]
     if len(clean) == len(records):
         return None
-    kept, needed = [], max(2, records[0].forces.shape[1] if not records[0].is_impact else 0)
+    kept = []
+    needed = max(2, records[0].forces.shape[1] if not records[0].is_impact else 0)
     for record, disturbed_parts, sizes in zip(records, is_disturbed, errors, strict=True):
         if not disturbed_parts.any():
             kept.append(record)
@@ -108,7 +109,8 @@ def _stretch_errors(record: CalibrationRecord, to_si: Array, found: Identified) 
     """(stretches,): the worst sensor's unexplained response, divided by its rms in the whole record."""
     rate, band = found.spectra.rate, found.spectra.band
     table = record.centred(rate)
-    readings, forces = table[:, : len(to_si)] * to_si, table[:, len(to_si) :]
+    readings = table[:, : len(to_si)] * to_si
+    forces = table[:, len(to_si) :]
     z = np.exp(2j * np.pi * np.fft.rfftfreq(len(table)))
     explained = (response(found.fit, z) @ scipy.fft.rfft(forces, axis=0)[:, :, None])[:, :, 0]
     residual = band_passed(readings - scipy.fft.irfft(explained, len(table), axis=0), rate, band)

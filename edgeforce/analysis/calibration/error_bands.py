@@ -30,9 +30,8 @@ _COVERED = 0.95  # the share of rows within two standard deviations
 _CELLS = 240  # of the spectrum, in equal ratios of frequency
 _SMOOTHING = 5  # cells, over which a periodogram's scatter is averaged
 _BEYOND = 2.0  # times the top of the band: a load's harmonics are estimated there too, and less well
-_LEAST_LOAD_SHARE = (
-    0.1  # of the error's power: less cannot be told from the noise's, so it stays with the load
-)
+_LEAST_LOAD_SHARE = 0.1
+"""Of the error's power: less cannot be told from the noise's, so it stays with the load."""
 _FAINT = 1e-3  # of the mean power of a load: where there is less, the error says nothing of the gain
 _HALF = 0.75  # a little over the root of a half, for two parts that share one variance
 LOAD_CELL = 0.01
@@ -53,10 +52,15 @@ class ValidationRun:
 
     @classmethod
     def of(cls, rig: Rig, estimator: AugmentedKalman, record: CalibrationRecord) -> "ValidationRun":
-        sensors, forces, targets = len(rig.sensors), len(rig.forces), targets_of(rig)
+        sensors = len(rig.sensors)
+        forces = len(rig.forces)
+        targets = targets_of(rig)
         estimator.reset()
-        result, rows = estimator.process(record.sensors[:, :sensors]), slice(estimator.delay, None)
-        found, std, virtuals = result.forces[rows], result.force_std[rows], result.virtuals[rows]
+        result = estimator.process(record.sensors[:, :sensors])
+        rows = slice(estimator.delay, None)
+        found = result.forces[rows]
+        std = result.force_std[rows]
+        virtuals = result.virtuals[rows]
         to_si = np.array([1.0] * forces + [target.to_si for target in targets])
         estimate = np.nan_to_num(np.hstack([found, virtuals[:, : len(targets)]]))
         truth = np.hstack([record.forces - record.biases[1], record.sensors[:, sensors:]])[: len(found)]
@@ -78,7 +82,8 @@ def held_out_bands(
     """The `[fit]` keys. `noise` is a run under no load; without one, the noise may be half as large as the error."""
     rate, forces = rig.sample_rate, len(rig.forces)
     passed = [band_passed(run.errors, rate, band) for run in runs]
-    errors, truth = np.concatenate(passed), np.concatenate([run.truth for run in runs])
+    errors = np.concatenate(passed)
+    truth = np.concatenate([run.truth for run in runs])
     sizes = np.concatenate([band_passed(run.truth, rate, band) for run in runs]).std(axis=0) + 1e-300
     quiet = None
     if noise:
@@ -90,7 +95,8 @@ def held_out_bands(
     are_hits = all(run.is_impact for run in runs)
     tested: list[Force | Virtual] = [*rig.forces, *targets_of(rig)]
     for index, channel in enumerate(tested):
-        error, size = np.abs(errors[:, index]), np.abs(truth[:, index])
+        error = np.abs(errors[:, index])
+        size = np.abs(truth[:, index])
         error_std = float(errors[:, index].std())
         quiet_std = error_std / 2 if quiet is None else float(quiet[index])
         # A distortion's error lies at other frequencies than its load, where the filters would miss it. A hit has
@@ -101,10 +107,8 @@ def held_out_bands(
         if noise:  # it is in the estimate above the band too
             quiet_std = float(band_passed(noise.errors[:, index], rate, (band[0], rate / 2)).std())
         if channel.kind == "impact" and are_hits:
-            in_contact = size > _IN_CONTACT * size.max()
-            scale_std = max(scale_std, float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2)
-            between = error[~in_contact]  # all of this must lie in the band, so that it is held at zero
-            quiet_std = _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
+            contact_std, quiet_std = _hit_errors(error, size)
+            scale_std = max(scale_std, contact_std)
             unfiltered_share = quiet_std / np.sqrt(np.mean(size**2))
         table: dict[str, Any] = {
             "expected": significant(
@@ -123,6 +127,14 @@ def held_out_bands(
             table["place"] = place_text(channel)
         channels[channel.name] = table
     return {"scale_doubt": significant(min(scale_std, 1.0), 2), "channels": channels}
+
+
+def _hit_errors(error: Array, size: Array) -> tuple[float, float]:
+    """From absolute errors and forces: the standard deviation in contact, as a share; and that between the hits."""
+    in_contact = size > _IN_CONTACT * size.max()
+    contact_std = float(np.quantile(error[in_contact] / size[in_contact], _COVERED)) / 2
+    between = error[~in_contact]  # all of this must lie in the band, so that it is held at zero
+    return contact_std, _HALF * max(np.quantile(between, _COVERED) / 2, np.sqrt(np.mean(between**2)))
 
 
 def total_error(table: dict[str, Any]) -> float:
@@ -165,7 +177,8 @@ def _filters(
     # Within a record, the error is divided among the forces by their shares of their own total power.
     shares = loads / (loads.sum(axis=(0, 1)) + 1e-300)
     shares /= shares.sum(axis=2, keepdims=True) + 1e-300
-    caused, loads = np.einsum("rkc,rkf->kcf", errors, shares), loads.sum(axis=0)
+    caused = np.einsum("rkc,rkf->kcf", errors, shares)
+    loads = loads.sum(axis=0)
     faint = _FAINT * loads.sum(axis=0) * np.diff(edges)[:, None] / (edges[-1] - edges[0]) + 1e-300
     usual = caused.sum(axis=0) / (loads.sum(axis=0) + 1e-300)
     gains = (caused + usual * faint[:, None]) / (loads + faint)[:, None]
@@ -183,11 +196,13 @@ def _error_filters(hertz: Array, gain: Array, load: Array, rate: float) -> list[
     """Filters with this power gain. They give the whole error under this load, and keep the gain outside the band."""
     # Half for the load of the test, and half for any other.
     weights = 1 / len(hertz) + gain * load / (gain @ load + 1e-300)
-    below, above = hertz[0] * np.array([0.01, 0.3]), np.linspace(hertz[-1], 0.499 * rate, 4)[1:]
+    below = hertz[0] * np.array([0.01, 0.3])
+    above = np.linspace(hertz[-1], 0.499 * rate, 4)[1:]
     above = above[above > hertz[-1]]
     padding = len(below), len(above)
     wide = np.concatenate([below, hertz, above])
-    wanted, weights = np.pad(gain, padding, "edge"), np.pad(weights, padding, constant_values=0.01)
+    wanted = np.pad(gain, padding, "edge")
+    weights = np.pad(weights, padding, constant_values=0.01)
     filters: list[ErrorFilter] = fitted_filters(wide, wanted, weights, rate, LANES, 0.0)
     reached = np.sum([power_gain(each, hertz, rate) for each in filters], axis=0) @ load
     lift = max(1.0, float(gain @ load / (reached + 1e-300))) ** 0.5

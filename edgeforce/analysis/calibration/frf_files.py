@@ -69,7 +69,8 @@ def _checked(rig: Rig, frfs: Frfs) -> Frfs:
     ):
         raise InputError(f"{frfs.name}: its frequencies must rise from line to line, in Hz; export it again")
     kept = frequency > 0
-    values, coherence = frfs.values[kept], np.nan_to_num(frfs.coherence[kept], nan=1.0)
+    values = frfs.values[kept]
+    coherence = np.nan_to_num(frfs.coherence[kept], nan=1.0)
     if not np.all((coherence >= 0) & (coherence <= 1.01)):
         raise InputError(f"{frfs.name} has a coherence outside 0 to 1; correct it, or leave it out")
     for line, at, force in np.argwhere(~(np.abs(values) < 1e30))[:1]:
@@ -126,12 +127,14 @@ def _from_arrays(rig: Rig, name: str, arrays: Mapping[str, Any]) -> Frfs:
 
 
 def _from_functions(rig: Rig, name: str, functions: Sequence[Function]) -> Frfs:
-    responses, measured = responses_of(rig), [each for each in functions if each.kind == "frf"]
+    responses = responses_of(rig)
+    measured = [each for each in functions if each.kind == "frf"]
     columns, coherences, frequency = [], [], None
     guesses: list[str] = []
     for response in responses:
         for force in rig.forces:
-            at, reference = _point_of(name, response), _point_of(name, force)
+            at = _point_of(name, response)
+            reference = _point_of(name, force)
             frf = _only(name, measured, at, reference, f"{response.name!r} / {force.name!r}")
             frequency = frf.frequency if frequency is None else frequency
             if frf.frequency.shape != frequency.shape or not np.allclose(frf.frequency, frequency, rtol=1e-4):
@@ -228,7 +231,8 @@ def _per_unit(
         stated = unit.quantity if unit else side.quantity or quantity
         if not (unit or side.to_si):
             if stated != quantity:
-                usual, guess = 1.0, f"{response.name!r} as {stated} in SI units"
+                usual = 1.0
+                guess = f"{response.name!r} as {stated} in SI units"
             guesses.append(guess)
         sides.append((stated, unit.to_si if unit else side.to_si or usual))
     (above, to_si), (below, per_si) = sides

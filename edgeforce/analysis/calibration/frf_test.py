@@ -33,7 +33,9 @@ _LEAD = 0.25  # cycles: more than unlike filters give, and less than a resonance
 
 def rates(rig: Rig, frfs: Frfs, band: Band, asked: float | None) -> tuple[float, float]:
     """Of the new rig, and of the identification."""
-    first, top, spacing = frfs.frequency[0], frfs.frequency[-1], _spacing(frfs)
+    first = frfs.frequency[0]
+    top = frfs.frequency[-1]
+    spacing = _spacing(frfs)
     if band[1] > top + 1.01 * spacing or band[0] < first - 1.01 * spacing:
         raise InputError(
             f"{frfs.name} covers {first:.6g} to {top:.6g} Hz, and --band is {band[0]:g} to {band[1]:g}; "
@@ -60,13 +62,15 @@ def spectra_of(rig: Rig, frfs: Frfs, rate: float, band: Band) -> Spectra:
     """A piece for each force, which drives each measured line equally. At the other frequencies nothing acts."""
     kept = np.flatnonzero(frfs.frequency < 0.4999 * rate)
     kept = kept[:: -(-len(kept) // _MOST_LINES)]
-    lines, spacing = frfs.frequency[kept], float(np.median(np.diff(frfs.frequency[kept])))
+    lines = frfs.frequency[kept]
+    spacing = float(np.median(np.diff(frfs.frequency[kept])))
     spacing = max(spacing, rate / 2 / _MOST_LINES)
     below = np.arange(lines[0], spacing / 2, -spacing)[:0:-1]
     above = np.arange(lines[-1], 0.4999 * rate, spacing)[1:]
     drives = _sizes(rig) * (rate / 2 / (band[1] - band[0])) ** 0.5
     forces = np.broadcast_to(np.diag(drives + 0j)[:, None], (len(drives), len(lines), len(drives)))
-    responses, closed = np.moveaxis(frfs.values[kept] * drives, 2, 0), np.zeros(len(drives), bool)
+    responses = np.moveaxis(frfs.values[kept] * drives, 2, 0)
+    closed = np.zeros(len(drives), bool)
     scatter = np.mean(np.abs(frfs.values * drives) ** 2 * _incoherent(frfs), axis=2)[kept] / (2 * AVERAGES)
     noise = np.maximum(local_noise(responses, forces, closed), scatter)
     # An analyser gives lines where nothing was excited too. Outside the band, only the smooth ones are data.
@@ -76,7 +80,9 @@ def spectra_of(rig: Rig, frfs: Frfs, rate: float, band: Band) -> Spectra:
     used = ~is_rough | ((lines >= band[0]) & (lines <= band[1]))
     responses, forces, noise = (each * used[:, None] for each in (responses, forces, noise))
     padding = (0, 0), (len(below), len(above)), (0, 0)
-    responses, forces, noise = np.pad(responses, padding), np.pad(forces, padding), np.pad(noise, padding[1:])
+    responses = np.pad(responses, padding)
+    forces = np.pad(forces, padding)
+    noise = np.pad(noise, padding[1:])
     frequency = np.concatenate([below, lines, above])
     return Spectra(rate, frequency, band, responses, forces, closed, noise, 1.0, is_lines=True)
 
@@ -87,7 +93,8 @@ def warn_if_early(frfs: Frfs, band: Band) -> None:
     The lead in cycles is `f / (2 pi)` times the slope of the phase, averaged with the power as the weight.
     """
     inside = (frfs.frequency >= band[0]) & (frfs.frequency <= band[1])
-    frequency, values = frfs.frequency[inside], frfs.values[inside]
+    frequency = frfs.frequency[inside]
+    values = frfs.values[inside]
     turns = values[1:] * values[:-1].conj()
     leads = np.tensordot(frequency[1:] / np.diff(frequency), turns.imag, 1) / (2 * np.pi)
     if np.median(leads / (np.abs(turns).sum(axis=0) + 1e-300)) > _LEAD:

@@ -59,7 +59,8 @@ def split(records: Sequence[CalibrationRecord], band: Band) -> DataSplit:
 
 def _is_fair(fitted: Sequence[CalibrationRecord], held: CalibrationRecord, band: Band) -> bool:
     """Not the quiet end of a hit, nor the part of a sweep that the rest never reaches."""
-    seen, asked = sum(_force_power(record, band) for record in fitted), _force_power(held, band)
+    seen = sum(_force_power(record, band) for record in fitted)
+    asked = _force_power(held, band)
     return bool(
         asked.sum() > 0.02 * np.sum(seen) / len(fitted)
         and asked[seen < 0.02 * asked].sum() < 0.05 * asked.sum()

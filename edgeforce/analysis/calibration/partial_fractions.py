@@ -21,7 +21,8 @@ def owners(poles: Complex) -> np.ndarray:
 
 def basis(poles: Complex, z: Complex) -> Complex:
     """(basis functions, bins)."""
-    functions, row = np.empty((len(owners(poles)) + 1, len(z)), complex), 0
+    functions = np.empty((len(owners(poles)) + 1, len(z)), complex)
+    row = 0
     for pole in poles.tolist():
         offset = z - pole.real
         if pole.imag > 0:
@@ -39,11 +40,14 @@ def basis(poles: Complex, z: Complex) -> Complex:
 class Basis:
     def __init__(self, poles: Complex, z: Complex) -> None:
         """`z` lies on the unit circle, and the poles inside it."""
-        self.functions, self._poles = basis(poles, z), poles
-        self._real, self._imaginary = self.functions.real.copy(), self.functions.imag.copy()
+        self.functions = basis(poles, z)
+        self._poles = poles
+        self._real = self.functions.real.copy()
+        self._imaginary = self.functions.imag.copy()
         is_pair = poles.imag > 0
         first = np.searchsorted(owners(poles), np.arange(len(poles)))
-        self._first, self._second = first, first + is_pair
+        self._first = first
+        self._second = first + is_pair
         self._parts = np.where(is_pair, 0.5, 1.0), -0.5j * is_pair
         self._kept = np.flatnonzero(np.column_stack([np.ones_like(is_pair), is_pair]))
         halves = np.where(is_pair, 1.0, 0.5)  # a real pole is its own conjugate

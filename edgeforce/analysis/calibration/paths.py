@@ -35,7 +35,8 @@ def contributions(rig: Rig, forces: Array) -> Array:
     lines = np.flatnonzero((hertz > 0) & (hertz >= low) & (hertz <= high))
     loads = scipy.fft.rfft(np.nan_to_num(forces - np.nanmean(forces, axis=0)), length, axis=0)
     response, sensors = response_of(rig), len(rig.sensors)
-    factors, units = factors_of(rig, response.omega), np.array([[virtual.to_si] for virtual in rig.virtuals])
+    factors = factors_of(rig, response.omega)
+    units = np.array([[virtual.to_si] for virtual in rig.virtuals])
     spectra = np.zeros((len(hertz), len(rig.virtuals), len(rig.forces)), complex)
     for part in np.array_split(lines, 1 + len(lines) // 1024):
         transfer = response.at(2 * np.pi * hertz[part], factors, virtuals=True).transfer[:, sensors:]
@@ -54,7 +55,8 @@ def shares_of(parts: Array) -> Array:
 
 def draw_paths(rig: Rig, parts: Array, path: Path) -> None:
     """A row for each virtual channel: the spectrum of each path and of their sum, and each path's share."""
-    shown, names = rig.virtuals[:_MOST_TARGETS], [force.name.replace("$", r"\$") for force in rig.forces]
+    shown = rig.virtuals[:_MOST_TARGETS]
+    names = [force.name.replace("$", r"\$") for force in rig.forces]
     signals = np.concatenate([parts, parts.sum(axis=2, keepdims=True)], axis=2)[:, : len(shown)]
     hertz, density = scipy.signal.welch(
         signals, rig.sample_rate, nperseg=min(len(parts) // _SEGMENTS, 4096), axis=0

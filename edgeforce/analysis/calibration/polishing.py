@@ -37,7 +37,8 @@ def polished(spectra: Spectra, fit: RationalFit, sensors: int) -> RationalFit | 
         weighted = transfer[band].conj().swapaxes(1, 2) * sensor_precision
         information = weighted @ transfer[band] + 1e-3 / force_power * np.eye(transfer.shape[2])
         inverse = np.linalg.solve(information, weighted)
-        inputs, weights = spectra.forces.copy(), spectra.weights.copy()
+        inputs = spectra.forces.copy()
+        weights = spectra.weights.copy()
         inputs[:, band] = through(inverse, steady[:, band])
         weights[band] = (
             np.sum(np.abs(inverse) ** 2 / sensor_precision, axis=(1, 2))[:, None]

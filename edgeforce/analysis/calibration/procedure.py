@@ -38,9 +38,8 @@ Progress = Callable[[float], None]
 """Is given the share done."""
 
 # Errors in percent. An estimate of zero has 100.
-_SUSPICIOUS_ERROR = (
-    10.0  # a correct linear model leaves less, so a sensor fault or a nonlinear term is the cause
-)
+_SUSPICIOUS_ERROR = 10.0
+"""A correct linear model leaves less, so a sensor fault or a nonlinear term is the cause."""
 _POOR_ERROR = 30.0  # above this, `calibrate` warns
 _USELESS_ERROR = 95.0  # hardly better than an estimate of zero, so the fit is refused
 _UNTESTED = 0.1  # the band, as a share, where errors on the fitted data are all that is known
@@ -186,7 +185,8 @@ def _bands(
     spectra: Spectra,
 ) -> dict[str, Any]:
     """The `[fit]` keys of the new rig, from those that were `measured` on the test."""
-    rig, channels = candidate.settings.rig(choice), measured["channels"]
+    rig = candidate.settings.rig(choice)
+    channels = measured["channels"]
     if candidate.corrected:
         channels = posterior_bands(rig, candidate.corrected, spectra, channels)
     elif channels:
@@ -219,7 +219,8 @@ def _judge(rig: Rig, best: Score, left_out: dict[str, float]) -> str | None:
             "repeat the test with a smaller force, so that the nonlinear terms are negligible"
         )
     if best.target_errors and error > _POOR_ERROR:  # equivalent forces: only what they predict can be judged
-        error, noun = max(best.target_error, float(np.median(list(left_out.values()) or [0.0]))), "responses'"
+        error = max(best.target_error, float(np.median(list(left_out.values()) or [0.0])))
+        noun = "responses'"
     if not isinstance(rig.structure, Measured):
         remedy = 'check the model\'s positions and supports, or use kind = "measured"'
     reason = why_poor_on_held_out(error, noun, remedy)

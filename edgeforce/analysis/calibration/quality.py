@@ -23,7 +23,8 @@ def review(rig: Rig, spectra: Spectra, steady: bool) -> None:
     if steady and not spectra.is_lines:
         # A Hann window, or the leakage of one sine would look like a broad excitation.
         spectra = replace(spectra, forces=convolve1d(spectra.forces, [-0.25, 0.5, -0.25], axis=1))
-    band, frequency = spectra.in_band, spectra.frequency[spectra.in_band]
+    band = spectra.in_band
+    frequency = spectra.frequency[spectra.in_band]
     coherence = spectra.coherence[band]
     products = smoothed(spectra.force_products, 25)
     power = np.einsum("kii->ki", products).real

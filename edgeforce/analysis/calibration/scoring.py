@@ -23,9 +23,8 @@ from edgeforce.structures.discrete import DiscreteModel, discrete_model
 
 Option = TypeVar("Option")
 _SHORT_TRANSIENT = 32  # samples of the exact recursion, in a search that only compares settings
-_MOST_GIVEN_UP = (
-    0.03  # of the error: one hit's standard error is so large that simplicity would cost too much
-)
+_MOST_GIVEN_UP = 0.03
+"""Of the error: one hit's standard error is so large that simplicity would cost too much."""
 _NOISE_SAMPLES = 4096  # in a run under no load: they give its standard deviation to a few percent
 
 
@@ -101,7 +100,8 @@ def score(
             band_passed(ValidationRun.of(rig, estimator, r).errors, rig.sample_rate, band) for r in records
         ]
         errors = _with_force_between_hits(rig, fit, errors, held)
-    truths, forces = [band_passed(run.truth, rig.sample_rate, band) for run in runs], len(rig.forces)
+    truths = [band_passed(run.truth, rig.sample_rate, band) for run in runs]
+    forces = len(rig.forces)
     shares = [
         error[:, :forces] / np.linalg.norm(truth[:, :forces])
         for error, truth in zip(errors, truths, strict=True)

@@ -86,7 +86,8 @@ class SettingsSearch:
     def tune(self, settled: SettingsChoice | None = None) -> tuple[SettingsChoice, Score]:
         """The settings with the least error on the held-out records. Of those within a standard error of it, the
         noise as it was measured and the most model error, because later records will fit worse than these."""
-        rate, records = self._rig.sample_rate, _excerpts(self._test.scored, self._rig.sample_rate)
+        rate = self._rig.sample_rate
+        records = _excerpts(self._test.scored, self._rig.sample_rate)
         if settled:
             return settled, self.score(settled, records)
         delay = self._rig.estimator.delay or max(d for d in self.delays() if d * rate <= _TUNING_DELAY + 1)
@@ -100,7 +101,8 @@ class SettingsSearch:
 
         best = SettingsChoice(start="rest" if rests else "detect", delay=delay)
         while True:
-            last, best = best, min([best, *_neighbours(best)], key=lambda choice: scored(choice).error)
+            last = best
+            best = min([best, *_neighbours(best)], key=lambda choice: scored(choice).error)
             if not scored(best).beats(scored(last)):
                 break
         best = simplest_of_best(scores, lambda choice: (choice.noise_factor != 1, -choice.model_error))
@@ -135,7 +137,8 @@ class SettingsSearch:
 
 
 def _neighbours(choice: SettingsChoice) -> list[SettingsChoice]:
-    noise, error = _NOISE_FACTORS.index(choice.noise_factor), _MODEL_ERRORS.index(choice.model_error)
+    noise = _NOISE_FACTORS.index(choice.noise_factor)
+    error = _MODEL_ERRORS.index(choice.model_error)
     return [
         replace(choice, noise_factor=_NOISE_FACTORS[noise + up], model_error=_MODEL_ERRORS[error + along])
         for up, along in ((1, 0), (-1, 0), (0, 1), (0, -1))

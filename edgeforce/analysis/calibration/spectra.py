@@ -146,7 +146,8 @@ def make_spectra(records: Sequence[CalibrationRecord], to_si: Array, rate: float
         if tonal:
             return tonal
     spectra = np.array([scipy.fft.rfft(piece, axis=0)[1 : (length + 1) // 2] for piece, _ in pieces])
-    responses, forces = spectra[..., :sensors] * to_si, spectra[..., sensors:]
+    responses = spectra[..., :sensors] * to_si
+    forces = spectra[..., sensors:]
     is_open = np.array([is_open for _, is_open in pieces])
     frequency = np.arange(1, spectra.shape[1] + 1) * rate / length
     samples = float(np.mean([min(length, len(table)) for table, _ in tables]))
@@ -160,7 +161,8 @@ def _of_tones(pieces: Array, to_si: Array, rate: float, band: Band) -> Spectra |
     if not found:
         return None
     shares, spectra, beside = found
-    responses, forces = spectra[..., :sensors] * to_si, spectra[..., sensors:]
+    responses = spectra[..., :sensors] * to_si
+    forces = spectra[..., sensors:]
     closed = np.zeros(len(pieces), bool)
     # Tones that lie far apart cannot be smooth enough for the local method, so its noise is capped.
     most = beside[:, :sensors] * to_si**2 + _ENOUGH_OUTSIDE**2 * np.mean(np.abs(responses) ** 2, axis=0)

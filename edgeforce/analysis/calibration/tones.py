@@ -35,7 +35,8 @@ def at_tones(pieces: Array, forces: int, band: tuple[float, float]) -> tuple[Arr
     lower, central, upper = (np.sqrt(power[tones + step]) for step in (-1, 0, 1))
     exact = tones + 2 * (upper - lower) / (lower + 2 * central + upper)  # Grandke's interpolation, 1983
     spacing = max(int(np.median(np.diff(tones))), 1)
-    below, above = np.arange(tones[0], 2, -spacing)[:0:-1], np.arange(tones[-1], len(power) - 3, spacing)[1:]
+    below = np.arange(tones[0], 2, -spacing)[:0:-1]
+    above = np.arange(tones[-1], len(power) - 3, spacing)[1:]
     chosen = np.concatenate([below, tones, above])
     beside = np.min([levels[chosen + step] for step in (-3, -2, 2, 3)], axis=0)
     return np.concatenate([below, exact, above]) / length, spectra[:, chosen], beside

@@ -44,7 +44,8 @@ class _ScaledStructure:
     and one on each part that may differ from the rest. Only the last kind needs the modes found again."""
 
     def __init__(self, rig: Rig) -> None:
-        self._rig, structure = rig, rig.structure
+        self._rig = rig
+        structure = rig.structure
         self._table = table = rig_document(rig)["structure"]
         if not np.any(modal_model(rig).damping):
             table["damping"] = {"ratio": 0.01}
@@ -117,7 +118,9 @@ class TargetResponse:
 
     def __init__(self, spectra: Spectra, fit: RationalFit) -> None:
         bins = _informative_bins(spectra, fit)
-        self.omega, self._rate, self._fit = 2 * np.pi * spectra.frequency[bins], spectra.rate, fit
+        self.omega = 2 * np.pi * spectra.frequency[bins]
+        self._rate = spectra.rate
+        self._fit = fit
         # Each bin counts by how well the force showed the response there.
         drive = smoothed(np.einsum("kii->ki", spectra.force_products).real / len(spectra.forces), 5)
         self._uncertainty = spectra.noise[bins, :, None] / (drive[bins, None] + 1e-300)
@@ -131,7 +134,8 @@ class TargetResponse:
 
 def update(rig: Rig, spectra: Spectra, fit: RationalFit) -> tuple[dict[str, Any], Complex, Array]:
     """The rig's changes; the new response (bins, sensors, forces); and the factors on the sensors' scales."""
-    structure_model, identified = _ScaledStructure(rig), TargetResponse(spectra, fit)
+    structure_model = _ScaledStructure(rig)
+    identified = TargetResponse(spectra, fit)
     prior_stds = np.array([_STIFFNESS_STD, _DAMPING_STD, *[_PART_STD] * (structure_model.size - 2)])
 
     def scaled(values: Array, blur: float, data: ResponseDiscrepancy) -> tuple[Complex, Array]:

@@ -99,7 +99,8 @@ class _NormalEquations:
     """The normal equations for fixed poles."""
 
     def __init__(self, spectra: Spectra, poles: Complex) -> None:
-        self.spectra, self.poles = spectra, poles
+        self.spectra = spectra
+        self.poles = poles
         self._basis = Basis(poles, spectra.z)
         self._opened = np.flatnonzero(spectra.open)
         bins, forces = spectra.forces.shape[1:]
@@ -127,7 +128,9 @@ class _NormalEquations:
 
     def solve(self) -> RationalFit:
         """Its `cost_rise` is left empty."""
-        spectra, opened, functions = self.spectra, len(self._opened), self._basis.functions.view(float)
+        spectra = self.spectra
+        opened = len(self._opened)
+        functions = self._basis.functions.view(float)
         errors = np.moveaxis(spectra.responses, 2, 0).copy()
         self._solutions = []
         for sensor, (factor, residual) in enumerate(zip(self._factors, errors, strict=True)):
@@ -142,7 +145,8 @@ class _NormalEquations:
 
     def with_cost_rise(self, fit: RationalFit) -> RationalFit:
         """By Wald's statistic, `c' covariance^-1 c` for each pole's coefficients `c`. `fit` is what `solve` gave."""
-        cost_rise, owner = np.zeros(len(self.poles)), owners(self.poles)
+        cost_rise = np.zeros(len(self.poles))
+        owner = owners(self.poles)
         for factor, solution in zip(self._factors, self._solutions, strict=True):
             force_columns = factor.force_columns()
             for pole in range(len(self.poles)):

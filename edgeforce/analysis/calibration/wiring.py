@@ -39,7 +39,8 @@ def report_sensor_faults(
     factors = np.array(
         [new["scale"] / old.scale for new, old in zip(changes["sensor"], rig.sensors, strict=True)]
     )
-    sizes, kinds = np.log(np.abs(factors)), np.array([sensor.kind for sensor in rig.sensors])
+    sizes = np.log(np.abs(factors))
+    kinds = np.array([sensor.kind for sensor in rig.sensors])
     for sensor, factor, size in zip(rig.sensors, factors, sizes, strict=True):
         alike = sizes[kinds == sensor.kind]
         usual = np.median(np.append(alike, np.median(sizes)))

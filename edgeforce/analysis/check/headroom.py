@@ -41,7 +41,8 @@ def measure_headroom(rig: Rig, estimator: Estimator) -> Headroom:
     quiet = np.pad(quiet, ((0, 0), (0, len(rig.thermometer_names))), constant_values=REFERENCE_CELSIUS)
     flickering = quiet.copy()
     flickering[: (size + 1) // 2, 0] = np.nan
-    block_seconds, start_up_blocks = size / rig.sample_rate, -(-(estimator.delay + 1100) // size)
+    block_seconds = size / rig.sample_rate
+    start_up_blocks = -(-(estimator.delay + 1100) // size)
     estimator.process(flickering[:2])
     for _ in range(3):  # a slow start may only be a kernel's compilation
         estimator.reset()

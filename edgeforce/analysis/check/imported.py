@@ -11,9 +11,8 @@ from edgeforce.structures.mode_shapes import ModalAssembly
 from edgeforce.structures.ports import outputs_of, points_of, ports_of
 
 _BAND_MARGIN = 2.0  # times the forces' bandwidth: the modes should reach so high
-_UNSETTLED = (
-    0.02  # of a static response: if the upper half of the modes gives more, the sum has not converged
-)
+_UNSETTLED = 0.02
+"""Of a static response: if the upper half of the modes gives more, the sum has not converged."""
 _FAR = 0.01  # of the mesh's diagonal: a position further from its node gets a warning
 
 
@@ -79,7 +78,8 @@ def _static_steps(assembly: MeshAssembly, force: Force) -> list[dict[str, float]
 
 def _from_upper_modes(rig: Rig, assembly: MeshAssembly, omega: np.ndarray) -> list[float]:
     """For each force, that share of the static response of the kind of output for which it is largest."""
-    ports, elastic = ports_of(rig, assembly), np.flatnonzero(omega)
+    ports = ports_of(rig, assembly)
+    elastic = np.flatnonzero(omega)
     shares = np.zeros(len(rig.forces))
     for kind in {"displacement", "strain", "stress"} & set(ports.quantities):
         rows = ports.rows[np.array(ports.quantities) == kind]

@@ -28,7 +28,8 @@ _MOST_FACES = 30_000  # a larger mesh is drawn as points, which is much quicker
 
 
 def draw_rig(rig: Rig, path: Path) -> None:
-    structure, figure = rig.structure, Figure(figsize=(10, 6), layout="constrained")
+    structure = rig.structure
+    figure = Figure(figsize=(10, 6), layout="constrained")
     marks: list[Mark] = [
         ("force", "" if number else force.name, "displacement", place)
         for force in rig.forces
@@ -96,7 +97,8 @@ def _draw_flat(figure: Figure, structure: Beam | Chain | Shaft | Truss, marks: l
         )
         axes.set(xlabel="mass number", yticks=[])
     for number, (role, label, quantity, place) in enumerate(marks):
-        point, colour = _flat_point(structure, quantity, place), COLOURS[role]
+        point = _flat_point(structure, quantity, place)
+        colour = COLOURS[role]
         axes.plot(*point, "o", color=colour)
         lift = (30 + 16 * (number % 3)) * (1 if role == "force" or spot_of(place).face != "bottom" else -1)
         line = {"arrowstyle": "->" if role == "force" else "-", "color": colour}
@@ -157,7 +159,8 @@ def _draw_mesh(figure: Figure, mesh: MeshAssembly, marks: list[Mark]) -> Any:
             parse_math=False,
         )
         together.append(label)
-    low, high = points.min(axis=0) - 0.05 * mesh.diagonal, points.max(axis=0) + 0.05 * mesh.diagonal
+    low = points.min(axis=0) - 0.05 * mesh.diagonal
+    high = points.max(axis=0) + 0.05 * mesh.diagonal
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set(xlabel="x [m]", ylabel="y [m]", zlabel="z [m]")
     axes.locator_params(nbins=4)

@@ -29,7 +29,8 @@ _ON_A_FACE = ("strain", "stress")
 def draw_frame(figure: Figure, frame: Frame, marks: list[Mark]) -> Any:
     """A motion or a force is an arrow. A gauge is a square, on a stalk that points out of its face."""
     figure.set_size_inches(11, 10)
-    grid, geometry = figure.add_gridspec(2, _SHOWN_MODES, height_ratios=(3.4, 1)), frame.geometry
+    grid = figure.add_gridspec(2, _SHOWN_MODES, height_ratios=(3.4, 1))
+    geometry = frame.geometry
     axes = _frame_axes(figure, grid[0, :], frame, 4.0)
     axes.set(xlabel="x [m]", ylabel="y [m]", zlabel="z [m]")
     axes.locator_params(nbins=4)
@@ -69,10 +70,8 @@ def _frame_axes(figure: Figure, cell: Any, frame: Frame, linewidth: float) -> An
     axes: Any = figure.add_subplot(cell, projection="3d", computed_zorder=False)
     geometry = frame.geometry
     axes.add_collection3d(Line3DCollection(geometry.nodes[geometry.spans], color="0.75", linewidth=linewidth))
-    low, high = (
-        geometry.nodes.min(axis=0) - 0.1 * geometry.size,
-        geometry.nodes.max(axis=0) + 0.1 * geometry.size,
-    )
+    low = geometry.nodes.min(axis=0) - 0.1 * geometry.size
+    high = geometry.nodes.max(axis=0) + 0.1 * geometry.size
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
     axes.set_box_aspect(high - low)
     axes.view_init(22, -62)

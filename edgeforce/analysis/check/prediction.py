@@ -59,12 +59,14 @@ def predict(rig: Rig, problem: Problem, longest: int, virtuals: bool = False) ->
     """For the problem's own gain rule, or else Kalman's with up to `longest` samples of look-ahead."""
     if rig.estimator.method == "akf":
         problem = with_line_states(rig, problem)
-    results, sizes = result_rows(rig, problem, virtuals), _sizes(rig, problem)
-    gains, problem = steady_gains(problem, longest, results), replace(problem, outputs=results)
+    results = result_rows(rig, problem, virtuals)
+    sizes = _sizes(rig, problem)
+    gains = steady_gains(problem, longest, results)
+    problem = replace(problem, outputs=results)
     if not np.isfinite(gains.variance).all():
         return Prediction(gains.variance, gains.variance)
     if rig.fit and rig.fit.channels:  # measured on the real structure, so there is no exact model to speak of
-        errors = 100 * _promised(rig, gains.variance, result_names(rig, virtuals), sizes)
+        errors = 100 * _fitted_band(rig, gains.variance, result_names(rig, virtuals), sizes)
         return Prediction(errors, errors)
     own_noise = np.ones(len(problem.observation))  # dummy sensors follow the rig's own
     own_noise[: len(rig.sensors)] = [(s.noise or 0.0) / s.scale for s in rig.sensors]
@@ -80,32 +82,44 @@ def _sizes(rig: Rig, problem: Problem) -> dict[str, float]:
     return dict(zip((channel.name for channel in rig.estimated), sizes.tolist(), strict=False))
 
 
-def _promised(rig: Rig, variance: Array, names: list[str], sizes: dict[str, float]) -> Array:
-    """As the band: what the fit found, and what another delay adds to the filter's own `variance`."""
-    promises = fitted_errors(with_bands_for_method(rig))
-    band, doubt, expected, fitted = np.transpose(
-        [
-            (own.band, own.doubt, own.expected, own.filter_std / sizes[name])
-            for name in names
-            for own in [promises[name]]
-        ]
+def _fitted_band(rig: Rig, variance: Array, names: list[str], sizes: dict[str, float]) -> Array:
+    """The error band as a share: the errors that the fit found, and what another delay adds to `variance`."""
+    by_name = fitted_errors(with_bands_for_method(rig))
+    channels = [by_name[name] for name in names]
+    inflation = np.array([channel.band for channel in channels])
+    fitted_std = np.array(
+        [channel.filter_std / sizes[name] for channel, name in zip(channels, names, strict=True)]
     )
-    return np.sqrt(np.maximum(band**2 * variance - fitted**2, 0.0) + doubt**2 + expected**2)
+    uncertainty = np.array([channel.doubt for channel in channels])
+    expected = np.array([channel.expected for channel in channels])
+    from_delay = np.maximum(inflation**2 * variance - fitted_std**2, 0.0)
+    return np.asarray(np.sqrt(from_delay + uncertainty**2 + expected**2))
 
 
 def _without_model_error(problem: Problem, gains: Gains, sensor_variance: Array) -> Array:
-    """The true variances that `gains` give when only the forces and the sensors' own noise disturb them."""
-    observation, states = problem.observation, problem.structure_states
+    """The true variances that `gains` give when only the forces and the sensors' own noise disturb them.
+
+    With the closed loop `L = A - K C`, the state's error has the covariance `P = L P L' + Q + K R K'`. Each tap `T`
+    of the smoother then adds `T S T' - 2 T C X'` to an output's variance. `S` is the innovation's covariance, and `X`
+    is the covariance of the output's error with the state's.
+    """
+    observation = problem.observation
+    states = problem.structure_states
     noise = problem.noise.copy()
     noise[:states, :states] = 0.0
-    loop, fed = problem.transition - gains.predictor @ observation, gains.predictor * sensor_variance
+    loop = problem.transition - gains.predictor @ observation
+    fed = gains.predictor * sensor_variance
     covariance = open_loop_covariance(loop, noise + fed @ gains.predictor.T, 0 * noise, _LONG_RUN)
     seen = observation @ covariance
-    spread, onward = seen @ observation.T + np.diag(sensor_variance), fed.T - seen @ loop.T
+    innovation_covariance = seen @ observation.T + np.diag(sensor_variance)
+    onward = fed.T - seen @ loop.T
     cross = problem.outputs @ covariance
-    variance, variances = np.sum(cross * problem.outputs, axis=1), []
+    variance = np.sum(cross * problem.outputs, axis=1)
+    variances = []
     for taps in gains.taps:
-        variance = variance + np.sum(taps * (taps @ spread - 2 * cross @ observation.T), axis=1)
+        variance = variance + np.sum(
+            taps * (taps @ innovation_covariance - 2 * cross @ observation.T), axis=1
+        )
         variances.append(variance)
         cross = cross @ loop.T + taps @ onward + 1e-100  # clear of subnormal numbers
     return np.maximum(variances, 0.0)

@@ -37,8 +37,10 @@ def check_rig(rig: Rig) -> dict[str, Any]:
         plain = [sensor.model_copy(update={"temperature": None}) for sensor in rig.sensors]
         rig = rig.model_copy(update={"sensors": plain})
     problem = linear_problem(rig, model)
-    verdict, visible = judge(rig, problem), layout_problem(rig, problem) is None
-    names, located = [force.name for force in rig.forces], all(force.is_located for force in rig.forces)
+    verdict = judge(rig, problem)
+    visible = layout_problem(rig, problem) is None
+    names = [force.name for force in rig.forces]
+    located = all(force.is_located for force in rig.forces)
     rank = feedthrough_rank(problem) if located else None
     report: dict[str, Any] = {
         "format": REPORT_FORMAT,

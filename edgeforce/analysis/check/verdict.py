@@ -30,7 +30,8 @@ class Judgement:
 
 def judge(rig: Rig, problem: Problem) -> Judgement:
     """`problem` is the rig's. The estimator is built unless the layout is refused."""
-    if refusal := layout_problem(rig, problem):
+    refusal = layout_problem(rig, problem)
+    if refusal:
         return Judgement([refusal])
     try:
         estimator = build_estimator(rig, problem)
@@ -48,7 +49,8 @@ def judge(rig: Rig, problem: Problem) -> Judgement:
     verdict = Judgement([], poor, estimator, "stable", predict(rig, method_problem, estimator.delay))
     assert verdict.prediction
     errors = verdict.prediction.exact[-1]
-    worst, name = errors.max(), result_names(rig)[int(np.argmax(errors))]
+    worst = errors.max()
+    name = result_names(rig)[int(np.argmax(errors))]
     if worst == np.inf or _walks_unseen(rig, problem):
         verdict.stability, verdict.prediction = "drifts", None
         verdict.warnings.append(

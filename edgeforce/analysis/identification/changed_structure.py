@@ -62,7 +62,8 @@ class ChangedStructure:
     def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray) -> None:
         self._modes = modes
         omega, vectors = natural_modes(assembly)
-        ports, parts = ports_of(rig, assembly), list(parts_of(rig, assembly))
+        ports = ports_of(rig, assembly)
+        parts = list(parts_of(rig, assembly))
         self.has_parts = bool(parts)
         """Whether the changes cover the structure's own stiffness, and not only masses on it."""
         self.changes = [*parts, *attached_masses(rig, assembly, vectors[:, modes[:3]])]
@@ -95,12 +96,10 @@ class ChangedStructure:
         """What one more unit of each change does, about the nominal model or about these amounts."""
         modes, nominal = self._modes, self._nominal
         current, vectors = (nominal, None) if amounts is None else self._changed(amounts)
-        eigenvalues, outputs, loads, flexibility = (
-            current.eigenvalues,
-            current.outputs,
-            current.loads,
-            current.flexibility,
-        )
+        eigenvalues = current.eigenvalues
+        outputs = current.outputs
+        loads = current.loads
+        flexibility = current.flexibility
         gaps = eigenvalues[modes] - eigenvalues[:, None]
         per_gap = gaps / (
             gaps**2 + (2 * _CLOSE * eigenvalues[modes]) ** 2
@@ -111,7 +110,8 @@ class ChangedStructure:
             unseen = self._unseen.get(index, 0 * outputs)
             if amounts is not None and vectors is not None:
                 slope = change.added(amounts[index])[1]
-                rows, unseen = rows @ vectors * slope**0.5, unseen @ vectors * slope
+                rows = rows @ vectors * slope**0.5
+                unseen = unseen @ vectors * slope
             coupling = (
                 change.sign * rows.T @ rows[:, modes] * (-eigenvalues[modes] if change.is_mass else 1.0)
             )
@@ -134,7 +134,9 @@ class ChangedStructure:
 
     def exact(self, amounts: Array) -> Effects:
         """What these amounts do together, however large. The last axis has one entry."""
-        modes, nominal, current = self._modes, self._nominal, self._changed(amounts)[0]
+        modes = self._modes
+        nominal = self._nominal
+        current = self._changed(amounts)[0]
         entries = self._entries(
             np.log(current.eigenvalues[modes] / nominal.eigenvalues[modes]) / 2,
             (current.outputs - nominal.outputs)[:, modes],
@@ -154,7 +156,8 @@ class ChangedStructure:
     def _changed(self, amounts: Array) -> tuple[_ModalSolution, Array]:
         """The new modes, each in the place of the nominal one that it is most like; and their shapes in those."""
         nominal = self._nominal
-        mass, stiffness = np.eye(len(nominal.eigenvalues)), np.diag(nominal.eigenvalues)
+        mass = np.eye(len(nominal.eigenvalues))
+        stiffness = np.diag(nominal.eigenvalues)
         for change, rows, amount in zip(self.changes, self._rows, amounts, strict=True):
             matrix = mass if change.is_mass else stiffness
             matrix += change.sign * change.added(amount)[0] * rows.T @ rows

@@ -181,7 +181,8 @@ def _in_two_planes(beam: Beam, assembly: TwoPlaneAssembly) -> Iterator[PhysicalC
     """A segment or a mass changes both planes alike. Each plane has its own supports, and its own overall stiffness."""
     pairs = zip((beam, beam.sideways()), assembly.planes, strict=True)
     upright, sideways = ([*_segments(*pair), *_supports(*pair)] for pair in pairs)
-    shared, size = len(list(_segments(beam, assembly.planes[0]))), len(assembly.planes[0].mass)
+    shared = len(list(_segments(beam, assembly.planes[0])))
+    size = len(assembly.planes[0].mass)
 
     def in_plane(change: PhysicalChange, index: int) -> PhysicalChange:
         rows = np.pad(change.rows, ((0, 0), (index * size, size - index * size)))
@@ -205,7 +206,8 @@ def _members(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
     """A section's height and width are off independently, and so are its two planes of bending."""
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.members), _MOST_PARTS):
-        name, elements = _numbered("member", group), np.flatnonzero(np.isin(mesh.members + 1, group))
+        name = _numbered("member", group)
+        elements = np.flatnonzero(np.isin(mesh.members + 1, group))
         for plane, how, share in (
             (slice(None), "", 1.0),
             (slice(0, 2), " across its height", 0.5),
@@ -237,15 +239,14 @@ def _joints(assembly: FrameAssembly) -> Iterator[PhysicalChange]:
     """A flexible joint or clamp is a flexibility in series, as soft elements next to it would be."""
     frame, mesh = assembly.frame, assembly.mesh
     for group in _groups(len(frame.nodes), _MOST_PARTS):
-        name, elements = _numbered("node", group), np.flatnonzero(np.isin(mesh.ends + 1, group).any(axis=1))
+        name = _numbered("node", group)
+        elements = np.flatnonzero(np.isin(mesh.ends + 1, group).any(axis=1))
         members = mesh.members[elements]
         spans = frame.geometry.member_lengths[members]
         stiffness = float(np.mean(mesh.rigidities[members, :2].mean(axis=1) / spans))
         if len(set(members.tolist())) > 1 or set(group) & set(frame.clamped):
-            series_ratio, adjacent_elements = (
-                float(np.mean(spans / mesh.lengths[elements])),
-                tuple(elements.tolist()),
-            )
+            series_ratio = float(np.mean(spans / mesh.lengths[elements]))
+            adjacent_elements = tuple(elements.tolist())
             rows = series_ratio**0.5 * assembly.in_modes(elements, mesh.stiffness_rows[elements])
             text = f"the joint at {name} is [flexible|stiffer than its members], by about # rad per N m"
             yield PhysicalChange(

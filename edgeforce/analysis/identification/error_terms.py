@@ -8,12 +8,8 @@ from edgeforce.estimators.error_filters import ErrorFilter, power_gain
 from edgeforce.numerics.arrays import Array
 
 _BROAD = 0.7  # the damping ratio of a filter with no peak
-_PEAK_DAMPINGS = (
-    0.007,
-    0.015,
-    0.04,
-    0.12,
-)  # damping ratios that are tried at each peak, two to three times apart
+_PEAK_DAMPINGS = (0.007, 0.015, 0.04, 0.12)
+"""Damping ratios that are tried at each peak, two to three times apart."""
 _MOST_PEAKS = 8  # about as many as there can be filters
 _ROUNDS = 4  # of reweighting, before any filter is dropped
 

@@ -24,7 +24,8 @@ class ResponseDiscrepancy:
 
     def __init__(self, omega: Array, measured: Complex, weights: Array) -> None:
         """`measured` and `weights` are `(frequencies, sensors, forces)`, in SI units. `omega` rises."""
-        self.measured, self.weights = measured, weights
+        self.measured = measured
+        self.weights = weights
         self._independence = np.minimum(np.gradient(np.log(omega)) / ERROR_BANDWIDTH, 1.0)[:, None, None]
         self._scale = 1.0
 

@@ -63,7 +63,8 @@ def _at_best_levels(data: ScaledSpectra, variances: Array) -> tuple[Array, Array
     eigenvalues, vectors = np.linalg.eigh(np.tensordot(variances, data.shapes, 1))
     eigenvalues = eigenvalues.clip(0) + 1e-300
     powers = np.einsum("ksi,ksi->ki", vectors.conj(), data.cross @ vectors).real
-    logs, step = np.log(np.maximum(powers[:, -1], 1.0) / eigenvalues[:, -1]), 4.0
+    logs = np.log(np.maximum(powers[:, -1], 1.0) / eigenvalues[:, -1])
+    step = 4.0
 
     def costs(logs: Array) -> Array:
         expected = 1 + np.exp(logs)[..., None] * eigenvalues
@@ -71,7 +72,8 @@ def _at_best_levels(data: ScaledSpectra, variances: Array) -> tuple[Array, Array
 
     for _ in range(_LEVEL_STEPS):  # a grid, since the cost may have two minima
         tried = logs + step * np.linspace(-3, 3, 13)[:, None]
-        logs, step = np.take_along_axis(tried, costs(tried).argmin(axis=0)[None], 0)[0], step / 6
+        logs = np.take_along_axis(tried, costs(tried).argmin(axis=0)[None], 0)[0]
+        step = step / 6
     levels = np.exp(logs)
     inverse = (vectors / (1 + levels[:, None] * eigenvalues)[:, None]) @ vectors.conj().swapaxes(1, 2)
     return costs(logs), levels, inverse

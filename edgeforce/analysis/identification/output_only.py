@@ -64,7 +64,8 @@ class SmoothSpectra:
         self._nearby = np.abs(place - knots[:, None]) <= 0.5
         self._is_smooth = bands.is_smooth
         self._rough = _ROUGHNESS**2 * np.maximum(ERROR_BANDWIDTH / bands.width, 1.0)[:, None]
-        self._precision, self._highest = self._count, np.array([[_LINE_COST]])
+        self._precision = self._count
+        self._highest = np.array([[_LINE_COST]])
 
     def weigh(self, signal: Array, levels: Array | None = None) -> None:
         """`signal` is each value's power divided by its noise's. With `levels`, their scatter is fitted too."""
@@ -93,7 +94,8 @@ class SmoothSpectra:
             normal = (splines.T * weights[:, None]) @ splines + self._stiffness
             curves = np.linalg.solve(normal, ((weights * values) @ splines)[:, :, None])[:, :, 0]
             residual = np.minimum(values - curves @ splines.T, _HIGHEST_LINE)
-            costs, most = precision * _deviance(residual), np.where(residual > 0, self._highest, _DIP_COST)
+            costs = precision * _deviance(residual)
+            most = np.where(residual > 0, self._highest, _DIP_COST)
             if is_first:
                 weights = precision / np.sqrt(1 + precision * residual**2)
             else:
@@ -108,7 +110,8 @@ class SmoothSpectra:
         the splines' stiffness `K`, the information is `J' W J - J' W B (B' W B + K)^-1 B' W J`.
         """
         residual, weights, _ = self.fitted(levels)
-        gradient, information = np.zeros(slopes.shape[2]), np.zeros((slopes.shape[2], slopes.shape[2]))
+        gradient = np.zeros(slopes.shape[2])
+        information = np.zeros((slopes.shape[2], slopes.shape[2]))
         for distance, weight, slope in zip(residual.T, weights.T, slopes.swapaxes(0, 1), strict=True):
             hats = self._splines.T * weight
             shared = hats @ slope
@@ -163,7 +166,8 @@ class SmoothShares(SmoothSpectra):
 
     def hold(self, inverse: LoadInversion, power: Array, noise: Array) -> Complex:
         """With each load's power and its noise's, `(bands, loads)`. Returns the loads, with the unknown ones zero."""
-        self._held, known = inverse, self._is_known
+        self._held = inverse
+        known = self._is_known
         self._unknown_of_pair, self._known_of_pair = unknown, paired = np.nonzero(np.outer(~known, known))
         usual = uniform_filter1d(power + noise, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None)
         scale = np.sqrt(usual[:, paired] / usual[:, unknown]) / power[:, paired]
@@ -202,7 +206,8 @@ class KnownPlaces:
 
     def load_spectra(self, inverse: LoadInversion) -> tuple[Array, Array]:
         """`(bands, loads)`: each load's power, and that of the noise in it."""
-        bands, gains = self.parity.bands, np.abs(inverse.inverse) ** 2
+        bands = self.parity.bands
+        gains = np.abs(inverse.inverse) ** 2
         noise = (gains @ (bands.noise * self.parity.weights**2)[:, :, None])[:, :, 0]
         # A load that is small beside another is lost in the error of that one.
         leaked = gains.sum(axis=2) * (gains.shape[1] > 1)
@@ -236,7 +241,8 @@ class KnownPlaces:
             known = replace(inverse, loads=self._shares.hold(inverse, power, noise))
             by_share = -self._shares.of(self.parity.slopes(parameters, model, known))
             shares = self._shares.normal_equations(self._shares.under(inverse.transfer), by_share)
-            gradient, information = gradient + shares[0], information + shares[1]
+            gradient = gradient + shares[0]
+            information = information + shares[1]
         if not self.parity.has_redundancy:
             # A shaker's force dips at each resonance. With no redundant sensor that would pass for damping, or for
             # one mode's shift. So the data move only the first entry: the factor on all frequencies.
@@ -250,8 +256,11 @@ class EachSensor:
     """Each sensor may have a smooth load of its own. So neither its gain and sign nor the load's place matter."""
 
     def __init__(self, response: Response, bands: Bands, parity: Parity | None = None) -> None:
-        self._response, self.bands, self.parity = response, bands, parity
-        self._smooth, self._signal = SmoothSpectra(bands), bands.power / bands.noise - 1
+        self._response = response
+        self.bands = bands
+        self.parity = parity
+        self._smooth = SmoothSpectra(bands)
+        self._signal = bands.power / bands.noise - 1
         self._smooth.weigh(self._signal)
         # All sensors see the same load, so their chance peaks are no independent evidence.
         self._independence = 1 / bands.power.shape[1]

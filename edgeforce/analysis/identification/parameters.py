@@ -33,9 +33,8 @@ _SHAPE_STD = 0.02  # of the mode's rms, for the second mode; higher ones are wor
 _RESIDUAL_STD = 0.003  # of the largest static response of that kind
 _EXPLAINED = 0.4  # a factor on the last three, where the physical changes already describe most of the error
 
-_FREEDOM = (
-    3.0  # degrees of freedom of Student's t: most parts are near their nominal values, and a few are far off
-)
+_FREEDOM = 3.0
+"""Degrees of freedom of Student's t: most parts are near their nominal values, and a few are far off."""
 _LINEAR_RANGE = 2.5  # standard deviations of a physical change, within which first order is good enough
 _WIDE_PRIOR = 8.0  # times its prior: a part that is twice as heavy or as soft is then within reach
 _CLIP_STDS = 6.0  # standard deviations, for the entries whose factors could overflow
@@ -57,9 +56,12 @@ class Parameters:
     def __init__(self, response: Response, modes: np.ndarray, seconds: float) -> None:
         """Only `modes` move one by one. `seconds` is the length of a segment: the damping of a mode that rings for
         longer cannot be seen."""
-        self.response, self.modes = response, modes
-        rig, nominal = response.rig, response.at(np.ones(1), response.unchanged(), virtuals=True)
-        self._sensors, self._forces = len(rig.sensors), len(rig.forces)
+        self.response = response
+        self.modes = modes
+        rig = response.rig
+        nominal = response.at(np.ones(1), response.unchanged(), virtuals=True)
+        self._sensors = len(rig.sensors)
+        self._forces = len(rig.forces)
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
         """(terms of a mode, modes): indices of terms. A physical mode has one term, and a measured mode two."""
         self._structure = structure = ChangedStructure.of(rig, modes)
@@ -118,9 +120,11 @@ class Parameters:
         physical = slice(len(self) - len(self.changes), None)
         if not self._structure or np.abs(values[physical]).max() < _LINEAR_RANGE:
             return None
-        amounts, other = values[physical] * self._change_stds, copy(self)
+        amounts = values[physical] * self._change_stds
+        other = copy(self)
         try:
-            slopes, exact = self._structure.slopes(amounts), self._structure.exact(amounts)
+            slopes = self._structure.slopes(amounts)
+            exact = self._structure.exact(amounts)
         except np.linalg.LinAlgError:  # no structure has such changes
             return None
         other.directions = self.directions.copy()
@@ -133,7 +137,8 @@ class Parameters:
 
         `deviates` `(changes,)` are standard normal. The result is for `factors`, as its `hidden` entries.
         """
-        first, entries = len(self) - len(self.changes), np.zeros(len(self._offset))
+        first = len(self) - len(self.changes)
+        entries = np.zeros(len(self._offset))
         amounts = values[first:] * deviates * [change.is_distributed for change in self.changes]
         entries[self.sensor_entries :] = self.directions[self.sensor_entries :, first:] @ amounts
         return entries
@@ -143,7 +148,9 @@ class Parameters:
 
     def _prior_stds(self, nominal: Linearised, narrowing: float, seconds: float) -> dict[str, Array]:
         """The prior standard deviations of the entries that move alone, by group."""
-        response, modes, rig = self.response, self.modes, self.response.rig
+        response = self.response
+        modes = self.modes
+        rig = self.response.rig
         kinds = np.array([output.kind for output in rig.outputs])
         # Errors mix each mode with its neighbours, whose strains go roughly with their frequencies.
         growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
@@ -162,6 +169,7 @@ class Parameters:
             * _widening(loading, loading.max(axis=1, keepdims=True))
         )
 
+        # Only an output that shows a static response, under a force of known position, has a residual.
         low = np.array([response.omega[response.is_elastic].min(initial=1.0) / 10])
         steady = response.at(low, response.unchanged(), virtuals=True)
         static = np.abs(steady.transfer[0, :, : self._forces])
@@ -169,6 +177,7 @@ class Parameters:
         has_residual = is_static & is_located & (len(self._terms) == 1) & response.is_elastic.all()
         residuals = narrowing * _RESIDUAL_STD * _largest_of_kind(static, kinds) * has_residual
 
+        # A segment resolves a mode's damping only if the mode decays within it.
         decay = (response.ratio * response.omega * seconds)[modes] ** 2
         resolved = decay / (decay + 1) + 1e-6
         gains = np.full(len(kinds), _GAIN_STD)
@@ -249,8 +258,10 @@ class Parameters:
         def factor(name: str, std: float) -> Array:
             return np.exp(np.clip(of(name), -_CLIP_STDS * std, _CLIP_STDS * std))
 
-        frequency, elastic = float(factor("frequency", FREQUENCY_STD)[0]), self.response.is_elastic
-        frequencies, damping = frequency**elastic, factor("damping", _DAMPING_STD)[0] ** elastic
+        frequency = float(factor("frequency", FREQUENCY_STD)[0])
+        elastic = self.response.is_elastic
+        frequencies = frequency**elastic
+        damping = factor("damping", _DAMPING_STD)[0] ** elastic
         frequencies[modes] *= factor("mode_frequencies", FREQUENCY_STD)
         damping[modes] *= factor("mode_damping", _DAMPING_STD)
         nominal.shapes[:, modes] += of("shapes").reshape(len(nominal.gains), len(modes))

@@ -31,9 +31,8 @@ ERROR_FLOOR = 0.01
 ERROR_BANDWIDTH = 0.05
 """The share of the frequency over which a model's error stays the same: a few widths of a resonance."""
 _NEIGHBOURHOOD = 31  # bands, over which a sensor's usual power is averaged: wider than an antiresonance
-_ANTIRESONANCE_POWER = (
-    0.1  # of a sensor's usual power: its expected error does not shrink below this in a dip
-)
+_ANTIRESONANCE_POWER = 0.1
+"""Of a sensor's usual power: its expected error does not shrink below this in a dip."""
 _LEAKAGE_BINS = 2.0  # bins by which the taper may misplace a band's power
 _MOST_OMITTED = 0.04  # of the motion: what the main mixtures of an unlocated load may omit in a usable band
 _FEWEST_USABLE_BANDS = 8  # with fewer, the sensors are not compared
@@ -272,7 +271,8 @@ def parity_of(response: Response, bands: Bands, shift: float, most: int) -> Pari
     redundant, except at the resonances. There the sensors move in a few shapes, wherever the load acts. `shift` is the
     factor on the model's frequencies that locates those resonances.
     """
-    sensors, inputs = len(response.rig.sensors), len(response.owners)
+    sensors = len(response.rig.sensors)
+    inputs = len(response.owners)
     if sensors > inputs:
         excited = bands.with_signal(inputs + 1)
         return Parity(response, excited.thinned(most)) if len(excited) >= _FEWEST_USABLE_BANDS else None

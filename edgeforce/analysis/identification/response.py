@@ -24,9 +24,8 @@ from edgeforce.structures.measured import RESONANT, measured_modes
 from edgeforce.structures.modal import ModalModel
 
 _HIGHEST_MODE = 1.5  # times the sample rate; the rest follow the force statically
-_RIGID_FREQUENCY = (
-    1e-7  # a factor on a rigid-body mode's nominal frequency: no spring, but no division by zero
-)
+_RIGID_FREQUENCY = 1e-7
+"""A factor on a rigid-body mode's nominal frequency: no spring, but no division by zero."""
 
 
 @dataclass(frozen=True)
@@ -100,9 +99,11 @@ class _PhysicalResponse(Response):
         self.ratio = np.diag(self._damping) / (2 * self.omega)
         self.is_elastic = np.arange(kept) >= modal.rigid
         self.owners = np.array(modal.input_owners)
-        self._shapes, self._loading = modal.output_shapes[:, :kept], modal.participation[:kept]
+        self._shapes = modal.output_shapes[:, :kept]
+        self._loading = modal.participation[:kept]
         dropped = modal.output_shapes[:, kept:] / modal.omega[kept:] ** 2 @ modal.participation[kept:]
-        self._static, self._carried = modal.residual + dropped, modal.carried + np.zeros_like(dropped)
+        self._static = modal.residual + dropped
+        self._carried = modal.carried + np.zeros_like(dropped)
         self._order = np.array([DERIVATIVE_ORDER[quantity] for quantity in modal.quantities])
         self._is_load = np.array([KINDS[quantity].is_load for quantity in modal.quantities])
         corners = [rig.highpass_of(sensor) for sensor in rig.sensors] + [0.0] * len(rig.virtuals)
@@ -110,15 +111,18 @@ class _PhysicalResponse(Response):
         self._is_coupled = bool(np.any(self._damping - np.diag(np.diag(self._damping))))
 
     def at(self, omega: Array, factors: Factors, virtuals: bool = False) -> Linearised:
-        rows, forces = slice(None if virtuals else len(self.rig.sensors)), len(self.rig.forces)
+        rows = slice(None if virtuals else len(self.rig.sensors))
+        forces = len(self.rig.forces)
         s: Complex = (1j * omega[:, None]).astype(complex)
         sensor_gain = factors.gains[rows] * s / (s + self._corners[rows])
         reading = sensor_gain * np.hstack([s**0, s, s * s])[:, self._order[rows]]
         reading *= factors.frequency ** (2 * self._is_load[rows])
-        natural, root = self.omega * factors.frequencies, np.sqrt(factors.frequencies * factors.damping)
+        natural = self.omega * factors.frequencies
+        root = np.sqrt(factors.frequencies * factors.damping)
         natural[~self.is_elastic] *= _RIGID_FREQUENCY
         damping = self._damping * np.outer(root, root)
-        shapes, loading = (self._shapes * factors.shapes)[rows], self._loading.copy()
+        shapes = (self._shapes * factors.shapes)[rows]
+        loading = self._loading.copy()
         loading[:, :forces] *= factors.participation
         residual = self._static[rows].copy()
         residual[:, :forces] += factors.residuals[rows]
@@ -127,7 +131,8 @@ class _PhysicalResponse(Response):
             sensed, motion = _through_complex_modes(s, natural, damping, shapes, loading)
         else:
             receptance = 1 / (natural**2 + viscous + s**2)
-            sensed, motion = shapes * receptance[:, None], receptance[:, :, None] * loading
+            sensed = shapes * receptance[:, None]
+            motion = receptance[:, :, None] * loading
         static = reading[:, :, None] * (residual / factors.frequency**2)
         through = reading[:, :, None] * (shapes @ motion) + static
         transfer = through + sensor_gain[:, :, None] * self._carried[rows]
@@ -168,8 +173,10 @@ class _MeasuredModelResponse(Response):
     """A model in discrete time, with complex modes: `H = sum of shape loading / (z - pole) + feedthrough`."""
 
     def __init__(self, rig: Rig) -> None:
-        self.rig, self._modes = rig, measured_modes(rig)
-        self.omega, self.ratio = self._modes.omega, self._modes.ratio
+        self.rig = rig
+        self._modes = measured_modes(rig)
+        self.omega = self._modes.omega
+        self.ratio = self._modes.ratio
         self.is_elastic = self.ratio < RESONANT
         self.owners = np.minimum(np.arange(self._modes.loading.shape[1]), len(rig.forces) - 1)
 
@@ -177,11 +184,14 @@ class _MeasuredModelResponse(Response):
         def paired(values: Complex, axis: int = 0) -> Complex:
             return np.concatenate([values, values.conj()], axis)
 
-        modes, interval = self._modes.corrected(self.rig, factors), 1 / self.rig.sample_rate
+        modes = self._modes.corrected(self.rig, factors)
+        interval = 1 / self.rig.sample_rate
         exponents = paired(modes.exponents) * interval
-        poles, z = np.exp(exponents), np.exp(1j * omega * interval)[:, None]
+        poles = np.exp(exponents)
+        z = np.exp(1j * omega * interval)[:, None]
         rows = slice(None if virtuals else len(self.rig.sensors))
-        shapes, resolvent = paired(modes.shapes[rows], 1) / 2, 1 / (z - poles)
+        shapes = paired(modes.shapes[rows], 1) / 2
+        resolvent = 1 / (z - poles)
         by_ratio = exponents.real - 1j * exponents.real**2 / (exponents.imag + 1e-100)
         motion = resolvent[:, :, None] * paired(modes.loading)
         transfer = shapes @ motion + modes.feedthrough[rows]

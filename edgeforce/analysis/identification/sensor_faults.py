@@ -30,9 +30,8 @@ _UNIT_TOLERANCE = 0.12  # a logarithm: a gain so near to a ratio of units sugges
 _LEAST_PHASE = 0.05  # rad: a smaller lag is within a sensor's own phase response
 _LONGEST_LAG = 256  # samples that are searched, each way
 _LAG_SEARCH_RATIOS = 200  # ratios that the coarse search for a lag uses; it limits the work
-_BEAM_STEPS = (
-    96  # equal steps along a beam, so that halves, thirds and quarters are among the trial positions
-)
+_BEAM_STEPS = 96
+"""Equal steps along a beam, so that halves, thirds and quarters are among the trial positions."""
 _MOST_NUMBERED_PLACES = 200  # trial positions on a chain, a shaft or a truss; it limits the work
 _MOST_SUSPECTS = 6  # sensors for which faults are proposed; it limits the work
 _MOST_MISPLACED = 3  # of the suspects, since each needs a model with all the trial positions

@@ -20,9 +20,8 @@ import numpy as np
 
 from edgeforce.numerics.arrays import Array, Complex
 
-_LARGEST_DENSE = (
-    2e8  # multiply-adds in `J' J`; below this, the many small products of the factors take longer
-)
+_LARGEST_DENSE = 2e8
+"""Multiply-adds in `J' J`; below this, the many small products of the factors take longer."""
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A recording as the sensors' cross spectra, in narrow frequency bands."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.special import gammainccinv
 
 from edgeforce.analysis.identification.response import Response
 from edgeforce.numerics.arrays import Array, Complex, true_runs
+from edgeforce.rig.schema import Rig
 
 FEWEST_BANDS = 5
 """With fewer above the noise, a recording says nothing of the model."""
@@ -72,8 +74,20 @@ class Bands:
 
     def thinned(self, most: int) -> "Bands":
         """At most `most` evenly spaced bands. Each is made wider, since it represents its neighbours too."""
-        step = -(-len(self) // most)
+        step = math.ceil(len(self) / most)
         return replace(self, width=self.width * step)[::step] if step > 1 else self
+
+
+@dataclass(frozen=True)
+class _SegmentSpectrum:
+    frequency: Array
+    """(bins,), in cycles a sample."""
+    values: Complex
+    """(bins, sensors): the Fourier coefficients."""
+    leaked: Array
+    """(bins, sensors): the power that leaks into each from distant bins."""
+    floor: Array
+    """(sensors,): the power in the quietest part of the spectrum."""
 
 
 def bands_of(response: Response, samples: Array) -> Bands | None:
@@ -81,52 +95,66 @@ def bands_of(response: Response, samples: Array) -> Bands | None:
 
     A band is about as wide as half of the sharpest resonance, so that the response hardly changes within it.
     """
-    rig, runs = response.rig, true_runs(np.isfinite(samples).all(axis=1))
-    shortest = max(_SHORTEST, min(np.diff(runs).max(initial=0), _LONGEST) // 4)
-    segments = [
-        segment
-        for first, end in runs[np.diff(runs)[:, 0] >= shortest]
-        for segment in np.array_split(samples[first:end], -((first - end) // _LONGEST))
-    ]
+    rig = response.rig
+    segments = _segments(samples)
     if not segments:
         return None
-    shares, values, leaked, floors = zip(*map(_transformed, segments), strict=True)
-    stated = np.array([(sensor.noise or np.nan) * sensor.to_si for sensor in rig.sensors]) ** 2
-    floor = np.median(floors, axis=0)
-    # A broad force may cover the noise everywhere; but a sensor in the wrong unit has not its stated noise.
-    white = np.where(stated > 1e-4 * floor, np.fmin(floor, 2 * stated), floor) + 1e-200
-
+    spectra = [_transformed(segment) for segment in segments]
+    white = _white_noise(response.rig, spectra)
     length = max(map(len, segments))
     sharpest = response.ratio[response.is_elastic].min(initial=_WIDEST)
     width = max(float(np.clip(sharpest, _NARROWEST, _WIDEST)), np.log(length / 200) / _MOST_BANDS)
-    order = np.argsort(np.concatenate(shares), kind="stable")
-    share, value, leak = (np.concatenate(parts)[order] for parts in (shares, values, leaked))
+
+    # The bins of all segments, by rising frequency.
+    frequency = np.concatenate([spectrum.frequency for spectrum in spectra])
+    order = np.argsort(frequency, kind="stable")
+    frequency = frequency[order]
+    value = np.concatenate([spectrum.values for spectrum in spectra])[order]
+    leaked = np.concatenate([spectrum.leaked for spectrum in spectra])[order]
+    by_segment = [np.sum(np.abs(spectrum.values) ** 2 / white, axis=1) for spectrum in spectra]
+    signal_to_noise = np.concatenate(by_segment)[order] + 1e-300
+    line_leakage = np.concatenate([_line_leakage(power) for power in by_segment])[order]
+
     # One bin to a band at first, and a fixed share of the frequency once that is more.
-    bins = share * length
+    bins = frequency * length
     number = np.floor(np.where(bins * width < 1, bins, (1 + np.log(bins * width)) / width) + 0.5)
     starts = np.flatnonzero(np.diff(number, prepend=-1))
     step = int(np.ceil(len(starts) * len(white) ** 2 / _MOST_VALUES))
     parts = [slice(*ends) for ends in zip(starts, [*starts[1:], len(bins)], strict=True)][::step]
 
-    cross = np.array([value[part].T @ value[part].conj() / len(value[part]) for part in parts])
-    signal_to_noise = np.sum(np.abs(value) ** 2 / white, axis=1) + 1e-300
-    centres = np.array([np.average(share[part], weights=signal_to_noise[part]) for part in parts])
-    line_leakage = np.concatenate(
-        [_line_leakage(np.sum(np.abs(coefficients) ** 2 / white, axis=1)) for coefficients in values]
-    )[order]
+    centres = np.array([np.average(frequency[part], weights=signal_to_noise[part]) for part in parts])
     sizes = np.array([part.stop - part.start for part in parts], float)
     bands = Bands(
         omega=2 * np.pi * rig.sample_rate * centres,
         width=step * np.maximum(width, 1 / (centres * length)),
         count=np.maximum(sizes * (1 - _TAPERED_SHARE / 2), 1.0),
-        cross=cross,
-        noise=white + np.array([leak[part].mean(axis=0) for part in parts]),
+        cross=np.array([value[part].T @ value[part].conj() / len(value[part]) for part in parts]),
+        noise=white + np.array([leaked[part].mean(axis=0) for part in parts]),
         is_smooth=np.array(
             [signal_to_noise[part].sum() > _LEAKAGE_MARGIN * line_leakage[part].sum() for part in parts]
         ),
         seconds=length / rig.sample_rate,
     )
     return replace(bands, is_smooth=bands.is_smooth & ~_at_spectrum_edge(response, bands))
+
+
+def _segments(samples: Array) -> list[Array]:
+    """The long stretches without a gap, cut to at most `_LONGEST` samples."""
+    runs = true_runs(np.isfinite(samples).all(axis=1))
+    shortest = max(_SHORTEST, min(np.diff(runs).max(initial=0), _LONGEST) // 4)
+    return [
+        segment
+        for first, end in runs[np.diff(runs)[:, 0] >= shortest]
+        for segment in np.array_split(samples[first:end], math.ceil((end - first) / _LONGEST))
+    ]
+
+
+def _white_noise(rig: Rig, spectra: list[_SegmentSpectrum]) -> Array:
+    """(sensors,): the variance, from the spectra's floors and the rig's `noise`."""
+    stated = np.array([(sensor.noise or np.nan) * sensor.to_si for sensor in rig.sensors]) ** 2
+    floor = np.median([spectrum.floor for spectrum in spectra], axis=0)
+    # A broad force may cover the noise everywhere; but a sensor in the wrong unit does not have its stated noise.
+    return np.where(stated > 1e-4 * floor, np.fmin(floor, 2 * stated), floor) + 1e-200
 
 
 def _at_spectrum_edge(response: Response, bands: Bands) -> np.ndarray:
@@ -150,8 +178,8 @@ def _line_leakage(power: Array) -> Array:
     return np.exp(grey_dilation(np.log(power + 1e-300), structure=lobes))
 
 
-def _transformed(segment: Array) -> tuple[Array, Complex, Array, Array]:
-    """Frequencies in cycles a sample; the Fourier coefficients; the power that leaks into each; the noise's floor."""
+def _transformed(segment: Array) -> _SegmentSpectrum:
+    """The spectrum under a Tukey window."""
     length = len(segment)
     edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (
         _TAPERED_SHARE * length / 2
@@ -166,4 +194,4 @@ def _transformed(segment: Array) -> tuple[Array, Complex, Array, Array]:
     leaked = np.abs(fftconvolve(squares, lobes[:, None], "same", axes=0))
     floor = np.quantile(uniform_filter1d(squares, max(16, len(values) // 40), axis=0), 0.05, axis=0)
     kept = (number >= _FIRST_BIN) & (number < _HIGHEST_SHARE * length)
-    return number[kept] / length, values[kept], leaked[kept], np.abs(floor)
+    return _SegmentSpectrum(number[kept] / length, values[kept], leaked[kept], np.abs(floor))

@@ -11,9 +11,8 @@ from edgeforce.rig.fitted import FITTED_FORMAT
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
-_NOTED = (
-    3  # the fewest modes whose nominal frequencies are stored, so that a later edit of the model is detected
-)
+_NOTED = 3
+"""The fewest modes whose nominal frequencies are stored, so that a later edit of the model is detected."""
 _MAJORITY = 3  # the fewest gauges whose median survives one wrong gauge
 
 
@@ -27,7 +26,8 @@ def _with_common_gain(rig: Rig, gains: Array) -> Array:
 
 def correction_table(posterior: Posterior) -> dict[str, Any]:
     parameters, factors = posterior.parameters, posterior.factors
-    response, count = parameters.response, int(parameters.modes.max(initial=-1)) + 1
+    response = parameters.response
+    count = int(parameters.modes.max(initial=-1)) + 1
     rig = response.rig
     log_damping = (parameters.directions @ posterior.mean)[parameters.groups["damping"].start]
     damping = float(np.exp(log_damping.clip(-3, 3)))  # the limit that `Parameters.factors` applies

@@ -37,9 +37,8 @@ from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import Factors, factors_of, place_text
 
 _DRAWS = 40  # structures from the posterior: they give a standard deviation to about a tenth
-_TAIL_INFLATION = (
-    1.5  # Laplace's Gaussian touches the heavy-tailed posterior at its peak, and is this much too narrow
-)
+_TAIL_INFLATION = 1.5
+"""Laplace's Gaussian touches the heavy-tailed posterior at its peak, and is this much too narrow."""
 _POINTS = 1400  # frequencies in equal ratios, 0.6 % apart, so that they resolve a resonance
 _LOWEST = 1e-4  # cycles a sample: the first of those frequencies
 _PASSED = 0.25  # of a load's power: where the filter passes less, its estimate says little of the load
@@ -49,9 +48,8 @@ _FAST_PART = 0.7  # the quantile of the load's slope, above which it represents 
 _OTHER_SPEEDS = 0.4  # the logarithm of how far a load may move in frequency
 _TRACKED_DAMPING = 0.04  # a tracked resonance moves, so its filter must be broad
 _UNCHECKED_ERROR = 0.1  # of a response, where no sensor checks the model: usual for a frame's moments (JCSS)
-_UNSENSED_SHARE = (
-    0.25  # of the variance from an ambient load: a part may act where the sensors do not feel it
-)
+_UNSENSED_SHARE = 0.25
+"""Of the variance from an ambient load: a part may act where the sensors do not feel it."""
 
 
 @dataclass(frozen=True)
@@ -168,19 +166,8 @@ class ErrorModel:
         for index, channel in enumerate(rig.estimated):
             if index >= forces and _is_rigid_motion(rig, channel.kind):
                 continue
-            error = (errors.fixed + errors.uncertain)[:, index]
             expected = likely.quiet[index] + np.sum((likely.fixed + likely.uncertain)[:, index] * loads)
-            caused = np.sum(error * loads, axis=0)
-            sources = np.argsort(-caused)[:_MOST_SOURCES]
-            steady, filters = errors.quiet[index] + np.delete(caused, sources).sum(), {}
-            for force in sources.tolist():
-                tracking, untracked = _error_filters(
-                    rig, self.hertz, error[:, force], errors.passed[:, force], loads[:, force]
-                )
-                filters[rig.forces[force].name] = [
-                    [significant(value, 4) for value in each] for each in tracking
-                ]
-                steady += untracked
+            filters, steady = self._channel_filters(rig, errors, index, loads)
             band = factors[index] if index < forces else 1.0
             tables[channel.name] = ({"place": place_text(channel)} if index >= forces else {"band": band}) | {
                 "expected": significant(min(np.sqrt(expected / sizes[index]), 100.0)),
@@ -190,6 +177,23 @@ class ErrorModel:
             }
         return tables
 
+    def _channel_filters(
+        self, rig: Rig, errors: _ErrorSpectra, channel: int, loads: Array
+    ) -> tuple[dict[str, list[list[float]]], float]:
+        """By force, the filters that follow a channel's error; and the variance that stays, whatever the load does."""
+        error = (errors.fixed + errors.uncertain)[:, channel]
+        caused = np.sum(error * loads, axis=0)
+        sources = np.argsort(-caused)[:_MOST_SOURCES]
+        steady = errors.quiet[channel] + np.delete(caused, sources).sum()
+        filters = {}
+        for force in sources.tolist():
+            tracking, untracked = _error_filters(
+                rig, self.hertz, error[:, force], errors.passed[:, force], loads[:, force]
+            )
+            filters[rig.forces[force].name] = [[significant(value, 4) for value in each] for each in tracking]
+            steady += untracked
+        return filters, steady
+
     def _band_factors(self, rig: Rig, fitted: _ErrorSpectra) -> list[float]:
         """For each force: the inflation factor on the filter's standard deviation.
 
@@ -198,7 +202,8 @@ class ErrorModel:
         The levels are those of least error, and may describe a slower load than the real one. The filter then
         understates what a shorter delay costs.
         """
-        forces, no_delay = len(rig.forces), rig.estimator.model_copy(update={"delay": 0.0})
+        forces = len(rig.forces)
+        no_delay = rig.estimator.model_copy(update={"delay": 0.0})
         undelayed = self._errors(rig.model_copy(update={"estimator": no_delay}), forces, self._likely)
         before, after = (
             (each.quiet + np.einsum("kci,ki->c", each.fixed, self.loads))[:forces]
@@ -250,7 +255,8 @@ def _filter_response(rig: Rig, problem: Problem, gains: Gains, cycles_per_sample
     """
     loop = problem.transition - gains.predictor @ problem.observation
     triangle, basis = scipy.linalg.schur(loop, output="complex")
-    z, drive = np.exp(2j * np.pi * cycles_per_sample), basis.conj().T @ gains.predictor
+    z = np.exp(2j * np.pi * cycles_per_sample)
+    drive = basis.conj().T @ gains.predictor
     states = np.zeros((len(loop), len(z), drive.shape[1]), complex)
     for row in reversed(range(len(loop))):
         later = np.tensordot(triangle[row, row + 1 :], states[row + 1 :], 1)

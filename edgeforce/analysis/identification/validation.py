@@ -20,9 +20,8 @@ _FAR_FROM_NOMINAL = (
 )
 _WORST_ERROR = 60.0  # percent: two standard deviations then exceed the signal itself
 _OUTLIER_SIZE = 3.0  # standard deviations: a part that is further off counts as one outlier of this size
-_ALLOWED_OUTLIERS = (
-    2  # such outliers are allowed: a real structure may have a stiff bearing and a soft segment too
-)
+_ALLOWED_OUTLIERS = 2
+"""Such outliers are allowed: a real structure may have a stiff bearing and a soft segment too."""
 
 
 def why_poor(posterior: Posterior, discrepancy: float | None) -> str | None:

@@ -22,7 +22,8 @@ _MOST_COMPARED = 256  # channels in the search for copies, whose work goes with 
 
 class MinorFaults:
     def __init__(self, channels: int, rate: float) -> None:
-        self._rate, self._samples = rate, 0
+        self._rate = rate
+        self._samples = 0
         self._recent: Array = np.empty((0, channels))
         self._gaps, self._spikes, self._first_spike = np.zeros((3, channels), int)
         self._levels: list[Array] = [np.empty(0)] * channels
@@ -32,8 +33,10 @@ class MinorFaults:
 
     def repaired(self, samples: Array) -> Array:
         """Note the samples' faults, and give them with spikes and short gaps bridged by straight lines."""
-        joined, held = np.vstack([self._recent, samples]), len(self._recent)
-        self._recent, repaired = joined[-2 * REACH :], samples.copy()
+        joined = np.vstack([self._recent, samples])
+        held = len(self._recent)
+        self._recent = joined[-2 * REACH :]
+        repaired = samples.copy()
         for channel, (values, column) in enumerate(zip(joined.T, repaired.T, strict=True)):
             spikes = spikes_in(values, _SPIKE) - held
             if len(spikes) and not self._spikes[channel]:
@@ -52,7 +55,8 @@ class MinorFaults:
         is_present = np.isfinite(steps)
         steps = np.nan_to_num(steps[is_present[:, 2 * is_present.sum(axis=0) > len(steps)].all(axis=1)])
         self._step_products += steps.T @ steps
-        self._steps, self._samples = self._steps + len(steps), self._samples + len(samples)
+        self._steps = self._steps + len(steps)
+        self._samples = self._samples + len(samples)
         return repaired
 
     def faults(self, tally: Tally, noises: Array, names: Sequence[str]) -> Iterator[tuple[int, str]]:
@@ -125,7 +129,8 @@ def _drift(means: Array, variances: Array) -> float:
     parts = np.flatnonzero(np.isfinite(means))
     if len(parts) < _PARTS // 2:
         return 0.0
-    places, levels = parts - parts.mean(), means[parts] - means[parts].mean()
+    places = parts - parts.mean()
+    levels = means[parts] - means[parts].mean()
     slope = places @ levels / (places @ places)
     is_straight = slope * (places @ levels) > _STRAIGHT * (levels @ levels)
     change = float(slope * len(means))

@@ -93,7 +93,8 @@ def _search(
             if is_tone:
                 tones.append(pole.frequency)
             else:
-                shape, channels = np.zeros(len(sizes), complex), level.channels[used]
+                shape = np.zeros(len(sizes), complex)
+                channels = level.channels[used]
                 shape[channels] = pole.shape / np.fmax(sizes[channels], 1e-100)
                 modes.append(replace(pole, shape=shape))
     return _without_doubles(modes), tones
@@ -149,7 +150,8 @@ def _peak_shapes(spectrum: Spectrum, pole: Pole, spacing: float) -> tuple[Array,
         density = gaussian_filter1d(density, _BLUR * spacing / spectrum.hertz[1], axis=1)
     density = convolve1d(density, np.ones(2 * int(half_width / 2) + 1), axis=1) + 1e-300
     at, reach = round(line), round(_FLANK * half_width)
-    below, above = density[:, min(at, max(1, at - reach)) : at + 1][:, ::-1], density[:, at : at + reach + 1]
+    below = density[:, min(at, max(1, at - reach)) : at + 1][:, ::-1]
+    above = density[:, at : at + reach + 1]
     flanks = [side.min(axis=1) for side in (below, above)]
     beyond = [np.median(side[:, side.shape[1] // 2 :], axis=1) for side in (below, above)]
     return density[:, at] / np.maximum(*flanks), np.maximum(*beyond) / np.minimum(*beyond)
@@ -159,7 +161,9 @@ def _is_tone(level: AtRate, pole: Pole, channel: int, seconds: float) -> bool:
     """A tone does not decay within the record, or keeps its size; a mode's size comes and goes with its load."""
     if 2 * np.pi * pole.frequency * pole.damping * seconds < 1:
         return True
-    fine, coarse, row = level.fine, level.coarse, level.channels[channel]
+    fine = level.fine
+    coarse = level.coarse
+    row = level.channels[channel]
     line, wide_line = (round(pole.frequency / spectrum.hertz[1]) for spectrum in (fine, coarse))
     if fine.segments[row] >= _FEWEST_SEGMENTS and fine.kurtosis[row, line] < _STEADY:
         return True
@@ -181,7 +185,8 @@ def hum_in(rates: Sequence[AtRate]) -> Iterator[tuple[int, str]]:
             continue
         density = np.nan_to_num(spectrum.density)
         around = density[:, line - 3 * _HUM_LINES : line + 3 * _HUM_LINES + 1]
-        floor, peak = np.median(around, axis=1), density[:, line - _HUM_LINES : line + _HUM_LINES + 1]
+        floor = np.median(around, axis=1)
+        peak = density[:, line - _HUM_LINES : line + _HUM_LINES + 1]
         sizes = np.sqrt(np.maximum((peak - floor[:, None]).sum(axis=1), 0) * spectrum.hertz[1])
         centres = peak @ (line - _HUM_LINES + np.arange(peak.shape[1])) / (peak.sum(axis=1) + 1e-300)
         is_hum = (density[:, line] > _HUM_PROMINENCE * floor) & (spectrum.kurtosis[:, line] < _STEADY)

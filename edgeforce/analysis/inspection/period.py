@@ -18,12 +18,14 @@ def period_of(samples: Array) -> float | None:
     It is None too if the samples hold only a few tones.
     The difference at a shift s is sum (y[k+s] - y[k])² / sum (y[k+s]² + y[k]²), over the channels and the overlap.
     """
-    count, means = len(samples), np.nansum(samples, axis=0) / np.maximum(np.isfinite(samples).sum(axis=0), 1)
+    count = len(samples)
+    means = np.nansum(samples, axis=0) / np.maximum(np.isfinite(samples).sum(axis=0), 1)
     centred = np.nan_to_num(samples - means)
     centred /= centred.std(axis=0) + 1e-300
     power = (np.abs(np.fft.rfft(centred, 2 * count, axis=0)) ** 2).sum(axis=1)
     products = _FINER * np.fft.irfft(power, 2 * count * _FINER)[: count * _FINER // 2]
-    shifts, before = np.arange(len(products)) / _FINER, np.append(0, np.cumsum((centred**2).sum(axis=1)))
+    shifts = np.arange(len(products)) / _FINER
+    before = np.append(0, np.cumsum((centred**2).sum(axis=1)))
     early, late = (np.interp(at, np.arange(count + 1), before) for at in (count - shifts, shifts))
     difference = 1 - 2 * products / (early + before[-1] - late + 1e-300)
     is_dip = (difference[1:-1] < difference[:-2]) & (difference[1:-1] <= difference[2:])

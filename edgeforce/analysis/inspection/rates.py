@@ -60,7 +60,8 @@ class AtRate:
             self._pass_on()
 
     def _pass_on(self) -> None:
-        samples, self._waiting = self._waiting[: self._window], self._waiting[self._window :]
+        samples = self._waiting[: self._window]
+        self._waiting = self._waiting[self._window :]
         self._lower = self._lower or AtRate(samples, self.rate / FACTOR, self._window, self._is_judged)
         self._lower.add(samples)
 
@@ -77,7 +78,8 @@ def joined_spectrum(rates: Sequence[AtRate]) -> tuple[Array, Array]:
     """Hz, and densities `(channels, lines)`. Each band comes from the rate that resolves it best."""
     hertz, densities, below = [], [], 0.0
     for level in reversed(rates):
-        lines, top = level.fine.hertz, level.rate / 2 * (1.0 if level is rates[0] else CLEAN_SHARE)
+        lines = level.fine.hertz
+        top = level.rate / 2 * (1.0 if level is rates[0] else CLEAN_SHARE)
         if level is rates[0] or (lines[1] < rates[0].fine.hertz[1] and level.fine.segments.any()):
             is_own = (lines > max(below, lines[1])) & (lines < top)
             hertz.append(lines[is_own])

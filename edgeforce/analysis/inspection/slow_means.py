@@ -28,7 +28,8 @@ class SlowMeans:
     def add(self, block: Array) -> None:
         while self.samples + len(block) > self.length * _MOST_ROWS:
             halved = self._sums[:, 0::2] + self._sums[:, 1::2]
-            self._sums, self.length = np.concatenate([halved, 0 * halved], axis=1), 2 * self.length
+            self._sums = np.concatenate([halved, 0 * halved], axis=1)
+            self.length = 2 * self.length
         present = np.abs(block) < LARGEST_READING
         if self._origin is None:
             self._origin = np.where(present[0], block[0], 0.0)

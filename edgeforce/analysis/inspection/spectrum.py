@@ -25,7 +25,8 @@ class Spectrum:
     """Segments overlap by half. One with a missing value is left out, for that channel alone."""
 
     def __init__(self, channels: int, length: int, rate: float) -> None:
-        self.rate, self.hertz = rate, np.fft.rfftfreq(length, 1 / rate)
+        self.rate = rate
+        self.hertz = np.fft.rfftfreq(length, 1 / rate)
         self._window = scipy.signal.get_window(("kaiser", _KAISER_BETA), length)
         self._waiting: Array = np.empty((0, channels))
         self._squares = np.zeros((channels, len(self.hertz)))
@@ -34,7 +35,8 @@ class Spectrum:
 
     def add(self, samples: Array) -> None:
         """`(samples, channels)`."""
-        self._waiting, length = np.vstack([self._waiting, samples]), len(self._window)
+        self._waiting = np.vstack([self._waiting, samples])
+        length = len(self._window)
         if len(self._waiting) < length:
             return
         segments = sliding_window_view(self._waiting, length, axis=0)[:: length // 2]
@@ -64,7 +66,8 @@ class Spectrum:
         `own_rate` is the channel's rate before it was resampled. A line's median is below its mean by a known
         factor, since the mean of n segments has a gamma distribution of shape n.
         """
-        edge, segments = min(self.rate, own_rate or self.rate) / 2, self.segments[channel]
+        edge = min(self.rate, own_rate or self.rate) / 2
+        segments = self.segments[channel]
         lines = self.density[channel, self.hertz <= _FLAT_SHARE * edge][2:]
         if not segments or not len(lines):
             return float("nan")

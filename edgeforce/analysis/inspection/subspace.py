@@ -44,15 +44,18 @@ class LaggedProducts:
 
     def __init__(self, channels: int, samples: int) -> None:
         """`samples` is how many there will be at the least."""
-        self._channels, self.rows = channels, 0
+        self._channels = channels
+        self.rows = 0
         self._lags = min(_MOST_LAGS, min(_PAST_VALUES, samples // _ROWS_A_VALUE) // channels)
         size = 2 * self._lags * channels
-        self._products, self._sums = np.zeros((size, size)), np.zeros(size)
+        self._products = np.zeros((size, size))
+        self._sums = np.zeros(size)
         self._origin: Array | None = None
 
     def add(self, samples: Array) -> None:
         """An unbroken stretch, `(samples, channels)`. Rows that reach a missing value are left out."""
-        is_missing, span = np.isnan(samples).any(axis=1), 2 * self._lags
+        is_missing = np.isnan(samples).any(axis=1)
+        span = 2 * self._lags
         if self._lags < _FEWEST_LAGS or len(samples) < span or is_missing.all():
             return
         if self._origin is None:
@@ -80,14 +83,17 @@ class LaggedProducts:
 
     def _model(self, channels: np.ndarray, lags: int) -> tuple[Array, Array, Array]:
         """A, C = E[y[k] x[k]'], and the canonical correlations."""
-        used, width = (self._channels * np.arange(2 * lags)[:, None] + channels).ravel(), len(channels)
+        used = (self._channels * np.arange(2 * lags)[:, None] + channels).ravel()
+        width = len(channels)
         means = self._sums[used] / self.rows
         covariance = self._products[np.ix_(used, used)] / self.rows - np.outer(means, means)
         variances = np.diag(covariance).reshape(-1, width).max(axis=0)
         scales = np.tile(np.sqrt(np.maximum(variances, 1e-200)), 2 * lags)
         covariance = covariance / np.outer(scales, scales) + _RIDGE * np.eye(len(scales))
         half = len(scales) // 2
-        past, future, next_past = slice(half), slice(half, None), slice(width, half + width)
+        past = slice(half)
+        future = slice(half, None)
+        next_past = slice(width, half + width)
         from_past, from_future = (_whitening(covariance[part, part]) for part in (past, future))
         _, correlations, directions = scipy.linalg.svd(from_future @ covariance[future, past] @ from_past.T)
         to_state = directions @ from_past
@@ -104,7 +110,8 @@ def _poles(transition: Array, output: Array, rate: float) -> tuple[np.ndarray, n
     """In continuous time, one of each conjugate pair; and their shapes, `(poles, channels)`."""
     values, vectors = np.linalg.eig(transition)
     sizes = np.linalg.norm(np.linalg.pinv(vectors), axis=1)  # of each modal state, as x has unit covariance
-    shapes, is_upper = output[:, : len(values)] @ vectors * sizes, values.imag > 0
+    shapes = output[:, : len(values)] @ vectors * sizes
+    is_upper = values.imag > 0
     return np.log(values[is_upper].astype(complex)) * rate, shapes.T[is_upper]
 
 

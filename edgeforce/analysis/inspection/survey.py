@@ -35,12 +35,11 @@ def survey(
     blocks: Iterable[Array], names: Sequence[str], rate: float, is_judged: np.ndarray
 ) -> Survey | None:
     """None if there are no samples. Faults and modes are sought in the channels that are `is_judged`."""
-    tally, minor_faults, envelope = (
-        Tally(len(names), rate),
-        MinorFaults(len(names), rate),
-        Envelope(len(names)),
-    )
-    window, highest = int(np.clip(_VALUES_A_WINDOW // len(names), 512, _WINDOW)), None
+    tally = Tally(len(names), rate)
+    minor_faults = MinorFaults(len(names), rate)
+    envelope = Envelope(len(names))
+    window = int(np.clip(_VALUES_A_WINDOW // len(names), 512, _WINDOW))
+    highest = None
     with threadpool_limits(1):
         for raw in windows_of(blocks, window):
             samples = np.where(np.abs(raw) < LARGEST_READING, raw, np.nan)

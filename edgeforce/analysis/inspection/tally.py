@@ -51,7 +51,8 @@ class Tally:
                 self._held[channel, side] = np.fmax.reduce(sign * held, initial=self._held[channel, side])
 
     def _count_extremes(self, channel: int, side: int, values: Array) -> None:
-        levels, counts = self._levels[channel, side], self._counts[channel, side]
+        levels = self._levels[channel, side]
+        counts = self._counts[channel, side]
         values = values[values >= levels[1]]
         candidates = np.append(values, levels)
         top = candidates.max()
@@ -89,7 +90,8 @@ class Tally:
         It is one if the watch saw a value held there. A fast signal touches a limit for one sample at a time,
         which no watch can tell at that moment. Afterwards it shows as more samples than any smooth peak piles up.
         """
-        extremes, (at_end, beside) = self._levels[..., 0], np.moveaxis(self._counts, -1, 0)
+        extremes = self._levels[..., 0]
+        (at_end, beside) = np.moveaxis(self._counts, -1, 0)
         is_piled = scipy.special.betainc(np.maximum(at_end, 1), beside + 1, _SINE_SHARE) < _FALSE_ALARM
         is_far = extremes - np.outer(self.mean, [1, -1]) > _AT_REST * self.std[:, None]
         is_far |= np.abs(extremes) > _UNLOADED * self.std[:, None]
@@ -109,7 +111,8 @@ class Tally:
             yield f"is dead: it reads {self.mean[channel]:.6g} throughout; check its wiring"
         else:
             at_limits = self._at_limits()[channel]
-            if count := at_limits.sum():
+            count = at_limits.sum()
+            if count:
                 ends = np.array([self.highest[channel], self.lowest[channel]])[at_limits > 0]
                 yield (
                     f"looks clipped: {count:.0f} samples ({100 * count / self.samples:.2g} %) are at its limit of "

@@ -10,9 +10,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 
 _FEWEST_SAMPLES = 64  # of a gauge, to judge it by
-_SIGNIFICANCE = (
-    3.0  # standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time
-)
+_SIGNIFICANCE = 3.0
+"""Standard deviations: a load that keeps to its prior stands beyond them 0.3 % of the time."""
 _SHAPE_ERROR = 0.05  # of a nominal model's static strains, with the gauges' own factors
 _TEMPERATURE_RANGE = 30.0  # K that a structure may be from the reference temperature
 

@@ -55,7 +55,8 @@ def _zero_of(
     if len(present) < _FEWEST_SAMPLES:
         return Zero(sensor, remark="gave too few values, and is left as it was; check its wiring")
     zero, gain = Zero(sensor), abs(sensor.scale)
-    offset, rms = _steady_part(values), gain * float(present.std())
+    offset = _steady_part(values)
+    rms = gain * float(present.std())
     early, late = map(_steady_part, np.array_split(present, 2))
     zero.uncertainty = gain * abs(late - early) / 2
     if np.ptp(present) <= 1e-12 * abs(offset):

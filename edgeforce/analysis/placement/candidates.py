@@ -62,9 +62,11 @@ class Candidates:
     points: Array
     """(candidates, 3), m; NaN on a structure whose places are only numbered."""
     directions: Array
+    """(candidates, 3): unit vectors."""
     spacing: float
+    """m: the least distance between two sensors of one kind and direction."""
     has_faces: bool
-    """A gauge's way is the side that it is on, so the opposite way is another place."""
+    """A gauge's direction is the side that it is on, so the opposite direction is another place."""
     rings: list[GaugeRing]
 
     def crowded_by(self, index: int) -> Mask:
@@ -93,10 +95,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
     groups = dict.fromkeys(_group(assembly, sensor) for sensor in rig.sensors if sensor.name not in fixed)
     allowed = np.eye(len(present), len(responses), dtype=bool)
     for kind, face in groups:
-        places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
-        if isinstance(assembly, TwoPlaneAssembly):
-            angles = range(0, 360 if kind == "strain" else 180, _ANGLE_STEP)
-            places = [turned(at, float(angle)) for at in places[::-_SPARSER] for angle in angles]
+        places = _trial_places(assembly, kind, face)
         points = _points(assembly, places)
         usable = np.ones(len(places), bool)
         if kind == "strain" and isinstance(assembly, MeshAssembly) and _size(assembly) and places:
@@ -113,20 +112,7 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
         kept = np.sort(kept[: MAX_CANDIDATES // len(groups)])
         responses = responses + [(kind, places[index]) for index in kept]
         allowed = np.hstack([allowed, masks[:, kept]])
-    places = [place for _, place in responses]
-    directions = np.tile([1.0, 0.0, 0.0], (len(places), 1))
-    if isinstance(assembly, MeshAssembly):
-        located = [assembly.locate(*response) for response in present]
-        places[: len(present)] = [
-            replace(spot, at=tuple(assembly.coordinates[node])) for node, _, spot in located
-        ]
-        directions = np.array([unit_vector(spot_of(place).direction) for place in places])
-    if isinstance(assembly, FrameAssembly):
-        sites = [assembly.frame.site(place, kind) for kind, place in responses]
-        places = [Spot(tuple(assembly.frame.geometry.point(*site[:2]))) for site in sites]
-        directions = np.array([site.way for site in sites])
-    if isinstance(assembly, TwoPlaneAssembly):
-        directions = np.array([(0.0, *way_of(beam_angle(place))) for place in places])
+    places, directions = _places_and_directions(assembly, responses, len(present))
     points = _points(assembly, places)
     for index, sensor in enumerate(rig.sensors):
         if sensor.name not in fixed:
@@ -139,6 +125,36 @@ def candidates_for(rig: Rig, assembly: Assembly, limits: PlacementLimits) -> Can
     spacing = _SPACING * _size(assembly) if limits.spacing is None else limits.spacing
     has_faces = isinstance(assembly, FrameAssembly | TwoPlaneAssembly)
     return Candidates(responses, allowed, points, directions, spacing, has_faces, rings)
+
+
+def _trial_places(assembly: Assembly, kind: str, face: str | None) -> list[Place]:
+    """All the places that the model offers to one group of sensors."""
+    places = [Spot(at, face=face) if face else at for at in assembly.places(kind)]
+    if not isinstance(assembly, TwoPlaneAssembly):
+        return places
+    angles = range(0, 360 if kind == "strain" else 180, _ANGLE_STEP)
+    return [turned(at, float(angle)) for at in places[::-_SPARSER] for angle in angles]
+
+
+def _places_and_directions(
+    assembly: Assembly, responses: list[tuple[str, Place]], sensors: int
+) -> tuple[list[Place], Array]:
+    """Each response's place, as coordinates on a mesh or a frame; and its direction, `(responses, 3)`.
+
+    The first `sensors` responses are the rig's own, which may lie between the nodes of a mesh.
+    """
+    places = [place for _, place in responses]
+    if isinstance(assembly, MeshAssembly):
+        located = [assembly.locate(*response) for response in responses[:sensors]]
+        places[:sensors] = [replace(spot, at=tuple(assembly.coordinates[node])) for node, _, spot in located]
+        return places, np.array([unit_vector(spot_of(place).direction) for place in places])
+    if isinstance(assembly, FrameAssembly):
+        sites = [assembly.frame.site(place, kind) for kind, place in responses]
+        places = [Spot(tuple(assembly.frame.geometry.point(*site[:2]))) for site in sites]
+        return places, np.array([site.way for site in sites])
+    if isinstance(assembly, TwoPlaneAssembly):
+        return places, np.array([(0.0, *way_of(beam_angle(place))) for place in places])
+    return places, np.tile([1.0, 0.0, 0.0], (len(places), 1))
 
 
 def _ring(
@@ -215,9 +231,9 @@ def _permitted(
         ]
 
     anywhere = np.ones(len(places), bool)
-    return np.any(inside(limits.within) or [anywhere], axis=0) & ~np.any(
-        [~anywhere, *inside(limits.avoid)], axis=0
-    )
+    is_within = np.any(inside(limits.within) or [anywhere], axis=0)
+    is_avoided = np.any([~anywhere, *inside(limits.avoid)], axis=0)
+    return is_within & ~is_avoided
 
 
 def _inside(region: str, places: Sequence[Place], points: Array) -> Mask:

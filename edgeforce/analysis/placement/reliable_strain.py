@@ -13,9 +13,8 @@ from edgeforce.rig.structures import Place, spot_of
 from edgeforce.structures.meshes.assembly import MeshAssembly
 from edgeforce.structures.ports import points_of
 
-_FROM_SUPPORTS = (
-    0.05  # of the mesh's diagonal: a model's supports are idealised, and so is the strain near them
-)
+_FROM_SUPPORTS = 0.05
+"""Of the mesh's diagonal: a model's supports are idealised, and so is the strain near them."""
 _FROM_LOADS = 0.1  # of the mesh's diagonal: a point load makes a false peak of strain
 _ROUGHEST = 0.05  # the largest `_roughness` that counts as smooth
 _SMOOTHEST_SHARE = 0.3  # of the places stay open in any case, so that a coarse mesh leaves some

@@ -41,12 +41,14 @@ class Scorer:
         self._results = result_rows(rig, problem, virtuals=True)
         if rig.forces[0].is_roving:  # hits are found best where the load on every mode is
             self._results = np.vstack([np.eye(len(problem.transition))[problem.force_states], self._results])
-        self._transition, self._noise = problem.transition, problem.noise
+        self._transition = problem.transition
+        self._noise = problem.noise
         self.rows = problem.outputs[-len(trials) :]
         self._signals = np.sqrt(np.abs(np.sum(self.rows @ problem.start * self.rows, axis=1)))
         self._sensor_noise = np.array([(sensor.noise or 0.0) * sensor.to_si for sensor in rig.sensors])
         self._kinds = np.array([sensor.kind for sensor in rig.sensors])
-        self._floor, self._delay = noise_floor(rig), rig.delay_samples
+        self._floor = noise_floor(rig)
+        self._delay = rig.delay_samples
         self._prepare_spectra()
 
     def _noises(self, layout: Layout) -> Array:
@@ -81,7 +83,8 @@ class Scorer:
         for bit in reversed(f"{self._delay + 1:b}"):  # what the samples up to the delay teach, by doubling
             if bit == "1":
                 total = information + loop.T @ total @ loop
-            information, loop = information + loop.T @ information @ loop, loop @ loop
+            information = information + loop.T @ information @ loop
+            loop = loop @ loop
             loop[np.abs(loop) < 1e-80] = 0.0
         cross = self._results @ covariance
         variances = np.sum(cross * self._results, axis=1) - np.sum(cross @ total * cross, axis=1)

@@ -72,7 +72,8 @@ class Search:
 
     def _promising(self, sensor: int, others: Layout, among: NDArray[np.int64], count: int) -> list[int]:
         """The best few, of which no two are neighbours."""
-        gains, best = self._scorer.variance_removed(others, sensor, among), list[int]()
+        gains = self._scorer.variance_removed(others, sensor, among)
+        best = list[int]()
         while len(best) < count and gains.max() > -np.inf:
             best.append(int(among[gains.argmax()]))
             gains[self._crowded(best[-1])[among] | (among == best[-1])] = -np.inf
@@ -140,7 +141,8 @@ class Search:
         return layout
 
     def _trials(self, layout: Layout, index: int) -> list[int]:
-        (sensor, here), others = layout[index], _without(layout, index)
+        (sensor, here) = layout[index]
+        others = _without(layout, index)
         among = self._open_to(sensor, others)
         if len(among) < 2:
             return []

@@ -26,17 +26,14 @@ Shares = dict[str, dict[str, float]]
 """By force and by shape, as in `[load_shapes]`."""
 _MOST_BANDS = 100  # it limits the work of the fit
 _MOST_VALUES = 2e4  # in the cross spectra of one shape; it limits that work with many sensors
-_HIGHEST = (
-    3.0  # times the first mode; above it the shapes' own spectra differ too much, and inertia dominates
-)
+_HIGHEST = 3.0
+"""Times the first mode; above it the shapes' own spectra differ too much, and inertia dominates."""
 # A model's errors are alike in all bands, so the whole recording counts as one observation.
-_CONVINCING = (
-    1.0  # its log-likelihood ratio against a load anywhere; below this, a part of the load stays anywhere
-)
+_CONVINCING = 1.0
+"""Its log-likelihood ratio against a load anywhere; below this, a part of the load stays anywhere."""
 _LEAST_SHARE = 1e-12  # keeps every stored share positive
-_LEAST_OBSERVABLE = (
-    2 * MODEL_ERROR
-) ** 2  # of a sensor's mean square: two standard deviations of the model's error
+_LEAST_OBSERVABLE = (2 * MODEL_ERROR) ** 2
+"""Of a sensor's mean square: two standard deviations of the model's error."""
 _WORTH_NAMING = 0.1  # of the sensors' response
 _MOST_NAMED = 4  # shapes in the message
 
@@ -91,7 +88,8 @@ class AmbientLoads:
         effects = np.sum(powers / (powers.sum(axis=0) + 1e-300) * variances, axis=1) / variances.sum(axis=0)
         # A huge load beside one sensor could explain any error of it. So no lesser shape may outweigh the main ones.
         limited = np.minimum(shares, shares[effects.mean(axis=1) >= effects.mean() / 2].sum())
-        observable, shares = limited * (effects.max(axis=1) * limited / shares > _LEAST_OBSERVABLE), limited
+        observable = limited * (effects.max(axis=1) * limited / shares > _LEAST_OBSERVABLE)
+        shares = limited
         observable, possible = (
             confidence * each / observable.sum() + (1 - confidence) * anywhere / anywhere.sum()
             for each in (observable, shares)

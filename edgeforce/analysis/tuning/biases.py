@@ -175,7 +175,8 @@ class Biases:
         if not np.any(chosen & static):
             return values, 0 * self.false_load_std
         scale = float(self._signal[static].mean())
-        observed, is_biased = values[static] / scale, chosen[static] * 1.0
+        observed = values[static] / scale
+        is_biased = chosen[static] * 1.0
         loads = scipy.linalg.orth(self._pattern[static], 1e-3)
         explained = np.column_stack([loads, is_biased]) if alike else loads
         null_space = scipy.linalg.null_space(explained.T, 1e-6)
@@ -217,10 +218,8 @@ class Biases:
             return wander[:, chosen] @ self._projector(chosen)
 
         residuals = unexplained(static)
-        size, rough = (
-            np.linalg.norm(residuals.std(axis=0)),
-            np.linalg.norm(np.diff(residuals, axis=0).std(axis=0)),
-        )
+        size = np.linalg.norm(residuals.std(axis=0))
+        rough = np.linalg.norm(np.diff(residuals, axis=0).std(axis=0))
         allowed = _HARMFUL_DRIFT + 2 * _SHAPE_ERROR * np.linalg.norm(wander[:, static].std(axis=0))
         if size < allowed or size < 1.5 * rough:
             return None

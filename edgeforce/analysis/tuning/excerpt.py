@@ -70,7 +70,8 @@ def with_short_gaps_filled(samples: Array) -> Array:
 
 def _fill(values: Array, unknown: np.ndarray) -> None:
     """In place. It alternates between fitting the autoregression, and minimising its errors over the unknown values."""
-    mean, places = values[~unknown].mean(), np.flatnonzero(unknown)
+    mean = values[~unknown].mean()
+    places = np.flatnonzero(unknown)
     centred = values - mean
     centred[places] = np.interp(places, np.flatnonzero(~unknown), centred[~unknown])
     for _ in range(4):

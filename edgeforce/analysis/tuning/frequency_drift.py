@@ -47,7 +47,8 @@ def without_frequency_drift(rig: Rig, responses: Array) -> tuple[Array, float] |
     low, middle, high = np.quantile(np.concatenate(shifts), [0.1, 0.5, 0.9])
     if high - low < max(_LEAST_DRIFT, 3 * max(_tracker_scatter(shift, rig.sample_rate) for shift in shifts)):
         return None
-    order, pieces = np.array([DERIVATIVE_ORDER[sensor.kind] for sensor in rig.sensors]), []
+    order = np.array([DERIVATIVE_ORDER[sensor.kind] for sensor in rig.sensors])
+    pieces = []
     for (first, end), shift in zip(runs, shifts, strict=True):
         pace = (1 + shift) / (1 + middle)
         structure_time = np.cumsum(pace) - pace[0]

@@ -67,20 +67,24 @@ def fit_levels(rig: Rig, responses: Array, refit: bool) -> tuple[dict[str, Any],
     ):
         faults.append(POOR_MODEL)
     changes = _changes(rig, levels, stated)
-    if (
+    may_find_zeros = (
         rig.estimator.find_zeros is None
         and method_of(rig).finds_bias
         and not isinstance(rig.structure, Measured)
-    ):
-        is_accelerometer = [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
-        expected_scatter = np.hypot(
-            1.3 * levels.noise / len(segments) ** 0.5, _LEAKED * segments.std(axis=(0, 1))
-        )
-        if len(biases) >= 4 and np.any(
-            (biases.std(axis=0) > _WANDERING * expected_scatter) & is_accelerometer
-        ):
-            changes["estimator"]["find_zeros"] = True
+    )
+    if may_find_zeros and _has_wandering_bias(rig, segments, biases, levels):
+        changes["estimator"]["find_zeros"] = True
     return changes, faults
+
+
+def _has_wandering_bias(rig: Rig, segments: Array, biases: Array, levels: PriorLevels) -> bool:
+    """Whether an accelerometer's `biases` `(segments, sensors)` scatter more than its noise and vibration explain."""
+    is_accelerometer = [KINDS[sensor.kind].zero_wanders for sensor in rig.sensors]
+    from_noise = 1.3 * levels.noise / len(segments) ** 0.5  # a Blackman taper raises a mean's scatter by 1.3
+    expected_scatter = np.hypot(from_noise, _LEAKED * segments.std(axis=(0, 1)))
+    return len(biases) >= 4 and bool(
+        np.any((biases.std(axis=0) > _WANDERING * expected_scatter) & is_accelerometer)
+    )
 
 
 def _discarded_sensors(rig: Rig, segments: Array, levels: PriorLevels, stated: PriorLevels) -> list[str]:
@@ -124,7 +128,8 @@ def _changes(rig: Rig, levels: PriorLevels, stated: PriorLevels) -> dict[str, An
 def _stated(rig: Rig, refit: bool) -> tuple[Rig, PriorLevels]:
     """The levels with NaN for those to fit, and a rig that has a place for each."""
     is_open = refit or not {"model_error", "link_error"} & rig.estimator.model_fields_set
-    if is_open and (links := _unmodelled_links(rig)).any():
+    links = _unmodelled_links(rig) if is_open else np.zeros(0, bool)
+    if links.any():
         unknown = rig.estimator.model_copy(update={"link_error": np.where(links, np.nan, 0.0).tolist()})
         rig = rig.model_copy(update={"estimator": unknown})
     stated = PriorLevels.stated(rig)
@@ -141,7 +146,8 @@ def _unmodelled_links(rig: Rig) -> NDArray[np.bool_]:
     chain = rig.structure
     if not isinstance(chain, Chain) or method_of(rig).nonlinear or not all(f.is_located for f in rig.forces):
         return np.zeros(0, bool)
-    none, assembly = [0.0] * len(chain.springs), ChainAssembly(chain)
+    none = [0.0] * len(chain.springs)
+    assembly = ChainAssembly(chain)
     loads = ports_of(rig, assembly).loads
     unlike_loads = assembly.extension - assembly.extension @ loads @ np.linalg.pinv(loads)
     is_cubic = np.logical_or(chain.cubic_springs or none, chain.cubic_dampers or none)
@@ -196,7 +202,8 @@ def _gauges_drift(rig: Rig, model: DiscreteModel, segments: Array) -> Array | fl
     per_si = problem.sensor_factors / np.array([sensor.recorded_to_si for sensor in rig.sensors])
     patterns = drift_of(assumed, problem)[0]
     shares = np.linalg.pinv(np.hstack([patterns, steady_response(assumed, problem)[0]]))[: patterns.shape[1]]
-    powers, taper = np.vander(np.linspace(-1, 1, len(segments)), 3), np.hanning(len(segments))[:, None]
+    powers = np.vander(np.linspace(-1, 1, len(segments)), 3)
+    taper = np.hanning(len(segments))[:, None]
     slow = np.tensordot(powers, np.tensordot(np.linalg.pinv(powers * taper) * taper.T, segments, 1), 1)
     return slow * per_si @ (patterns @ shares).T / per_si
 

@@ -28,9 +28,8 @@ _ROUNDS = 3  # of matching each rms to the estimated force, and fitting the rest
 _SETTLED_RMS = 0.15  # a logarithm: a smaller change of every rms ends those rounds
 _EVALUATIONS = 60  # of the likelihood in one descent; it limits the work
 _SLOPE_STEP = 1e-4  # of a bandwidth's logarithm, for its central difference
-_FAILED_COST = (
-    1e6  # for levels at which the filter fails: far above any real cost, but finite for the optimiser
-)
+_FAILED_COST = 1e6
+"""For levels at which the filter fails: far above any real cost, but finite for the optimiser."""
 
 
 class _Bound(NamedTuple):
@@ -63,7 +62,8 @@ def most_likely(rig: Rig, model: DiscreteModel, segments: Array, stated: PriorLe
     levels = _descend(objective, levels, free, lowest, highest_at_first)
     # The likelihood fixes mostly the upper part of a force's spectrum, which a large slow force can match as
     # well as a small quick one. So each rms is now held to the size of the force that the fit itself finds.
-    fits_rms, fits_bandwidth = np.isnan(stated.rms), np.isnan(stated.bandwidth)
+    fits_rms = np.isnan(stated.rms)
+    fits_bandwidth = np.isnan(stated.bandwidth)
     free[: len(fits_rms)] = False
     for _ in range(_ROUNDS):
         found = np.minimum(
@@ -178,8 +178,10 @@ class _Objective:
         return prior.transition, noise, self._model.disturbance_reach[:, index] * density
 
     def _likelihood(self, levels: PriorLevels) -> Likelihood:
-        problem, first = self._problem, self._problem.structure_states
-        sizes, bandwidths = levels.rms[self._owners], levels.bandwidth[self._owners]
+        problem = self._problem
+        first = self._problem.structure_states
+        sizes = levels.rms[self._owners]
+        bandwidths = levels.bandwidth[self._owners]
         transitions, noises, reaches = zip(
             *map(self._force_terms, range(len(sizes)), sizes, bandwidths), strict=True
         )

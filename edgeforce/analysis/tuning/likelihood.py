@@ -57,7 +57,8 @@ def likelihood(terms: StateSpaceTerms, observation: Array, segments: Array, watc
     seen = observation @ covariance
     innovation_covariance = seen @ observation.T + np.diag(terms.sensor_variance)
     precision = np.linalg.inv(innovation_covariance)
-    gain, weighted = transition @ seen.T @ precision, precision @ observation
+    gain = transition @ seen.T @ precision
+    weighted = precision @ observation
     loop = transition - gain @ observation
 
     # `L'^n` and `M`, for n = 1, 2, 4... samples.
@@ -79,13 +80,15 @@ def likelihood(terms: StateSpaceTerms, observation: Array, segments: Array, watc
 
     first = passes(np.zeros((count, states)))[2][0] @ factor @ factor.T
     predicted, errors, adjoint = passes(first)
-    errors, later = errors.reshape(-1, sensors), adjoint[1:].reshape(-1, states)
+    errors = errors.reshape(-1, sensors)
+    later = adjoint[1:].reshape(-1, states)
     scatter = errors.T @ errors
     cost = np.sum(scatter * precision) + np.sum(first**2 / terms.first_variance)
     cost += count * (length * np.linalg.slogdet(innovation_covariance)[1] + np.sum(np.log(eigenvalues)))
 
     # From here on, `by_x` is the derivative of the cost with respect to x.
-    by_information, by_loop = count / 2 * first_covariance, np.zeros_like(loop)
+    by_information = count / 2 * first_covariance
+    by_loop = np.zeros_like(loop)
     for power, information in doublings[-2::-1]:
         by_loop = 2 * information @ power.T @ by_information + by_loop @ power + power @ by_loop
         by_information = by_information + power.T @ by_information @ power
@@ -128,7 +131,8 @@ def _recur(step: Array, drive: Array, first: Array) -> Array:
         inside = _recur(step, stretches, starts[:-1].reshape(-1, states))[:-1]
         joined = inside.reshape(_STRIDE, -1, runs, states).swapaxes(0, 1).reshape(length, runs, states)
         return np.concatenate([joined, starts[-1:]])
-    out, step = np.concatenate([first[None], drive]), np.ascontiguousarray(step)
+    out = np.concatenate([first[None], drive])
+    step = np.ascontiguousarray(step)
     for before, after in pairwise(out):
         after += before @ step
     return out

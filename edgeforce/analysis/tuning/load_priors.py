@@ -13,9 +13,8 @@ from edgeforce.numerics.rounding import significant
 from edgeforce.rig.channels import MAX_LINES
 from edgeforce.rig.schema import Rig
 
-_AROUND = (
-    0.4  # of a frequency, on each side: a line is far narrower, and a machine's harmonics are further apart
-)
+_AROUND = 0.4
+"""Of a frequency, on each side: a line is far narrower, and a machine's harmonics are further apart."""
 _LEAST_SHARE = 0.005  # of the force's variance
 _LEAST_WIDTH = 0.02  # a motor's slip moves its speed by so much with its load
 _SMOOTH_SHARE = 0.1  # of the variance stays with the smooth prior, so that a machine may change its speed

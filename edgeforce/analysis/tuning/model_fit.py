@@ -36,7 +36,9 @@ def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None
     excited = bands.with_signal()
     if len(excited) < FEWEST_BANDS:
         return None
-    rig, data, starts = response.rig, data_term(response, excited, math.exp(shift)), [shift]
+    rig = response.rig
+    data = data_term(response, excited, math.exp(shift))
+    starts = [shift]
     if isinstance(data, KnownPlaces):  # under a machine the resonances may hardly show, and the ratios do
         other = scan_frequency_shift(response, KnownPlaces(response, excited.thinned(_SCANNED_BANDS)))
         starts = [other] if abs(other - shift) < _SAME_START else [other, shift]

@@ -24,7 +24,8 @@ _HEAT_SECONDS = 10.0  # a wall's temperature changes more slowly than this
 def observe(response: Response, blocks: Iterable[Array]) -> tuple[Array, SlowMeans]:
     """One pass through blocks of inputs: an excerpt `(samples, sensors + thermometers)`, and the means of it all."""
     rig = response.rig
-    sensors, thermometers = len(rig.sensors), len(rig.thermometer_names)
+    sensors = len(rig.sensors)
+    thermometers = len(rig.thermometer_names)
     most = min(_MOST_SAMPLES, _MOST_VALUES // sensors)
     slowest = (response.omega * response.ratio)[response.is_elastic].min(initial=np.inf) + 1e-9
     length = int(np.clip(_TIME_CONSTANTS * rig.sample_rate / slowest, most // 32, most // 2))

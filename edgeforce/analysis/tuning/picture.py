@@ -17,9 +17,12 @@ _CORRECTED = "#0b62c4"  # blue
 
 def draw(fit: ModelFit, path: Path) -> None:
     """A peak in the load at a resonance is the model's error, not the load's."""
-    response, bands = fit.posterior.parameters.response, fit.data.bands
+    response = fit.posterior.parameters.response
+    bands = fit.data.bands
     rig = response.rig
-    hertz, shown, per_hertz = bands.omega / (2 * np.pi), rig.sensors[:_MOST_SENSORS], 2 / rig.sample_rate
+    hertz = bands.omega / (2 * np.pi)
+    shown = rig.sensors[:_MOST_SENSORS]
+    per_hertz = 2 / rig.sample_rate
     models = {"nominal": (response.unchanged(), _NOMINAL), "corrected": (fit.posterior.factors, _CORRECTED)}
     with matplotlib.rc_context({"font.size": 9}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -100,7 +100,8 @@ def _lesson(rig: Rig, virtual: Virtual, responses: Array, truth: Array) -> tuple
     zero = whole.constant * (abs(whole.constant) > _UNZEROED * target.std())
     removable = range(len(used)) if len(used) > 1 else ()
     filters = [whole, *(regression.fitted(reach, ridge, without) for without in removable)]
-    size, missed = np.sqrt(np.mean((target - zero) ** 2)), (modelled - truth + zero)[regression.rows]
+    size = np.sqrt(np.mean((target - zero) ** 2))
+    missed = (modelled - truth + zero)[regression.rows]
     model_error = float(np.sqrt(np.nanmean(missed**2)) / size)
     notes = [
         f"Channel {virtual.name!r} is taught by {virtual.measured!r}. Its error is {100 * error / size:.2g} % on "
@@ -135,7 +136,8 @@ def _plausibility_warnings(virtual: Virtual, measured: Array, modelled: Array) -
     measured, modelled = measured[is_known], modelled[is_known]
     if not is_known.any() or not np.ptp(modelled) or not np.ptp(measured):
         return []
-    size, correlation = measured.std() / modelled.std(), np.corrcoef(measured, modelled)[0, 1]
+    size = measured.std() / modelled.std()
+    correlation = np.corrcoef(measured, modelled)[0, 1]
     sized = f"{virtual.measured!r} varies {size:.3g} times as much as the model predicts for {virtual.name!r}"
     if size < 1 / _WRONG_UNIT:
         raise InputError(f"{sized}; give its column in {virtual.unit}, and check the channel's `at`")
@@ -226,8 +228,10 @@ class _Regression:
     """The normal equations of each part, for every sensor at every lag, and last a constant."""
 
     def __init__(self, virtual: Virtual, readings: Array, truth: Array, lags: np.ndarray) -> None:
-        self._lags, self._sensors = lags, readings.shape[1]
-        interpolation, count = spread_over_lags(lags.tolist()), len(truth)
+        self._lags = lags
+        self._sensors = readings.shape[1]
+        interpolation = spread_over_lags(lags.tolist())
+        count = len(truth)
         lacking = np.convolve(np.isnan(readings).any(axis=1), np.ones(len(interpolation)))[-lags[0] :][:count]
         is_whole = (lacking == 0) & np.isfinite(truth)
         self.rows = lags[-1] + np.flatnonzero(is_whole[lags[-1] : count + lags[0]])
@@ -242,7 +246,8 @@ class _Regression:
             for each in readings.T
         ]
         inputs = np.hstack(filtered)
-        self._means, self._sizes = inputs.mean(axis=0), inputs.std(axis=0) + 1e-300
+        self._means = inputs.mean(axis=0)
+        self._sizes = inputs.std(axis=0) + 1e-300
         self._inputs = np.column_stack([(inputs - self._means) / self._sizes, np.ones(len(inputs))])
         self._centred = self.target - self.target.mean()
         signal = np.cumsum((self.target - np.median(self.target)) ** 2)
@@ -283,6 +288,7 @@ class _Regression:
         held_out = np.concatenate(
             [self._inputs[part] @ each for part, each in zip(self._parts, apart, strict=True)]
         )
-        taps, mean = weights[:-1] / self._sizes, float(self.target.mean())
+        taps = weights[:-1] / self._sizes
+        mean = float(self.target.mean())
         listed = taps.reshape(self._sensors, -1)[:, _listed(self._lags, reach)]
         return _TaughtFilter(without, listed, mean + weights[-1] - taps @ self._means, held_out + mean)

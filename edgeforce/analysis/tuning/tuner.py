@@ -241,7 +241,8 @@ class _Tuner:
         responses, drift = steadied
         bands = bands_of(self._response, responses)
         if bands:
-            self._responses, self._bands = responses, bands
+            self._responses = responses
+            self._bands = bands
             self.tuning.notes.append(
                 f"The frequencies moved by {100 * drift:.1f} % during the recording. "
                 "The model is fitted to their median values."
