@@ -37,7 +37,7 @@ def test_the_sensor_and_the_line_to_change_are_named(slip, words):
     }
 
 
-def test_a_sound_rig_has_no_sensor_to_blame_and_a_wrong_model_none_either():
+def test_no_sensor_is_reported_for_a_healthy_rig_or_a_wrong_model():
     assert diagnosis_of(girder().drawing, [girder().readings]) is None
     wrong = rigs.changed(girder().drawing, structure={"supports": ["clamped", "free"]})
     assert "no single sensor is the cause" in diagnosis_of(wrong, [girder().readings])
@@ -107,12 +107,12 @@ def bridge(stiffness=1.03):
         (slice(None), [1, 1, 1, 1, 1, 1 / 9.81], "'a2' seems to read in g"),
     ],
 )
-def test_under_traffic_a_gross_slip_is_named_from_the_resonances(order, factors, words):
+def test_under_traffic_a_gross_fault_is_named_from_the_resonances(order, factors, words):
     rig, readings, _ = bridge()
     with pytest.raises(InputError, match=words):
         edgeforce.tune(rig, readings[:, order] * factors)
 
 
-def test_under_traffic_sound_sensors_are_not_blamed():
+def test_under_traffic_healthy_sensors_are_not_reported():
     rig, readings, _ = bridge(0.9)
     assert diagnosis_of(rig, [readings * [1.03, 0.97, 1.0, 1.02, 0.98, 1.03]]) is None

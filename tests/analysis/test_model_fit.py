@@ -41,7 +41,7 @@ def test_the_response_of_a_chain_with_dampers_is_that_of_its_matrices():
     )
 
 
-def test_a_soft_cantilever_is_corrected_and_promised_truly():
+def test_a_soft_cantilever_is_corrected_and_its_error_is_predicted():
     rig = edgeforce.tune(soft().drawing, soft().readings)
     result = edgeforce.estimate(rig, soft(1).readings)
     error = soft(1).error(result)[0]
@@ -79,7 +79,7 @@ def test_the_command_writes_and_draws_the_correction_of_a_cantilever_as_built(tm
     assert scored.error(edgeforce.estimate(edgeforce.load_rig(tmp_path / "new.toml"), scored.readings))[0] < 8
 
 
-def test_levels_only_leaves_the_model_and_an_exact_one_is_left_as_drawn():
+def test_levels_only_leaves_the_model_and_an_exact_one_is_left_nominal():
     assert edgeforce.tune(soft().drawing, soft().readings[:6000], levels_only=True).correction is None
     exact = imperfect.record("frame", 0, seconds=30)
     assert edgeforce.tune(exact.drawing, exact.readings).correction is None
@@ -94,7 +94,7 @@ def test_a_steady_sine_is_not_chased_but_becomes_a_line_of_the_prior():
     assert abs((rig.correction.frequency if rig.correction else 1) - 1) < 0.003
 
 
-def test_with_no_spare_sensor_the_frequencies_are_still_corrected(caplog):
+def test_with_no_redundant_sensor_the_frequencies_are_still_corrected(caplog):
     record = imperfect.record("frame", 0, stiffness=0.92, seconds=60)
     rig = edgeforce.tune(
         rigs.changed(record.drawing, sensor=rig_document(record.drawing)["sensor"][1:2]),
