@@ -35,6 +35,9 @@ _FALSE_ALARM = 1e-9  # for each sample
 _LEAST_REPEATS = 2  # a device may send one frame twice
 _MOSTLY_STILL = 0.5  # a sensor with a larger share of repeats shows too little noise to be judged early
 _SHARE_SAMPLES = 1024  # over which the share of repeats is averaged
+_LEAST_SHARE = (
+    1e-100  # no effect on any decision; a share that decays to a denormal float doubles the CPU time
+)
 _STEP_SAMPLES = 8  # over which the step is averaged; no more repeats of one value count in the share
 _EDGE_SECONDS = 10.0  # in which the edges forget a peak, so that a spike does not hide later limits
 _LARGEST_STEP = 0.5  # of the recent span: a signal with six samples to a cycle takes no larger one
@@ -139,7 +142,8 @@ def _state_of_value(history: _SensorHistory, value: float, is_flagged: bool, len
     history.gap = 0
     if history.repeats <= _STEP_SAMPLES and not history.is_edge:
         history.share_samples = min(history.share_samples + 1, _SHARE_SAMPLES)
-        history.repeat_share += (is_repeat - history.repeat_share) / history.share_samples
+        share = history.repeat_share + (is_repeat - history.repeat_share) / history.share_samples
+        history.repeat_share = max(share, _LEAST_SHARE)
     is_held = _is_held(history)
     if value == history.lowest and (is_held or value == history.lower_limit):
         history.lower_limit = value
@@ -164,7 +168,11 @@ def _state_of(history: _SensorHistory, value: float, is_flagged: bool, lengths: 
 
 
 @lean_kernel
-def _leave_out(readings: Array, rows: Array, memories: Array, lengths: _Durations, states: States) -> None:
+def _leave_out(
+    readings: Array, rows: Array, memories: Array, durations: tuple[int, ...], states: States
+) -> None:
+    """`durations` is a plain tuple, because numba takes microseconds to recognise a named one at each call."""
+    lengths = _Durations(*durations)
     flags = rows[rows.shape[0] - readings.shape[0] :, -1]
     for row in range(readings.shape[0]):
         status, working = int(flags[row]), 0
@@ -212,6 +220,7 @@ class SensorWatch:
             clip=max(100, round(_LONGEST_CLIP_SECONDS * rate)),
             edge=max(1000, round(_EDGE_SECONDS * rate)),
         )
+        self._plain_lengths = tuple(self._lengths)
         self._memories = np.zeros((sensors, length_of(_SensorHistory)))
         for memory in self._memories:
             history = _history_at(memory, 0)
@@ -228,7 +237,7 @@ class SensorWatch:
 
         `readings` is `(samples, sensors)`. Their flags are added to the status of the last of `rows`.
         """
-        _leave_out(readings, rows, self._memories, self._lengths, self.states)
+        _leave_out(readings, rows, self._memories, self._plain_lengths, self.states)
 
     def review(self, rows: Array) -> tuple[States, Array]:
         """For the monitors: from finished rows to each sensor's state, and the reading that counts or NaN.
