@@ -1,6 +1,7 @@
 """Writing evenly spaced samples as CSV."""
 
 import csv
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
@@ -29,12 +30,13 @@ class CsvWriter:
         self._first_time = first_time
         self._jumps = jumps
         self.rows = 0
-        self._file = Path(path).open("w", encoding="utf-8", newline="")  # noqa: SIM115
+        header = io.StringIO()
         headings = [channel.heading for channel in channels]
-        csv.writer(self._file, lineterminator="\n").writerow(
+        csv.writer(header, lineterminator="\n").writerow(
             ["time [s]", *("'" + text if text.startswith(FORMULA_MARKS) else text for text in headings)]
         )
-        self._file.flush()  # the rows bypass the text layer
+        self._file = Path(path).open("wb")  # noqa: SIM115
+        self._file.write(header.getvalue().encode())
 
     def write(self, block: Array) -> None:
         """Append `(samples, channels)`."""
@@ -47,7 +49,7 @@ class CsvWriter:
             if abs(self._first_time) < _LARGEST_ROUNDED_TIME:
                 times = rounded(times, _TIME_DIGITS)
             channels = rounded(np.ascontiguousarray(part.T, float), _DIGITS)
-            self._file.buffer.write(csv_lines(np.column_stack([times, *channels])))
+            self._file.write(csv_lines(np.column_stack([times, *channels])))
             self.rows += len(part)
 
     def close(self) -> None:

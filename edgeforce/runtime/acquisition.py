@@ -31,9 +31,13 @@ from edgeforce_drivers.base import (
 log = logging.getLogger(__name__)
 
 State = Literal["connecting", "streaming", "down", "ended"]
-_FIRST_RETRY, _LONGEST_RETRY = 0.25, 10.0
-_SILENCE_SECONDS = 3.0
-_WRONG_RATE = 0.002
+_FIRST_RETRY = 0.25  # seconds before a failed device is opened again; it doubles while the failures go on
+_LONGEST_RETRY = 10.0  # seconds; a device that is plugged in again is found within this time
+_SILENCE_SECONDS = 3.0  # without a sample, after which a device is opened again
+_WRONG_RATE = 0.002  # as a share; crystals differ by about a hundredth of this
+_RATE_CHECK_SECONDS = 10.0  # of watching a clock before its rate is judged
+_ORIGIN_SECONDS = 30.0  # before the start, so that no delay or offset puts a sample before index 0
+_LEAST_RING_ROWS = 32_768  # four of the largest blocks of a fast replay
 
 
 @lean_kernel
@@ -57,7 +61,7 @@ def _stamp(ring: Array, at: int, values: Array, limits: Array, arrived: float) -
 def shared_origin(connections: Sequence[Connection]) -> float | None:
     """When the timeline begins, if the sources have to be put on the computer's clock."""
     if len(connections) > 1 and any(connection.speed is None for connection in connections):
-        return time.perf_counter() - 30  # early enough that no delay or offset puts a sample before index 0
+        return time.perf_counter() - _ORIGIN_SECONDS
     return None
 
 
@@ -81,7 +85,7 @@ class Acquisition:
         ]
         offsets = max(abs(source.time_offset) for source in rig.sources)
         seconds = rig.realtime.max_backlog + rig.realtime.source_timeout + 2 * offsets + 2
-        self.ring = Ring(max(32768, round(seconds * rig.sample_rate)), connection.channels + 3)
+        self.ring = Ring(max(_LEAST_RING_ROWS, round(seconds * rig.sample_rate)), connection.channels + 3)
         self.state: State = "connecting"
         self.problem = ""
         self.first_index: int | None = None
@@ -129,7 +133,8 @@ class Acquisition:
         self.aligner.opened(replace(info, limits=info.limits[: self.connection.channels]))
         heard, expected, rate_checked = time.perf_counter(), 0, self.connection.speed is not None
         outruns_time = (self.connection.speed or 1) > 1
-        if unsettled := round(info.settling * info.rate):
+        unsettled = round(info.settling * info.rate)
+        if unsettled:
             self.problem = "its IEPE sensors are settling"
         while not stop.is_set():
             if outruns_time:
@@ -160,7 +165,7 @@ class Acquisition:
                     continue
             if not self._append(block):
                 self._store(self.aligner.place(block), block.arrived, live=True)
-            if not rate_checked and self.aligner.clock.span > 10:
+            if not rate_checked and self.aligner.clock.span > _RATE_CHECK_SECONDS:
                 rate_checked = True
                 self._check_rate()
 
@@ -178,7 +183,11 @@ class Acquisition:
     def _check_rate(self) -> None:
         stated, skew = self.aligner.info.rate, self.aligner.clock.skew
         if abs(skew) > _WRONG_RATE:
-            harm = "every frequency is wrong by as much" if self._alone else "alignment may suffer"
+            harm = (
+                "every frequency is wrong by as much"
+                if self._alone
+                else "it may be out of step with the others"
+            )
             log.warning(
                 "source %r delivers %.6g samples a second, not %.6g, so %s; correct its rate",
                 *(self.name, stated / (1 + skew), stated, harm),
@@ -190,7 +199,15 @@ class Acquisition:
         with self._placing:
             if self.problem or not self.aligner.follows_on(block, ring.written):
                 return False
-            ring.write_with(_stamp, np.ascontiguousarray(values, float), self.aligner.limits, block.arrived)
+            with ring.lock:  # no reader waits on a source's ring, so none needs waking
+                _stamp(
+                    ring.rows,
+                    ring.written,
+                    np.ascontiguousarray(values, float),
+                    self.aligner.limits,
+                    block.arrived,
+                )
+                ring.written += len(values)
         self.last_delivery = block.arrived, ring.written
         self._delivered.set()
         return True
@@ -205,7 +222,8 @@ class Acquisition:
                 self.pad_to(index, arrived)
             with self._placing:
                 # What comes after its place has been given up as a gap is too late.
-                if (late := self.ring.written - index) < len(rows):
+                late = self.ring.written - index
+                if late < len(rows):
                     self.ring.write(stamped[late:] if late else stamped)
                     self._in_gap = False
             if live:

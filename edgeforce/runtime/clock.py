@@ -12,16 +12,17 @@ from itertools import pairwise
 Point = tuple[float, float]
 """Seconds by the device's clock, and the computer's time less that."""
 
-_BUCKET = 0.5
-_BUCKETS = 120
+_BUCKET = 0.5  # seconds; of each such stretch only the earliest arrival is kept
+_BUCKETS = 120  # that are kept: one minute, in which a crystal's rate hardly wanders
 _MAX_SKEW = 0.03  # a microcontroller on its RC oscillator
-_SPAN_FOR_SKEW = 1.4
-_CRYSTAL_SKEW = 5e-5
-_LEAST_SCATTER = 1e-5
-_EASING_SECONDS, _LARGEST_EASED = 1.0, 1e-3
-_EARLY_STEP = 0.02
-_LATE_STEP = 0.005
-_LATE_BUCKETS = 10
+_SPAN_FOR_SKEW = 1.4  # seconds, about four buckets; fewer give no usable slope
+_CRYSTAL_SKEW = 5e-5  # the usual tolerance of a crystal
+_LEAST_SCATTER = 1e-5  # seconds; a computer times no arrival better
+_EASING_SECONDS = 1.0  # the time constant with which a small revision of the clock takes effect
+_LARGEST_EASED = 1e-3  # seconds; a larger revision takes effect at once
+_EARLY_STEP = 0.02  # seconds; an arrival this far before the line shows that the line is wrong
+_LATE_STEP = 0.005  # seconds; a steady lateness above this counts as lost samples
+_LATE_BUCKETS = 10  # for which that lateness must last
 
 
 class DeviceClock:
@@ -47,8 +48,10 @@ class DeviceClock:
         self._learn((elapsed, arrived - elapsed))
         # A small revision is eased in, because a jump would misalign this source until its offset is fitted again.
         self._easing = (elapsed, 0.0)
-        if told is not None and abs(revision := told - self.time_of(count)) < _LARGEST_EASED:
-            self._easing = (elapsed, revision)
+        if told is not None:
+            revision = told - self.time_of(count)
+            if abs(revision) < _LARGEST_EASED:
+                self._easing = (elapsed, revision)
 
     def _learn(self, point: Point) -> None:
         elapsed = point[0]
@@ -64,11 +67,13 @@ class DeviceClock:
             self._anchor = self._earliest[-1]
 
     def time_of(self, count: float) -> float:
+        """The computer's time at which the sample with this count could have arrived at the earliest."""
         elapsed = count / self._rate
         easing = self._easing[1] * math.exp(min(0.0, self._easing[0] - elapsed) / _EASING_SECONDS)
         return elapsed + self._anchor[1] + self.skew * (elapsed - self._anchor[0]) + easing
 
     def _lateness(self, point: Point) -> float:
+        """Seconds by which an arrival lies above the fitted line."""
         return point[1] - self._anchor[1] - self.skew * (point[0] - self._anchor[0])
 
     def _refit(self) -> None:
@@ -83,9 +88,11 @@ class DeviceClock:
             slope = _slope_under(self._earliest)
             heights = [late - slope * elapsed for elapsed, late in self._earliest]
             scatter = max(_LEAST_SCATTER, sum(heights) / len(heights) - min(heights))
-            surprise, doubt = slope - self._expected_skew, 4 * scatter / self.span
-            belief = 1 / (1 + (doubt / max(_CRYSTAL_SKEW, abs(surprise) - 3 * doubt)) ** 2)
-            self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, self._expected_skew + belief * surprise))
+            change, uncertainty = slope - self._expected_skew, 4 * scatter / self.span
+            # The usual weight of a measurement against a prior, which is widened if the change is beyond chance.
+            prior = max(_CRYSTAL_SKEW, abs(change) - 3 * uncertainty)
+            weight = 1 / (1 + (uncertainty / prior) ** 2)
+            self.skew = max(-_MAX_SKEW, min(_MAX_SKEW, self._expected_skew + weight * change))
         if self._earliest:
             self._anchor = min(self._earliest, key=self._lateness)
 

@@ -6,7 +6,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_QUICK_BATCH, _PROBATION = 0.02, 5.0
+_QUICK_BATCH = 0.02  # seconds; two usual blocks, which any device can buffer
+_PAUSE_AFTER_SLOW = 5.0  # seconds for which the estimator's thread then does the work
+_DIRECT_REST = 0.1  # seconds between looks for a silent source, while the source's thread does the work
+_USUAL_REST = 0.05  # the same otherwise
 
 
 class Handover:
@@ -31,8 +34,10 @@ class Handover:
         try:
             if not (self._is_allowed and self._work()):
                 self._woken.set()
-            elif (ended := time.perf_counter()) - now > _QUICK_BATCH:
-                self._direct_from = ended + _PROBATION
+                return
+            ended = time.perf_counter()
+            if ended - now > _QUICK_BATCH:
+                self._direct_from = ended + _PAUSE_AFTER_SLOW
                 self._on_slow(ended)
         except BaseException as error:
             self._failure, self._direct_from = error, math.inf
@@ -53,4 +58,4 @@ class Handover:
     def rest(self, allow_direct: bool) -> None:
         """Until a source needs the estimator's thread, or it is time to look for one that has fallen silent."""
         self._is_allowed = allow_direct
-        self._woken.wait(0.1 if allow_direct else 0.05)
+        self._woken.wait(_DIRECT_REST if allow_direct else _USUAL_REST)

@@ -1,6 +1,7 @@
 """What the sensors and the estimates are doing now, in words, with a warning when that turns bad."""
 
 import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from edgeforce.analysis.inspection.sensor_watch import AT_LIMIT, STUCK
 from edgeforce.analysis.inspection.unzeroed import SteadyReadings
 from edgeforce.estimators.status import Status, status_words
+from edgeforce.numerics.arrays import Array
 from edgeforce.runtime.ring import Ring
 from edgeforce.runtime.stream import EstimateStream
 
@@ -35,7 +37,9 @@ _SENSOR_STATES = {
 }
 _FIRST_SECONDS = 0.5  # of a run, by which the gauges' zeros are judged
 _FIRST_SAMPLES = 100  # at the least
-_ROUTINE = Status.SETTLING | Status.SURPRISE
+_ROUTINE = Status.SETTLING | Status.SURPRISE  # too common to warn of
+_WINDOW_SECONDS = 0.25  # of rows to look at; a little more than the time between two looks
+_LARGEST_WINDOW = 1024  # rows; keeps a look short at a high rate
 
 
 class HealthWatch:
@@ -43,7 +47,7 @@ class HealthWatch:
 
     def __init__(self, stream: EstimateStream, results: Ring) -> None:
         self._stream, self._results = stream, results
-        self._window = int(np.clip(0.25 * stream.rig.sample_rate, 1, 1024))
+        self._window = int(np.clip(_WINDOW_SECONDS * stream.rig.sample_rate, 1, _LARGEST_WINDOW))
         self._counts = dict(stream.flag_counts)
         self._raised = Status(0)
         self._has_judged_zeros = False
@@ -65,37 +69,49 @@ class HealthWatch:
 
     def update(self) -> None:
         self._judge_zeros()
-        stream, counts = self._stream, dict(self._stream.flag_counts)
+        counts = self._stream.flag_counts
         _, rows = self._results.read(max(0, self._results.written - self._window), self._window)
         if not len(rows):
             return
-        raised = Status(sum(flag for flag in Status if counts[flag] > self._counts[flag]) | int(rows[-1, -1]))
-        absent = np.isnan(rows[:, : len(stream.rig.sensors)]).sum(axis=0)
-        names = [sensor.name for sensor in stream.rig.sensors]
-        sensors = dict.fromkeys(names, "ok") | {names[at]: "isolated" for at in stream.estimator.isolated}
-        sensors |= {name: "missing" for name, missing in zip(names, absent, strict=True) if missing}
-        states = stream.sensor_watch.states.tolist()
-        for word, bits in (("missing", AT_LIMIT), ("stuck", STUCK)):
-            sensors |= {name: word for name, state in zip(names, states, strict=True) if state & bits}
-        for flag in raised & ~self._raised & ~_ROUTINE:
-            blamed = ", ".join(name for name, found in sensors.items() if found == _SENSOR_STATES.get(flag))
-            log.warning(
-                "%s near %.1f s: %s%s",
-                *(status_words(flag)[0], self._results.written / stream.rig.sample_rate, MEANINGS[flag]),
-                f" ({blamed})" if blamed else "",
-            )
-        is_out = np.isnan(rows[-1, : len(names)]) | np.array(states, bool)
-        forces = {
-            column.channel.name: np.nan
-            if self._channels[column.index].is_blind(int(rows[-1, -1]), is_out)
-            else rows[-1, column.index]
-            for column in self._shown
-        }
+        raised = Status(
+            sum(flag for flag, count in counts.items() if count > self._counts[flag]) | int(rows[-1, -1])
+        )
+        is_missing = np.isnan(rows[:, : len(self._stream.rig.sensors)])
+        states = self._stream.sensor_watch.states.tolist()
+        sensors = self._sensor_words(is_missing.any(axis=0).tolist(), states)
+        if raised:
+            self._warn(raised & ~self._raised & ~_ROUTINE, sensors)
         self._counts, self._raised = counts, raised
         self.now = {
             "status": status_words(raised),
             "sensors": sensors,
-            "forces_now": {
-                name: float(value) if np.isfinite(value) else None for name, value in forces.items()
-            },
+            "forces_now": self._forces_now(rows[-1], is_missing[-1] | np.array(states, bool)),
         }
+
+    def _sensor_words(self, has_gap: list[bool], states: list[int]) -> dict[str, str]:
+        """For each sensor: "ok", "isolated", "missing" or "stuck"."""
+        words, isolated = {}, self._stream.estimator.isolated
+        for at, sensor in enumerate(self._stream.rig.sensors):
+            if states[at] & STUCK:
+                words[sensor.name] = "stuck"
+            elif states[at] & AT_LIMIT or has_gap[at]:
+                words[sensor.name] = "missing"
+            else:
+                words[sensor.name] = "isolated" if at in isolated else "ok"
+        return words
+
+    def _warn(self, new_flags: Status, sensors: dict[str, str]) -> None:
+        seconds = self._results.written / self._stream.rig.sample_rate
+        for flag in new_flags:
+            names = ", ".join(name for name, word in sensors.items() if word == _SENSOR_STATES.get(flag))
+            which = f" ({names})" if names else ""
+            log.warning("%s near %.1f s: %s%s", status_words(flag)[0], seconds, MEANINGS[flag], which)
+
+    def _forces_now(self, row: Array, is_out: np.ndarray) -> dict[str, float | None]:
+        """None for a value that is unknown, or that no working sensor sees."""
+        forces: dict[str, float | None] = {}
+        for column in self._shown:
+            value = float(row[column.index])
+            is_blind = self._channels[column.index].is_blind(int(row[-1]), is_out)
+            forces[column.channel.name] = value if math.isfinite(value) and not is_blind else None
+        return forces

@@ -1,13 +1,14 @@
 """Latencies in a histogram of fixed size."""
 
-import math
 from array import array
+from bisect import bisect_left
 
 import numpy as np
 
-_SMALLEST = 1e-6
+_SMALLEST = 1e-6  # seconds: the upper edge of the first bin
 _BINS_PER_DECADE = 100  # so a percentile is at most 2.3 % too high
-_LAST_BIN = 9 * _BINS_PER_DECADE
+_LAST_BIN = 9 * _BINS_PER_DECADE  # holds 1000 s, and all that is longer
+_UPPER_EDGES = array("d", (_SMALLEST * 10 ** (place / _BINS_PER_DECADE) for place in range(_LAST_BIN)))
 
 
 class LatencyHistogram:
@@ -18,8 +19,7 @@ class LatencyHistogram:
         self.misses = 0
 
     def add(self, seconds: float) -> None:
-        place = math.ceil(_BINS_PER_DECADE * math.log10(seconds / _SMALLEST)) if seconds > _SMALLEST else 0
-        self._counts[place if place < _LAST_BIN else _LAST_BIN] += 1
+        self._counts[bisect_left(_UPPER_EDGES, seconds)] += 1
         if seconds > self.longest:
             self.longest = seconds
         if seconds > self._budget:

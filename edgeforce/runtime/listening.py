@@ -12,17 +12,19 @@ from edgeforce.rig.schema import Rig
 from edgeforce.runtime.acquisition import Acquisition, shared_origin
 from edgeforce.runtime.merge import Merger
 from edgeforce.runtime.sources import connect_sources
+from edgeforce.runtime.warm_up import warm_up_sources
 from edgeforce.runtime.workers import Workers
 
 _RETRY_SECONDS = 3.0  # for which a source that fails is tried again
 _LONGEST_START = 60.0  # IEPE sensors take long to settle
-_LONGEST_STOP = 15.0
-_PAUSE = 0.02
+_LONGEST_STOP = 15.0  # seconds for the sources to close, as in a live run
+_PAUSE = 0.02  # seconds between looks for new samples: two usual blocks
 
 
 def listen(rig: Rig, samples: int) -> tuple[Array, list[float | None]]:
     """A block of inputs, shorter if a replay ends; and each sensor's rate at its source."""
     connections, stop, delivered = connect_sources(rig), threading.Event(), threading.Event()
+    warm_up_sources(rig, connections)
     origin = shared_origin(connections)
     sources = [Acquisition(rig, connection, origin, delivered) for connection in connections]
     merger, workers = Merger(rig, sources), Workers(stop)
@@ -33,7 +35,8 @@ def listen(rig: Rig, samples: int) -> tuple[Array, list[float | None]]:
         merger.begin()
         while samples and not stop.wait(_PAUSE):
             ended = [source for source in sources if source.state == "ended"]
-            if count := min(samples, merger.available(time.perf_counter())):
+            count = min(samples, merger.available(time.perf_counter()))
+            if count:
                 blocks.append(merger.take(count).values.copy())
                 samples -= count
             elif any(source.ring.written <= merger.position for source in ended):

@@ -13,7 +13,15 @@ from edgeforce.rig.schema import Rig
 from edgeforce.runtime.acquisition import Acquisition
 from edgeforce.runtime.timeline import CLIPPED, GAP
 
-_FLAGS, _ARRIVED, _ABSENT = range(3)
+# The rows of `marks`, which has a column for each sample.
+_FLAGS = 0  # its status flags
+_ARRIVED = 1  # when its last part arrived
+_ABSENT = 2  # 1 if a source lacks it
+# The columns of `routes`, which has a row for each channel. See `Connection.routes`.
+_FROM_CHANNEL = 0
+_TO_COLUMN = 1
+_FACTOR = 2
+
 _CLIPPED_FLAG = int(Status.CLIPPED)
 
 
@@ -35,7 +43,8 @@ def _gather(
         if is_held:
             marks[_ARRIVED, sample] = max(marks[_ARRIVED, sample], row[arrival])
             for route in range(routes.shape[0]):
-                values[sample, int(routes[route, 1])] = row[int(routes[route, 0])] * routes[route, 2]
+                value = row[int(routes[route, _FROM_CHANNEL])] * routes[route, _FACTOR]
+                values[sample, int(routes[route, _TO_COLUMN])] = value
         absent += int(marks[_ABSENT, sample])
     return absent
 
@@ -60,7 +69,7 @@ class Merger:
         self._routes = [
             (s, np.array(s.connection.routes, dtype=float), s is self._sources[0]) for s in self._sources
         ]
-        self._sized = self._new_batch(0)
+        self._allocate(0)
         self._excused = 0.0
         self.position = 0
         """Timeline index of the next sample."""
@@ -73,12 +82,15 @@ class Merger:
 
     def available(self, now: float) -> int:
         """Samples that are complete, once those of absent sources have been declared a gap."""
-        if len(self._sources) == 1 and (waiting := self._sources[0].ring.written - self.position) > 0:
-            return waiting
+        if len(self._sources) == 1:
+            waiting = self._sources[0].ring.written - self.position
+            if waiting > 0:
+                return waiting
         awaited = [source for source in self._sources if self._is_awaited(source, now)]
         if awaited:
             horizon = min(source.ring.written for source in awaited)
-            if devices := [source for source in awaited if source.connection.speed is None]:
+            devices = [source for source in awaited if source.connection.speed is None]
+            if devices:
                 # A device that talks but lags ever further must not hold the others back.
                 patience = max(
                     self._patience(source) + 2 * abs(source.connection.settings.time_offset)
@@ -99,34 +111,40 @@ class Merger:
         self._excused = until
 
     def _patience(self, source: Acquisition) -> float:
+        """Seconds of silence after which a source's samples count as missing."""
         return self._timeout + sum(source.delays().values())
 
     def _is_awaited(self, source: Acquisition, now: float) -> bool:
         if source.connection.speed is not None:
             return True
-        return source.state == "streaming" and now - max(
-            source.last_delivery[0], self._excused
-        ) < self._patience(source)
+        silence = now - max(source.last_delivery[0], self._excused)
+        return source.state == "streaming" and silence < self._patience(source)
 
     def _overdue(self, source: Acquisition, now: float) -> int:
+        """The index up to which a silent source should have delivered by now."""
         arrived, index = source.last_delivery
         if source.first_index is None:
             return 0
         return max(source.ring.written, index + int((now - arrived - self._patience(source)) * self._rate))
 
-    def _new_batch(self, count: int) -> tuple[Array, Array, Array, Array]:
-        marks = np.empty((3, count))
-        return np.empty((count, self._width)), marks, marks[_FLAGS], marks[_ARRIVED]
+    def _allocate(self, count: int) -> None:
+        """Blocks mostly have one size, so their arrays are used again."""
+        self._marks = np.empty((_ABSENT + 1, count))
+        self._batch = Batch(np.empty((count, self._width)), self._marks[_FLAGS], self._marks[_ARRIVED], 0)
 
     def take(self, count: int) -> Batch:
         """The next `count` samples, which must be available. The next call may overwrite them."""
-        if len(self._sized[0]) != count:
-            self._sized = self._new_batch(count)
-        values, marks, flags, arrived = self._sized
+        if len(self._batch.values) != count:
+            self._allocate(count)
+        values = self._batch.values
         start, self.position = self.position, self.position + count
         for source, routes, is_first in self._routes:
-            lost = source.ring.read_with(_gather, start, routes, is_first, values, marks)
+            ring = source.ring
+            with ring.lock:
+                lost = _gather(
+                    ring.rows, start, ring.written - ring.capacity, routes, is_first, values, self._marks
+                )
             source.consumed = self.position
         for thermometer in self._thermometers:
             values[:, thermometer.column] = thermometer.celsius(time.perf_counter())
-        return Batch(values, flags, arrived, lost)
+        return self._batch._replace(lost=lost) if lost else self._batch

@@ -11,14 +11,18 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.rig.schema import Rig
 from edgeforce_drivers.base import READ_TIMEOUT, Block, Driver, StreamInfo
 
+_LARGEST_BLOCK = 8192  # samples; bounds the memory of a fast replay
+_SIMULATED_AT_ONCE = 256  # samples; few enough not to hold up a block
+
 
 class PacedDriver(Driver):
     """Cuts `chunks`, which are at `rate`, into blocks and hands each over when its last sample is due."""
 
     def __init__(self, chunks: Iterator[Array], rate: float, block_seconds: float, speed: float) -> None:
         self._chunks, self._rate, self._speed = chunks, rate, speed
-        self._size = int(np.clip(round(block_seconds * rate * max(speed, 1.0)), 1, 8192))
-        self._rest = next(chunks)  # whatever is slow or wrong at the start shows before the run
+        self._size = int(np.clip(round(block_seconds * rate * max(speed, 1.0)), 1, _LARGEST_BLOCK))
+        self._made = next(chunks)  # whatever is slow or wrong at the start shows before the run
+        self._used = 0  # rows of `_made`
         self._count, self._started = 0, 0.0
 
     def open(self) -> StreamInfo:
@@ -26,22 +30,29 @@ class PacedDriver(Driver):
         return StreamInfo(self._rate, block=self._size)
 
     def read(self) -> Block | None:
-        period = self._size / (self._rate * self._speed)
         due = self._started + (self._count + self._size) / (self._rate * self._speed)
-        if len(self._rest) < self._size:
+        if self._used + self._size > len(self._made):
             # Make the block halfway through its period, when the estimator is done with the one before.
+            period = self._size / (self._rate * self._speed)
             if not _sleep_until(due - period / 2):
                 return None
-            while len(self._rest) < self._size and (chunk := next(self._chunks, None)) is not None:
-                self._rest = np.concatenate([self._rest, chunk])
-            if not len(self._rest):
-                raise EOFError
+            self._make_more()
         if not _sleep_until(due):
             return None
-        values, self._rest = self._rest[: self._size], self._rest[self._size :]
+        first, values = self._count, self._made[self._used : self._used + self._size]
+        self._used += self._size
         self._count += len(values)
         # A device's block would have come when it was due, so waking late counts as latency.
-        return Block(values, self._count - len(values), due if self._speed <= 1 else time.perf_counter())
+        return Block(values, first, due if self._speed <= 1 else time.perf_counter())
+
+    def _make_more(self) -> None:
+        self._made, self._used = self._made[self._used :], 0
+        for chunk in self._chunks:
+            self._made = np.concatenate([self._made, chunk])
+            if len(self._made) >= self._size:
+                break
+        if not len(self._made):
+            raise EOFError
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -51,7 +62,7 @@ def _sleep_until(moment: float) -> bool:
     """False if the moment is further off than a read may wait."""
     left = moment - time.perf_counter()
     if left > 0:
-        time.sleep(min(left, READ_TIMEOUT))
+        time.sleep(left if left < READ_TIMEOUT else READ_TIMEOUT)
     return left <= READ_TIMEOUT
 
 
@@ -69,8 +80,9 @@ def simulated(rig: Rig) -> tuple[Chunks, list[bool]]:
     after_forces = [len(rig.sensors) + len(rig.forces)] * len(temporary)
 
     def chunks(columns: Sequence[int]) -> Iterator[Array]:
-        for first in itertools.count(0, 256):
-            truth, times = simulator.take(256), (first + np.arange(256)) / rig.sample_rate
+        for first in itertools.count(0, _SIMULATED_AT_ONCE):
+            truth = simulator.take(_SIMULATED_AT_ONCE)
+            times = (first + np.arange(_SIMULATED_AT_ONCE)) / rig.sample_rate
             rows = heating.applied(times, np.hstack([truth.readings, truth.forces]))
             yield np.insert(rows, after_forces, truth.virtuals[:, temporary], axis=1)[:, columns]
 

@@ -32,10 +32,13 @@ log = logging.getLogger(__name__)
 
 SUMMARY_FORMAT = 1
 _RESULT_SECONDS = 8.0  # how long an output may stall and lose nothing
-_RETRY_AT_START = 3.0
-_LONGEST_START = 30.0
-_LONGEST_STOP = 15.0
-_TICK = 0.2
+_LEAST_RESULT_ROWS = 65_536  # eight of the largest batches
+_LARGEST_BATCH = 8192  # samples; bounds the memory of one batch
+_BATCH_SECONDS = 0.1  # so that results keep coming, and the watchdog is fed, while a backlog is worked off
+_RETRY_AT_START = 3.0  # seconds of trying, before a run in which no source works is given up
+_LONGEST_START = 30.0  # seconds to wait for a source that is still connecting
+_LONGEST_STOP = 15.0  # seconds for each of two groups of threads; the service's TimeoutStopSec is 45
+_TICK = 0.2  # seconds between updates of the status
 _ALIGNING = 5.0  # seconds in which the sources' offsets are fitted, and the misfit from before dies away
 
 
@@ -53,14 +56,16 @@ class Pipeline:
         self.rig = rig
         warm_up(rig, estimator, connections)
         self.stream = EstimateStream(rig, estimator, measured_channels(rig, connections))
-        self.results = Ring(max(65536, round(_RESULT_SECONDS * rig.sample_rate)), self.stream.width)
+        self.results = Ring(
+            max(_LEAST_RESULT_ROWS, round(_RESULT_SECONDS * rig.sample_rate)), self.stream.width
+        )
         self.stop = threading.Event()
         """Set it, from any thread, to drain and close."""
         self._look_ahead = estimator.delay / rig.sample_rate
         self._handover = Handover(self._work, lambda ended: self._merger.excuse(ended))
         self._limit: int | None = None
-        # Short enough that results keep coming, and the watchdog is fed, while a backlog is worked off.
-        self._longest_batch = max(1, min(8192, round(0.1 * rig.sample_rate)))
+        self._max_backlog = rig.realtime.max_backlog
+        self._longest_batch = max(1, min(_LARGEST_BATCH, round(_BATCH_SECONDS * rig.sample_rate)))
         origin = shared_origin(connections)
         self._sources = [Acquisition(rig, connection, origin, self._handover) for connection in connections]
         self._merger = Merger(rig, self._sources)
@@ -77,7 +82,7 @@ class Pipeline:
         self.clock = RowClock(rig.sample_rate)
         self._is_real_time = all(connection.speed in (None, 1) for connection in connections)
         if self._is_real_time:
-            self.results.longest_rest = 0.1
+            self.results.longest_rest = _RESULT_SECONDS / 8  # a reader then looks before a quarter is full
         self.monitor = LiveMonitor(self.stream, self.wall_time_of)
 
     def run(self, outputs: Sequence[Output], seconds: float | None, tick: Callable[[], str]) -> None:
@@ -165,16 +170,18 @@ class Pipeline:
             backlog = min(backlog, self._limit - self._taken)
         if not backlog:
             return False
-        values, flags, arrived, lost = batch = self._take(min(backlog, self._longest_batch))
-        oldest, newest, allowed = arrived.item(0), arrived.item(-1), self.rig.realtime.max_backlog
-        if started - oldest > allowed and backlog > allowed * self.rig.sample_rate / 2:
+        batch = self._take(backlog if backlog < self._longest_batch else self._longest_batch)
+        values, flags, arrived, lost = batch
+        oldest, newest = arrived.item(0), arrived.item(-1)
+        if started - oldest > self._max_backlog and backlog > self._max_backlog * self.rig.sample_rate / 2:
             self._skip(batch, backlog - len(values))
             now = time.perf_counter()
         else:
             self._lost += lost
             self.results.write(self.stream.push(values, flags))
             now = time.perf_counter()
-            for moment in (oldest,) if oldest == newest else np.unique(arrived).tolist():
+            arrivals = (oldest,) if oldest == newest else np.unique(arrived).tolist()  # one for each block
+            for moment in arrivals:
                 if moment:
                     self._latency.add(now - moment)
         self._newest = self._taken, newest
@@ -191,7 +198,7 @@ class Pipeline:
             self.results.write(self.stream.skip(batch.values, batch.flags))
             if not more:
                 return
-            batch = self._take(min(more, 8192))
+            batch = self._take(min(more, _LARGEST_BATCH))
             more -= len(batch.values)
             self._notifier.alive()
 

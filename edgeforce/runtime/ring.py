@@ -2,14 +2,14 @@
 
 import threading
 import time
-from collections.abc import Callable
 
 import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
 
-MAX_BYTES = 512_000_000
+MAX_BYTES = 512_000_000  # of one ring; more would not suit a small computer
+_POLL_SECONDS = 0.02  # how long a reader sleeps, unless the ring is known to fill slowly
 
 
 class Ring:
@@ -24,48 +24,39 @@ class Ring:
         self.capacity = capacity
         self.written = 0
         self.closed = False
-        self.longest_rest = 0.02
+        self.longest_rest = _POLL_SECONDS
         """Seconds that a reader may sleep without looking how full it is."""
-        self._rows = np.full((capacity, columns), np.nan)  # touches every page now, and not during the run
-        self._lock = threading.Lock()
-        self._changed, self._waiters = threading.Condition(self._lock), 0
+        self.rows = np.full((capacity, columns), np.nan)  # touches every page now, and not during the run
+        """The row `index` is at `index % capacity`. A kernel may use them in place, while its caller holds `lock`."""
+        self.lock = threading.Lock()
+        self.closing = threading.Event()
+        """Set with `closed`, to wake the readers that rest."""
+        self._changed, self._waiters = threading.Condition(self.lock), 0
 
     def write(self, rows: Array) -> None:
-        with self._lock:
+        with self.lock:
             at = self.written % self.capacity
-            if (end := at + len(rows)) <= self.capacity:
-                self._rows[at:end] = rows
+            end = at + len(rows)
+            if end <= self.capacity:
+                self.rows[at:end] = rows
             else:
                 kept = rows[-self.capacity :]
-                self._rows[np.arange(end - len(kept), end) % self.capacity] = kept
+                self.rows[np.arange(end - len(kept), end) % self.capacity] = kept
             self.written += len(rows)
             if self._waiters:
                 self._changed.notify_all()
-
-    def write_with(self, kernel: Callable[..., None], samples: Array, *more: object) -> None:
-        """Let `kernel(rows, at, samples, *more)` write a row for each sample, from the place `at` on."""
-        with self._lock:
-            kernel(self._rows, self.written, samples, *more)
-            self.written += len(samples)
-            if self._waiters:
-                self._changed.notify_all()
-
-    def read_with(self, kernel: Callable[..., int], start: int, *more: object) -> int:
-        """Call `kernel(rows, start, oldest, *more)`, with no copy made. The row `index` is at `index % capacity`."""
-        with self._lock:
-            return kernel(self._rows, start, self.written - self.capacity, *more)
 
     def repeat(self, row: Array, count: int) -> None:
         self.write(np.broadcast_to(row, (count, len(row))))
 
     def read(self, start: int, limit: int) -> tuple[int, Array]:
         """A copy of up to `limit` rows from `start`, or from the oldest that is still held, and its index."""
-        with self._lock:
+        with self.lock:
             first = max(start, self.written - self.capacity)
             at, count = first % self.capacity, max(0, min(limit, self.written - first))
             if at + count <= self.capacity:
-                return first, self._rows[at : at + count].copy()
-            return first, np.concatenate([self._rows[at:], self._rows[: at + count - self.capacity]])
+                return first, self.rows[at : at + count].copy()
+            return first, np.concatenate([self.rows[at:], self.rows[: at + count - self.capacity]])
 
     def wait(self, index: int, timeout: float) -> None:
         """Until the row `index` is written, or the ring is closed."""
@@ -78,11 +69,12 @@ class Ring:
 
     def wait_for_lull(self) -> None:
         """Until just after the next write: slow work that starts then is least likely to hold up the writer."""
-        self.wait(self.written, 0.02)
+        self.wait(self.written, _POLL_SECONDS)
 
     def close(self) -> None:
         with self._changed:
             self.closed = True
+            self.closing.set()
             self._changed.notify_all()
 
 
@@ -108,10 +100,11 @@ class Reader:
         It polls, because being woken by each block would compete with the estimator.
         """
         ring = self.ring
-        while (
-            (left := moment - time.monotonic()) > 0 and not ring.closed and self.waiting < ring.capacity // 4
-        ):
-            time.sleep(min(left, ring.longest_rest))
+        while not ring.closed and self.waiting < ring.capacity // 4:
+            left = moment - time.monotonic()
+            if left <= 0:
+                break
+            ring.closing.wait(min(left, ring.longest_rest))
         if self.waiting < ring.capacity // 4:
             ring.wait_for_lull()
 

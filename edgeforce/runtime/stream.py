@@ -10,7 +10,7 @@ import numpy as np
 from edgeforce.analysis.error import ErrorTally
 from edgeforce.analysis.inspection.sensor_watch import SensorWatch
 from edgeforce.estimators.base import Estimator
-from edgeforce.estimators.result import Result
+from edgeforce.estimators.result import STATUS_COLUMN
 from edgeforce.estimators.status import Status
 from edgeforce.estimators.taught import lesson_of
 from edgeforce.monitoring.channels import Monitored, monitored_channels
@@ -26,7 +26,8 @@ from edgeforce.rig.rewrite import resolved_text
 from edgeforce.rig.schema import Rig
 from edgeforce.runtime.columns import describe_estimates, describe_inputs
 
-_PIECE = 8192
+_PIECE = 8192  # samples of a recording at once: few enough to stay in the processor's cache
+_KEPT_ISOLATIONS = 1000  # bounds the memory when no monitor collects them
 _NO_FLAGS = np.empty(0)
 
 
@@ -85,7 +86,7 @@ class EstimateStream:
         estimates = [column.channel for column in self.columns]
         self.header = LogHeader(rig.sample_rate, self.inputs, estimates, measured, resolved_text(rig))
         self.sensor_watch = SensorWatch(len(rig.sensors), rig.sample_rate)
-        self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=1000)
+        self.isolations: deque[tuple[int, str, bool]] = deque(maxlen=_KEPT_ISOLATIONS)
         """Rows at which a sensor was left out (True) or taken back. The monitor empties it."""
         self._is_aligning = False
         self._seen_isolation = estimator.isolations[-1] if estimator.isolations else None
@@ -95,12 +96,23 @@ class EstimateStream:
             column.channel.name: column.index for column in self.columns if column.role == "force"
         }
         self._errors = ErrorTally(len(measured))
-        zeros = {v.name: lesson.zero / v.to_si for v in rig.virtuals if (lesson := lesson_of(rig, v))}
+        zeros = {}
+        for virtual in rig.virtuals:
+            lesson = lesson_of(rig, virtual)
+            if lesson:
+                zeros[virtual.name] = lesson.zero / virtual.to_si
         self._errors.zeros[:] = [zeros.get(name, 0.0) for name in measured]
         self._compared = self._find_compared()
         self._waiting: Array = np.empty((0, self.width))
+        self._takes_readings_as_they_are = not (self._further_columns or rig.estimator.dummy_displacements)
+        self._allocate(0)
         self._derived = derived_channels(rig)
         self._routes = self._find_routes()
+
+    def _allocate(self, count: int) -> None:
+        """The estimator's input and output. Blocks mostly have one size, so these are used again."""
+        self._readings = np.empty((count, self._sensors))
+        self._table = np.empty((count, self.estimator._layout.width))
 
     def _find_compared(self) -> np.ndarray:
         """`(measured, 3)`: where a row has each estimate, its standard deviation and its measurement."""
@@ -116,6 +128,7 @@ class EstimateStream:
         )
 
     def _find_routes(self) -> np.ndarray:
+        """`(estimates, 2)`: each one's column in a result's table, and in a row."""
         empty = self.estimator.process(np.empty((0, self._sensors + len(self._further_columns))))
         places = replace(empty, _table=np.arange(empty._table.shape[1], dtype=float)[None])
         routes = [[getattr(places, c.origin[0])[0, c.origin[1]], c.index] for c in self.columns if c.origin]
@@ -147,13 +160,15 @@ class EstimateStream:
         """Take `(samples, sensors + measurements of rig.compared + thermometers)`; return the finished rows."""
         rows, readings = self._queue(block, flags)
         self.sensor_watch.leave_out(readings, rows)
-        if self._further_columns:
-            readings = np.hstack([readings, block[:, self._further_columns]])
-        result = self.estimator.process(readings)
+        if self._takes_readings_as_they_are:
+            table = self._table
+            self.estimator._estimate(readings, table)  # `process` without its checks, which a short block would feel
+        else:
+            table = self.estimator.process(np.hstack([readings, block[:, self._further_columns]]))._table
         isolations = self.estimator.isolations
         if isolations and isolations[-1] is not self._seen_isolation:
             self._note_isolations(isolations, self._pushed - len(block))
-        return self._complete(rows, len(rows) - self.estimator.delay, result)
+        return self._complete(rows, len(rows) - self.estimator.delay, table)
 
     def _note_isolations(self, isolations: Sequence, first: int) -> None:
         fresh = list(takewhile(lambda change: change is not self._seen_isolation, reversed(isolations)))
@@ -168,13 +183,15 @@ class EstimateStream:
         """The rows of a whole record, in pieces of bounded size."""
         for block in blocks:
             for start in range(0, len(block), _PIECE):
-                if len(rows := self.push(block[start : start + _PIECE])):
+                rows = self.push(block[start : start + _PIECE])
+                if len(rows):
                     yield rows
-        if len(rows := self.finish()):
+        rows = self.finish()
+        if len(rows):
             yield rows
 
     def finish(self) -> Array:
-        return self._complete(self._waiting, len(self._waiting), self.estimator.finish())
+        return self._complete(self._waiting, len(self._waiting), self.estimator.finish()._table)
 
     def skip(self, block: Array, flags: Array | None = None) -> Array:
         """Pass samples by without estimating them, and start afresh after them."""
@@ -194,29 +211,35 @@ class EstimateStream:
         return {name: found for name, found in figures.items() if found and name not in known}
 
     def _queue(self, block: Array, flags: Array | None) -> tuple[Array, Array]:
-        """The rows that wait, with one more for each sample; and a copy of the sensors' readings."""
+        """The rows that wait, with one more for each sample; and a copy of the sensors' readings.
+
+        The next call may overwrite that copy.
+        """
         count = len(block)
-        rows, readings = np.empty((len(self._waiting) + count, self.width)), np.empty((count, self._sensors))
+        if len(self._readings) != count:
+            self._allocate(count)
+        rows = np.empty((len(self._waiting) + count, self.width))
         _start_rows(
             self._waiting,
             np.ascontiguousarray(block),
             _NO_FLAGS if flags is None else flags,
             self._kept,
             rows,
-            readings,
+            self._readings,
         )
         self._pushed += count
-        return rows, readings
+        return rows, self._readings
 
-    def _complete(self, rows: Array, count: int, result: Result) -> Array:
-        """Fill the first `count` rows from the last `count` of the result."""
-        count = max(count, 0)
+    def _complete(self, rows: Array, count: int, table: Array) -> Array:
+        """Fill the first `count` rows from the last `count` of a result's table."""
+        if count < 0:
+            count = 0
         done, self._waiting = rows[:count], rows[count:]
         if self._is_aligning:
-            status = result.status
+            status = table[:, STATUS_COLUMN].astype(np.uint16)
             misfit = status & int(Status.MISFIT)
-            result._table[:, -1] = np.where(misfit, status - misfit | int(Status.SETTLING), status)
-        _fill_rows(result._table, self._routes, done, self._flags)
+            table[:, STATUS_COLUMN] = np.where(misfit, status - misfit | int(Status.SETTLING), status)
+        _fill_rows(table, self._routes, done, self._flags)
         if self._derived:
             forces = done[:, list(self._forces.values())]
             others = np.hstack([derived.derive(forces, done[:, -1]) for derived in self._derived])

@@ -15,19 +15,26 @@ from edgeforce.numerics.resampler import HALF_WIDTH, Resampler, check_ratio
 from edgeforce.runtime.clock import DeviceClock
 from edgeforce_drivers.base import BLOCK_SECONDS, Block, StreamInfo
 
-GAP, CLIPPED = -2, -1
+GAP = -2
+CLIPPED = -1
 """Two columns after a source's channels. Each is NaN where it applies, so resampling spreads it with the loss."""
 
-_SAME_RATE = 2e-5
-_LEAST_HALF_WIDTH = 6
+_SAME_RATE = 2e-5  # as a share; two crystals that are meant to be alike differ by about this much
+_LEAST_HALF_WIDTH = 6  # samples that the shortest resampling filter looks ahead
 _LEARNING_SECONDS = 0.25  # of watching a clock before its samples are placed
-_STEERING_SECONDS = 0.08
-_MAX_STEERING = 0.005
-_MAX_SLIP_SECONDS = 0.02  # beyond it, start again at the right place
+_STEERING_SECONDS = 0.08  # the shortest time constant with which a timing error is steered away
+_MAX_STEERING = 0.005  # as a share of the resampling ratio; frequencies are off by as much meanwhile
+_MAX_TIMING_ERROR = 0.02  # seconds; beyond it, start again at the right place
+_CLOCK_LOOK_SECONDS = 0.05  # of the blocks in this time, only the least delayed is shown to the clock
 _NEAR_A_LIMIT = 0.05  # of the range: resampling makes a jump to a limit ring by so much
 
-LOWEST, HIGHEST, _TELLS_LIMIT, LAST_READING = range(4)
-"""The rows of `Aligner.limits`."""
+_NO_ARRIVAL = (math.inf, 0, 0.0)  # a block's delay, the count of its last sample, and when it arrived
+
+# The rows of `Aligner.limits`, which has a column for each channel.
+LOWEST = 0
+HIGHEST = 1
+_TELLS_LIMIT = 2  # 1 if a clipped sample is given as the limit, 0 if as NaN
+LAST_READING = 3
 
 
 @inner
@@ -81,6 +88,7 @@ class Aligner:
         self.load_cells: list[int] = []
         """The channels that are NaN for as long as they are clipped."""
         self._look_at_clock = 0
+        self._least_delayed = _NO_ARRIVAL
         self._resampler: Resampler | None = None
         self._next_count: int | None = None  # None between unbroken stretches
         self._next_index = 0
@@ -107,17 +115,18 @@ class Aligner:
         return int(self.limits.shape[1]) + self._channels + 2
 
     @property
-    def _patience(self) -> float:
+    def _steering_seconds(self) -> float:
         return max(_STEERING_SECONDS, 4 * self.info.block / self.info.rate)
 
     def settling(self, change: float) -> float:
         """Seconds until a change of `clock_offset` has taken nearly its whole effect."""
-        return abs(change) / _MAX_STEERING + 2 * self._patience
+        return abs(change) / _MAX_STEERING + 2 * self._steering_seconds
 
     def opened(self, info: StreamInfo) -> None:
         """The device has been opened, and counts from 0 again."""
         self.info, self.clock = info, DeviceClock(info.rate, self.clock.skew)
         self._next_count, self._look_at_clock = None, 0
+        self._least_delayed = _NO_ARRIVAL
         self._index_of_first = None if self._last_seen else 0.0
         limits = [limit or (-math.inf, math.inf) for limit in info.limits]
         described = [(*limit, channel not in self.load_cells, 0.0) for channel, limit in enumerate(limits)]
@@ -130,17 +139,22 @@ class Aligner:
         if block.first != self._next_count or index != self._next_index or self._resampler:
             return False
         self._next_count, self._next_index = block.first + len(block.values), index + len(block.values)
-        if (
-            last := self._next_count - 1
-        ) >= self._look_at_clock:  # short blocks say no more about it than long ones
-            self._look_at_clock = last + int(BLOCK_SECONDS * self.info.rate)
-            self.clock.observe(last, block.arrived)
+        last = self._next_count - 1
+        delay = block.arrived - last / self.info.rate
+        if delay < self._least_delayed[0]:
+            self._least_delayed = delay, last, block.arrived
+        if last >= self._look_at_clock:
+            self._look_at_clock = last + int(_CLOCK_LOOK_SECONDS * self.info.rate)
+            _, count, arrived = self._least_delayed
+            self._least_delayed = _NO_ARRIVAL
+            self.clock.observe(count, arrived)
             self._last_seen = self.clock.time_of(last), self._index_of(last)
         return True
 
     def place(self, block: Block) -> Iterator[tuple[int, Array]]:
         """Yield the timeline index and the rows `(samples, channels + 2)` of what this block completes."""
         last = block.first + len(block.values) - 1
+        self._least_delayed = _NO_ARRIVAL  # the clock takes its arrivals in order
         self.clock.observe(last, block.arrived)
         if self._origin is not None and last < _LEARNING_SECONDS * self.info.rate:
             return
@@ -214,6 +228,6 @@ class Aligner:
         behind = (
             self._next_index - self._index_of(self._stretch_start + self._resampler.position)
         ) / self._rate
-        steering = max(-_MAX_STEERING, min(_MAX_STEERING, behind / self._patience))
+        steering = max(-_MAX_STEERING, min(_MAX_STEERING, behind / self._steering_seconds))
         self._resampler.ratio = self._ratio / (1 + self.clock.skew) * (1 + steering)
-        return abs(behind) < _MAX_SLIP_SECONDS
+        return abs(behind) < _MAX_TIMING_ERROR

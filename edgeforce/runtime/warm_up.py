@@ -32,9 +32,7 @@ _SPIKE = 1e4  # standard deviations of the noise; far outside the innovation gat
 
 def warm_up(rig: Rig, estimator: Estimator, connections: Sequence[Connection]) -> None:
     """Call every kernel that a live run of the rig can call. No device is touched, and `estimator` is left reset."""
-    _acquire(rig, connections, rig.sample_rate)
-    if rig.serial or any(connection.speed is None for connection in connections):
-        _acquire(rig, connections, 2 * rig.sample_rate)  # only a device or the serial output resamples
+    warm_up_sources(rig, connections)
     stream = EstimateStream(rig, estimator, measured_channels(rig, connections))
     monitor = stream.monitor()
     for block in _blocks_with_faults(rig):
@@ -45,6 +43,13 @@ def warm_up(rig: Rig, estimator: Estimator, connections: Sequence[Connection]) -
     monitor.restore(monitor.save())
     monitor.interrupt()
     estimator.reset()
+
+
+def warm_up_sources(rig: Rig, connections: Sequence[Connection]) -> None:
+    """The part before the estimator."""
+    _acquire(rig, connections, rig.sample_rate)
+    if rig.serial or any(connection.speed is None for connection in connections):
+        _acquire(rig, connections, 2 * rig.sample_rate)  # only a device or the serial output resamples
 
 
 def _blocks_with_faults(rig: Rig) -> Iterator[Array]:

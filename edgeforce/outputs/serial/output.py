@@ -92,7 +92,6 @@ class SerialOutput(OptionalOutput):
         self._queued_bytes = self._sequence = self._announced = self._sent = self._dropped = 0
         self._announcement_due = self._alarm_due = self._refused_at = -math.inf
         self.title = f"serial port {settings.port}"
-        Decimator(self._layout, min(self._ratio, 2.0), 0).push(np.zeros((64, stream.width)))  # compiles now
 
     def serve(self, reader: Reader) -> None:
         decimator = Decimator(self._layout, self._ratio, reader.position)
