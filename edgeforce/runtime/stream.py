@@ -162,7 +162,9 @@ class EstimateStream:
         self.sensor_watch.leave_out(readings, rows)
         if self._takes_readings_as_they_are:
             table = self._table
-            self.estimator._estimate(readings, table)  # `process` without its checks, which a short block would feel
+            self.estimator._estimate(
+                readings, table
+            )  # `process` without its checks, which a short block would feel
         else:
             table = self.estimator.process(np.hstack([readings, block[:, self._further_columns]]))._table
         isolations = self.estimator.isolations

@@ -126,7 +126,14 @@ class AugmentedKalman(Estimator):
             self._first_stage = schedule.steady if start == "rest" else self._undecided
         if not exact_samples:
             self._plan_start()
+        # Compile now: the gains may settle too late for a live run's warm-up to reach this kernel.
+        assert schedule.steady.held
+        kernels.run_steady(*schedule.steady.held.arrays, self._work, self._guard, *self._no_rows())
         self.reset()
+
+    def _no_rows(self) -> tuple[Array, Array]:
+        """An empty block of samples, and its table of results."""
+        return np.empty((0, self._sensors)), np.empty((0, self._layout.width))
 
     def _as_estimated(self, rig: Rig, problem: Problem) -> Problem:
         return as_estimated(rig, problem)

@@ -99,6 +99,8 @@ class TrackedKalman(AugmentedKalman):
             self._nodes.compute_node(self._table, node)
         self._noise_information = self._information_in_noise(rig)
         self._has_tracker = True
+        # Compile now: the gains may settle too late for a live run's warm-up to reach this kernel.
+        kernels.run_tracked(self._plain_tracker, self._work, self._guard, *self._no_rows())
         self.reset()
 
     def _tracker_settings(self, rig: Rig, tracking: Tracking) -> Settings:
