@@ -7,9 +7,10 @@ from edgeforce.numerics.arrays import Array
 
 PLAUSIBLE_CELSIUS = (-120.0, 1000.0)
 """Beyond them lie an open thermocouple, and loggers' marks for no reading, such as -127 and -9999."""
-_LEAST_PATIENCE, _MOST_PATIENCE = 60.0, 6 * 3600.0
-_INTERVALS = 3
-_FIRST_INTERVAL = 1200.0
+_SHORTEST_HOLD = 60.0  # seconds; the temperature of a structure changes little in this time
+_LONGEST_HOLD = 6 * 3600.0  # seconds; by then the time of day has changed the temperature
+_INTERVALS = 3  # for which a reading is held, so that two in a row may be lost
+_FIRST_INTERVAL = 1200.0  # seconds, assumed until a second reading comes; the first is so held for an hour
 
 
 def plausible(celsius: Array) -> NDArray[np.bool_]:
@@ -19,7 +20,7 @@ def plausible(celsius: Array) -> NDArray[np.bool_]:
 def patience(interval: Array | float | None) -> Array:
     """Seconds for which a reading stands, given the `interval` since the one before; None for the first."""
     interval = _FIRST_INTERVAL if interval is None else interval
-    return np.clip(_INTERVALS * interval, _LEAST_PATIENCE, _MOST_PATIENCE)
+    return np.clip(_INTERVALS * interval, _SHORTEST_HOLD, _LONGEST_HOLD)
 
 
 class HeldReadings:
@@ -28,21 +29,30 @@ class HeldReadings:
     def __init__(self, as_logged: bool = False) -> None:
         """With `as_logged` the values have been held before, and a NaN among them is kept."""
         self._as_logged = as_logged
-        self._readings = np.array([[-np.inf], [np.nan], [-np.inf]])  # time, value, expiry
+        self._times = np.array([-np.inf])
+        self._values = np.array([np.nan])
+        self._expiries = np.array([-np.inf])
 
     def add(self, times: Array, celsius: Array) -> None:
         """A value that is NaN, or not plausible, is no reading."""
         good = plausible(celsius) | self._as_logged
         times = times[good]
-        stands = patience(np.diff(times, prepend=self._readings[0, -1]))
-        if self._readings[0, -1] == -np.inf:
+        stands = patience(np.diff(times, prepend=self._times[-1]))
+        if self._times[-1] == -np.inf:
             stands[:1] = patience(None)
-        self._readings = np.hstack([self._readings, [times, celsius[good], times + stands]])
+        self._times = np.append(self._times, times)
+        self._values = np.append(self._values, celsius[good])
+        self._expiries = np.append(self._expiries, times + stands)
 
     def at(self, times: Array) -> Array:
         """NaN before the first reading, and once the latest is too old."""
         # The slack keeps round-off from delaying a reading that falls on a sample.
-        latest = np.searchsorted(self._readings[0], times + 1e-7, side="right") - 1
-        _, values, expiry = self._readings[:, latest]
-        self._readings = self._readings[:, latest[-1] if len(latest) else 0 :]
-        return np.where(times <= expiry, values, np.nan)
+        latest = np.searchsorted(self._times, times + 1e-7, side="right") - 1
+        held = np.where(times <= self._expiries[latest], self._values[latest], np.nan)
+        needed = slice(latest[-1] if len(latest) else 0, None)
+        self._times, self._values, self._expiries = (
+            self._times[needed],
+            self._values[needed],
+            self._expiries[needed],
+        )
+        return held

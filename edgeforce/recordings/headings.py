@@ -47,7 +47,7 @@ _TIME_NAME = re.compile(
 _BRACKETED = re.compile(r"(.*?)[\s_]*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 _LONGEST_HEADING = 300  # letters; the patterns here are slow on far longer texts
 _WIDE_BRACKETS = str.maketrans("（）［］", "()[]")
-_LONGEST_UNIT = 40
+_LONGEST_UNIT = 40  # letters; a longer text is not a unit
 _SUFFIX_START = re.compile(r"\s+in\s+|\s*[/,:]\s*|[_\s]+")
 
 

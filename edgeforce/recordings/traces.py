@@ -19,8 +19,8 @@ from edgeforce.recordings.timing.timed_rows import TimedRows, TimeScale, evenly,
 
 log = logging.getLogger(__name__)
 
-_CELLS_A_BLOCK = 500_000
-_SAMPLES_FOR_RATE = 100_000
+_CELLS_A_BLOCK = 500_000  # bounds the memory, to 4 MB a block
+_SAMPLES_FOR_RATE = 100_000  # from whose times the rate is fitted
 Reader = Callable[[int, int], Array]
 """Samples `start` up to `stop` of one channel; fewer if it ends first."""
 
@@ -92,7 +92,8 @@ class TraceRecording(Recording):
             times = _times(path, self._times, 0, min(self._length, _SAMPLES_FOR_RATE))
             self._scale = time_scale(path, times, first.time_factor, self.rate or request.expected_rate)
             head = TimedRows(times, self._scale.seconds(times), _sample(0))
-            if timing := timing_of(path, head, self.rate, request.expected_rate):
+            timing = timing_of(path, head, self.rate, request.expected_rate)
+            if timing:
                 self.rate, self.rate_tolerance, self._timing = timing.rate, timing.tolerance, timing
             self.first_time = float(times[0]) * self._scale.factor
         left_out = sorted(found_in(others) - found_in(chosen)) if wanted else [t.channel.name for t in others]

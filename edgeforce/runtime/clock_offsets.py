@@ -38,7 +38,8 @@ class ClockOffsetTracker:
         start = self._results.written - self._fit.window
         if start < self._usable_from or len(self._sources) < 2:
             return
-        if (reconnects := sum(source.reconnects for source in self._sources)) != self._reconnects:
+        reconnects = sum(source.reconnects for source in self._sources)
+        if reconnects != self._reconnects:
             self._reconnects = reconnects
             self._fit.forget()
         late = self._fit.offsets(self._results.read(start, self._fit.window)[1])

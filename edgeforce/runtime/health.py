@@ -19,14 +19,14 @@ MEANINGS = {
     Status.MISSING: "a sensor had no value, so the error band is wider",
     Status.BLIND: "no sensor had a value, so the force is unknown",
     Status.SETTLING: "the method was still settling",
-    Status.OUTLIER: "a glitch was set aside",
-    Status.SURPRISE: "a jump went far beyond the force's prior, so the error band is too narrow there",
-    Status.MISFIT: "the sensors disagree with the rig; check units, places, scales, rms and noise",
+    Status.OUTLIER: "a spike in a sensor was left out",
+    Status.SURPRISE: "a jump was far beyond the force's rms and bandwidth, so the error band is too narrow there",
+    Status.MISFIT: "the sensors disagree with the rig; check units, positions, scales, rms and noise",
     Status.RESTARTED: "the filter diverged and was started again",
     Status.CLIPPED: "a sensor was at the end of its range",
     Status.STUCK: "a sensor's value had stopped changing",
     Status.SKIPPED: "the machine fell behind and samples were not estimated",
-    Status.CHANGED: "the structure's frequencies moved too far or too suddenly for weather; inspect it",
+    Status.CHANGED: "the structure's frequencies moved more, or faster, than the weather can explain; inspect it",
     Status.ISOLATED: "a sensor disagreed with the others, and was left out",
 }
 _SENSOR_STATES = {

@@ -24,9 +24,12 @@ from edgeforce.runtime.wall_clock import TOLERANCE
 
 log = logging.getLogger(__name__)
 
-_RECENT_EVENTS = 10
+_RECENT_EVENTS = 10  # that the status shows
+_PAUSE_WITH_EVENTS = 0.02  # seconds between looks at new rows, so that an alarm comes quickly
+_USUAL_PAUSE = 0.2  # the same for a rig with no [[event]]
 _LAST_WEIGHING = 3.0  # seconds that the end of a run waits for the vehicles that are left
-_WAITING_RECORDS, _WAITING_WAVEFORM_BYTES = 5000, 8_000_000
+_WAITING_RECORDS = 5000  # that may wait for the disk; bounds the memory while it is full or slow
+_WAITING_WAVEFORM_BYTES = 8_000_000  # the same for the waveforms of events
 _CLOCK_SETTLES = 0.4  # seconds; a source's first blocks say little about its clock
 
 
@@ -54,7 +57,7 @@ class LiveMonitor:
         self._monitor, self._lock = stream.monitor(), threading.Lock()
         self.channels = self._monitor.channels
         self.keeps_statistics = _keeps_statistics(stream)
-        self._pause = 0.02 if stream.rig.events else 0.2
+        self._pause = _PAUSE_WITH_EVENTS if stream.rig.events else _USUAL_PAUSE
         self._waiting: deque[Record] = deque()
         self._waiting_bytes = 0
         self.lost_records = self.lost_waveforms = self._lost_samples = 0
@@ -62,7 +65,8 @@ class LiveMonitor:
         self._recent: deque[dict[str, Any]] = deque(maxlen=_RECENT_EVENTS)
         self._recent_vehicles: deque[dict[str, Any]] = deque(maxlen=_RECENT_EVENTS)  # they would crowd it
         self._weighing: LiveWeighing | None = None
-        if vehicles := self._monitor.vehicles:
+        vehicles = self._monitor.vehicles
+        if vehicles:
             self._weighing = LiveWeighing(vehicles.scale)
             vehicles.hand_over, self.event_counts[vehicles.scale.name] = self._weighing.add, 0
         self._fatigue: list[dict[str, Any]] = []
@@ -110,7 +114,8 @@ class LiveMonitor:
         """`(samples, columns)` of the stream, from the index `first`."""
         monitor, now, isolations = self._monitor, self._time_of(first), self._stream.isolations
         with self._lock:
-            if missed := first - monitor.position:
+            missed = first - monitor.position
+            if missed:
                 log.warning("the monitors fell behind, and passed over %d samples", missed)
                 self._lost_samples += missed
                 monitor.interrupt(missed)

@@ -30,7 +30,7 @@ from edgeforce.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
 
-SUMMARY_FORMAT = 1
+SUMMARY_FORMAT = 1  # the version of the JSON that `health` gives
 _RESULT_SECONDS = 8.0  # how long an output may stall and lose nothing
 _LEAST_RESULT_ROWS = 65_536  # eight of the largest batches
 _LARGEST_BATCH = 8192  # samples; bounds the memory of one batch

@@ -9,7 +9,7 @@ from edgeforce.rig.thermometers import Thermometer
 
 log = logging.getLogger(__name__)
 
-_AVERAGING_SECONDS = 0.5
+_AVERAGING_SECONDS = 0.5  # of samples that make one reading
 
 
 class LiveThermometer:

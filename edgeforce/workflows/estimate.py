@@ -32,7 +32,9 @@ from edgeforce.workflows.signals import Signals, gathered
 
 log = logging.getLogger(__name__)
 
-_WORTH_EXPLAINING = 0.3  # of the rows
+_WORTH_EXPLAINING = (
+    0.3  # of the rows; finding the cause of a misfit is slow, so a short misfit is only reported
+)
 
 
 def estimate(
@@ -134,20 +136,21 @@ class Estimation:
         for warning in self._steady.warnings():
             log.warning("%s", warning)
         _warn_of_bias(bias.offsets())
+        self._warn_of_disagreement()
+
+    def _warn_of_disagreement(self) -> None:
         rig, counts = self.stream.rig, self.stream.flag_counts
         for change in self.stream.estimator.isolations:
-            deed = "disagreed with the others, and was left out" if change.is_out else "agreed again"
+            what_happened = "disagreed with the others, and was left out" if change.is_out else "agreed again"
             log.warning(
                 "sensor %r %s at %.3f s",
                 self.stream.reading_names[change.sensor],
-                deed,
+                what_happened,
                 change.sample / rig.sample_rate,
             )
         is_known = rig.fit and rig.fit.verdict == "poor"
-        if (
-            counts[Status.MISFIT] + counts[Status.ISOLATED] > _WORTH_EXPLAINING * self.samples
-            and not is_known
-        ):
+        disagreeing = counts[Status.MISFIT] + counts[Status.ISOLATED]
+        if disagreeing > _WORTH_EXPLAINING * self.samples and not is_known:
             _explain_misfit(rig, self.feed, is_named=counts[Status.ISOLATED] > counts[Status.MISFIT])
 
     def write(self, path: Path, status: bool, progress: Callable[[float], None]) -> None:
@@ -170,7 +173,7 @@ def _explain_misfit(rig: Rig, feed: RigFeed, is_named: bool) -> None:
     from edgeforce.analysis.tuning.tuner import diagnosis_of
 
     with quiet_readers(), suppress(InputError):  # the estimate stands, whether or not the cause can be found
-        remedy = "no single sensor is the cause; `edgeforce tune` corrects the model and the levels"
+        remedy = "no single sensor is the cause; `edgeforce tune` corrects the model, the noise and the force priors"
         if is_named:
             remedy = "check the sensor that was left out, its bond and its cable, before you tune again"
         log.warning("%s", diagnosis_of(rig, feed.blocks()) or remedy)

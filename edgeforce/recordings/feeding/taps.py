@@ -17,7 +17,7 @@ from edgeforce.rig.wiring import Wiring
 
 log = logging.getLogger(__name__)
 
-_PEAK_REACH_NM = 2.0
+_PEAK_REACH_NM = 2.0  # from a grating's wavelength; about 1600 microstrain at 1550 nm
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,8 @@ class TapFinder:
 
     def thermometer(self, table: Thermometer) -> Tap | None:
         """To degrees Celsius. None if the recording has no such column."""
-        if (found := self._column_of(table)) is None:
+        found = self._column_of(table)
+        if found is None:
             return None
         column, text = found
         if table.wavelength and self._holds_wavelengths(column, text, table.wavelength):

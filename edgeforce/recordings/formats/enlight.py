@@ -15,7 +15,7 @@ from edgeforce.tables.text_cells import number_style
 from edgeforce.tables.text_source import TextSource
 
 _PEAKS_ROW = re.compile(r"Timestamp\t# ?CH", re.IGNORECASE)
-_REACH_NM = 2.0
+_REACH_NM = 2.0  # that a peak may lie from its grating; about 1600 microstrain at 1550 nm
 
 
 def open_enlight(path: Path, request: Request) -> Recording:

@@ -18,7 +18,7 @@ from edgeforce.tables.parser_guard import LARGEST_BYTES, guarded_parsing
 from edgeforce.tables.universal import DIRECTIONS, is_universal, read_datasets
 
 _FUNCTIONS = {4: "frf", 6: "coherence", 26: "multiple coherence"}
-_TIME_RESPONSE = 1
+_TIME_RESPONSE = 1  # a function type of UFF dataset 58
 # By the format's data type: the quantity along an axis and about one, and its powers of length and force.
 _DATA_TYPES = {
     2: (("stress", -2, 1),) * 2,
@@ -206,11 +206,13 @@ def _from_hdf5(path: Path) -> dict[str, Any]:
     found = {}
     with h5py.File(path, "r") as file:
         for name in _NAMES if "frf" in file else ():
-            if isinstance(dataset := file.get(name), h5py.Dataset):
+            dataset = file.get(name)
+            if isinstance(dataset, h5py.Dataset):
                 if dataset.nbytes > LARGEST_BYTES:
                     raise ValueError(f"{name} is too large")
                 values = np.asarray(dataset[()])
-                if len(fields := values.dtype.names or ()) == 2:
+                fields = values.dtype.names or ()
+                if len(fields) == 2:  # the real and the imaginary part
                     values = values[fields[0]] + 1j * values[fields[1]]
                 found[name] = values.T if "MATLAB_class" in dataset.attrs else values
         if "frf" in found and "unit" in file["frf"].attrs:

@@ -33,7 +33,8 @@ def _in_order(folder: Path, paths: Sequence[Path]) -> list[LogFile]:
     """Run by run, by the files' numbers: the wall clock may have stepped."""
     files = []
     for path in paths:
-        if file := open_log_file(path):
+        file = open_log_file(path)
+        if file:
             files.append(file)
         elif LOG_NAME.fullmatch(path.name):
             log.warning("%s is cut off before its first sample, and is left out", path)

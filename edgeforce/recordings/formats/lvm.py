@@ -47,7 +47,8 @@ class _Header:
         head = source.head()
         self._source, names_at = source, _names_row(source.path, head)
         self.separator = separator = next((mark for mark in head[names_at] if mark in "\t,;"), "\t")
-        self.rows = {cells[0]: cells for line in head[:names_at] if (cells := line.split(separator))}
+        rows = (line.split(separator) for line in head[:names_at])
+        self.rows = {cells[0]: cells for cells in rows}
         self.names_row, self._first_row = head[names_at], names_at + 1
         names = self.names_row.rstrip(separator + " ").split(separator)
         if names[0] != "X_Value" and all(map(is_number, names[1:])):
@@ -99,8 +100,8 @@ class _Header:
             inexact = abs(layout.stated_rate * interval - 1) > 1e-9 or layout.rate_tolerance > 0.015
             if layout.rate_tolerance and inexact and not layout.is_timed:
                 layout.remarks.append(
-                    f"its Delta_X = {written} is rounded, which leaves the rate "
-                    f"open by {50 * layout.rate_tolerance:.2g} %; "
+                    f"its Delta_X = {written} is rounded, so the rate is "
+                    f"uncertain by {50 * layout.rate_tolerance:.2g} %; "
                     f"it is taken as {layout.stated_rate:.7g} Hz, unless the rig or --rate gives another within that"
                 )
         with suppress(ValueError):

@@ -18,10 +18,13 @@ from edgeforce.recordings.traces import Reader, Trace, TraceRecording
 from edgeforce.tables.parser_guard import guarded_parsing
 from edgeforce.tables.text_source import TextSource
 
-_WITH_TIME, _UNPACKED, _WITH_NAME_LENGTH = 1, 3, 4  # formats; 2 is packed, with no times
-_USUAL_NAME_LENGTH = 10
-_MOST_CHANNELS = 100_000
-_WINDOW_BYTES = 1 << 24
+# The format number at the start of a binary file. Format 2 is packed, with no times.
+_WITH_TIME = 1  # packed, with a time for each row
+_UNPACKED = 3  # 64-bit floats
+_WITH_NAME_LENGTH = 4  # packed, and states the length of its names
+_USUAL_NAME_LENGTH = 10  # letters, in the other formats
+_MOST_CHANNELS = 100_000  # a larger count means a damaged heading
+_WINDOW_BYTES = 1 << 24  # read at once; bounds the memory
 
 
 def _unit(text: str) -> str | None:
@@ -68,7 +71,7 @@ def open_outb(path: Path, request: Request) -> Recording:
             )
         interval = timing[0] if form == _WITH_TIME else timing[1]
         if not (np.isfinite([*timing, *offsets]).all() and np.all(np.abs(slopes) > 0) and interval > 1e-9):
-            raise ValueError("its heading has a scale or a time step of nothing")
+            raise ValueError("its heading has a scale or a time step that is zero or not a number")
         _take(stream, struct.unpack("<I", _take(stream, 4, size))[0], size)  # the description
         texts = [_take(stream, letters, size).decode("latin-1").strip(" \0") for _ in range(2 * width + 2)]
         start, times = stream.tell(), None

@@ -31,7 +31,7 @@ def open_peer(path: Path, request: Request) -> Recording:
         at, sizes = next((at, found) for at, line in enumerate(lines) if (found := _SIZES.search(line)))
         count, interval = int(sizes[1] or sizes[3]), float(sizes[2] or sizes[4])
         if not 1e-9 <= interval <= 1e6:
-            raise ValueError(f"its DT, {interval:g} s, is no interval")
+            raise ValueError(f"its DT, {interval:g} s, is not a plausible time step")
         if not source.ends_with_newline and _ends_within_a_number(lines[at + 1 :]):
             raise EOFError("it ends within a number")
         values = fortran.numbers("\n".join(line for line in lines[at + 1 :] if "***" not in line))
@@ -40,8 +40,10 @@ def open_peer(path: Path, request: Request) -> Recording:
     if np.any(values[count:]):  # zeros only fill the last line
         raise InputError(f"{path} has {len(values)} values, and its heading says {count}; correct its NPTS")
     channel = Channel("column 1")
-    if stated := _QUANTITY.search(" ".join(lines[:at])):
-        unit = find_unit(text := stated[2].lower())
+    stated = _QUANTITY.search(" ".join(lines[:at]))
+    if stated:
+        text = stated[2].lower()
+        unit = find_unit(text)
         channel = Channel(stated[1].lower(), unit.name if unit else text, ("column 1",))
     else:
         log.warning("%s: its heading names no quantity and no unit", path)

@@ -11,7 +11,7 @@ from edgeforce.recordings.recording import Recording, Request
 from edgeforce.tables.text_source import first_text
 from edgeforce.tables.universal import is_universal
 
-_START_BYTES = 4096
+_START_BYTES = 4096  # of a file; enough to tell every binary format
 
 
 @dataclass(frozen=True)

@@ -105,15 +105,17 @@ class Settings:
 
     def report_unused(self) -> None:
         """For a file that gives no rate."""
-        if names := [name for name in self._numbers if re.search("rate|freq|hz|interval", leaf_of(name))]:
-            self.say(f"{', '.join(names[:8])} may give its rate, but is not taken to")
+        names = [name for name in self._numbers if re.search("rate|freq|hz|interval", leaf_of(name))]
+        if names:
+            self.say(f"{', '.join(names[:8])} may give its rate, but is not used; if it does, give --rate")
 
     def is_spectrum(self, array: str) -> bool:
         kind = self._texts.get(f"{array.removesuffix('.y_values.values')}.function_record.type", "time")
         return "time" not in kind.casefold()
 
     def channel(self, array: str) -> Channel:
-        if (signal := array.removesuffix(".y_values.values")) != array:
+        signal = array.removesuffix(".y_values.values")
+        if signal != array:
             return self._testlab_channel(signal)
         aliases = (array.rpartition(".")[2], array.replace(".", "/"))
         return Channel(array, next(filter(None, map(clean_unit, self._units_of(array))), None), aliases)

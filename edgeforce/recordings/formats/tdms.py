@@ -41,8 +41,9 @@ _SCALES = {
     ]
 }
 """Those that npTDMS applies. With any other it gives the raw values."""
-_PIECE_BYTES = 1 << 22
-_INTERLEAVED, _DAQMX = 1 << 5, 1 << 7
+_PIECE_BYTES = 1 << 22  # a large segment is read in pieces of this size, to bound the memory
+_INTERLEAVED = 1 << 5  # a bit of a segment's table of contents: the channels alternate
+_DAQMX = 1 << 7  # another: the segment holds raw DAQmx data
 
 
 @contextmanager
@@ -176,7 +177,8 @@ def _usable(path: Path, found: list[tuple[Trace, str | None, list[Run]]], reques
                     f"{path}: {trace.channel.name!r} holds raw values with a scale of type {scale!r}, which cannot "
                     "be applied; save it with its values scaled"
                 )
-            if changed := next((run for run in runs if run.rescaled), None):
+            changed = next((run for run in runs if run.rescaled), None)
+            if changed:
                 raise InputError(
                     f"{path}: the {changed.rescaled} of {trace.channel.name!r} changes after {changed.first} "
                     "samples; save each scale and unit in its own file"

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _KEYS = ("wf_start_time", "wf_start_offset", "wf_increment")
 _SCALING = ("NI_Scale[", "unit_string")  # how the names of such properties begin
 _ROUNDING = 2e-6  # s; a stamp is read to a microsecond
-_BEYOND_JITTER = 3.0
+_BEYOND_JITTER = 3.0  # times the jitter; a segment that is later than this follows a gap
 _LONGEST_GAP = 10**6  # samples, as in a text table
 
 
@@ -44,7 +44,8 @@ class _Timings(TdmsReader):
     def _read_segment_metadata(self, *arguments: Any) -> Any:
         segment, properties = super()._read_segment_metadata(*arguments)
         for name, pairs in (properties or {}).items():
-            if stated := {key: _plain(value) for key, value in pairs if key in _KEYS}:
+            stated = {key: _plain(value) for key, value in pairs if key in _KEYS}
+            if stated:
                 runs, known = self.runs[name], self.object_metadata.get(name)
                 last = runs[-1] if runs else Run(0)
                 new = replace(last, **stated)

@@ -21,8 +21,8 @@ from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
 
-_ROWS_FOR_RATE = 20_000
-_BATCHES_FOR_RATE = 8
+_ROWS_FOR_RATE = 20_000  # from whose times the rate is fitted
+_BATCHES_FOR_RATE = 8  # of about 1 MB each; bounds the time that a wide file takes to open
 
 
 def open_text(path: Path, request: Request) -> Recording:
@@ -144,9 +144,8 @@ class TextRecording(Recording):
             if not lines:
                 continue
             values, numbers, texts = self._parser.parse(lines, first, wanted)
-            if layout.is_ragged and len(filled := np.flatnonzero(~np.isnan(values).all(axis=1))) < len(
-                values
-            ):
+            if layout.is_ragged:
+                filled = np.flatnonzero(~np.isnan(values).all(axis=1))
                 values = values[: filled[-1] + 1 if len(filled) else 0]
             if not len(values):
                 continue

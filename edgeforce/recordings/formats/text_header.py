@@ -19,7 +19,7 @@ from edgeforce.recordings.recording import Channel
 from edgeforce.recordings.timing.time_axis import rate_of_fixed_point, rate_of_interval
 from edgeforce.tables.text_cells import is_missing
 
-_ROWS_STUDIED = 60
+_ROWS_STUDIED = 60  # above the data, in which the names are looked for
 _STATED = re.compile(
     r"(?<![a-z])(?:(sampl\w{0,5}[ _]?(?:rate|freq\w{0,5})|fs|odr"
     r"|(?:scan|data|acq\w{0,8}|log\w{0,4}|output)[ _]?(?:rate|freq\w{0,5})"
@@ -75,7 +75,7 @@ def headings_of(
     if not named:
         return None
 
-    def merit(at: int) -> tuple[int, ...]:
+    def score(at: int) -> tuple[int, ...]:
         cells, below = [cell for cell in above[at] if cell], above[at + 1 : at + 2]
         channels = [parse_heading(cell) for cell in cells]
         is_near = at >= len(above) - 8 or len(above[at]) == len(above[-1])
@@ -91,10 +91,10 @@ def headings_of(
             any(map(time_factor, channels)),
         )
 
-    merits = {at: merit(at) for at in named}
-    names_at = max(reversed(named), key=merits.__getitem__)
+    scores = {at: score(at) for at in named}
+    names_at = max(reversed(named), key=scores.__getitem__)
     names = above[names_at]
-    if merits.get(names_at - 1, ())[:4] == merits[names_at][:4] and len(above[names_at - 1]) == len(names):
+    if scores.get(names_at - 1, ())[:4] == scores[names_at][:4] and len(above[names_at - 1]) == len(names):
         remarks.append(f"the names are taken from the row {_shown(names)}, and not from the one above it")
     others = [row for row in above[names_at + 1 :] if 2 * len(row) > width or _is_mostly_units(row)]
     others += [row for row in above[:names_at][-2:] if len(row) == len(names) and _is_mostly_units(row)]
@@ -104,7 +104,7 @@ def headings_of(
         for row in above[names_at + 1 : names_at + 2]:
             if not all(map(is_missing, row)):
                 remarks.append(
-                    f"the row {_shown(row)}, under the names, is taken as neither units nor a sample"
+                    f"the row {_shown(row)}, under the names, is skipped, because it holds neither units nor a sample"
                 )
     channels = []
     for at, cell in enumerate(names):

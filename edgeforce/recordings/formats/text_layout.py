@@ -35,8 +35,8 @@ from edgeforce.tables.text_cells import (
 )
 
 _COUNTER_NAMES = ("linenumber", "line number")
-_LINES_STUDIED = 1500
-_MOST_COLUMNS = 5000
+_LINES_STUDIED = 1500  # to find the layout; more than any usual header has
+_MOST_COLUMNS = 5000  # a wider table probably has a channel in each row
 _LONGEST_SETTING = 300  # letters
 
 
@@ -171,10 +171,10 @@ def _settings_in_columns(headings: list[Channel], data: list[list[str]]) -> list
         if not cells and is_number(heading.unit or ""):
             lines.append(f"{heading.name}: {heading.unit}")
             headings[at] = Channel("")
-        elif (
-            len(cells) == 1 and len(data) > 1 and stated_rates([line := f"{heading.heading}: {cells.pop()}"])
-        ):
-            lines.append(line)
+        elif len(cells) == 1 and len(data) > 1:
+            line = f"{heading.heading}: {cells.pop()}"
+            if stated_rates([line]):
+                lines.append(line)
     return lines
 
 
@@ -219,7 +219,9 @@ def _choose_rate(layout: Layout, rates: list[float], preamble: list[str], reques
     elif rates:
         layout.stated_rate = rates[0]
     elif not layout.is_timed and (line := unread_rate(preamble)):
-        layout.remarks.append(f"its line {line.strip()[:80]!r} may give the rate, but is not taken to")
+        layout.remarks.append(
+            f"its line {line.strip()[:80]!r} may give the rate, but is not used; if it does, give --rate"
+        )
 
 
 def _assign_columns(

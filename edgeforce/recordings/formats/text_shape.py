@@ -26,21 +26,21 @@ def find_separator(lines: Sequence[str]) -> str:
         for separator in _SEPARATORS
     }
 
-    def merit(separator: str) -> tuple[float, bool]:
+    def score(separator: str) -> tuple[float, bool]:
         present = sum(separator in line.strip(" ") for line in sample) > len(sample) / 2
         return present * (values[separator] > max(values.values()) / 4) * (
             1 + (separator in "\t;|")
         ), separator in names
 
-    best = max(_SEPARATORS, key=lambda separator: merit(separator)[0])
-    if best == "," and not merit(",")[1]:
+    best = max(_SEPARATORS, key=lambda separator: score(separator)[0])
+    if best == "," and not score(",")[1]:
         # Commas that the header lacks are decimal commas, if the cells then all make sense.
         cells = [split_cells(line, WHITESPACE) for line in sample]
         if all(is_value(cell) and not cell.endswith(",") for row in cells for cell in row):
             return WHITESPACE if len(cells[0]) > 1 else ";"
     if best == WHITESPACE and all(is_value(line.strip()) for line in sample):
         return ";"
-    return best if merit(best)[0] else ";"
+    return best if score(best)[0] else ";"
 
 
 def data_start(rows: Sequence[list[str]]) -> int | None:
@@ -71,14 +71,14 @@ def data_start(rows: Sequence[list[str]]) -> int | None:
 
 
 def _with_flawed_rows(rows: Sequence[list[str]], start: int, usual: frozenset[int]) -> int:
-    """Move `start` up over rows that lack or spoil a value, if names or nothing are above them."""
+    """Move `start` up over rows that have a missing or damaged value, if names or nothing are above them."""
 
     def is_sample(row: list[str]) -> bool:
         cells = [row[at] for at in sorted(usual) if at < len(row)]
-        # A label before numbers, as in "Gain,10", is a setting; "about 0,0.25" is a spoilt sample.
-        spoilt = [at for at, cell in enumerate(cells) if not (is_missing(cell) or is_value(cell))]
+        # A label before numbers, as in "Gain,10", is a setting; "about 0,0.25" is a damaged sample.
+        damaged = [at for at, cell in enumerate(cells) if not (is_missing(cell) or is_value(cell))]
         plausible = all(
-            re.search(r"\d[.,．]\d|^\W*\d|\s\d+$", cells[at]) or (at and is_value(cells[0])) for at in spoilt
+            re.search(r"\d[.,．]\d|^\W*\d|\s\d+$", cells[at]) or (at and is_value(cells[0])) for at in damaged
         )
         return (
             len(cells) == len(usual) and plausible and any(is_value(c) or c.lower() == "nan" for c in cells)

@@ -18,7 +18,9 @@ from edgeforce.tables.universal import DIRECTIONS, read_datasets
 
 log = logging.getLogger(__name__)
 
-_TIME_RESPONSE, _GENERAL, _TIME_AXIS = 1, 0, 17
+_TIME_RESPONSE = 1  # a function type of dataset 58
+_GENERAL = 0  # another: general or unknown
+_TIME_AXIS = 17  # the data type of an abscissa that is time
 _QUANTITIES = {
     2: ("stress", -2, 1),
     8: ("displacement", 1, 0),
@@ -78,7 +80,7 @@ def _in_stated_units(
         labelled = find_unit(channel.unit)
         if labelled and not math.isclose(labelled.to_si, to_si, rel_tol=1e-4):
             log.warning(
-                "%s: %r is labelled %s, and dataset 164 gives another unit; the label is believed",
+                "%s: %r is labelled %s, and dataset 164 gives another unit; the label is used",
                 *(path, channel.name, channel.unit),
             )
         return channel, 1.0

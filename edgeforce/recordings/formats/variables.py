@@ -20,7 +20,7 @@ from edgeforce.recordings.traces import Reader, Trace, TraceRecording, in_memory
 
 _TIME_AXIS = re.compile(r"t(ime)? ?(domain|axis|vec|vector|base|out|s)")
 _FREQUENCY_AXIS = re.compile(r"freq\w*( (domain|axis|vector))?")
-_MAX_CHANNELS = 5000
+_MAX_CHANNELS = 5000  # a wider array is probably not a table of channels
 _PLACES_TRIED = 32  # along a time vector, to see whether it is even
 _FEWEST_SAMPLES = 16
 """A shorter vector that has no times is taken for settings."""
@@ -53,7 +53,8 @@ def recording_of_variables(path: Path, variables: Mapping[str, Any], request: Re
                 tables.append((name, channel, array))
     lengths = {axis.length for axis in axes.values()}
     for name, channel, array in tables:
-        if not (columns := list(_columns(channel, array, lengths))):
+        columns = list(_columns(channel, array, lengths))
+        if not columns:
             settings.say(
                 f"{name!r} is left out: its shape is {array.shape}, and only tables of up to {_MAX_CHANNELS} "
                 "channels are read"
@@ -68,7 +69,8 @@ def recording_of_variables(path: Path, variables: Mapping[str, Any], request: Re
     if not kept:
         what = "spectra" if spectra else "settings" if traces else "no arrays of numbers"
         raise InputError(f"{path} holds {what}, and no samples against time; give a time record")
-    if left_out := [trace.channel.name for trace in traces if trace not in kept]:
+    left_out = [trace.channel.name for trace in traces if trace not in kept]
+    if left_out:
         settings.say(
             f"left out, as they seem not to be time histories: {', '.join(left_out[:8])}; --channel takes one"
         )

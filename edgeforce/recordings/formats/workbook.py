@@ -20,7 +20,7 @@ from edgeforce.tables.text_source import TextSource
 
 log = logging.getLogger(__name__)
 
-_ROWS_A_BATCH = 3000
+_ROWS_A_BATCH = 3000  # bounds the memory
 _MOST_ROWS = 1 << 20  # Excel's own limit
 _QUICKLY_PARSED = 10_000_000  # bytes of XML
 
@@ -31,7 +31,8 @@ def _opened(path: Path) -> Iterator[Any]:
     with guarded_parsing(path, "an Excel workbook"), path.open("rb") as stream:
         if check_archive(path) > max(_QUICKLY_PARSED, MOST_PACKING * path.stat().st_size):
             raise InputError(
-                f"{path} unpacks to over {MOST_PACKING} times its size, as no measurement does; save its table as CSV"
+                f"{path} unpacks to over {MOST_PACKING} times its size, which is too much for measured data; "
+                "save its table as CSV"
             )
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
@@ -74,15 +75,15 @@ class _Sheet(TextSource):
 def open_workbook(path: Path, request: Request) -> Recording:
     """The sheet with most of the wanted names, or else with most numbers in its first rows."""
 
-    def merit(sheet: Any) -> tuple[int, int]:
+    def score(sheet: Any) -> tuple[int, int]:
         cells = [cell for row in islice(sheet.iter_rows(values_only=True), 500) for cell in row]
         headings = [parse_heading(cell) for cell in cells[:2000] if isinstance(cell, str)]
         numbers = sum(isinstance(cell, int | float) for cell in cells)
         return sum(bool(numbers and matches(headings, name)) for name in request.wanted), numbers
 
     with _opened(path) as book:
-        merits = {sheet.title: merit(sheet) for sheet in book.worksheets}
-        title = max(merits, key=merits.__getitem__)
-    if len(merits) > 1:
-        log.warning("%s: of its sheets %s, only %r is read", path, ", ".join(merits), title)
+        scores = {sheet.title: score(sheet) for sheet in book.worksheets}
+        title = max(scores, key=scores.__getitem__)
+    if len(scores) > 1:
+        log.warning("%s: of its sheets %s, only %r is read", path, ", ".join(scores), title)
     return recording_of_text(_Sheet(path, title), request)

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
 
-_BINS = 2000
-_WINDOW = 4096
+_BINS = 2000  # along the time axis; about one for each pixel
+_WINDOW = 4096  # samples from which a close-up is chosen
 
 
 class Envelope:

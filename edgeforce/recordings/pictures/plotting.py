@@ -19,8 +19,8 @@ from edgeforce.recordings.timing.span import Span, open_span
 log = logging.getLogger(__name__)
 
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_MAX_PANELS = 8
-_LINES_A_PANEL = 8
+_MAX_PANELS = 8  # more would be too small to read
+_LINES_A_PANEL = 8  # more would be hard to tell apart
 _ESTIMATE, _MEASURED, _GAP, _ZOOM = "#0b62c4", "#e8710a", "#d93025", "#202124"
 
 
@@ -69,7 +69,8 @@ def _panels(recording: Recording, columns: Sequence[int], chosen: bool) -> list[
     panels, used = [], set()
     for column in columns:
         name = channels[column].name
-        if (deviation := by_name.get(f"{name}_std")) is not None and by_name[name] == column:
+        deviation = by_name.get(f"{name}_std")
+        if deviation is not None and by_name[name] == column:
             lines = [_Line("estimate", column, {"color": _ESTIMATE, "zorder": 3}, deviation)]
             truth = by_name.get(measured.get(name, "") if isinstance(measured, Mapping) else "")
             if truth is not None:
@@ -125,7 +126,8 @@ def _figure(recording: Recording, panels: Sequence[_Panel]) -> Any:
     if not whole.samples:
         raise InputError(f"{recording.path} holds no samples; give a recording with data")
     views = [(0, whole)]
-    if zoom := window.finish(whole.samples):
+    zoom = window.finish(whole.samples)
+    if zoom:
         views.append((zoom[0], Envelope(3 * len(lines))))
         views[1][1].add(zoom[1])
     heights = [1.6 if panel.lines[0].deviation is not None else 1.0 for panel in panels]

@@ -44,7 +44,8 @@ class Dating:
             last.first, last.end = min(last.first, first), max(last.end, end)
             last.seconds += end - first
             last.last_id = math.inf if number is None else number
-        if believed := _believed(stretches):
+        believed = _believed(stretches)
+        if believed:
             _move_the_others(stretches, believed)
         self._stretches = stretches
         self.moved_seconds = sum(stretch.seconds for stretch in stretches if stretch.shift)

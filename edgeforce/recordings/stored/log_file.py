@@ -21,7 +21,7 @@ from edgeforce.recordings.stored.log_format import CHECKSUM_PROPERTY, FORMAT_PRO
 log = logging.getLogger(__name__)
 
 _LEAD_IN = struct.Struct("<4sIIQQ")  # tag, contents, version, bytes that follow, of which metadata
-_LARGEST_SEGMENT = 1 << 27
+_LARGEST_SEGMENT = 1 << 27  # bytes; far more than a log writes, so a larger length means damage
 
 
 @dataclass(frozen=True)
@@ -39,29 +39,29 @@ class LogFile:
 
     def segments(self) -> Iterator[Array]:
         """Yield `(samples, channels)`. A damaged end is left out; damaged rows before it become NaN."""
-        values, spoilt = len(self.channels) - 1, 0
+        values, damaged = len(self.channels) - 1, 0
         with self.path.open("rb") as file:
-            file.seek(sound_until := self.data_start)
+            intact_until = file.seek(self.data_start)
             while (lengths := _lengths(file.read(_LEAD_IN.size))) is not None:
                 metadata, data = (file.read(length) for length in lengths)
                 rows, odd = divmod(len(data), 8 * values + 2)
                 if odd or (len(metadata), len(data)) != lengths:
                     break
                 if rows and zlib.crc32(data) != _checksum(metadata):
-                    spoilt += rows
+                    damaged += rows
                     continue
-                sound_until = file.tell()
-                if spoilt and rows:
-                    log.warning("%s: %d damaged samples are shown as a gap", self.path, spoilt)
-                    yield np.full((spoilt, values + 1), np.nan)
-                    spoilt = 0
+                intact_until = file.tell()
+                if damaged and rows:
+                    log.warning("%s: %d damaged samples are shown as a gap", self.path, damaged)
+                    yield np.full((damaged, values + 1), np.nan)
+                    damaged = 0
                 if rows:
                     columns = np.frombuffer(data, "<f8", rows * values).reshape(values, rows)
                     yield np.vstack([columns, np.frombuffer(data, "<u2", rows, 8 * rows * values)]).T
-            if spoilt or (file.seek(0, io.SEEK_END) - sound_until):
+            if damaged or (file.seek(0, io.SEEK_END) - intact_until):
                 log.warning(
                     "%s is cut off or damaged after byte %d of %d, as by a power cut; what comes before is whole",
-                    *(self.path, sound_until, file.seek(0, io.SEEK_END)),
+                    *(self.path, intact_until, file.seek(0, io.SEEK_END)),
                 )
 
 

@@ -21,7 +21,7 @@ from edgeforce import __version__
 from edgeforce.numerics.arrays import Array
 from edgeforce.recordings.recording import Channel
 
-LOG_FORMAT = 1
+LOG_FORMAT = 1  # the version that is written into each log
 FORMAT_PROPERTY = "edgeforce_log_format"
 CHECKSUM_PROPERTY = "segment_crc32"
 SENSORS, ESTIMATES, HEALTH = "sensors", "estimates", "health"

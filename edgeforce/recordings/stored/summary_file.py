@@ -23,7 +23,7 @@ from edgeforce.recordings.stored.dating import EARLIEST_DATE, Dating
 from edgeforce.recordings.stored.summary_shapes import is_usable, is_well_formed
 
 SUMMARY_NAME = "summary.sqlite"
-SUMMARY_FORMAT = 1
+SUMMARY_FORMAT = 1  # the version that is written as SQLite's user_version
 SCHEMA = f"""
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
@@ -218,7 +218,8 @@ class State:
 
 def last_interval(database: sqlite3.Connection, state: State) -> Record | None:
     """The latest that is whole, though it be unfinished."""
-    if unfinished := [record for record in state.unfinished if record.kind == "statistics"]:
+    unfinished = [record for record in state.unfinished if record.kind == "statistics"]
+    if unfinished:
         return unfinished[-1]
     row = last_row(database, "statistics")
     return row.record if row else None
@@ -314,7 +315,8 @@ class DamagedSummaryError(InputError):
 @contextmanager
 def open_summary(path: Path) -> Iterator[Summary | None]:
     """Of a log folder; None if it has none."""
-    if (file := summary_path(path)) is None:
+    file = summary_path(path)
+    if file is None:
         yield None
         return
     database = None

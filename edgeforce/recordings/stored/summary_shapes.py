@@ -10,7 +10,7 @@ _BODY_KEYS = {
 _CHANNEL_KEYS = {"min", "max", "mean", "rms", "samples", "unit"}
 _COUNT_KEYS = {"name", "channel", "unit", "curve", "factor", "gate", "slope", "reference_range"}
 _COUNT_KEYS |= {"reference_cycles", "histogram", "total"}
-_HISTOGRAM_CELLS = 64 * 32
+_HISTOGRAM_CELLS = 64 * 32  # bins of range times bins of mean, as the rainflow count stores them
 _TOTAL_KEYS = {"damage", "cycles", "power_sum", "seconds"}
 
 

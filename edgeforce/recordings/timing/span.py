@@ -65,7 +65,9 @@ class Span:
         for pair in pairs if isinstance(pairs, Iterable) else [] if pairs is None else [pairs]:
             ends = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
             if len(ends) != 2 or any(end is None for end in ends):
-                raise InputError(f"exclude takes pairs of times, such as [(60, 90)], and {pair!r} is none")
+                raise InputError(
+                    f"exclude takes pairs of times, such as [(60, 90)], and {pair!r} is not a pair"
+                )
             start, end = (_parsed(end, "--exclude") for end in ends)
             spans.append(cls(start, end, ("--exclude's FROM", "its TO")))
         return spans
@@ -167,7 +169,8 @@ class Excerpt(Recording):
         streamed, left_out = 0, 0.0
         least = 0.5 / self._rate if self.log_properties is None else CLOCK_STEP
         for time, block in self.timed_blocks(columns):
-            if (jump := time - streamed / self._rate - left_out) > least:
+            jump = time - streamed / self._rate - left_out
+            if jump > least:
                 self._jumps.append(((streamed - 0.5) / self._rate, jump))
                 left_out += jump
             streamed += len(block)
@@ -200,7 +203,8 @@ def folder_start(folder: Path, logs: Sequence[tuple[Path, float]]) -> tuple[floa
     if start is not None and (not logs or logs[0][1] + 1 > start):
         return start, 0.0
     for path, _ in logs:
-        if (file := open_log_file(path)) and file.start_time:
+        file = open_log_file(path)
+        if file and file.start_time:
             return file.start_time.timestamp(), file.properties["first_sample"] / file.properties[
                 "sample_rate"
             ]
@@ -228,7 +232,8 @@ def open_span(
         source, columns = open_selection(path, names, rate)
         return excerpt_of(source, span), columns
     since, until = (start[0] + end for end in span.seconds(start[0], path))
-    if not (files := logs_between(logs, since, until)):
+    files = logs_between(logs, since, until)
+    if not files:
         raise no_samples(path)
     source = LogRecording(path, files)
     assert source.start_time
@@ -244,7 +249,8 @@ def open_span(
 
 
 def _columns_called(name: str, source: Recording) -> list[int]:
-    if found := list(matches(source.channels, name)):
+    found = list(matches(source.channels, name))
+    if found:
         return found
     raise InputError(
         f"{source.path} has no channel {name!r} then; {suggest(name, (c.name for c in source.channels))}"

@@ -9,7 +9,7 @@ _CLOCK = re.compile(r"(.*?)(?<![\d:])(\d{1,2}):(\d\d)(?::(\d\d(?:[.,:]\d+)?))?(?
 _TAIL = re.compile(r"\s*(?:([ap])\.?m\.?)?\s*(?:(z|utc|gmt)?\s*(?:([+-])(\d\d):?(\d\d)?)?|[a-z]{3,4})\s*")
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _LONGEST = 100  # letters; the patterns are slow on far longer texts
-_DAY = 86_400
+_DAY = 86_400  # seconds
 
 
 def _dates(text: str) -> list[date]:

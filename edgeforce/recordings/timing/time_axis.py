@@ -23,8 +23,8 @@ LONGEST_GAP = 1_000_000
 """Samples. All gaps together may exceed this only by ten times the rows read."""
 TOO_LONG = f"and gaps of over {LONGEST_GAP} samples are not filled; correct the time, or split the file there"
 _JITTER = 0.1  # of an interval
-_DRIFT = 1e-3
-_DRIFT_WINDOW = 10_000
+_DRIFT = 1e-3  # as a share, by which the times may run fast or slow and still count as even
+_DRIFT_WINDOW = 10_000  # samples over which that drift is added up
 _NO_TIMES = "state the rate with --rate, or delete the time column"
 
 

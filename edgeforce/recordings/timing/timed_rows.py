@@ -92,14 +92,18 @@ def looks_like_time(numbers: Array, expected_rate: float | None) -> bool:
 
 
 def _refuse_backward(path: Path, rows: TimedRows, latest: float) -> None:
-    if (backward := np.diff(rows.times, prepend=latest) < 0).any():
+    backward = np.diff(rows.times, prepend=latest) < 0
+    if backward.any():
         at = int(backward.argmax())
         raise InputError(
             f"{path}, {rows.where(at)}: the time goes backwards (from {rows.times[at - 1] if at else latest:.12g} s "
             f"to {rows.times[at]:.12g} s); sort the rows, or split the file there"
         )
-    if (huge := np.abs(rows.times) > 1e30).any():
-        raise InputError(f"{path}, {rows.where(int(huge.argmax()))}: this is no time; correct it")
+    huge = np.abs(rows.times) > 1e30
+    if huge.any():
+        raise InputError(
+            f"{path}, {rows.where(int(huge.argmax()))}: this number is too large for a time; correct it"
+        )
 
 
 def timing_of(path: Path, head: TimedRows, stated: float | None, expected: float | None) -> Timing | None:

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 _CONTEXT = 32  # rows either side, beyond which a cubic spline feels nothing
 _CLOSEST = 0.25  # of an interval; a row closer to the one before would turn noise into a steep slope
 _GAP = 2.5  # intervals
-_CELLS_A_BLOCK = 500_000
+_CELLS_A_BLOCK = 500_000  # bounds the memory, to 4 MB a block
 
 
 def _pause(steps: Array) -> float:
@@ -92,7 +92,8 @@ class UnevenGrid:
         """Interpolation has no filter against aliasing, and cannot make up for a slower rate."""
         windows = steps[: len(steps) // 100 * 100].reshape(-1, 100)
         means = np.minimum(windows, _GAP).mean(axis=1)
-        if (changed := (means < 0.6) | (means > 1.8)).any():
+        changed = (means < 0.6) | (means > 1.8)
+        if changed.any():
             at = int(changed.argmax())
             raise InputError(
                 f"{self._path}, near {where(100 * at)}: the rate changes from {self._rate:.4g} Hz to about "

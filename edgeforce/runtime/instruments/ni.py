@@ -23,10 +23,10 @@ from edgeforce_drivers.ni_channels import (
 )
 from edgeforce_sim.device import Emulator, Setup
 
-_DEFAULT_VOLTS = 5.0
+_DEFAULT_VOLTS = 5.0  # the range of a channel that gives none
 _DEFAULT_BRIDGE_OUTPUT = 0.005  # V/V
-_DEFAULT_STRAIN = 0.002
-_DEFAULT_CELSIUS = 150.0
+_DEFAULT_STRAIN = 0.002  # the same for a bridge: 2000 microstrain
+_DEFAULT_CELSIUS = 150.0  # the same for a thermometer
 _LONGEST_SETTLING = 25.0  # s; a run waits 30 for its sources
 _THERMOMETERS_RATE = 2.0  # what the slowest modules give
 
