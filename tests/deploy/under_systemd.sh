@@ -22,6 +22,8 @@ python3 -m http.server --bind 127.0.0.1 --directory /var/empty 8080 >/dev/null 2
 squatter=$!
 systemctl start $unit
 within 30 compgen -G "/var/lib/edgeforce/check/*.tdms"
+[ -z "$(journalctl --no-pager -u $unit | grep Compiling)" ]
+echo "ok: the installer has compiled all that this rig needs"
 echo "ok: it is ready and logs, though its view's port is taken"
 kill $squatter
 within 60 view

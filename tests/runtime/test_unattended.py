@@ -56,6 +56,16 @@ def systemd(tmp_path_factory):
         yield manager
 
 
+def test_a_start_that_compiles_says_so_and_asks_systemd_for_more_time(tmp_path, systemd):
+    write_rig(tmp_path, example())
+    with started(*RUN, cwd=tmp_path, env=systemd.env | {"NUMBA_CACHE_DIR": str(tmp_path / "empty")}) as run:
+        run.until(
+            lambda: systemd.heard("EXTEND_TIMEOUT_USEC=600000000") and systemd.heard("STATUS=Compiling")
+        )
+        run.until_it_says("<6>Compiling the numerical code")
+        assert not systemd.heard("READY")
+
+
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_it_reports_to_systemd_and_drains_when_told_to_stop(tmp_path, systemd, stop):
     write_rig(tmp_path, example(realtime={"cpus": [4000]}))
