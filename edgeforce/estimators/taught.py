@@ -22,7 +22,7 @@ from edgeforce.estimators.guard import LARGEST_READING
 from edgeforce.estimators.result import Layout
 from edgeforce.estimators.scale_priors import SENSOR_FACTOR
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.compiled import kernel
+from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.rig.channels import Sensor, Virtual
 from edgeforce.rig.fitted import Lesson
@@ -72,7 +72,7 @@ def lesson_of(rig: Rig, virtual: Virtual) -> Lesson | None:
     return lesson if lesson and lesson.place == place_text(virtual) else None
 
 
-@kernel
+@lean_kernel
 def _run(
     readings: Array,
     taps: Array,
