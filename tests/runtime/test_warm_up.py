@@ -160,7 +160,7 @@ def test_after_the_installer_no_kind_of_rig_compiles_anything(tmp_path):
         stack.callback(os.close, near_end)
         broker = stack.enter_context(Mosquitto(tmp_path))
         documents["bridge"]["mqtt"] = {"host": "127.0.0.1", "port": broker.port, "topic": "bridge"}
-        documents["tracked"]["serial"] = {"port": os.ttyname(near_end), "rate": 100.0, "peaks": True}
+        documents["tracked"]["serial"] = {"port": os.ttyname(near_end), "rate": 50.0, "peaks": True}
         patient = {"source_timeout": 20.0, "max_backlog": 20.0}
         two_devices = example("ni-fbg", realtime=patient)
         env = install(root, documents | {"devices": two_devices})
