@@ -10,6 +10,7 @@ import os
 import tempfile
 import time
 from collections import deque
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,8 @@ def write_recording(path: Path, rig, form: str, rows: int) -> None:
 
 
 def measure(folder: Path, name: str, form: str) -> list:
+    logging.disable(logging.WARNING)  # the repeated record has a jump at each joint
+    threadpool_limits(1)
     rig, data = load_rig(write_rig(folder, example(name))), folder / "in.csv"
     write_recording(data, rig, form, ROWS)
     job = Estimation(rig, data)
@@ -101,10 +104,10 @@ def start_up_seconds(folder: Path) -> float:
 
 
 def main() -> None:
-    logging.disable(logging.WARNING)  # the repeated record has a jump at each joint
-    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+    # A new process for each case: after an earlier case in the same process, loadtxt took twice as long.
+    with tempfile.TemporaryDirectory() as name, ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         title = f"{ROWS} rows. From `estimate` on, each time is divided by that of loadtxt."
-        print_table(title, HEADINGS, (measure(Path(name), *case) for case in CASES))
+        print_table(title, HEADINGS, (pool.submit(measure, Path(name), *case).result() for case in CASES))
         print("\nOpening: finding the file's layout, checking the rig and computing the gains.")
         print("Other: watching for stuck, clipped and unzeroed sensors, and putting the rows together.")
         print("Floor: reading, the estimator and writing alone.")
