@@ -80,7 +80,10 @@ def _report(old: "Rig", new: "Rig", result: "Calibration") -> Iterator[str]:
     model = result.changes["structure"].get("model")
     if model:
         ringing = [m for m in model["modes"] if low <= m["frequency"] <= high and m["damping"] < 0.2]
-        yield f"Model: {len(model['modes'])} terms at {new.sample_rate:.10g} Hz; {len(ringing)} resonate in the band"
+        yield (
+            f"Model: {len(model['modes'])} terms, sample rate {new.sample_rate:.10g} Hz. "
+            f"Resonances in the frequency band, with their damping ratios:{'' if ringing else ' none'}"
+        )
         for row in range(0, len(ringing), 5):
             yield "  " + ", ".join(
                 f"{m['frequency']:.5g} Hz ({m['damping']:.2%})" for m in ringing[row : row + 5]

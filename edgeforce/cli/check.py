@@ -122,7 +122,12 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
         return
     predicted = report["predicted"]
     part = ", linear part only" if report["linear_part_only"] else ""
-    yield f'\nPredicted error of "akf" in % of rms{part}, with an exact model (in brackets: with model_error):'
+    is_from_fit = bool(report["fit"]) and all(
+        row["error_percent"] == row["with_model_error_percent"] for row in report["by_delay"]
+    )
+    basis = "from the rig's [fit]" if is_from_fit else "with an exact model (in brackets: with model_error)"
+    cell = _fitted_cell if is_from_fit else _cell
+    yield f'\nPredicted error of "akf" in % of rms{part}, {basis}:'
     names = list(report["by_delay"][0]["error_percent"])
     widths = [max(len(name), 13) for name in names]
     yield "  delay [s]  " + "  ".join(map(str.rjust, names, widths))
@@ -131,7 +136,7 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
         notes += ["this rig"] * bool(
             predicted and report["method"] == "akf" and row["delay"] == predicted["delay"]
         )
-        cells = map(str.rjust, (_cell(row, name) for name in names), widths)
+        cells = map(str.rjust, (cell(row, name) for name in names), widths)
         yield f"  {row['delay']:9.4g}  {'  '.join(cells)}  {', '.join(notes)}".rstrip()
     if predicted and report["method"] != "akf":
         errors = ", ".join(f"{name} {_cell(predicted, name)}" for name in names)
@@ -141,6 +146,10 @@ def _predictions(report: dict[str, Any]) -> Iterator[str]:
 
 def _cell(row: dict[str, Any], name: str) -> str:
     return f"{row['error_percent'][name]:.1f} ({row['with_model_error_percent'][name]:.1f})"
+
+
+def _fitted_cell(row: dict[str, Any], name: str) -> str:
+    return f"{row['error_percent'][name]:.1f}"
 
 
 def _rounded(value: float, digits: int) -> str:

@@ -48,16 +48,24 @@ def emulate(
 
     from edgeforce.rig.loading import load_rig
     from edgeforce.rig.rewrite import rewrite_rig
-    from edgeforce.runtime.rehearsal import Rehearsal
+    from edgeforce.runtime.rehearsal import LOG_FOLDER, REMOVED_OUTPUTS, Rehearsal
 
     logging.getLogger("edgeforce_sim").setLevel(logging.INFO)
     sys.setswitchinterval(0.0005)  # one device's thread must not make another's samples late
     with stop_signals() as signals, ExitStack() as stack:
         draft = stack.enter_context(replacing(truth, [rig])) if truth else None
-        rehearsal = Rehearsal(load_rig(rig), fault or [], output, stack)
+        settings = load_rig(rig)
+        rehearsal = Rehearsal(settings, fault or [], output, stack)
         writer = stack.enter_context(rehearsal.truth_writer(draft)) if draft else None
         if output:
             rewrite_rig(rig, output, rehearsal.redirect, [rig])
+            print(f"{output}: written. A run of this copy logs to the folder {LOG_FOLDER}.")
+            removed = ", ".join(f"[{table}]" for table in REMOVED_OUTPUTS if getattr(settings, table))
+            if removed:
+                print(
+                    f"The copy has no {removed}, so that simulated results cannot reach real equipment. "
+                    f"To test an output, add its table to {output}, with a port or broker that is safe to use."
+                )
         for name, keys in rehearsal.addresses.items():
             print(f"{name}: emulated at {':'.join(map(str, keys.values()))}")
         print(f"Ready. In another terminal: edgeforce run {output or rig}", flush=True)

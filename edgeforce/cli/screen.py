@@ -71,6 +71,8 @@ def correction_lines(rig: Rig) -> list[str]:
             f"  mode {number}: {drawn:.4g} -> {drawn * factor:.4g} Hz ({100 * (factor - 1):+.2f} %), "
             f"damping x {damping * found.damping:.2f}"
         )
+    if any(force.is_ambient for force in rig.forces):
+        return lines  # the sensors' factors are not fitted: they only keep the static response of each mode
     for name, own in found.sensors.items():
         # A large factor is a small move of a value that is nearly zero in the nominal model.
         shapes = ", ".join(f"{100 * (s - 1):+.0f} %" if 0 < s < 2 else "near a node" for s in own.shapes[:6])
@@ -131,8 +133,8 @@ def summary_lines(health: Mapping[str, Any]) -> list[str]:
     if flagged:
         lines.append("flagged samples: " + ", ".join(f"{count} {word}" for word, count in flagged.items()))
     lines += [
-        f"source {name}: {counted(source['gaps'], 'gap')}, {counted(source['lost_samples'], 'sample')} lost, "
-        f"{counted(source['reconnects'], 'reconnection')}"
+        f"source {name}: {counted(source['gaps'], 'gap')}, {counted(source['lost_samples'], 'sample')} lost "
+        f"at its own rate of {source['rate']:g} Hz, {counted(source['reconnects'], 'reconnection')}"
         for name, source in health["sources"].items()
         if source["gaps"]
     ]

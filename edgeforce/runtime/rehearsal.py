@@ -25,7 +25,9 @@ from edgeforce_sim.faults import Schedule
 
 _LEAD = 0.3
 """Seconds by which the simulation is kept ahead, so that no emulator waits for it."""
-_LOG_FOLDER = "rehearsal-logs"
+LOG_FOLDER = "rehearsal-logs"
+REMOVED_OUTPUTS = ("serial", "mqtt", "modbus")
+"""The tables that a copy of the rig loses, so that simulated results cannot reach a real plant."""
 
 
 class Rehearsal:
@@ -72,9 +74,9 @@ class Rehearsal:
         for source in document["source"]:
             source.update(self.addresses.get(source["name"], {}))
             source.pop("capture", None)
-        for output in ("serial", "mqtt", "modbus"):
+        for output in REMOVED_OUTPUTS:
             document.pop(output, None)
-        document.setdefault("log", {})["directory"] = _LOG_FOLDER
+        document.setdefault("log", {})["directory"] = LOG_FOLDER
 
     def truth_writer(self, path: Path) -> CsvWriter:
         """Times are seconds since 1970, by which a run's log can be laid over the truth."""

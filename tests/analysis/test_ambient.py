@@ -12,6 +12,7 @@ from benchmarks.ambient import UNDER_A_TRAIN, lowest_frequency, score
 from benchmarks.random_rigs import ambient
 from benchmarks.support import outside
 from edgeforce.analysis.identification.load_shares import ScaledSpectra, cost_and_gradient, shares_of
+from edgeforce.cli.screen import correction_lines
 from edgeforce.rig.rewrite import with_changes
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -58,12 +59,15 @@ def test_shapes_that_were_learnt_for_other_places_are_refused():
         edgeforce.estimate(with_changes(rig, {"force": [{"between": [10.0, 50.0]}]}), site.scored)
 
 
-def test_evenly_spaced_lorries_do_no_harm_and_the_band_follows_them():
+def test_evenly_spaced_lorries_do_no_harm_and_the_band_follows_them(caplog):
     site = ambient.bridge(4, seconds=40.0, load="convoy")
     rig = edgeforce.tune(site.rig, site.fitted)
     found = score(rig, site.scored, "truth", above=20.0)
     assert rig.fit.verdict == "unverified" and found.error < 10 and found.inside > 85 and found.flagged < 5
     assert lowest_frequency(rig) == pytest.approx(site.lowest, rel=0.03)
+    assert "An ambient load may act anywhere, so it leaves no redundant sensor" in caplog.text
+    printed = "\n".join(correction_lines(rig))
+    assert "mode 1" in printed and "shapes" not in printed
     std, size = edgeforce.estimate(rig, site.scored)["spot_std"], np.abs(site.scored["truth"])
     assert np.median(std[size > size.max() / 2]) > 2 * np.median(std[size < size.max() / 10])
 

@@ -15,6 +15,7 @@ def test_check_in_words(tmp_path):
         "Natural frequencies: 43.35",
         "tell the 2 forces apart",
         "static load can",
+        "with an exact model",
         "recommended",
         "core",
     ):
@@ -42,6 +43,8 @@ def test_estimate_fits_what_tune_writes(tmp_path):
     assert "edgeforce tune" in refusal("run", "rig.toml", cwd=tmp_path)
     edgeforce("tune", "rig.toml", "data.csv", "-o", "tuned.toml", cwd=tmp_path)
     assert set(kept) <= set((tmp_path / "tuned.toml").read_text().splitlines())
+    checked = edgeforce("check", "tuned.toml", cwd=tmp_path).stdout
+    assert "from the rig's [fit]" in checked and "exact model" not in checked
     fitted = edgeforce("estimate", "rig.toml", "data.csv", "-o", "fitted.csv", cwd=tmp_path)
     given = edgeforce("estimate", "tuned.toml", "data.csv", "-o", "given.csv", cwd=tmp_path)
     assert "fitted force 'shaker': rms = " in fitted.stdout

@@ -29,3 +29,4 @@ def test_the_dynamometer_example_works_as_written(tmp_path):
     said = said_by("edgeforce init dynamometer\n" + example_texts()["dynamometer"], tmp_path)
     errors = [float(error) for error in re.findall(r"error ([\d.]+) %", said["estimate"].stdout)]
     assert len(errors) == 3 and max(errors) < 3 and "misfit" not in said["estimate"].stderr
+    assert re.search(r"with their damping ratios:\n +[\d.]+ Hz \([\d.]+%\)", said["calibrate"].stdout)

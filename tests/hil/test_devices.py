@@ -1,6 +1,7 @@
 """`edgeforce run` against `edgeforce emulate`: two sources on one timeline, and every fault."""
 
 import os
+import re
 import signal
 
 import numpy as np
@@ -36,6 +37,7 @@ def test_one_source_drops_out_while_the_other_goes_on(tmp_path):
     rows = run.rows(6, 6.9)
     assert run.error("tip", "tip_true", rows, run.lag("root", rows)) < 10
     assert "'fbg' is down" in run.said and "'fbg' is back" in run.said
+    assert re.search(r"source fbg: .* lost at its own rate of \d+ Hz", run.said)
 
 
 def with_source(name, **keys):
@@ -112,6 +114,14 @@ def test_every_way_out_releases_the_devices(tmp_path, fault, status):
                 run.process.send_signal(signal.SIGINT)
             run.ends(status)
         assert emulator.until(lambda: all_released(emulator), seconds=60)
+
+
+def test_emulate_names_the_outputs_that_the_copy_loses(tmp_path):
+    write_rig(tmp_path, example("serial") | {"modbus": {"port": 5020}})
+    with started(*EMULATE, cwd=tmp_path) as emulator:
+        emulator.until_it_says("Ready")
+    assert "The copy has no [modbus]," in emulator.said and "rehearsal-logs" in emulator.said
+    assert edgeforce.load_rig(tmp_path / "rehearsal.toml").modbus is None
 
 
 def test_a_busy_device_is_told_from_an_absent_one(tmp_path):

@@ -228,7 +228,14 @@ class _Tuner:
             yield "The model is not corrected, because the structure is nonlinear or has [[parameter]] tables."
         elif self._corrects and not self.tuning.fit and not self.faults:
             yield "Too little of the spectrum is excited to check the model; tune on a random load, or on a few hits."
-        if not self._has_redundancy and not self.faults:
+        if self._has_redundancy or self.faults:
+            return
+        if any(force.is_ambient for force in self._rig.forces):
+            yield (
+                "An ambient load may act anywhere, so it leaves no redundant sensor. A wrong sign, unit, gain or "
+                "mode shape may not be detected. Check the sensors with one known load."
+            )
+        else:
             yield "There is no redundant sensor, so a wrong sign, unit, gain or mode shape may not be detected."
 
     def _remove_frequency_drift(self, refit: bool) -> None:
