@@ -57,7 +57,12 @@ def test_influence_lines_of_format_1_still_weigh():
 
 @pytest.mark.parametrize(
     ("file", "force"),
-    [("tuned-1/tuned.toml", "f1"), ("model-1/calibrated.toml", "push"), ("tuned-2/tuned.toml", "f1")],
+    [
+        ("tuned-1/tuned.toml", "f1"),
+        ("model-1/calibrated.toml", "push"),
+        ("tuned-2/tuned.toml", "f1"),
+        ("tuned-3/tuned.toml", "f1"),
+    ],
 )
 def test_a_fitted_rig_gives_the_forces_that_its_release_gave(file, force):
     folder = (RELEASED / file).parent

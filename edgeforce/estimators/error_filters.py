@@ -18,7 +18,7 @@ import numpy as np
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
 from edgeforce.numerics.simd import LANES, add, load, multiply_add, spread, store, total
-from edgeforce.rig.fitted import Promise
+from edgeforce.rig.fitted import ChannelError
 from edgeforce.rig.schema import Rig
 
 _SLOWEST_MEAN = 1 / 256  # the least weight of the newest sample, so that the band closes again after a hit
@@ -70,7 +70,7 @@ def power_gain(section: ErrorFilter, hertz: Array, rate: float) -> Array:
     return section.gain**2 * squares**section.order / ((1 - squares) ** 2 + 4 * section.damping**2 * squares)
 
 
-def banks_of(rig: Rig, errors: Sequence[Promise]) -> Array:
+def banks_of(rig: Rig, errors: Sequence[ChannelError]) -> Array:
     """`(banks, BANK_SIZE)`, from the fitted error of each force and virtual channel."""
     banks = [
         _bank(rows[first : first + LANES], force, channel, rig.sample_rate)

@@ -25,7 +25,7 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.fields import Fields, length_of, viewer
 from edgeforce.rig.channels import Sensor, Virtual
-from edgeforce.rig.fitted import Lesson
+from edgeforce.rig.fitted import TaughtChannelFit
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
@@ -66,7 +66,7 @@ def sensor_text(sensor: Sensor) -> str:
     return f"{sensor.name}: {sensor.kind} {place_text(sensor)}".strip()
 
 
-def lesson_of(rig: Rig, virtual: Virtual) -> Lesson | None:
+def lesson_of(rig: Rig, virtual: Virtual) -> TaughtChannelFit | None:
     """None for a channel that was not taught, or has been moved since."""
     lesson = rig.taught.channels.get(virtual.name) if rig.taught else None
     return lesson if lesson and lesson.place == place_text(virtual) else None
@@ -120,7 +120,7 @@ def _run(
 class TaughtChannel:
     """Overwrites one virtual channel, and its standard deviation, in the rows of a result."""
 
-    def __init__(self, rig: Rig, number: int, lesson: Lesson, layout: Layout, delay: int) -> None:
+    def __init__(self, rig: Rig, number: int, lesson: TaughtChannelFit, layout: Layout, delay: int) -> None:
         virtual, names = rig.virtuals[number], [sensor_text(sensor) for sensor in rig.sensors]
         if not set(lesson.sensors) <= set(names) or not math.isclose(lesson.sample_rate, rig.sample_rate):
             raise InputError(

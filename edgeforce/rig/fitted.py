@@ -1,12 +1,14 @@
 """The tables that follow the real structure: what `tune` and `calibrate` write, and `[tracking]`."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from edgeforce.rig.section import Name, NonNegative, Number, Positive, Section, format_problem
 
 FITTED_FORMAT = 2
+ADDED_SHAPES_FORMAT = 3
+"""Of a `[correction]` with `added_shapes`. One without them keeps the older format, which older releases read."""
 TRACKING_COLUMN = "frequency_shift"
 WIDEST_SHIFT = 12.0
 """Percent: how far `[tracking]` can follow the frequencies."""
@@ -17,12 +19,14 @@ class _Written(Section):
     """A table that edgeforce writes, with the version of its format."""
 
     format: int = FITTED_FORMAT
-    """The version of this table's format. This release reads formats 1 and 2."""
+    """The version of this table's format. This release reads formats 1 and 2, and format 3 of `[correction]`."""
+
+    _newest_format: ClassVar[int] = FITTED_FORMAT
 
     @model_validator(mode="before")
     @classmethod
     def _known_format(cls, table: Any) -> Any:
-        if problem := format_problem(table, FITTED_FORMAT):
+        if problem := format_problem(table, cls._newest_format):
             raise ValueError(problem)
         return table
 
@@ -36,6 +40,9 @@ class ChannelCorrection(Section):
     """Where the channel was when it was fitted. At another place only the gain is used."""
     shapes: list[Number] = []
     """A factor on each mode's shape at that place."""
+    added_shapes: list[Number] = []
+    """For a place on a node of a mode, where a factor has no effect. This multiple of the shape at the mode's
+    reference is added to the mode's shape here."""
     residuals: dict[Name, Number] = {}
     """For each force by name: an amount that is added to the channel's static response, in SI units."""
 
@@ -45,6 +52,8 @@ class Correction(_Written):
 
     Each list starts at the lowest mode. To start again, delete this table and `[fit]`.
     """
+
+    _newest_format: ClassVar[int] = ADDED_SHAPES_FORMAT
 
     frequency: Annotated[float, Field(ge=0.5, le=2)] = 1.0
     """Multiplies every natural frequency. The stiffness changes by the square of this factor."""
@@ -57,6 +66,8 @@ class Correction(_Written):
     """A further factor on each mode's frequency."""
     mode_damping: list[Factor] = []
     """A further factor on each mode's damping ratio."""
+    references: list[Name] = []
+    """For each mode, the sensor or force that `added_shapes` refers to."""
     sensors: dict[Name, ChannelCorrection] = {}
     """The correction of each sensor, by its name."""
     virtuals: dict[Name, ChannelCorrection] = {}
@@ -89,7 +100,7 @@ class TaughtFilter(Section):
     straight line."""
 
 
-class Lesson(Section):
+class TaughtChannelFit(Section):
     """One virtual channel, as a filter on the permanent sensors."""
 
     place: str
@@ -122,7 +133,7 @@ class Taught(_Written):
     Delete this table to compute them from the model.
     """
 
-    channels: dict[Name, Lesson] = {}
+    channels: dict[Name, TaughtChannelFit] = {}
     """Each learned channel, by its name."""
 
 
@@ -137,7 +148,7 @@ def _error_filter(row: list[float]) -> list[float]:
 ErrorFilterRow = Annotated[list[NonNegative], AfterValidator(_error_filter)]
 
 
-class Promise(Section):
+class ChannelError(Section):
     """The terms of one channel's error band."""
 
     band: Annotated[float, Field(ge=0.01, le=1000)] = 1.0
@@ -171,7 +182,7 @@ class Fit(_Written):
     predictions only by the expected noise."""
     scale_doubt: Annotated[float, Field(ge=0, le=1)] = 0.0
     """The uncertainty of the forces' overall scale, as a fraction."""
-    channels: dict[Name, Promise] = {}
+    channels: dict[Name, ChannelError] = {}
     """The error band of each force and virtual channel, by its name."""
 
     @model_validator(mode="after")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeforce.errors import InputError
 from edgeforce.numerics.arrays import Array
@@ -34,6 +35,17 @@ class Factors:
     """(modes, forces)."""
     residuals: Array
     """(outputs, forces), SI: added to the static response of the modes that are left out."""
+    added_shapes: Array
+    """(outputs and then forces, modes): multiples of the reference's shape, for a channel on a node of the mode."""
+    references: NDArray[np.intp]
+    """(modes,): rows of `added_shapes`."""
+
+    def applied(self, shapes: Array, participation: Array) -> tuple[Array, Array]:
+        """From the nominal `(outputs, modes)` and `(modes, forces)` to the corrected ones, before the gains."""
+        outputs = len(shapes)
+        referred = np.vstack([shapes, participation.T])[self.references, np.arange(len(self.references))]
+        added = self.added_shapes * referred
+        return shapes * self.shapes + added[:outputs], participation * self.participation + added[outputs:].T
 
 
 def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
@@ -46,13 +58,18 @@ def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
             "or delete [correction] and [fit]"
         )
 
-    def padded(values: Sequence[float]) -> Array:
-        return np.append(values[:modes], np.ones(max(0, modes - len(values))))
+    def padded(values: Sequence[float], rest: float = 1.0) -> Array:
+        return np.append(values[:modes], np.full(max(0, modes - len(values)), rest))
 
     outputs = [_in_place(sensor, correction.sensors) for sensor in rig.sensors]
     outputs += [_in_place(virtual, correction.virtuals) for virtual in rig.virtuals]
     forces = [_in_place(force, correction.forces) for force in rig.forces]
     unmoved = [force.name if own.shapes else "" for force, own in zip(rig.forces, forces, strict=True)]
+    # An added shape is dropped if its reference has been moved or removed since the fit.
+    channels = zip([*rig.outputs, *rig.forces], [*outputs, *forces], strict=True)
+    rows = {channel.name: row for row, (channel, own) in enumerate(channels) if own.shapes}
+    references = padded([rows.get(name, -1) for name in correction.references], -1).astype(np.intp)
+    added_shapes = np.array([padded(own.added_shapes, 0.0) for own in (*outputs, *forces)])
     return Factors(
         frequency=shift * correction.frequency,
         frequencies=shift * correction.frequency * padded(correction.mode_frequencies),
@@ -61,6 +78,8 @@ def factors_of(rig: Rig, omega: Array, shift: float = 1.0) -> Factors:
         shapes=np.array([padded(own.shapes) for own in outputs]),
         participation=np.array([padded(own.shapes) for own in forces]).T,
         residuals=np.array([[own.residuals.get(name, 0.0) for name in unmoved] for own in outputs]),
+        added_shapes=added_shapes * (references >= 0),
+        references=references.clip(0),
     )
 
 
@@ -90,15 +109,14 @@ def corrected(modal: ModalModel, factors: Factors) -> ModalModel:
     shapes, residual = modal.output_shapes.copy(), modal.residual.copy()
     residual[:outputs, :forces] += factors.residuals
     stiffer = modal.per_deformation(factors.frequency**2)
+    participation = modal.participation.copy()
+    shapes[:outputs], participation[:, :forces] = factors.applied(shapes[:outputs], participation[:, :forces])
     shapes *= stiffer
     residual *= stiffer
     residual /= factors.frequency**2
     carried = modal.carried + np.zeros_like(residual)
-    shapes[:outputs] *= factors.shapes
     for matrix in (shapes, residual, carried):
         matrix[:outputs] *= factors.gains[:, None]
-    participation = modal.participation.copy()
-    participation[:, :forces] *= factors.participation
     root = np.sqrt(factors.frequencies * factors.damping)
     return replace(
         modal,

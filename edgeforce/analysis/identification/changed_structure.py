@@ -18,6 +18,7 @@ import scipy.linalg
 from scipy.optimize import linear_sum_assignment
 
 from edgeforce.analysis.identification.changes import PhysicalChange, attached_masses, parts_of
+from edgeforce.analysis.identification.nodes import Nodes
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.imported import Measured
 from edgeforce.rig.kinds import KINDS
@@ -59,7 +60,7 @@ class _ModalSolution:
 class ChangedStructure:
     """A model in all its modes, to which any amounts of its changes can be made."""
 
-    def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray) -> None:
+    def __init__(self, rig: Rig, assembly: Assembly, modes: np.ndarray, nodes: Nodes | None) -> None:
         self._modes = modes
         omega, vectors = natural_modes(assembly)
         ports = ports_of(rig, assembly)
@@ -71,6 +72,9 @@ class ChangedStructure:
         self._nominal = _ModalSolution(
             omega**2, ports.rows @ vectors, vectors.T @ ports.loads[:, : len(rig.forces)]
         )
+        shapes = np.vstack([self._nominal.outputs, self._nominal.loads.T])[:, modes]
+        self._units = nodes.units(shapes) if nodes else shapes
+        """(outputs and then forces, modes): what the effects on shapes and participation are shares of."""
         is_static = [DERIVATIVE_ORDER[quantity] == 0 for quantity in ports.quantities]
         self._is_static = np.array(is_static)[:, None]
         self._unseen = {
@@ -81,7 +85,7 @@ class ChangedStructure:
         """By change, `(outputs, modes)`: what its softened part would add to each output for one unit, and does not."""
 
     @classmethod
-    def of(cls, rig: Rig, modes: np.ndarray) -> "ChangedStructure | None":
+    def of(cls, rig: Rig, modes: np.ndarray, nodes: Nodes | None = None) -> "ChangedStructure | None":
         """For the modes with these numbers, from 0. None for a model that has no matrices, or too large ones."""
         if isinstance(rig.structure, Measured) or not len(modes):
             return None
@@ -89,7 +93,7 @@ class ChangedStructure:
         if isinstance(assembly, FrameAssembly):
             loaded = [("displacement", force.place) for force in rig.forces if force.at is not None]
             assembly = assembly.exact_at([*outputs_of(rig), *loaded])
-        structure = cls(rig, assembly, modes) if len(assembly.mass) <= _MOST_COORDINATES else None
+        structure = cls(rig, assembly, modes, nodes) if len(assembly.mass) <= _MOST_COORDINATES else None
         return structure if structure and structure.changes else None
 
     def slopes(self, amounts: Array | None = None) -> Effects:
@@ -148,8 +152,8 @@ class ChangedStructure:
     def _entries(self, frequencies: Array, shapes: Array, participation: Array, residuals: Array) -> Effects:
         return {
             "mode_frequencies": frequencies,
-            "shapes": _shares(shapes, self._nominal.outputs[:, self._modes]),
-            "participation": _shares(participation, self._nominal.loads[self._modes]),
+            "shapes": _shares(shapes, self._units[: len(shapes)]),
+            "participation": _shares(participation, self._units[len(shapes) :].T),
             "residuals": residuals * self._is_static,
         }
 

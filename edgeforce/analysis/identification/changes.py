@@ -51,6 +51,8 @@ class PhysicalChange:
     """For a flexibility in series with a part: the size of `rows.T @ rows` divided by that part's stiffness."""
     is_distributed: bool = False
     """Whether it represents several parts, and may lie in any of them."""
+    is_addition: bool = False
+    """Whether it is a part that the model lacks, so that its amount can hardly be negative."""
 
     def added(self, amount: float) -> tuple[float, float]:
         """The factor on `sign * rows.T @ rows` that this amount gives, and its derivative.
@@ -284,4 +286,5 @@ def attached_masses(rig: Rig, assembly: Assembly, low_modes: Array) -> Iterator[
     mass = float(1 / (np.mean((rows @ low_modes) ** 2) + 1e-30))
     for name, place, prior_std in points:
         text = f"there is about # kg [more|less] mass at {name.replace('#', '').replace('[', '(')!r}"
-        yield PhysicalChange(text, mass, prior_std, mass**0.5 * assembly.carrying(place), is_mass=True)
+        rows = mass**0.5 * assembly.carrying(place)
+        yield PhysicalChange(text, mass, prior_std, rows, is_mass=True, is_addition=True)

@@ -7,12 +7,14 @@ bearing, a mass, a soft segment) each move many.
 
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.changed_structure import ChangedStructure
 from edgeforce.analysis.identification.changes import PhysicalChange
+from edgeforce.analysis.identification.nodes import ON_NODE, Nodes
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.analysis.identification.slopes import RankOneSlopes, Slopes
 from edgeforce.numerics.arrays import Array, Complex
@@ -37,6 +39,7 @@ _FREEDOM = 3.0
 """Degrees of freedom of Student's t: most parts are near their nominal values, and a few are far off."""
 _LINEAR_RANGE = 2.5  # standard deviations of a physical change, within which first order is good enough
 _WIDE_PRIOR = 8.0  # times its prior: a part that is twice as heavy or as soft is then within reach
+_NEGATIVE_MASS_STD = 0.5  # of its prior: a little room, since the structure may be light at that place
 _CLIP_STDS = 6.0  # standard deviations, for the entries whose factors could overflow
 _WORK = 3e9  # multiply-adds for the information matrix; it limits the number of modes that are fitted
 
@@ -64,10 +67,16 @@ class Parameters:
         self._forces = len(rig.forces)
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
         """(terms of a mode, modes): indices of terms. A physical mode has one term, and a measured mode two."""
-        self._structure = structure = ChangedStructure.of(rig, modes)
+        shapes: Any = np.vstack([nominal.shapes, nominal.loading[:, : self._forces].T])
+        typical = _typical_sizes(response, np.abs(shapes[:, : len(response.omega)]))[:, modes]
+        self._nodes = _nodes_of(rig, shapes[:, modes], typical)
+        self._units = shapes
+        """(outputs and then forces, terms): what an entry of 1 adds to a shape or to a participation."""
+        self._units[:, modes] = self._nodes.units(shapes[:, modes])
+        self._structure = structure = ChangedStructure.of(rig, modes, self._nodes)
         self.changes: list[PhysicalChange] = structure.changes if structure else []
         narrowing = _EXPLAINED if structure and structure.has_parts else 1.0
-        stds = self._prior_stds(nominal, narrowing, seconds)
+        stds = self._prior_stds(typical, narrowing, seconds)
         self.groups: dict[str, slice] = {}
         """Where each kind of entry lies. The parameters begin with the same groups."""
         for name, std in stds.items():
@@ -90,6 +99,8 @@ class Parameters:
         """(entries, parameters)."""
         self._offset = np.zeros(len(alone))
         self._widths = np.ones(self.directions.shape[1])
+        self._is_addition = np.zeros(len(self), bool)
+        self._is_addition[len(self) - len(self.changes) :] = [change.is_addition for change in self.changes]
         self.is_heavy_tailed = np.arange(self.directions.shape[1]) >= len(alone)
         for name in ("damping", "mode_frequencies", "gains", "shapes", "participation", "residuals"):
             self.is_heavy_tailed[self.groups[name]] = True
@@ -146,20 +157,20 @@ class Parameters:
     def __len__(self) -> int:
         return self.directions.shape[1]
 
-    def _prior_stds(self, nominal: Linearised, narrowing: float, seconds: float) -> dict[str, Array]:
-        """The prior standard deviations of the entries that move alone, by group."""
+    def _prior_stds(self, typical: Array, narrowing: float, seconds: float) -> dict[str, Array]:
+        """The prior standard deviations of the entries that move alone, by group.
+
+        `typical` is `(outputs and then forces, modes)`: the size of each mode's shape away from its nodes.
+        """
         response = self.response
         modes = self.modes
         rig = self.response.rig
         kinds = np.array([output.kind for output in rig.outputs])
-        # Errors mix each mode with its neighbours, whose strains go roughly with their frequencies.
-        growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
-        largest = _largest_of_kind(np.abs(nominal.shapes[:, : len(response.omega)]) / growth, kinds)
-        typical = (np.sqrt(uniform_filter1d(largest**2 / 2, 3, axis=1).clip(0)) * growth)[:, modes]
+        units = np.abs(self._units[:, modes])
         # A model is best in its lowest modes.
         order = np.minimum(np.cumsum(response.is_elastic)[modes] / 2, 2.0)
-        shapes = narrowing * _SHAPE_STD * order * _widening(np.abs(nominal.shapes[:, modes]), typical)
-        loading = np.abs(nominal.loading[modes, : self._forces])
+        shapes = narrowing * _SHAPE_STD * order * _widening(units, typical)[: len(kinds)]
+        loading = units[len(kinds) :].T
         is_located = np.array([force.is_located for force in rig.forces])
         participation = (
             narrowing
@@ -245,6 +256,15 @@ class Parameters:
         weights = np.where(self.is_heavy_tailed, (_FREEDOM + 1) / (_FREEDOM + squares), 1.0)
         return float(cost.sum() / 2), weights / self._widths**2
 
+    def negative_mass_cost(self, values: Array) -> tuple[float, Array]:
+        """As `prior`, for a further cost: a mass that the model lacks cannot be negative.
+
+        A negative mass at a force moves the resonances and leaves the sensors' ratios alone. Without this cost it
+        can imitate a stiff bearing or a mass elsewhere, and the force is then wrong.
+        """
+        weights = (self._is_addition & (values < 0)) / _NEGATIVE_MASS_STD**2
+        return float(weights @ values**2 / 2), weights
+
     def factors(self, values: Array, hidden: Array | float = 0.0) -> Factors:
         """The correction that these parameter values give. `hidden` is added to the entries."""
         nominal, modes = self.response.unchanged(), self.modes
@@ -264,8 +284,18 @@ class Parameters:
         damping = factor("damping", _DAMPING_STD)[0] ** elastic
         frequencies[modes] *= factor("mode_frequencies", FREQUENCY_STD)
         damping[modes] *= factor("mode_damping", _DAMPING_STD)
-        nominal.shapes[:, modes] += of("shapes").reshape(len(nominal.gains), len(modes))
-        nominal.participation[modes] += of("participation").reshape(len(modes), self._forces)
+        outputs = len(nominal.gains)
+        by_channel = np.vstack(
+            [
+                of("shapes").reshape(outputs, len(modes)),
+                of("participation").reshape(len(modes), self._forces).T,
+            ]
+        )
+        off_nodes = by_channel * (self._nodes.multiples == 0)
+        nominal.shapes[:, modes] += off_nodes[:outputs]
+        nominal.participation[modes] += off_nodes[outputs:].T
+        nominal.added_shapes[:, modes] = by_channel * self._nodes.multiples
+        nominal.references[modes] = self._nodes.references
         return replace(
             nominal,
             frequency=frequency,
@@ -301,8 +331,8 @@ class Parameters:
             terms += [
                 RankOneSlopes(groups["mode_frequencies"], left, right * model.by_frequency[:, None, fitted]),
                 RankOneSlopes(groups["mode_damping"], left, right * model.by_damping[:, None, fitted]),
-                RankOneSlopes(groups["participation"], left, forces, model.loading[fitted, : self._forces]),
-                RankOneSlopes(groups["shapes"], read, right, model.shapes[:, fitted]),
+                RankOneSlopes(groups["participation"], left, forces, self._units[-self._forces :, fitted].T),
+                RankOneSlopes(groups["shapes"], read, right, self._units[: self._sensors, fitted]),
             ]
         return Slopes(np.stack([by_frequency, by_all_poles(model.by_damping)], axis=3), terms)
 
@@ -322,10 +352,35 @@ class Parameters:
         return slopes
 
 
+def _typical_sizes(response: Response, sizes: Array) -> Array:
+    """`(outputs and then forces, modes)`: the rms of each mode's shape, for each kind of channel.
+
+    `sizes` are the shapes' magnitudes at the channels. All channels of a kind may lie near a node, so each mode is
+    averaged with its neighbours, with which errors mix it. Strains go roughly with the modes' frequencies.
+    """
+    rig = response.rig
+    kinds = np.array(
+        [*(output.kind for output in rig.outputs), *(f"{force.kind} load" for force in rig.forces)]
+    )
+    growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
+    largest = _largest_of_kind(sizes / growth, kinds)
+    return np.asarray(np.sqrt(uniform_filter1d(largest**2 / 2, 3, axis=1).clip(0)) * growth)
+
+
+def _nodes_of(rig: Rig, shapes: Array, typical: Array) -> Nodes:
+    """A measured shape is never exactly zero. A load cell, and a load of unknown place, have no place on a shape."""
+    on_structure = [not sensor.reads_load for sensor in rig.sensors]
+    virtuals = len(rig.virtuals)
+    located = [force.is_located for force in rig.forces]
+    has_place = np.array(on_structure + [True] * virtuals + located) & np.isrealobj(shapes)
+    may_refer = np.array(on_structure + [False] * virtuals + located)  # virtual channels are often moved
+    return Nodes.find(shapes, typical * has_place[:, None], may_refer)
+
+
 def _largest_of_kind(sizes: Array, kinds: np.ndarray) -> Array:
     return np.array([sizes[kinds == kind].max(axis=0) for kind in kinds])
 
 
 def _widening(sizes: Array, typical: Array) -> Array:
     """Near a node, a shape is as uncertain as if it had the mode's typical size."""
-    return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1000.0)
+    return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1 / ON_NODE)

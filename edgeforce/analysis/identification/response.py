@@ -121,9 +121,9 @@ class _PhysicalResponse(Response):
         root = np.sqrt(factors.frequencies * factors.damping)
         natural[~self.is_elastic] *= _RIGID_FREQUENCY
         damping = self._damping * np.outer(root, root)
-        shapes = (self._shapes * factors.shapes)[rows]
         loading = self._loading.copy()
-        loading[:, :forces] *= factors.participation
+        shapes, loading[:, :forces] = factors.applied(self._shapes, self._loading[:, :forces])
+        shapes = shapes[rows]
         residual = self._static[rows].copy()
         residual[:, :forces] += factors.residuals[rows]
         viscous = s * np.diag(damping)

@@ -13,6 +13,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -143,7 +144,12 @@ def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = 25)
 
 def likeliest(data: DataTerm, fits: Sequence[Posterior]) -> Posterior:
     """Each descent may refit the data's noise levels, so all are compared under the last one's."""
-    return min(fits, key=lambda fit: data.cost(fit.factors) + fit.parameters.prior(fit.mean)[0])
+    return min(fits, key=lambda fit: _total_cost(fit.parameters, data, fit.mean))
+
+
+def _total_cost(parameters: Parameters, data: DataTerm, values: Array) -> float:
+    prior_cost = parameters.prior(values)[0] + parameters.negative_mass_cost(values)[0]
+    return data.cost(parameters.factors(values)) + prior_cost
 
 
 def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
@@ -161,16 +167,18 @@ def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int)
     gradient is `D' g + P x`, and the posterior's precision is `D' I D + P`."""
     directions = parameters.directions[: parameters.sensor_entries]
 
-    def total(values: Array) -> float:
-        return data.cost(parameters.factors(values)) + parameters.prior(values)[0]
-
     def linearised(values: Array) -> tuple[Array, Array, Array]:
         gradient, information = data.linearised(parameters, parameters.factors(values))
-        weights = parameters.prior(values)[1]
+        weights = parameters.prior(values)[1] + parameters.negative_mass_cost(values)[1]
         precision = parameters.onto_parameters(information) + np.diag(weights)
         return gradient @ directions + weights * values, precision, weights
 
-    values, cost, precision, weights = descend(total, linearised, start, steps)
+    values, cost, precision, last_weights = descend(
+        partial(_total_cost, parameters, data), linearised, start, steps
+    )
+    # A mass that comes out negative may well be positive, so the cost on that side must not narrow the covariance.
+    weights = parameters.prior(values)[1]
+    precision = precision + np.diag(weights - last_weights)
     covariance = solved(precision, np.eye(len(values)))
     complexity_penalty = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
     return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + complexity_penalty)

@@ -7,7 +7,7 @@ import numpy as np
 from edgeforce.analysis.identification.solve import Posterior
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.rounding import significant
-from edgeforce.rig.fitted import FITTED_FORMAT
+from edgeforce.rig.fitted import ADDED_SHAPES_FORMAT, FITTED_FORMAT
 from edgeforce.rig.schema import Rig
 from edgeforce.structures.correction import place_text
 
@@ -35,7 +35,7 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
     def listed(values: Array, digits: int = 4) -> list[float]:
         return np.round(values[:count], digits).tolist()
 
-    outputs = []
+    outputs: list[tuple[str, dict[str, Any]]] = []
     for output, gain, shapes, residuals in zip(
         rig.outputs,
         _with_common_gain(rig, factors.gains),
@@ -64,14 +64,18 @@ def correction_table(posterior: Posterior) -> dict[str, Any]:
         # alone keeps its static response, of which a gauge may read only a small difference from the others'.
         kept = listed((factors.frequencies / factors.frequency**elastic) ** 2, 5)
         return table | {
-            key: {channel.name: {"place": place_text(channel), "shapes": kept} for channel in channels}
-            for key, channels in (("sensors", rig.sensors), ("virtuals", rig.virtuals))
+            key: {channel.name: {"place": place_text(channel), "shapes": kept} for channel in group}
+            for key, group in (("sensors", rig.sensors), ("virtuals", rig.virtuals))
         }
-    table |= {
-        "sensors": dict(outputs[: len(rig.sensors)]),
-        "forces": {
-            force.name: {"place": place_text(force), "shapes": listed(shapes)}
-            for force, shapes in zip(rig.forces, factors.participation.T, strict=True)
-        },
-    }
+    forces: list[tuple[str, dict[str, Any]]] = [
+        (force.name, {"place": place_text(force), "shapes": listed(shapes)})
+        for force, shapes in zip(rig.forces, factors.participation.T, strict=True)
+    ]
+    channels = outputs + forces
+    for (_, keys), multiples in zip(channels, factors.added_shapes[:, :count].tolist(), strict=True):
+        if any(multiples):
+            keys["added_shapes"] = [significant(multiple, 4) or 0.0 for multiple in multiples]
+            table["format"] = ADDED_SHAPES_FORMAT
+            table["references"] = [channels[row][0] for row in factors.references[:count]]
+    table |= {"sensors": dict(outputs[: len(rig.sensors)]), "forces": dict(forces)}
     return table | ({"virtuals": dict(outputs[len(rig.sensors) :])} if rig.virtuals else {})

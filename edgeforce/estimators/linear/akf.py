@@ -128,7 +128,8 @@ class AugmentedKalman(Estimator):
             self._plan_start()
         # Compile now: the gains may settle too late for a live run's warm-up to reach this kernel.
         assert schedule.steady.held
-        kernels.run_steady(*schedule.steady.held.arrays, self._work, self._guard, *self._no_rows())
+        no_samples, no_table = self._no_rows()
+        kernels.run_steady(*schedule.steady.held.model, self._work, self._guard, no_samples, no_table)
         self.reset()
 
     def _no_rows(self) -> tuple[Array, Array]:
