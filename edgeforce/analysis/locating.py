@@ -35,6 +35,8 @@ _POOR_FIT = 3.0  # the mean NIS above which a candidate does not explain the sen
 _STANDS_OUT = 1.5  # standard deviations of the estimate: a force with a smaller rms is no load
 _MOST_BANDS = 300  # it limits the work of each candidate's fit
 _FEWEST_SAMPLES = 50  # for a mean NIS to be of use
+_LONGEST_DELAY = 32
+"""Samples. Look-ahead does not change the ranking, but a load far from the sensors stands out only with it."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ def candidate_rigs(rig: Rig) -> list[Rig]:
     if isinstance(rig.structure, Measured):
         raise InputError('locating needs a physical model, not a "measured" one; `estimate` gives each force')
     # The model error counts as stated, so that no fit can raise it to excuse a wrong candidate.
-    settings = rig.estimator.model_copy(update={"delay": 0.0, "model_error": rig.estimator.model_error})
+    delay = min(rig.estimator.delay, _LONGEST_DELAY / rig.sample_rate)
+    settings = rig.estimator.model_copy(update={"delay": delay, "model_error": rig.estimator.model_error})
     parameters = rig.parameters if method_of(rig).tracks_parameters else []
     shared = {"virtuals": [], "estimator": settings, "parameters": parameters, "fit": None}
     simulation = rig.simulation.model_copy(update={"load": [], "change": []})
@@ -115,19 +118,26 @@ class _CandidateFilter:
         self.name = rig.forces[0].name
         self.samples = 0
         self.has_diverged = False
-        self._sums = np.zeros(3)
+        self._rows_before_start = self.filter.delay
+        self._force_rows = 0
+        self._nis_sum = self._square_sum = self._variance_sum = 0.0
 
     def take(self, block: Array) -> None:
         result = self.filter.process(block)
         self.has_diverged |= bool(np.any(result.status & Status.RESTARTED))
         seen = np.isfinite(result.nis)
         self.samples += int(seen.sum())
-        self._sums += np.column_stack([result.nis, result.forces**2, result.force_std**2])[seen].sum(axis=0)
+        self._nis_sum += float(result.nis[seen].sum())
+        seen[: self._rows_before_start] = False
+        self._rows_before_start = max(self._rows_before_start - len(block), 0)
+        self._force_rows += int(seen.sum())
+        self._square_sum += float(np.sum(result.forces[seen] ** 2))
+        self._variance_sum += float(np.sum(result.force_std[seen] ** 2))
 
     def means(self) -> tuple[float, float, float]:
         """Of the NIS, of the squared force, and of the force's variance."""
-        nis, square, variance = (self._sums / max(self.samples, 1)).tolist()
-        return nis, square, variance
+        rows = max(self._force_rows, 1)
+        return self._nis_sum / max(self.samples, 1), self._square_sum / rows, self._variance_sum / rows
 
     @property
     def log_likelihood(self) -> float:

@@ -74,6 +74,12 @@ def test_a_drifting_gauge_gets_a_drift_that_removes_it():
     assert silently_wrong(record, result["f1"][:, None], result["f1_std"][:, None], result.status) < 1
 
 
+def test_a_reversed_gauge_that_has_an_offset_is_to_be_zeroed_again():
+    record, _ = slips.planted(girder(), "reversed", 1)
+    with pytest.raises(InputError, match="is reversed; set scale = -1, and zero it again"):
+        edgeforce.tune(rigs.changed(record.drawing, sensor={"offset": 1e-4}), record.readings)
+
+
 @pytest.mark.parametrize(
     ("slip", "words"), [("reversed", "is reversed"), ("late", "ms late"), ("drifting", "is drifting")]
 )

@@ -32,6 +32,15 @@ def test_three_sensors_choose_among_five_points(loaded):
     assert location.candidates[0].rms == pytest.approx(1.0, rel=0.3)
 
 
+@pytest.mark.parametrize(("delay", "verdict"), [(0.0, "no load"), (0.016, "found")])
+def test_a_fast_load_far_from_the_sensors_stands_out_with_the_rigs_delay(delay, verdict):
+    near_the_clamp = rigs.sensors(("strain", 0.02), ("strain", 0.08), noise=0.5)
+    rig = rigs.changed(rigs.cantilever(), sensor=near_the_clamp, estimator={"delay": delay})
+    rig = rigs.changed(with_forces(rig, [0.48, 0.24]), force={"bandwidth": 150.0})
+    readings = Simulator(rigs.changed(rig, force=rig_document(rig)["force"][:1])).take(1000).readings
+    assert locate_load(candidate_rigs(rig), np.array_split(readings, 100)).verdict == verdict
+
+
 def test_on_a_nonlinear_structure():
     assert located(sprung_cantilever(), [0.4], samples=500).likely == ["at 0.4"]
 

@@ -158,6 +158,8 @@ def _gain_and_delay_faults(parity: Parity, transfer: Complex, group: np.ndarray)
     if gain < 0:
         is_whole_kind = len(sensors) == sum(sensor.kind == first.kind for sensor in rig.sensors)
         alternative = " (or else all the other sensors are reversed)" if is_whole_kind else ""
+        if any(sensor.offset for sensor in sensors):  # swapped wires reverse the offset too
+            alternative += ", and zero it again if its wires were changed after it was zeroed"
         yield fault("reversed", f"is reversed; set scale = {-first.scale:g}{alternative}", -1.0)
     if abs(np.log(magnitude)) > LEAST_LOG_GAIN_FAULT:
         text = (
