@@ -78,7 +78,7 @@ class HealthWatch:
         )
         is_missing = np.isnan(rows[:, : len(self._stream.rig.sensors)])
         states = self._stream.sensor_watch.states.tolist()
-        sensors = self._sensor_words(is_missing.any(axis=0).tolist(), states)
+        sensors = self._sensor_words(is_missing, states)
         if raised:
             self._warn(raised & ~self._raised & ~_ROUTINE, sensors)
         self._counts, self._raised = counts, raised
@@ -88,13 +88,13 @@ class HealthWatch:
             "forces_now": self._forces_now(rows[-1], is_missing[-1] | np.array(states, bool)),
         }
 
-    def _sensor_words(self, has_gap: list[bool], states: list[int]) -> dict[str, str]:
+    def _sensor_words(self, is_missing: np.ndarray, states: list[int]) -> dict[str, str]:
         """For each sensor: "ok", "isolated", "missing" or "stuck"."""
         words, isolated = {}, self._stream.estimator.isolated
         for at, sensor in enumerate(self._stream.rig.sensors):
             if states[at] & STUCK:
                 words[sensor.name] = "stuck"
-            elif states[at] & AT_LIMIT or has_gap[at]:
+            elif states[at] & AT_LIMIT or is_missing[:, at].any():
                 words[sensor.name] = "missing"
             else:
                 words[sensor.name] = "isolated" if at in isolated else "ok"

@@ -112,7 +112,7 @@ class EstimateStream:
     def _allocate(self, count: int) -> None:
         """The estimator's input and output. Blocks mostly have one size, so these are used again."""
         self._readings = np.empty((count, self._sensors))
-        self._table = np.empty((count, self.estimator._layout.width))
+        self._table: Array = np.empty((count, self.estimator._layout.width))
 
     def _find_compared(self) -> np.ndarray:
         """`(measured, 3)`: where a row has each estimate, its standard deviation and its measurement."""
