@@ -78,6 +78,27 @@ def test_blocks_and_a_look_at_the_end_change_nothing(cuts):
         )
 
 
+def test_tracking_leaves_the_channel_taught():
+    rig, samples = taught()[0], readings()[:3000]
+    plain = edgeforce.make_estimator(rig).process(samples)
+    estimator = edgeforce.make_estimator(with_changes(rig, {"tracking": {"limit": 7.0}}))
+    tracked = [estimator.process(block).virtuals for block in np.split(samples, [700, 701, 2000])]
+    np.testing.assert_allclose(np.vstack(tracked)[500:], plain.virtuals[500:])
+
+
+def test_tracking_widens_the_band_of_a_taught_stress_by_the_shift():
+    rig, samples = taught()[0], readings()[:5000]
+    place = rig.taught.channels["spot"].place.replace("strain", "stress")
+    as_stress = {"kind": "stress", "unit": "Pa"}
+    rig = with_changes(rig, {"virtual": [as_stress], "taught": {"channels": {"spot": {"place": place}}}})
+    plain = edgeforce.make_estimator(rig).process(samples)
+    tracked = edgeforce.make_estimator(with_changes(rig, {"tracking": {"initial": -2.0}})).process(samples)
+    assert np.abs(tracked.parameters[-500:]).max() > 1
+    by_shift = tracked.parameters / 100 * plain.virtuals
+    expected = np.hypot(plain.virtual_std, by_shift)
+    np.testing.assert_allclose(tracked.virtual_std[-500:], expected[-500:], rtol=1e-4)
+
+
 def test_a_changed_rig_does_not_use_the_lesson_in_silence(caplog):
     rig, _ = taught()
     edgeforce.make_estimator(rig, delay=0.0)

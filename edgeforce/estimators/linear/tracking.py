@@ -36,6 +36,7 @@ from edgeforce.estimators.problem import Problem, drifts
 from edgeforce.estimators.result import Result
 from edgeforce.estimators.shifting import ringing_modes
 from edgeforce.estimators.status import Status
+from edgeforce.estimators.taught import lesson_of
 from edgeforce.numerics.arrays import Array
 from edgeforce.rig.fitted import Tracking
 from edgeforce.rig.schema import Rig
@@ -72,7 +73,13 @@ class TrackedKalman(AugmentedKalman):
         self._depends_on_cause = [
             force.kind != "base" and tracking.cause != "modulus" for force in rig.forces
         ]
-        self._depends_on_cause += [virtual.kind == "stress" for virtual in rig.virtuals]
+        self._taught_stresses: list[int] = []
+        """Their columns. They come from the sensors alone, so they cannot follow the shift."""
+        for column, virtual in enumerate(rig.virtuals, len(rig.forces)):
+            is_stress, is_taught = virtual.kind == "stress", lesson_of(rig, virtual) is not None
+            self._depends_on_cause.append(is_stress and not is_taught)
+            if is_stress and is_taught:
+                self._taught_stresses.append(column)
 
         self._nodes = nodes = NodeTables(rig, self._problem, self._schedule.steady_gains, self._coupled)
         self._low, self._high, self._main = nodes.new_filter(), nodes.new_filter(), nodes.new_filter()
@@ -221,18 +228,29 @@ class TrackedKalman(AugmentedKalman):
         done = 0
         while done < len(samples) and self._guard_state.event != FAULT_CHECK:
             if self._stage.held and self._trial is None:
+                first = done
                 done += kernels.run_tracked(
                     self._plain_tracker, self._work, self._guard, samples[done:], table[done:]
                 )
                 if self._guard_state.event == DIVERGED:
                     self._restart(table[done - 1])
+                if self._taught:
+                    self._apply_taught(samples[first:done], table[first:done])
                 if done == len(samples) or self._guard_state.event == FAULT_CHECK:
                     break
                 self._guard_state.event = NO_EVENT
             done += self._fill_slowly(samples[done:], table[done:])
         if self._detector:
             self._detector.shift = self._state.applied
+        for column in self._taught_stresses:
+            self._widen_by_shift(table[:done], column)
         return done
+
+    def _widen_by_shift(self, table: Array, column: int) -> None:
+        """A change of modulus moves a stress by twice the shift. Two standard deviations then cover that."""
+        shift = table[:, self._settings.shift_column] / 100
+        std_column = self._layout.values + column
+        table[:, std_column] = np.hypot(table[:, std_column], shift * table[:, column])
 
     def _fill_slowly(self, samples: Array, table: Array) -> int:
         """Run the estimator from Python, at most to the end of the window; then the tracker on the same samples."""
