@@ -73,6 +73,12 @@ def test_a_negative_mass_at_the_force_does_not_pass_for_a_mass_elsewhere():
     assert found.error < 5 and found.inside > 80
 
 
+def test_the_band_covers_a_rival_structure_that_fits_as_well():
+    """A slow sweep cannot tell this point mass from many small changes."""
+    found, _, _ = trial(draw("beam", 146, mass=0.03))
+    assert found.inside > 80 and found.silent < 1 and found.width < 3
+
+
 def test_the_band_follows_the_load_in_size_and_a_moved_channel_loses_its_fitted_error():
     case = draw("beam", 2002, load="broad", rows=12_000)
     rig = tuned(case)

@@ -29,6 +29,7 @@ WIDEST_SHIFT = 4 * FREQUENCY_STD
 """The logarithm of the largest factor on all frequencies that is searched."""
 _SCAN_STEP = 0.01  # of the frequency: about half the width of a resonance
 _MOST_RELINEARISATIONS = 2  # times that large physical changes are recomputed exactly
+_STEPS = 25  # of one descent; most converge in under ten
 _PRIOR_WIDTHS = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
 
@@ -51,6 +52,10 @@ class Posterior:
     covariance: Array
     cost: float
     """Minus the log-evidence, apart from a constant."""
+    complexity_penalty: float = 0.0
+    """The part of `cost` that the covariance gives."""
+    rivals: tuple[tuple[float, "Posterior"], ...] = ()
+    """Other peaks of the posterior, each after its probability."""
     likely_covariance: Array | None = None
     """A narrower one, where the data show the structure to be nearer to its model than the prior assumed."""
 
@@ -68,7 +73,10 @@ class Posterior:
         return 1 - np.diag(self.covariance) * self.parameters.prior(self.mean)[1]
 
     def draws(self, count: int, likely: bool = False) -> list[Factors]:
-        """Random structures from the posterior, with a fixed seed. With `likely`, from `likely_covariance`."""
+        """Random structures from the posterior, with a fixed seed. The rivals get their shares.
+
+        With `likely`, all are from `likely_covariance`.
+        """
         covariance = self.covariance
         if likely and self.likely_covariance is not None:
             covariance = self.likely_covariance
@@ -79,6 +87,11 @@ class Posterior:
             deviates = random.standard_normal(len(self.parameters.changes))
             hidden = self.parameters.unlocated_effects(self.mean, deviates)
             structures.append(self.parameters.factors(self.mean + step, hidden))
+        taken = 0
+        for probability, rival in () if likely else self.rivals:
+            share = round(probability * count)
+            structures[taken : taken + share] = rival.draws(share)
+            taken += share
         return structures
 
 
@@ -130,29 +143,30 @@ def scan_frequency_shift(response: Response, data: DataTerm) -> float:
     return min((coarse + _SCAN_STEP * np.arange(-2, 3) / 3).tolist(), key=total)
 
 
-def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = 25) -> Posterior:
+def solve(parameters: Parameters, data: DataTerm, start: Array, steps: int = _STEPS) -> Posterior:
     """The likeliest parameters near `start`, and their covariance.
 
     A heavy-tailed prior has two kinds of optimum: many small changes, or a few large ones. Both are sought.
     """
-    near = _relinearised(parameters, data, start, steps)
+    near = descended_from(start, parameters, data, steps)
     if not parameters.changes or parameters.prior(near.mean)[0] < near.variance_reduction.sum() / 2:
         return near
-    loose = _relinearised(parameters.with_wide_change_priors(), data, start, steps // 2)
-    return likeliest(data, [near, _relinearised(parameters, data, loose.mean, steps)])
+    loose = descended_from(start, parameters.with_wide_change_priors(), data, steps // 2)
+    return likeliest(data, [near, descended_from(loose.mean, parameters, data, steps)])
 
 
 def likeliest(data: DataTerm, fits: Sequence[Posterior]) -> Posterior:
     """Each descent may refit the data's noise levels, so all are compared under the last one's."""
-    return min(fits, key=lambda fit: _total_cost(fit.parameters, data, fit.mean))
+    return min(fits, key=lambda fit: total_cost(fit.parameters, data, fit.mean))
 
 
-def _total_cost(parameters: Parameters, data: DataTerm, values: Array) -> float:
+def total_cost(parameters: Parameters, data: DataTerm, values: Array) -> float:
     prior_cost = parameters.prior(values)[0] + parameters.negative_mass_cost(values)[0]
     return data.cost(parameters.factors(values)) + prior_cost
 
 
-def _relinearised(parameters: Parameters, data: DataTerm, start: Array, steps: int) -> Posterior:
+def descended_from(start: Array, parameters: Parameters, data: DataTerm, steps: int = _STEPS) -> Posterior:
+    """The peak that is nearest to `start`. Large physical changes are recomputed exactly on the way."""
     posterior = _descended(parameters.linearised_about(start) or parameters, data, start, steps)
     for _ in range(_MOST_RELINEARISATIONS):
         exact = parameters.linearised_about(posterior.mean)
@@ -174,11 +188,13 @@ def _descended(parameters: Parameters, data: DataTerm, start: Array, steps: int)
         return gradient @ directions + weights * values, precision, weights
 
     values, cost, precision, last_weights = descend(
-        partial(_total_cost, parameters, data), linearised, start, steps
+        partial(total_cost, parameters, data), linearised, start, steps
     )
     # A mass that comes out negative may well be positive, so the cost on that side must not narrow the covariance.
     weights = parameters.prior(values)[1]
     precision = precision + np.diag(weights - last_weights)
     covariance = solved(precision, np.eye(len(values)))
     complexity_penalty = (np.linalg.slogdet(precision)[1] - np.log(weights).sum()) / 2
-    return Posterior(parameters, values, (covariance + covariance.T) / 2, cost + complexity_penalty)
+    return Posterior(
+        parameters, values, (covariance + covariance.T) / 2, cost + complexity_penalty, complexity_penalty
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from edgeforce.analysis.identification.output_only import EachSensor, KnownPlaces, data_term
 from edgeforce.analysis.identification.parameters import Parameters
 from edgeforce.analysis.identification.response import Response
+from edgeforce.analysis.identification.rivals import with_rivals
 from edgeforce.analysis.identification.solve import (
     Posterior,
     likeliest,
@@ -45,7 +46,7 @@ def fit_model(response: Response, bands: Bands, shift: float) -> ModelFit | None
     rows = 2 * len(excited) * len(rig.sensors) * len(rig.forces)
     parameters = Parameters.for_band(response, excited.omega[-1], rows, excited.seconds)
     fits = [solve(parameters, data, parameters.shifted(start)) for start in starts]
-    return ModelFit(data, narrowed(likeliest(data, fits)))
+    return ModelFit(data, narrowed(with_rivals(likeliest(data, fits), data)))
 
 
 def unfitted(response: Response) -> Posterior:
