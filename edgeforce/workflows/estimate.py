@@ -12,6 +12,7 @@ import numpy as np
 from edgeforce.analysis.accelerometer_bias import AccelerometerBias
 from edgeforce.analysis.inspection.unzeroed import SteadyReadings
 from edgeforce.analysis.levels import lacks_levels
+from edgeforce.analysis.load_level import LoadLevel
 from edgeforce.errors import InputError
 from edgeforce.estimators.heat import lacks_heat_terms
 from edgeforce.estimators.status import Status, status_words
@@ -125,15 +126,18 @@ class Estimation:
     def rows(self) -> Iterator[Array]:
         """The stream's rows, once. Warnings about them follow the last."""
         bias = AccelerometerBias(self.stream.rig)
+        header = self.stream.header
+        level = LoadLevel(self.stream.rig, [channel.name for channel in (*header.inputs, *header.estimates)])
         for rows in self.stream.through(self.feed.blocks()):
             self._flagged.add(rows[:, -1])
             bias.add(rows)
+            level.add(rows)
             self._steady.add(rows)
             yield rows
         if not self.samples:
             raise InputError(f"{self.feed.recording.path} holds no samples; give a recording with data")
         self._flagged.warn(self.stream.flag_counts)
-        for warning in self._steady.warnings():
+        for warning in (*self._steady.warnings(), *level.warnings()):
             log.warning("%s", warning)
         _warn_of_bias(bias.offsets())
         self._warn_of_disagreement()
