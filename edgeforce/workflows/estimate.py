@@ -33,9 +33,8 @@ from edgeforce.workflows.signals import Signals, gathered
 
 log = logging.getLogger(__name__)
 
-_WORTH_EXPLAINING = (
-    0.3  # of the rows; finding the cause of a misfit is slow, so a short misfit is only reported
-)
+# Of the rows; finding the cause of a misfit is slow, so a short misfit is only reported.
+_WORTH_EXPLAINING = 0.3
 
 
 def estimate(

@@ -35,9 +35,8 @@ _FALSE_ALARM = 1e-9  # for each sample
 _LEAST_REPEATS = 2  # a device may send one frame twice
 _MOSTLY_STILL = 0.5  # a sensor with a larger share of repeats shows too little noise to be judged early
 _SHARE_SAMPLES = 1024  # over which the share of repeats is averaged
-_LEAST_SHARE = (
-    1e-100  # no effect on any decision; a share that decays to a denormal float doubles the CPU time
-)
+# No effect on any decision; a share that decays to a denormal float doubles the CPU time.
+_LEAST_SHARE = 1e-100
 _STEP_SAMPLES = 8  # over which the step is averaged; no more repeats of one value count in the share
 _EDGE_SECONDS = 10.0  # in which the edges forget a peak, so that a spike does not hide later limits
 _LARGEST_STEP = 0.5  # of the recent span: a signal with six samples to a cycle takes no larger one
