@@ -6,6 +6,7 @@ Such a channel is a filter on the sensors' recent readings `x`, in place of the 
 
 A negative lag looks ahead, within the rig's delay. There is one filter for all the sensors, and one for each sensor
 that may be missing. Where none of them has all its readings, the model's estimate is kept, with a wider band.
+One missing sample does this for the whole length of the filter, so those rows are flagged as missing too.
 The variance of a value is
 
     quiet_std^2 + relative_error^2 (y[k]^2 + running mean of y^2) / 2
@@ -19,8 +20,9 @@ import numpy as np
 
 from edgeforce.errors import InputError
 from edgeforce.estimators.guard import LARGEST_READING
-from edgeforce.estimators.result import Layout
+from edgeforce.estimators.result import STATUS_COLUMN, Layout
 from edgeforce.estimators.scale_priors import SENSOR_FACTOR
+from edgeforce.estimators.status import Status
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
 from edgeforce.numerics.fields import Fields, length_of, viewer
@@ -34,6 +36,7 @@ log = logging.getLogger(__name__)
 RECENT_WEIGHT = 1 / 64
 """The weight of the newest sample in the running mean square that the error band follows."""
 _NO_SENSOR = -1  # in place of a sensor's index
+_MISSING = int(Status.MISSING)  # kernels take plain integers
 _TINY = 1e-100  # keeps a decaying mean clear of subnormal numbers, on which processors are slow
 
 
@@ -48,6 +51,7 @@ class _Filter(Fields):
 
 class _State(Fields):
     newest: int  # where the history holds the newest reading
+    filled: int  # readings since the start, up to the length of the history
     mean_square: float  # of the channel, recently
 
 
@@ -83,8 +87,9 @@ def _run(
     memory: Array,
     values: Array,
     stds: Array,
+    status: Array,
 ) -> None:
-    """Replace the model's `values` and `stds` by the taught ones.
+    """Replace the model's `values` and `stds` by the taught ones. Flag in `status` where a gap prevents that.
 
     `taps` is `(filters, sensors, length)`, oldest reading first. Each row of `filters` is a `_Filter`.
     `history` is a ring that holds each reading twice, so that every window lies in one piece.
@@ -94,9 +99,12 @@ def _run(
     span = history.shape[1] // 2
     for row in range(readings.shape[0]):
         newest = state.newest = (state.newest + 1) % span
+        state.filled = min(state.filled + 1, span)
         gaps, sensor_with_gap = 0, _NO_SENSOR
+        has_reading = is_taught = False
         for sensor in range(sensors):
             is_read = abs(readings[row, sensor]) < LARGEST_READING
+            has_reading |= is_read
             reading = readings[row, sensor] if is_read else 0.0
             history[sensor, newest] = history[sensor, newest + span] = reading
             unbroken[sensor] = min(unbroken[sensor] + 1, span) if is_read else 0.0
@@ -107,10 +115,14 @@ def _run(
         for index in range(filters.shape[0]):
             taught = _filter_at(filters[index], 0)
             if gaps < 2 and taught.without == sensor_with_gap:
+                is_taught = True
                 value, variance, relative_error = taught.constant, taught.quiet_std**2, taught.relative_error
                 for sensor in range(sensors):
                     for lag in range(length):
                         value += taps[index, sensor, lag] * history[sensor, newest + 1 + lag]
+        # The start and the end of a record are no gaps. `finish` pushes samples that have no reading at all.
+        if not is_taught and has_reading and state.filled == span:
+            status[row] = int(status[row]) | _MISSING
         if abs(value) < LARGEST_READING:
             state.mean_square += RECENT_WEIGHT * (value * value + _TINY - state.mean_square)
         values[row] = value
@@ -141,7 +153,7 @@ class TaughtChannel:
             taught.relative_error = math.hypot(stored.share, SENSOR_FACTOR)
             taught.without = _NO_SENSOR if stored.without is None else stored.without
         self._model_error = lesson.model_share
-        self._columns = layout.forces + number, layout.values + layout.forces + number
+        self._columns = layout.forces + number, layout.values + layout.forces + number, STATUS_COLUMN
         history = np.zeros((len(used), 2 * (delay + lesson.lags[-1] + 1)))
         self.arrays = history, np.zeros(len(used)), np.zeros(length_of(_State))
         """All that carries over from one sample to the next. Zeros are a fresh start."""
@@ -149,9 +161,10 @@ class TaughtChannel:
 
     def apply(self, samples: Array, table: Array) -> None:
         readings = np.ascontiguousarray((samples[:, self._sensors] - self._offsets) * self._to_si)
-        values, stds = (table[:, column].copy() for column in self._columns)
-        _run(readings, self._taps, self._filters, self._model_error, *self.arrays, values, stds)
-        table[:, self._columns[0]], table[:, self._columns[1]] = values, stds
+        values, stds, status = columns = [table[:, column].copy() for column in self._columns]
+        _run(readings, self._taps, self._filters, self._model_error, *self.arrays, values, stds, status)
+        for place, column in zip(self._columns, columns, strict=True):
+            table[:, place] = column
 
 
 def taught_channels(rig: Rig, layout: Layout, delay: int) -> list[TaughtChannel]:

@@ -53,6 +53,17 @@ def test_the_band_holds_when_sensors_go_missing(lost):
     assert score(rig, columns | broken, "truth", above=10.0).inside > 85
 
 
+def test_rows_that_fall_back_to_the_model_after_a_short_gap_are_flagged():
+    rig, columns = taught()
+    healthy = edgeforce.estimate(rig, columns)
+    samples = readings()
+    samples[3000] = np.nan
+    found = edgeforce.estimate(rig, samples)
+    differs = (found["spot"] != healthy["spot"])[:4000]
+    assert differs.sum() > 20 and not healthy.status.any()
+    assert np.sum(differs != (found.status[:4000] != 0)) <= 1  # the row finished as the gap arrives
+
+
 def test_a_spike_does_not_reach_the_channel():
     rig, columns = taught()
     spiked = columns["g1"] + 5000.0 * (np.arange(len(columns["g1"])) == 3000)
