@@ -21,6 +21,7 @@ from edgeforce.estimators.window_filter import WindowFilter
 from edgeforce.estimators.window_schedule import WindowSchedule
 from edgeforce.numerics.riccati import steady_covariance
 from edgeforce.rig.loading import rig_document
+from edgeforce.simulation.simulator import Simulator
 
 
 @cache
@@ -120,6 +121,31 @@ def test_where_the_others_do_not_suffice_rows_are_flagged():
     estimator = edgeforce.make_estimator(rig)
     assert np.all(rigs.estimate(rig, loosened()[:, :2], estimator).status[2200:5000] & Status.MISFIT)
     assert not estimator.isolations
+
+
+def _isolated_after_a_gauge_loosens(places, noises):
+    """The first gauge loosens. Returns the sensors that are left out, and the last row's status."""
+    gauges = [
+        {"name": f"g{index}", "kind": "strain", "at": at, "unit": "microstrain", "noise": noise}
+        for index, (at, noise) in enumerate(zip(places, noises, strict=True))
+    ]
+    rig = rigs.changed(girder().typed, sensor=gauges)
+    readings = Simulator(rig).take(4000).readings.copy()
+    readings[2000:, 0] *= 0.6
+    estimator = edgeforce.make_estimator(rig)
+    status = estimator.process(readings).status[-1]
+    return estimator.isolated, status
+
+
+def test_a_loose_gauge_is_found_among_more_sensors_than_are_tried():
+    places = girder().typed.structure.length * np.linspace(0.3, 0.9, 14)
+    assert _isolated_after_a_gauge_loosens(places.tolist(), [0.5] * 14)[0] == [0]
+
+
+def test_of_two_gauges_that_only_check_each_other_neither_is_blamed():
+    at = 0.3 * girder().typed.structure.length
+    isolated, status = _isolated_after_a_gauge_loosens([at, at, 2 * at], [0.5, 0.5, 500.0])
+    assert not isolated and status & Status.MISFIT
 
 
 def test_a_wrong_model_costs_no_sensor_its_place():

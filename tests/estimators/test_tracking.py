@@ -50,6 +50,14 @@ def test_the_band_of_a_force_owns_what_the_tracker_has_not_yet_learnt():
     assert np.median(std) < 4 * error.std() and result["f1_std"][-100] < np.median(std) / 2
 
 
+def test_a_shift_of_unknown_cause_adds_its_own_size_to_the_band():
+    record = imperfect.record("cantilever", 0, stiffness=0.98, seconds=1)
+    unknown, modulus = (tracked(record, cause=cause) for cause in ("unknown", "modulus"))
+    added = np.sqrt(unknown["f1_std"] ** 2 - modulus["f1_std"] ** 2)
+    expected = np.abs(unknown["frequency_shift"] / 100 * unknown["f1"])
+    assert np.median(added[-300:] / expected[-300:]) == pytest.approx(1, abs=0.05)
+
+
 def test_dewarping_takes_the_dip_out_of_a_recording():
     rig = dipping().typed
     to_si = np.array([sensor.recorded_to_si for sensor in rig.sensors])
