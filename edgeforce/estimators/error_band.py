@@ -50,8 +50,12 @@ def write_band(guard: Array, table: Array, row: int, weight: float) -> None:
         + (scale_variance + gain_error^2) value^2
 
     `inflation` is the NIS divided by its limit, and `misfit` is the same for the unexplained part. Both are at least 1.
-    The term under `max` keeps what a missing sensor or a shorter delay adds. `weight` is that of the row in
-    `mean_square`.
+    For a force, `inflation` is also at least the explained part divided by its limit. The term under `max` keeps what a
+    missing sensor or a shorter delay adds. `weight` is that of the row in `mean_square`.
+
+    A force with no fit has no measured model error. Above the load limit it gets a further variance instead:
+
+        misfit (load_level - limit) (unfitted_error rms)^2
     """
     controls, state, settings = controls_of(guard), state_of(guard), settings_of(guard)
     inflation = max(state.sustained_nis * (1 / _SUSTAINED_LIMIT), state.recent_nis * (1 / _RECENT_LIMIT), 1.0)

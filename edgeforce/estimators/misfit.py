@@ -79,7 +79,7 @@ def judge_fit(guard: Array, nis: float, present: int) -> int:
 
     The first factor is the noise, and all that the fit found beyond the noise. The second adds a model error that
     equals the noise at the expected load, and grows with the load. The last term is what a load with more
-    bandwidth than its prior leaves outside its own directions.
+    bandwidth than its prior leaves outside its own directions. For a method that learns the load, `load_level` is 1.
     """
     state, settings = state_of(guard), settings_of(guard)
     directions = settings.directions

@@ -10,30 +10,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from edgeforce.analysis.identification.changed_structure import ChangedStructure
 from edgeforce.analysis.identification.changes import PhysicalChange
-from edgeforce.analysis.identification.nodes import ON_NODE, Nodes
+from edgeforce.analysis.identification.nodes import Nodes
+from edgeforce.analysis.identification.priors import (
+    DAMPING_STD,
+    FREQUENCY_STD,
+    SCALE_STD,
+    SHARED_STRAIN_STD,
+    entry_stds,
+    typical_sizes,
+)
 from edgeforce.analysis.identification.response import Linearised, Response
 from edgeforce.analysis.identification.slopes import RankOneSlopes, Slopes
 from edgeforce.numerics.arrays import Array, Complex
 from edgeforce.rig.kinds import KINDS
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.assembly import DERIVATIVE_ORDER
 from edgeforce.structures.correction import Factors
-
-# Prior standard deviations: of a factor's logarithm, or for shapes of the factor itself.
-FREQUENCY_STD = 0.05  # on all frequencies: a modulus or a section that is 10 % off is common
-_DAMPING_STD = 0.5  # on all damping ratios, and again on each: handbook values are good to a factor of two
-_GAIN_STD = 0.012  # a calibration sheet gives 1 %, and the mounting adds a little
-_LOAD_CELL_GAIN_STD = 0.003  # a known load is the reference, and is calibrated as one
-_SCALE_STD = 0.1  # on mass and stiffness together: fittings and added mass are often left out of a model
-_SHARED_STRAIN_STD = 0.005  # shared by all strains: the distance from the neutral axis
-_MODE_FREQUENCY_STD = 0.012  # a careful finite-element model matches single modes to about this
-_SHAPE_STD = 0.02  # of the mode's rms, for the second mode; higher ones are worse
-_RESIDUAL_STD = 0.003  # of the largest static response of that kind
-_EXPLAINED = 0.4  # a factor on the last three, where the physical changes already describe most of the error
 
 _FREEDOM = 3.0
 """Degrees of freedom of Student's t: most parts are near their nominal values, and a few are far off."""
@@ -68,15 +62,15 @@ class Parameters:
         self._terms = np.arange(len(nominal.loading)).reshape(-1, len(response.omega))
         """(terms of a mode, modes): indices of terms. A physical mode has one term, and a measured mode two."""
         shapes: Any = np.vstack([nominal.shapes, nominal.loading[:, : self._forces].T])
-        typical = _typical_sizes(response, np.abs(shapes[:, : len(response.omega)]))[:, modes]
+        typical = typical_sizes(response, np.abs(shapes[:, : len(response.omega)]))[:, modes]
         self._nodes = _nodes_of(rig, shapes[:, modes], typical)
         self._units = shapes
         """(outputs and then forces, terms): what an entry of 1 adds to a shape or to a participation."""
         self._units[:, modes] = self._nodes.units(shapes[:, modes])
         self._structure = structure = ChangedStructure.of(rig, modes, self._nodes)
         self.changes: list[PhysicalChange] = structure.changes if structure else []
-        narrowing = _EXPLAINED if structure and structure.has_parts else 1.0
-        stds = self._prior_stds(typical, narrowing, seconds)
+        has_parts = bool(structure and structure.has_parts)
+        stds = entry_stds(response, modes, np.abs(self._units[:, modes]), typical, has_parts, seconds)
         self.groups: dict[str, slice] = {}
         """Where each kind of entry lies. The parameters begin with the same groups."""
         for name, std in stds.items():
@@ -87,11 +81,11 @@ class Parameters:
         alone = np.concatenate([std.ravel() for std in stds.values()])
 
         is_strain = np.array([output.kind in ("strain", "stress") for output in rig.outputs])
-        shared = [self._laid_out({"gains": _SHARED_STRAIN_STD * is_strain[:, None]})]
+        shared = [self._laid_out({"gains": SHARED_STRAIN_STD * is_strain[:, None]})]
         if load_holds_scale(rig):
             # A lighter and softer structure moves more, but passes on the same loads.
             moves = np.array([not KINDS[output.kind].is_load for output in rig.outputs])
-            shared.append(self._laid_out({"gains": _SCALE_STD * moves[:, None]}))
+            shared.append(self._laid_out({"gains": SCALE_STD * moves[:, None]}))
         self._change_stds = np.array([change.prior_std for change in self.changes])
         if self._structure:
             shared.append(self._laid_out(self._structure.slopes()) * self._change_stds)
@@ -156,58 +150,6 @@ class Parameters:
 
     def __len__(self) -> int:
         return self.directions.shape[1]
-
-    def _prior_stds(self, typical: Array, narrowing: float, seconds: float) -> dict[str, Array]:
-        """The prior standard deviations of the entries that move alone, by group.
-
-        `typical` is `(outputs and then forces, modes)`: the size of each mode's shape away from its nodes.
-        """
-        response = self.response
-        modes = self.modes
-        rig = self.response.rig
-        kinds = np.array([output.kind for output in rig.outputs])
-        units = np.abs(self._units[:, modes])
-        # A model is best in its lowest modes.
-        order = np.minimum(np.cumsum(response.is_elastic)[modes] / 2, 2.0)
-        shapes = narrowing * _SHAPE_STD * order * _widening(units, typical)[: len(kinds)]
-        loading = units[len(kinds) :].T
-        is_located = np.array([force.is_located for force in rig.forces])
-        participation = (
-            narrowing
-            * _SHAPE_STD
-            / 2
-            * order[:, None]
-            * _widening(loading, loading.max(axis=1, keepdims=True))
-        )
-
-        # Only an output that shows a static response, under a force of known position, has a residual.
-        low = np.array([response.omega[response.is_elastic].min(initial=1.0) / 10])
-        steady = response.at(low, response.unchanged(), virtuals=True)
-        static = np.abs(steady.transfer[0, :, : self._forces])
-        is_static = np.array([DERIVATIVE_ORDER[kind] == 0 for kind in kinds])[:, None]
-        has_residual = is_static & is_located & (len(self._terms) == 1) & response.is_elastic.all()
-        residuals = narrowing * _RESIDUAL_STD * _largest_of_kind(static, kinds) * has_residual
-
-        # A segment resolves a mode's damping only if the mode decays within it.
-        decay = (response.ratio * response.omega * seconds)[modes] ** 2
-        resolved = decay / (decay + 1) + 1e-6
-        gains = np.full(len(kinds), _GAIN_STD)
-        sensors = slice(self._sensors)
-        cells = [at for at, sensor in enumerate(rig.sensors) if sensor.reads_load]
-        gains[cells], residuals[cells] = _LOAD_CELL_GAIN_STD, 0.0
-        return {
-            "frequency": np.array([FREQUENCY_STD]),
-            "damping": np.array([_DAMPING_STD * resolved.max(initial=1e-6)]),
-            "mode_frequencies": np.full(len(modes), narrowing * _MODE_FREQUENCY_STD),
-            "mode_damping": _DAMPING_STD * resolved,
-            "participation": participation * is_located,
-            "gains": gains[sensors],
-            "shapes": shapes[sensors],
-            "residuals": residuals[sensors],
-            "virtual gains": 0 * gains[self._sensors :],
-            "virtual shapes": shapes[self._sensors :],
-            "virtual residuals": residuals[self._sensors :],
-        }
 
     def _laid_out(self, moved: dict[str, Array]) -> Array:
         """`(entries, columns)`, from arrays whose last axis is the columns and whose outputs are not yet split."""
@@ -281,9 +223,9 @@ class Parameters:
         frequency = float(factor("frequency", FREQUENCY_STD)[0])
         elastic = self.response.is_elastic
         frequencies = frequency**elastic
-        damping = factor("damping", _DAMPING_STD)[0] ** elastic
+        damping = factor("damping", DAMPING_STD)[0] ** elastic
         frequencies[modes] *= factor("mode_frequencies", FREQUENCY_STD)
-        damping[modes] *= factor("mode_damping", _DAMPING_STD)
+        damping[modes] *= factor("mode_damping", DAMPING_STD)
         outputs = len(nominal.gains)
         by_channel = np.vstack(
             [
@@ -301,7 +243,7 @@ class Parameters:
             frequency=frequency,
             frequencies=frequencies,
             damping=damping,
-            gains=factor("gains", _DAMPING_STD),
+            gains=factor("gains", DAMPING_STD),
             residuals=of("residuals").reshape(nominal.residuals.shape),
         )
 
@@ -352,21 +294,6 @@ class Parameters:
         return slopes
 
 
-def _typical_sizes(response: Response, sizes: Array) -> Array:
-    """`(outputs and then forces, modes)`: the rms of each mode's shape, for each kind of channel.
-
-    `sizes` are the shapes' magnitudes at the channels. All channels of a kind may lie near a node, so each mode is
-    averaged with its neighbours, with which errors mix it. Strains go roughly with the modes' frequencies.
-    """
-    rig = response.rig
-    kinds = np.array(
-        [*(output.kind for output in rig.outputs), *(f"{force.kind} load" for force in rig.forces)]
-    )
-    growth = response.omega ** np.isin(kinds, ("strain", "stress"))[:, None]
-    largest = _largest_of_kind(sizes / growth, kinds)
-    return np.asarray(np.sqrt(uniform_filter1d(largest**2 / 2, 3, axis=1).clip(0)) * growth)
-
-
 def _nodes_of(rig: Rig, shapes: Array, typical: Array) -> Nodes:
     """A measured shape is never exactly zero. A load cell, and a load of unknown place, have no place on a shape."""
     on_structure = [not sensor.reads_load for sensor in rig.sensors]
@@ -375,12 +302,3 @@ def _nodes_of(rig: Rig, shapes: Array, typical: Array) -> Nodes:
     has_place = np.array(on_structure + [True] * virtuals + located) & np.isrealobj(shapes)
     may_refer = np.array(on_structure + [False] * virtuals + located)  # virtual channels are often moved
     return Nodes.find(shapes, typical * has_place[:, None], may_refer)
-
-
-def _largest_of_kind(sizes: Array, kinds: np.ndarray) -> Array:
-    return np.array([sizes[kinds == kind].max(axis=0) for kind in kinds])
-
-
-def _widening(sizes: Array, typical: Array) -> Array:
-    """Near a node, a shape is as uncertain as if it had the mode's typical size."""
-    return np.minimum(np.maximum(1.0, typical / (sizes + 1e-300)), 1 / ON_NODE)

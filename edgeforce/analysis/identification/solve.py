@@ -20,7 +20,8 @@ import numpy as np
 import scipy.linalg
 
 from edgeforce.analysis.identification.descent import descend, solved
-from edgeforce.analysis.identification.parameters import FREQUENCY_STD, Parameters
+from edgeforce.analysis.identification.parameters import Parameters
+from edgeforce.analysis.identification.priors import FREQUENCY_STD
 from edgeforce.analysis.identification.response import Response
 from edgeforce.numerics.arrays import Array
 from edgeforce.structures.correction import Factors
