@@ -79,6 +79,11 @@ def test_the_band_covers_a_rival_structure_that_fits_as_well():
     assert found.inside > 80 and found.silent < 1 and found.width < 3
 
 
+def test_a_load_that_has_only_every_fourth_line_of_another_is_not_invented_between_them():
+    found, _, _ = trial(draw("chain", 296, forces=2, load="multisine"))
+    assert found.error < 10 and found.inside > 80
+
+
 def test_the_band_follows_the_load_in_size_and_a_moved_channel_loses_its_fitted_error():
     case = draw("beam", 2002, load="broad", rows=12_000)
     rig = tuned(case)

@@ -193,6 +193,17 @@ class SmoothShares(SmoothSpectra):
         return self.fitted(self.under(transfer))[2] if self._held else 0.0
 
 
+def _is_absent(power: Array) -> np.ndarray:
+    """`(bands, loads)`: where a load pauses between its lines, and another load does not.
+
+    There it seems to have whatever the model's error leaks into it from the other. That leak is smooth too, so it must
+    not count: a fit would choose a wrong model just to make the leak stand out from the noise.
+    """
+    usual = uniform_filter1d(power, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None)
+    relative = power / usual
+    return LINE_HEIGHT * relative < relative.max(axis=1, keepdims=True)
+
+
 class KnownPlaces:
     """Loads at known places: the sensors' ratios, and the spectrum of each load that explains them."""
 
@@ -228,7 +239,7 @@ class KnownPlaces:
     def linearised(self, parameters: Parameters, factors: Factors) -> tuple[Array, Array]:
         model, inverse = self.parity.model(factors)
         power, noise = self.load_spectra(inverse)
-        self._smooth.weigh(power / noise, np.log(power))
+        self._smooth.weigh(power / noise * ~_is_absent(power), np.log(power))
         slopes = self.parity.slopes(parameters, model, inverse)
         # A stronger response needs a weaker load: d(log |f|^2) = -2 Re(f' H^+ dH f) / |f|^2.
         sensitivity = inverse.inverse[:, :, :, None] * (inverse.loads.conj() / power[:, :, None])[:, :, None]
