@@ -149,6 +149,7 @@ class FaultDetector:
                 self._frequency.forget()
             is_watchful = bool(self._faulty or self._controls.frequency_error or self._state.is_misfit)
             self._schedule.plan_next(has_suspect, is_watchful)
+        # The same as `_room`, but `Estimator.step` cannot afford that call for every sample.
         self.room = self._room() if self._pattern else self._schedule.room
 
     def _room(self) -> int:

@@ -11,10 +11,7 @@ from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
-from edgeforce.numerics.simd import LANES, load, multiply_add, spread, store, swap_pairs
-
-NUDGE = 1e-150
-"""Added in each step. A state that decays without input would become a subnormal number, which is slow."""
+from edgeforce.numerics.simd import LANES, NUDGE, load, multiply_add, spread, store, swap_pairs
 
 
 class Blocks(NamedTuple):
@@ -28,14 +25,16 @@ class Blocks(NamedTuple):
     """(coupled, states): those columns, without their entries in the blocks."""
 
 
-def split_blocks(transition: Array) -> Blocks:
+def split_blocks(transition: Array, coupled: NDArray[np.intp] | None = None) -> Blocks:
+    """`coupled` fixes the dense columns, so that several transitions share one layout."""
     rows = np.arange(len(transition))
     partners = np.minimum(rows ^ 1, rows[-1])  # an odd last state is alone in its block
     outside = transition.copy()
     outside[rows, rows] = 0.0
     beside = outside[rows, partners]
     outside[rows, partners] = 0.0
-    coupled = np.flatnonzero(outside.any(axis=0))
+    if coupled is None:
+        coupled = np.flatnonzero(outside.any(axis=0))
     return Blocks(transition[rows, rows], beside, coupled, outside[:, coupled].T)
 
 

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import lean_kernel
-from edgeforce.numerics.simd import LANES, combine_rows, load, multiply_add, spread, store
+from edgeforce.numerics.simd import LANES, NUDGE, combine_rows, load, multiply_add, spread, store
 
 Sparse = tuple[NDArray[np.intp], NDArray[np.intp], Array]
 """Where each row's entries start, their columns and their values."""
-_NUDGE = 1e-150  # keeps what decays clear of subnormal numbers, on which processors crawl
 
 
 def sparse(matrix: Array) -> Sparse:
@@ -61,7 +60,7 @@ def multiply(left: Sparse, right: Array, out: Array) -> None:
     width = out.shape[1]
     for row in range(starts.size - 1):
         for at in range(0, width, LANES):
-            total = spread(_NUDGE)
+            total = spread(NUDGE)
             for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
                 total = multiply_add(spread(values[entry]), load(right, columns[entry] * width + at), total)
             store(out, row * width + at, total)
@@ -72,7 +71,7 @@ def apply(left: Sparse, vector: Array, out: Array) -> None:
     """`out = left @ vector`."""
     starts, columns, values = left
     for row in range(starts.size - 1):
-        total = _NUDGE
+        total = NUDGE
         for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
             total += values[entry] * vector[np.uintp(columns[entry])]
         out[row] = total

@@ -17,6 +17,8 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.compiled import inner
 
 LANES = 8
+NUDGE = 1e-150
+"""Added in each step. A state that decays without input would become a subnormal number, which is slow."""
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 

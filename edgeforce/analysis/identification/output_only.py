@@ -169,7 +169,7 @@ class SmoothShares(SmoothSpectra):
         self._held = inverse
         known = self._is_known
         self._unknown_of_pair, self._known_of_pair = unknown, paired = np.nonzero(np.outer(~known, known))
-        usual = uniform_filter1d(power + noise, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None)
+        usual = _usual(power + noise)
         scale = np.sqrt(usual[:, paired] / usual[:, unknown]) / power[:, paired]
         self._known_reference = inverse.loads[:, paired].conj() * scale[:, :, None]
         is_seen = (power > _LEAST_SIGNAL * noise) & self._is_smooth[:, None]
@@ -193,14 +193,18 @@ class SmoothShares(SmoothSpectra):
         return self.fitted(self.under(transfer))[2] if self._held else 0.0
 
 
+def _usual(power: Array) -> Array:
+    """`(bands, loads)`: each load's mean power in the bands nearby."""
+    return np.asarray(uniform_filter1d(power, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None))
+
+
 def _is_absent(power: Array) -> np.ndarray:
     """`(bands, loads)`: where a load pauses between its lines, and another load does not.
 
     There it seems to have whatever the model's error leaks into it from the other. That leak is smooth too, so it must
     not count: a fit would choose a wrong model just to make the leak stand out from the noise.
     """
-    usual = uniform_filter1d(power, _AVERAGED_BANDS, axis=0, mode="nearest").clip(1e-300, None)
-    relative = power / usual
+    relative = power / _usual(power)
     return LINE_HEIGHT * relative < relative.max(axis=1, keepdims=True)
 
 

@@ -30,7 +30,7 @@ WIDEST_SHIFT = 4 * FREQUENCY_STD
 """The logarithm of the largest factor on all frequencies that is searched."""
 _SCAN_STEP = 0.01  # of the frequency: about half the width of a resonance
 _MOST_RELINEARISATIONS = 2  # times that large physical changes are recomputed exactly
-_STEPS = 25  # of one descent; most converge in under ten
+_STEPS = 25  # the most in one descent; it limits the work
 _PRIOR_WIDTHS = (1.0, 0.4, 0.1)  # factors on a prior's standard deviation, each as likely as the others
 
 

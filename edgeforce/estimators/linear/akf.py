@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeforce.errors import InputError
 from edgeforce.estimators.base import Estimator
@@ -29,7 +30,6 @@ from edgeforce.numerics.arrays import Array
 from edgeforce.numerics.blocks import split_blocks
 from edgeforce.numerics.simd import LANES, in_panels, padded, padded_length, padded_zeros
 from edgeforce.rig.schema import Rig
-from edgeforce.structures.discrete import block_pattern
 
 _MAX_SMOOTHER_VALUES = 2_000_000  # 16 MB for each set of gains, of which the schedule keeps many
 _MAX_START_WORK = 10**9  # the exact recursion of a start grows as the square of the delay
@@ -50,14 +50,15 @@ def longest_delay(problem: Problem) -> int:
     return min(by_memory, math.isqrt(_MAX_START_WORK // (outputs * states)))
 
 
-def covariance_model(problem: Problem, pending: int, coupled: list[int]) -> kernels.CovarianceModel:
+def covariance_model(problem: Problem, pending: int, coupled: NDArray[np.intp]) -> kernels.CovarianceModel:
     """`coupled` are the transition's columns that reach outside its 2 by 2 blocks."""
-    (outputs, states), transition = problem.outputs.shape, problem.transition
-    rows, index = padded(np.vstack([problem.observation, problem.outputs])), np.arange(states)
+    outputs, states = problem.outputs.shape
+    blocks = split_blocks(problem.transition, coupled)
+    rows = padded(np.vstack([problem.observation, problem.outputs]))
     constants = padded_zeros(kernels.CONSTANT_ROWS, max(states, len(problem.observation), outputs))
     for row, values in (
-        (kernels.DIAGONAL, transition[index, index]),
-        (kernels.BESIDE, transition[index, index ^ 1]),
+        (kernels.DIAGONAL, blocks.diagonal),
+        (kernels.BESIDE, blocks.beside),
         (kernels.COUPLED, coupled),
         (kernels.FACTOR, problem.sensor_factors),
         (kernels.OFFSET, problem.sensor_offsets),
@@ -65,9 +66,8 @@ def covariance_model(problem: Problem, pending: int, coupled: list[int]) -> kern
         constants[row, : len(values)] = values
     sizes = kernels.sizes_of(constants[kernels.SIZES])
     sizes.coupled, sizes.pending, sizes.outputs = len(coupled), pending, outputs
-    coupling = (transition * (1 - block_pattern(states)))[:, coupled].T
     return kernels.CovarianceModel(
-        padded(rows[:, :states].T), rows, padded(coupling), padded(problem.noise), constants
+        padded(rows[:, :states].T), rows, padded(blocks.coupling), padded(problem.noise), constants
     )
 
 
@@ -104,7 +104,7 @@ class AugmentedKalman(Estimator):
                 f"shorten delay to {longest_delay(problem) / rig.sample_rate:.3g} s, "
                 "or use fewer modes or virtual channels"
             )
-        self._coupled = coupled = split_blocks(problem.transition).coupled.tolist()
+        self._coupled = coupled = split_blocks(problem.transition).coupled
         self._model = covariance_model(problem, self._pending, coupled)
         self._pending_at = padded_length(states)
         self._joint = padded_zeros(states, self._pending_at + self._pending)

@@ -14,11 +14,12 @@ from edgeforce.estimators.guard import LARGEST_READING, close_row, is_suspect
 from edgeforce.estimators.guard_state import settings_of
 from edgeforce.estimators.misfit import split_innovation
 from edgeforce.numerics.arrays import Array
-from edgeforce.numerics.blocks import NUDGE, step_blocks
+from edgeforce.numerics.blocks import step_blocks
 from edgeforce.numerics.compiled import inner, lean_kernel
 from edgeforce.numerics.fields import Fields, viewer
 from edgeforce.numerics.simd import (
     LANES,
+    NUDGE,
     add,
     combine_panels,
     combine_rows,

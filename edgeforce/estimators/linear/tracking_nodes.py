@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgeforce.errors import InputError
 from edgeforce.estimators.linear.akf import covariance_model, steady_model
@@ -61,7 +62,7 @@ class NodeTable:
 class NodeTables:
     """Makes and keeps the tables for one problem."""
 
-    def __init__(self, rig: Rig, problem: Problem, steady_gains: Gains, coupled: list[int]) -> None:
+    def __init__(self, rig: Rig, problem: Problem, steady_gains: Gains, coupled: NDArray[np.intp]) -> None:
         """`steady_gains` are those with every sensor. `coupled` is as in `covariance_model`."""
         self._shifted = ShiftedProblems(rig, problem)
         self._forces, self._delay, self._coupled = len(rig.forces), rig.delay_samples, coupled
