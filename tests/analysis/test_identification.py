@@ -186,3 +186,13 @@ def test_lines_follow_a_machine_with_no_look_ahead_and_survive_another_speed():
 
     (plain, lined), (other_plain, other_lined) = machine(4.5), machine(3.5)
     assert lined < 0.5 * plain and other_lined < 2 * other_plain
+
+
+def test_only_a_negative_added_mass_has_a_further_cost():
+    parameters = Parameters(response_of(girder()), np.arange(3), 100.0)
+    first = len(parameters) - len(parameters.changes)
+    at_force = first + [change.is_addition for change in parameters.changes].index(True)
+    unit = np.eye(len(parameters))
+    assert parameters.negative_mass_cost(-3 * unit[at_force])[0] == pytest.approx((3 / 0.5) ** 2 / 2)
+    assert parameters.negative_mass_cost(3 * unit[at_force])[0] == 0
+    assert parameters.negative_mass_cost(-3 * unit[first])[0] == 0  # a segment may well be stiffer
